@@ -1,0 +1,111 @@
+"""Goodness of fit and error bars of one solution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from corrcal.core.covariance import SkyCovariance
+from corrcal.core.kernels import information
+from corrcal.core.kernels.degeneracies import AMPLITUDE, OFFSET
+from corrcal.core.kernels.evaluation import evaluator
+from corrcal.core.kernels.minimise import FLAT
+from corrcal.core.solver import offset_coordinates
+
+# Beyond this the Hessian's diagonal gives nearly the same errors, at a cost that is linear in baselines.
+_MAX_DENSE_ANTENNAS = 150
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """χ² counts real degrees of freedom. Errors are one standard deviation, and `inf` where unconstrained."""
+
+    baseline_chi2: np.ndarray  # (N_bl,)
+    antenna_chi2: np.ndarray  # (N_ant,) summed over each antenna's baselines
+    antenna_dof: np.ndarray  # (N_ant,) its expected value
+    antenna_signal: np.ndarray  # (N_ant,) squared signal-to-noise of the fitted visibilities
+    gain_error: np.ndarray  # (2, N_ant) of ln|g| and phase, with the overall amplitude and phase plane removed
+    amplitude_error: float  # of the mean of ln|g|
+    slope_covariance: np.ndarray  # (2, 2) of the phase slope east and north, in (rad/m)²
+    soft_errors: np.ndarray  # along each principal soft direction, as an rms over antennas
+    n_free: tuple[int, int]  # amplitude and phase directions that redundancy leaves free
+
+
+def assess(
+    sky: SkyCovariance,
+    gains: np.ndarray,
+    vis: np.ndarray,
+    variance: np.ndarray,
+    positions: np.ndarray,
+    max_dense_antennas: int = _MAX_DENSE_ANTENNAS,
+) -> Assessment:
+    """Judge `gains`, given contiguous arrays that `solve` has accepted. The covariance is twice the inverse Hessian."""
+    n = len(gains)
+    chi2, sums = np.zeros(len(vis)), np.zeros((4, n))
+    hessian = np.zeros((2 if n <= max_dense_antennas else 0, n, n))
+    problem = sky._problem()
+    directions, kinds, soft_hessian = information.examine(
+        problem, evaluator(problem), gains, vis, variance, offset_coordinates(sky, positions, n), sky._fixes_phases, chi2, sums, hessian
+    )
+    active = directions[0, :n] > 0
+    n_active, is_amplitude = active.sum(), kinds == AMPLITUDE
+    halves = directions[is_amplitude, :n], directions[~is_amplitude, n:]
+    diagonal = sums[information.CURVATURE]
+    variances = np.array(
+        [
+            _stiff_variance(hessian[part], halves[part]) if len(hessian) else 2.0 / np.maximum(diagonal, 1e-30)
+            for part in range(2)
+        ]
+    )
+
+    curvature, vectors = np.linalg.eigh(soft_hessian)
+    soft_variance = np.where(curvature * n_active > FLAT, 2.0 / np.maximum(curvature, 1e-30), np.inf)
+    principal = vectors.T @ directions
+    plane = (positions[:, :2] - positions[active, :2].mean(axis=0)) * active[:, None]
+    slopes = principal[:, n:] @ plane @ np.linalg.pinv(plane.T @ plane, rcond=1e-6, hermitian=True)
+    amplitudes = principal[:, :n].sum(axis=1, keepdims=True) / n_active
+    phases = principal[:, n:] - principal[:, n:].sum(axis=1, keepdims=True) / n_active - slopes @ plane.T
+    remainder = np.hstack([principal[:, :n] - amplitudes, phases]) * np.tile(active, 2)
+    # Position errors leave a trace of a free slope outside the fitted plane, which is not an error of the gains.
+    variances += _propagate(soft_variance, remainder, negligible=0.02).reshape(2, n)
+    slope_variance = _propagate(soft_variance, slopes, negligible=1e-3 / np.linalg.norm(plane))
+    slope_covariance = np.diag(slope_variance)
+    if np.isfinite(slope_variance).all():
+        slope_covariance = slopes.T @ (np.nan_to_num(soft_variance, posinf=0.0)[:, None] * slopes)
+
+    # Each baseline stands in two antennas' sums, and the fitted gains take their share of the freedom.
+    dof = sums[information.DOF]
+    left = max(dof.sum() / 2 - (2 * n_active - len(kinds)), 0.0)
+    return Assessment(
+        baseline_chi2=chi2,
+        antenna_chi2=sums[information.CHI2],
+        antenna_dof=dof * (2 * left / dof.sum()) if left else np.zeros(n),
+        antenna_signal=sums[information.SIGNAL],
+        gain_error=np.where(active, np.sqrt(np.maximum(variances, 0.0)), np.inf),
+        amplitude_error=float(np.sqrt(_propagate(soft_variance, amplitudes, negligible=1e-3)[0])),
+        slope_covariance=slope_covariance,
+        soft_errors=np.sqrt(soft_variance / n_active),
+        n_free=(int(is_amplitude.sum()), int((~is_amplitude & (kinds != OFFSET)).sum())),
+    )
+
+
+def _propagate(variance: np.ndarray, response: np.ndarray, negligible: float) -> np.ndarray:
+    """Variance of each column of `response`, whose rows are independent: `inf` if a free one matters."""
+    free = np.isinf(variance)
+    unbounded = (np.abs(response[free]) > negligible).any(axis=0)
+    return np.where(unbounded, np.inf, variance[~free] @ response[~free] ** 2)
+
+
+def _stiff_variance(hessian: np.ndarray, soft: np.ndarray) -> np.ndarray:
+    """Diagonal of twice the inverse of `hessian` on the space orthogonal to the rows of `soft`."""
+    scale = max(hessian.diagonal().max(), 1.0)
+    coupling = soft @ hessian
+    coupling -= 0.5 * (coupling @ soft.T + scale * np.eye(len(soft))) @ soft
+    update = soft.T @ coupling
+    projected = hessian - update - update.T
+    projected.flat[:: len(hessian) + 1] += 1e-12 * scale  # antennas without data
+    factor, failed = lapack.dpotrf(projected, lower=True, overwrite_a=True)
+    if failed:
+        return np.full(len(hessian), np.inf)
+    inverse, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)
+    return 2.0 * (np.einsum("ij,ij->j", inverse, inverse) - np.einsum("ij,ij->j", soft, soft) / scale)

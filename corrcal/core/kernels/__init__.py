@@ -1,0 +1,1 @@
+"""Compiled code. It trusts its arguments, which the modules above check."""

@@ -1,0 +1,146 @@
+"""The posterior of the sky, from each group's Γ and y.
+
+Each group's diffuse modes ξ are eliminated first, which leaves a system for the source amplitudes ŝ:
+
+    T = I + EᴴΓE = C Cᴴ      K = T⁻¹EᴴΓ      Z = K S      R = S − E Z
+    B = I + Σ Re(RᴴΓR + ZᴴZ)                 ŝ = B⁻¹ Σ Re(Rᴴ(y − Γc))
+    ξ = T⁻¹Eᴴ(y − Γc) − Z ŝ      μ = c + S ŝ + E ξ      Π = 2 E T⁻¹Eᴴ + R B⁻¹Rᴴ
+
+B is summed as Sᴴ(H S), with H S = ΓR − Kᴴ(EᴴΓR − Z). The bracket is zero but for rounding: keeping it
+makes the error in Z enter B at second order, which matters at high signal-to-noise.
+"""
+
+import math
+
+import numpy as np
+
+from corrcal.core.kernels.jit import inner_loop
+from corrcal.core.kernels.lanes import conj, load, norm, real, spread, store, total
+from corrcal.core.kernels.products import add_inner_products, lower_times
+from corrcal.core.kernels.storage import TILES_PER_BATCH, Coefficients, Moments, Scratch
+from corrcal.core.kernels.tiles import (
+    add_adjoint_product,
+    add_product,
+    factor_identity_plus,
+    solve_lower,
+    solve_upper,
+)
+
+
+@inner_loop
+def _eliminate_modes(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int) -> float:
+    """Fill C⁻¹Eᴴ, Z, R, H S and the source-free ξ of one tile, and add its Re(Rᴴy). Return its 2 Σ log det T."""
+    E, S, weight, y = sky.diffuse[tile], sky.sources[tile], moments.weight[tile], moments.projection[tile]
+    K, C, whitened, xi = scratch.gain, scratch.factor, scratch.whitened[tile], scratch.modes[tile]
+    Z, R, HS = scratch.absorbed[tile], scratch.residual[tile], scratch.weighted[tile % TILES_PER_BATCH]
+    add_adjoint_product(K, K, 0.0, 1.0, E, weight)
+    add_product(C, C, 0.0, 1.0, K, E)
+    log_det = 4.0 * factor_identity_plus(C)
+
+    for i in range(E.shape[0]):
+        for mode in range(E.shape[1]):
+            store(whitened, (mode, i), conj(load(E, (i, mode))))
+    solve_lower(C, whitened)
+    add_product(xi, xi, 0.0, 1.0, whitened, y)
+    solve_upper(C, xi)
+
+    solve_lower(C, K)
+    solve_upper(C, K)
+    add_product(Z, Z, 0.0, 1.0, K, S)
+    add_product(R, S, 1.0, -1.0, E, Z)
+    add_product(HS, HS, 0.0, 1.0, weight, R)
+    add_adjoint_product(scratch.correction, Z, -1.0, 1.0, E, HS)
+    add_adjoint_product(HS, HS, 1.0, -1.0, K, scratch.correction)
+    for m in range(S.shape[1]):
+        projection = spread(0.0)
+        for i in range(len(S)):
+            projection += real(conj(load(R, (i, m))) * load(y, (i, 0)))
+        scratch.fluxes[0, m] += total(projection)
+    return log_det
+
+
+@inner_loop
+def _invert_factor(B: np.ndarray) -> float:
+    """Replace the lower triangle by the inverse Cholesky factor of I + B, and return log det (I + B)."""
+    log_det = 0.0
+    for i in range(len(B)):
+        for j in range(i + 1):
+            entry = B[i, j]
+            for k in range(j):
+                entry -= B[i, k] * B[j, k]
+            if j < i:
+                B[i, j] = entry * B[j, j]
+            else:
+                log_det += math.log1p(entry)
+                B[i, i] = 1.0 / math.sqrt(1.0 + entry)
+    for i in range(len(B)):
+        for k in range(i):
+            weight = -B[i, k] * B[i, i]
+            for j in range(k):
+                B[i, j] += weight * B[k, j]
+            B[i, k] = weight * B[k, k]
+    return log_det
+
+
+@inner_loop
+def _posterior(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int) -> float:
+    """Fill μ and Re Π of one tile, and return its Σ |ξ|²."""
+    S, Z, xi = sky.sources[tile], scratch.absorbed[tile], scratch.modes[tile]
+    mean, whitened, X = moments.mean[tile], scratch.whitened[tile], scratch.weighted[0]
+    inverse_factor, fluxes = scratch.precision, scratch.fluxes[2]
+    rank, n_sources, _ = S.shape
+    size = spread(0.0)
+    for mode in range(len(xi)):
+        entry = load(xi, (mode, 0))
+        for m in range(n_sources):
+            entry -= fluxes[m] * load(Z, (mode, m))
+        store(xi, (mode, 0), entry)
+        size += norm(entry)
+    add_product(mean, sky.mean[tile], 1.0, 1.0, sky.diffuse[tile], xi)
+
+    for i in range(rank):
+        entry = load(mean, (i, 0))
+        for m in range(n_sources):
+            entry += fluxes[m] * load(S, (i, m))
+        store(mean, (i, 0), entry)
+        lower_times(scratch.real_weighted[i], inverse_factor, scratch.real_residual, tile * rank + i, n_sources)
+        for j in range(i + 1):
+            variance = spread(0.0)
+            for mode in range(len(xi)):
+                variance += 2.0 * real(conj(load(whitened, (mode, i))) * load(whitened, (mode, j)))
+            for m in range(n_sources):
+                variance += real(load(X, (i, m)) * conj(load(X, (j, m))))
+            store(moments.covariance, (tile, i, j), variance)
+    return total(size)
+
+
+@inner_loop
+def infer_sky(sky: Coefficients, moments: Moments, scratch: Scratch) -> tuple[float, float]:
+    """Fill the posterior moments. Return log det A = log det B + 2 Σ log det T, and |ŝ|² + Σ |ξ|²."""
+    B, rhs, halfway, fluxes = scratch.precision, scratch.fluxes[0], scratch.fluxes[1], scratch.fluxes[2]
+    n_tiles, rank, n_sources, _ = sky.sources.shape
+    for m in range(n_sources):
+        rhs[m] = halfway[m] = fluxes[m] = 0.0
+        for n in range(m + 1):
+            B[m, n] = 0.0
+
+    log_det = size = 0.0
+    for first in range(0, n_tiles, TILES_PER_BATCH):
+        last = min(first + TILES_PER_BATCH, n_tiles)
+        for tile in range(first, last):
+            y = moments.projection[tile]
+            add_product(y, y, 1.0, -1.0, moments.weight[tile], sky.mean[tile])
+            log_det += _eliminate_modes(sky, moments, scratch, tile)
+        add_inner_products(B, sky.real_sources[first * rank : last * rank], scratch.real_weighted, n_sources)
+
+    log_det += _invert_factor(B)
+    for m in range(n_sources):
+        for n in range(m + 1):
+            halfway[m] += B[m, n] * rhs[n]
+        for n in range(m + 1):
+            fluxes[n] += B[m, n] * halfway[m]
+    for m in range(n_sources):
+        size += fluxes[m] ** 2
+    for tile in range(n_tiles):
+        size += _posterior(sky, moments, scratch, tile)
+    return log_det, size

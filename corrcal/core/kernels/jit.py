@@ -1,0 +1,54 @@
+"""The decorators that compile and cache every kernel."""
+
+import getpass
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# No "nnan" or "ninf": an infinite variance is a flag, and a NaN must reach the caller.
+_OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
+_NEWEST_SOURCE = max(path.stat().st_mtime for path in Path(__file__).parent.glob("*.py"))
+
+
+def _use_private_cache() -> None:
+    """Cache in the temporary folder, for hosts where neither the installation nor home is writable."""
+    folder = Path(tempfile.gettempdir()) / f"corrcal-kernels-{getpass.getuser()}"
+    folder.mkdir(mode=0o700, exist_ok=True)
+    # The cache holds machine code, so a folder that someone else made is not used.
+    ours = folder.owner() == getpass.getuser()
+    numba.config.CACHE_DIR = str(folder) if ours else tempfile.mkdtemp(prefix="corrcal-kernels-")
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    dispatcher = numba.njit(**_OPTIONS, **options)(function)
+    if numba.config.DISABLE_JIT:
+        raise ImportError("CorrCal's kernels use vector instructions: unset NUMBA_DISABLE_JIT")
+    try:
+        dispatcher.enable_caching()
+    except RuntimeError:
+        _use_private_cache()
+        dispatcher.enable_caching()
+    # numba notices edits to a kernel's own file, but not to the kernels that it calls.
+    index = dispatcher._cache._cache_file
+    index._source_stamp = (index._source_stamp, _NEWEST_SOURCE)
+    return dispatcher
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python may call."""
+    return _compile(function, nogil=True)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call, which saves building its Python wrapper."""
+    return _compile(function, no_cpython_wrapper=True)
+
+
+def inner_loop(function: Function) -> Function:
+    """Compile a helper that allocates nothing, so that its array views need no reference counts."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False)

@@ -1,0 +1,207 @@
+"""The whole solve: stiff directions first, then the amplitude, then everything together."""
+
+import math
+
+import numpy as np
+
+from corrcal.core.kernels.degeneracies import add_scaled, assign, dot, soft_directions
+from corrcal.core.kernels.descent import ARRIVED, STUCK, descend
+from corrcal.core.kernels.evaluation import pointer_to
+from corrcal.core.kernels.jit import helper, kernel
+from corrcal.core.kernels.objective import (
+    N_EVALUATIONS,
+    SKY_SIZE,
+    Objective,
+    diagonal_curvature,
+    new_objective,
+    set_gains,
+    soft_curvature,
+    value_and_gradient,
+)
+from corrcal.core.kernels.storage import Problem
+
+FLAT = 0.02  # a curvature under this, per rad² of rms over antennas, constrains nothing
+_STALE = 0.05  # rms move along a soft direction after which its curvature is measured again
+
+
+@helper
+def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues, and eigenvectors as rows, by Jacobi rotations: these keep tiny eigenvalues accurate."""
+    n = len(matrix)
+    values, vectors = np.empty(n), np.zeros((n, n))
+    for i in range(n):
+        vectors[i, i] = 1.0
+    for _ in range(30):
+        rotated = False
+        for i in range(n):
+            for j in range(i):
+                ii, jj, ij = matrix[i, i], matrix[j, j], matrix[i, j]
+                if not ij * ij > 1e-22 * abs(ii * jj):
+                    continue
+                rotated, gap = True, 0.5 * (jj - ii) / ij
+                t = math.copysign(1.0, gap) / (abs(gap) + math.sqrt(1.0 + gap * gap))
+                c = 1.0 / math.sqrt(1.0 + t * t)
+                for rows in (matrix, vectors):
+                    for k in range(n):
+                        rows[i, k], rows[j, k] = c * (rows[i, k] - t * rows[j, k]), c * (t * rows[i, k] + rows[j, k])
+                for k in range(n):
+                    matrix[k, i], matrix[k, j] = matrix[i, k], matrix[j, k]
+                matrix[i, i], matrix[j, j], matrix[i, j], matrix[j, i] = ii - t * ij, jj + t * ij, 0.0, 0.0
+        if not rotated:
+            break
+    for i in range(n):
+        values[i] = matrix[i, i]
+    return values, vectors
+
+
+@helper
+def _holding_block(directions: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """−(U D Uᵀ)⁻¹: with this block the preconditioner moves nothing along the soft directions."""
+    p = len(directions)
+    block, weighted = np.empty((p, p)), np.empty(len(diagonal))
+    for i in range(p):
+        for k in range(len(diagonal)):
+            weighted[k] = directions[i, k] * diagonal[k]
+        for j in range(i + 1):
+            block[i, j] = block[j, i] = dot(weighted, directions[j])
+    for i in range(p):  # the sweep operator leaves the negative inverse in place
+        inverse = 1.0 / block[i, i]
+        for j in range(p):
+            if j != i:
+                factor = block[j, i] * inverse
+                add_scaled(block[j], -factor, block[i])
+                block[j, i] = factor
+        assign(block[i], inverse, block[i])
+        block[i, i] = -inverse
+    return block
+
+
+@helper
+def _rescale(objective: Objective, x: np.ndarray, value: float, gradient: np.ndarray, least: float) -> float:
+    """Step the overall amplitude of a zero-mean model in closed form, while the step exceeds `least`."""
+    overall, root = objective.directions[0], math.sqrt(objective.n_active)
+    for _ in range(8):
+        size = objective.latest[SKY_SIZE]
+        n_measured = size + 0.25 * root * dot(overall, gradient)
+        if not (size > 0.0 and n_measured > 0.0):
+            break
+        step = 0.25 * math.log(size / n_measured)
+        if abs(step) < least:
+            break
+        add_scaled(x, step * root, overall)
+        value = value_and_gradient(objective, x, gradient)
+    return value
+
+
+@helper
+def _minimise(
+    objective: Objective, x: np.ndarray, free_amplitude: bool, tolerance: float, limit: int
+) -> tuple[float, bool]:
+    """Move x to the minimum. Return the objective there and whether it was reached."""
+    directions, n_active, latest = objective.directions, objective.n_active, objective.latest
+    gradient, diagonal, measured_at = np.empty(len(x)), np.empty(len(x)), np.empty(len(x))
+    value = value_and_gradient(objective, x, gradient)
+    if not (value < np.inf and latest[SKY_SIZE] + abs(dot(gradient, gradient)) > 0.0):
+        return value, False
+    if free_amplitude and latest[SKY_SIZE] < 1.0:  # the model is lost in the noise, where nothing is stiff
+        value = _rescale(objective, x, value, gradient, 1.0)
+
+    # Until the stiff directions have settled, their gradient swamps that of the soft ones.
+    for n_steps in range(6, 30, 6):
+        diagonal_curvature(objective, diagonal)
+        block = _holding_block(directions, diagonal)
+        value, taken, status = descend(objective, x, value, gradient, diagonal, block, 0.5, n_steps, limit)
+        if status == ARRIVED or status == STUCK:
+            break
+    if free_amplitude and status != STUCK:
+        value = _rescale(objective, x, value, gradient, 0.03)
+
+    p = len(directions)
+    values, vectors, soft = np.zeros(0), np.zeros((0, p)), np.empty(p)
+    stale, n_stuck = True, 0
+    while latest[N_EVALUATIONS] + stale * p <= limit:
+        diagonal_curvature(objective, diagonal)
+        if stale:
+            values, vectors = _eigen(soft_curvature(objective, x, gradient))
+            assign(measured_at, 1.0, x)
+        block = _holding_block(directions, diagonal)
+        for j in range(p):
+            soft[j] = dot(directions[j], gradient)
+        ridge = -1
+        for j in range(p):
+            curvature, pull = values[j] * n_active, dot(vectors[j], soft) * math.sqrt(n_active)
+            if abs(curvature) > FLAT or abs(pull) > 0.25 * FLAT:
+                for i in range(p):
+                    add_scaled(block[i], vectors[j, i] * n_active / max(abs(curvature), FLAT), vectors[j])
+            if curvature < -FLAT:
+                ridge = j
+        value, taken, status = descend(objective, x, value, gradient, diagonal, block, tolerance, 20 + p, limit)
+
+        if taken == 0 and status == ARRIVED:
+            # Fresh curvatures predict no decrease. That is a minimum unless x sits on a ridge.
+            if ridge < 0:
+                return value, True
+            for j in range(p):
+                add_scaled(x, 0.1 * math.sqrt(n_active) * vectors[ridge, j], directions[j])
+            before, value = value, value_and_gradient(objective, x, gradient)
+            if not value < before:
+                for j in range(p):
+                    add_scaled(x, -0.1 * math.sqrt(n_active) * vectors[ridge, j], directions[j])
+                return before, True
+        elif status == STUCK:
+            n_stuck += 1
+            if n_stuck == 3 or latest[N_EVALUATIONS] >= limit:
+                break
+            value = value_and_gradient(objective, x, gradient)
+        stale = status != ARRIVED or ridge >= 0
+        for j in range(p):
+            stale |= abs(dot(directions[j], x) - dot(directions[j], measured_at)) > _STALE * math.sqrt(n_active)
+        if not stale and taken <= 12:  # so short a descent has not outlived its preconditioner
+            return value, True
+    return value, False
+
+
+@kernel
+def solve_batch(
+    problem: Problem,
+    evaluator: int,
+    vis: np.ndarray,
+    variance: np.ndarray,
+    gains: np.ndarray,
+    positions: np.ndarray,
+    has_mean: bool,
+    fixes_phases: bool,
+    priors: tuple[float, float],
+    tolerance: float,
+    max_evaluations: int,
+    solved: np.ndarray,
+    outcome: np.ndarray,
+) -> None:
+    """Solve each row of `vis`, replacing its `gains`. `variance` has as many rows, or one.
+
+    Fills `solved`, which marks antennas that have data, and `outcome`: nll, convergence and evaluations.
+    """
+    n = gains.shape[1]
+    soft = soft_directions(problem.layout, variance[0], positions)
+    for row in range(len(vis)):
+        noise = variance[min(row, len(variance) - 1)]
+        if 0 < row < len(variance):
+            for k in range(len(noise)):
+                if (noise[k] == np.inf) != (variance[row - 1, k] == np.inf):
+                    soft = soft_directions(problem.layout, noise, positions)
+                    break
+        objective = new_objective(pointer_to(problem), evaluator, vis[row], noise, gains[row], soft, fixes_phases, priors[0], priors[1])
+        if objective.n_active == 0.0:
+            continue
+        x = np.zeros(2 * n)
+        free_amplitude = not has_mean and priors[0] == np.inf
+        value, converged = _minimise(objective, x, free_amplitude, tolerance, max_evaluations)
+        for j in range(len(objective.steps)):
+            offset = dot(objective.directions[j], x)
+            value -= objective.prior[j] * offset**2
+            if objective.steps[j] == 0.0:  # exactly flat: leave it where it started
+                add_scaled(x, -offset, objective.directions[j])
+        set_gains(objective, x)
+        for a in range(n):
+            gains[row, a], solved[row, a] = objective.gains[a], soft[2][a] > 0.0
+        outcome[row, 0], outcome[row, 1], outcome[row, 2] = value, converged, objective.latest[N_EVALUATIONS]

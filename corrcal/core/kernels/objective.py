@@ -1,0 +1,133 @@
+"""The likelihood of one data set as a function of log gains, and its curvature.
+
+A point x holds the changes of ln|g| and then of phase, measured from the starting gains.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from corrcal.core.kernels.degeneracies import AMPLITUDE, OFFSET, OVERALL_PHASE, PHASE, add_scaled, assign, dot
+from corrcal.core.kernels.evaluation import evaluate_at
+from corrcal.core.kernels.jit import helper, inner_loop
+from corrcal.core.kernels.lanes import WIDTH
+
+# Finite-difference steps, as an rms over antennas. The sky absorbs phases that follow the position errors
+# to first order only, so those take a shorter step.
+_STEP, _OFFSET_STEP = 5e-3, 1e-4
+
+
+class Objective(NamedTuple):
+    problem: Any  # pointer to the Problem
+    evaluator: int
+    vis: np.ndarray
+    variance: np.ndarray
+    start: np.ndarray  # the gains at x = 0
+    directions: np.ndarray  # (p, 2 N_ant) soft directions
+    steps: np.ndarray  # (p,) step for measuring curvature; zero for a direction known to be flat
+    prior: np.ndarray  # (p,) the prior adds Σ prior · (direction · x)²
+    n_active: float  # antennas that have data
+    # Left by the latest evaluation:
+    gains: np.ndarray
+    gain_gradient: np.ndarray
+    fitted: np.ndarray
+    fitted_variance: np.ndarray
+    latest: np.ndarray  # indexed by the names below
+
+
+N_EVALUATIONS, SKY_SIZE = range(2)
+
+
+@helper
+def new_objective(
+    problem: Any,
+    evaluator: int,
+    vis: np.ndarray,
+    variance: np.ndarray,
+    start: np.ndarray,
+    soft: tuple[np.ndarray, np.ndarray, np.ndarray],
+    fixes_phases: bool,
+    amplitude_prior: float,
+    phase_prior: float,
+) -> Objective:
+    """The priors are widths, as an rms over antennas; `inf` is no prior."""
+    directions, kinds, active = soft
+    n_active = dot(active, active)
+    steps, prior = np.zeros(len(kinds)), np.zeros(len(kinds))
+    for j, kind in enumerate(kinds):
+        if kind != OVERALL_PHASE and (kind != PHASE or fixes_phases):
+            steps[j] = (_OFFSET_STEP if kind == OFFSET else _STEP) * math.sqrt(n_active)
+            prior[j] = 1.0 / (n_active * (amplitude_prior if kind == AMPLITUDE else phase_prior) ** 2)
+    n, room = len(start), len(vis) + WIDTH
+    gains, gradient, fitted = np.empty(n, np.complex128), np.empty(n, np.complex128), np.empty(room, np.complex128)
+    return Objective(
+        problem, evaluator, vis, variance, start, directions, steps, prior, n_active, gains, gradient, fitted, np.empty(room), np.zeros(2)
+    )
+
+
+@inner_loop
+def set_gains(objective: Objective, x: np.ndarray) -> None:
+    n = len(objective.start)
+    for a in range(n):
+        objective.gains[a] = objective.start[a] * complex(math.cos(x[n + a]), math.sin(x[n + a])) * math.exp(x[a])
+
+
+@inner_loop
+def value_and_gradient(objective: Objective, x: np.ndarray, gradient: np.ndarray) -> float:
+    o, n = objective, len(objective.start)
+    set_gains(o, x)
+    arguments = o.problem[0], o.gains, o.vis, o.variance, o.gain_gradient, o.fitted, o.fitted_variance
+    value, size = evaluate_at(o.evaluator, arguments)
+    o.latest[N_EVALUATIONS] += 1
+    o.latest[SKY_SIZE] = size
+    for a in range(n):
+        term = o.gain_gradient[a] * o.gains[a].conjugate()
+        gradient[a], gradient[n + a] = term.real, term.imag
+    for j in range(len(o.prior)):
+        if o.prior[j] > 0.0:
+            offset = dot(o.directions[j], x)
+            value += o.prior[j] * offset**2
+            add_scaled(gradient, 2.0 * o.prior[j] * offset, o.directions[j])
+    return value
+
+
+@inner_loop
+def diagonal_curvature(objective: Objective, diagonal: np.ndarray) -> None:
+    """Approximate ∂²nll/∂x² at the latest evaluation, as 2 Σ W (|v|² + P)(1 − W P/2) with W = w |G|².
+
+    The last factor takes out the share of a baseline that the sky absorbs, which is nearly all of it in a
+    group of one. A small floor keeps an antenna without signal from taking huge steps.
+    """
+    o, n, layout = objective, len(objective.start), objective.problem[0].layout
+    for a in range(n):
+        diagonal[a] = 1e-2
+    for k in range(len(o.vis)):
+        a, b, v, P = layout.ant1[k], layout.ant2[k], o.fitted[k], o.fitted_variance[k]
+        G = o.gains[a] * o.gains[b]
+        W = 2.0 * (G.real**2 + G.imag**2) / o.variance[k]
+        term = W * (v.real**2 + v.imag**2 + P) * max(2.0 - W * P, 0.0)
+        diagonal[a] += term
+        diagonal[b] += term
+    assign(diagonal[n:], 1.0, diagonal)
+
+
+@helper
+def soft_curvature(objective: Objective, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The Hessian among the soft directions, from differences of the gradient."""
+    directions, steps = objective.directions, objective.steps
+    hessian = np.zeros((len(steps), len(steps)))
+    moved, change = np.empty(len(x)), np.empty(len(x))
+    for i in range(len(steps)):
+        if steps[i] == 0.0:
+            continue
+        assign(moved, 1.0, x)
+        add_scaled(moved, steps[i], directions[i])
+        value_and_gradient(objective, moved, change)
+        add_scaled(change, -1.0, gradient)
+        for j in range(len(steps)):
+            if steps[j] > 0.0:
+                half = 0.5 * dot(directions[j], change) / steps[i]
+                hessian[i, j] += half
+                hessian[j, i] += half
+    return hessian

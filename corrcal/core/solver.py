@@ -1,0 +1,132 @@
+"""Maximum-likelihood gains."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from corrcal.core import checks
+from corrcal.core.covariance import SkyCovariance
+from corrcal.core.kernels.evaluation import evaluator
+from corrcal.core.kernels.minimise import solve_batch
+from corrcal.errors import InputError
+
+_ROWS_PER_CALL = 1 << 22  # in samples: Python sees Ctrl-C only between calls of the kernel
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The result of `solve`. Every field starts with the batch axes; without any, the scalars are plain.
+
+    Attributes
+    ----------
+    gains
+        Complex (..., N_ant). The mean phase is that of the starting gains.
+    converged
+        Whether a minimum was reached. False also where the data say nothing about the gains.
+    n_evaluations
+        Evaluations of the likelihood and its gradient.
+    nll
+        The value at `gains`, without any prior.
+    solved
+        Boolean (..., N_ant): False for an antenna with no unflagged baseline, which keeps its starting gain.
+    """
+
+    gains: np.ndarray
+    converged: Any
+    n_evaluations: Any
+    nll: Any
+    solved: np.ndarray
+
+
+def solve(
+    sky: SkyCovariance,
+    vis: ArrayLike,
+    noise_variance: ArrayLike,
+    initial_gains: ArrayLike,
+    positions: ArrayLike | None = None,
+    *,
+    method: Literal["lbfgs", "paper"] = "lbfgs",
+    amplitude_prior: float | None = None,
+    phase_prior: float | None = None,
+    tolerance: float = 1e-4,
+    max_evaluations: int = 5000,
+) -> Solution:
+    """Minimise `nll` from a starting point near the answer.
+
+    Parameters
+    ----------
+    vis, noise_variance, initial_gains
+        (..., N_bl), (..., N_bl) and (..., N_ant). Leading axes broadcast, and each entry is solved alone.
+    positions
+        (N_ant, 3) east, north and up in metres, as surveyed. They speed up a model with position errors.
+    method
+        "lbfgs" is the compiled solver. "paper" is the paper's conjugate gradient with scipy's default
+        stopping rule, for comparison: it is slow, and ignores the arguments below.
+    amplitude_prior, phase_prior
+        Widths of Gaussian priors that hold the directions which redundancy leaves free near the starting
+        gains, as an rms over antennas of ln|g| and of phase in radians.
+    tolerance
+        Stop when the nll is predicted to fall by less than this. A fall of 1 is one standard error.
+    max_evaluations
+        Give up, and report no convergence, after about this many evaluations.
+    """
+    start = checks.gains("initial_gains", initial_gains, sky._basis.n_antennas)
+    data, variance = checks.samples(vis, noise_variance, sky._basis.n_baselines)
+    n_antennas = start.shape[-1]
+    coordinates = offset_coordinates(sky, positions, n_antennas)
+    priors = tuple(np.inf if width is None else float(width) for width in (amplitude_prior, phase_prior))
+    if method not in ("lbfgs", "paper"):
+        raise InputError(f"method must be 'lbfgs' or 'paper', not {method!r}")
+    if not all(value > 0 for value in (*priors, tolerance, max_evaluations)):
+        raise InputError("the priors' widths, tolerance and max_evaluations must be positive")
+    if not start.all():
+        raise InputError("initial_gains holds zeros, from which no phase can be measured")
+    try:
+        batch = np.broadcast_shapes(data.shape[:-1], variance.shape[:-1], start.shape[:-1])
+    except ValueError:
+        shapes = f"{data.shape}, {variance.shape} and {start.shape}"
+        raise InputError(f"vis, noise_variance and initial_gains have batch shapes that differ: {shapes}") from None
+    checks.unflagged_are_finite(data, variance)
+
+    def rows(array: np.ndarray) -> np.ndarray:
+        if array.shape[:-1] != batch:
+            array = np.array(np.broadcast_to(array, (*batch, array.shape[-1])), order="C")
+        return array.reshape(-1, array.shape[-1])
+
+    data, gains = rows(data), rows(start).copy()
+    variance = variance[None] if variance.ndim == 1 else rows(variance)
+    solved, outcome = np.zeros(gains.shape, bool), np.zeros((len(gains), 3))
+    if method == "paper":
+        from corrcal.core.paper import solve_rows
+
+        solve_rows(sky._columns(), data, np.broadcast_to(variance, data.shape), gains, solved, outcome)
+    else:
+        if positions is None and sky._basis.rank > 1:
+            tolerance *= 1e-4  # soft directions that we cannot name make the predicted decrease too small
+        problem = sky._problem()
+        step = max(1, _ROWS_PER_CALL // data.shape[1])
+        for first in range(0, len(data), step):
+            part = slice(first, first + step)
+            noise = variance if len(variance) == 1 else variance[part]
+            solve_batch(
+                problem, evaluator(problem), data[part], noise, gains[part], coordinates, sky._has_mean, sky._fixes_phases,
+                priors, float(tolerance), int(max_evaluations), solved[part], outcome[part],
+            )  # fmt: skip
+
+    values, converged, counts = (
+        column.astype(kind).reshape(batch) if batch else kind(column[0])
+        for column, kind in zip(outcome.T, (float, bool, int), strict=True)
+    )
+    shape = (*batch, n_antennas)
+    return Solution(gains.reshape(shape), converged, counts, values, solved.reshape(shape))
+
+
+def offset_coordinates(sky: SkyCovariance, positions: ArrayLike | None, n_antennas: int) -> np.ndarray:
+    """Rows of antenna coordinates, where the model has position errors that make their phases soft."""
+    if positions is not None:
+        enu = checks.shaped("positions", positions, float, n_antennas, 3)
+        if sky._basis.rank > 1:
+            return np.ascontiguousarray((enu - enu.mean(axis=0))[:, :2].T)
+    return np.zeros((0, n_antennas))

@@ -1,0 +1,1 @@
+"""Files, and the only place that knows their conventions."""

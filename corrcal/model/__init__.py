@@ -1,0 +1,1 @@
+"""Physics in, the core's arrays out."""

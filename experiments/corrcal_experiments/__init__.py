@@ -1,0 +1,1 @@
+"""The paper's suites, parameter sweeps and benchmarks."""

@@ -1,0 +1,1 @@
+"""Simulate observations and judge solutions against the truth."""
