@@ -24,11 +24,13 @@ class Assessment:
     antenna_chi2: np.ndarray  # (N_ant,) summed over each antenna's baselines
     antenna_dof: np.ndarray  # (N_ant,) its expected value
     antenna_signal: np.ndarray  # (N_ant,) squared signal-to-noise of the fitted visibilities
-    gain_error: np.ndarray  # (2, N_ant) of ln|g| and phase, with the overall amplitude and phase plane removed
+    gain_error: np.ndarray  # (2, N_ant) of ln|g| and phase, less the overall amplitude, phase plane and free directions
+    is_free: np.ndarray  # (N_ant,) whether the antenna's amplitude or phase can change alone at no cost
     amplitude_error: float  # of the mean of ln|g|
     slope_covariance: np.ndarray  # (2, 2) of the phase slope east and north, in (rad/m)²
     soft_errors: np.ndarray  # along each principal soft direction, as an rms over antennas
     n_free: tuple[int, int]  # amplitude and phase directions that redundancy leaves free
+    n_flat: int  # those of them that the sky model leaves free too, the overall phase included
 
 
 def assess(
@@ -66,12 +68,12 @@ def assess(
     amplitudes = principal[:, :n].sum(axis=1, keepdims=True) / n_active
     phases = principal[:, n:] - principal[:, n:].sum(axis=1, keepdims=True) / n_active - slopes @ plane.T
     remainder = np.hstack([principal[:, :n] - amplitudes, phases]) * np.tile(active, 2)
-    # Position errors leave a trace of a free slope outside the fitted plane, which is not an error of the gains.
-    variances += _propagate(soft_variance, remainder, negligible=0.02).reshape(2, n)
+    free = np.isinf(soft_variance)
+    variances += (soft_variance[~free] @ remainder[~free] ** 2).reshape(2, n)
     slope_variance = _propagate(soft_variance, slopes, negligible=1e-3 / np.linalg.norm(plane))
     slope_covariance = np.diag(slope_variance)
     if np.isfinite(slope_variance).all():
-        slope_covariance = slopes.T @ (np.nan_to_num(soft_variance, posinf=0.0)[:, None] * slopes)
+        slope_covariance = slopes[~free].T @ (soft_variance[~free, None] * slopes[~free])
 
     # Each baseline stands in two antennas' sums, and the fitted gains take their share of the freedom.
     dof = sums[information.DOF]
@@ -82,9 +84,11 @@ def assess(
         antenna_dof=dof * (2 * left / dof.sum()) if left else np.zeros(n),
         antenna_signal=sums[information.SIGNAL],
         gain_error=np.where(active, np.sqrt(np.maximum(variances, 0.0)), np.inf),
+        is_free=((principal[free] ** 2).sum(axis=0) > 0.999).reshape(2, n).any(axis=0),
         amplitude_error=float(np.sqrt(_propagate(soft_variance, amplitudes, negligible=1e-3)[0])),
         slope_covariance=slope_covariance,
         soft_errors=np.sqrt(soft_variance / n_active),
+        n_flat=int(free.sum()),
         n_free=(int(is_amplitude.sum()), int((~is_amplitude & (kinds != OFFSET)).sum())),
     )
 

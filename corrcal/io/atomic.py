@@ -1,0 +1,45 @@
+"""Writing files so that they are whole or absent."""
+
+import os
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from corrcal.errors import InputError
+
+TEMPORARY_PREFIX = ".writing-"
+
+
+@contextmanager
+def atomic_path(path: Path) -> Iterator[Path]:
+    """A temporary name beside `path`, which replaces it once the block has finished."""
+    temporary = path.with_name(f"{TEMPORARY_PREFIX}{secrets.token_hex(4)}-{path.name}")
+    try:
+        yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic_path(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def check_writable(path: Path, overwrite: bool) -> None:
+    """Refuse now an output that would fail, or destroy something, after the work is done."""
+    if path.is_dir():
+        raise InputError(f"the output {path} is a folder")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists already: choose another output, or pass --overwrite")
+    if not path.parent.is_dir():
+        raise InputError(f"the output's folder {path.parent} does not exist")
+    probe = path.with_name(f"{TEMPORARY_PREFIX}{secrets.token_hex(4)}")
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f"the output's folder {path.parent} is not writable: {error.strerror}") from error

@@ -1,0 +1,50 @@
+"""Keeps astropy off the network while we call it, and leaves its settings as they were."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from corrcal.errors import CalibrationWarning, InputError
+
+
+@contextmanager
+def offline() -> Iterator[None]:
+    """Forbid downloads, and hide the libraries' warnings, which concern checks that we make ourselves."""
+    from astropy.coordinates import EarthLocation
+    from astropy.coordinates.sites import SiteRegistry
+    from astropy.utils import data, iers
+
+    # pyuvdata asks for astropy's site list even when a file gives its own location.
+    no_sites = getattr(EarthLocation, "_site_registry", None) is None
+    if no_sites:
+        EarthLocation._site_registry = SiteRegistry()
+    try:
+        with (
+            data.conf.set_temp("allow_internet", False),
+            iers.conf.set_temp("auto_download", False),
+            iers.conf.set_temp("auto_max_age", None),
+            iers.conf.set_temp("iers_degraded_accuracy", "ignore"),
+            warnings.catch_warnings(),
+        ):
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("always", CalibrationWarning)
+            yield
+    finally:
+        if no_sites:
+            EarthLocation._site_registry = None
+
+
+@contextmanager
+def reading(path: str | Path, what: str) -> Iterator[None]:
+    """Read a file offline, and turn whatever its library raises into one line that names it."""
+    if not Path(path).exists():
+        raise InputError(f"the {what} {path} does not exist")
+    try:
+        with offline():
+            yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300] or type(error).__name__
+        raise InputError(f"cannot read the {what} {path}, which may be damaged or in another format: {cause}") from error

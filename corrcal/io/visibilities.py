@@ -1,0 +1,107 @@
+"""Reading one time and a range of channels, in the order and conjugation that the model uses."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from corrcal.io.observation import Observation, Part
+from corrcal.model.groups import Groups
+from corrcal.model.units import wavenumber
+
+_ROWS_PER_READ = 1 << 14
+
+
+class Block(NamedTuple):
+    """One feed at one time. Flagged and missing samples have zero `vis` and `nsample`."""
+
+    vis: np.ndarray  # (N_freq, N_bl), as a drift scan
+    nsample: np.ndarray  # (N_freq, N_bl)
+    integration_time: np.ndarray  # (N_bl,)
+    autos: np.ndarray  # (N_freq, N_ant), NaN where flagged or missing
+
+
+_IN_FILE = {
+    "ant_1_array": "Header/ant_1_array",
+    "ant_2_array": "Header/ant_2_array",
+    "integration_time": "Header/integration_time",
+    "uvw_array": "Header/uvw_array",
+    "phase_center_id_array": "Header/phase_center_id_array",
+    "data_array": "Data/visdata",
+    "flag_array": "Data/flags",
+    "nsample_array": "Data/nsamples",
+}
+
+
+@contextmanager
+def _arrays(part: Part) -> Iterator[dict[str, Any]]:
+    """A part's arrays by pyuvdata's names. Files are read with h5py, since pyuvdata loads every row's metadata."""
+    if not isinstance(part.source, str):
+        yield {name: getattr(part.source, name) for name in _IN_FILE}
+        return
+    import h5py
+
+    with suppress(ImportError):
+        import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
+
+    with h5py.File(part.source, "r") as file:
+        yield {name: file[place] for name, place in _IN_FILE.items() if place in file}
+
+
+def _take(array: Any, rows: range | np.ndarray, *rest: slice | int) -> np.ndarray:
+    if not array.shape:  # old files hold one integration time
+        return np.full(len(rows), array[()])
+    if len(array.shape) == 4:  # and an axis of spectral windows
+        rest = (0, *rest)
+    if isinstance(rows, range):
+        return np.asarray(array[slice(rows.start, rows.stop, rows.step), *rest])
+    # HDF5 reads a list of rows far more slowly than the span that holds them.
+    runs = np.split(rows, np.flatnonzero(np.diff(rows // _ROWS_PER_READ)) + 1)
+    return np.concatenate([array[slice(run[0], run[-1] + 1), *rest][run - run[0]] for run in runs])
+
+
+def read_block(observation: Observation, groups: Groups, time: int, channels: np.ndarray, polarization: int) -> Block:
+    """`time` and `channels` index the observation's grid. NaN, exact zeros and empty samples count as flagged."""
+    n_antennas, n_baselines = len(observation.numbers), len(groups.ant1)
+    slot = np.full((n_antennas, n_antennas), -1, np.int32)
+    slot[groups.ant1, groups.ant2] = slot[groups.ant2, groups.ant1] = np.arange(n_baselines)
+    slot[np.diag_indices(n_antennas)] = n_baselines + np.arange(n_antennas)
+    # The last row takes the baselines that are not wanted.
+    vis = np.zeros((n_baselines + n_antennas + 1, len(channels)), complex)
+    nsample, durations = np.zeros(vis.shape, np.float32), np.ones(len(vis))
+
+    for number, rows in observation.segments[time]:
+        part = observation.parts[number]
+        columns = np.flatnonzero(part.channels[channels] >= 0)
+        if polarization not in part.polarizations or not len(columns):
+            continue
+        own = part.channels[channels[columns]]
+        window = slice(own.min(), own.max() + 1), part.polarizations.index(polarization)
+        wanted = slice(None) if (np.diff(own) == 1).all() else own - own.min()
+        with _arrays(part) as arrays:
+            first, second = (np.searchsorted(observation.numbers, _take(arrays[end], rows)) for end in ("ant_1_array", "ant_2_array"))
+            data, flags, counts = (_take(arrays[name], rows, *window)[:, wanted] for name in ("data_array", "flag_array", "nsample_array"))
+            if data.dtype.names:  # a correlator's integers
+                data = data["r"] + 1j * data["i"]
+            good = ~flags & np.isfinite(data) & (data != 0) & (counts > 0) & np.isfinite(counts)
+            data = np.where(good, data, 0)
+            if part.phased_ids:
+                w = _take(arrays["uvw_array"], rows, 2)
+                if "phase_center_id_array" in arrays:
+                    w = w * np.isin(_take(arrays["phase_center_id_array"], rows), part.phased_ids)
+                data = data * np.exp(1j * np.outer(w, wavenumber(observation.frequencies[channels[columns]])))
+            target = slot[first, second]
+            durations[target] = _take(arrays["integration_time"], rows)
+        reversed_ = first != np.append(groups.ant1, -1)[np.clip(target, -1, n_baselines)]
+        np.conjugate(data, out=data, where=reversed_[:, None])
+        place = target if len(columns) == len(channels) else np.ix_(target, columns)
+        vis[place], nsample[place] = data, np.where(good, counts, 0)
+
+    autos = np.abs(vis[n_baselines:-1].T)
+    return Block(
+        np.ascontiguousarray(vis[:n_baselines].T),
+        np.ascontiguousarray(nsample[:n_baselines].T),
+        durations[:n_baselines],
+        np.where(autos > 0, autos, np.nan),
+    )

@@ -1,0 +1,60 @@
+"""One feed's power beam, shared by all antennas."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.special import j1
+
+from corrcal.model.units import wavenumber
+
+
+@dataclass(frozen=True, eq=False)
+class Beam:
+    """A pyuvdata `AnalyticBeam`, or a peak-normalised power `UVBeam`, and which of its polarisations to use."""
+
+    source: Any
+    polarization: int = -5
+
+    def power(self, directions: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """(N_freq, N) response towards east-north-up unit vectors (N, 3); zero below the horizon."""
+        from pyuvdata import AiryBeam, UVBeam
+
+        east, north, up = directions.T
+        if not len(up):
+            return np.zeros((len(frequencies), 0))
+        if type(self.source) is AiryBeam:  # pyuvdata's formula, without its detour through eight fields
+            x = np.maximum(np.outer(wavenumber(frequencies), np.hypot(east, north) * self.source.diameter / 2), 1e-12)
+            return (2 * j1(x) / x) ** 2 * (up > 0)
+        where = {
+            "az_array": np.arctan2(north, east) % (2 * np.pi),
+            "za_array": np.arccos(np.clip(up, 0, 1)),
+            "freq_array": np.asarray(frequencies, float),
+        }
+        if isinstance(self.source, UVBeam):
+            # A cubic needs four frequencies.
+            kind = "cubic" if self.source.Nfreqs > 3 else "linear"
+            values = self.source.interp(
+                **where,
+                polarizations=[{-5: "xx", -6: "yy", -1: "rr", -2: "ll", 1: "pI"}[self.polarization]],
+                freq_interp_kind=kind,
+                return_basis_vector=False,
+                check_azza_domain=False,
+                run_check=False,
+            )[0][0, 0]
+        else:
+            values = self.source.power_eval(**where)[0, list(self.source.polarization_array).index(self.polarization)]
+        return np.maximum(values.real, 0.0) * (up > 0)
+
+
+@cache
+def hemisphere(n_zenith: int = 160, n_azimuth: int = 16) -> tuple[np.ndarray, np.ndarray]:
+    """Directions (N, 3) and solid angles for integrating over the sky, crowded where narrow beams are."""
+    nodes, weights = np.polynomial.legendre.leggauss(n_zenith)
+    t = (nodes + 1) / 2
+    zenith_angle, azimuth = np.meshgrid(np.pi / 2 * t**2, (np.arange(n_azimuth) + 0.5) * 2 * np.pi / n_azimuth)
+    area = np.sin(zenith_angle) * np.pi / 2 * t * weights * 2 * np.pi / n_azimuth
+    sine = np.sin(zenith_angle)
+    directions = np.stack([sine * np.cos(azimuth), sine * np.sin(azimuth), np.cos(zenith_angle)], axis=-1)
+    return directions.reshape(-1, 3), area.ravel()

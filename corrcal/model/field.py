@@ -1,0 +1,139 @@
+"""The sky that one feed sees at one time, across a band."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from corrcal.core.covariance import SkyCovariance
+from corrcal.model.beam import Beam, hemisphere
+from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
+from corrcal.model.expansion import Expansion, needed_terms
+from corrcal.model.fringes import fringe_sums
+from corrcal.model.groups import Groups
+from corrcal.model.horizon import Horizon
+from corrcal.model.sources import COUNTS_FREQUENCY, EMPTY_CATALOG, Catalog, uncatalogued_power
+
+DEFAULT_N_SOURCES = 20
+_N_TEMPLATE = 300  # sources whose summed visibilities guide the cold start
+_NODE_SPACING = 0.04  # in ln ν, between the frequencies at which smooth quantities are computed
+_NEGLIGIBLE_POWER = 1e-6  # the faintest sources with this share of the power count as unknown
+
+
+@dataclass(frozen=True, eq=False)
+class SkyModel:
+    """What is known of the sky, and how much of it to use."""
+
+    catalog: Catalog = EMPTY_CATALOG
+    diffuse: DiffuseMap | AngularSpectrum = DEFAULT_SPECTRUM
+    n_sources: int = DEFAULT_N_SOURCES
+    n_modes: int | None = None  # None keeps one for each term of the expansion
+    flux_error: float | None = None  # with this, fluxes are known to that fraction and become the mean
+    feed_share: float = 0.5  # of Stokes I in one feed's visibility
+
+
+def rank_sources(catalog: Catalog, beam: Beam, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Row numbers from the brightest apparent source down, and the (N_freq, N) apparent fluxes in that order."""
+    apparent = catalog.apparent(beam, frequencies)
+    order = np.argsort(-(apparent**2).sum(axis=0), kind="stable")
+    return order, apparent[:, order]
+
+
+class Field:
+    """Builds each channel's covariance. `tolerance` is the relative accuracy needed within groups."""
+
+    def __init__(
+        self, sky: SkyModel, beam: Beam, horizon: Horizon, groups: Groups, frequencies: np.ndarray, tolerance: float
+    ) -> None:
+        self._sky, self._beam, self.groups, self.frequencies = sky, beam, groups, frequencies
+        low, high = frequencies.min(), frequencies.max()
+        self._nodes = np.geomspace(low, high, 1 + int(np.ceil(np.log(high / low) / _NODE_SPACING)))
+
+        catalog = sky.catalog.at(horizon.directions(sky.catalog.directions))
+        order, at_nodes = rank_sources(catalog, beam, self._nodes)
+        self._catalog = catalog[order]
+        self._bright = self._catalog[: max(_N_TEMPLATE, sky.n_sources)]
+        self._bright_flux = sky.feed_share * self._bright.apparent(beam, frequencies)
+        power = (sky.feed_share * at_nodes) ** 2
+        self._map = sky.diffuse.at(horizon.directions(sky.diffuse.directions)) if isinstance(sky.diffuse, DiffuseMap) else None
+        self._mapped = groups.lengths < (self._map.longest_baseline(high) if self._map else 0)
+
+        directions, areas = hemisphere()
+        squared_beam = beam.power(directions, self._nodes) ** 2 * areas
+        self._variance = self._unknown_power(power, squared_beam.sum(axis=1))
+        # A bright source far from the zenith needs more terms than the beam alone would suggest.
+        share = power[-1, : len(self._bright)] / (power[-1].sum() + np.median(self._variance[frequencies.argmax()]))
+        weights = np.concatenate([squared_beam[-1] / squared_beam[-1].sum(), share])
+        terms = needed_terms(groups, high, np.concatenate([directions, self._bright.directions]), weights, tolerance)
+        self.expansion = Expansion(groups, terms)
+        self._moments = self._between_nodes(self.expansion.moments(directions, squared_beam))
+        self._means: dict[int, np.ndarray] = {}
+        self._templates: dict[int, np.ndarray] = {}
+
+    def _between_nodes(self, values: np.ndarray) -> np.ndarray:
+        if len(self._nodes) == 1:
+            return np.repeat(values, len(self.frequencies), axis=0)
+        return make_interp_spline(np.log(self._nodes), values, k=1)(np.log(self.frequencies))
+
+    def _unknown_power(self, power: np.ndarray, beam_area: np.ndarray) -> np.ndarray:
+        """(N_freq, N_groups) variance of all that is neither a source's column nor in the mean."""
+        sky, lengths, nodes = self._sky, self.groups.lengths, self._nodes
+        if self._map:
+            beams = (self._beam.power(self._map.directions, np.array([node]))[0] for node in nodes)
+            diffuse = np.array([self._map.variance(lengths, *pair) for pair in zip(nodes, beams, strict=True)])
+        else:
+            assert isinstance(sky.diffuse, AngularSpectrum)
+            diffuse = np.array([sky.diffuse.variance(lengths, *pair) for pair in zip(nodes, beam_area, strict=True)])
+        distrust = 1.0 if sky.flux_error is None else sky.flux_error**2
+        diffuse *= np.where(self._mapped, distrust, 1.0)
+
+        # The catalogue is taken as complete down to its faintest source in the main beam.
+        central = self._catalog[self._catalog.directions[:, 2] > 1 - 2 * beam_area.max() / np.pi]
+        limit = central.spectra(np.array([COUNTS_FREQUENCY])).min(initial=np.inf)
+        faint = uncatalogued_power(limit, beam_area.mean(), nodes) * beam_area
+        smooth = sky.feed_share**2 * (diffuse + faint[:, None])
+
+        remaining = np.cumsum(power.sum(axis=0)[::-1])[::-1]
+        self._n_known = max(int((remaining > _NEGLIGIBLE_POWER * power.sum()).sum()), len(self._bright))
+        white = distrust * power[:, len(self._bright) : self._n_known].sum(axis=1) + power[:, self._n_known :].sum(axis=1)
+        bright = distrust * (self._bright_flux[:, sky.n_sources :] ** 2).sum(axis=1)
+        return np.exp(self._between_nodes(np.log(smooth + white[:, None] + 1e-30))) + bright[:, None]
+
+    @property
+    def fixes_phases(self) -> bool:
+        """Whether anything in the model says where things are on the sky."""
+        known = self._sky.flux_error is not None and bool(len(self._bright) or self._mapped.any())
+        return known or bool(len(self._bright) and self._sky.n_sources)
+
+    def _mean(self, channel: int) -> np.ndarray | None:
+        if self._sky.flux_error is not None and channel not in self._means:
+            at, known = self.frequencies[[channel]], self._catalog[: self._n_known]
+            mean = self.expansion.visibilities(known.directions, known.apparent(self._beam, at)[0], at[0])
+            if self._map:
+                flux = self._map.flux(at[0]) * self._beam.power(self._map.directions, at)[0]
+                mean[self._mapped] += self.expansion.visibilities(self._map.directions, flux, at[0], self._mapped)
+            self._means[channel] = self._sky.feed_share * mean
+        return self._means.get(channel)
+
+    def template(self, channel: int) -> np.ndarray:
+        """(N_groups,) visibilities of the known sky, or of its brightest sources."""
+        if (mean := self._mean(channel)) is not None:
+            return mean[:, 0]
+        if channel not in self._templates:
+            flux, frequency = self._bright_flux[[channel]], self.frequencies[channel]
+            self._templates[channel] = fringe_sums(self.groups.vectors, self._bright.directions, frequency, flux)[:, 0]
+        return self._templates[channel]
+
+    def power(self, channel: int) -> np.ndarray:
+        """(N_groups,) expected |V|²."""
+        if self._sky.flux_error is not None:
+            return self._variance[channel] + np.abs(self.template(channel)) ** 2
+        return self._variance[channel] + (self._bright_flux[channel, : self._sky.n_sources] ** 2).sum()
+
+    def covariance(self, channel: int) -> SkyCovariance:
+        sky, frequency, columns = self._sky, self.frequencies[channel], slice(self._sky.n_sources)
+        flux = self._bright_flux[channel, columns] * (1.0 if sky.flux_error is None else sky.flux_error)
+        modes = self.expansion.modes(self._moments[channel], frequency, sky.n_modes)
+        return self.expansion.covariance(
+            frequency, self._bright.directions[columns], flux, self._variance[channel], modes, self._mean(channel)
+        )

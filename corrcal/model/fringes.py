@@ -1,0 +1,76 @@
+"""Visibilities of point sources: the one place that holds the sign of the fringe.
+
+A source in direction s adds exp(+i κ b·s) to baseline b = x₂ − x₁, as in pyuvdata's files. The model is
+phased to the zenith ẑ, so it holds exp(+i κ b·(s − ẑ)). The rest, exp(i κ (z₂ − z₁)), is a phase of each
+antenna, which `height_phases` puts back into the gains.
+"""
+
+import numpy as np
+
+from corrcal.core.kernels.jit import inner_loop, kernel
+from corrcal.model.units import SPEED_OF_LIGHT, wavenumber
+
+ZENITH = np.array([0.0, 0.0, 1.0])
+_BLOCK = 512  # sources whose phasors stay in cache together
+
+
+@inner_loop
+def _phasor(turns: float) -> tuple[float, float]:
+    """cos and sin of 2π·turns to 1e-13, as series for a quarter of the angle: unlike libm's, these vectorise."""
+    x = 0.5 * np.pi * (turns - np.rint(turns))
+    y = x * x
+    s = x + x * y * (-1 / 6 + y * (1 / 120 + y * (-1 / 5040 + y * (1 / 362880 + y * (-1 / 39916800 + y * (1 / 6227020800))))))
+    c = 1 + y * (
+        -1 / 2 + y * (1 / 24 + y * (-1 / 720 + y * (1 / 40320 + y * (-1 / 3628800 + y * (1 / 479001600 - y * (1 / 87178291200))))))
+    )
+    c, s = c * c - s * s, 2 * c * s
+    return c * c - s * s, 2 * c * s
+
+
+@kernel
+def _fringes(uvw: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
+    for r in range(len(uvw)):
+        u, v, w = uvw[r, 0], uvw[r, 1], uvw[r, 2]
+        for j in range(offsets.shape[1]):
+            out[r, j] = complex(*_phasor(u * offsets[0, j] + v * offsets[1, j] + w * offsets[2, j]))
+
+
+@kernel
+def _weighted_sums(uvw: np.ndarray, offsets: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    cosine, sine = np.empty(_BLOCK), np.empty(_BLOCK)
+    for first in range(0, offsets.shape[1], _BLOCK):
+        east, north, up = offsets[0, first:], offsets[1, first:], offsets[2, first:]
+        count = min(_BLOCK, len(east))
+        for r in range(len(uvw)):
+            u, v, w = uvw[r, 0], uvw[r, 1], uvw[r, 2]
+            for j in range(count):
+                cosine[j], sine[j] = _phasor(u * east[j] + v * north[j] + w * up[j])
+            for i in range(len(weights)):
+                row, real, imag = weights[i, first:], 0.0, 0.0
+                for j in range(count):
+                    real += row[j] * cosine[j]
+                    imag += row[j] * sine[j]
+                out[r, i] += complex(real, imag)
+
+
+def _geometry(baselines: np.ndarray, directions: np.ndarray, frequency: float) -> tuple[np.ndarray, np.ndarray]:
+    return np.ascontiguousarray(baselines * (frequency / SPEED_OF_LIGHT)), np.ascontiguousarray((directions - ZENITH).T)
+
+
+def fringes(baselines: np.ndarray, directions: np.ndarray, frequency: float) -> np.ndarray:
+    """(N_baselines, N_directions) visibilities of unit sources."""
+    out = np.empty((len(baselines), len(directions)), complex)
+    _fringes(*_geometry(baselines, directions, frequency), out)
+    return out
+
+
+def fringe_sums(baselines: np.ndarray, directions: np.ndarray, frequency: float, weights: np.ndarray) -> np.ndarray:
+    """``fringes(...) @ weights.T`` for real weights (n, N_directions), without the matrix."""
+    out = np.zeros((len(baselines), len(weights)), complex)
+    _weighted_sums(*_geometry(baselines, directions, frequency), np.ascontiguousarray(weights, float), out)
+    return out
+
+
+def height_phases(positions: np.ndarray, frequencies: np.ndarray | float) -> np.ndarray:
+    """(..., N_ant) factors that turn gains solved against the zenith-phased model into the antennas' own."""
+    return np.exp(1j * np.multiply.outer(wavenumber(frequencies), positions[:, 2] - positions[:, 2].mean()))

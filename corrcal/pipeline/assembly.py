@@ -1,0 +1,108 @@
+"""From solved chunks to a UVCal and its quality record."""
+
+import json
+from collections.abc import MutableMapping
+from typing import Any
+
+import numpy as np
+
+import corrcal
+from corrcal.errors import InputError
+from corrcal.io.quality import PER_GAIN, Quality, Reason, empty_arrays
+from corrcal.io.store import Store
+from corrcal.pipeline.chunk import solve_chunk
+from corrcal.pipeline.diagnosis import concerns, dropped_antennas, why_nothing_was_solved
+from corrcal.pipeline.plan import Plan, warn
+from corrcal.pipeline.reference import choose_reference, fix_phases
+from corrcal.pipeline.workers import Failure, Progress, run_tasks
+
+Pieces = Store | MutableMapping[str, dict[str, np.ndarray]]
+_SMALL_JOB = 3_000_000  # samples that one process solves in less time than others take to start
+
+
+def solve_chunks(
+    plan: Plan, pieces: Pieces, workers: int | None, scheduler: str | None, progress: Progress | None = None
+) -> dict[str, Failure]:
+    """Add to `pieces` the chunks that it lacks, and return those that failed."""
+    chunks = plan.chunks
+    tasks = {chunk.key: chunk for chunk in chunks if chunk.key not in pieces}
+    n_samples = sum(chunk.stop - chunk.start for chunk in tasks.values()) * len(plan.polarizations) * (len(plan.groups.ant1) + 2000)
+    if workers is None and n_samples < _SMALL_JOB:
+        workers = 1
+    report, failures = progress or (lambda done, total: None), {}
+    report(len(chunks) - len(tasks), len(chunks))
+    results = run_tasks(solve_chunk, plan, tasks, workers, scheduler)
+    for done, (key, result) in enumerate(results, len(chunks) - len(tasks) + 1):
+        if isinstance(result, Failure):
+            failures[key] = result
+        else:
+            pieces[key] = result
+        report(done, len(chunks))
+    return failures
+
+
+def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: Any, run: dict[str, Any]) -> Quality:
+    """Fill `uvcal`, which holds the plan's metadata. `run` has the command and settings for the record."""
+    observation, grid = plan.observation, (len(plan.channels), len(plan.times), len(plan.polarizations))
+    arrays = empty_arrays(len(observation.numbers), *grid)
+    gains, held, match = np.ones(arrays["reason"].shape, complex), np.zeros(grid, bool), np.zeros(2)
+    for chunk in plan.chunks:
+        where = slice(chunk.start, chunk.stop), chunk.time
+        if chunk.key in failures:
+            arrays["reason"][:, *where] = Reason.FAILED
+            continue
+        piece = pieces[chunk.key]
+        match += piece["match"].sum(axis=0)
+        for name, array in {"gains": gains, "held": held, **arrays}.items():
+            if name in ("gains", *PER_GAIN):
+                array[:, *where] = np.moveaxis(piece[name], 0, 2)
+            else:
+                array[where] = np.moveaxis(piece[name], 0, 1)
+    arrays["reason"][plan.excluded] = Reason.EXCLUDED
+    quality = Quality(observation.numbers, plan.frequencies, observation.times[plan.times], np.array(plan.polarizations), **arrays)
+    good = quality.reason == Reason.SOLVED
+    if not good.any():
+        error = InputError(why_nothing_was_solved(quality, failures))
+        for failure in list(failures.values())[:1]:
+            error.add_note(failure.details)
+        raise error
+
+    reference = choose_reference(plan.groups, good) if plan.reference is None else plan.reference
+    if not good[reference].any():
+        asked, reference = reference, choose_reference(plan.groups, good)
+        warn(f"antenna {observation.numbers[asked]} was never solved, so {observation.numbers[reference]} is the phase reference")
+    pinned = held | np.isfinite(quality.sky_correlation)
+    for feed in range(grid[2]):
+        fix_phases(gains[..., feed].T, good[..., feed].T, pinned[..., feed].T, plan.groups, plan.frequencies, reference)
+    gains[~good] = 1.0
+
+    messages = concerns(plan, quality, held, match, failures)
+    for message in messages:
+        warn(message)
+    quality.run = {
+        **run,
+        "version": corrcal.__version__,
+        "reference_antenna": int(observation.numbers[reference]),
+        "warnings": messages,
+        "failures": {key: failure._asdict() for key, failure in failures.items()},
+    }
+    uvcal.gain_array, uvcal.flag_array = gains, ~good
+    uvcal.quality_array = np.nan_to_num(quality.antenna_chi2).astype(float)
+    uvcal.total_quality_array = np.nan_to_num(quality.chi2).astype(float)
+    uvcal.ref_antenna_name = observation.names[reference]
+    if np.isfinite(quality.sky_correlation).any():
+        uvcal.cal_style = "sky"
+        uvcal._set_sky()
+        uvcal.sky_catalog = str(run["options"].get("catalog") or run["options"].get("diffuse_map"))
+    uvcal.history = "\n".join(
+        [
+            f"Calibrated by CorrCal {corrcal.__version__}.",
+            f"Command: {run['command']}",
+            f"Options: {json.dumps(run['options'])}",
+            f"Phase reference: antenna {observation.numbers[reference]}. The phase between feeds is not calibrated.",
+            *(f"Dropped: {line}" for line in dropped_antennas(quality)),
+            *(f"Warning: {message}" for message in messages),
+            "",
+        ]
+    )
+    return quality

@@ -1,0 +1,168 @@
+"""Solving one feed across a chunk's channels, and finding the antennas and samples that do not belong."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal.core.assessment import Assessment, assess
+from corrcal.core.solver import Solution, solve
+from corrcal.io.quality import Reason
+from corrcal.model.field import Field
+from corrcal.pipeline.cold_start import Start, starting_gains
+from corrcal.pipeline.delays import DelayFitter, unit
+from corrcal.pipeline.plan import Settings
+from corrcal.pipeline.samples import Samples
+
+# Widths of the priors, in ln|g| and radians rms. A cold start's slopes come from the whole catalogue, so
+# a loose prior keeps a quiet field from wandering off them; it has no say where sources fix the slopes.
+_GIVEN_PRIOR, _COLD_PRIOR = 0.05, 0.3
+_PROBE_SAMPLES, _PROBE_CHANNELS = 250_000, (4, 16)
+_DEAD = 6.0  # squared signal-to-noise of an antenna's fitted visibilities; noise alone has a median of 1.4
+_OUTLIER = 50.0  # χ² of one sample, with two degrees of freedom
+_BAD_FIT = 0.25  # share of the signal that redundancy leaves unexplained
+
+
+class Fit(NamedTuple):
+    solution: Solution
+    assessment: Assessment
+    misfit: float  # χ² in excess of the noise's, as a share of what unrelated baselines would give
+
+    @property
+    def dof(self) -> float:
+        return float(self.assessment.antenna_dof.sum() / 2)
+
+    @property
+    def chi2(self) -> float:
+        """Per degree of freedom."""
+        return float(self.assessment.antenna_chi2.sum() / 2 / self.dof) if self.dof >= 1 else np.nan
+
+    @property
+    def is_bad(self) -> bool:
+        return self.misfit > _BAD_FIT and self.chi2 > 2 + 6 / np.sqrt(self.dof)
+
+
+class Band:
+    """After `run`, holds a `Fit` for each channel with data, and the antennas that were dropped."""
+
+    def __init__(self, samples: Samples, field: Field, settings: Settings, given: np.ndarray | None) -> None:
+        self.samples, self.field, self._settings, self._given = samples, field, settings, given
+        self.fits: dict[int, Fit] = {}
+        self.dropped: dict[int, Reason] = {}
+        self.start: Start
+
+    def _channels(self) -> np.ndarray:
+        return np.flatnonzero(np.isfinite(self.samples.variance).any(axis=1))
+
+    def _fit(self, channel: int, gains: np.ndarray) -> Fit:
+        sky, positions = self.field.covariance(channel), self.field.groups.positions
+        vis, variance, given = self.samples.vis[channel], self.samples.variance[channel], self.start.given[channel]
+        solution = solve(
+            sky,
+            vis,
+            variance,
+            gains,
+            positions,
+            amplitude_prior=_GIVEN_PRIOR if given else None,
+            phase_prior=_GIVEN_PRIOR if given else _COLD_PRIOR,
+            max_evaluations=self._settings.max_evaluations,
+        )
+        assessment = assess(sky, solution.gains, vis, variance, positions)
+        chi2, dof = assessment.antenna_chi2.sum() / 2, assessment.antenna_dof.sum() / 2
+        signal = np.vdot(vis, vis / variance).real / np.isfinite(variance).sum() - 1
+        return Fit(solution, assessment, (chi2 - dof) / max(signal * dof, 1e-30))
+
+    def _probe(self, attempt: int) -> dict[int, Fit]:
+        """Start afresh, and solve a few channels spread over the band."""
+        channels = self._channels()
+        count = min(len(channels), int(np.clip(_PROBE_SAMPLES // self.samples.vis.shape[1], *_PROBE_CHANNELS)))
+        self.start = starting_gains(self.samples, self.field, self._given, attempt)
+        chosen = channels[((np.arange(count) + 0.5) * len(channels) / count).astype(int)]
+        return {int(channel): self._fit(channel, self.start.gains[channel]) for channel in chosen}
+
+    def _best_probe(self) -> None:
+        """A faulty antenna among the first few placed spoils a start, so a poor fit gets two more tries."""
+        tries: list[tuple[float, dict[int, Fit], Start]] = []
+        for attempt in range(3):
+            fits = self._probe(attempt)
+            tries.append((sum(fit.solution.nll for fit in fits.values()), fits, self.start))
+            agrees = attempt > 0 and abs(tries[-1][0] - tries[-2][0]) < 10 * len(fits)
+            if agrees or self.start.given.all() or not any(fit.misfit > 0.01 and fit.chi2 > 1.5 for fit in fits.values()):
+                break
+        _, self.fits, self.start = min(tries, key=lambda one: one[0])
+
+    def _culprits(self) -> dict[int, Reason]:
+        """Antennas that show no signal where most do, or else those that fit far worse than most."""
+        fits = list(self.fits.values())
+        seen = np.array([fit.solution.solved for fit in fits])
+        present = np.flatnonzero(seen.any(axis=0))
+        signal, chi2, dof = (
+            np.where(seen, [getattr(fit.assessment, f"antenna_{name}") for fit in fits], np.nan)[:, present]
+            for name in ("signal", "chi2", "dof")
+        )
+        signal = np.nanmedian(signal, axis=0)
+        dead = (signal < _DEAD) & (np.median(signal) > 4 * _DEAD)
+        if dead.any():
+            return dict.fromkeys(present[dead].tolist(), Reason.DEAD)
+        total_dof = np.nansum(dof, axis=0)
+        judged = total_dof > 4
+        if judged.sum() < 5 or len(self.dropped) > len(present) / 2 or np.mean([fit.is_bad for fit in fits]) > 0.5 and len(present) < 8:
+            return {}
+        ratio = np.nanmedian(chi2 / np.maximum(dof, 1e-9), axis=0) * judged
+        limit = max(np.median(ratio[judged]), 0.5) * np.maximum(self._settings.antenna_threshold, 1 + 10 / np.sqrt(total_dof + 1))
+        # One bad antenna raises the χ² of all its partners, so only the worst go in each round.
+        return dict.fromkeys(present[ratio > np.maximum(limit, 0.7 * ratio.max())].tolist(), Reason.NON_REDUNDANT)
+
+    def _retry_from_neighbours(self) -> None:
+        """A channel that fits much worse than the rest may be in a false minimum: start it from a good one."""
+        channels = np.array(list(self.fits))
+        chi2, dof = np.nan_to_num([(fit.chi2, fit.dof) for fit in self.fits.values()]).T
+        poor = chi2 > np.median(chi2) * (1.2 + 4 / np.sqrt(dof + 1))
+        poor |= [not fit.solution.converged for fit in self.fits.values()]
+        if poor.all() or not poor.any():
+            return
+        good, delays = channels[~poor], DelayFitter(self.field.frequencies)
+        phasors = np.zeros(self.start.gains.shape, complex)
+        for channel in good:
+            phasors[channel] = unit(self.fits[channel].solution.gains) * self.fits[channel].solution.solved
+        ramps = np.transpose([0 * delays.offsets if (ramp := delays.ramp(column)) is None else ramp for column in phasors.T])
+        for channel in channels[poor & ~self.start.given[channels]]:
+            other = good[np.abs(good - channel).argmin()]
+            gains = self.fits[other].solution.gains * np.exp(1j * (ramps[channel] - ramps[other]))
+            again, before = self._fit(channel, np.where(np.abs(gains) > 0, gains, 1)), self.fits[channel].solution
+            if again.solution.converged and (again.solution.nll < before.nll - 1 or not before.converged):
+                self.fits[channel] = again
+
+    def _reject_outliers(self) -> bool:
+        """Flag samples that fit far worse than their channel, and than their baseline in other channels."""
+        found = {}
+        for channel, fit in self.fits.items():
+            chi2 = fit.assessment.baseline_chi2
+            limit = max(_OUTLIER * max(fit.chi2, 1.0), 0.3 * chi2.max())
+            suspects = np.flatnonzero(chi2 > limit)
+            if len(suspects) and len(self.fits) > 2:
+                usual = np.median([other.assessment.baseline_chi2[suspects] for other in self.fits.values()], axis=0)
+                suspects = suspects[chi2[suspects] > _OUTLIER * usual]
+            if len(suspects):
+                found[channel] = suspects
+        for channel, suspects in found.items():
+            self.samples.flag((channel, suspects))
+            self.samples.n_outliers[channel] += len(suspects)
+            self.fits[channel] = self._fit(channel, self.start.gains[channel])
+        return bool(found)
+
+    def run(self) -> None:
+        groups = self.field.groups
+        while len(self._channels()):
+            self._best_probe()
+            if not (culprits := self._culprits()):
+                break
+            self.dropped.update(culprits)
+            self.samples.flag((slice(None), np.isin(groups.ant1, list(culprits)) | np.isin(groups.ant2, list(culprits))))
+        self.fits = {
+            channel: self.fits.get(channel) or self._fit(channel, self.start.gains[channel]) for channel in self._channels().tolist()
+        }
+        if self.fits:
+            self._retry_from_neighbours()
+        for _ in range(3):
+            if not self._reject_outliers():
+                break

@@ -1,0 +1,90 @@
+"""Every option of a calibration, declared once for the command line, Python and the docs."""
+
+import difflib
+import math
+import numbers
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from corrcal.errors import InputError
+
+SKY, SELECTION, SOLVING = "Sky and beam", "Selection", "Solving"
+
+
+def _option(panel: str, metavar: str, text: str, kind: type = str, default: Any = None, least: float = 0) -> Any:
+    """`least` bounds a number from below: inclusively for a whole number, exclusively otherwise."""
+    return field(default=default, metadata={"panel": panel, "metavar": metavar, "help": text, "kind": kind, "least": least})
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """From Python, a file may be given as its pyuvdata or pyradiosky object, and a list as a sequence."""
+
+    beam: Any = _option(SKY, "BEAM", "airy:METRES, gaussian:METRES or a beam file. Default: an Airy disc of the file's dish size.")
+    catalog: Any = _option(SKY, "FILE", "Source catalogue. Without one, the phase slopes across the array stay free.")
+    diffuse_map: Any = _option(SKY, "FILE", "HEALPix map that sets the diffuse power.")
+    diffuse_spectrum: Any = _option(SKY, "FILE", "Table of ell and C_ell in K², in place of a map or the default spectrum.")
+    flux_error: float | None = _option(SKY, "FRACTION", "Use the catalogue and map as expected visibilities, trusted to this fraction.", float)
+    n_sources: int = _option(SKY, "N", "Brightest apparent sources that get their own term in the covariance.", int, 20)
+    n_modes: int | None = _option(SKY, "N", "Most diffuse modes for each group. Default: as many as the noise reveals.", int, least=1)
+    pol_convention: str | None = _option(SKY, "sum|avg", "Whether a calibrated feed holds I/2 (sum) or I (avg). Default: the file's, or sum.")
+    times: Any = _option(SELECTION, "LIST", "Time indices, such as 0:10,15 (the end of a range is left out).")
+    channels: Any = _option(SELECTION, "LIST", "Channel indices, such as 100:200 or ::4.")
+    polarizations: Any = _option(SELECTION, "LIST", "Feeds to solve, such as xx or ee,nn. Default: all parallel hands.")
+    min_baseline: float | None = _option(SELECTION, "METRES", "Leave out shorter baselines.", float, least=-1e-9)
+    max_baseline: float | None = _option(SELECTION, "METRES", "Leave out longer baselines.", float)
+    min_group_size: int = _option(SELECTION, "N", "Leave out redundant groups with fewer baselines.", int, 1, least=1)
+    exclude_antennas: Any = _option(SELECTION, "LIST", "Antenna numbers or names to leave out.")
+    flags: Any = _option(SELECTION, "FILE", "UVFlag file whose flags are added to the data's.")
+    initial_gains: Any = _option(SOLVING, "FILE", "Gains to start from and to stay near. Default: a cold start.")
+    reference_antenna: Any = _option(SOLVING, "ANTENNA", "Number or name of the antenna with zero phase. Default: the most often solved, nearest the centre.")
+    noise: str = _option(SOLVING, "auto|autos|differences", "Where the noise variance comes from.", default="auto")
+    redundancy_tolerance: float | None = _option(SOLVING, "METRES", "Baselines this close share a group. Default: from the array's scatter, 0.1 to 1 m.", float)
+    antenna_threshold: float = _option(SOLVING, "RATIO", "Drop an antenna whose χ² is this many times the median antenna's; inf keeps all.", float, 2.5, least=1)
+    max_evaluations: int = _option(SOLVING, "N", "Flag a solve as unconverged after this many evaluations.", int, 2000, least=1)
+    chunk_channels: int | None = _option(SOLVING, "N", "Channels in memory at once. Default: 16 to 256, by the array's size.", int, least=1)
+
+    def __post_init__(self) -> None:
+        for item in fields(self):
+            value, kind, least = getattr(self, item.name), item.metadata["kind"], item.metadata["least"]
+            if value is None:
+                object.__setattr__(self, item.name, item.default)
+            elif kind is int and not (isinstance(value, numbers.Integral) and int(value) >= least):
+                raise InputError(f"{flag(item.name)} must be a whole number of at least {least}, not {value!r}")
+            elif kind is float and not (isinstance(value, numbers.Real) and float(value) > least):
+                raise InputError(f"{flag(item.name)} must be a number above {least:.0f}, not {value!r}")
+            elif "|" in item.metadata["metavar"] and value not in item.metadata["metavar"].split("|"):
+                raise InputError(f"{flag(item.name)} must be one of {item.metadata['metavar']}, not {value!r}")
+        if self.diffuse_map is not None and self.diffuse_spectrum is not None:
+            raise InputError("give --diffuse-map or --diffuse-spectrum, not both")
+        if self.flux_error is not None and self.catalog is None and self.diffuse_map is None:
+            raise InputError("--flux-error needs fluxes to trust: give --catalog")
+        if self.flux_error is not None and (self.flux_error > 5 or math.isinf(self.flux_error)):
+            raise InputError(f"--flux-error is a fraction, such as 0.1 for 10%, not {self.flux_error:g}")
+
+    @classmethod
+    def from_keywords(cls, **keywords: Any) -> "Options":
+        known = [item.name for item in fields(cls)]
+        for name in keywords.keys() - known:
+            raise TypeError(f"there is no option '{name}'; the nearest is '{difflib.get_close_matches(name, known, 1, 0)[0]}'")
+        return cls(**keywords)
+
+    def chosen(self) -> dict[str, Any]:
+        """The options that differ from their defaults, in a form that JSON can hold."""
+        values = ((item, _plain(getattr(self, item.name))) for item in fields(self))
+        return {item.name: value for item, value in values if value != item.default}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return str(value) if isinstance(value, Path | range | slice) else f"<{type(value).__name__}>"
