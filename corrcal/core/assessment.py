@@ -41,8 +41,9 @@ def assess(
     positions: np.ndarray,
     max_dense_antennas: int = _MAX_DENSE_ANTENNAS,
 ) -> Assessment:
-    """Judge `gains`, given contiguous arrays that `solve` has accepted. The covariance is twice the inverse Hessian."""
+    """Judge `gains`, given arrays that `solve` has accepted. The covariance is twice the inverse Hessian."""
     n = len(gains)
+    gains, vis, variance = (np.ascontiguousarray(array) for array in (gains, vis, variance))
     chi2, sums = np.zeros(len(vis)), np.zeros((4, n))
     hessian = np.zeros((2 if n <= max_dense_antennas else 0, n, n))
     problem = sky._problem()

@@ -16,9 +16,11 @@ def offline() -> Iterator[None]:
     from astropy.utils import data, iers
 
     # pyuvdata asks for astropy's site list even when a file gives its own location.
-    no_sites = getattr(EarthLocation, "_site_registry", None) is None
-    if no_sites:
+    # An empty registry would count as none.
+    sites = getattr(EarthLocation, "_site_registry", None)
+    if not sites:
         EarthLocation._site_registry = SiteRegistry()
+        EarthLocation._site_registry.add_site(["geocentre"], EarthLocation.from_geocentric(0, 0, 0, "m"))
     try:
         with (
             data.conf.set_temp("allow_internet", False),
@@ -31,8 +33,7 @@ def offline() -> Iterator[None]:
             warnings.simplefilter("always", CalibrationWarning)
             yield
     finally:
-        if no_sites:
-            EarthLocation._site_registry = None
+        EarthLocation._site_registry = sites
 
 
 @contextmanager

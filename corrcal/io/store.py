@@ -63,11 +63,11 @@ class Store:
     The caller holds the lock. `remedy` ends the message that refuses other settings.
     """
 
-    def __init__(self, folder: Path, settings: Mapping[str, Any], remedy: str) -> None:
+    def __init__(self, folder: Path, settings: Mapping[str, Any], remedy: str, overwrite: bool = False) -> None:
         self.folder = folder
         folder.mkdir(parents=True, exist_ok=True)
         manifest = folder / "manifest.json"
-        for stale in folder.glob(f"{TEMPORARY_PREFIX}*"):
+        for stale in {*folder.glob(f"{TEMPORARY_PREFIX}*"), *(folder.glob("*.npz") if overwrite else ())}:
             stale.unlink()
         if any(folder.glob("*.npz")):
             try:
@@ -89,6 +89,9 @@ class Store:
                 return archive.testzip() is None
         except (OSError, zipfile.BadZipFile):
             return False
+
+    def discard(self, key: str) -> None:
+        (self.folder / f"{key}.npz").unlink()
 
     def __getitem__(self, key: str) -> dict[str, np.ndarray]:
         with np.load(self.folder / f"{key}.npz", allow_pickle=False) as archive:

@@ -11,8 +11,8 @@ def radiometer_variance(
     autos: np.ndarray, ant1: np.ndarray, ant2: np.ndarray, n_independent: np.ndarray
 ) -> np.ndarray:
     """V₁₁ V₂₂ / (Δν Δt nsample), from autocorrelations (N_freq, N_ant); `inf` where one is NaN."""
-    variance = autos[:, ant1]
-    variance *= autos[:, ant2]
+    variance = autos.take(ant1, axis=1)
+    variance *= autos.take(ant2, axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
         variance /= n_independent
     variance[~(variance > 0)] = np.inf

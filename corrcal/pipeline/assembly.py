@@ -58,6 +58,9 @@ def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: An
                 array[:, *where] = np.moveaxis(piece[name], 0, 2)
             else:
                 array[where] = np.moveaxis(piece[name], 0, 1)
+    # Where most channels defy redundancy, the few that pass do so by chance.
+    mostly_bad = (arrays["reason"] == Reason.BAD_FIT).any(axis=0).sum(axis=0) > 0.6 * (arrays["n_evaluations"] > 0).sum(axis=0)
+    arrays["reason"][(arrays["reason"] == Reason.SOLVED) & mostly_bad] = Reason.BAD_FIT
     arrays["reason"][plan.excluded] = Reason.EXCLUDED
     quality = Quality(observation.numbers, plan.frequencies, observation.times[plan.times], np.array(plan.polarizations), **arrays)
     good = quality.reason == Reason.SOLVED

@@ -62,8 +62,10 @@ def concerns(plan: Plan, quality: Quality, held: np.ndarray, match: np.ndarray, 
     if failures:
         key, failure = next(iter(failures.items()))
         messages.append(f"{len(failures)} of {len(plan.chunks)} chunks failed and are flagged; {key}: {failure.message}")
-    if (n_bad := _count(quality, Reason.BAD_FIT)) > 0.2 * n_tried:
+    if (n_bad := _count(quality, Reason.BAD_FIT)) > 0.5 * n_tried:
         messages.append(f"in {n_bad} of {n_tried} solves, {_WRONG_POSITIONS}")
+    elif n_bad > 0.05 * n_tried:
+        messages.append(f"{n_bad} of {n_tried} solves are far from redundant and are flagged: look for interference or faulty antennas")
     if n_unconverged := _count(quality, Reason.UNCONVERGED):
         messages.append(f"{n_unconverged} of {n_tried} solves did not converge and are flagged")
     if not 0.3 < (chi2 := _median(quality.chi2[solved])) < 5 and not np.isnan(chi2):

@@ -51,12 +51,9 @@ def calibrate_files(
             if resume and output.exists() and not (started or overwrite):
                 return _finished(output, settings)
             check_writable(output, overwrite or resume)  # another run may have ended since the first look
-            if started and not resume:
-                if not overwrite:
-                    raise InputError(f"{partial} holds an unfinished run: pass --resume to finish it, or --overwrite to start again")
-                for piece in partial.glob("*.npz"):
-                    piece.unlink()
-            store = Store(partial, settings, _START_AGAIN)
+            if started and not (resume or overwrite):
+                raise InputError(f"{partial} holds an unfinished run: pass --resume to finish it, or --overwrite to start again")
+            store = Store(partial, settings, _START_AGAIN, overwrite and not resume)
             plan = make_plan(open_observation(paths, scratch=partial), options)
             uvcal = new_uvcal(plan.observation, plan.times, plan.channels, plan.polarizations, plan.pol_convention)
             check_format(uvcal, output)

@@ -31,7 +31,7 @@ def _layout(axes: Any, uvcal: Any, feed: int) -> None:
     axes.figure.colorbar(axes.scatter(east, north, size, chi2), ax=axes, label="Median χ²/DoF")
     if lost.any():
         axes.scatter(east[lost], north[lost], size / 2, "#D55E00", marker="x", label="Flagged")
-        axes.legend()
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
     for number, x, y in zip(uvcal.ant_array, east, north, strict=True) if len(east) <= 64 else ():
         axes.annotate(str(number), (x, y), (0, 0.6 * np.sqrt(size)), textcoords="offset points", ha="center", size=6)
     axes.margins(0.12)

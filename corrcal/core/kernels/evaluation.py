@@ -76,6 +76,8 @@ def evaluate_at(typing: Any, address: Any, arguments: Any) -> Any:
     numba copies a kernel into each of its callers and optimises it again, which for the solver's chain of
     calls would triple the time to compile.
     """
+    if any(array.layout != "C" for array in tuple(arguments)[1:]):
+        raise TypeError("evaluate is compiled for contiguous arrays")
     result = types.UniTuple(types.float64, 2)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

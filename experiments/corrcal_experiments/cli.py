@@ -1,0 +1,178 @@
+"""The `corrcal-experiments` command. Heavy imports wait inside the commands, so that `--help` is quick."""
+
+import difflib
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from corrcal.cli.console import SOME_FAILED, Overwrite, Scheduler, Traceback, Workers, messages, new_app, progress_bar
+from corrcal.cli.console import run as run_app
+from corrcal.errors import InputError
+from corrcal_experiments.names import SUITES, TABLES
+
+app = new_app("Reproduce the CorrCal paper, sweep parameters, simulate observations and measure speed.")
+Name = Annotated[str, typer.Argument(metavar="NAME", help=f"all, {', '.join([*SUITES, *TABLES])}.", show_default=False)]
+Folder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder of results.", show_default=False)]
+Fresh = Annotated[bool, typer.Option("--overwrite", help="Discard the folder's finished trials and solve them again.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Carry on from the folder's finished trials, as happens anyway.")]
+Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**40, help="Fixes every random draw.")]
+_KEPT = "Finished trials are kept: the same command carries on."
+
+
+class Scale(StrEnum):
+    quick = "quick"
+    paper = "paper"
+
+
+def _suites(name: str) -> list[str]:
+    if name not in (known := ["all", *SUITES, *TABLES]):
+        raise InputError(f"there is no suite '{name}'; the nearest is '{difflib.get_close_matches(name, known, 1, 0)[0]}'")
+    return list(SUITES) if name == "all" else [TABLES.get(name, name)]
+
+
+def _report(output: Path) -> None:
+    from corrcal_experiments.report import write_report
+
+    claims = write_report(output)
+    print(f"{claims.agrees.sum()} of {len(claims)} claims agree with the paper. Figures and tables: {output / 'README.md'}")
+
+
+@app.command()
+def run(
+    name: Name,
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="DIR", help="The folder of results. Default: results/SCALE.")] = None,
+    scale: Annotated[Scale, typer.Option(help="A quick look, or the paper's numbers of trials.")] = Scale.quick,
+    seed: Seed = 0,
+    diffuse_map: Annotated[str | None, typer.Option(metavar="FILE", help="HEALPix map for Figure 6.")] = None,
+    catalog: Annotated[str | None, typer.Option(metavar="FILE", help="Source catalogue for Figure 6.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Fresh = False,
+    resume: Resume = False,
+    traceback: Traceback = False,
+) -> None:
+    """Run a suite, or all of them, and write tables, figures and a report."""
+    with messages(traceback, _KEPT):
+        names, output, n_failed = _suites(name), output or Path("results", scale.value), 0
+        from corrcal_experiments.runner import Execution
+        from corrcal_experiments.suite import Request, run_suite
+
+        for one in names:
+            with progress_bar(one) as progress:
+                record = run_suite(one, scale.value, output, Request(seed, diffuse_map, catalog), Execution(workers, scheduler, progress), overwrite and not resume)
+            n_failed += len(record["failed_tasks"])
+            solves = f", {record['n_solves']:,} solves, {record['n_unconverged']:,} unconverged" if record["n_solves"] else ""
+            failed = "".join(f"\n  task {key} failed: {cause}" for key, cause in record["failed_tasks"].items())
+            print(f"{one}: {record['run_time_seconds']:.0f} s{solves}{failed}")
+        _report(output)
+        if n_failed:
+            raise typer.Exit(SOME_FAILED)
+
+
+@app.command()
+def draw(name: Name, output: Folder, traceback: Traceback = False) -> None:
+    """Draw figures and write the report again from saved tables, without solving."""
+    with messages(traceback):
+        from corrcal_experiments.suite import draw_suite, finished_suites
+
+        for one in (finished_suites(output) if name == "all" else []) or _suites(name):
+            draw_suite(one, output)
+        _report(output)
+
+
+@app.command()
+def sweep(
+    file: Annotated[Path, typer.Argument(metavar="FILE.toml", help="A [base] scenario, and [axes] to cross.", show_default=False)],
+    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="DIR", help="The folder of results. Default: results/sweeps/FILE.")] = None,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check the file, count the trials and estimate the time.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Fresh = False,
+    resume: Resume = False,
+    traceback: Traceback = False,
+) -> None:
+    """Simulate and calibrate every combination of a file's axes."""
+    with messages(traceback, _KEPT):
+        from corrcal_experiments.runner import Execution
+        from corrcal_experiments.sweep_file import read_sweep
+        from corrcal_experiments.sweeps import estimate, run_sweep
+
+        plan, output = read_sweep(file), output or Path("results", "sweeps", file.stem)
+        if dry_run:
+            n_scenarios, n_trials, seconds = estimate(plan, workers)
+            print(f"{n_trials} trials in {n_scenarios} scenarios; estimated time: " + (f"{seconds:.0f} s" if seconds < 200 else f"{seconds / 60:.0f} min"))
+            return
+        with progress_bar(file.stem) as progress:
+            trials, record = run_sweep(plan, output, Execution(workers, scheduler, progress), overwrite and not resume)
+        print(
+            f"{len(trials)} solves in {record['run_time_seconds']:.0f} s: {record['n_unconverged'] - record['n_failed']} unconverged, "
+            f"{record['n_failed']} failed; {record['n_tasks_reused']} batches reused.\nSee trials.csv, summary.csv and the plots in {output}"
+        )
+        if record["n_failed"]:
+            raise typer.Exit(SOME_FAILED)
+
+
+@app.command()
+def simulate(
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.uvh5", help="The true gains and the catalogue go beside it.", show_default=False)],
+    layout: Annotated[str, typer.Option(metavar="NAME|CSV", help="hex:N, grid:NxM, or a CSV with east, north and up.")] = "hex:19",
+    spacing: Annotated[float, typer.Option(min=0.1, help="Metres between neighbours in a named layout.")] = 14.6,
+    dish: Annotated[float, typer.Option(min=0.1, help="Diameter in metres.")] = 14.0,
+    position_error: Annotated[float, typer.Option(min=0, help="Metres of scatter, recorded in the file.")] = 0.0,
+    frequency: Annotated[float, typer.Option(min=10, help="MHz of the first channel.")] = 145.0,
+    channel_width: Annotated[float, typer.Option(min=1e-4, help="MHz.")] = 0.25,
+    channels: Annotated[int, typer.Option(min=1, help="Number of channels.")] = 32,
+    times: Annotated[int, typer.Option(min=1, help="Number of 10 s integrations.")] = 1,
+    feeds: Annotated[int, typer.Option(min=1, max=2, help="Number of feeds.")] = 1,
+    field: Annotated[str, typer.Option(metavar="quiet|average|bright", help="The kind of source field.")] = "average",
+    snr: Annotated[float, typer.Option(min=1e-3, help="Mean visibility amplitude over the noise.")] = 30.0,
+    max_delay: Annotated[float, typer.Option(min=0, help="Nanoseconds of cable delay, at most.")] = 200.0,
+    reflection: Annotated[float, typer.Option(min=0, max=0.9, help="Amplitude of the cable reflections.")] = 0.01,
+    interference: Annotated[float, typer.Option(min=0, max=1, help="Chance of unflagged interference in a time and channel.")] = 0.02,
+    seed: Seed = 0,
+    overwrite: Overwrite = False,
+    traceback: Traceback = False,
+) -> None:
+    """Write an observation and its true gains, with hera_sim."""
+    with messages(traceback):
+        import numpy as np
+
+        from corrcal_experiments.simulation_files import write_simulation
+
+        paths = write_simulation(
+            output, layout, (frequency + channel_width * np.arange(channels)) * 1e6, spacing=spacing, position_error=position_error,
+            field=field, seed=seed, overwrite=overwrite, diameter=dish, n_times=times, n_feeds=feeds, signal_to_noise=snr,
+            max_delay_ns=max_delay, reflection=reflection, interference=interference,
+        )  # fmt: skip
+        print("Wrote", ", ".join(map(str, paths)))
+
+
+@app.command()
+def benchmark(
+    output: Folder = Path("results/benchmark"),
+    only: Annotated[str | None, typer.Option(metavar="LIST", help="Some of core, model, calibrate, large, scaling, start-up.")] = None,
+    traceback: Traceback = False,
+) -> None:
+    """Measure speed and memory, each beside its baseline. Keep the machine otherwise idle."""
+    with messages(traceback):
+        from corrcal_experiments.benchmarks.report import run_benchmarks
+
+        with progress_bar("Benchmarks") as progress:
+            print(run_benchmarks(output, only.split(",") if only else None, progress))
+        print(f"Table and plot: {output}")
+
+
+@app.command()
+def data(traceback: Traceback = False) -> None:
+    """Download GSM2008 and GLEAM for Figure 6. Nothing else uses the network."""
+    with messages(traceback):
+        from corrcal_validation.real_sky import download
+
+        download()
+        print("GSM2008 and GLEAM are in astropy's download cache")
+
+
+def main() -> None:
+    run_app(app)

@@ -1,0 +1,130 @@
+"""Runs the tasks of a suite or a sweep, keeping each one's tables as soon as it ends."""
+
+import json
+import subprocess
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import corrcal
+from corrcal.io.atomic import atomic_path, write_text
+from corrcal.io.store import Store
+from corrcal.pipeline.workers import Failure, Progress, run_tasks
+
+Tables = dict[str, pd.DataFrame]
+FORMAT_VERSION = 1  # of the tables and provenance in a results folder
+_LIBRARIES = ("numpy", "scipy", "numba", "pandas", "astropy", "healpy", "pyuvdata", "matvis", "hera-calibration", "hera_sim")
+
+
+@dataclass(frozen=True)
+class Execution:
+    workers: int | None = None
+    scheduler: str | None = None
+    progress: Progress | None = None
+
+
+@dataclass
+class Outcome:
+    tables: dict[str, Tables] = field(default_factory=dict)  # by task, in the tasks' order
+    failures: dict[str, Failure] = field(default_factory=dict)
+    n_reused: int = 0
+    task_seconds: float = 0.0
+    wall_seconds: float = 0.0
+    commits: set[str] = field(default_factory=set)
+
+    def joined(self) -> Tables:
+        names = dict.fromkeys(name for tables in self.tables.values() for name in tables)
+        return {name: pd.concat([tables[name] for tables in self.tables.values() if name in tables], ignore_index=True) for name in names}
+
+
+@cache
+def commit() -> str:
+    """The checkout's commit, marked if the code differs from it; or "unknown" for an installed package."""
+    root = Path(corrcal.__file__).parents[1]
+    try:
+        if (root / ".git").exists():
+            head, changes = (
+                subprocess.run(["git", "-C", root, *words], capture_output=True, text=True, check=True).stdout.strip()
+                for words in (["rev-parse", "HEAD"], ["status", "--porcelain", "corrcal", "validation", "experiments"])
+            )
+            return head + "+changes" * bool(changes)
+    except (OSError, subprocess.CalledProcessError):
+        pass
+    return "unknown"
+
+
+def _timed(compute: Callable[[Any], Tables], task: Any) -> dict[str, np.ndarray]:
+    began = time.perf_counter()
+    arrays = {}
+    for name, table in compute(task).items():
+        for column, values in table.items():
+            arrays[f"{name}/{column}"] = values.to_numpy() if pd.api.types.is_numeric_dtype(values) else np.array(values.tolist(), str)
+    return {**arrays, "seconds": np.array(time.perf_counter() - began)}
+
+
+def run(compute: Callable[[Any], Tables], tasks: Mapping[str, Any], store: Store, execution: Execution) -> Outcome:
+    """Compute the tasks that `store` lacks, and gather the tables of all."""
+    began, outcome, current = time.perf_counter(), Outcome(), commit()
+    missing = {key: task for key, task in tasks.items() if key not in store}
+    outcome.n_reused, report = len(tasks) - len(missing), execution.progress or (lambda done, total: None)
+    report(outcome.n_reused, len(tasks))
+    results = run_tasks(_timed, compute, missing, execution.workers, execution.scheduler)
+    for done, (key, result) in enumerate(results, outcome.n_reused + 1):
+        if isinstance(result, Failure):
+            outcome.failures[key] = result
+        else:
+            store[key] = {**result, "commit": np.array(current)}
+        report(done, len(tasks))
+
+    for key in tasks:
+        if key not in outcome.failures:
+            arrays = store[key]
+            columns: dict[str, dict[str, np.ndarray]] = {}
+            outcome.task_seconds += float(arrays.pop("seconds"))
+            outcome.commits.add(str(arrays.pop("commit")))
+            for label, values in arrays.items():
+                name, column = label.split("/", 1)
+                columns.setdefault(name, {})[column] = values
+            outcome.tables[key] = {name: pd.DataFrame(values) for name, values in columns.items()}
+    outcome.wall_seconds = time.perf_counter() - began
+    return outcome
+
+
+def write_table(table: pd.DataFrame, path: Path, digits: int | None = None) -> None:
+    with atomic_path(path) as temporary:
+        table.to_csv(temporary, index=False, float_format=f"%.{digits}g" if digits else None)
+
+
+def versions() -> dict[str, str]:
+    found = {"corrcal": corrcal.__version__}
+    for name in _LIBRARIES:
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            found[name] = "not installed"
+    return found
+
+
+def write_provenance(folder: Path, settings: Mapping[str, Any], outcome: Outcome, trials: pd.DataFrame | None) -> dict[str, Any]:
+    converged = pd.Series(dtype=bool) if trials is None else trials.converged
+    record = {
+        "format_version": FORMAT_VERSION,
+        **settings,
+        "versions": versions(),
+        "commit": ", ".join(sorted(outcome.commits)),
+        "run_time_seconds": round(outcome.wall_seconds, 1),
+        "task_seconds": round(outcome.task_seconds, 1),
+        "n_tasks_reused": outcome.n_reused,
+        "n_solves": len(converged),
+        "n_unconverged": int((~converged.astype(bool)).sum()),
+        "failed_tasks": {key: failure.message for key, failure in outcome.failures.items()},
+    }
+    write_text(folder / "provenance.json", json.dumps(record, indent=1) + "\n")
+    return record

@@ -1,0 +1,57 @@
+"""The appendix: CorrCal's χ² tends to redundant calibration's as the diffuse variance grows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from corrcal.core.covariance import SkyCovariance
+from corrcal.core.likelihood import nll
+from corrcal_experiments.runner import Tables
+from corrcal_experiments.scenario import Scenario
+from corrcal_experiments.suite import Claim, Parameters, Suite
+from corrcal_experiments.trials import simulate
+from corrcal_validation.statistics import redundant_chi2
+
+
+def compute(p: Parameters) -> Tables:
+    rows = []
+    for number in range(p["trials"]):
+        trial = simulate(Scenario(snr=10.0, seed=p["seed"], trials_per_sky=p["trials"]), number)
+        groups, vis, gains, ones = trial.groups, trial.vis[0], trial.true_gains, np.ones((len(trial.true_vis), 1))
+        redundant = float(redundant_chi2(groups, gains, vis, trial.variance))
+        for ratio in np.geomspace(1e-4, 1e10, 29):
+            sky = SkyCovariance(groups.ant1, groups.ant2, groups.edges, ones * trial.sigma * np.sqrt(ratio), ones[:, :0])
+            # With no data the nll is the log-determinant alone.
+            chi2 = nll(sky, gains, vis, trial.variance)[0] - nll(sky, gains, 0 * vis, trial.variance)[0]
+            rows.append({"trial": number, "variance_over_noise": ratio, "corrcal_chi2": chi2, "redundant_chi2": redundant, "excess": chi2 / redundant - 1})
+    return {"limit": pd.DataFrame(rows)}
+
+
+def draw(canvas: Any, tables: Tables) -> None:
+    left, right = canvas.subplots(1, 2)
+    first = tables["limit"].query("trial == 0")
+    left.loglog(first.variance_over_noise, first.corrcal_chi2, "o-", markersize=3, label="CorrCal")
+    left.loglog(first.variance_over_noise, first.redundant_chi2, "--", label="Redundant calibration")
+    left.set(xlabel="Diffuse variance / noise variance", ylabel="χ²")
+    left.legend()
+    for _, rows in tables["limit"].groupby("trial"):
+        right.loglog(rows.variance_over_noise, rows.excess, color="C0", linewidth=0.6)
+    right.set(xlabel="Diffuse variance / noise variance", ylabel="CorrCal χ² / redundant χ² − 1")
+
+
+def claims(tables: Tables) -> list[Claim]:
+    excess = tables["limit"].groupby("variance_over_noise").excess.max().iloc[-1]
+    return [Claim("CorrCal's χ² over the redundant χ², less 1, at a variance 1e10 times the noise's", "tends to 0", excess, "under 1e-6", abs(excess) < 1e-6)]
+
+
+SUITE = Suite(
+    title="Appendix: the redundant limit",
+    scales={"quick": {"trials": 3}, "paper": {"trials": 20}},
+    tasks=lambda parameters: {"limit": parameters},
+    compute=compute,
+    draw=draw,
+    size=(8, 3.3),
+    describe=lambda tables, p: f"The 19-element hexagon at its true gains, with no sources and a signal-to-noise of 10. The right panel has {p['trials']} trials.",
+    claims=claims,
+)

@@ -1,0 +1,84 @@
+"""Figure 1: the overlap of two baselines' beam kernels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from corrcal.io.figures import COLOURS
+from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal_experiments.runner import Tables
+from corrcal_experiments.suite import Claim, Parameters, Suite, markdown
+from corrcal_experiments.world import airy
+
+DISH, FREQUENCY = 14.0, 150e6
+PAIRS = {"Non-redundant": 29.2, "Partly redundant": 14.6, "Redundant": 0.0}  # metres between the two baselines
+_WAVELENGTH = SPEED_OF_LIGHT / FREQUENCY
+_CENTRE = 30.0  # wavelengths east of the origin, between the two
+
+
+def kernel(u: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """(v, u) Fourier transform of the beam, normalised to its peak."""
+    axis = np.linspace(-1, 1, 401)
+    east, north = np.meshgrid(axis, axis)
+    directions = np.stack([east, north, np.sqrt(np.maximum(1 - east**2 - north**2, 0))], axis=-1).reshape(-1, 3)
+    beam = airy(DISH).power(directions, np.array([FREQUENCY])).reshape(east.shape)
+    return np.cos(2 * np.pi * np.outer(v, axis)) @ beam @ np.cos(2 * np.pi * np.outer(axis, u)) / beam.sum()
+
+
+def compute(step: float) -> Tables:
+    u, v = np.arange(-16, 16 + step / 2, step), np.arange(-9, 9 + step / 2, step)
+    own = (kernel(u, v) ** 2).sum()
+    images, overlaps = [], []
+    for pair, metres in PAIRS.items():
+        half = metres / _WAVELENGTH / 2
+        product = kernel(u - half, v) * kernel(u + half, v)
+        grid_u, grid_v = np.meshgrid(u + _CENTRE, v)
+        images.append(pd.DataFrame({"pair": pair, "u": grid_u.ravel(), "v": grid_v.ravel(), "product": np.abs(product).ravel().round(5)}))
+        overlaps.append({"pair": pair, "separation_m": metres, "correlation": product.sum() / own})
+    return {"kernels": pd.concat(images), "overlaps": pd.DataFrame(overlaps)}
+
+
+def draw(canvas: Any, tables: Tables) -> None:
+    circle = DISH / _WAVELENGTH * np.exp(2j * np.pi * np.linspace(0, 1, 200))
+    panels = canvas.subplots(1, 3, sharey=True)
+    for axes, row in zip(panels, tables["overlaps"].itertuples(), strict=True):
+        image = tables["kernels"].query("pair == @row.pair").pivot(index="v", columns="u", values="product")
+        mesh = axes.pcolormesh(image.columns, image.index, image.to_numpy().clip(1e-4), norm="log", vmin=1e-4, vmax=1, rasterized=True)
+        for centre in _CENTRE + np.array([-0.5, 0.5]) * row.separation_m / _WAVELENGTH:
+            axes.plot(centre + circle.real, circle.imag, "--", color="white", linewidth=1)
+            axes.plot(centre, 0, "*", color=COLOURS[3], markersize=9)
+        axes.set(title=f"{row.pair}: correlation {abs(row.correlation):.2f}", xlabel="u (wavelengths)", aspect="equal")
+    panels[0].set_ylabel("v (wavelengths)")
+    canvas.colorbar(mesh, ax=panels, label="Product of kernels / peak", shrink=0.85)
+
+
+def claims(tables: Tables) -> list[Claim]:
+    apart, neighbours, _ = tables["overlaps"].correlation.abs()
+    return [
+        Claim("Correlation of baselines whose kernels do not overlap", "0", apart, "under 0.001", apart < 1e-3),
+        Claim(
+            "Correlation of neighbouring groups, 14 m dishes at 14.6 m", "taken as 0", neighbours, "under 0.01", neighbours < 0.01,
+            "A kernel's radius is one dish diameter, so groups overlap unless they are two diameters apart. Leaving that "
+            "correlation out loses a little information, and Figure 4 shows that it does not bias the gains.",
+        ),
+    ]  # fmt: skip
+
+
+def describe(tables: Tables, parameters: Parameters) -> str:
+    return (
+        "Kernels are Fourier transforms of a 14 m Airy beam at 150 MHz. Stars mark the two baselines, and circles the "
+        f"kernels' edges at one dish diameter.\n\n{markdown(tables['overlaps'])}"
+    )
+
+
+SUITE = Suite(
+    title="Figure 1: overlap of beam kernels",
+    scales={"quick": {"step": 0.5}, "paper": {"step": 0.25}},
+    tasks=lambda parameters: {"kernels": parameters["step"]},
+    compute=compute,
+    draw=draw,
+    size=(10, 2.5),
+    describe=describe,
+    claims=claims,
+)

@@ -1,0 +1,87 @@
+"""Figure 2: time against array size."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from corrcal.core import paper
+from corrcal.core.likelihood import nll
+from corrcal.io.figures import COLOURS, MARKERS
+from corrcal_experiments.runner import Tables
+from corrcal_experiments.suite import Claim, Parameters, Suite, markdown
+from corrcal_experiments.timing import best_time, processor
+from corrcal_experiments.workloads import likelihood_workload
+from corrcal_validation.layouts import grid
+
+FAST = "Compiled likelihood and gradient"
+_OPERATIONS = "Inverse", "Inverse and log-determinant", "Likelihood", "Gradient", FAST
+_GRIDS = [(3, 3), (4, 5), (6, 6), (8, 8), (10, 10), (14, 14), (16, 20), (20, 25), (25, 28), (25, 40)]
+
+
+def compute(task: tuple[int, int, int, float]) -> Tables:
+    columns, rows, seed, seconds = task
+    work = likelihood_workload(grid(columns, rows), seed=seed)
+    model, arguments = work.columns, (work.start, work.vis, work.variance)
+    operations = (
+        lambda: paper.invert(model, work.start, work.variance, with_log_det=False),
+        lambda: paper.invert(model, work.start, work.variance),
+        lambda: paper.nll_value(model, *arguments),
+        lambda: paper.nll(model, *arguments),
+        lambda: nll(work.sky, *arguments),
+    )
+    times = [best_time(operation, seconds) for operation in operations]
+    return {"times": pd.DataFrame({"n_antennas": columns * rows, "operation": _OPERATIONS, "seconds": times})}
+
+
+def _by_size(tables: Tables) -> pd.DataFrame:
+    return tables["times"].pivot(index="n_antennas", columns="operation", values="seconds")[list(_OPERATIONS)]
+
+
+def draw(canvas: Any, tables: Tables) -> None:
+    axes, times = canvas.subplots(), _by_size(tables)
+    sizes = times.index.to_numpy()
+    anchor, large = sizes[np.abs(sizes - 500).argmin()], sizes[sizes >= 30]
+    for operation, colour, marker in zip(_OPERATIONS, COLOURS, MARKERS, strict=False):
+        label = operation if operation == FAST else f"{operation} (paper's algorithm in numpy)"
+        axes.loglog(sizes, times[operation], marker=marker, color=colour, markersize=4, linewidth=1, label=label)
+        axes.loglog(large, times[operation][anchor] * (large / anchor) ** 2, "--", color=colour, linewidth=0.6)
+    axes.plot([1000, 1000], [0.125, 0.19], "k*", label="The paper's likelihood and gradient, on its laptop")
+    axes.plot([], [], "k--", linewidth=0.6, label="Proportional to antennas squared")
+    axes.set(xlabel="Number of antennas", ylabel="Time on one core (s)", ylim=(None, 30))
+    axes.legend(loc="upper left")
+
+
+def claims(tables: Tables) -> list[Claim]:
+    times = _by_size(tables)
+    large = times[times.index >= 100]
+    exponent, fast = np.polyfit(np.log(large.index), np.log(large["Likelihood"]), 1)[0], times[FAST].iloc[-1]
+    return [
+        Claim(
+            "Exponent of the likelihood's time against antennas, from 100 up", "2", exponent, "within 0.3", abs(exponent - 2) < 0.3,
+            "Overheads flatten the curve for small arrays, and it steepens where the arrays outgrow the processor's cache.",
+        ),
+        Claim(f"Seconds for the likelihood and gradient at {times.index[-1]} antennas", "0.125 + 0.19", fast, "no slower", fast <= 0.315),
+    ]  # fmt: skip
+
+
+def describe(tables: Tables, parameters: Parameters) -> str:
+    return (
+        f"One source and one mode on rectangular grids, on one core of {parameters['processor']}; the best of repeated "
+        "calls. The paper's four operations are our numpy version of its algorithm, not the authors' code, and its "
+        f"gradient includes the likelihood. Seconds:\n\n{markdown(_by_size(tables).tail(2).reset_index())}"
+    )
+
+
+SUITE = Suite(
+    title="Figure 2: time against array size",
+    scales={"quick": {"grids": [*_GRIDS[:7:2], _GRIDS[-1]], "seconds": 0.05}, "paper": {"grids": _GRIDS, "seconds": 1.0}},
+    tasks=lambda p: {f"{columns}x{rows}": (columns, rows, p["seed"], p["seconds"]) for columns, rows in p["grids"]},
+    compute=compute,
+    draw=draw,
+    size=(6.5, 5),
+    describe=describe,
+    claims=claims,
+    prepare=lambda request: {"processor": processor()},
+    timed=True,
+)

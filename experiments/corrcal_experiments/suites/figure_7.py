@@ -1,0 +1,138 @@
+"""Figure 7: the phase slope that each field and source model leaves, as a pointing error."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from corrcal.core.assessment import assess
+from corrcal.io.figures import COLOURS
+from corrcal.model.units import ARCMINUTE, wavenumber
+from corrcal_experiments.runner import Tables
+from corrcal_experiments.scenario import Scenario
+from corrcal_experiments.suite import Claim, Parameters, Suite, markdown
+from corrcal_experiments.trials import Batch, metrics, solve_batch
+from corrcal_validation.alignment import dirty_image
+
+FIELDS = {"A": "bright", "B": "bright", "C": "quiet"}
+_SOLVERS = {"corrcal": "Converged solver", "conjugate_gradient": "Conjugate gradient"}
+_POINTING, _CASE = ["pointing_east_arcmin", "pointing_north_arcmin"], ["field", "n_sources", "method"]
+
+
+def tasks(p: Parameters) -> dict[str, tuple[str, Batch]]:
+    """All share one set of true gains and starts."""
+    found = {}
+    for method, (number, name), n_sources in product(reversed(_SOLVERS), enumerate(FIELDS), (1, 10)):
+        scenario = Scenario(
+            field=FIELDS[name], bright_within_deg=3.0, n_sources=n_sources, method=method, starts=p["starts"],  # type: ignore[arg-type]
+            noise_draws=p["noise_draws"][method], seed=p["seed"], sky_seed=1000 * p["seed"] + number,
+        )  # fmt: skip
+        found[f"{name}-{n_sources}-{method}"] = name, Batch(scenario, range(1))
+    return found
+
+
+def compute(task: tuple[str, Batch]) -> Tables:
+    name, batch = task
+    (solved,) = solve_batch(batch)
+    trial, case = solved.trial, {"field": name, "n_sources": batch.scenario.n_sources, "method": batch.scenario.method}
+    tables = {"trials": metrics([solved])[["noise_draw", "start", "converged", "n_evaluations", "nll", *_POINTING]].assign(**case)}
+    if batch.scenario.method == "corrcal":
+        slopes = assess(trial.model(), solved.gains[0], trial.vis[0], trial.variance, trial.groups.positions).slope_covariance
+        (east, both), (_, north) = slopes / (wavenumber(trial.world.frequency) * ARCMINUTE) ** 2
+        tables["ellipses"] = pd.DataFrame([{**case, "variance_east": east, "variance_north": north, "covariance": both}])
+    if batch.scenario.method == "corrcal" and batch.scenario.n_sources == 1:
+        degrees = np.linspace(-4.5, 4.5, 61)
+        image = dirty_image(trial.true_vis, trial.groups.baselines, trial.world.frequency, np.sin(np.radians(degrees)))
+        tables["images"] = pd.DataFrame({"field": name, "east_deg": np.tile(degrees, 61), "north_deg": np.repeat(degrees, 61), "jy": image.ravel()})
+    return tables
+
+
+def summarise(raw: Tables, p: Parameters) -> Tables:
+    trials, rows = raw["trials"], []
+    lowest = trials[trials.method == "corrcal"].groupby(["field", "n_sources", "noise_draw"]).nll.min().rename("lowest")
+    for case, some in trials.join(lowest, on=["field", "n_sources", "noise_draw"]).groupby(_CASE):
+        east, north = some[_POINTING].mean()
+        rows.append({
+            **dict(zip(_CASE, case, strict=True)), "n_solves": len(some), "n_unconverged": int((~some.converged).sum()),
+            "median_evaluations": some.n_evaluations.median(), "nll_above_minimum": (some.nll - some.lowest).median(),
+            "east_arcmin": east, "north_arcmin": north,
+            "scatter_over_starts": np.sqrt(some.groupby("start")[_POINTING].mean().var().sum()),
+            "scatter_over_noise": np.sqrt(some.groupby("start")[_POINTING].var().mean().sum()),
+        })  # fmt: skip
+    return {**raw, "trials": trials.drop(columns="nll"), "cases": pd.DataFrame(rows)}
+
+
+def _ellipse(row: Any, centre: np.ndarray) -> np.ndarray:
+    covariance = [[row.variance_east, row.covariance], [row.covariance, row.variance_north]]
+    if not np.isfinite(covariance).all():
+        return np.zeros((2, 0))
+    angle = np.linspace(0, 2 * np.pi, 100)
+    return centre[:, None] + np.linalg.cholesky(covariance) @ [np.cos(angle), np.sin(angle)]
+
+
+def draw(canvas: Any, tables: Tables) -> None:
+    panels = canvas.subplots(2, 3)
+    for (top, bottom), name in zip(panels.T, FIELDS, strict=True):
+        top.plot(0, 0, "k+", markersize=10, label="Truth")
+        for n_sources, colour, light in ((1, COLOURS[0], COLOURS[5]), (10, COLOURS[3], COLOURS[1])):
+            some, words = tables["trials"].query("field == @name and n_sources == @n_sources"), f"{n_sources} source{'s' * (n_sources > 1)}"
+            ours, theirs = (some[some.method == method][_POINTING].to_numpy() for method in _SOLVERS)
+            top.plot(*theirs.T, "x", color=light, markersize=6, linewidth=0.5, label=f"Conjugate gradient, {words}", rasterized=True)
+            top.plot(*ours.T, ".", color=colour, markersize=4, zorder=3, label=f"Converged, {words}", rasterized=True)
+            for row in tables["ellipses"].query("field == @name and n_sources == @n_sources").itertuples():
+                top.plot(*_ellipse(row, ours[0]), color=colour, linewidth=0.8, label=f"Its 1σ ellipse, {words}")
+        top.set(title=f"Field {name} ({FIELDS[name]})", xlabel="Pointing error east (arcmin)", ylabel="Pointing error north (arcmin)")
+        top.set_aspect("equal", "datalim")
+        image = tables["images"].query("field == @name").pivot(index="north_deg", columns="east_deg", values="jy")
+        canvas.colorbar(bottom.pcolormesh(image.columns, image.index, image, rasterized=True), ax=bottom, label="Jy per beam, one feed", location="bottom")
+        bottom.set(xlabel="East of zenith (deg)", ylabel="North of zenith (deg)", aspect="equal")
+    canvas.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+
+
+def claims(tables: Tables) -> list[Claim]:
+    cases = tables["cases"].set_index(_CASE).sort_index()
+    ours, theirs = (cases.xs(method, level="method") for method in _SOLVERS)
+    bright = ours.loc[["A", "B"]].scatter_over_starts.max()
+    centres = ours[["east_arcmin", "north_arcmin"]]
+    moved = min(np.hypot(*(centres.loc[name, 10] - centres.loc[name, 1])) / ours.scatter_over_noise[name, 10] for name in "AB")
+    quiet, stalled = (table.loc["C"].scatter_over_starts.min() / table.loc["C"].scatter_over_noise.max() for table in (ours, theirs))
+    early = (
+        f"The clusters come from conjugate gradient stopping early, {theirs.loc['C'].nll_above_minimum.max():.2g} above the minimum of the nll. "
+        f"A converged solve reaches one point from every start, but that point is {np.hypot(*centres.loc['C', 1]):.1f}′ from the truth with one source and "
+        f"{np.hypot(*centres.loc['C', 10]):.1f}′ with ten. So the slope is poorly constrained, as the paper says, and the error ellipse is what shows it."
+    )
+    return [
+        Claim("Bright fields: scatter of the pointing over starts, in arcmin", "one cluster", bright, "under 0.1", bright < 0.1),
+        Claim("Bright fields: shift from 1 to 10 sources, over the scatter from noise", "distinct clusters", moved, "above 3", moved > 3,
+              "The bright source outshines the next nine so far that adding them moves the slope by less than the noise does."),
+        Claim("Quiet field, conjugate gradient: scatter over starts, over that from noise", "ten clusters", stalled, "above 1", stalled > 1,
+              "Where conjugate gradient stops depends on rounding, and so on the draw of noise; here that scatters it more than the starts do."),
+        Claim("Quiet field, converged: scatter over starts, over that from noise", "ten clusters", quiet, "above 1", quiet > 1, early),
+    ]  # fmt: skip
+
+
+def describe(tables: Tables, p: Parameters) -> str:
+    draws = p["noise_draws"]
+    return (
+        "The 19-element hexagon at a signal-to-noise of 700; fields A and B have their bright source within 3° of the zenith. A pointing error is "
+        f"the apparent shift of a source. The converged solver has {draws['corrcal']} draws of noise × {p['starts']} starts. **Conjugate gradient runs "
+        f"on the first {draws['conjugate_gradient']} draws only**, since it is thousands of times slower; it has scipy's defaults and σ_phs = 1, and counts "
+        f"as unconverged where scipy reports no success. The images are of the true visibilities. Scatters are in arcmin.\n\n{markdown(tables['cases'])}"
+    )
+
+
+SUITE = Suite(
+    title="Figure 7: phase gradients",
+    scales={
+        "quick": {"starts": 4, "noise_draws": {"corrcal": 25, "conjugate_gradient": 2}},
+        "paper": {"starts": 10, "noise_draws": {"corrcal": 100, "conjugate_gradient": 10}},
+    },
+    tasks=tasks,
+    compute=compute,
+    summarise=summarise,
+    draw=draw,
+    size=(10.5, 8),
+    describe=describe,
+    claims=claims,
+)

@@ -1,0 +1,23 @@
+"""Clocks for the benchmarks and Figure 2."""
+
+import platform
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+
+def best_time(action: Callable[[], object], seconds: float = 1.0, at_least: int = 2) -> float:
+    """The shortest of repeated calls, which is the one least disturbed by other work on the machine."""
+    times: list[float] = []
+    while len(times) < at_least or sum(times[1:]) < seconds:
+        began = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    match = re.search(r"model name\s*:\s*(.*)", info.read_text()) if info.exists() else None
+    return match[1] if match else platform.processor() or platform.machine()

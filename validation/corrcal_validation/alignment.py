@@ -1,0 +1,49 @@
+"""Comparing solved gains with the truth. Gains may have leading batch axes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal.model.groups import Groups
+from corrcal.model.units import wavenumber
+
+
+class Aligned(NamedTuple):
+    gains: np.ndarray  # with the truth's mean amplitude, phase slope and mean phase
+    scale: np.ndarray  # mean amplitude of the solved gains over the truth's
+    pointing: np.ndarray  # (..., 2) radians east and north by which the solved gains shift a source on the sky
+
+
+def align(gains: np.ndarray, truth: np.ndarray, groups: Groups, frequency: float | np.ndarray) -> Aligned:
+    """The paper's absolute calibration against the true gains."""
+    error = truth * gains.conj()
+    phase = np.angle(error[..., groups.ant1] * error[..., groups.ant2].conj())
+    baselines, lengths = groups.baselines[:, :2], groups.lengths[groups.index]
+    # The slope wraps on long baselines, so each fit unwraps the next, longer ones.
+    slope, limit = np.zeros((*phase.shape[:-1], 2)), 1.5 * lengths.min()
+    while True:
+        used = lengths <= limit
+        rest = phase[..., used] - slope @ baselines[used].T
+        slope = slope + (rest - 2 * np.pi * np.rint(rest / (2 * np.pi))) @ np.linalg.pinv(baselines[used], rcond=0.01).T
+        if used.all():
+            break
+        limit *= 3
+    scale = np.abs(gains).sum(axis=-1) / np.abs(truth).sum(axis=-1)
+    corrected = gains / scale[..., None] * np.exp(-1j * slope @ groups.positions[:, :2].T)
+    return Aligned(match_phase(corrected, truth), scale, slope / wavenumber(frequency))
+
+
+def match_phase(gains: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Remove the overall phase, which no visibility can show."""
+    return gains * np.exp(1j * np.angle((truth / gains).sum(axis=-1, keepdims=True)))
+
+
+def without(values: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """`values` (..., N) less their least-squares fit by the columns of `directions` (N, n)."""
+    return values - values @ np.linalg.pinv(directions).T @ directions.T
+
+
+def dirty_image(vis: np.ndarray, baselines: np.ndarray, frequency: float, offsets: np.ndarray) -> np.ndarray:
+    """(north, east) map at direction cosines `offsets`, in which a source has its apparent flux in one feed."""
+    east, north = (np.exp(-1j * wavenumber(frequency) * np.outer(offsets, axis)) for axis in baselines[:, :2].T)
+    return ((north * vis) @ east.T).real / len(vis)

@@ -1,0 +1,39 @@
+"""χ² statistics, which count real degrees of freedom, and sampling intervals."""
+
+import numpy as np
+from scipy import stats
+
+from corrcal.model.groups import Groups
+
+
+def chi2(residual: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
+    """2 Σ |residual|²/σ² over the last axis, for the complex variance σ²."""
+    return 2 * ((residual.real**2 + residual.imag**2) / variance).sum(axis=-1)
+
+
+def calibrated_dof(groups: Groups) -> int:
+    """The paper's count for calibrated visibilities against the truth."""
+    return 2 * len(groups.ant1) - (2 * len(groups.positions) - 1 - 4)
+
+
+def redundant_chi2(groups: Groups, gains: np.ndarray, vis: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """χ² of the data about the gains times each group's best visibility. A variance of `inf` flags a sample."""
+    gain, data = gains[..., groups.ant1] * gains[..., groups.ant2].conj(), np.where(np.isfinite(variance), vis, 0)
+    means = groups.total(gain.conj() * data / variance) / np.maximum(groups.total(np.abs(gain) ** 2 / variance), 1e-300)
+    return chi2(data - gain * means[..., groups.index], variance)
+
+
+def redundant_dof(groups: Groups, used: np.ndarray | None = None) -> int:
+    """Its degrees of freedom on the baselines `used`, for an array with the usual four degeneracies."""
+    used = np.ones(len(groups.ant1), bool) if used is None else used
+    n_antennas = len(np.union1d(groups.ant1[used], groups.ant2[used]))
+    return int(2 * used.sum() - 2 * len(np.unique(groups.index[used])) - (2 * n_antennas - 4))
+
+
+def median_interval(values: np.ndarray, confidence: float = 0.95) -> tuple[float, float]:
+    """Order statistics that bracket the median of independent values; their range if there are too few."""
+    ordered = np.sort(values[np.isfinite(values)])
+    if not len(ordered):
+        return np.nan, np.nan
+    rank = max(int(stats.binom.ppf((1 - confidence) / 2, len(ordered), 0.5)) - 1, 0)
+    return float(ordered[rank]), float(ordered[-1 - rank])
