@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.ndimage import uniform_filter1d
 
 from corrcal.core.covariance import SkyCovariance
 from corrcal.model.beam import Beam, hemisphere
@@ -73,7 +74,7 @@ class Field:
     def _between_nodes(self, values: np.ndarray) -> np.ndarray:
         if len(self._nodes) == 1:
             return np.repeat(values, len(self.frequencies), axis=0)
-        return make_interp_spline(np.log(self._nodes), values, k=1)(np.log(self.frequencies))
+        return make_interp_spline(np.log(self._nodes), values, k=min(3, len(values) - 1))(np.log(self.frequencies))
 
     def _unknown_power(self, power: np.ndarray, beam_area: np.ndarray) -> np.ndarray:
         """(N_freq, N_groups) variance of all that is neither a source's column nor in the mean."""
@@ -102,8 +103,11 @@ class Field:
     @property
     def fixes_phases(self) -> bool:
         """Whether anything in the model says where things are on the sky."""
-        known = self._sky.flux_error is not None and bool(len(self._bright) or self._mapped.any())
-        return known or bool(len(self._bright) and self._sky.n_sources)
+        return self.has_mean or bool(len(self._bright) and self._sky.n_sources)
+
+    @property
+    def has_mean(self) -> bool:
+        return self._sky.flux_error is not None and bool(len(self._bright) or self._mapped.any())
 
     def _mean(self, channel: int) -> np.ndarray | None:
         if self._sky.flux_error is not None and channel not in self._means:
@@ -130,10 +134,33 @@ class Field:
             return self._variance[channel] + np.abs(self.template(channel)) ** 2
         return self._variance[channel] + (self._bright_flux[channel, : self._sky.n_sources] ** 2).sum()
 
-    def covariance(self, channel: int) -> SkyCovariance:
+    def excess_power(self, channels: list[int], means: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """By what factor each group's unknown power exceeds the model's, as a smooth function of length.
+
+        `means` are group averages (N, N_groups) of some channels, on any flux scale, with their `precision`.
+        """
+        template, variance = np.array([self.template(channel) for channel in channels]), self._variance[channels]
+        columns = ((self._sky.flux_error or 0) ** 2 * self._bright_flux[channels, : self._sky.n_sources] ** 2).sum(axis=1, keepdims=True)
+        excess, window = np.ones(means.shape[1]), max(11, means.shape[1] // 10) | 1
+        for _ in range(3):
+            weight = precision / (1 + precision * (excess * variance + columns))
+            scale = (weight * (means * template.conj()).real).sum(axis=1) / np.maximum((weight * np.abs(template) ** 2).sum(axis=1), 1e-300)
+            # Where the known sky is all but absent, it cannot set a scale, and the model's level stands.
+            if not np.median(scale) > 0 or (weight * np.abs(template) ** 2).sum(axis=1).mean() < 1:
+                break
+            scale = np.maximum(scale, 0.3 * np.median(scale))[:, None]
+            noise = 1 / np.maximum(precision * scale**2, 1e-300)
+            trust = (variance * excess / (variance * excess + columns + noise)) ** 2
+            ratio = np.where(precision > 0, np.abs(means / scale - template) ** 2 - noise - columns, 0) / variance
+            # Groups come in order of length. One pseudo-measurement of 1 settles those that say nothing.
+            found, total = (uniform_filter1d((trust * value).mean(axis=0), window, mode="reflect") * window + 1 for value in (ratio, 1.0))
+            excess = np.clip(found / total, 0.2, 1e6)
+        return excess
+
+    def covariance(self, channel: int, excess: np.ndarray | float = 1.0) -> SkyCovariance:
         sky, frequency, columns = self._sky, self.frequencies[channel], slice(self._sky.n_sources)
         flux = self._bright_flux[channel, columns] * (1.0 if sky.flux_error is None else sky.flux_error)
         modes = self.expansion.modes(self._moments[channel], frequency, sky.n_modes)
         return self.expansion.covariance(
-            frequency, self._bright.directions[columns], flux, self._variance[channel], modes, self._mean(channel)
+            frequency, self._bright.directions[columns], flux, excess * self._variance[channel], modes, self._mean(channel)
         )

@@ -49,12 +49,13 @@ class Band:
         self.fits: dict[int, Fit] = {}
         self.dropped: dict[int, Reason] = {}
         self.start: Start
+        self._excess: np.ndarray | float = 1.0  # of each group's unknown power over the model's
 
     def _channels(self) -> np.ndarray:
         return np.flatnonzero(np.isfinite(self.samples.variance).any(axis=1))
 
     def _fit(self, channel: int, gains: np.ndarray) -> Fit:
-        sky, positions = self.field.covariance(channel), self.field.groups.positions
+        sky, positions = self.field.covariance(channel, self._excess), self.field.groups.positions
         vis, variance, given = self.samples.vis[channel], self.samples.variance[channel], self.start.given[channel]
         solution = solve(
             sky,
@@ -64,12 +65,31 @@ class Band:
             positions,
             amplitude_prior=_GIVEN_PRIOR if given else None,
             phase_prior=_GIVEN_PRIOR if given else _COLD_PRIOR,
+            # The sky sets the soft directions' errors, but only the noise may set their jitter between channels.
+            tolerance=np.clip(0.01 / self.samples.signal_to_noise**2, 1e-8, 1e-4),
             max_evaluations=self._settings.max_evaluations,
         )
         assessment = assess(sky, solution.gains, vis, variance, positions)
         chi2, dof = assessment.antenna_chi2.sum() / 2, assessment.antenna_dof.sum() / 2
         signal = np.vdot(vis, vis / variance).real / np.isfinite(variance).sum() - 1
         return Fit(solution, assessment, (chi2 - dof) / max(signal * dof, 1e-30))
+
+    def group_means(self, channel: int) -> tuple[np.ndarray, np.ndarray]:
+        """Calibrated averages of the groups, and their inverse variances."""
+        groups, gains = self.field.groups, self.fits[channel].solution.gains
+        gain = gains[groups.ant1] * gains[groups.ant2].conj()
+        weighted = gain.conj() / self.samples.variance[channel]
+        precision = groups.total((weighted * gain).real)
+        return groups.total(weighted * self.samples.vis[channel]) / np.maximum(precision, 1e-300), precision
+
+    def _weigh_unknown_sky(self) -> None:
+        """With known fluxes, match the covariance to what they leave unexplained, and solve the probes again.
+
+        Otherwise a wrong level of diffuse power would bias the flux scale, which the fluxes alone should set.
+        """
+        means, precision = np.array([self.group_means(channel) for channel in self.fits]).swapaxes(0, 1)
+        self._excess = self.field.excess_power(list(self.fits), means, precision.real)
+        self.fits = {channel: self._fit(channel, self.start.gains[channel]) for channel in self.fits}
 
     def _probe(self, attempt: int) -> dict[int, Fit]:
         """Start afresh, and solve a few channels spread over the band."""
@@ -158,6 +178,8 @@ class Band:
                 break
             self.dropped.update(culprits)
             self.samples.flag((slice(None), np.isin(groups.ant1, list(culprits)) | np.isin(groups.ant2, list(culprits))))
+        if self.field.has_mean and len(self._channels()):
+            self._weigh_unknown_sky()
         self.fits = {
             channel: self.fits.get(channel) or self._fit(channel, self.start.gains[channel]) for channel in self._channels().tolist()
         }

@@ -13,19 +13,10 @@ from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
 from corrcal.pipeline.band import Band, Fit
 from corrcal.pipeline.plan import Chunk, Plan
-from corrcal.pipeline.samples import Samples, load_samples
+from corrcal.pipeline.samples import load_samples
 
 _USELESS = 0.7  # an error bar on ln g beyond which a gain says nothing
 _MODEL_ACCURACY = 0.1  # of the noise
-
-
-def _tolerance(samples: Samples) -> float:
-    """The relative accuracy that the noise asks of the model, in steps so that feeds can share one."""
-    some = slice(None, None, 1 + samples.vis.size // 100_000)
-    vis, variance = samples.vis.ravel()[some], samples.variance.ravel()[some]
-    ratios = (np.abs(vis) ** 2 / variance)[np.isfinite(variance)]
-    signal_to_noise = np.sqrt(np.median(ratios) / np.log(2)) if len(ratios) else 1.0
-    return _MODEL_ACCURACY / 2 ** np.round(np.log2(np.clip(signal_to_noise, 1, 1e5)))
 
 
 def _cut_off(groups: Groups, used: np.ndarray) -> np.ndarray:
@@ -53,13 +44,9 @@ def _reasons(fit: Fit, groups: Groups, variance: np.ndarray) -> np.ndarray:
 
 def _sky_correlation(band: Band, channel: int) -> float:
     """Between the calibrated group averages and the known sky, each group weighted by its expected power."""
-    groups, gains = band.field.groups, band.fits[channel].solution.gains
-    gain = gains[groups.ant1] * gains[groups.ant2].conj()
-    weighted = gain.conj() / band.samples.variance[channel]
-    precision, power = groups.total((weighted * gain).real), band.field.power(channel)
-    weight = np.sqrt(precision / (1 + precision * power))
-    means = groups.total(weighted * band.samples.vis[channel]) / np.maximum(precision, 1e-300) * weight
-    expected = band.field.template(channel) * weight
+    means, precision = band.group_means(channel)
+    weight = np.sqrt(precision / (1 + precision * band.field.power(channel)))
+    means, expected = means * weight, band.field.template(channel) * weight
     return float(np.vdot(expected, means).real / max(np.linalg.norm(expected) * np.linalg.norm(means), 1e-300))
 
 
@@ -97,12 +84,12 @@ def solve_chunk(plan: Plan, chunk: Chunk) -> dict[str, np.ndarray]:
     """The gains and the arrays of `Quality`, each with a leading axis of feeds and no axis of time."""
     groups, channels = plan.groups, plan.channels[chunk.start : chunk.stop]
     frequencies, n_antennas = plan.observation.frequencies[channels], len(groups.positions)
-    heights = height_phases(groups.positions, frequencies)
+    heights = height_phases(plan.phased_positions, frequencies)
     fields: dict[tuple[Beam, float], Field] = {}
     feeds = []
     for polarization, beam in zip(plan.polarizations, plan.beams, strict=True):
         samples = load_samples(plan, chunk, polarization)
-        key = beam, _tolerance(samples)
+        key = beam, _MODEL_ACCURACY / samples.signal_to_noise
         if key not in fields:
             fields = {key: Field(plan.sky, beam, plan.horizon(chunk.time), groups, frequencies, key[1])}
         given = None

@@ -29,6 +29,7 @@ class Options:
     n_sources: int = _option(SKY, "N", "Brightest apparent sources that get their own term in the covariance.", int, 20)
     n_modes: int | None = _option(SKY, "N", "Most diffuse modes for each group. Default: as many as the noise reveals.", int, least=1)
     pol_convention: str | None = _option(SKY, "sum|avg", "Whether a calibrated feed holds I/2 (sum) or I (avg). Default: the file's, or sum.")
+    heights: str = _option(SKY, "keep|absorb", "Absorb: put the phases of antennas' heights into the gains, as hera_cal does.", default="keep")
     times: Any = _option(SELECTION, "LIST", "Time indices, such as 0:10,15 (the end of a range is left out).")
     channels: Any = _option(SELECTION, "LIST", "Channel indices, such as 100:200 or ::4.")
     polarizations: Any = _option(SELECTION, "LIST", "Feeds to solve, such as xx or ee,nn. Default: all parallel hands.")

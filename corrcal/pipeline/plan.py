@@ -57,6 +57,7 @@ class Plan:
     excluded: list[int]
     reference: int | None
     pol_convention: str
+    phased_positions: np.ndarray  # whose heights' phases stay in the calibrated data
     sky: SkyModel
     beams: list[Beam]  # one for each polarisation
     flags: ExternalFlags | None
@@ -92,6 +93,11 @@ def _groups(observation: Observation, options: Options, excluded: list[int]) -> 
     groups = find_groups(observation.positions, *np.nonzero(used), tolerance=options.redundancy_tolerance)
     within = (groups.lengths >= (options.min_baseline or 0)) & (groups.lengths <= (options.max_baseline or np.inf))
     return groups.select(within & (groups.sizes >= options.min_group_size))
+
+
+def _on_best_plane(positions: np.ndarray) -> np.ndarray:
+    plane = np.column_stack([np.ones(len(positions)), positions[:, :2]])
+    return np.column_stack([positions[:, :2], plane @ np.linalg.lstsq(plane, positions[:, 2])[0]])
 
 
 def _sky(options: Options, frequency: float, pol_convention: str) -> SkyModel:
@@ -143,6 +149,7 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         excluded=excluded,
         reference=reference[0] if reference else None,
         pol_convention=convention,
+        phased_positions=observation.positions if options.heights == "keep" else _on_best_plane(observation.positions),
         beams=load_beams(options.beam, observation.dish_diameter, frequencies, polarizations, observation.x_orientation),
         sky=_sky(options, float(np.median(observation.frequencies)), convention),
         flags=None if options.flags is None else ExternalFlags(options.flags, observation, times, channels),

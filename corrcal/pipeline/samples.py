@@ -1,6 +1,7 @@
 """A chunk's visibilities with their noise, less what is plainly not sky."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,15 @@ class Samples:
     from_differences: bool
     interference: np.ndarray  # (N_freq,)
     n_outliers: np.ndarray  # (N_freq,)
+
+    @cached_property
+    def signal_to_noise(self) -> float:
+        """That of a typical sample, to a power of two so that feeds can share a model."""
+        some = slice(None, None, 1 + self.vis.size // 100_000)
+        variance = self.variance.ravel()[some]
+        ratios = (np.abs(self.vis.ravel()[some]) ** 2 / variance)[np.isfinite(variance)]
+        typical = np.sqrt(np.median(ratios) / np.log(2)) if len(ratios) else 1.0
+        return float(2 ** np.round(np.log2(np.clip(typical, 1, 1e5))))
 
     def flag(self, where: Any) -> None:
         self.vis[where], self.variance[where] = 0.0, np.inf

@@ -56,9 +56,10 @@ def search(vis: np.ndarray, expected: np.ndarray, steps: np.ndarray, delays: Del
         votes = np.maximum(votes - votes.max(axis=1, keepdims=True), -_VOTE)
         angles = peaks(_surfaces(level, steps[near], size) + votes) + np.array(ramps)
 
-    for limit in (_REACH, _REACH, 3 * _REACH, np.inf):
-        n, terms = steps[reach <= limit].astype(float), products[reach <= limit]
-        curvature = np.einsum("rf,rij->fij", np.abs(terms), n[:, :, None] * n[:, None, :]) + 1e-9 * np.eye(2)
-        pull = (terms * np.exp(1j * n @ angles)).imag.T @ n
-        angles = angles - np.linalg.solve(curvature, pull[..., None])[..., 0].T
+    for limit in (_REACH, _REACH, 3 * _REACH, np.inf, np.inf):
+        n = steps[reach <= limit].astype(float)
+        terms, outer = (products[reach <= limit] * np.exp(1j * n @ angles)).T, (n[:, :, None] * n[:, None, :]).reshape(-1, 4)
+        # Newton's step, with a share of the largest possible curvature to keep it positive and short.
+        curvature = (np.maximum(0.9 * terms.real + 0.1 * np.abs(terms), 0.05 * np.abs(terms)) @ outer).reshape(-1, 2, 2)
+        angles = angles - np.linalg.solve(curvature + 1e-9 * np.eye(2), (terms.imag @ n)[..., None])[..., 0].T
     return Match(angles, float(heights[some].mean()), float(mirror.mean()))

@@ -117,7 +117,7 @@ def sweep(
 @app.command()
 def simulate(
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.uvh5", help="The true gains and the catalogue go beside it.", show_default=False)],
-    layout: Annotated[str, typer.Option(metavar="NAME|CSV", help="hex:N, grid:NxM, or a CSV with east, north and up.")] = "hex:19",
+    layout: Annotated[str, typer.Option(metavar="NAME|CSV", help="hex:N, grid:NxM, hera350, or a CSV with east, north and up.")] = "hex:19",
     spacing: Annotated[float, typer.Option(min=0.1, help="Metres between neighbours in a named layout.")] = 14.6,
     dish: Annotated[float, typer.Option(min=0.1, help="Diameter in metres.")] = 14.0,
     position_error: Annotated[float, typer.Option(min=0, help="Metres of scatter, recorded in the file.")] = 0.0,

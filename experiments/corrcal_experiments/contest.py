@@ -1,4 +1,4 @@
-"""Four ways to calibrate one simulated wide-band observation, judged without help from the truth."""
+"""Several ways to calibrate one simulated wide-band observation, judged without help from the truth."""
 
 import time
 import warnings
@@ -17,7 +17,7 @@ from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
 from corrcal_validation import peers
 from corrcal_validation.alignment import align, match_phase
 from corrcal_validation.layouts import load_layout
-from corrcal_validation.observations import INTEGRATION_TIME, Simulated, observe
+from corrcal_validation.observations import Simulated, first_integration, observe
 from corrcal_validation.skies import Sky, draw_diffuse, draw_sources, taper_radius
 from corrcal_validation.visibilities import direct_sum
 
@@ -33,6 +33,7 @@ class Conditions(NamedTuple):
     flux_error: float = 0.1
     beam_error: float = 0.02  # fraction by which the assumed beam is too wide
     snr: float = 30.0
+    diffuse_peak: float = 150.0  # K: this gives the power of the GSM's cold patches; the paper's 500 has 11 times that
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,16 +50,6 @@ class Contest:
     def frequencies(self) -> np.ndarray:
         return self.simulated.uvdata.freq_array
 
-    def arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Visibilities and variances (N_freq, N_bl), and autocorrelations (N_freq, N_ant)."""
-        uvdata, groups = self.simulated.uvdata, self.groups
-        matrix = np.zeros((uvdata.Nfreqs, *(len(groups.positions),) * 2), complex)
-        matrix[:, uvdata.ant_2_array, uvdata.ant_1_array] = uvdata.data_array[:, :, 0].T.conj()
-        matrix[:, uvdata.ant_1_array, uvdata.ant_2_array] = uvdata.data_array[:, :, 0].T
-        autos = np.diagonal(matrix, 0, 1, 2).real
-        variance = autos[:, groups.ant1] * autos[:, groups.ant2] / (INTEGRATION_TIME * uvdata.channel_width[:, None])
-        return matrix[:, groups.ant1, groups.ant2], variance, autos
-
     def model(self) -> np.ndarray:
         spectra = zip(self.catalog.spectra(self.frequencies), self.frequencies, strict=True)
         matrices = [direct_sum(self.groups.positions, self.local_directions, flux, self.dish, frequency) for flux, frequency in spectra]
@@ -66,9 +57,9 @@ class Contest:
 
 
 @lru_cache(1)
-def _observe(layout_name: str, n_channels: int, seed: int, trial: int, position_error: float, snr: float) -> tuple[Simulated, Groups, Sky]:
+def _observe(layout_name: str, n_channels: int, seed: int, trial: int, position_error: float, snr: float, peak: float) -> tuple[Simulated, Groups, Sky]:
     for_sources, for_diffuse, for_positions, for_data = np.random.default_rng([seed, 8, trial]).spawn(4)
-    sky = Sky(draw_sources(for_sources, "average"), *draw_diffuse(for_diffuse, 128, radius=taper_radius(DISH, BAND[0])))
+    sky = Sky(draw_sources(for_sources, "average"), *draw_diffuse(for_diffuse, 128, peak=peak, radius=taper_radius(DISH, BAND[0])))
     layout = load_layout(layout_name)
     positions = layout.positions + position_error * for_positions.normal(size=layout.positions.shape) * [1, 1, 0]
     frequencies = np.linspace(*BAND, n_channels, endpoint=False)
@@ -77,7 +68,7 @@ def _observe(layout_name: str, n_channels: int, seed: int, trial: int, position_
 
 
 def set_up(layout: str, n_channels: int, seed: int, trial: int, conditions: Conditions) -> Contest:
-    simulated, groups, sky = _observe(layout, n_channels, seed, trial, conditions.position_error, conditions.snr)
+    simulated, groups, sky = _observe(layout, n_channels, seed, trial, conditions.position_error, conditions.snr, conditions.diffuse_peak)
     truth, listed = simulated.catalog, simulated.catalog.flux >= conditions.catalog_depth
     errors = np.random.default_rng([seed, 9, trial]).normal(size=len(truth))
     catalog = replace(truth, flux=truth.flux * np.maximum(1 + conditions.flux_error * errors, 0.01))[listed]
@@ -88,20 +79,20 @@ Result = tuple[np.ndarray, np.ndarray]  # gains (N_freq, N_ant), and whether eac
 
 
 def _hera_cal(contest: Contest) -> Result:
-    groups, (vis, variance, autos) = contest.groups, contest.arrays()
+    groups, (vis, variance, autos) = contest.groups, first_integration(contest.simulated.uvdata, contest.groups)
     gains, converged = peers.cold_redcal(*peers.redcal_input(groups, vis, autos, contest.frequencies))
     return peers.abscal(groups, gains, vis, variance, contest.model(), groups.lengths > MIN_MODEL_BASELINE), converged
 
 
 def _sky_based(contest: Contest) -> Result:
-    groups, (vis, variance, _) = contest.groups, contest.arrays()
+    groups, (vis, variance, _) = contest.groups, first_integration(contest.simulated.uvdata, contest.groups)
     return peers.sky_based(groups, vis, np.where(groups.lengths[groups.index] > MIN_MODEL_BASELINE, variance, np.inf), contest.model())
 
 
-def _corrcal(contest: Contest, flux_error: float | None = None) -> Result:
+def _corrcal(contest: Contest, **options: Any) -> Result:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", corrcal.CalibrationWarning)
-        uvcal = corrcal.calibrate(contest.simulated.uvdata, f"airy:{contest.dish}", contest.catalog, flux_error=flux_error)
+        uvcal = corrcal.calibrate(contest.simulated.uvdata, f"airy:{contest.dish}", contest.catalog, **options)
     # A flagged gain stays in the statistics, as the 1 that the file holds.
     return uvcal.gain_array[:, :, 0, 0].T, ~uvcal.flag_array[:, :, 0, 0].any(axis=0)
 
@@ -110,7 +101,8 @@ METHODS: dict[str, Callable[[Contest], Result]] = {
     "hera_cal redcal + abscal": _hera_cal,
     "Sky-based": _sky_based,
     "CorrCal": _corrcal,
-    "CorrCal, known fluxes": lambda contest: _corrcal(contest, TRUSTED_TO),
+    "CorrCal, known fluxes": lambda contest: _corrcal(contest, flux_error=TRUSTED_TO),
+    "CorrCal, known fluxes, one mode": lambda contest: _corrcal(contest, flux_error=TRUSTED_TO, n_modes=1),
 }
 
 

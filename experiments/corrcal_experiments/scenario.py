@@ -15,7 +15,7 @@ class Scenario(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
-    layout: str = Field("hex:19", description='"hex:N", "grid:NxM", or a CSV file, relative to the sweep file')
+    layout: str = Field("hex:19", description='"hex:N", "grid:NxM", "hera350", or a CSV file, relative to the sweep file')
     spacing: float = Field(HERA_SPACING, gt=0.1, le=1000, description="Metres between neighbours in a hexagon or grid")
     dish: float = Field(14.0, gt=0.1, le=200, description="Diameter of the Airy disc in metres")
     frequency_mhz: float = Field(150.0, ge=10, le=20_000, description="Observing frequency")

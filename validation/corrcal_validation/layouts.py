@@ -8,6 +8,7 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.tables import read_table
+from corrcal_validation import site
 
 HERA_SPACING = 14.6
 _MAX_ANTENNAS = 4096
@@ -35,20 +36,32 @@ def grid(columns: int, rows: int, spacing: float = HERA_SPACING) -> np.ndarray:
 
 
 def is_named(spec: str) -> bool:
-    return re.fullmatch(r"hex:?\d+|grid:?\d+x\d+", spec) is not None
+    return re.fullmatch(r"hera350|hex:?\d+|grid:?\d+x\d+", spec) is not None
 
 
 def load_layout(spec: str, spacing: float = HERA_SPACING) -> Layout:
-    """`spec` is "hex:19", "grid:8x8", or a CSV file with columns east, north and optionally up, number and name."""
+    """`spec` is "hex:19", "grid:8x8", "hera350", or a CSV file with columns east, north and optionally up, number and name."""
     if not is_named(spec):
         if not Path(spec).is_file():
-            raise InputError(f"the layout '{spec}' is not like hex:19 or grid:8x8, and is not a file")
+            raise InputError(f"the layout '{spec}' is not like hex:19, grid:8x8 or hera350, and is not a file")
         return _read(spec)
+    if spec == "hera350":
+        return _hera350()
     counts = [int(count) for count in re.findall(r"\d+", spec)]
     if not 4 <= np.prod(counts, dtype=float) <= _MAX_ANTENNAS:
         raise InputError(f"the layout '{spec}' must have 4 to {_MAX_ANTENNAS} antennas")
     positions = hexagon(counts[0], spacing) if spec.startswith("hex") else grid(counts[0], counts[1], spacing)
     return Layout(positions, np.arange(len(positions)), [f"A{number}" for number in range(len(positions))])
+
+
+def _hera350() -> Layout:
+    """The surveyed positions that pyuvdata ships."""
+    from pyuvdata import data, utils
+
+    table, location = np.genfromtxt(Path(data.DATA_PATH, "hera_ant_pos.csv"), delimiter=",", names=True, dtype=None, encoding="utf-8"), site.location()
+    centre = np.array([axis.to_value("m") for axis in location.geocentric])
+    positions = utils.ENU_from_ECEF(np.transpose([table[axis] for axis in "xyz"]) + centre, center_loc=location)
+    return Layout(positions, table["number"], table["name"].tolist())
 
 
 def _read(path: str) -> Layout:

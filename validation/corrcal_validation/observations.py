@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from corrcal.io.offline import offline
+from corrcal.model.groups import Groups
 from corrcal.model.sources import Catalog
 from corrcal_validation import site
 from corrcal_validation.instrument import draw_gains, draw_noise
@@ -103,6 +104,17 @@ def observe(
         data[step, :, :, feed] = np.where(is_auto, system * product.real, noisy * product)
     catalog = replace(sources, directions=icrs[: len(sources)])
     return Simulated(uvdata, np.repeat(gains[:, :, None], n_times, axis=2), true_vis, catalog)
+
+
+def first_integration(uvdata: Any, groups: Groups) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The first feed of `observe`'s data: visibilities and variances (N_freq, N_bl), and autocorrelations."""
+    n = len(groups.positions)
+    row = np.zeros((n, n), int)
+    row[np.triu_indices(n)] = np.arange(uvdata.Nbls)
+    data = uvdata.data_array[: uvdata.Nbls, :, 0].T
+    vis, autos = data[:, (row + row.T)[groups.ant1, groups.ant2]], data[:, row.diagonal()].real
+    variance = autos[:, groups.ant1] * autos[:, groups.ant2] / (INTEGRATION_TIME * uvdata.channel_width[:, None])
+    return np.where(groups.ant1 < groups.ant2, vis, vis.conj()), variance, autos
 
 
 def catalog_text(catalog: Catalog) -> str:

@@ -1,5 +1,6 @@
 """Beyond the paper: hera_cal, sky-based calibration and both forms of CorrCal on the same observations."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _AXES = {
     "flux_error": ("Flux error", (0.0, 0.3)),
     "beam_error": ("Beam width error", (0.0, 0.1)),
     "snr": ("Signal-to-noise", (3.0, 300.0)),
+    "diffuse_peak": ("Diffuse peak (K)", (50.0, 500.0)),
 }
 _METRICS = {
     "gain_error": "Gain error",
@@ -36,18 +38,23 @@ def tasks(p: Parameters) -> dict[str, tuple[Parameters, int, list[Conditions]]]:
     found: dict[str, tuple[Parameters, int, list[Conditions]]] = {}
     for trial in range(p["trials"]):
         for conditions in varied:
-            found.setdefault(f"{trial}-{conditions.position_error}-{conditions.snr}", (p, trial, []))[2].append(conditions)
+            found.setdefault(f"{trial}-{conditions.position_error}-{conditions.snr}-{conditions.diffuse_peak}", (p, trial, []))[2].append(conditions)
     return found
+
+
+@cache
+def _warm_up(method: str) -> None:
+    """So that loading libraries and kernels is not timed."""
+    contest.judge(contest.set_up("hex:7", 16, 0, 0, _BASE), method)
 
 
 def compute(task: tuple[Parameters, int, list[Conditions]]) -> Tables:
     p, trial, varied = task
-    if p["hera_cal"]:
-        import hera_cal.abscal  # noqa: F401  (so that its import is not timed)
     rows, solves, spectra = [], [], []
     for conditions in varied:
         entry = contest.set_up(p["layout"], p["channels"], p["seed"], trial, conditions)
         for method in list(METHODS)[not p["hera_cal"] :]:
+            _warm_up(method)
             values, converged, spectrum = contest.judge(entry, method)
             rows.append({"trial": trial, **conditions._asdict(), "method": method, **values, "n_unconverged": int((~converged).sum())})
             solves.append(converged)
@@ -80,7 +87,7 @@ def draw(canvas: Any, tables: Tables) -> None:
             for (axis, (xlabel, _)), axes in zip(_AXES.items(), row, strict=True):
                 spread = _along(own, axis).groupby(axis)[metric].quantile(np.array([0.25, 0.5, 0.75])).unstack()
                 low, middle, high = spread.to_numpy().T
-                x = np.arange(len(spread)) + 0.06 * (number - 1.5)
+                x = np.arange(len(spread)) + 0.06 * (number - 2)
                 axes.errorbar(x, middle, (middle - low, high - middle), marker=marker, color=colour, markersize=4, linewidth=1)
                 axes.set(yscale="log", xlabel=xlabel, ylabel=ylabel, xticks=range(len(spread)), xticklabels=[f"{value:g}" for value in spread.index])
                 axes.label_outer()
@@ -88,7 +95,7 @@ def draw(canvas: Any, tables: Tables) -> None:
         for axes, column, label in zip(spectra, ("gain_error_power", "leaked_power"), ("Power of gain errors", "Foreground error / peak"), strict=True):
             axes.semilogy(spectrum.delay_ns, spectrum[column], color=colour, marker=marker, markersize=3, markevery=4, linewidth=1, label=method)
             axes.set(xlabel="Delay (ns)", ylabel=label, title="Base conditions")
-    upper.legend(*spectra[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, fontsize=10)
+    upper.legend(*spectra[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, fontsize=10)
 
 
 def losses(medians: pd.DataFrame) -> pd.DataFrame:
@@ -116,7 +123,7 @@ def describe(tables: Tables, p: Parameters) -> str:
         f"{p['trials']} average fields with diffuse emission, seen by {p['layout']} in {p['channels']} channels over 140 to 165 MHz, with delays to ±100 ns. "
         "Every method starts cold, with the same catalogue, beam and surveyed positions, and none has a diffuse map. hera_cal's absolute calibration "
         f"and the sky-based solve use baselines over {contest.MIN_MODEL_BASELINE:g} m. CorrCal is `corrcal.calibrate` with its defaults: the paper's zero-mean "
-        f"likelihood, or `flux_error={contest.TRUSTED_TO}`. Only the overall phase is aligned with the truth, except in `relative_gain_error`. Leakage is "
+        f"likelihood, or `flux_error={contest.TRUSTED_TO}`, alone or with `n_modes=1`. Only the overall phase is aligned with the truth, except in `relative_gain_error`. Leakage is "
         "the mean delay power of the error in the calibrated foregrounds, from 200 ns beyond each baseline's horizon, over the foregrounds' peak; no gains "
         f"are smoothed. Times include model visibilities. Points are medians with quartiles.{absent}\n\n"
         f"**Base conditions** ({', '.join(f'{name} {value:g}' for name, value in _BASE._asdict().items())}):\n\n"
@@ -132,7 +139,7 @@ SUITE = Suite(
     compute=compute,
     summarise=summarise,
     draw=draw,
-    size=(11, 12.5),
+    size=(12, 12.5),
     describe=describe,
     prepare=lambda request: {"hera_cal": hera_extra.is_installed()},
 )

@@ -55,13 +55,13 @@ def draw(canvas: Any, tables: Tables) -> None:
         mesh = axes.pcolormesh(image.columns, image.index, image, cmap="Greys", vmin=0, vmax=1.5 * kelvin.max(axis=None), rasterized=True)
         shown = shown[shown[column] >= 0.1].sort_values(column)
         dots = axes.scatter(
-            shown.east_deg, shown.north_deg, 3 * np.sqrt(shown[column]), shown[column], cmap="viridis", norm="log",
+            shown.east_deg, shown.north_deg, (3 * np.sqrt(shown[column])).clip(max=50), shown[column], cmap="viridis", norm="log",
             vmin=0.1, vmax=sources.flux_jy.max(), linewidths=0, rasterized=True,
         )  # fmt: skip
         axes.set(title=title, xlabel="East of zenith (deg)", aspect="equal")
     panels[0].set_ylabel("North of zenith (deg)")
-    canvas.colorbar(dots, ax=panels, label="Source flux density (Jy)", pad=0.01, shrink=0.9)
-    canvas.colorbar(mesh, ax=panels, label="Diffuse brightness (K)", pad=0.01, shrink=0.9)
+    canvas.colorbar(dots, ax=panels, label="Source flux density (Jy)", pad=0.01, shrink=0.8)
+    canvas.colorbar(mesh, ax=panels, label="Diffuse brightness (K)", pad=0.01, shrink=0.8)
 
 
 def claims(tables: Tables) -> list[Claim]:
@@ -77,7 +77,7 @@ def describe(tables: Tables, parameters: Parameters) -> str:
     share = (sources.apparent_jy[sources.modelled] ** 2).sum() / (sources.apparent_jy**2).sum()
     return (
         f"A bright field of {len(sources):,} sources, drawn as dots from 0.1 Jy up. Its extra source has {sources.flux_jy.max():,.0f} Jy. "
-        f"The ten modelled sources hold {share:.0%} of the sources' apparent power."
+        f"The ten modelled sources hold {share:.2%} of the sources' apparent power."
     )
 
 
@@ -87,7 +87,7 @@ SUITE = Suite(
     tasks=lambda parameters: {"sky": (parameters["seed"], parameters["pixels"])},
     compute=compute,
     draw=draw,
-    size=(11.5, 3.5),
+    size=(11.5, 3.9),
     describe=describe,
     claims=claims,
 )

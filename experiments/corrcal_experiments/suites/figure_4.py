@@ -94,7 +94,7 @@ def draw(canvas: Any, tables: Tables) -> None:
             bins = tables["histograms"].query("statistic == @column and quantity == @quantity")
             edges = [*bins.low, bins.high.iloc[-1]]
             axes.stairs(bins.most, edges, baseline=bins.least, fill=True, color=colour, alpha=0.2, label=f"{label}: range over settings")
-            axes.stairs(bins.density, edges, baseline=None, color=colour, linewidth=1.2, label=label)
+            axes.stairs(bins.density, edges, baseline=None, color=colour, linewidth=1.2, zorder=3, label=label)
         dof = dofs[column]
         top.plot(x, dof * stats.chi2.pdf(x * dof, dof), color=colour, linewidth=2.5, alpha=0.5, label=f"Expected for {dof} degrees of freedom")
     bottom.axhline(1, color="grey", linestyle=":")

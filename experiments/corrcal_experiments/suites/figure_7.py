@@ -71,6 +71,18 @@ def _ellipse(row: Any, centre: np.ndarray) -> np.ndarray:
     return centre[:, None] + np.linalg.cholesky(covariance) @ [np.cos(angle), np.sin(angle)]
 
 
+def _magnify(axes: Any, trials: pd.DataFrame) -> None:
+    """Conjugate gradient's clusters, too small to see beside the converged solutions' errors."""
+    low, high = axes.dataLim.intervaly
+    axes.update_datalim([(0, high + 0.9 * (high - low))])
+    inset = axes.inset_axes((0.6, 0.62, 0.37, 0.31))
+    for n_sources, colour in ((1, COLOURS[5]), (10, COLOURS[1])):
+        inset.plot(*trials[trials.n_sources == n_sources][_POINTING].to_numpy().T, "x", color=colour, markersize=3)
+    inset.plot(0, 0, "k+")
+    inset.set_title("Near the truth", size=7, pad=2)
+    inset.tick_params(labelsize=6)
+
+
 def draw(canvas: Any, tables: Tables) -> None:
     panels = canvas.subplots(2, 3)
     for (top, bottom), name in zip(panels.T, FIELDS, strict=True):
@@ -79,11 +91,14 @@ def draw(canvas: Any, tables: Tables) -> None:
             some, words = tables["trials"].query("field == @name and n_sources == @n_sources"), f"{n_sources} source{'s' * (n_sources > 1)}"
             ours, theirs = (some[some.method == method][_POINTING].to_numpy() for method in _SOLVERS)
             top.plot(*theirs.T, "x", color=light, markersize=6, linewidth=0.5, label=f"Conjugate gradient, {words}", rasterized=True)
-            top.plot(*ours.T, ".", color=colour, markersize=4, zorder=3, label=f"Converged, {words}", rasterized=True)
+            top.plot(*ours.T, ".", color=colour, markersize=2, zorder=3, label=f"Converged, {words}", rasterized=True)
             for row in tables["ellipses"].query("field == @name and n_sources == @n_sources").itertuples():
                 top.plot(*_ellipse(row, ours[0]), color=colour, linewidth=0.8, label=f"Its 1σ ellipse, {words}")
         top.set(title=f"Field {name} ({FIELDS[name]})", xlabel="Pointing error east (arcmin)", ylabel="Pointing error north (arcmin)")
         top.set_aspect("equal", "datalim")
+        top.locator_params(nbins=5)
+        if FIELDS[name] == "quiet":
+            _magnify(top, tables["trials"].query("field == @name and method == 'conjugate_gradient'"))
         image = tables["images"].query("field == @name").pivot(index="north_deg", columns="east_deg", values="jy")
         canvas.colorbar(bottom.pcolormesh(image.columns, image.index, image, rasterized=True), ax=bottom, label="Jy per beam, one feed", location="bottom")
         bottom.set(xlabel="East of zenith (deg)", ylabel="North of zenith (deg)", aspect="equal")

@@ -1,0 +1,59 @@
+"""Running the benchmarks, and writing their table and plot."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from corrcal.errors import InputError
+from corrcal.io.atomic import write_text
+from corrcal.io.figures import COLOURS, figure
+from corrcal.pipeline.workers import Progress, available_cores
+from corrcal_experiments import runner
+from corrcal_experiments.benchmarks import Row, core, pipeline
+from corrcal_experiments.suite import markdown
+from corrcal_experiments.timing import processor
+
+PARTS = {
+    "core": core.core_rows,
+    "model": core.model_rows,
+    "calibrate": pipeline.calibrate_rows,
+    "large": pipeline.large_rows,
+    "scaling": pipeline.scaling_rows,
+    "start-up": pipeline.start_up_rows,
+}
+
+
+def _plot(table: pd.DataFrame, output: Path) -> None:
+    shown = table[table.met != ""].iloc[::-1]
+    with figure(output / "benchmark.png", size=(9, 1.2 + 0.28 * len(shown))) as canvas:
+        axes = canvas.subplots()
+        bars = axes.barh(np.arange(len(shown)), shown.ratio / shown.limit, color=np.where(shown.met == "yes", COLOURS[0], COLOURS[3]), tick_label=shown.work)
+        axes.bar_label(bars, [f"{row.measured:.3g} {row.unit}" for row in shown.itertuples()], padding=3)
+        axes.axvline(1, color="black", linewidth=1)
+        axes.margins(x=0.15)
+        axes.set_xlabel("Measured / target (under 1 meets it)")
+
+
+def run_benchmarks(output: Path, parts: list[str] | None, progress: Progress) -> str:
+    """Returns the table as Markdown."""
+    if unknown := set(parts or ()) - PARTS.keys():
+        raise InputError(f"there is no benchmark '{unknown.pop()}': choose among {', '.join(PARTS)}")
+    output.mkdir(parents=True, exist_ok=True)
+    rows: list[Row] = []
+    for done, part in enumerate(parts or PARTS):
+        progress(done, len(parts or PARTS))
+        with threadpool_limits(1):
+            rows += PARTS[part]()
+        table = pd.DataFrame(rows).astype({"limit": float})
+        table.insert(5, "ratio", table.measured / table.baseline_value)
+        table.insert(7, "met", np.where(table.limit.isna(), "", np.where(table.ratio <= table.limit, "yes", "no")))
+        runner.write_table(table, output / "benchmark.csv", digits=4)
+    _plot(table, output)
+    machine = {"processor": processor(), "cores": available_cores(), "versions": runner.versions(), "commit": runner.commit()}
+    write_text(output / "provenance.json", json.dumps({"format_version": runner.FORMAT_VERSION, **machine}, indent=1) + "\n")
+    text = markdown(table.astype({"limit": object}).fillna({"limit": ""}))
+    write_text(output / "README.md", f"# Benchmarks\n\n{machine['processor']}, {machine['cores']} cores.\n\n{text}\n\n![Benchmarks](benchmark.png)\n")
+    return text
