@@ -10,7 +10,10 @@ import typer
 
 from corrcal.errors import CalibrationWarning, InputError
 
-Workers = Annotated[int | None, typer.Option(metavar="N", min=1, help="Local worker processes. Default: every core, if the job is worth it.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(metavar="N", min=1, help="Local worker processes. Default: every core, if the job is worth it."),
+]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler's workers instead.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 Traceback = Annotated[bool, typer.Option("--traceback", help="Show the traceback of an error.")]

@@ -12,11 +12,24 @@ from typing import Annotated, Any
 import typer
 
 import corrcal
-from corrcal.cli.console import SOME_FAILED, Overwrite, Scheduler, Traceback, Workers, messages, new_app, progress_bar, run
+from corrcal.cli.console import (
+    SOME_FAILED,
+    Overwrite,
+    Scheduler,
+    Traceback,
+    Workers,
+    messages,
+    new_app,
+    progress_bar,
+    run,
+)
 from corrcal.pipeline.options import Options, flag
 
 app = new_app("Find the antenna gains of a redundant radio array: visibilities in, gains out, with no starting guess.")
-Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="Visibility files: uvh5, uvfits, miriad or MS.", show_default=False)]
+Files = Annotated[
+    list[Path],
+    typer.Argument(metavar="FILE...", help="Visibility files: uvh5, uvfits, miriad or MS.", show_default=False),
+]
 Gains = Annotated[Path, typer.Argument(metavar="GAINS", help="A calh5 or calfits file.", show_default=False)]
 
 
@@ -26,9 +39,13 @@ def _with_options(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [one for one in signature.parameters.values() if one.kind is not one.VAR_KEYWORD]
     for item in fields(Options):
         about = item.metadata
-        option = typer.Option(flag(item.name), metavar=about["metavar"], help=about["help"], rich_help_panel=about["panel"])
+        option = typer.Option(
+            flag(item.name), metavar=about["metavar"], help=about["help"], rich_help_panel=about["panel"]
+        )
         annotation = Annotated[about["kind"] | None, option]  # type: ignore[valid-type]
-        parameters.append(inspect.Parameter(item.name, inspect.Parameter.KEYWORD_ONLY, default=item.default, annotation=annotation))
+        parameters.append(
+            inspect.Parameter(item.name, inspect.Parameter.KEYWORD_ONLY, default=item.default, annotation=annotation)
+        )
     command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {one.name: one.annotation for one in parameters}
     return command
@@ -42,7 +59,9 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _root(
-    version: Annotated[bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
 ) -> None:
     pass
 
@@ -51,7 +70,12 @@ def _root(
 @_with_options
 def calibrate(
     files: Files,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="GAINS", help="The .calh5 or .calfits file to write.", show_default=False)],
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output", "-o", metavar="GAINS", help="The .calh5 or .calfits file to write.", show_default=False
+        ),
+    ],
     overwrite: Overwrite = False,
     resume: Annotated[bool, typer.Option("--resume", help="Finish an interrupted run.")] = False,
     workers: Workers = None,
@@ -70,9 +94,21 @@ def calibrate(
         command = shlex.join(["corrcal", *sys.argv[1:]])
         with progress_bar("Calibrating") as progress:
             quality = calibrate_files(
-                files, output, chosen, command, overwrite=overwrite, resume=resume, workers=workers, scheduler=scheduler, progress=progress
+                files,
+                output,
+                chosen,
+                command,
+                overwrite=overwrite,
+                resume=resume,
+                workers=workers,
+                scheduler=scheduler,
+                progress=progress,
             )
-        print(*summary(quality, time.perf_counter() - began), f"Gains: {output}; error bars and reasons: {companion_path(output)}", sep="\n")
+        print(
+            *summary(quality, time.perf_counter() - began),
+            f"Gains: {output}; error bars and reasons: {companion_path(output)}",
+            sep="\n",
+        )
         if quality.run["failures"]:
             print(f"{len(quality.run['failures'])} chunks failed: --resume tries them again")
             raise typer.Exit(SOME_FAILED)
@@ -93,7 +129,9 @@ def inspect_files(files: Files, traceback: Traceback = False, **options: Any) ->
 def apply(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The visibilities to calibrate.", show_default=False)],
     gains: Gains,
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE", help="The .uvh5 file to write.", show_default=False)],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="The .uvh5 file to write.", show_default=False)
+    ],
     overwrite: Overwrite = False,
     traceback: Traceback = False,
 ) -> None:
@@ -107,7 +145,9 @@ def apply(
 @app.command()
 def plot(
     gains: Gains,
-    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="A .png, .pdf or .svg. Default: GAINS.png.")] = None,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE", help="A .png, .pdf or .svg. Default: GAINS.png.")
+    ] = None,
     time: Annotated[int, typer.Option(metavar="INDEX", help="The time whose gains are drawn.")] = 0,
     overwrite: Overwrite = False,
     traceback: Traceback = False,

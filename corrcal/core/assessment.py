@@ -48,7 +48,16 @@ def assess(
     hessian = np.zeros((2 if n <= max_dense_antennas else 0, n, n))
     problem = sky._problem()
     directions, kinds, soft_hessian = information.examine(
-        problem, evaluator(problem), gains, vis, variance, offset_coordinates(sky, positions, n), sky._fixes_phases, chi2, sums, hessian
+        problem,
+        evaluator(problem),
+        gains,
+        vis,
+        variance,
+        offset_coordinates(sky, positions, n),
+        sky._fixes_phases,
+        chi2,
+        sums,
+        hessian,
     )
     active = directions[0, :n] > 0
     n_active, is_amplitude = active.sum(), kinds == AMPLITUDE

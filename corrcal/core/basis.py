@@ -49,7 +49,8 @@ class GroupBasis:
             block_rank = 1 + (basis.any(axis=2) * np.arange(1, self.rank)).max(axis=1)
             np.maximum.at(ranks, self.group[block_starts[:-1]], block_rank)
         padded1, padded2 = (np.pad(index, (0, WIDTH)).astype(np.uint32) for index in (first, second))
-        self.layout = Layout(padded1, padded2, block_edges, block_starts, in_runs, ranks, basis)
+        block_antennas = np.stack([padded1[block_starts[:-1]], padded2[block_starts[:-1]]], axis=1)
+        self.layout = Layout(padded1, padded2, block_edges, block_starts, block_antennas, in_runs, ranks, basis)
         self._memory = threading.local()
 
     def expand(self, coefficients: np.ndarray) -> np.ndarray:
@@ -80,9 +81,7 @@ def _slots(block_starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return block, np.arange(len(block)) - block_starts[block]
 
 
-def factor_columns(
-    group_edges: np.ndarray, parts: list[np.ndarray], tolerance: float
-) -> tuple[np.ndarray, np.ndarray]:
+def factor_columns(group_edges: np.ndarray, parts: list[np.ndarray], tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """Find a basis for the columns of `parts`, each (N_bl, n), that keeps every column to `tolerance`.
 
     Returns the vectors (N_bl, ρ − 1) and the coefficients (N_groups, ρ, Σ n). The basis is real, since for

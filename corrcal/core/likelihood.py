@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from corrcal.core import checks
 from corrcal.core.covariance import SkyCovariance
+from corrcal.core.kernels.baselines import GRADIENT
 from corrcal.core.kernels.evaluation import evaluate
 from corrcal.errors import InputError
 
@@ -32,7 +33,7 @@ def nll(sky: SkyCovariance, gains: ArrayLike, vis: ArrayLike, noise_variance: Ar
             f"{point.shape}, {data.shape} and {variance.shape}"
         )
     gradient = np.empty_like(point)
-    value, _ = evaluate(sky._problem(), point, data, variance, gradient, np.empty(0, complex), np.empty(0))
+    value, _ = evaluate(sky._problem(), point, data, variance, gradient, np.empty(0, complex), np.empty(0), GRADIENT)
     if not np.isfinite(value):
         # Looking for the cause only now spares every good call a pass over the data.
         checks.unflagged_are_finite(data, variance)

@@ -89,7 +89,9 @@ def _positions(table: Table) -> np.ndarray:
             )
     if float(table.header.get("EQUINOX", 2000)) != 2000:
         raise InputError(f"positions are for the equinox {table.header['EQUINOX']}: convert them to J2000")
-    return unit_vectors(np.radians(np.where(np.abs(ra) <= 360, ra, np.nan)), np.radians(np.where(np.abs(dec) <= 90, dec, np.nan)))
+    return unit_vectors(
+        np.radians(np.where(np.abs(ra) <= 360, ra, np.nan)), np.radians(np.where(np.abs(dec) <= 90, dec, np.nan))
+    )
 
 
 def _from_table(table: Table, frequency: float) -> Catalog:
@@ -110,7 +112,9 @@ def _from_table(table: Table, frequency: float) -> Catalog:
             fluxes.append(column.converted("Jy"))
             frequencies.append(stated if np.isnan(named) else np.full(len(directions), named))
             if not column.unit and len(directions) >= 100 and np.nanmedian(fluxes[-1]) > 50:
-                raise InputError(f"column '{column.label}' has no unit and may be in mJy: name it 'flux [mJy]' or 'flux [Jy]'")
+                raise InputError(
+                    f"column '{column.label}' has no unit and may be in mJy: name it 'flux [mJy]' or 'flux [Jy]'"
+                )
     if np.isnan(frequencies).all():
         message = f"the catalogue names no frequency, so its fluxes are taken to be at {frequency / 1e6:.1f} MHz"
         warnings.warn(message, CalibrationWarning, stacklevel=2)
@@ -134,7 +138,9 @@ def _power_laws(
 
 def _from_sky_model(sky: Any, frequency: float) -> Catalog:
     if getattr(sky, "component_type", None) != "point":
-        raise InputError("the catalogue must be a file or a SkyModel of point sources; give a HEALPix one as the diffuse map")
+        raise InputError(
+            "the catalogue must be a file or a SkyModel of point sources; give a HEALPix one as the diffuse map"
+        )
     position = sky.skycoord.icrs
     fluxes = sky.stokes[0].to_value("Jy")
     index, frequencies = np.full(sky.Ncomponents, np.nan), np.full(fluxes.shape, frequency)

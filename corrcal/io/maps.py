@@ -13,7 +13,16 @@ from corrcal.model.diffuse import AngularSpectrum, DiffuseMap
 from corrcal.model.units import jansky_per_kelvin
 
 _MAX_NSIDE = 256  # finer maps are averaged down: they would add cost, and little that is known
-_FRAMES = {"G": "galactic", "C": "icrs", "Q": "icrs", "EQUATORIAL": "icrs", "GALACTIC": "galactic", "ICRS": "icrs", "CELESTIAL": "icrs", "FK5": "fk5"}
+_FRAMES = {
+    "G": "galactic",
+    "C": "icrs",
+    "Q": "icrs",
+    "EQUATORIAL": "icrs",
+    "GALACTIC": "galactic",
+    "ICRS": "icrs",
+    "CELESTIAL": "icrs",
+    "FK5": "fk5",
+}
 _ELL, _POWER = "ell|l|multipole", "cell|cl|power"
 
 

@@ -130,7 +130,10 @@ def _cadence(epochs: list[_Epoch]) -> tuple[list[_Epoch], list[list[Segment]]]:
     times, durations = np.array([epoch[:2] for epoch in epochs]).T
     reach = np.maximum(0.499 * durations / 86400, SAME_TIME)
     spans = zip(np.searchsorted(times, times - reach), np.searchsorted(times, times + reach), strict=True)
-    shorter = [low + np.flatnonzero(durations[low:high] < 0.75 * own) for (low, high), own in zip(spans, durations, strict=True)]
+    shorter = [
+        low + np.flatnonzero(durations[low:high] < 0.75 * own)
+        for (low, high), own in zip(spans, durations, strict=True)
+    ]
     grid: list[_Epoch] = []
     for epoch, inside in zip(epochs, shorter, strict=True):
         if not len(inside) and (not grid or epoch.time - grid[-1].time > SAME_TIME):
@@ -162,7 +165,9 @@ def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Obs
         if telescope is None:
             telescope = header.telescope.copy()
         elif header.telescope is not telescope:
-            _check_same_array(telescope, header.telescope, str(source) if isinstance(source, str | Path) else "a UVData")
+            _check_same_array(
+                telescope, header.telescope, str(source) if isinstance(source, str | Path) else "a UVData"
+            )
         conventions.add(header.pol_convention)
         pairs = np.union1d(pairs, header.ant_1_array.astype(np.int64) << 32 | header.ant_2_array)
         phased = [key for key, centre in header.phase_center_catalog.items() if centre["cat_type"] != "unprojected"]

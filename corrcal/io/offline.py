@@ -48,4 +48,6 @@ def reading(path: str | Path, what: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = " ".join(str(error).split())[:300] or type(error).__name__
-        raise InputError(f"cannot read the {what} {path}, which may be damaged or in another format: {cause}") from error
+        raise InputError(
+            f"cannot read the {what} {path}, which may be damaged or in another format: {cause}"
+        ) from error

@@ -74,13 +74,18 @@ class Store:
                 stored = json.loads(manifest.read_text(encoding="utf-8"))
                 version, before = stored["format_version"], stored["settings"]
             except (OSError, ValueError, KeyError):
-                raise InputError(f"{manifest} is missing or damaged, so the work beside it cannot be trusted: {remedy}") from None
+                raise InputError(
+                    f"{manifest} is missing or damaged, so the work beside it cannot be trusted: {remedy}"
+                ) from None
             if version > FORMAT_VERSION:
                 raise InputError(f"{folder} has format version {version}: upgrade CorrCal to continue it")
             if changed := differences(before, settings):
                 raise InputError(f"cannot resume {folder}: {changed}. Restore that, or {remedy}")
         else:
-            write_text(manifest, json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, "settings": settings}, indent=1))
+            write_text(
+                manifest,
+                json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, "settings": settings}, indent=1),
+            )
 
     def __contains__(self, key: str) -> bool:
         """Whether the piece is there and whole."""

@@ -15,7 +15,31 @@ from corrcal.errors import InputError
 from corrcal.io.offline import reading
 
 _BRACKETED = re.compile(r"\s*[\[(]([^\])]*)[\])]\s*$")
-_SUFFIX_UNITS = "deg degree degrees rad radians hours hour hr h jy mjy ujy kjy k hz khz mhz ghz m cm mm km ft".split()
+_SUFFIX_UNITS = [
+    "deg",
+    "degree",
+    "degrees",
+    "rad",
+    "radians",
+    "hours",
+    "hour",
+    "hr",
+    "h",
+    "jy",
+    "mjy",
+    "ujy",
+    "kjy",
+    "k",
+    "hz",
+    "khz",
+    "mhz",
+    "ghz",
+    "m",
+    "cm",
+    "mm",
+    "km",
+    "ft",
+]
 _SPELLINGS = {
     "degree": "deg", "degrees": "deg", "°": "deg", "radians": "rad", "hours": "hourangle", "hour": "hourangle",
     "hr": "hourangle", "h": "hourangle", "jy": "Jy", "mjy": "mJy", "ujy": "uJy", "kjy": "kJy", "k": "K",
@@ -44,7 +68,9 @@ class Column:
         try:
             return self.numbers() * units.Unit(_SPELLINGS.get(self.unit.lower(), self.unit) or unit).to(unit)
         except (ValueError, TypeError):
-            raise InputError(f"column '{self.label}' is in '{self.unit}', which cannot be converted to {unit}") from None
+            raise InputError(
+                f"column '{self.label}' is in '{self.unit}', which cannot be converted to {unit}"
+            ) from None
 
 
 @dataclass(frozen=True)
@@ -85,7 +111,12 @@ def _name_and_unit(label: str) -> tuple[str, str]:
         label = label[: match.start()]
     words = re.findall(r"[a-z0-9]+", label.lower())
     # In "flux_151_MHz" the last word belongs to the name.
-    if not unit and len(words) > 1 and words[-1] in _SUFFIX_UNITS and not (words[-1].endswith("hz") and words[-2].isdigit()):
+    if (
+        not unit
+        and len(words) > 1
+        and words[-1] in _SUFFIX_UNITS
+        and not (words[-1].endswith("hz") and words[-2].isdigit())
+    ):
         unit = words.pop()
     return "".join(words), unit
 
@@ -108,7 +139,7 @@ def _text_table(path: Path, is_header: Callable[[list[str]], bool], expected: st
     number, delimiter, labels = next(found, (-1, "", []))
     if number < 0:
         raise InputError(f"{path} has no header row that names {expected}")
-    body = [line for line in lines[number + 1 :] if line.strip(" \t,;|-\"") and not line.lstrip().startswith("#")]
+    body = [line for line in lines[number + 1 :] if line.strip(' \t,;|-"') and not line.lstrip().startswith("#")]
     rows = [row for row in _split(body, delimiter) if row != labels]
     for row in rows:
         if any(row[len(labels) :]):

@@ -80,8 +80,12 @@ def read_block(observation: Observation, groups: Groups, time: int, channels: np
         window = slice(own.min(), own.max() + 1), part.polarizations.index(polarization)
         wanted = slice(None) if (np.diff(own) == 1).all() else own - own.min()
         with _arrays(part) as arrays:
-            first, second = (np.searchsorted(observation.numbers, _take(arrays[end], rows)) for end in ("ant_1_array", "ant_2_array"))
-            data, flags, counts = (_take(arrays[name], rows, *window)[:, wanted] for name in ("data_array", "flag_array", "nsample_array"))
+            first, second = (
+                np.searchsorted(observation.numbers, _take(arrays[end], rows)) for end in ("ant_1_array", "ant_2_array")
+            )
+            data, flags, counts = (
+                _take(arrays[name], rows, *window)[:, wanted] for name in ("data_array", "flag_array", "nsample_array")
+            )
             if data.dtype.names:  # a correlator's integers
                 data = data["r"] + 1j * data["i"]
             good = ~flags & np.isfinite(data) & (data != 0) & (counts > 0) & np.isfinite(counts)

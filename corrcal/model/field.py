@@ -56,7 +56,9 @@ class Field:
         self._bright = self._catalog[: max(_N_TEMPLATE, sky.n_sources)]
         self._bright_flux = sky.feed_share * self._bright.apparent(beam, frequencies)
         power = (sky.feed_share * at_nodes) ** 2
-        self._map = sky.diffuse.at(horizon.directions(sky.diffuse.directions)) if isinstance(sky.diffuse, DiffuseMap) else None
+        self._map = (
+            sky.diffuse.at(horizon.directions(sky.diffuse.directions)) if isinstance(sky.diffuse, DiffuseMap) else None
+        )
         self._mapped = groups.lengths < (self._map.longest_baseline(high) if self._map else 0)
 
         directions, areas = hemisphere()
@@ -96,7 +98,9 @@ class Field:
 
         remaining = np.cumsum(power.sum(axis=0)[::-1])[::-1]
         self._n_known = max(int((remaining > _NEGLIGIBLE_POWER * power.sum()).sum()), len(self._bright))
-        white = distrust * power[:, len(self._bright) : self._n_known].sum(axis=1) + power[:, self._n_known :].sum(axis=1)
+        white = distrust * power[:, len(self._bright) : self._n_known].sum(axis=1) + power[:, self._n_known :].sum(
+            axis=1
+        )
         bright = distrust * (self._bright_flux[:, sky.n_sources :] ** 2).sum(axis=1)
         return np.exp(self._between_nodes(np.log(smooth + white[:, None] + 1e-30))) + bright[:, None]
 
@@ -140,11 +144,15 @@ class Field:
         `means` are group averages (N, N_groups) of some channels, on any flux scale, with their `precision`.
         """
         template, variance = np.array([self.template(channel) for channel in channels]), self._variance[channels]
-        columns = ((self._sky.flux_error or 0) ** 2 * self._bright_flux[channels, : self._sky.n_sources] ** 2).sum(axis=1, keepdims=True)
+        columns = ((self._sky.flux_error or 0) ** 2 * self._bright_flux[channels, : self._sky.n_sources] ** 2).sum(
+            axis=1, keepdims=True
+        )
         excess, window = np.ones(means.shape[1]), max(11, means.shape[1] // 10) | 1
         for _ in range(3):
             weight = precision / (1 + precision * (excess * variance + columns))
-            scale = (weight * (means * template.conj()).real).sum(axis=1) / np.maximum((weight * np.abs(template) ** 2).sum(axis=1), 1e-300)
+            scale = (weight * (means * template.conj()).real).sum(axis=1) / np.maximum(
+                (weight * np.abs(template) ** 2).sum(axis=1), 1e-300
+            )
             # Where the known sky is all but absent, it cannot set a scale, and the model's level stands.
             if not np.median(scale) > 0 or (weight * np.abs(template) ** 2).sum(axis=1).mean() < 1:
                 break
@@ -153,7 +161,10 @@ class Field:
             trust = (variance * excess / (variance * excess + columns + noise)) ** 2
             ratio = np.where(precision > 0, np.abs(means / scale - template) ** 2 - noise - columns, 0) / variance
             # Groups come in order of length. One pseudo-measurement of 1 settles those that say nothing.
-            found, total = (uniform_filter1d((trust * value).mean(axis=0), window, mode="reflect") * window + 1 for value in (ratio, 1.0))
+            found, total = (
+                uniform_filter1d((trust * value).mean(axis=0), window, mode="reflect") * window + 1
+                for value in (ratio, 1.0)
+            )
             excess = np.clip(found / total, 0.2, 1e6)
         return excess
 
@@ -162,5 +173,10 @@ class Field:
         flux = self._bright_flux[channel, columns] * (1.0 if sky.flux_error is None else sky.flux_error)
         modes = self.expansion.modes(self._moments[channel], frequency, sky.n_modes)
         return self.expansion.covariance(
-            frequency, self._bright.directions[columns], flux, excess * self._variance[channel], modes, self._mean(channel)
+            frequency,
+            self._bright.directions[columns],
+            flux,
+            excess * self._variance[channel],
+            modes,
+            self._mean(channel),
         )

@@ -19,9 +19,13 @@ def _phasor(turns: float) -> tuple[float, float]:
     """cos and sin of 2π·turns to 1e-13, as series for a quarter of the angle: unlike libm's, these vectorise."""
     x = 0.5 * np.pi * (turns - np.rint(turns))
     y = x * x
-    s = x + x * y * (-1 / 6 + y * (1 / 120 + y * (-1 / 5040 + y * (1 / 362880 + y * (-1 / 39916800 + y * (1 / 6227020800))))))
+    s = x + x * y * (
+        -1 / 6 + y * (1 / 120 + y * (-1 / 5040 + y * (1 / 362880 + y * (-1 / 39916800 + y * (1 / 6227020800)))))
+    )
     c = 1 + y * (
-        -1 / 2 + y * (1 / 24 + y * (-1 / 720 + y * (1 / 40320 + y * (-1 / 3628800 + y * (1 / 479001600 - y * (1 / 87178291200))))))
+        -1 / 2
+        + y
+        * (1 / 24 + y * (-1 / 720 + y * (1 / 40320 + y * (-1 / 3628800 + y * (1 / 479001600 - y * (1 / 87178291200))))))
     )
     c, s = c * c - s * s, 2 * c * s
     return c * c - s * s, 2 * c * s

@@ -129,7 +129,9 @@ def _cluster(baselines: np.ndarray, radius: float) -> tuple[np.ndarray, np.ndarr
     return leader[cell_of], backwards ^ (against ^ turned[leader])[cell_of]
 
 
-def _sorted(positions: np.ndarray, ant1: np.ndarray, ant2: np.ndarray, labels: np.ndarray, flipped: np.ndarray) -> Groups:
+def _sorted(
+    positions: np.ndarray, ant1: np.ndarray, ant2: np.ndarray, labels: np.ndarray, flipped: np.ndarray
+) -> Groups:
     first, second = np.where(flipped, ant2, ant1), np.where(flipped, ant1, ant2)
     member = np.full(labels.max() + 1, -1)
     member[labels] = np.arange(len(labels))

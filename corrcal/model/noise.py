@@ -7,9 +7,7 @@ _WINDOW = 9  # channels over which each antenna's estimate is averaged
 _CLIP = 12.0  # times the mean: noise exceeds this once in 160,000 samples, interference often
 
 
-def radiometer_variance(
-    autos: np.ndarray, ant1: np.ndarray, ant2: np.ndarray, n_independent: np.ndarray
-) -> np.ndarray:
+def radiometer_variance(autos: np.ndarray, ant1: np.ndarray, ant2: np.ndarray, n_independent: np.ndarray) -> np.ndarray:
     """V₁₁ V₂₂ / (Δν Δt nsample), from autocorrelations (N_freq, N_ant); `inf` where one is NaN."""
     variance = autos.take(ant1, axis=1)
     variance *= autos.take(ant2, axis=1)

@@ -51,5 +51,7 @@ def calibrate(
     pieces: dict[str, dict[str, np.ndarray]] = {}
     failures = solve_chunks(plan, pieces, workers, scheduler)
     names = ", ".join(str(source) if isinstance(source, str | Path) else "<UVData>" for source in sources)
-    quality = assemble(plan, pieces, failures, uvcal, {"command": f"corrcal.calibrate({names})", "options": chosen.chosen()})
+    quality = assemble(
+        plan, pieces, failures, uvcal, {"command": f"corrcal.calibrate({names})", "options": chosen.chosen()}
+    )
     return (uvcal, quality) if return_quality else uvcal

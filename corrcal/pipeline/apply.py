@@ -33,7 +33,9 @@ def apply_gains(uvdata: Any, gains: Any) -> None:
         covered = (np.abs(table.times - time) <= reach).any()
         n_missed += not covered
         for plane, polarization in enumerate(uvdata.polarization_array):
-            one, other = (table.at(time, channels, feed).T for feed in _CROSS_HANDS.get(polarization, (polarization,) * 2))
+            one, other = (
+                table.at(time, channels, feed).T for feed in _CROSS_HANDS.get(polarization, (polarization,) * 2)
+            )
             product = one[first[rows]] * other[second[rows]].conj() * covered
             with np.errstate(all="ignore"):  # flagged samples may hold anything
                 uvdata.data_array[rows, :, plane] /= np.where(product == 0, 1, product)
@@ -46,7 +48,9 @@ def apply_gains(uvdata: Any, gains: Any) -> None:
     if n_missed:
         warn(f"{n_missed} of {len(times)} times have no gains, and are flagged")
     if not set(uvdata.polarization_array) <= set(PARALLEL_HANDS):
-        warn("each feed is solved alone, so the phase between feeds is unknown: the cross-hand polarisations are flagged")
+        warn(
+            "each feed is solved alone, so the phase between feeds is unknown: the cross-hand polarisations are flagged"
+        )
     if table.gain_scale:
         uvdata.vis_units, uvdata.pol_convention = table.gain_scale, table.pol_convention
 

@@ -26,7 +26,11 @@ def solve_chunks(
     """Add to `pieces` the chunks that it lacks, and return those that failed."""
     chunks = plan.chunks
     tasks = {chunk.key: chunk for chunk in chunks if chunk.key not in pieces}
-    n_samples = sum(chunk.stop - chunk.start for chunk in tasks.values()) * len(plan.polarizations) * (len(plan.groups.ant1) + 2000)
+    n_samples = (
+        sum(chunk.stop - chunk.start for chunk in tasks.values())
+        * len(plan.polarizations)
+        * (len(plan.groups.ant1) + 2000)
+    )
     if workers is None and n_samples < _SMALL_JOB:
         workers = 1
     report, failures = progress or (lambda done, total: None), {}
@@ -59,10 +63,14 @@ def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: An
             else:
                 array[where] = np.moveaxis(piece[name], 0, 1)
     # Where most channels defy redundancy, the few that pass do so by chance.
-    mostly_bad = (arrays["reason"] == Reason.BAD_FIT).any(axis=0).sum(axis=0) > 0.6 * (arrays["n_evaluations"] > 0).sum(axis=0)
+    mostly_bad = (arrays["reason"] == Reason.BAD_FIT).any(axis=0).sum(axis=0) > 0.6 * (arrays["n_evaluations"] > 0).sum(
+        axis=0
+    )
     arrays["reason"][(arrays["reason"] == Reason.SOLVED) & mostly_bad] = Reason.BAD_FIT
     arrays["reason"][plan.excluded] = Reason.EXCLUDED
-    quality = Quality(observation.numbers, plan.frequencies, observation.times[plan.times], np.array(plan.polarizations), **arrays)
+    quality = Quality(
+        observation.numbers, plan.frequencies, observation.times[plan.times], np.array(plan.polarizations), **arrays
+    )
     good = quality.reason == Reason.SOLVED
     if not good.any():
         error = InputError(why_nothing_was_solved(quality, failures))
@@ -73,7 +81,9 @@ def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: An
     reference = choose_reference(plan.groups, good) if plan.reference is None else plan.reference
     if not good[reference].any():
         asked, reference = reference, choose_reference(plan.groups, good)
-        warn(f"antenna {observation.numbers[asked]} was never solved, so {observation.numbers[reference]} is the phase reference")
+        warn(
+            f"antenna {observation.numbers[asked]} was never solved, so {observation.numbers[reference]} is the phase reference"
+        )
     pinned = held | np.isfinite(quality.sky_correlation)
     for feed in range(grid[2]):
         fix_phases(gains[..., feed].T, good[..., feed].T, pinned[..., feed].T, plan.groups, plan.frequencies, reference)

@@ -106,7 +106,11 @@ class Band:
             fits = self._probe(attempt)
             tries.append((sum(fit.solution.nll for fit in fits.values()), fits, self.start))
             agrees = attempt > 0 and abs(tries[-1][0] - tries[-2][0]) < 10 * len(fits)
-            if agrees or self.start.given.all() or not any(fit.misfit > 0.01 and fit.chi2 > 1.5 for fit in fits.values()):
+            if (
+                agrees
+                or self.start.given.all()
+                or not any(fit.misfit > 0.01 and fit.chi2 > 1.5 for fit in fits.values())
+            ):
                 break
         _, self.fits, self.start = min(tries, key=lambda one: one[0])
 
@@ -125,10 +129,16 @@ class Band:
             return dict.fromkeys(present[dead].tolist(), Reason.DEAD)
         total_dof = np.nansum(dof, axis=0)
         judged = total_dof > 4
-        if judged.sum() < 5 or len(self.dropped) > len(present) / 2 or np.mean([fit.is_bad for fit in fits]) > 0.5 and len(present) < 8:
+        if (
+            judged.sum() < 5
+            or len(self.dropped) > len(present) / 2
+            or (np.mean([fit.is_bad for fit in fits]) > 0.5 and len(present) < 8)
+        ):
             return {}
         ratio = np.nanmedian(chi2 / np.maximum(dof, 1e-9), axis=0) * judged
-        limit = max(np.median(ratio[judged]), 0.5) * np.maximum(self._settings.antenna_threshold, 1 + 10 / np.sqrt(total_dof + 1))
+        limit = max(np.median(ratio[judged]), 0.5) * np.maximum(
+            self._settings.antenna_threshold, 1 + 10 / np.sqrt(total_dof + 1)
+        )
         # One bad antenna raises the χ² of all its partners, so only the worst go in each round.
         return dict.fromkeys(present[ratio > np.maximum(limit, 0.7 * ratio.max())].tolist(), Reason.NON_REDUNDANT)
 
@@ -144,7 +154,9 @@ class Band:
         phasors = np.zeros(self.start.gains.shape, complex)
         for channel in good:
             phasors[channel] = unit(self.fits[channel].solution.gains) * self.fits[channel].solution.solved
-        ramps = np.transpose([0 * delays.offsets if (ramp := delays.ramp(column)) is None else ramp for column in phasors.T])
+        ramps = np.transpose(
+            [0 * delays.offsets if (ramp := delays.ramp(column)) is None else ramp for column in phasors.T]
+        )
         for channel in channels[poor & ~self.start.given[channels]]:
             other = good[np.abs(good - channel).argmin()]
             gains = self.fits[other].solution.gains * np.exp(1j * (ramps[channel] - ramps[other]))
@@ -177,11 +189,14 @@ class Band:
             if not (culprits := self._culprits()):
                 break
             self.dropped.update(culprits)
-            self.samples.flag((slice(None), np.isin(groups.ant1, list(culprits)) | np.isin(groups.ant2, list(culprits))))
+            self.samples.flag(
+                (slice(None), np.isin(groups.ant1, list(culprits)) | np.isin(groups.ant2, list(culprits)))
+            )
         if self.field.has_mean and len(self._channels()):
             self._weigh_unknown_sky()
         self.fits = {
-            channel: self.fits.get(channel) or self._fit(channel, self.start.gains[channel]) for channel in self._channels().tolist()
+            channel: self.fits.get(channel) or self._fit(channel, self.start.gains[channel])
+            for channel in self._channels().tolist()
         }
         if self.fits:
             self._retry_from_neighbours()

@@ -27,7 +27,9 @@ def _amplitudes(samples: Samples, groups: Groups, power: np.ndarray) -> tuple[np
     total = (samples.vis.real**2 + samples.vis.imag**2) * scale
     # Each channel's level: the median over groups, which ignores those that the model gets wrong.
     counts = groups.total(seen.astype(np.float32))
-    ratio = np.maximum(groups.total(total) - 0.7 * groups.total(noise), 0.1 * groups.total(noise)) / (np.maximum(counts, 1) * power.T)
+    ratio = np.maximum(groups.total(total) - 0.7 * groups.total(noise), 0.1 * groups.total(noise)) / (
+        np.maximum(counts, 1) * power.T
+    )
     flux_scale = np.array([np.median(row[row > 0]) / np.log(2) if row.any() else 1.0 for row in ratio])
 
     # An antenna can be weak in its cross-correlations and normal in its autocorrelation.
@@ -37,10 +39,17 @@ def _amplitudes(samples: Samples, groups: Groups, power: np.ndarray) -> tuple[np
     factor, shared = np.ones(n), (groups.sizes[groups.index] > 1) & (n_seen > 0)
     for _ in range(4):
         pair = factor[groups.ant1] * factor[groups.ant2]
-        expected = pair * (groups.total(np.maximum(excess, floor)) / np.maximum(groups.total(pair * (n_seen > 0)), 1e-30))[groups.index]
+        expected = (
+            pair
+            * (groups.total(np.maximum(excess, floor)) / np.maximum(groups.total(pair * (n_seen > 0)), 1e-30))[
+                groups.index
+            ]
+        )
         weight = shared / np.maximum(expected + floor, 1e-300)
         found, wanted = (np.bincount(ends, np.tile(weight * value, 2), n) for value in (excess, expected))
-        factor = np.clip(factor * np.divide(found, wanted, out=np.ones(n), where=wanted > 0).clip(0.02, 50) ** 0.8, 1e-4, 1e4)
+        factor = np.clip(
+            factor * np.divide(found, wanted, out=np.ones(n), where=wanted > 0).clip(0.02, 50) ** 0.8, 1e-4, 1e4
+        )
     factor /= np.median(factor[np.unique(ends)])
     return np.sqrt(level * factor * np.sqrt(flux_scale)[:, None]), np.minimum(factor, 1.0)
 
@@ -54,7 +63,9 @@ class _Growth:
         self._group = np.where(link >= 0, groups.index[link], len(groups.sizes))
         self._health, self._waiting = health, (link >= 0).any(axis=1)
         # Large groups are measured best, and their short baselines see the most sky.
-        self._worth = np.append(np.bincount(self._group.ravel(), minlength=len(groups.sizes))[: len(groups.sizes)], 0)[self._group]
+        self._worth = np.append(np.bincount(self._group.ravel(), minlength=len(groups.sizes))[: len(groups.sizes)], 0)[
+            self._group
+        ]
         self._known = np.zeros(len(groups.sizes) + 1, bool)
         self._ties = np.zeros(len(health))
         self.order: list[int] = []
@@ -165,7 +176,9 @@ def starting_gains(samples: Samples, field: Field, given: np.ndarray | None = No
     del scale
 
     def begin() -> _Growth:
-        return _Growth(Propagation(groups, vis, variance, power.astype(np.float32), DelayFitter(field.frequencies)), health)
+        return _Growth(
+            Propagation(groups, vis, variance, power.astype(np.float32), DelayFitter(field.frequencies)), health
+        )
 
     phasors, match = np.zeros(amplitudes.shape, complex), (0.0, 0.0)
     if (np.isfinite(variance).any(axis=0) & ~uses_given).any():

@@ -39,7 +39,11 @@ def why_nothing_was_solved(quality: Quality, failures: dict[str, Failure]) -> st
         Reason.WEAK_SIGNAL: "the data show too little signal above the noise, or the antenna positions do not match them",
     }
     commonest = max(causes, key=lambda reason: (quality.reason == reason).sum())
-    cause = causes[commonest] if _count(quality, commonest) else "every selected sample is flagged, zero or without a noise estimate"
+    cause = (
+        causes[commonest]
+        if _count(quality, commonest)
+        else "every selected sample is flagged, zero or without a noise estimate"
+    )
     return f"nothing was solved: {cause}"
 
 
@@ -55,17 +59,23 @@ def dropped_antennas(quality: Quality) -> list[str]:
     return lines
 
 
-def concerns(plan: Plan, quality: Quality, held: np.ndarray, match: np.ndarray, failures: dict[str, Failure]) -> list[str]:
+def concerns(
+    plan: Plan, quality: Quality, held: np.ndarray, match: np.ndarray, failures: dict[str, Failure]
+) -> list[str]:
     """Warnings. `match` is how well the known sky fitted the data, and their conjugate."""
     solved, messages = _solved(quality), []
     n_tried = int((quality.n_evaluations > 0).sum())
     if failures:
         key, failure = next(iter(failures.items()))
-        messages.append(f"{len(failures)} of {len(plan.chunks)} chunks failed and are flagged; {key}: {failure.message}")
+        messages.append(
+            f"{len(failures)} of {len(plan.chunks)} chunks failed and are flagged; {key}: {failure.message}"
+        )
     if (n_bad := _count(quality, Reason.BAD_FIT)) > 0.5 * n_tried:
         messages.append(f"in {n_bad} of {n_tried} solves, {_WRONG_POSITIONS}")
     elif n_bad > 0.05 * n_tried:
-        messages.append(f"{n_bad} of {n_tried} solves are far from redundant and are flagged: look for interference or faulty antennas")
+        messages.append(
+            f"{n_bad} of {n_tried} solves are far from redundant and are flagged: look for interference or faulty antennas"
+        )
     if n_unconverged := _count(quality, Reason.UNCONVERGED):
         messages.append(f"{n_unconverged} of {n_tried} solves did not converge and are flagged")
     if not 0.3 < (chi2 := _median(quality.chi2[solved])) < 5 and not np.isnan(chi2):
@@ -93,9 +103,14 @@ def concerns(plan: Plan, quality: Quality, held: np.ndarray, match: np.ndarray, 
             "may be wrong: check the catalogue's coverage, the beam, the times and any initial gains"
         )
     if (n_extra := int((free > expected).sum())) > 0:
-        messages.append(f"in {n_extra} solves the layout or the flags leave up to {free.max() - expected} more directions free")
+        messages.append(
+            f"in {n_extra} solves the layout or the flags leave up to {free.max() - expected} more directions free"
+        )
     resolution = SPEED_OF_LIGHT / np.median(plan.frequencies) / plan.groups.lengths.max()
-    if not np.isnan(correlation) and (pointing := _median(quality.pointing_error[solved])) > _POOR_POINTING * resolution:
+    if (
+        not np.isnan(correlation)
+        and (pointing := _median(quality.pointing_error[solved])) > _POOR_POINTING * resolution
+    ):
         messages.append(
             f"this field leaves the pointing poorly constrained: its error is {pointing / ARCMINUTE:.1f} arcmin, against a "
             f"resolution of {resolution / ARCMINUTE:.0f} arcmin. A deeper catalogue or --flux-error would help"

@@ -52,7 +52,9 @@ def calibrate_files(
                 return _finished(output, settings)
             check_writable(output, overwrite or resume)  # another run may have ended since the first look
             if started and not (resume or overwrite):
-                raise InputError(f"{partial} holds an unfinished run: pass --resume to finish it, or --overwrite to start again")
+                raise InputError(
+                    f"{partial} holds an unfinished run: pass --resume to finish it, or --overwrite to start again"
+                )
             store = Store(partial, settings, _START_AGAIN, overwrite and not resume)
             plan = make_plan(open_observation(paths, scratch=partial), options)
             uvcal = new_uvcal(plan.observation, plan.times, plan.channels, plan.polarizations, plan.pol_convention)
@@ -78,9 +80,13 @@ def calibrate_files(
 
 def _finished(output: Path, settings: dict[str, Any]) -> Quality:
     if not companion_path(output).exists():
-        raise InputError(f"{output} exists, and there is no unfinished run to resume: choose another output, or pass --overwrite")
+        raise InputError(
+            f"{output} exists, and there is no unfinished run to resume: choose another output, or pass --overwrite"
+        )
     quality = read_quality(output)
     if changed := differences(quality.run.get("settings", {}), settings):
-        raise InputError(f"cannot resume, since {output} was finished with other settings: {changed}. Restore that, or {_START_AGAIN}")
+        raise InputError(
+            f"cannot resume, since {output} was finished with other settings: {changed}. Restore that, or {_START_AGAIN}"
+        )
     warn(f"{output} is finished already")
     return quality

@@ -26,7 +26,13 @@ def _sources(plan: Plan) -> list[str]:
     order, apparent = rank_sources(visible, plan.beams[0], frequency)
     chosen = order[: plan.sky.n_sources]
     lines = [f"Sources: {len(chosen)} in the covariance, of {len(visible)} above the horizon at the first time"]
-    rows = zip(catalog.directions[directions[:, 2] > 0][chosen], visible.directions[chosen, 2], visible[chosen].spectra(frequency)[0], apparent[0], strict=False)
+    rows = zip(
+        catalog.directions[directions[:, 2] > 0][chosen],
+        visible.directions[chosen, 2],
+        visible[chosen].spectra(frequency)[0],
+        apparent[0],
+        strict=False,
+    )
     for (x, y, z), up, flux, seen in rows:
         lines.append(
             f"  RA {np.degrees(np.arctan2(y, x)) % 360:7.3f}°  Dec {np.degrees(np.arcsin(z)):+7.3f}°  "
@@ -47,10 +53,20 @@ def describe(paths: list[Path], options: Options) -> list[str]:
     shared = groups.sizes[groups.index] > 1
     scatter = np.sqrt((groups.offsets[shared, :2] ** 2).mean() / 2) if shared.any() else 0.0
     first = plan.chunks[0]
-    noise = "interleaved differences" if load_samples(plan, first, plan.polarizations[0]).from_differences else "autocorrelations"
+    noise = (
+        "interleaved differences"
+        if load_samples(plan, first, plan.polarizations[0]).from_differences
+        else "autocorrelations"
+    )
     beam, diffuse = plan.beams[0].source, plan.sky.diffuse
     size = f", {beam.diameter:g} m" if getattr(beam, "diameter", None) else ""
-    spectrum = "the map" if isinstance(diffuse, DiffuseMap) else "the default spectrum" if diffuse is DEFAULT_SPECTRUM else "the table"
+    spectrum = (
+        "the map"
+        if isinstance(diffuse, DiffuseMap)
+        else "the default spectrum"
+        if diffuse is DEFAULT_SPECTRUM
+        else "the table"
+    )
     worker = _LIBRARIES + _PER_SAMPLE * (first.stop - first.start) * len(groups.ant1)
     client = _LIBRARIES + _PER_GAIN * len(observation.numbers) * len(frequencies) * len(lsts) * len(plan.polarizations)
     return [
@@ -62,7 +78,9 @@ def describe(paths: list[Path], options: Options) -> list[str]:
         f"Position scatter: {100 * scatter:.1f} cm",
         f"Degeneracies of redundancy: {len(amplitudes)} in amplitude and {len(phases)} in phase (a filled lattice has 1 and 3)",
         f"Noise: from {noise}",
-        "Beam: unknown, since the file gives no dish size: name one with --beam" if no_beam else f"Beam: {type(beam).__name__}{size}",
+        "Beam: unknown, since the file gives no dish size: name one with --beam"
+        if no_beam
+        else f"Beam: {type(beam).__name__}{size}",
         f"Diffuse power: from {spectrum}",
         *([] if no_beam else _sources(plan)),
         f"Memory: about {worker / 1e9:.2f} GB for each worker and {client / 1e9:.2f} GB for the gains; {len(plan.chunks)} chunks",

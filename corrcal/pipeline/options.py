@@ -14,22 +14,39 @@ SKY, SELECTION, SOLVING = "Sky and beam", "Selection", "Solving"
 
 def _option(panel: str, metavar: str, text: str, kind: type = str, default: Any = None, least: float = 0) -> Any:
     """`least` bounds a number from below: inclusively for a whole number, exclusively otherwise."""
-    return field(default=default, metadata={"panel": panel, "metavar": metavar, "help": text, "kind": kind, "least": least})
+    return field(
+        default=default, metadata={"panel": panel, "metavar": metavar, "help": text, "kind": kind, "least": least}
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
     """From Python, a file may be given as its pyuvdata or pyradiosky object, and a list as a sequence."""
 
-    beam: Any = _option(SKY, "BEAM", "airy:METRES, gaussian:METRES or a beam file. Default: an Airy disc of the file's dish size.")
+    beam: Any = _option(
+        SKY, "BEAM", "airy:METRES, gaussian:METRES or a beam file. Default: an Airy disc of the file's dish size."
+    )
     catalog: Any = _option(SKY, "FILE", "Source catalogue. Without one, the phase slopes across the array stay free.")
     diffuse_map: Any = _option(SKY, "FILE", "HEALPix map that sets the diffuse power.")
-    diffuse_spectrum: Any = _option(SKY, "FILE", "Table of ell and C_ell in K², in place of a map or the default spectrum.")
-    flux_error: float | None = _option(SKY, "FRACTION", "Use the catalogue and map as expected visibilities, trusted to this fraction.", float)
+    diffuse_spectrum: Any = _option(
+        SKY, "FILE", "Table of ell and C_ell in K², in place of a map or the default spectrum."
+    )
+    flux_error: float | None = _option(
+        SKY, "FRACTION", "Use the catalogue and map as expected visibilities, trusted to this fraction.", float
+    )
     n_sources: int = _option(SKY, "N", "Brightest apparent sources that get their own term in the covariance.", int, 20)
-    n_modes: int | None = _option(SKY, "N", "Most diffuse modes for each group. Default: as many as the noise reveals.", int, least=1)
-    pol_convention: str | None = _option(SKY, "sum|avg", "Whether a calibrated feed holds I/2 (sum) or I (avg). Default: the file's, or sum.")
-    heights: str = _option(SKY, "keep|absorb", "Absorb: put the phases of antennas' heights into the gains, as hera_cal does.", default="keep")
+    n_modes: int | None = _option(
+        SKY, "N", "Most diffuse modes for each group. Default: as many as the noise reveals.", int, least=1
+    )
+    pol_convention: str | None = _option(
+        SKY, "sum|avg", "Whether a calibrated feed holds I/2 (sum) or I (avg). Default: the file's, or sum."
+    )
+    heights: str = _option(
+        SKY,
+        "keep|absorb",
+        "Absorb: put the phases of antennas' heights into the gains, as hera_cal does.",
+        default="keep",
+    )
     times: Any = _option(SELECTION, "LIST", "Time indices, such as 0:10,15 (the end of a range is left out).")
     channels: Any = _option(SELECTION, "LIST", "Channel indices, such as 100:200 or ::4.")
     polarizations: Any = _option(SELECTION, "LIST", "Feeds to solve, such as xx or ee,nn. Default: all parallel hands.")
@@ -39,12 +56,29 @@ class Options:
     exclude_antennas: Any = _option(SELECTION, "LIST", "Antenna numbers or names to leave out.")
     flags: Any = _option(SELECTION, "FILE", "UVFlag file whose flags are added to the data's.")
     initial_gains: Any = _option(SOLVING, "FILE", "Gains to start from and to stay near. Default: a cold start.")
-    reference_antenna: Any = _option(SOLVING, "ANTENNA", "Number or name of the antenna with zero phase. Default: the most often solved, nearest the centre.")
+    reference_antenna: Any = _option(
+        SOLVING,
+        "ANTENNA",
+        "Number or name of the antenna with zero phase. Default: the most often solved, nearest the centre.",
+    )
     noise: str = _option(SOLVING, "auto|autos|differences", "Where the noise variance comes from.", default="auto")
-    redundancy_tolerance: float | None = _option(SOLVING, "METRES", "Baselines this close share a group. Default: from the array's scatter, 0.1 to 1 m.", float)
-    antenna_threshold: float = _option(SOLVING, "RATIO", "Drop an antenna whose χ² is this many times the median antenna's; inf keeps all.", float, 2.5, least=1)
-    max_evaluations: int = _option(SOLVING, "N", "Flag a solve as unconverged after this many evaluations.", int, 2000, least=1)
-    chunk_channels: int | None = _option(SOLVING, "N", "Channels in memory at once. Default: 16 to 256, by the array's size.", int, least=1)
+    redundancy_tolerance: float | None = _option(
+        SOLVING, "METRES", "Baselines this close share a group. Default: from the array's scatter, 0.1 to 1 m.", float
+    )
+    antenna_threshold: float = _option(
+        SOLVING,
+        "RATIO",
+        "Drop an antenna whose χ² is this many times the median antenna's; inf keeps all.",
+        float,
+        2.5,
+        least=1,
+    )
+    max_evaluations: int = _option(
+        SOLVING, "N", "Flag a solve as unconverged after this many evaluations.", int, 2000, least=1
+    )
+    chunk_channels: int | None = _option(
+        SOLVING, "N", "Channels in memory at once. Default: 16 to 256, by the array's size.", int, least=1
+    )
 
     def __post_init__(self) -> None:
         for item in fields(self):
@@ -68,7 +102,9 @@ class Options:
     def from_keywords(cls, **keywords: Any) -> "Options":
         known = [item.name for item in fields(cls)]
         for name in keywords.keys() - known:
-            raise TypeError(f"there is no option '{name}'; the nearest is '{difflib.get_close_matches(name, known, 1, 0)[0]}'")
+            raise TypeError(
+                f"there is no option '{name}'; the nearest is '{difflib.get_close_matches(name, known, 1, 0)[0]}'"
+            )
         return cls(**keywords)
 
     def chosen(self) -> dict[str, Any]:

@@ -107,7 +107,9 @@ def _sky(options: Options, frequency: float, pol_convention: str) -> SkyModel:
     elif options.diffuse_spectrum is not None:
         diffuse = load_spectrum(options.diffuse_spectrum, frequency)
     catalog = EMPTY_CATALOG if options.catalog is None else load_catalog(options.catalog, frequency)
-    return SkyModel(catalog, diffuse, options.n_sources, options.n_modes, options.flux_error, FEED_SHARE[pol_convention])
+    return SkyModel(
+        catalog, diffuse, options.n_sources, options.n_modes, options.flux_error, FEED_SHARE[pol_convention]
+    )
 
 
 def make_plan(observation: Observation, options: Options) -> Plan:
@@ -150,7 +152,9 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         reference=reference[0] if reference else None,
         pol_convention=convention,
         phased_positions=observation.positions if options.heights == "keep" else _on_best_plane(observation.positions),
-        beams=load_beams(options.beam, observation.dish_diameter, frequencies, polarizations, observation.x_orientation),
+        beams=load_beams(
+            options.beam, observation.dish_diameter, frequencies, polarizations, observation.x_orientation
+        ),
         sky=_sky(options, float(np.median(observation.frequencies)), convention),
         flags=None if options.flags is None else ExternalFlags(options.flags, observation, times, channels),
         initial_gains=initial,

@@ -16,8 +16,14 @@ def _waterfall(axes: Any, uvcal: Any, feed: int) -> None:
     chi2 = np.ma.masked_where(uvcal.flag_array[..., feed].all(axis=0), uvcal.total_quality_array[..., feed])
     limits = np.percentile(chi2.compressed(), [1, 99]) if chi2.count() else (0, 1)
     megahertz, half = uvcal.freq_array / 1e6, uvcal.channel_width[0] / 2e6
-    edges = np.interp(np.arange(len(megahertz) + 1) - 0.5, np.arange(-1, len(megahertz) + 1), [megahertz[0] - 2 * half, *megahertz, megahertz[-1] + 2 * half])
-    mesh = axes.pcolormesh(edges, np.arange(uvcal.Ntimes + 1) - 0.5, chi2.T, vmin=limits[0], vmax=limits[1], rasterized=True)
+    edges = np.interp(
+        np.arange(len(megahertz) + 1) - 0.5,
+        np.arange(-1, len(megahertz) + 1),
+        [megahertz[0] - 2 * half, *megahertz, megahertz[-1] + 2 * half],
+    )
+    mesh = axes.pcolormesh(
+        edges, np.arange(uvcal.Ntimes + 1) - 0.5, chi2.T, vmin=limits[0], vmax=limits[1], rasterized=True
+    )
     axes.figure.colorbar(mesh, ax=axes, label="χ²/DoF")
     axes.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     axes.set(xlabel="Frequency (MHz)", ylabel="Time index")
@@ -26,7 +32,9 @@ def _waterfall(axes: Any, uvcal: Any, feed: int) -> None:
 def _layout(axes: Any, uvcal: Any, feed: int) -> None:
     numbers = list(uvcal.telescope.antenna_numbers)
     east, north, _ = uvcal.telescope.get_enu_antpos()[[numbers.index(number) for number in uvcal.ant_array]].T
-    chi2 = np.ma.median(np.ma.masked_where(uvcal.flag_array[..., feed], uvcal.quality_array[..., feed]).reshape(len(east), -1), axis=1)
+    chi2 = np.ma.median(
+        np.ma.masked_where(uvcal.flag_array[..., feed], uvcal.quality_array[..., feed]).reshape(len(east), -1), axis=1
+    )
     size, lost = np.clip(5000 / len(east), 8, 220), np.ma.getmaskarray(chi2)
     axes.figure.colorbar(axes.scatter(east, north, size, chi2), ax=axes, label="Median χ²/DoF")
     if lost.any():
@@ -56,8 +64,13 @@ def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
             row[0].plot(uvcal.freq_array / 1e6, np.abs(gains), ".-", linewidth=0.6, markersize=1.5)
             row[1].plot(uvcal.freq_array / 1e6, np.angle(gains), ".", markersize=2)
             row[0].set(xlabel="Frequency (MHz)", ylabel="Gain amplitude", title=f"{name}, time {time}, each antenna")
-            row[1].set(xlabel="Frequency (MHz)", ylabel="Gain phase (rad)", title=f"Reference: {uvcal.ref_antenna_name}")
-            for axes, draw, values in ((row[2], _waterfall, uvcal.total_quality_array), (row[3], _layout, uvcal.quality_array)):
+            row[1].set(
+                xlabel="Frequency (MHz)", ylabel="Gain phase (rad)", title=f"Reference: {uvcal.ref_antenna_name}"
+            )
+            for axes, draw, values in (
+                (row[2], _waterfall, uvcal.total_quality_array),
+                (row[3], _layout, uvcal.quality_array),
+            ):
                 if values is None:
                     axes.text(0.5, 0.5, "The file holds no χ²", ha="center")
                     axes.set_axis_off()

@@ -48,7 +48,11 @@ class Propagation:
         """Add an antenna's baselines to the running means, or with `sign` −1 take them out."""
         self.phasors[antenna], self.placed[antenna] = phasor, sign > 0
         for inward, (baselines, group, other) in enumerate(self._links(antenna)):
-            undo = other.conj() * (sign * self.phasors[antenna]) if inward else other * (sign * self.phasors[antenna].conj())
+            undo = (
+                other.conj() * (sign * self.phasors[antenna])
+                if inward
+                else other * (sign * self.phasors[antenna].conj())
+            )
             self.sums[group] += self._weighted[baselines] * undo
             self.precision[group] += sign * self._weight[baselines] * (undo != 0)
 
@@ -60,7 +64,9 @@ class Propagation:
         evidence = np.zeros(self.phasors.shape[1], complex)
         for inward, (baselines, group, other) in enumerate(self._links(antenna)):
             # 2 d conj(V) / (σ² + var V), with V = sums/precision and var V = 1/precision
-            match = self._weighted[baselines] * self.sums[group].conj() / (self.precision[group] + self._weight[baselines])
+            match = (
+                self._weighted[baselines] * self.sums[group].conj() / (self.precision[group] + self._weight[baselines])
+            )
             evidence += 2 * ((match.conj() if inward else match) * other).sum(axis=0)
         size = np.abs(evidence)
         if not size.any():

@@ -53,7 +53,9 @@ def _free_phases(groups: Groups) -> Aligner:
 class _Continuation:
     """Aligns each solution of one feed with one that is `done`. Arrays are (N_times, N_freq, ...)."""
 
-    def __init__(self, gains: np.ndarray, good: np.ndarray, done: np.ndarray, frequencies: np.ndarray, align: Aligner) -> None:
+    def __init__(
+        self, gains: np.ndarray, good: np.ndarray, done: np.ndarray, frequencies: np.ndarray, align: Aligner
+    ) -> None:
         self._gains, self._good, self._frequencies, self._align = gains, good, frequencies, align
         self._done, self._solved = done, good.any(axis=2)
 
@@ -91,7 +93,10 @@ class _Continuation:
                     continue
             phasors = self._phasors(time, channel)
             turn = np.where((steps < 1.5) & (phasors != 0), _MEMORY * turn + phasors * latest.conj(), turn)
-            latest, seen_at = np.where(phasors != 0, phasors, latest), np.where(phasors != 0, self._frequencies[channel], seen_at)
+            latest, seen_at = (
+                np.where(phasors != 0, phasors, latest),
+                np.where(phasors != 0, self._frequencies[channel], seen_at),
+            )
 
     def run(self) -> None:
         self._along_time()

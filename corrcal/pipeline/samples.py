@@ -40,7 +40,9 @@ class Samples:
         self.vis[where], self.variance[where] = 0.0, np.inf
 
 
-def _read(plan: Plan, time: int, channels: np.ndarray, polarization: int, flagged: bool = True) -> tuple[Block, np.ndarray]:
+def _read(
+    plan: Plan, time: int, channels: np.ndarray, polarization: int, flagged: bool = True
+) -> tuple[Block, np.ndarray]:
     """A block, and each sample's Δν Δt nsample."""
     block = read_block(plan.observation, plan.groups, time, channels, polarization)
     if plan.flags and flagged:
@@ -69,7 +71,9 @@ def _level_from_differences(plan: Plan, time: int, channels: np.ndarray, polariz
     return level[channels - span[0]]
 
 
-def _noise_level(plan: Plan, block: Block, time: int, channels: np.ndarray, polarization: int) -> tuple[np.ndarray, bool]:
+def _noise_level(
+    plan: Plan, block: Block, time: int, channels: np.ndarray, polarization: int
+) -> tuple[np.ndarray, bool]:
     """Each antenna's factor of the variance, and whether it comes from differences."""
     autos, used, mode = block.autos, block.nsample > 0, plan.settings.noise
     if not used.any():
@@ -83,7 +87,11 @@ def _noise_level(plan: Plan, block: Block, time: int, channels: np.ndarray, pola
     measured = _level_from_differences(plan, time, channels, polarization)
     both = np.isfinite(autos + measured)
     if not both.any():
-        return (measured, True) if mode == "differences" or missing.all() else (np.where(missing, np.nanmedian(autos), autos), False)
+        return (
+            (measured, True)
+            if mode == "differences" or missing.all()
+            else (np.where(missing, np.nanmedian(autos), autos), False)
+        )
     ratio = np.median(measured[both] / autos[both])
     if mode == "differences" or (odd and not 0.6 < ratio < 2):
         return measured, True
@@ -113,7 +121,9 @@ def load_samples(plan: Plan, chunk: Chunk, polarization: int) -> Samples:
     block, n_independent = _read(plan, time, channels, polarization)
     level, from_differences = _noise_level(plan, block, time, channels, polarization)
     variance = radiometer_variance(level, plan.groups.ant1, plan.groups.ant2, n_independent)
-    samples = Samples(block.vis, variance, level, from_differences, np.zeros(len(channels), bool), np.zeros(len(channels), int))
+    samples = Samples(
+        block.vis, variance, level, from_differences, np.zeros(len(channels), bool), np.zeros(len(channels), int)
+    )
     samples.flag(np.isinf(variance))
     _screen(samples)
     return samples

@@ -37,7 +37,10 @@ def select_indices(value: Any, count: int, what: str) -> np.ndarray:
 def select_antennas(value: Any, observation: Observation, option: str, must_have_data: bool = False) -> list[int]:
     """Indices from numbers or names. A number takes precedence over a name that looks like one."""
     telescope = observation.telescope
-    known = {str(name).strip(): number for name, number in zip(telescope.antenna_names, telescope.antenna_numbers, strict=True)}
+    known = {
+        str(name).strip(): number
+        for name, number in zip(telescope.antenna_names, telescope.antenna_numbers, strict=True)
+    }
     known.update({str(number): number for number in telescope.antenna_numbers})
     chosen = []
     for item in [] if value is None else _items(value):
@@ -56,10 +59,16 @@ def select_polarizations(value: Any, observation: Observation) -> list[int]:
     spellings = {
         spelling: number
         for number in observation.polarizations
-        for spelling in (str(number), polarization_name(number, None), polarization_name(number, observation.x_orientation))
+        for spelling in (
+            str(number),
+            polarization_name(number, None),
+            polarization_name(number, observation.x_orientation),
+        )
     }
     wanted = [str(item).lower() for item in _items(value)]
     if not wanted or not set(wanted) <= spellings.keys():
         names = ", ".join(name for name in spellings if name.isalpha())
-        raise InputError(f"--polarizations asks for '{','.join(wanted)}', but the parallel hands in the data are {names}")
+        raise InputError(
+            f"--polarizations asks for '{','.join(wanted)}', but the parallel hands in the data are {names}"
+        )
     return [number for number in observation.polarizations if number in map(spellings.get, wanted)]

@@ -58,7 +58,10 @@ def search(vis: np.ndarray, expected: np.ndarray, steps: np.ndarray, delays: Del
 
     for limit in (_REACH, _REACH, 3 * _REACH, np.inf, np.inf):
         n = steps[reach <= limit].astype(float)
-        terms, outer = (products[reach <= limit] * np.exp(1j * n @ angles)).T, (n[:, :, None] * n[:, None, :]).reshape(-1, 4)
+        terms, outer = (
+            (products[reach <= limit] * np.exp(1j * n @ angles)).T,
+            (n[:, :, None] * n[:, None, :]).reshape(-1, 4),
+        )
         # Newton's step, with a share of the largest possible curvature to keep it positive and short.
         curvature = (np.maximum(0.9 * terms.real + 0.1 * np.abs(terms), 0.05 * np.abs(terms)) @ outer).reshape(-1, 2, 2)
         angles = angles - np.linalg.solve(curvature + 1e-9 * np.eye(2), (terms.imag @ n)[..., None])[..., 0].T

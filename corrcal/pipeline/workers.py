@@ -46,7 +46,9 @@ def _attempt(function: Function, context: Any, task: Any) -> Any:
             return function(context, task)
         except Exception as error:
             cause = " ".join(str(error).split())
-            return Failure(cause if isinstance(error, InputError) else f"{type(error).__name__}: {cause}", traceback.format_exc())
+            return Failure(
+                cause if isinstance(error, InputError) else f"{type(error).__name__}: {cause}", traceback.format_exc()
+            )
 
 
 def available_cores() -> int:
@@ -89,7 +91,9 @@ def _in_worker(function: Function, task: Any) -> Any:
     return _attempt(function, _context, task)
 
 
-def _on_local_workers(function: Function, context: Any, tasks: Mapping[str, Any], count: int) -> Iterator[tuple[str, Any]]:
+def _on_local_workers(
+    function: Function, context: Any, tasks: Mapping[str, Any], count: int
+) -> Iterator[tuple[str, Any]]:
     """Workers talk through pipes, so nothing listens. A dead worker takes the pool down with it: the tasks
     that were running then go again one at a time, and one that kills a worker by itself twice has failed.
     """
@@ -130,7 +134,9 @@ def _on_cluster(function: Function, context: Any, tasks: Mapping[str, Any], addr
     with client:
         threads = sum(client.nthreads().values())
         if not threads:
-            warnings.warn(f"waiting for workers: the scheduler at {address} has none yet", CalibrationWarning, stacklevel=2)
+            warnings.warn(
+                f"waiting for workers: the scheduler at {address} has none yet", CalibrationWarning, stacklevel=2
+            )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             # As a task, unlike scattered data, the context is made again if its worker dies.
@@ -150,7 +156,9 @@ def _on_cluster(function: Function, context: Any, tasks: Mapping[str, Any], addr
             except KilledWorker:
                 result = Failure("its worker died each time, perhaps for lack of memory")
             except Exception as error:
-                raise InputError(f"the cluster at {address} failed ({type(error).__name__}: {error}); finished work is kept") from error
+                raise InputError(
+                    f"the cluster at {address} failed ({type(error).__name__}: {error}); finished work is kept"
+                ) from error
             yield keys.pop(future.key), result
             future.release()
             submit(1)

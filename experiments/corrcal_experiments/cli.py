@@ -14,9 +14,13 @@ from corrcal_experiments.names import SUITES, TABLES
 
 app = new_app("Reproduce the CorrCal paper, sweep parameters, simulate observations and measure speed.")
 Name = Annotated[str, typer.Argument(metavar="NAME", help=f"all, {', '.join([*SUITES, *TABLES])}.", show_default=False)]
-Folder = Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder of results.", show_default=False)]
+Folder = Annotated[
+    Path, typer.Option("--output", "-o", metavar="DIR", help="The folder of results.", show_default=False)
+]
 Fresh = Annotated[bool, typer.Option("--overwrite", help="Discard the folder's finished trials and solve them again.")]
-Resume = Annotated[bool, typer.Option("--resume", help="Carry on from the folder's finished trials, as happens anyway.")]
+Resume = Annotated[
+    bool, typer.Option("--resume", help="Carry on from the folder's finished trials, as happens anyway.")
+]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**40, help="Fixes every random draw.")]
 _KEPT = "Finished trials are kept: the same command carries on."
 
@@ -28,7 +32,9 @@ class Scale(StrEnum):
 
 def _suites(name: str) -> list[str]:
     if name not in (known := ["all", *SUITES, *TABLES]):
-        raise InputError(f"there is no suite '{name}'; the nearest is '{difflib.get_close_matches(name, known, 1, 0)[0]}'")
+        raise InputError(
+            f"there is no suite '{name}'; the nearest is '{difflib.get_close_matches(name, known, 1, 0)[0]}'"
+        )
     return list(SUITES) if name == "all" else [TABLES.get(name, name)]
 
 
@@ -36,13 +42,18 @@ def _report(output: Path) -> None:
     from corrcal_experiments.report import write_report
 
     claims = write_report(output)
-    print(f"{claims.agrees.sum()} of {len(claims)} claims agree with the paper. Figures and tables: {output / 'README.md'}")
+    print(
+        f"{claims.agrees.sum()} of {len(claims)} claims agree with the paper. Figures and tables: {output / 'README.md'}"
+    )
 
 
 @app.command()
 def run(
     name: Name,
-    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="DIR", help="The folder of results. Default: results/SCALE.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="DIR", help="The folder of results. Default: results/SCALE."),
+    ] = None,
     scale: Annotated[Scale, typer.Option(help="A quick look, or the paper's numbers of trials.")] = Scale.quick,
     seed: Seed = 0,
     diffuse_map: Annotated[str | None, typer.Option(metavar="FILE", help="HEALPix map for Figure 6.")] = None,
@@ -61,9 +72,20 @@ def run(
 
         for one in names:
             with progress_bar(one) as progress:
-                record = run_suite(one, scale.value, output, Request(seed, diffuse_map, catalog), Execution(workers, scheduler, progress), overwrite and not resume)
+                record = run_suite(
+                    one,
+                    scale.value,
+                    output,
+                    Request(seed, diffuse_map, catalog),
+                    Execution(workers, scheduler, progress),
+                    overwrite and not resume,
+                )
             n_failed += len(record["failed_tasks"])
-            solves = f", {record['n_solves']:,} solves, {record['n_unconverged']:,} unconverged" if record["n_solves"] else ""
+            solves = (
+                f", {record['n_solves']:,} solves, {record['n_unconverged']:,} unconverged"
+                if record["n_solves"]
+                else ""
+            )
             failed = "".join(f"\n  task {key} failed: {cause}" for key, cause in record["failed_tasks"].items())
             print(f"{one}: {record['run_time_seconds']:.0f} s{solves}{failed}")
         _report(output)
@@ -84,9 +106,16 @@ def draw(name: Name, output: Folder, traceback: Traceback = False) -> None:
 
 @app.command()
 def sweep(
-    file: Annotated[Path, typer.Argument(metavar="FILE.toml", help="A [base] scenario, and [axes] to cross.", show_default=False)],
-    output: Annotated[Path | None, typer.Option("--output", "-o", metavar="DIR", help="The folder of results. Default: results/sweeps/FILE.")] = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Check the file, count the trials and estimate the time.")] = False,
+    file: Annotated[
+        Path, typer.Argument(metavar="FILE.toml", help="A [base] scenario, and [axes] to cross.", show_default=False)
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="DIR", help="The folder of results. Default: results/sweeps/FILE."),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Check the file, count the trials and estimate the time.")
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Fresh = False,
@@ -102,7 +131,10 @@ def sweep(
         plan, output = read_sweep(file), output or Path("results", "sweeps", file.stem)
         if dry_run:
             n_scenarios, n_trials, seconds = estimate(plan, workers)
-            print(f"{n_trials} trials in {n_scenarios} scenarios; estimated time: " + (f"{seconds:.0f} s" if seconds < 200 else f"{seconds / 60:.0f} min"))
+            print(
+                f"{n_trials} trials in {n_scenarios} scenarios; estimated time: "
+                + (f"{seconds:.0f} s" if seconds < 200 else f"{seconds / 60:.0f} min")
+            )
             return
         with progress_bar(file.stem) as progress:
             trials, record = run_sweep(plan, output, Execution(workers, scheduler, progress), overwrite and not resume)
@@ -116,8 +148,19 @@ def sweep(
 
 @app.command()
 def simulate(
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="FILE.uvh5", help="The true gains and the catalogue go beside it.", show_default=False)],
-    layout: Annotated[str, typer.Option(metavar="NAME|CSV", help="hex:N, grid:NxM, hera350, or a CSV with east, north and up.")] = "hex:19",
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE.uvh5",
+            help="The true gains and the catalogue go beside it.",
+            show_default=False,
+        ),
+    ],
+    layout: Annotated[
+        str, typer.Option(metavar="NAME|CSV", help="hex:N, grid:NxM, hera350, or a CSV with east, north and up.")
+    ] = "hex:19",
     spacing: Annotated[float, typer.Option(min=0.1, help="Metres between neighbours in a named layout.")] = 14.6,
     dish: Annotated[float, typer.Option(min=0.1, help="Diameter in metres.")] = 14.0,
     position_error: Annotated[float, typer.Option(min=0, help="Metres of scatter, recorded in the file.")] = 0.0,
@@ -130,7 +173,9 @@ def simulate(
     snr: Annotated[float, typer.Option(min=1e-3, help="Mean visibility amplitude over the noise.")] = 30.0,
     max_delay: Annotated[float, typer.Option(min=0, help="Nanoseconds of cable delay, at most.")] = 200.0,
     reflection: Annotated[float, typer.Option(min=0, max=0.9, help="Amplitude of the cable reflections.")] = 0.01,
-    interference: Annotated[float, typer.Option(min=0, max=1, help="Chance of unflagged interference in a time and channel.")] = 0.02,
+    interference: Annotated[
+        float, typer.Option(min=0, max=1, help="Chance of unflagged interference in a time and channel.")
+    ] = 0.02,
     seed: Seed = 0,
     overwrite: Overwrite = False,
     traceback: Traceback = False,
@@ -152,7 +197,9 @@ def simulate(
 @app.command()
 def benchmark(
     output: Folder = Path("results/benchmark"),
-    only: Annotated[str | None, typer.Option(metavar="LIST", help="Some of core, model, calibrate, large, scaling, start-up.")] = None,
+    only: Annotated[
+        str | None, typer.Option(metavar="LIST", help="Some of core, model, calibrate, large, scaling, start-up.")
+    ] = None,
     traceback: Traceback = False,
 ) -> None:
     """Measure speed and memory, each beside its baseline. Keep the machine otherwise idle."""

@@ -52,23 +52,41 @@ class Contest:
 
     def model(self) -> np.ndarray:
         spectra = zip(self.catalog.spectra(self.frequencies), self.frequencies, strict=True)
-        matrices = [direct_sum(self.groups.positions, self.local_directions, flux, self.dish, frequency) for flux, frequency in spectra]
+        matrices = [
+            direct_sum(self.groups.positions, self.local_directions, flux, self.dish, frequency)
+            for flux, frequency in spectra
+        ]
         return np.array(matrices)[:, self.groups.ant1, self.groups.ant2]
 
 
 @lru_cache(1)
-def _observe(layout_name: str, n_channels: int, seed: int, trial: int, position_error: float, snr: float, peak: float) -> tuple[Simulated, Groups, Sky]:
+def _observe(
+    layout_name: str, n_channels: int, seed: int, trial: int, position_error: float, snr: float, peak: float
+) -> tuple[Simulated, Groups, Sky]:
     for_sources, for_diffuse, for_positions, for_data = np.random.default_rng([seed, 8, trial]).spawn(4)
-    sky = Sky(draw_sources(for_sources, "average"), *draw_diffuse(for_diffuse, 128, peak=peak, radius=taper_radius(DISH, BAND[0])))
+    sky = Sky(
+        draw_sources(for_sources, "average"),
+        *draw_diffuse(for_diffuse, 128, peak=peak, radius=taper_radius(DISH, BAND[0])),
+    )
     layout = load_layout(layout_name)
     positions = layout.positions + position_error * for_positions.normal(size=layout.positions.shape) * [1, 1, 0]
     frequencies = np.linspace(*BAND, n_channels, endpoint=False)
-    simulated = observe(for_data, replace(layout, positions=positions), sky, frequencies, diameter=DISH, signal_to_noise=snr, max_delay=100e-9)
+    simulated = observe(
+        for_data,
+        replace(layout, positions=positions),
+        sky,
+        frequencies,
+        diameter=DISH,
+        signal_to_noise=snr,
+        max_delay=100e-9,
+    )
     return simulated, replace(find_groups(layout.positions), positions=positions), sky
 
 
 def set_up(layout: str, n_channels: int, seed: int, trial: int, conditions: Conditions) -> Contest:
-    simulated, groups, sky = _observe(layout, n_channels, seed, trial, conditions.position_error, conditions.snr, conditions.diffuse_peak)
+    simulated, groups, sky = _observe(
+        layout, n_channels, seed, trial, conditions.position_error, conditions.snr, conditions.diffuse_peak
+    )
     truth, listed = simulated.catalog, simulated.catalog.flux >= conditions.catalog_depth
     errors = np.random.default_rng([seed, 9, trial]).normal(size=len(truth))
     catalog = replace(truth, flux=truth.flux * np.maximum(1 + conditions.flux_error * errors, 0.01))[listed]
@@ -86,7 +104,9 @@ def _hera_cal(contest: Contest) -> Result:
 
 def _sky_based(contest: Contest) -> Result:
     groups, (vis, variance, _) = contest.groups, first_integration(contest.simulated.uvdata, contest.groups)
-    return peers.sky_based(groups, vis, np.where(groups.lengths[groups.index] > MIN_MODEL_BASELINE, variance, np.inf), contest.model())
+    return peers.sky_based(
+        groups, vis, np.where(groups.lengths[groups.index] > MIN_MODEL_BASELINE, variance, np.inf), contest.model()
+    )
 
 
 def _corrcal(contest: Contest, **options: Any) -> Result:
@@ -123,7 +143,10 @@ def judge(contest: Contest, method: str) -> tuple[dict[str, Any], np.ndarray, di
 
     foregrounds = contest.simulated.true_vis[0][:, groups.ant1, groups.ant2]
     leaked = delay_power((ratio[:, groups.ant1] * ratio[:, groups.ant2].conj() - 1) * foregrounds)
-    delays, peak = np.fft.fftfreq(len(frequencies), frequencies[1] - frequencies[0]), delay_power(foregrounds).max(axis=0).mean()
+    delays, peak = (
+        np.fft.fftfreq(len(frequencies), frequencies[1] - frequencies[0]),
+        delay_power(foregrounds).max(axis=0).mean(),
+    )
     beyond = np.abs(delays)[:, None] > groups.lengths[groups.index] / SPEED_OF_LIGHT + _BUFFER
     values = {
         "gain_error": np.sqrt((np.abs(1 / ratio - 1) ** 2).mean()),
@@ -133,5 +156,9 @@ def judge(contest: Contest, method: str) -> tuple[dict[str, Any], np.ndarray, di
         "leakage": leaked[beyond].mean() / peak,
         "seconds": seconds,
     }
-    spectra = {"delay_ns": delays * 1e9, "gain_error_power": delay_power(1 / ratio - 1).mean(axis=1), "leaked_power": leaked.mean(axis=1) / peak}
+    spectra = {
+        "delay_ns": delays * 1e9,
+        "gain_error_power": delay_power(1 / ratio - 1).mean(axis=1),
+        "leaked_power": leaked.mean(axis=1) / peak,
+    }
     return values, converged, spectra

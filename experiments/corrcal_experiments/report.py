@@ -18,16 +18,29 @@ def write_report(output: Path) -> pd.DataFrame:
         suite, (tables, provenance) = load_suite(name), read_suite(name, output)
         claims += suite.claims(tables)
         files = ", ".join(f"[{label}]({name}/{label}.csv)" for label in tables)
-        failed = f"\n\n**{len(provenance['failed_tasks'])} tasks failed**; the provenance lists them." if provenance["failed_tasks"] else ""
+        failed = (
+            f"\n\n**{len(provenance['failed_tasks'])} tasks failed**; the provenance lists them."
+            if provenance["failed_tasks"]
+            else ""
+        )
         sections.append(
             f"## {suite.title}\n\n![{suite.title}]({name}/{name}.png)\n\n{suite.describe(tables, provenance['parameters'])}{failed}\n\n"
             f"Tables: {files}. [PDF]({name}/{name}.pdf), [provenance]({name}/provenance.json)."
         )
-        runs.append({"suite": name, **{key: provenance[key] for key in ("scale", "seed", "n_solves", "n_unconverged", "run_time_seconds")}})
+        runs.append(
+            {
+                "suite": name,
+                **{key: provenance[key] for key in ("scale", "seed", "n_solves", "n_unconverged", "run_time_seconds")},
+            }
+        )
 
     table = pd.DataFrame(claims, columns=Claim._fields).drop(columns="if_not").astype({"agrees": bool, "ours": float})
     write_table(table, output / "claims.csv", digits=6)
-    disagreements = [f"- **{claim.claim}.** {claim.if_not or 'This is not expected: check the code and the run.'}" for claim in claims if not claim.agrees]
+    disagreements = [
+        f"- **{claim.claim}.** {claim.if_not or 'This is not expected: check the code and the run.'}"
+        for claim in claims
+        if not claim.agrees
+    ]
     absent = [name for name in SUITES if name not in finished_suites(output)]
     parts = [
         "# CorrCal against the paper",

@@ -20,7 +20,18 @@ from corrcal.pipeline.workers import Failure, Progress, run_tasks
 
 Tables = dict[str, pd.DataFrame]
 FORMAT_VERSION = 1  # of the tables and provenance in a results folder
-_LIBRARIES = ("numpy", "scipy", "numba", "pandas", "astropy", "healpy", "pyuvdata", "matvis", "hera-calibration", "hera_sim")
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "numba",
+    "pandas",
+    "astropy",
+    "healpy",
+    "pyuvdata",
+    "matvis",
+    "hera-calibration",
+    "hera_sim",
+)
 
 
 @dataclass(frozen=True)
@@ -41,7 +52,10 @@ class Outcome:
 
     def joined(self) -> Tables:
         names = dict.fromkeys(name for tables in self.tables.values() for name in tables)
-        return {name: pd.concat([tables[name] for tables in self.tables.values() if name in tables], ignore_index=True) for name in names}
+        return {
+            name: pd.concat([tables[name] for tables in self.tables.values() if name in tables], ignore_index=True)
+            for name in names
+        }
 
 
 @cache
@@ -65,7 +79,9 @@ def _timed(compute: Callable[[Any], Tables], task: Any) -> dict[str, np.ndarray]
     arrays = {}
     for name, table in compute(task).items():
         for column, values in table.items():
-            arrays[f"{name}/{column}"] = values.to_numpy() if pd.api.types.is_numeric_dtype(values) else np.array(values.tolist(), str)
+            arrays[f"{name}/{column}"] = (
+                values.to_numpy() if pd.api.types.is_numeric_dtype(values) else np.array(values.tolist(), str)
+            )
     return {**arrays, "seconds": np.array(time.perf_counter() - began)}
 
 
@@ -112,7 +128,9 @@ def versions() -> dict[str, str]:
     return found
 
 
-def write_provenance(folder: Path, settings: Mapping[str, Any], outcome: Outcome, trials: pd.DataFrame | None) -> dict[str, Any]:
+def write_provenance(
+    folder: Path, settings: Mapping[str, Any], outcome: Outcome, trials: pd.DataFrame | None
+) -> dict[str, Any]:
     converged = pd.Series(dtype=bool) if trials is None else trials.converged
     record = {
         "format_version": FORMAT_VERSION,

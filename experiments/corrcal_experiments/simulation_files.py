@@ -45,21 +45,35 @@ def write_simulation(
         check_writable(path, overwrite)
     for_sources, for_diffuse, for_positions, for_instrument = np.random.default_rng(seed).spawn(4)
     layout = load_layout(layout_name, spacing)
-    layout = replace(layout, positions=layout.positions + position_error * for_positions.normal(size=layout.positions.shape) * [1, 1, 0])
+    layout = replace(
+        layout,
+        positions=layout.positions + position_error * for_positions.normal(size=layout.positions.shape) * [1, 1, 0],
+    )
 
     sky: Any = draw_sources(for_sources, field)
     longest = np.linalg.norm(layout.positions[:, None] - layout.positions, axis=2).max()
     if longest * frequencies.max() / SPEED_OF_LIGHT < _MAX_DIFFUSE_WAVELENGTHS:
-        sky = Sky(sky, *draw_diffuse(for_diffuse, resolution_for(longest, frequencies.max()), radius=taper_radius(diameter, frequencies.min())))
+        sky = Sky(
+            sky,
+            *draw_diffuse(
+                for_diffuse,
+                resolution_for(longest, frequencies.max()),
+                radius=taper_radius(diameter, frequencies.min()),
+            ),
+        )
     else:
         warn(f"baselines exceed {_MAX_DIFFUSE_WAVELENGTHS} wavelengths, so the sky has point sources only")
-    uvdata, gains, catalog = hera_simulation.simulate(for_instrument, layout, sky, frequencies, diameter=diameter, **instrument)
+    uvdata, gains, catalog = hera_simulation.simulate(
+        for_instrument, layout, sky, frequencies, diameter=diameter, **instrument
+    )
 
     observation = open_observation([uvdata])
     truth = new_uvcal(observation, np.arange(uvdata.Ntimes), np.arange(uvdata.Nfreqs), observation.polarizations, "sum")
     truth.gain_array = np.repeat(gains[np.argsort(layout.numbers), :, None], uvdata.Ntimes, axis=2)
     truth.flag_array = np.zeros(truth.gain_array.shape, bool)
-    uvdata.history = truth.history = f"Simulated by corrcal-experiments with hera_sim: {Path(layout_name).name}, seed {seed}, {instrument}.\n"
+    uvdata.history = truth.history = (
+        f"Simulated by corrcal-experiments with hera_sim: {Path(layout_name).name}, seed {seed}, {instrument}.\n"
+    )
     with offline(), atomic_path(output) as temporary:
         uvdata.write_uvh5(str(temporary), run_check=False)
     write_uvcal(truth, paths[1])

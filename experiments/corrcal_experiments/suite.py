@@ -58,13 +58,20 @@ def load_suite(name: str) -> Suite:
     return suite
 
 
-def run_suite(name: str, scale: str, output: Path, request: Request, execution: Execution, overwrite: bool = False) -> dict[str, Any]:
+def run_suite(
+    name: str, scale: str, output: Path, request: Request, execution: Execution, overwrite: bool = False
+) -> dict[str, Any]:
     """Write the suite's tables, figure and provenance under `output`, and return the provenance."""
     suite, folder = load_suite(name), output / name
     parameters = {**suite.scales[scale], "seed": request.seed, **suite.prepare(request)}
     recorded = {key: value for key, value in parameters.items() if key != "private"}
     with locked(folder / "trials"):
-        store = Store(folder / "trials", {"scale": scale, **recorded}, "pass --overwrite (with make, FRESH=1) to start again", overwrite)
+        store = Store(
+            folder / "trials",
+            {"scale": scale, **recorded},
+            "pass --overwrite (with make, FRESH=1) to start again",
+            overwrite,
+        )
         execution = replace(execution, workers=1, scheduler=None) if suite.timed else execution
         outcome = runner.run(suite.compute, suite.tasks(parameters), store, execution)
         if not outcome.tables:

@@ -38,7 +38,11 @@ class Sweep:
     def scenario(self, point: Mapping[str, Any], resolved: bool = True) -> Scenario:
         """With `resolved`, a layout file has its full path, so that any worker finds it."""
         scenario = Scenario(**{**self.base, **point})
-        return scenario.but(layout=str((self.folder / scenario.layout).resolve())) if resolved and not is_named(scenario.layout) else scenario
+        return (
+            scenario.but(layout=str((self.folder / scenario.layout).resolve()))
+            if resolved and not is_named(scenario.layout)
+            else scenario
+        )
 
 
 def _nearest(word: Any, choices: Iterable[str]) -> str:
@@ -47,7 +51,9 @@ def _nearest(word: Any, choices: Iterable[str]) -> str:
 
 def _check_key(section: str, key: str) -> None:
     if key not in Scenario.model_fields:
-        raise InputError(f"unknown key '{key}' in [{section}]; the nearest valid key is '{_nearest(key, Scenario.model_fields)}'")
+        raise InputError(
+            f"unknown key '{key}' in [{section}]; the nearest valid key is '{_nearest(key, Scenario.model_fields)}'"
+        )
 
 
 def _checked(section: str, key: str, value: Any) -> Any:
@@ -56,10 +62,16 @@ def _checked(section: str, key: str, value: Any) -> Any:
         return getattr(Scenario(**{key: value}), key)
     except ValidationError as error:
         annotation = Scenario.model_fields[key].annotation
-        hint = f"; the nearest valid value is '{_nearest(value, typing.get_args(annotation))}'" if typing.get_origin(annotation) is typing.Literal else ""
+        hint = (
+            f"; the nearest valid value is '{_nearest(value, typing.get_args(annotation))}'"
+            if typing.get_origin(annotation) is typing.Literal
+            else ""
+        )
         if isinstance(value, list) and section == "base":
             hint = "; a list of values belongs in [axes]"
-        raise InputError(f"'{key}' in [{section}] cannot be {value!r}: {error.errors()[0]['msg'].lower()}{hint}") from None
+        raise InputError(
+            f"'{key}' in [{section}] cannot be {value!r}: {error.errors()[0]['msg'].lower()}{hint}"
+        ) from None
 
 
 def _check_arrays(sweep: Sweep) -> None:
@@ -79,7 +91,11 @@ def _check_arrays(sweep: Sweep) -> None:
 
 def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
     for key in content.keys() - _SECTIONS:
-        hint = "it belongs in [base] or [axes]" if key in Scenario.model_fields else f"the nearest valid one is '{_nearest(key, _SECTIONS)}'"
+        hint = (
+            "it belongs in [base] or [axes]"
+            if key in Scenario.model_fields
+            else f"the nearest valid one is '{_nearest(key, _SECTIONS)}'"
+        )
         raise InputError(f"unknown section or key '{key}': {hint}")
     if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(f"'format_version' is {content['format_version']!r}, but this release reads {FORMAT_VERSION}")
@@ -103,7 +119,9 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
         if len(set(values)) < len(values):
             raise InputError(f"'{key}' in [axes] repeats a value")
     if (count := sum(sweep.scenario(point, resolved=False).n_solves for point in sweep.points())) > MAX_SOLVES:
-        raise InputError(f"the sweep has {count:,} solves, and the limit is {MAX_SOLVES:,}: lower 'trials' or use fewer values")
+        raise InputError(
+            f"the sweep has {count:,} solves, and the limit is {MAX_SOLVES:,}: lower 'trials' or use fewer values"
+        )
     if "hera_cal" in sweep.axes.get("method", [sweep.base.get("method")]):
         hera_extra.require("the method hera_cal")
     _check_arrays(sweep)

@@ -19,7 +19,14 @@ METRICS = {
     "redundant_chi2_per_dof": "Redundant χ²/DoF",
     "n_evaluations": "Evaluations",
 }
-_UNITS = {"spacing": "m", "dish": "m", "position_error": "m", "min_baseline": "m", "diffuse_peak": "K", "start_phase_error": "rad"}
+_UNITS = {
+    "spacing": "m",
+    "dish": "m",
+    "position_error": "m",
+    "min_baseline": "m",
+    "diffuse_peak": "K",
+    "start_phase_error": "rad",
+}
 _MAX_LINES = 14
 
 
@@ -27,26 +34,54 @@ def summarise(trials: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
     """A row for each scenario and metric: the median over trials, its 95% interval, and the trials' spread."""
     rows = []
     for point, some in trials.groupby(axes, sort=False, dropna=False) if axes else [((), trials)]:
-        counts = {"n_trials": some.trial.nunique(), "n_failed": (some.error != "").sum(), "n_unconverged": (~some.converged & (some.error == "")).sum()}
+        counts = {
+            "n_trials": some.trial.nunique(),
+            "n_failed": (some.error != "").sum(),
+            "n_unconverged": (~some.converged & (some.error == "")).sum(),
+        }
         by_trial = some.reindex(columns=["trial", *METRICS]).groupby("trial").median()
         for metric, values in by_trial.items():
             low, high = median_interval(values.to_numpy())
             spread = {"percentile_16": values.quantile(0.16), "percentile_84": values.quantile(0.84)}
-            rows.append({**dict(zip(axes, point, strict=True)), "metric": metric, "median": values.median(), "low": low, "high": high, **spread, **counts})
+            rows.append(
+                {
+                    **dict(zip(axes, point, strict=True)),
+                    "metric": metric,
+                    "median": values.median(),
+                    "low": low,
+                    "high": high,
+                    **spread,
+                    **counts,
+                }
+            )
     return pd.DataFrame(rows)
 
 
 def _panel(axes: Any, rows: pd.DataFrame, axis: str, values: list[Any], others: list[str]) -> None:
     numeric = all(isinstance(value, int | float) for value in values)
-    even = not numeric or (min(values) <= 0 < min(filter(None, values), default=0) < max(values) / 8)  # a zero among decades
+    even = not numeric or (
+        min(values) <= 0 < min(filter(None, values), default=0) < max(values) / 8
+    )  # a zero among decades
     place = {value: index if even else value for index, value in enumerate(sorted(values) if numeric else values)}
     lines = list(rows.groupby(others, sort=False, dropna=False)) if others else [((), rows)]
     for number, (key, line) in enumerate(lines[:_MAX_LINES]):
         line = line.assign(x=line[axis].map(place)).sort_values("x")
-        style = {"color": COLOURS[number % 7], "marker": MARKERS[number % 7], "linestyle": ("-", "--")[number // 7] if numeric else "none"}
+        style = {
+            "color": COLOURS[number % 7],
+            "marker": MARKERS[number % 7],
+            "linestyle": ("-", "--")[number // 7] if numeric else "none",
+        }
         label = ", ".join(f"{name} = {value}" for name, value in zip(others, key, strict=True))
         spread = line["median"] - line.low, line.high - line["median"]
-        axes.errorbar(line.x + (0 if numeric else 0.03 * number), line["median"], spread, markersize=4, linewidth=1, label=label, **style)
+        axes.errorbar(
+            line.x + (0 if numeric else 0.03 * number),
+            line["median"],
+            spread,
+            markersize=4,
+            linewidth=1,
+            label=label,
+            **style,
+        )
     if even:
         axes.set_xticks(list(place.values()), [Path(str(value)).name for value in place])
     elif min(values) > 0 and max(values) > 8 * min(values):

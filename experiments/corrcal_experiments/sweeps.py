@@ -51,10 +51,18 @@ def _tasks(sweep: Sweep) -> dict[str, Task]:
         scenario, name = sweep.scenario(point), sweep.scenario(point, resolved=False)
         if not is_named(scenario.layout):
             name = name.but(layout=fingerprint(scenario.layout))
-        edges = sorted({*range(0, scenario.trials, scenario.trials_per_sky), *range(0, scenario.trials, _MAX_BATCH), scenario.trials})
+        edges = sorted(
+            {
+                *range(0, scenario.trials, scenario.trials_per_sky),
+                *range(0, scenario.trials, _MAX_BATCH),
+                scenario.trials,
+            }
+        )
         for start, stop in zip(edges[:-1], edges[1:], strict=True):
             tasks[f"{name.digest}-{start}-{stop}"] = Task(point, Batch(scenario, range(start, stop)))
-    return dict(sorted(tasks.items(), key=lambda item: repr(world_key(item[1].batch.scenario, item[1].batch.trials[0]))))
+    return dict(
+        sorted(tasks.items(), key=lambda item: repr(world_key(item[1].batch.scenario, item[1].batch.trials[0])))
+    )
 
 
 def _settings(sweep: Sweep) -> dict[str, Any]:
@@ -66,15 +74,25 @@ def _settings(sweep: Sweep) -> dict[str, Any]:
     return {**settings, "axes": sorted(sweep.axes)}
 
 
-def run_sweep(sweep: Sweep, output: Path, execution: Execution, overwrite: bool = False) -> tuple[pd.DataFrame, dict[str, Any]]:
+def run_sweep(
+    sweep: Sweep, output: Path, execution: Execution, overwrite: bool = False
+) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Returns the table of trials and the provenance."""
     tasks, order = _tasks(sweep), {repr(point): place for place, point in enumerate(sweep.points())}
     with locked(output):
-        store = Store(output / "pieces", _settings(sweep), "choose another output, or pass --overwrite to start again", overwrite)
+        store = Store(
+            output / "pieces", _settings(sweep), "choose another output, or pass --overwrite to start again", overwrite
+        )
         outcome = runner.run(compute, tasks, store, execution)
         pieces = []
-        for key, (point, batch) in sorted(tasks.items(), key=lambda item: (order[repr(item[1].point)], item[1].batch.trials[0])):
-            rows = _failed(batch, outcome.failures[key].message) if key in outcome.failures else outcome.tables[key]["trials"]
+        for key, (point, batch) in sorted(
+            tasks.items(), key=lambda item: (order[repr(item[1].point)], item[1].batch.trials[0])
+        ):
+            rows = (
+                _failed(batch, outcome.failures[key].message)
+                if key in outcome.failures
+                else outcome.tables[key]["trials"]
+            )
             pieces.append(pd.concat([pd.DataFrame(point, index=rows.index), rows], axis=1))
             if key in outcome.tables and (rows.error != "").any():
                 store.discard(key)  # so that the next run tries again
@@ -82,7 +100,11 @@ def run_sweep(sweep: Sweep, output: Path, execution: Execution, overwrite: bool 
         summary = summarise(trials, list(sweep.axes))
         runner.write_table(trials, output / "trials.csv")
         runner.write_table(summary, output / "summary.csv", digits=6)
-        settings = {"base": sweep.scenario({}, resolved=False).model_dump(exclude=set(sweep.axes)), "axes": sweep.axes, "n_failed": int((trials.error != "").sum())}
+        settings = {
+            "base": sweep.scenario({}, resolved=False).model_dump(exclude=set(sweep.axes)),
+            "axes": sweep.axes,
+            "n_failed": int((trials.error != "").sum()),
+        }
         provenance = runner.write_provenance(output, settings, outcome, trials)
         plot_sweep(summary, sweep.axes, output)
     if provenance["n_failed"]:
@@ -106,7 +128,9 @@ def estimate(sweep: Sweep, workers: int | None) -> tuple[int, int, float]:
         for_worlds.append(max(seconds[0] - seconds[1], 0))
         for_trials.append(seconds[1] * (1 if scenario.method == "hera_cal" else len(trials)))
     n_worlds = len({world_key(task.batch.scenario, task.batch.trials[0]) for task in tasks})
-    total = for_worlds[0] + (np.mean(for_worlds[1:]) * min(n_worlds * count, len(tasks)) + np.mean(for_trials[1:]) * len(tasks)) / min(count, len(tasks))
+    total = for_worlds[0] + (
+        np.mean(for_worlds[1:]) * min(n_worlds * count, len(tasks)) + np.mean(for_trials[1:]) * len(tasks)
+    ) / min(count, len(tasks))
     return len(sweep.points()), sum(len(task.batch.trials) for task in tasks), float(total)
 
 

@@ -79,7 +79,9 @@ class Solved(NamedTuple):
 
 def simulate(scenario: Scenario, number: int) -> Trial:
     world = world_of(scenario, number)
-    for_positions, for_gains, for_noise, for_starts, for_fluxes = np.random.default_rng([scenario.seed, 1, number]).spawn(5)
+    for_positions, for_gains, for_noise, for_starts, for_fluxes = np.random.default_rng(
+        [scenario.seed, 1, number]
+    ).spawn(5)
     groups, true_vis = world.perturbed(for_positions, scenario.position_error)
     gains, sigma = draw_gains(for_gains, len(groups.positions)), float(np.abs(true_vis).mean() / scenario.snr)
     noise = sigma * draw_noise(for_noise, (scenario.noise_draws, len(true_vis)))
@@ -115,7 +117,10 @@ def _with_hera_cal(trials: list[Trial]) -> list[Solved]:
         np.vstack([trial.starts for trial in trials]) / heights,
         np.repeat([groups.total(trial.true_vis * level) / groups.sizes for trial in trials], rows, axis=0),
     )
-    parts = (np.split(values, len(trials)) for values in (gains * heights, converged, iterations, np.full(len(gains), np.nan)))
+    parts = (
+        np.split(values, len(trials))
+        for values in (gains * heights, converged, iterations, np.full(len(gains), np.nan))
+    )
     return [Solved(trial, *values) for trial, *values in zip(trials, *parts, strict=True)]
 
 
@@ -140,14 +145,18 @@ def _columns(solved: Solved) -> dict[str, np.ndarray]:
         "gain_error": np.sqrt((np.abs(aligned.gains / truth - 1) ** 2).mean(axis=1)),
         "amplitude_error": (np.abs(truth) - np.abs(aligned.gains)).std(axis=1),
         "phase_error": phase.std(axis=1),
-        "phase_error_less_offsets": without(phase, np.column_stack([np.ones(len(truth)), groups.positions[:, :2], offsets])).std(axis=1),
+        "phase_error_less_offsets": without(
+            phase, np.column_stack([np.ones(len(truth)), groups.positions[:, :2], offsets])
+        ).std(axis=1),
         "flux_scale": aligned.scale,
         "pointing_east_arcmin": aligned.pointing[:, 0] / ARCMINUTE,
         "pointing_north_arcmin": aligned.pointing[:, 1] / ARCMINUTE,
         "pointing_error_arcmin": np.hypot(*aligned.pointing.T) / ARCMINUTE,
-        "chi2_per_dof": statistics.chi2(solved.calibration_errors(aligned) + trial.noise, trial.sigma**2) / statistics.calibrated_dof(groups),
+        "chi2_per_dof": statistics.chi2(solved.calibration_errors(aligned) + trial.noise, trial.sigma**2)
+        / statistics.calibrated_dof(groups),
         "noise_chi2_per_dof": statistics.chi2(trial.noise, trial.sigma**2) / (2 * len(groups.ant1)),
-        "redundant_chi2_per_dof": statistics.redundant_chi2(groups, solved.gains, trial.vis, trial.variance) / (scatter_dof if scatter_dof > 0 else np.nan),
+        "redundant_chi2_per_dof": statistics.redundant_chi2(groups, solved.gains, trial.vis, trial.variance)
+        / (scatter_dof if scatter_dof > 0 else np.nan),
     }
 
 

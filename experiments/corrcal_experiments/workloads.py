@@ -38,9 +38,16 @@ def likelihood_workload(
     sources = 0.5 * flux * np.exp(1j * (wavenumber(FREQUENCY) * groups.baselines @ directions.T))
     columns = physical._columns()._replace(sources=sources)
 
-    truth = sources.sum(axis=1) + (columns.diffuse * draw_noise(rng, (len(groups.sizes), columns.diffuse.shape[1]))[groups.index]).sum(axis=1)
+    truth = sources.sum(axis=1) + (
+        columns.diffuse * draw_noise(rng, (len(groups.sizes), columns.diffuse.shape[1]))[groups.index]
+    ).sum(axis=1)
     gains, sigma = draw_gains(rng, len(positions)), np.abs(truth).mean() / SNR
     products = gains[groups.ant1] * gains[groups.ant2].conj()
-    vis, start = products * (truth + sigma * draw_noise(rng, (n_rows or 1, len(truth)))), draw_starts(rng, gains, n_rows or 1)
+    vis, start = (
+        products * (truth + sigma * draw_noise(rng, (n_rows or 1, len(truth)))),
+        draw_starts(rng, gains, n_rows or 1),
+    )
     rows = slice(None) if n_rows else 0
-    return Workload(groups, columns, SkyCovariance(*columns[:5]), physical, vis[rows], np.abs(products * sigma) ** 2, start[rows])
+    return Workload(
+        groups, columns, SkyCovariance(*columns[:5]), physical, vis[rows], np.abs(products * sigma) ** 2, start[rows]
+    )

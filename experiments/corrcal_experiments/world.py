@@ -35,14 +35,22 @@ def array_of(scenario: Scenario) -> Groups:
 
 
 def model_covariance(
-    groups: Groups, sky: Sky, dish: float, frequency: float, sources: tuple[np.ndarray, np.ndarray], n_modes: int, snr: float
+    groups: Groups,
+    sky: Sky,
+    dish: float,
+    frequency: float,
+    sources: tuple[np.ndarray, np.ndarray],
+    n_modes: int,
+    snr: float,
 ) -> SkyCovariance:
     """The paper's model: the given (directions, apparent flux) and the true spectrum, but no other sources."""
     directions, areas = hemisphere()
     squared_beam = _squared_beam(dish, frequency) * areas
     variance = 0.25 * sky.spectrum.variance(groups.lengths, frequency, squared_beam.sum())
     power = np.concatenate([squared_beam / squared_beam.sum() * np.median(variance), (0.5 * sources[1]) ** 2])
-    expansion = Expansion(groups, needed_terms(groups, frequency, np.vstack([directions, sources[0]]), power, _MODEL_ACCURACY / snr))
+    expansion = Expansion(
+        groups, needed_terms(groups, frequency, np.vstack([directions, sources[0]]), power, _MODEL_ACCURACY / snr)
+    )
     modes = expansion.modes(expansion.moments(directions, squared_beam), frequency, n_modes)
     return expansion.covariance(frequency, sources[0], 0.5 * sources[1], variance, modes)
 
@@ -68,7 +76,9 @@ class World:
     def __init__(self, scenario: Scenario, sky_seed: int, sky_number: int) -> None:
         self.dish, self.frequency = scenario.dish, scenario.frequency_mhz * 1e6
         self.groups = array_of(scenario)
-        for_sources, for_diffuse = np.random.default_rng([sky_seed, 0, FIELDS.index(scenario.field), sky_number]).spawn(2)
+        for_sources, for_diffuse = np.random.default_rng([sky_seed, 0, FIELDS.index(scenario.field), sky_number]).spawn(
+            2
+        )
         within = None if scenario.bright_within_deg is None else np.radians(scenario.bright_within_deg)
         nside = resolution_for(self.groups.lengths.max(), self.frequency)
         radius = taper_radius(self.dish, self.frequency) if nside > 128 else None
@@ -116,7 +126,11 @@ forget_worlds = _cached_world.cache_clear
 def world_key(scenario: Scenario, trial: int) -> tuple[Scenario, int, int]:
     """Equal for trials that share their array and sky."""
     essentials = Scenario(**{name: getattr(scenario, name) for name in _SHAPES_THE_WORLD})
-    return essentials, scenario.seed if scenario.sky_seed is None else scenario.sky_seed, trial // scenario.trials_per_sky
+    return (
+        essentials,
+        scenario.seed if scenario.sky_seed is None else scenario.sky_seed,
+        trial // scenario.trials_per_sky,
+    )
 
 
 def world_of(scenario: Scenario, trial: int) -> World:

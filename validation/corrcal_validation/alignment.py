@@ -20,7 +20,12 @@ def align(gains: np.ndarray, truth: np.ndarray, groups: Groups, frequency: float
     phase = np.angle(error[..., groups.ant1] * error[..., groups.ant2].conj())
     baselines, lengths = groups.baselines[:, :2], groups.lengths[groups.index]
     # The slope wraps on long baselines, so each fit unwraps the next, longer ones.
-    slope, limit = np.zeros((*phase.shape[:-1], 2)), 1.5 * lengths.min()
+    # Two short groups at an angle fix it exactly, up to aliases that a lattice cannot tell apart.
+    plane = groups.vectors[:, :2]
+    across = np.abs(plane[:, 0] * plane[0, 1] - plane[:, 1] * plane[0, 0]) > 0.2 * plane[0] @ plane[0]
+    pair = [0, int(across.argmax())]
+    turns = np.stack([np.angle(np.exp(1j * phase[..., groups.index == group]).sum(axis=-1)) for group in pair], axis=-1)
+    slope, limit = turns @ np.linalg.pinv(plane[pair]).T, 1.5 * lengths.min()
     while True:
         used = lengths <= limit
         rest = phase[..., used] - slope @ baselines[used].T

@@ -38,16 +38,23 @@ def sky_visibilities(uvdata: Any, icrs: np.ndarray, flux: np.ndarray, diameter: 
     return np.array(simulation.uvdata.data_array[:, :, 0])
 
 
-def _signal_chain(rng: np.random.Generator, n_antennas: int, gigahertz: np.ndarray, max_delay: float, reflection: float) -> np.ndarray:
+def _signal_chain(
+    rng: np.random.Generator, n_antennas: int, gigahertz: np.ndarray, max_delay: float, reflection: float
+) -> np.ndarray:
     """(N_ant, N_freq) bandpasses with delays and cable reflections."""
     from hera_sim import sigchain
 
     antennas = list(range(n_antennas))
     # hera_sim's default bandpass is HERA's, which vanishes outside 100 to 200 MHz.
     shape = np.cos(0.8 * (gigahertz / gigahertz.mean() - 1))
-    bandpass = sigchain.Bandpass(gain_spread=0.1, dly_rng=(-max_delay, max_delay), bp_poly=lambda _: shape, rng=rng)(gigahertz, antennas)
+    bandpass = sigchain.Bandpass(gain_spread=0.1, dly_rng=(-max_delay, max_delay), bp_poly=lambda _: shape, rng=rng)(
+        gigahertz, antennas
+    )
     echoes = sigchain.Reflections(
-        amp=np.full(n_antennas, reflection), dly=rng.uniform(200, 1000, n_antennas), phs=rng.uniform(-np.pi, np.pi, n_antennas), rng=rng
+        amp=np.full(n_antennas, reflection),
+        dly=rng.uniform(200, 1000, n_antennas),
+        phs=rng.uniform(-np.pi, np.pi, n_antennas),
+        rng=rng,
     )(gigahertz, antennas)
     return np.array([bandpass[antenna] * echoes[antenna] for antenna in antennas])
 
@@ -74,7 +81,9 @@ def simulate(
     from hera_sim import rfi, utils
 
     sources = sky if isinstance(sky, Catalog) else sky.sources
-    directions, flux = sky.components(frequencies) if isinstance(sky, Sky) else (sky.directions, sky.spectra(frequencies))
+    directions, flux = (
+        sky.components(frequencies) if isinstance(sky, Sky) else (sky.directions, sky.spectra(frequencies))
+    )
     icrs = site.to_icrs(directions)
     true_vis = sky_visibilities(empty_uvdata(layout, diameter, frequencies, n_times), icrs, flux, diameter)
     uvdata = empty_uvdata(layout, diameter, frequencies, n_times, (-5, -6)[:n_feeds])
@@ -84,7 +93,13 @@ def simulate(
     system = level / signal_to_noise * np.sqrt(INTEGRATION_TIME * uvdata.channel_width)
     scatter = rfi.Scatter(scatter_chance=interference, scatter_strength=100 * level, scatter_std=20 * level, rng=rng)
     bursts = np.repeat(np.abs(scatter(np.unique(uvdata.lst_array), frequencies / 1e9)), len(first) // n_times, axis=0)
-    gains = np.stack([_signal_chain(rng, len(layout.positions), frequencies / 1e9, max_delay_ns, reflection) for _ in range(n_feeds)], axis=-1)
+    gains = np.stack(
+        [
+            _signal_chain(rng, len(layout.positions), frequencies / 1e9, max_delay_ns, reflection)
+            for _ in range(n_feeds)
+        ],
+        axis=-1,
+    )
     for feed in range(n_feeds):
         noise = level / signal_to_noise * utils.gen_white_noise(true_vis.shape, rng=rng)
         arrival = np.exp(2j * np.pi * rng.uniform(size=gains.shape[:2]))  # of the interference at each antenna

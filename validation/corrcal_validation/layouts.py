@@ -32,7 +32,9 @@ def hexagon(n_antennas: int, spacing: float = HERA_SPACING) -> np.ndarray:
 
 
 def grid(columns: int, rows: int, spacing: float = HERA_SPACING) -> np.ndarray:
-    return spacing * np.array([(i - (columns - 1) / 2, j - (rows - 1) / 2, 0) for j in range(rows) for i in range(columns)])
+    return spacing * np.array(
+        [(i - (columns - 1) / 2, j - (rows - 1) / 2, 0) for j in range(rows) for i in range(columns)]
+    )
 
 
 def is_named(spec: str) -> bool:
@@ -58,7 +60,12 @@ def _hera350() -> Layout:
     """The surveyed positions that pyuvdata ships."""
     from pyuvdata import data, utils
 
-    table, location = np.genfromtxt(Path(data.DATA_PATH, "hera_ant_pos.csv"), delimiter=",", names=True, dtype=None, encoding="utf-8"), site.location()
+    table, location = (
+        np.genfromtxt(
+            Path(data.DATA_PATH, "hera_ant_pos.csv"), delimiter=",", names=True, dtype=None, encoding="utf-8"
+        ),
+        site.location(),
+    )
     centre = np.array([axis.to_value("m") for axis in location.geocentric])
     positions = utils.ENU_from_ECEF(np.transpose([table[axis] for axis in "xyz"]) + centre, center_loc=location)
     return Layout(positions, table["number"], table["name"].tolist())
@@ -74,8 +81,14 @@ def _read(path: str) -> Layout:
     numbers = column.numbers() if (column := table.find("number|antenna|ant|id")) else np.arange(n)
     usable = np.isfinite(positions).all(axis=1) & (numbers >= 0) & (numbers % 1 == 0)
     if not usable.all():
-        raise InputError(f"{path}: data row {np.flatnonzero(~usable)[0] + 1} lacks a position or a whole antenna number")
-    names = [str(name) for name in column.values] if (column := table.find("name")) else [f"A{int(number)}" for number in numbers]
+        raise InputError(
+            f"{path}: data row {np.flatnonzero(~usable)[0] + 1} lacks a position or a whole antenna number"
+        )
+    names = (
+        [str(name) for name in column.values]
+        if (column := table.find("name"))
+        else [f"A{int(number)}" for number in numbers]
+    )
     if n < 4 or len(set(numbers)) < n or len(set(names)) < n or len(np.unique(positions, axis=0)) < n:
         raise InputError(f"{path} must list at least four antennas, with distinct numbers, names and positions")
     return Layout(positions, numbers.astype(int), names)

@@ -33,7 +33,9 @@ def empty_uvdata(
 
     with offline():
         location = site.location()
-        offsets = utils.ECEF_from_ENU(layout.positions, center_loc=location) - [axis.to_value("m") for axis in location.geocentric]
+        offsets = utils.ECEF_from_ENU(layout.positions, center_loc=location) - [
+            axis.to_value("m") for axis in location.geocentric
+        ]
         telescope = Telescope.new(
             name="simulated",
             instrument="simulated",
@@ -84,7 +86,9 @@ def observe(
 ) -> Simulated:
     """`sky` is given as seen at the first time. The autocorrelations state the noise, as a radiometer's would."""
     sources, n = sky if isinstance(sky, Catalog) else sky.sources, len(layout.positions)
-    directions, flux = sky.components(frequencies) if isinstance(sky, Sky) else (sky.directions, sky.spectra(frequencies))
+    directions, flux = (
+        sky.components(frequencies) if isinstance(sky, Sky) else (sky.directions, sky.spectra(frequencies))
+    )
     uvdata, icrs = empty_uvdata(layout, diameter, frequencies, n_times, polarizations), site.to_icrs(directions)
     true_vis = np.empty((n_times, len(frequencies), n, n), complex)
     for step, time in enumerate(np.unique(uvdata.time_array)):

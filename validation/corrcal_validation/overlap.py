@@ -32,7 +32,10 @@ def by_harmonic_sum(offsets: np.ndarray, beam: Beam, frequency: float, max_ell: 
         return sph_harm_y(ell, m, np.arctan2(np.hypot(x, y), z), np.arctan2(y, x))
 
     total = sum(
-        (weights @ harmonic(ell, m, directions).conj()) * 1j**ell * spherical_jn(ell, length) * harmonic(ell, m, difference)
+        (weights @ harmonic(ell, m, directions).conj())
+        * 1j**ell
+        * spherical_jn(ell, length)
+        * harmonic(ell, m, difference)
         for ell in range(max_ell + 1)
         for m in range(-ell, ell + 1)
     )

@@ -38,12 +38,20 @@ def omnical(
 
     guess = redcal.RedSol(
         reds,
-        gains={(int(antenna), "Jee"): start[None, :, antenna].copy() for antenna in np.union1d(groups.ant1, groups.ant2)},
+        gains={
+            (int(antenna), "Jee"): start[None, :, antenna].copy() for antenna in np.union1d(groups.ant1, groups.ant2)
+        },
         vis={red[0]: column[None].copy() for red, column in zip(reds, start_vis.T, strict=True)},
     )
     with offline():
         meta, solution = redcal.RedundantCalibrator(reds).omnical(
-            _container(keys, vis), guess, wgts=_container(keys, 1 / variance), gain=0.4, maxiter=MAX_ITERATIONS, check_every=10, check_after=50
+            _container(keys, vis),
+            guess,
+            wgts=_container(keys, 1 / variance),
+            gain=0.4,
+            maxiter=MAX_ITERATIONS,
+            check_every=10,
+            check_after=50,
         )
     return _gain_array(solution.gains, start.shape[1]), meta["iter"][0] < MAX_ITERATIONS, meta["iter"][0]
 
@@ -79,21 +87,31 @@ def abscal(
     keys = [red[0] for red, kept in zip(reds, used, strict=True) if kept]
     expected = _container(keys, (groups.total(model) / groups.sizes)[:, used])
     with offline():
-        turns = _gain_array(absolute.complex_phase_abscal(_container(keys, averages[:, used]), expected, reds, keys, keys)[1], gains.shape[1])
+        turns = _gain_array(
+            absolute.complex_phase_abscal(_container(keys, averages[:, used]), expected, reds, keys, keys)[1],
+            gains.shape[1],
+        )
         first = groups.edges[:-1]
         averages /= turns[:, groups.ant1[first]] * turns[:, groups.ant2[first]].conj()
-        amplitude = absolute.abs_amp_lincal(expected, _container(keys, averages[:, used]), _container(keys, weight[:, used]), verbose=False)
+        amplitude = absolute.abs_amp_lincal(
+            expected, _container(keys, averages[:, used]), _container(keys, weight[:, used]), verbose=False
+        )
     return gains * turns * np.abs(amplitude["A_Jee"]).T
 
 
-def sky_based(groups: Groups, vis: np.ndarray, variance: np.ndarray, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def sky_based(
+    groups: Groups, vis: np.ndarray, variance: np.ndarray, model: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Least squares against `model` by alternating updates (StEFCal): gains, and whether each row converged.
 
     It starts from the leading eigenvector, so it needs no guess and meets no false minimum.
     """
     n = len(groups.positions)
     cross, power = np.zeros((len(vis), n, n), complex), np.zeros((len(vis), n, n))
-    cross[:, groups.ant1, groups.ant2], power[:, groups.ant1, groups.ant2] = vis * model.conj() / variance, np.abs(model) ** 2 / variance
+    cross[:, groups.ant1, groups.ant2], power[:, groups.ant1, groups.ant2] = (
+        vis * model.conj() / variance,
+        np.abs(model) ** 2 / variance,
+    )
     cross, power = cross + cross.conj().mT, power + power.mT
     gains = np.exp(1j * np.angle(np.linalg.eigh(cross)[1][..., -1:]))
     for _ in range(MAX_ITERATIONS):

@@ -14,9 +14,7 @@ from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog
 from corrcal_validation.skies import draw_fluxes, gaussian_map
 
 FREQUENCY, NSIDE = 151e6, 128
-GLEAM_URL = (
-    "https://vizier.cds.unistra.fr/viz-bin/votable?-source=VIII/100/gleamegc&-out.max=unlimited&-out=RAJ2000,DEJ2000,Fint151,alpha"
-)
+GLEAM_URL = "https://vizier.cds.unistra.fr/viz-bin/votable?-source=VIII/100/gleamegc&-out.max=unlimited&-out=RAJ2000,DEJ2000,Fint151,alpha"
 CACHED = "cached download"
 _FULL_GLEAM = 250_000  # rows; the published catalogue has about 300,000
 
@@ -36,7 +34,9 @@ def locate(diffuse_map: str | None = None, catalog: str | None = None) -> tuple[
         if named and not Path(named).exists():
             raise InputError(f"{named} does not exist")
     return (
-        diffuse_map or _in_data_folder("gsm2008*.fits") or (CACHED if any(map(is_url_in_cache, GSM_DATA_URL)) else None),
+        diffuse_map
+        or _in_data_folder("gsm2008*.fits")
+        or (CACHED if any(map(is_url_in_cache, GSM_DATA_URL)) else None),
         catalog or _in_data_folder("gleam_151MHz*.fits") or (CACHED if is_url_in_cache(GLEAM_URL) else None),
     )
 
@@ -50,7 +50,9 @@ def download() -> None:
         GlobalSkyModel()
         download_file(GLEAM_URL, cache=True, timeout=600)
     except (OSError, RuntimeError) as error:
-        raise InputError(f"the download failed ({error}): name local files with --diffuse-map and --catalog instead") from error
+        raise InputError(
+            f"the download failed ({error}): name local files with --diffuse-map and --catalog instead"
+        ) from error
 
 
 def diffuse_sky(source: str | None, rng: np.random.Generator) -> tuple[DiffuseMap, str]:

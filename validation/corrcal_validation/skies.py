@@ -24,7 +24,9 @@ class Sky:
     def components(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Directions (N, 3) and Stokes I (N_freq, N) of the sources and pixels together."""
         pixels = np.array([self.diffuse.flux(frequency) for frequency in frequencies])
-        return np.vstack([self.sources.directions, self.diffuse.directions]), np.hstack([self.sources.spectra(frequencies), pixels])
+        return np.vstack([self.sources.directions, self.diffuse.directions]), np.hstack(
+            [self.sources.spectra(frequencies), pixels]
+        )
 
 
 def draw_fluxes(rng: np.random.Generator, faintest: float, brightest: float, area: float) -> np.ndarray:
@@ -53,7 +55,9 @@ def resolution_for(longest_baseline: float, frequency: float) -> int:
     wavelengths = longest_baseline * frequency / SPEED_OF_LIGHT
     nside = 2 ** int(np.ceil(np.log2(max(wavelengths / 0.45, 128))))
     if nside > _MAX_NSIDE:
-        raise InputError(f"baselines of {wavelengths:.0f} wavelengths are beyond the diffuse simulation's limit of {0.45 * _MAX_NSIDE:.0f}")
+        raise InputError(
+            f"baselines of {wavelengths:.0f} wavelengths are beyond the diffuse simulation's limit of {0.45 * _MAX_NSIDE:.0f}"
+        )
     return nside
 
 
@@ -84,7 +88,9 @@ def draw_diffuse(
     temperature = scale * (values[pixels] - values.min())
     if radius:
         temperature *= np.sin(np.pi / 2 * np.clip((1 - np.arccos(directions[:, 2]) / radius) / 0.25, 0, 1)) ** 2
-    return DiffuseMap(directions, temperature, 150e6, nside, pixels), AngularSpectrum(ell[1:], scale**2 * spectrum[1:], 150e6)
+    return DiffuseMap(directions, temperature, 150e6, nside, pixels), AngularSpectrum(
+        ell[1:], scale**2 * spectrum[1:], 150e6
+    )
 
 
 def taper_radius(diameter: float, frequency: float) -> float | None:

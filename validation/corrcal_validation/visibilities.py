@@ -27,7 +27,9 @@ def _blocks(n_sources: int, n_rows: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, n_sources, step)]
 
 
-def direct_sum(positions: np.ndarray, directions: np.ndarray, flux: np.ndarray, diameter: float, frequency: float) -> np.ndarray:
+def direct_sum(
+    positions: np.ndarray, directions: np.ndarray, flux: np.ndarray, diameter: float, frequency: float
+) -> np.ndarray:
     """(N_ant, N_ant) for sources in east-north-up `directions`, through an Airy beam."""
     apparent = 0.5 * flux * airy_power(directions, diameter, frequency)
     total = np.zeros((len(positions),) * 2, complex)
@@ -38,7 +40,12 @@ def direct_sum(positions: np.ndarray, directions: np.ndarray, flux: np.ndarray, 
 
 
 def with_matvis(
-    positions: np.ndarray, icrs: np.ndarray, flux: np.ndarray, diameter: float, frequency: float, time: float = site.TIME
+    positions: np.ndarray,
+    icrs: np.ndarray,
+    flux: np.ndarray,
+    diameter: float,
+    frequency: float,
+    time: float = site.TIME,
 ) -> np.ndarray:
     """(N_ant, N_ant) from matvis in double precision, for sources in ICRS directions."""
     import matvis
@@ -89,9 +96,12 @@ class PerturbedArray:
         phase = self._wavenumber * self._reach * np.hypot(directions[:, 0], directions[:, 1])
         if phase.max() > 15 or np.abs(groups.offsets[:, 2]).max() > 1e-9:
             raise ValueError("the shifts are too large, or the array too uneven, for a series")
-        self._order = next(n for n in count() if apparent @ phase ** (n + 1) / factorial(n + 1) < accuracy * apparent.sum())
+        self._order = next(
+            n for n in count() if apparent @ phase ** (n + 1) / factorial(n + 1) < accuracy * apparent.sum()
+        )
         self._moments = sum(
-            np.exp(1j * (self._wavenumber * groups.vectors @ directions[block].T)) @ (self._powers(directions[block]) * apparent[block]).T
+            np.exp(1j * (self._wavenumber * groups.vectors @ directions[block].T))
+            @ (self._powers(directions[block]) * apparent[block]).T
             for block in _blocks(len(flux), len(groups.sizes) + (self._order + 1) ** 2)
         ) * np.array([1j ** (i + j) / (factorial(i) * factorial(j)) for i, j in self._terms()])
 

@@ -9,75 +9,145 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.core.kernels.jit import inner_loop
+from corrcal.core.kernels.jit import inlined, inner_loop
 from corrcal.core.kernels.lanes import (
     WIDTH,
+    at,
     conj,
     gather,
     load,
     load_first,
     norm,
+    prefetch,
     scatter_add,
     spread,
     store,
+    store_first,
     total,
     where_positive,
 )
 from corrcal.core.kernels.products import add_inner_products, lower_times
 from corrcal.core.kernels.storage import Layout, Moments, PassScratch
 
+GRADIENT, FIT, CURVATURE = range(3)  # tasks of the second pass
+_BLOCKS_AHEAD, _SAMPLES_AHEAD = 4, 96  # how far ahead memory is asked for
 
-@inner_loop
-def _samples(vis: np.ndarray, variance: np.ndarray, k: int, count: int) -> tuple[Any, Any]:
-    """A block's w and d, both zero for flagged samples and in unused lanes."""
+
+@inlined
+def _block(
+    layout: Layout, vis: np.ndarray, variance: np.ndarray, gains: np.ndarray, block: int, runs: bool, direction: int
+) -> tuple[Any, Any, Any]:
+    """A block's w and d, both zero for flagged samples and in unused lanes, and its G."""
+    k = at(layout.block_starts, block)
+    count = at(layout.block_starts, block + 1) - k
+    prefetch(variance, k + direction * _SAMPLES_AHEAD)
+    prefetch(vis, k + direction * _SAMPLES_AHEAD)
+    prefetch(vis, k + direction * _SAMPLES_AHEAD + 4)
     w = 2.0 / load_first(variance, k, count, np.inf)
-    return w, where_positive(w, load_first(vis, k, count, 0.0))
+    if runs:
+        G = load(gains, at(layout.block_antennas, (block, 0))) * conj(
+            load(gains, at(layout.block_antennas, (block, 1)))
+        )
+    else:
+        G = gather(gains, layout.ant1, k) * conj(gather(gains, layout.ant2, k))
+    return w, where_positive(w, load_first(vis, k, count, 0.0)), G
 
 
-@inner_loop
-def _gain(gains: np.ndarray, ant1: np.ndarray, ant2: np.ndarray, k: int, in_runs: bool) -> Any:
-    if in_runs:
-        return load(gains, ant1[np.uint64(k)]) * conj(load(gains, ant2[np.uint64(k)]))
-    return gather(gains, ant1, k) * conj(gather(gains, ant2, k))
+@inlined
+def _group_sums(
+    layout: Layout, vis: np.ndarray, variance: np.ndarray, scratch: PassScratch, r: int, n: int, runs: bool
+) -> tuple[float, complex]:
+    """Γ₀₀ and y₀ of group r, which has n more basis vectors. Their terms go to `scratch`."""
+    basis, weight_sums, projection_sums = layout.basis, scratch.weight_sums, scratch.projection_sums
+    first, weight, projection = layout.block_edges[r], spread(0.0), spread(0j)
+    for i in range(n):
+        store(weight_sums, i, 0.0)
+        store(projection_sums, i, 0j)
+    for block in range(first, layout.block_edges[r + 1]):
+        w, d, G = _block(layout, vis, variance, scratch.gains, block, runs, 1)
+        W, z = w * norm(G), w * (conj(G) * d)
+        weight += W
+        projection += z
+        for i in range(n):
+            prefetch(basis, (block + _BLOCKS_AHEAD, i))
+            q = load(basis, (block, i))
+            store(scratch.weighted_basis, (block - first, i), W * q)
+            store(weight_sums, i, load(weight_sums, i) + W * q)
+            store(projection_sums, i, load(projection_sums, i) + z * q)
+    return total(weight), total(projection)
 
 
 @inner_loop
 def accumulate(layout: Layout, vis: np.ndarray, variance: np.ndarray, moments: Moments, scratch: PassScratch) -> None:
     """Γ = Σ w |G|² qᵀq and y = Σ w conj(G) d qᵀ for each group."""
-    ant1, ant2, block_edges, block_starts, in_runs, ranks, basis = layout
-    gains, _, weight_sums, projection_sums, weighted_basis, matrix, _ = scratch
-    for r in range(len(ranks)):
-        n, first, last = ranks[r] - 1, block_edges[r], block_edges[r + 1]
-        weight, projection = spread(0.0), spread(0j)
+    weight, projection, matrix = moments.weight, moments.projection, scratch.matrix
+    for r in range(len(layout.ranks)):
+        n, runs, tile, lane = layout.ranks[r] - 1, layout.in_runs[r], r // WIDTH, r % WIDTH
+        if n == 0 and runs:  # constant arguments let the compiler make a bare loop of the commonest case
+            weight[tile, 0, 0, lane], projection[tile, 0, 0, lane] = _group_sums(
+                layout, vis, variance, scratch, r, 0, True
+            )
+            continue
+        weight[tile, 0, 0, lane], projection[tile, 0, 0, lane] = _group_sums(layout, vis, variance, scratch, r, n, runs)
         for i in range(n):
-            store(weight_sums, i, 0.0)
-            store(projection_sums, i, 0j)
-        for block in range(first, last):
-            k = block_starts[block]
-            w, d = _samples(vis, variance, k, block_starts[block + 1] - k)
-            G = _gain(gains, ant1, ant2, k, in_runs[r])
-            W, z = w * norm(G), w * (conj(G) * d)
-            weight += W
-            projection += z
-            for i in range(n):
-                q = load(basis, (block, i))
-                store(weighted_basis, (block - first, i), W * q)
-                store(weight_sums, i, load(weight_sums, i) + W * q)
-                store(projection_sums, i, load(projection_sums, i) + z * q)
+            for j in range(i + 1):
+                matrix[i, j] = 0.0
+        first, last = layout.block_edges[r], layout.block_edges[r + 1]
+        add_inner_products(matrix, scratch.weighted_basis[: last - first], layout.basis[first:last], n)
+        for i in range(1, n + 1):
+            projection[tile, i, 0, lane] = total(load(scratch.projection_sums, i - 1))
+            for j in range(i + 1):
+                entry = matrix[i - 1, j - 1] if j else total(load(scratch.weight_sums, i - 1))
+                weight[tile, i, j, lane] = weight[tile, j, i, lane] = entry
 
-        tile, lane = r // WIDTH, r % WIDTH
-        moments.weight[tile, 0, 0, lane] = total(weight)
-        moments.projection[tile, 0, 0, lane] = total(projection)
-        if n:
-            for i in range(n):
-                for j in range(i + 1):
-                    matrix[i, j] = 0.0
-            add_inner_products(matrix, weighted_basis[: last - first], basis[first:last], n)
-            for i in range(1, n + 1):
-                moments.projection[tile, i, 0, lane] = total(load(projection_sums, i - 1))
-                for j in range(i + 1):
-                    entry = matrix[i - 1, j - 1] if j else total(load(weight_sums, i - 1))
-                    moments.weight[tile, i, j, lane] = moments.weight[tile, j, i, lane] = entry
+
+@inlined
+def _group_residuals(
+    layout: Layout,
+    vis: np.ndarray,
+    variance: np.ndarray,
+    moments: Moments,
+    scratch: PassScratch,
+    fitted: tuple[np.ndarray, np.ndarray],
+    r: int,
+    n: int,
+    runs: bool,
+    task: int,
+) -> Any:
+    basis, mean, covariance, tile, lane = layout.basis, moments.mean, moments.covariance, r // WIDTH, r % WIDTH
+    as_first, as_second = scratch.pulls[0], scratch.pulls[1]
+    v0, P0, chi2 = spread(mean[tile, 0, 0, lane]), spread(covariance[tile, 0, 0, lane]), spread(0.0)
+    for i in range(n):
+        for j in range(i + 1):
+            scratch.matrix[i, j] = at(covariance, (tile, i + 1, j + 1, lane)) * (2.0 if j < i else 1.0)
+    for block in range(layout.block_edges[r + 1] - 1, layout.block_edges[r] - 1, -1):
+        v, P = v0, P0
+        lower_times(scratch.products, scratch.matrix, basis, block, n)
+        for i in range(n):
+            prefetch(basis, (block - _BLOCKS_AHEAD, i))
+            q = load(basis, (block, i))
+            P += q * (load(scratch.products, i) + 2.0 * at(covariance, (tile, i + 1, 0, lane)))
+            v += at(mean, (tile, i + 1, 0, lane)) * q
+        w, d, G = _block(layout, vis, variance, scratch.gains, block, runs, -1)
+        m, k = G * v, at(layout.block_starts, block)
+        misfit = d - m
+        chi2 += w * norm(misfit)
+        if task == CURVATURE:
+            W = w * norm(G)
+            t = W * (norm(v) + P) * (2.0 - W * P) + 0j
+        else:
+            t = (w + w) * (norm(G) * P - misfit * conj(m))
+        if runs:
+            a, b = at(layout.block_antennas, (block, 0)), at(layout.block_antennas, (block, 1))
+            store(as_first, a, load(as_first, a) + t)
+            store(as_second, b, load(as_second, b) + t)
+        else:
+            scatter_add(as_first, layout.ant1, k, t)
+            scatter_add(as_second, layout.ant2, k, t)
+        if task == FIT:
+            store_first(fitted[0], k, at(layout.block_starts, block + 1) - k, v)
+            store_first(fitted[1], k, at(layout.block_starts, block + 1) - k, P)
+    return chi2
 
 
 @inner_loop
@@ -87,49 +157,19 @@ def residuals(
     variance: np.ndarray,
     moments: Moments,
     scratch: PassScratch,
-    fitted: np.ndarray,
-    fitted_variance: np.ndarray,
+    fitted: tuple[np.ndarray, np.ndarray],
+    task: int,
 ) -> float:
-    """Return Σ w |d − m|², with v = q μ, m = G v and P = q Π qᵀ.
+    """Return Σ w |d − m|², with v = q μ, m = G v and P = q Π qᵀ, and add t to `scratch.pulls` at a and at b.
 
-    Adds t = 2 w (|G|² P − (d − m) conj(m)) to the first row of `scratch.pulls` at antenna a, and to the
-    second at b. v and P are kept unless `fitted` is empty; it must otherwise have WIDTH spare entries.
+    For GRADIENT, t = 2 w (|G|² P − (d − m) conj(m)). FIT also keeps v and P in `fitted`. For CURVATURE,
+    t = W (|v|² + P)(2 − W P) with W = w |G|², whose last factor takes out the share that the sky absorbs.
     """
-    ant1, ant2, block_edges, block_starts, in_runs, ranks, basis = layout
-    gains, matrix, products, as_first, as_second = (
-        scratch.gains, scratch.matrix, scratch.products, scratch.pulls[0], scratch.pulls[1],
-    )  # fmt: skip
-    mean, covariance = moments.mean, moments.covariance
     chi2 = spread(0.0)
-    for r in range(len(ranks)):
-        n, tile, lane = ranks[r] - 1, r // WIDTH, r % WIDTH
-        v0, P0 = spread(mean[tile, 0, 0, lane]), spread(covariance[tile, 0, 0, lane])
-        for i in range(n):
-            for j in range(i + 1):
-                matrix[i, j] = covariance[tile, i + 1, j + 1, lane] * (2.0 if j < i else 1.0)
-        for block in range(block_edges[r], block_edges[r + 1]):
-            v, P = v0, P0
-            if n:
-                lower_times(products, matrix, basis, block, n)
-                for i in range(n):
-                    q = load(basis, (block, i))
-                    P += q * (load(products, i) + 2.0 * covariance[tile, i + 1, 0, lane])
-                    v += mean[tile, i + 1, 0, lane] * q
-            k = block_starts[block]
-            w, d = _samples(vis, variance, k, block_starts[block + 1] - k)
-            G = _gain(gains, ant1, ant2, k, in_runs[r])
-            m = G * v
-            misfit = d - m
-            chi2 += w * norm(misfit)
-            t = (w + w) * (norm(G) * P - misfit * conj(m))
-            if in_runs[r]:
-                a, b = ant1[np.uint64(k)], ant2[np.uint64(k)]
-                store(as_first, a, load(as_first, a) + t)
-                store(as_second, b, load(as_second, b) + t)
-            else:
-                scatter_add(as_first, ant1, k, t)
-                scatter_add(as_second, ant2, k, t)
-            if len(fitted):
-                store(fitted, k, v)
-                store(fitted_variance, k, P)
+    for r in range(len(layout.ranks) - 1, -1, -1):  # backwards: what the first pass read last is still in cache
+        n, runs = layout.ranks[r] - 1, layout.in_runs[r]
+        if n == 0 and runs and task == GRADIENT:
+            chi2 += _group_residuals(layout, vis, variance, moments, scratch, fitted, r, 0, True, GRADIENT)
+        else:
+            chi2 += _group_residuals(layout, vis, variance, moments, scratch, fitted, r, n, runs, task)
     return total(chi2)

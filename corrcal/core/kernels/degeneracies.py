@@ -44,6 +44,8 @@ def _null_space(layout: Layout, variance: np.ndarray, sign: float, basis: np.nda
     ant1, ant2, edges, starts = layout.ant1, layout.ant2, layout.block_edges, layout.block_starts
     n_free = len(basis)
     for r in range(len(edges) - 1):
+        if n_free == 1:  # only the constant is left, and nothing breaks that
+            break
         first = -1
         for k in range(starts[edges[r]], starts[edges[r + 1]]):
             if variance[k] == np.inf:

@@ -11,7 +11,12 @@ ARRIVED, UNFINISHED, STUCK = range(3)
 
 @inner_loop
 def _precondition(
-    out: np.ndarray, vector: np.ndarray, diagonal: np.ndarray, directions: np.ndarray, block: np.ndarray, soft: np.ndarray
+    out: np.ndarray,
+    vector: np.ndarray,
+    diagonal: np.ndarray,
+    directions: np.ndarray,
+    block: np.ndarray,
+    soft: np.ndarray,
 ) -> None:
     for i in range(len(out)):
         out[i] = vector[i] / diagonal[i]
@@ -59,7 +64,7 @@ def descend(
         largest = 0.0
         for i in range(size):
             largest = max(largest, abs(step[i]))
-        length = min(stride, 0.5 / largest)  # a longer step could land in another fringe's valley
+        length = min(stride, 0.3 / largest)  # a longer step could land in another fringe's valley
         rounding = 1e-6 + 1e-13 * abs(value)
         for attempt in range(12):
             if objective.latest[N_EVALUATIONS] >= max_evaluations or attempt == 11:

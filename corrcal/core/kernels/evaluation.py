@@ -7,7 +7,7 @@ from numba import typeof, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from corrcal.core.kernels.baselines import accumulate, residuals
+from corrcal.core.kernels.baselines import CURVATURE, accumulate, residuals
 from corrcal.core.kernels.groups import infer_sky
 from corrcal.core.kernels.jit import kernel
 from corrcal.core.kernels.lanes import WIDTH
@@ -27,8 +27,12 @@ def evaluate(
     gradient: np.ndarray,
     fitted: np.ndarray,
     fitted_variance: np.ndarray,
+    task: int,
 ) -> tuple[float, float]:
-    """Return the nll = Σ w |d − G v̂|² + |x̂|² + log det A, and its term |x̂|². Fill the gradient."""
+    """Return the nll = Σ w |d − G v̂|² + |x̂|² + log det A, and its term |x̂|². Fill the gradient.
+
+    The task CURVATURE instead follows an evaluation at the same gains, and fills the Hessian's diagonal.
+    """
     layout, sky, moments, pass_scratch, scratch = problem
     padded, pulls = pass_scratch.gains, pass_scratch.pulls
     n = len(padded) - WIDTH
@@ -36,14 +40,16 @@ def evaluate(
         padded[a] = gains[a] if gains[a] != 0 else _NEARLY_ZERO
     for a in range(len(padded)):
         pulls[0, a] = pulls[1, a] = 0.0
-    accumulate(layout, vis, variance, moments, pass_scratch)
-    log_det, sky_size = infer_sky(sky, moments, scratch)
-    chi2 = residuals(layout, vis, variance, moments, pass_scratch, fitted, fitted_variance)
+    log_det = sky_size = 0.0
+    if task != CURVATURE:
+        accumulate(layout, vis, variance, moments, pass_scratch)
+        log_det, sky_size = infer_sky(sky, moments, scratch)
+    chi2 = residuals(layout, vis, variance, moments, pass_scratch, (fitted, fitted_variance), task)
     for a in range(len(gradient)):
         gradient[a] = 0.0
-    for a in range(n):  # the pulls are ∂/∂ln|g| + i ∂/∂φ
-        g = padded[a]
-        gradient[a] = (pulls[0, a] + pulls[1, a].conjugate()) * g * (1.0 / (g.real**2 + g.imag**2))
+    for a in range(n):  # the pulls are derivatives by ln|g| and phase
+        g, pull = padded[a], pulls[0, a] + pulls[1, a].conjugate()
+        gradient[a] = pull if task == CURVATURE else pull * g * (1.0 / (g.real**2 + g.imag**2))
     return chi2 + sky_size + log_det, sky_size
 
 
@@ -51,7 +57,16 @@ def evaluator(problem: Problem) -> int:
     """The address of the compiled `evaluate`, for `evaluate_at`."""
     if not _ADDRESS:
         complex_row, real_row = types.complex128[::1], types.float64[::1]
-        signature = (typeof(problem), complex_row, complex_row, real_row, complex_row, complex_row, real_row)
+        signature = (
+            typeof(problem),
+            complex_row,
+            complex_row,
+            real_row,
+            complex_row,
+            complex_row,
+            real_row,
+            types.int64,
+        )
         dispatcher: Any = evaluate
         dispatcher.compile(signature)
         compiled = dispatcher.overloads[signature]
@@ -76,7 +91,7 @@ def evaluate_at(typing: Any, address: Any, arguments: Any) -> Any:
     numba copies a kernel into each of its callers and optimises it again, which for the solver's chain of
     calls would triple the time to compile.
     """
-    if any(array.layout != "C" for array in tuple(arguments)[1:]):
+    if any(array.layout != "C" for array in tuple(arguments)[1:-1]):
         raise TypeError("evaluate is compiled for contiguous arrays")
     result = types.UniTuple(types.float64, 2)
 

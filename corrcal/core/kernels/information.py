@@ -74,7 +74,7 @@ def examine(
     """
     layout = problem.layout
     soft = soft_directions(layout, variance, positions)
-    o = new_objective(pointer_to(problem), evaluator, vis, variance, gains, soft, fixes_phases, np.inf, np.inf)
+    o = new_objective(pointer_to(problem), evaluator, vis, variance, gains, soft, fixes_phases, np.inf, np.inf, True)
     x, gradient = np.zeros(2 * len(gains)), np.zeros(2 * len(gains))
     value_and_gradient(o, x, gradient)
     for k in range(len(vis)):
@@ -94,4 +94,4 @@ def examine(
             sums[CURVATURE, antenna] += signal * dof
     if len(hessian):
         _stiff_curvature(problem, o, hessian)
-    return soft[0], soft[1], soft_curvature(o, x, gradient)
+    return soft[0], soft[1], soft_curvature(o, o.steps, x, gradient)

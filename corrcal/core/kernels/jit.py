@@ -52,3 +52,8 @@ def helper(function: Function) -> Function:
 def inner_loop(function: Function) -> Function:
     """Compile a helper that allocates nothing, so that its array views need no reference counts."""
     return _compile(function, no_cpython_wrapper=True, _nrt=False)
+
+
+def inlined(function: Function) -> Function:
+    """Compile an inner loop that is called so often that a call would cost more than its work."""
+    return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)

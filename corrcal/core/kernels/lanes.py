@@ -86,7 +86,9 @@ def _call(builder: Any, name: str, result: Any, arguments: list[Any], **options:
 
 
 def _add(builder: Any, a: Parts, b: Parts) -> Parts:
-    real, imag = (y if x is None else x if y is None else builder.fadd(x, y, flags=_FLAGS) for x, y in zip(a, b, strict=True))
+    real, imag = (
+        y if x is None else x if y is None else builder.fadd(x, y, flags=_FLAGS) for x, y in zip(a, b, strict=True)
+    )
     return real, imag
 
 
@@ -187,8 +189,8 @@ def where_positive(typing: Any, weight: Any, value: Any) -> Any:
 # Memory
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Pointer to eight elements at (array, index). An index short of one axis means all of the last."""
+def _element(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Pointer to (array, index). An index short of one axis means all of the last."""
     array_type, index_type = signature.args[:2]
     if isinstance(index_type, types.BaseTuple):
         pairs = list(zip(cgutils.unpack_tuple(builder, values[1]), index_type, strict=True))
@@ -202,9 +204,25 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     offset = index[0]
     for position, length in zip(index[1:], shape[1:], strict=True):
         offset = builder.add(builder.mul(offset, length), position)
-    doubles = WIDTH * (2 if _is_complex(array_type.dtype) else 1)
-    pointer = builder.gep(array.data, [offset])
-    return builder.bitcast(pointer, ir.VectorType(ir.DoubleType(), doubles).as_pointer())
+    return builder.gep(array.data, [offset])
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """The same, as a pointer to eight elements."""
+    doubles = WIDTH * (2 if _is_complex(signature.args[0].dtype) else 1)
+    return builder.bitcast(
+        _element(context, builder, signature, values), ir.VectorType(ir.DoubleType(), doubles).as_pointer()
+    )
+
+
+@intrinsic
+def at(typing: Any, array: Any, index: Any) -> Any:
+    """array[index] for a contiguous array, without Python's test for negative indices."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_element(context, builder, signature, values))
+
+    return (array.dtype(array, index), generate) if array.layout == "C" else None
 
 
 def _lanes_of(array: Any) -> Lanes:
@@ -221,19 +239,49 @@ def load(typing: Any, array: Any, index: Any) -> Any:
     return _lanes_of(array)(array, index), generate
 
 
+def _first_lanes(builder: Any, count: Any, n_doubles: int) -> Any:
+    lane = ir.VectorType(cgutils.intp_t, n_doubles)([i * WIDTH // n_doubles for i in range(n_doubles)])
+    return builder.icmp_signed("<", lane, _broadcast(builder, count, n_doubles))
+
+
 @intrinsic
 def load_first(typing: Any, array: Any, index: Any, count: Any, fill: Any) -> Any:
     """Load at most `count` elements, touching no memory beyond them; other lanes hold the real `fill`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         pointer = _address(context, builder, signature, values)
-        vector = pointer.type.pointee
-        lane = ir.VectorType(cgutils.intp_t, vector.count)([i * WIDTH // vector.count for i in range(vector.count)])
-        mask = builder.icmp_signed("<", lane, _broadcast(builder, values[2], vector.count))
-        arguments = [pointer, cgutils.int32_t(8), mask, _broadcast(builder, values[3], vector.count)]
-        return _split(builder, _call(builder, f"llvm.masked.load.v{vector.count}f64.p0", vector, arguments))
+        n = pointer.type.pointee.count
+        arguments = [
+            pointer,
+            cgutils.int32_t(8),
+            _first_lanes(builder, values[2], n),
+            _broadcast(builder, values[3], n),
+        ]
+        return _split(builder, _call(builder, f"llvm.masked.load.v{n}f64.p0", pointer.type.pointee, arguments))
 
     return _lanes_of(array)(array, index, types.intp, types.float64), generate
+
+
+@intrinsic
+def store_first(typing: Any, array: Any, index: Any, count: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        memory = _interleave(builder, *_parts(context, builder, value, values[3]))
+        n, pointer = memory.type.count, _address(context, builder, signature, values)
+        arguments = [memory, pointer, cgutils.int32_t(8), _first_lanes(builder, values[2], n)]
+        _call(builder, f"llvm.masked.store.v{n}f64.p0", ir.VoidType(), arguments)
+
+    return (types.none(array, index, types.intp, value), generate) if _lanes_of(array) == _same(value) else None
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for a cache line that will be read soon. The index may lie beyond the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = builder.bitcast(_element(context, builder, signature, values), cgutils.voidptr_t)
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [pointer, *map(cgutils.int32_t, (0, 3, 1))])
+
+    return types.none(array, index), generate
 
 
 @intrinsic

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from corrcal.core.kernels.degeneracies import add_scaled, assign, dot, soft_directions
+from corrcal.core.kernels.degeneracies import OFFSET, add_scaled, assign, dot, soft_directions
 from corrcal.core.kernels.descent import ARRIVED, STUCK, descend
 from corrcal.core.kernels.evaluation import pointer_to
 from corrcal.core.kernels.jit import helper, kernel
@@ -94,39 +94,29 @@ def _rescale(objective: Objective, x: np.ndarray, value: float, gradient: np.nda
 
 
 @helper
-def _minimise(
-    objective: Objective, x: np.ndarray, free_amplitude: bool, tolerance: float, limit: int
+def _settle(
+    objective: Objective,
+    steps: np.ndarray,
+    x: np.ndarray,
+    value: float,
+    gradient: np.ndarray,
+    tolerance: float,
+    limit: int,
 ) -> tuple[float, bool]:
-    """Move x to the minimum. Return the objective there and whether it was reached."""
+    """Minimise over the stiff directions and the soft ones that have `steps`."""
     directions, n_active, latest = objective.directions, objective.n_active, objective.latest
-    gradient, diagonal, measured_at = np.empty(len(x)), np.empty(len(x)), np.empty(len(x))
-    value = value_and_gradient(objective, x, gradient)
-    if not (value < np.inf and latest[SKY_SIZE] + abs(dot(gradient, gradient)) > 0.0):
-        return value, False
-    if free_amplitude and latest[SKY_SIZE] < 1.0:  # the model is lost in the noise, where nothing is stiff
-        value = _rescale(objective, x, value, gradient, 1.0)
-
-    # Until the stiff directions have settled, their gradient swamps that of the soft ones.
-    for n_steps in range(6, 30, 6):
-        diagonal_curvature(objective, diagonal)
-        block = _holding_block(directions, diagonal)
-        value, taken, status = descend(objective, x, value, gradient, diagonal, block, 0.5, n_steps, limit)
-        if status == ARRIVED or status == STUCK:
-            break
-    if free_amplitude and status != STUCK:
-        value = _rescale(objective, x, value, gradient, 0.03)
-
+    diagonal, measured_at = np.empty(len(x)), np.empty(len(x))
     p = len(directions)
     values, vectors, soft = np.zeros(0), np.zeros((0, p)), np.empty(p)
     stale, n_stuck = True, 0
     while latest[N_EVALUATIONS] + stale * p <= limit:
         diagonal_curvature(objective, diagonal)
         if stale:
-            values, vectors = _eigen(soft_curvature(objective, x, gradient))
+            values, vectors = _eigen(soft_curvature(objective, steps, x, gradient))
             assign(measured_at, 1.0, x)
         block = _holding_block(directions, diagonal)
         for j in range(p):
-            soft[j] = dot(directions[j], gradient)
+            soft[j] = dot(directions[j], gradient) * (steps[j] > 0.0)
         ridge = -1
         for j in range(p):
             curvature, pull = values[j] * n_active, dot(vectors[j], soft) * math.sqrt(n_active)
@@ -161,6 +151,38 @@ def _minimise(
     return value, False
 
 
+@helper
+def _minimise(
+    objective: Objective, x: np.ndarray, free_amplitude: bool, tolerance: float, limit: int
+) -> tuple[float, bool]:
+    """Move x to the minimum. Return the objective there and whether it was reached."""
+    directions, latest = objective.directions, objective.latest
+    gradient, diagonal, steps = np.empty(len(x)), np.empty(len(x)), np.empty(len(directions))
+    value = value_and_gradient(objective, x, gradient)
+    if not (value < np.inf and latest[SKY_SIZE] + abs(dot(gradient, gradient)) > 0.0):
+        return value, False
+    if free_amplitude and latest[SKY_SIZE] < 1.0:  # the model is lost in the noise, where nothing is stiff
+        value = _rescale(objective, x, value, gradient, 1.0)
+
+    # Until the stiff directions have settled, their gradient swamps that of the soft ones.
+    for n_steps in range(6, 30, 6):
+        diagonal_curvature(objective, diagonal)
+        block = _holding_block(directions, diagonal)
+        value, _, status = descend(objective, x, value, gradient, diagonal, block, 0.5, n_steps, limit)
+        if status == ARRIVED or status == STUCK:
+            break
+    # Phases that follow the position errors pass for a bright sky, which would throw the amplitude and slopes.
+    for j in range(len(steps)):
+        steps[j] = objective.steps[j] * (objective.kinds[j] == OFFSET)
+    if status != STUCK and dot(steps, steps) > 0.0:
+        value, arrived = _settle(objective, steps, x, value, gradient, 0.5, min(limit, int(latest[N_EVALUATIONS]) + 60))
+        if not arrived:
+            value = value_and_gradient(objective, x, gradient)
+    if free_amplitude and status != STUCK:
+        value = _rescale(objective, x, value, gradient, 0.03)
+    return _settle(objective, objective.steps, x, value, gradient, tolerance, limit)
+
+
 @kernel
 def solve_batch(
     problem: Problem,
@@ -190,7 +212,9 @@ def solve_batch(
                 if (noise[k] == np.inf) != (variance[row - 1, k] == np.inf):
                     soft = soft_directions(problem.layout, noise, positions)
                     break
-        objective = new_objective(pointer_to(problem), evaluator, vis[row], noise, gains[row], soft, fixes_phases, priors[0], priors[1])
+        objective = new_objective(
+            pointer_to(problem), evaluator, vis[row], noise, gains[row], soft, fixes_phases, priors[0], priors[1], False
+        )
         if objective.n_active == 0.0:
             continue
         x = np.zeros(2 * n)

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.core.kernels.baselines import CURVATURE, FIT, GRADIENT
 from corrcal.core.kernels.degeneracies import AMPLITUDE, OFFSET, OVERALL_PHASE, PHASE, add_scaled, assign, dot
 from corrcal.core.kernels.evaluation import evaluate_at
 from corrcal.core.kernels.jit import helper, inner_loop
-from corrcal.core.kernels.lanes import WIDTH
 
 # Finite-difference steps, as an rms over antennas. The sky absorbs phases that follow the position errors
 # to first order only, so those take a shorter step.
@@ -25,13 +25,14 @@ class Objective(NamedTuple):
     variance: np.ndarray
     start: np.ndarray  # the gains at x = 0
     directions: np.ndarray  # (p, 2 N_ant) soft directions
+    kinds: np.ndarray
     steps: np.ndarray  # (p,) step for measuring curvature; zero for a direction known to be flat
     prior: np.ndarray  # (p,) the prior adds Σ prior · (direction · x)²
     n_active: float  # antennas that have data
     # Left by the latest evaluation:
     gains: np.ndarray
     gain_gradient: np.ndarray
-    fitted: np.ndarray
+    fitted: np.ndarray  # empty unless asked for
     fitted_variance: np.ndarray
     latest: np.ndarray  # indexed by the names below
 
@@ -50,6 +51,7 @@ def new_objective(
     fixes_phases: bool,
     amplitude_prior: float,
     phase_prior: float,
+    keep_fit: bool,
 ) -> Objective:
     """The priors are widths, as an rms over antennas; `inf` is no prior."""
     directions, kinds, active = soft
@@ -59,10 +61,24 @@ def new_objective(
         if kind != OVERALL_PHASE and (kind != PHASE or fixes_phases):
             steps[j] = (_OFFSET_STEP if kind == OFFSET else _STEP) * math.sqrt(n_active)
             prior[j] = 1.0 / (n_active * (amplitude_prior if kind == AMPLITUDE else phase_prior) ** 2)
-    n, room = len(start), len(vis) + WIDTH
+    n, room = len(start), len(vis) * keep_fit
     gains, gradient, fitted = np.empty(n, np.complex128), np.empty(n, np.complex128), np.empty(room, np.complex128)
     return Objective(
-        problem, evaluator, vis, variance, start, directions, steps, prior, n_active, gains, gradient, fitted, np.empty(room), np.zeros(2)
+        problem,
+        evaluator,
+        vis,
+        variance,
+        start,
+        directions,
+        kinds,
+        steps,
+        prior,
+        n_active,
+        gains,
+        gradient,
+        fitted,
+        np.empty(room),
+        np.zeros(2),
     )
 
 
@@ -74,11 +90,16 @@ def set_gains(objective: Objective, x: np.ndarray) -> None:
 
 
 @inner_loop
+def _evaluate(o: Objective, task: int) -> tuple[float, float]:
+    arguments = o.problem[0], o.gains, o.vis, o.variance, o.gain_gradient, o.fitted, o.fitted_variance, np.int64(task)
+    return evaluate_at(o.evaluator, arguments)
+
+
+@inner_loop
 def value_and_gradient(objective: Objective, x: np.ndarray, gradient: np.ndarray) -> float:
     o, n = objective, len(objective.start)
     set_gains(o, x)
-    arguments = o.problem[0], o.gains, o.vis, o.variance, o.gain_gradient, o.fitted, o.fitted_variance
-    value, size = evaluate_at(o.evaluator, arguments)
+    value, size = _evaluate(o, FIT if len(o.fitted) else GRADIENT)
     o.latest[N_EVALUATIONS] += 1
     o.latest[SKY_SIZE] = size
     for a in range(n):
@@ -94,28 +115,17 @@ def value_and_gradient(objective: Objective, x: np.ndarray, gradient: np.ndarray
 
 @inner_loop
 def diagonal_curvature(objective: Objective, diagonal: np.ndarray) -> None:
-    """Approximate ∂²nll/∂x² at the latest evaluation, as 2 Σ W (|v|² + P)(1 − W P/2) with W = w |G|².
-
-    The last factor takes out the share of a baseline that the sky absorbs, which is nearly all of it in a
-    group of one. A small floor keeps an antenna without signal from taking huge steps.
-    """
-    o, n, layout = objective, len(objective.start), objective.problem[0].layout
+    """Approximate ∂²nll/∂x² at the latest evaluation. The floor keeps an antenna without signal from leaping."""
+    _evaluate(objective, CURVATURE)
+    n = len(objective.start)
     for a in range(n):
-        diagonal[a] = 1e-2
-    for k in range(len(o.vis)):
-        a, b, v, P = layout.ant1[k], layout.ant2[k], o.fitted[k], o.fitted_variance[k]
-        G = o.gains[a] * o.gains[b]
-        W = 2.0 * (G.real**2 + G.imag**2) / o.variance[k]
-        term = W * (v.real**2 + v.imag**2 + P) * max(2.0 - W * P, 0.0)
-        diagonal[a] += term
-        diagonal[b] += term
-    assign(diagonal[n:], 1.0, diagonal)
+        diagonal[a] = diagonal[n + a] = max(objective.gain_gradient[a].real, 0.0) + 1e-2
 
 
 @helper
-def soft_curvature(objective: Objective, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """The Hessian among the soft directions, from differences of the gradient."""
-    directions, steps = objective.directions, objective.steps
+def soft_curvature(objective: Objective, steps: np.ndarray, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The Hessian among the soft directions that have `steps`, from differences of the gradient."""
+    directions = objective.directions
     hessian = np.zeros((len(steps), len(steps)))
     moved, change = np.empty(len(x)), np.empty(len(x))
     for i in range(len(steps)):

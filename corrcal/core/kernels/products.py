@@ -8,19 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.core.kernels.jit import inner_loop
-from corrcal.core.kernels.lanes import WIDTH, load, spread, store, total
+from corrcal.core.kernels.jit import inlined
+from corrcal.core.kernels.lanes import WIDTH, at, load, spread, store, total
 
 Four = tuple[Any, Any, Any, Any]
 
 
-@inner_loop
+@inlined
 def _rows(first: int, n: int) -> Four:
     """Four row numbers from `first`, repeating the last where they run out."""
     return first, min(first + 1, n - 1), min(first + 2, n - 1), min(first + 3, n - 1)
 
 
-@inner_loop
+@inlined
 def _load(array: np.ndarray, block: int, rows: Four, lane: int) -> Four:
     return (
         load(array, (block, rows[0], lane)),
@@ -30,7 +30,7 @@ def _load(array: np.ndarray, block: int, rows: Four, lane: int) -> Four:
     )
 
 
-@inner_loop
+@inlined
 def _add(sums: Four, factor: Any, terms: Four) -> Four:
     return (
         sums[0] + factor * terms[0],
@@ -40,7 +40,7 @@ def _add(sums: Four, factor: Any, terms: Four) -> Four:
     )
 
 
-@inner_loop
+@inlined
 def add_inner_products(out: np.ndarray, a: np.ndarray, b: np.ndarray, n: int) -> None:
     """out[i, j] += Σ a[:, i] b[:, j] for j ≤ i < n, over the blocks of `a`."""
     zero = spread(0.0)
@@ -52,21 +52,23 @@ def add_inner_products(out: np.ndarray, a: np.ndarray, b: np.ndarray, n: int) ->
                     x, y = _load(a, block, _rows(i, n), lane), _load(b, block, _rows(j, n), lane)
                     s0, s1, s2, s3 = _add(s0, x[0], y), _add(s1, x[1], y), _add(s2, x[2], y), _add(s3, x[3], y)
             for row, sums in ((i, s0), (i + 1, s1), (i + 2, s2), (i + 3, s3)):
-                for column in range(4):
-                    if j + column <= row < n:
-                        out[row, j + column] += total(sums[column])
+                totals = total(sums[0]), total(sums[1]), total(sums[2]), total(sums[3])
+                for column in range(min(4, row + 1 - j) if row < n else 0):
+                    out[row, j + column] += totals[column]
 
 
-@inner_loop
+@inlined
 def lower_times(out: np.ndarray, matrix: np.ndarray, a: np.ndarray, block: int, n: int) -> None:
     """out[i] = Σ_j matrix[i, j] a[block, j] for i < n, where `matrix` is zero above its diagonal."""
     zero = spread(0.0)
     for first in range(0, n, 4):
-        i0, i1, i2, i3 = rows = _rows(first, n)
+        i0, i1, i2, i3 = _rows(first, n)
         for lane in range(0, a.shape[2], WIDTH):
             sums = (zero, zero, zero, zero)
-            for j in range(np.uint64(i3 + 1)):
-                column = matrix[np.uint64(i0), j], matrix[np.uint64(i1), j], matrix[np.uint64(i2), j], matrix[np.uint64(i3), j]
+            for j in range(i3 + 1):
+                column = at(matrix, (i0, j)), at(matrix, (i1, j)), at(matrix, (i2, j)), at(matrix, (i3, j))
                 sums = _add(sums, load(a, (block, j, lane)), column)
-            for row in range(4):
-                store(out, (rows[row], lane), sums[row])
+            store(out, (i0, lane), sums[0])
+            store(out, (i1, lane), sums[1])
+            store(out, (i2, lane), sums[2])
+            store(out, (i3, lane), sums[3])

@@ -21,6 +21,7 @@ class Layout(NamedTuple):
     ant2: np.ndarray
     block_edges: np.ndarray  # (N_groups + 1,) first block of each group
     block_starts: np.ndarray  # (N_blocks + 1,) first baseline of each block
+    block_antennas: np.ndarray  # (N_blocks, 2) uint32, the antennas of that baseline
     in_runs: np.ndarray  # (N_groups,) whether both antenna indices count up by one through each block
     ranks: np.ndarray  # (N_groups,) basis vectors in use, the constant included
     basis: np.ndarray  # (N_blocks, ρ − 1, WIDTH) without the constant

@@ -53,33 +53,68 @@ def core_rows() -> Iterator[Row]:
     yield Row("nll, 1,000 antennas, 100 sources", 1e3 * many, "ms", "1 source", 1e3 * single, 3)
     shuffled = likelihood_workload(np.random.default_rng(0).permutation(_LARGE))
     yield in_floors("nll, 1 source, antennas numbered at random", _evaluation(shuffled), None)
-    yield in_floors("nll, 1 source, the paper's algorithm in numpy", partial(paper.nll, one.columns, one.start, one.vis, one.variance), None)
+    yield in_floors(
+        "nll, 1 source, the paper's algorithm in numpy",
+        partial(paper.nll, one.columns, one.start, one.vis, one.variance),
+        None,
+    )
     uneven = likelihood_workload(_LARGE, 10, position_error=0.02)
     for words, sky in (("exact columns", uneven.sky), ("the pipeline's series", uneven.physical)):
-        yield in_floors(f"nll, 2 cm position errors, 3 modes, 10 sources: {words}", _evaluation(uneven, sky), 25, note=f"rank {sky._basis.rank}")
+        yield in_floors(
+            f"nll, 2 cm position errors, 3 modes, 10 sources: {words}",
+            _evaluation(uneven, sky),
+            25,
+            note=f"rank {sky._basis.rank}",
+        )
 
-    for words, work, limit in (("1,000 antennas", ten, 200), ("19 antennas, in a batch", likelihood_workload(hexagon(19), 10, n_rows=500), 0.4)):
+    for words, work, limit in (
+        ("1,000 antennas", ten, 200),
+        ("19 antennas, in a batch", likelihood_workload(hexagon(19), 10, n_rows=500), 0.4),
+    ):
         action = partial(solve, work.sky, work.vis, work.variance, work.start, work.groups.positions)
         solution = action()
-        note = f"median {np.median(solution.n_evaluations):.0f} evaluations, {np.mean(solution.converged):.0%} converged"
+        note = (
+            f"median {np.median(solution.n_evaluations):.0f} evaluations, {np.mean(solution.converged):.0%} converged"
+        )
         yield in_floors(f"solve, 10 sources, {words}", action, limit, np.size(solution.nll), note)
 
     quarter = likelihood_workload(grid(20, 25))
-    small, large = (1e9 * seconds / len(work.vis) for seconds, work in zip(_in_turn(_evaluation(quarter), _evaluation(one)), (quarter, one), strict=True))
+    small, large = (
+        1e9 * seconds / len(work.vis)
+        for seconds, work in zip(_in_turn(_evaluation(quarter), _evaluation(one)), (quarter, one), strict=True)
+    )
     yield Row("nll for each baseline, 1,000 antennas", large, "ns", "500 antennas", small, 1.25)
 
 
 def model_rows() -> Iterator[Row]:
     work, frequencies = likelihood_workload(_LARGE, 10), np.linspace(150e6, 152e6, 16)
     scattered = _LARGE + np.random.default_rng(0).normal(0, 0.02, _LARGE.shape)
-    yield Row("grouping, 1,000 antennas with 2 cm errors", best_time(partial(find_groups, scattered)), "s", "the target", 1.0, 1)
+    yield Row(
+        "grouping, 1,000 antennas with 2 cm errors",
+        best_time(partial(find_groups, scattered)),
+        "s",
+        "the target",
+        1.0,
+        1,
+    )
     sources, location = draw_sources(np.random.default_rng(0), "average"), site.location()
     sky = SkyModel(replace(sources, directions=site.to_icrs(sources.directions)))
 
     def build() -> None:
-        field = Field(sky, airy(DISH), Horizon(site.TIME, location.lon.rad, location.lat.rad), work.groups, frequencies, 1e-3)
+        field = Field(
+            sky, airy(DISH), Horizon(site.TIME, location.lon.rad, location.lat.rad), work.groups, frequencies, 1e-3
+        )
         for channel in range(len(frequencies)):
             field.covariance(channel)
 
-    building, solving = _in_turn(build, partial(solve, work.sky, work.vis, work.variance, work.start, work.groups.positions))
-    yield Row("model building for each of 16 channels, 1,000 antennas", 1e3 * building / len(frequencies), "ms", "one solve", 1e3 * solving, 1)
+    building, solving = _in_turn(
+        build, partial(solve, work.sky, work.vis, work.variance, work.start, work.groups.positions)
+    )
+    yield Row(
+        "model building for each of 16 channels, 1,000 antennas",
+        1e3 * building / len(frequencies),
+        "ms",
+        "one solve",
+        1e3 * solving,
+        1,
+    )

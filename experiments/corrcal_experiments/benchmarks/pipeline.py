@@ -41,7 +41,9 @@ def _observation(layout_name: str, n_channels: int, n_times: int = 1) -> tuple[S
 def _error(gains: np.ndarray, simulated: Simulated, groups: Groups) -> float:
     """Median rms error of gains (N_freq, N_ant) in the first channels, apart from amplitude and slope."""
     truth, frequencies = simulated.gains[:, : len(gains), 0, 0].T, simulated.uvdata.freq_array[: len(gains), None]
-    return float(np.median(np.sqrt((np.abs(align(gains, truth, groups, frequencies).gains / truth - 1) ** 2).mean(axis=1))))
+    return float(
+        np.median(np.sqrt((np.abs(align(gains, truth, groups, frequencies).gains / truth - 1) ** 2).mean(axis=1)))
+    )
 
 
 def _hera_cal(simulated: Simulated, groups: Groups, n_channels: int) -> tuple[float, np.ndarray]:
@@ -64,7 +66,9 @@ def _calibrate(simulated: Simulated) -> np.ndarray:
 def _run(command: list[str], **environment: str) -> tuple[float, float]:
     """A command's seconds, and the peak of its processes' summed resident memory in GB."""
     began, peak = time.perf_counter(), 0
-    with psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env={**os.environ, **environment}) as process:
+    with psutil.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env={**os.environ, **environment}
+    ) as process:
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, sum(one.memory_info().rss for one in (process, *process.children(recursive=True))))
@@ -81,7 +85,16 @@ def _save(simulated: Simulated, folder: str) -> list[str]:
     with offline():
         simulated.uvdata.write_uvh5(str(data), run_check=False, data_write_dtype=np.complex64)
     catalog.write_text(catalog_text(simulated.catalog))
-    return [*_COMMAND, "calibrate", str(data), "--catalog", str(catalog), "--output", str(Path(folder, "gains.calh5")), "--overwrite"]
+    return [
+        *_COMMAND,
+        "calibrate",
+        str(data),
+        "--catalog",
+        str(catalog),
+        "--output",
+        str(Path(folder, "gains.calh5")),
+        "--overwrite",
+    ]
 
 
 def calibrate_rows() -> Iterator[Row]:
@@ -92,7 +105,14 @@ def calibrate_rows() -> Iterator[Row]:
         return
     theirs, gains = min((_hera_cal(simulated, groups, 256) for _ in range(2)), key=lambda result: result[0])
     yield Row(work, ours, "s", "hera_cal", theirs, 0.1)
-    yield Row("its gain error", _error(_calibrate(simulated), simulated, groups), "rms", "hera_cal", _error(gains, simulated, groups), 1)
+    yield Row(
+        "its gain error",
+        _error(_calibrate(simulated), simulated, groups),
+        "rms",
+        "hera_cal",
+        _error(gains, simulated, groups),
+        1,
+    )
 
 
 def large_rows() -> Iterator[Row]:
@@ -116,7 +136,9 @@ def scaling_rows() -> Iterator[Row]:
     for n_channels, n_times in ((256, 1), (2560, 1), (256, 10)):
         simulated = _observation("hex:61", n_channels, n_times)[0]
         with tempfile.TemporaryDirectory() as folder:
-            results.append((best_time(partial(_calibrate, simulated), 3), _run([*_save(simulated, folder), "--workers", "1"])[1]))
+            results.append(
+                (best_time(partial(_calibrate, simulated), 3), _run([*_save(simulated, folder), "--workers", "1"])[1])
+            )
     for what, (seconds, memory) in zip(("channels", "times"), results[1:], strict=True):
         yield Row(f"time with ten times the {what}", seconds, "s", "61 antennas × 256 channels", results[0][0], 12.5)
         yield Row(f"memory with ten times the {what}", memory, "GB", "61 antennas × 256 channels", results[0][1], 1.25)
@@ -128,4 +150,6 @@ def start_up_rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         command = _save(_observation("hex:19", 8)[0], folder)
         first, second = (_run(command, NUMBA_CACHE_DIR=str(Path(folder, "cache")))[0] for _ in range(2))
-    yield Row("compiling all kernels", first - second, "s", "the target", 60, 1, f"a small run then takes {second:.1f} s")
+    yield Row(
+        "compiling all kernels", first - second, "s", "the target", 60, 1, f"a small run then takes {second:.1f} s"
+    )

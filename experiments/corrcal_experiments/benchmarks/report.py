@@ -30,7 +30,12 @@ def _plot(table: pd.DataFrame, output: Path) -> None:
     shown = table[table.met != ""].iloc[::-1]
     with figure(output / "benchmark.png", size=(9, 1.2 + 0.28 * len(shown))) as canvas:
         axes = canvas.subplots()
-        bars = axes.barh(np.arange(len(shown)), shown.ratio / shown.limit, color=np.where(shown.met == "yes", COLOURS[0], COLOURS[3]), tick_label=shown.work)
+        bars = axes.barh(
+            np.arange(len(shown)),
+            shown.ratio / shown.limit,
+            color=np.where(shown.met == "yes", COLOURS[0], COLOURS[3]),
+            tick_label=shown.work,
+        )
         axes.bar_label(bars, [f"{row.measured:.3g} {row.unit}" for row in shown.itertuples()], padding=3)
         axes.axvline(1, color="black", linewidth=1)
         axes.margins(x=0.15)
@@ -52,8 +57,18 @@ def run_benchmarks(output: Path, parts: list[str] | None, progress: Progress) ->
         table.insert(7, "met", np.where(table.limit.isna(), "", np.where(table.ratio <= table.limit, "yes", "no")))
         runner.write_table(table, output / "benchmark.csv", digits=4)
     _plot(table, output)
-    machine = {"processor": processor(), "cores": available_cores(), "versions": runner.versions(), "commit": runner.commit()}
-    write_text(output / "provenance.json", json.dumps({"format_version": runner.FORMAT_VERSION, **machine}, indent=1) + "\n")
+    machine = {
+        "processor": processor(),
+        "cores": available_cores(),
+        "versions": runner.versions(),
+        "commit": runner.commit(),
+    }
+    write_text(
+        output / "provenance.json", json.dumps({"format_version": runner.FORMAT_VERSION, **machine}, indent=1) + "\n"
+    )
     text = markdown(table.astype({"limit": object}).fillna({"limit": ""}))
-    write_text(output / "README.md", f"# Benchmarks\n\n{machine['processor']}, {machine['cores']} cores.\n\n{text}\n\n![Benchmarks](benchmark.png)\n")
+    write_text(
+        output / "README.md",
+        f"# Benchmarks\n\n{machine['processor']}, {machine['cores']} cores.\n\n{text}\n\n![Benchmarks](benchmark.png)\n",
+    )
     return text

@@ -21,10 +21,20 @@ def compute(p: Parameters) -> Tables:
         groups, vis, gains, ones = trial.groups, trial.vis[0], trial.true_gains, np.ones((len(trial.true_vis), 1))
         redundant = float(redundant_chi2(groups, gains, vis, trial.variance))
         for ratio in np.geomspace(1e-4, 1e10, 29):
-            sky = SkyCovariance(groups.ant1, groups.ant2, groups.edges, ones * trial.sigma * np.sqrt(ratio), ones[:, :0])
+            sky = SkyCovariance(
+                groups.ant1, groups.ant2, groups.edges, ones * trial.sigma * np.sqrt(ratio), ones[:, :0]
+            )
             # With no data the nll is the log-determinant alone.
             chi2 = nll(sky, gains, vis, trial.variance)[0] - nll(sky, gains, 0 * vis, trial.variance)[0]
-            rows.append({"trial": number, "variance_over_noise": ratio, "corrcal_chi2": chi2, "redundant_chi2": redundant, "excess": chi2 / redundant - 1})
+            rows.append(
+                {
+                    "trial": number,
+                    "variance_over_noise": ratio,
+                    "corrcal_chi2": chi2,
+                    "redundant_chi2": redundant,
+                    "excess": chi2 / redundant - 1,
+                }
+            )
     return {"limit": pd.DataFrame(rows)}
 
 
@@ -42,7 +52,15 @@ def draw(canvas: Any, tables: Tables) -> None:
 
 def claims(tables: Tables) -> list[Claim]:
     excess = tables["limit"].groupby("variance_over_noise").excess.max().iloc[-1]
-    return [Claim("CorrCal's χ² over the redundant χ², less 1, at a variance 1e10 times the noise's", "tends to 0", excess, "under 1e-6", abs(excess) < 1e-6)]
+    return [
+        Claim(
+            "CorrCal's χ² over the redundant χ², less 1, at a variance 1e10 times the noise's",
+            "tends to 0",
+            excess,
+            "under 1e-6",
+            abs(excess) < 1e-6,
+        )
+    ]
 
 
 SUITE = Suite(
@@ -52,6 +70,8 @@ SUITE = Suite(
     compute=compute,
     draw=draw,
     size=(8, 3.3),
-    describe=lambda tables, p: f"The 19-element hexagon at its true gains, with no sources and a signal-to-noise of 10. The right panel has {p['trials']} trials.",
+    describe=lambda tables, p: (
+        f"The 19-element hexagon at its true gains, with no sources and a signal-to-noise of 10. The right panel has {p['trials']} trials."
+    ),
     claims=claims,
 )

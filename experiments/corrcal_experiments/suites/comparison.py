@@ -38,7 +38,9 @@ def tasks(p: Parameters) -> dict[str, tuple[Parameters, int, list[Conditions]]]:
     found: dict[str, tuple[Parameters, int, list[Conditions]]] = {}
     for trial in range(p["trials"]):
         for conditions in varied:
-            found.setdefault(f"{trial}-{conditions.position_error}-{conditions.snr}-{conditions.diffuse_peak}", (p, trial, []))[2].append(conditions)
+            found.setdefault(
+                f"{trial}-{conditions.position_error}-{conditions.snr}-{conditions.diffuse_peak}", (p, trial, [])
+            )[2].append(conditions)
     return found
 
 
@@ -56,7 +58,15 @@ def compute(task: tuple[Parameters, int, list[Conditions]]) -> Tables:
         for method in list(METHODS)[not p["hera_cal"] :]:
             _warm_up(method)
             values, converged, spectrum = contest.judge(entry, method)
-            rows.append({"trial": trial, **conditions._asdict(), "method": method, **values, "n_unconverged": int((~converged).sum())})
+            rows.append(
+                {
+                    "trial": trial,
+                    **conditions._asdict(),
+                    "method": method,
+                    **values,
+                    "n_unconverged": int((~converged).sum()),
+                }
+            )
             solves.append(converged)
             if conditions == _BASE:
                 spectra.append(pd.DataFrame(spectrum).assign(method=method))
@@ -88,12 +98,34 @@ def draw(canvas: Any, tables: Tables) -> None:
                 spread = _along(own, axis).groupby(axis)[metric].quantile(np.array([0.25, 0.5, 0.75])).unstack()
                 low, middle, high = spread.to_numpy().T
                 x = np.arange(len(spread)) + 0.06 * (number - 2)
-                axes.errorbar(x, middle, (middle - low, high - middle), marker=marker, color=colour, markersize=4, linewidth=1)
-                axes.set(yscale="log", xlabel=xlabel, ylabel=ylabel, xticks=range(len(spread)), xticklabels=[f"{value:g}" for value in spread.index])
+                axes.errorbar(
+                    x, middle, (middle - low, high - middle), marker=marker, color=colour, markersize=4, linewidth=1
+                )
+                axes.set(
+                    yscale="log",
+                    xlabel=xlabel,
+                    ylabel=ylabel,
+                    xticks=range(len(spread)),
+                    xticklabels=[f"{value:g}" for value in spread.index],
+                )
                 axes.label_outer()
         spectrum = tables["spectra"].query("method == @method")
-        for axes, column, label in zip(spectra, ("gain_error_power", "leaked_power"), ("Power of gain errors", "Foreground error / peak"), strict=True):
-            axes.semilogy(spectrum.delay_ns, spectrum[column], color=colour, marker=marker, markersize=3, markevery=4, linewidth=1, label=method)
+        for axes, column, label in zip(
+            spectra,
+            ("gain_error_power", "leaked_power"),
+            ("Power of gain errors", "Foreground error / peak"),
+            strict=True,
+        ):
+            axes.semilogy(
+                spectrum.delay_ns,
+                spectrum[column],
+                color=colour,
+                marker=marker,
+                markersize=3,
+                markevery=4,
+                linewidth=1,
+                label=method,
+            )
             axes.set(xlabel="Delay (ns)", ylabel=label, title="Base conditions")
     upper.legend(*spectra[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, fontsize=10)
 
@@ -108,7 +140,11 @@ def losses(medians: pd.DataFrame) -> pd.DataFrame:
             ratio = table[method] / others.min(axis=1)
             if (ratio > 1.1).any():
                 worst = ratio.idxmax()
-                where = ", ".join(f"{name} {value:g}" for name, value in zip(_AXES, worst, strict=True) if value != getattr(_BASE, name))
+                where = ", ".join(
+                    f"{name} {value:g}"
+                    for name, value in zip(_AXES, worst, strict=True)
+                    if value != getattr(_BASE, name)
+                )
                 rows.append({
                     "method": method, "metric": metric, "loses in": f"{(ratio > 1.1).sum()} of {len(ratio)} conditions",
                     "worst ratio": round(ratio.max(), 2), "to": others.loc[worst].idxmin(), "at": where or "the base",
@@ -134,7 +170,10 @@ def describe(tables: Tables, p: Parameters) -> str:
 
 SUITE = Suite(
     title="Comparison of methods",
-    scales={"quick": {"layout": "hex:19", "channels": 32, "trials": 1}, "paper": {"layout": "hex:37", "channels": 64, "trials": 10}},
+    scales={
+        "quick": {"layout": "hex:19", "channels": 32, "trials": 1},
+        "paper": {"layout": "hex:37", "channels": 64, "trials": 10},
+    },
     tasks=tasks,
     compute=compute,
     summarise=summarise,

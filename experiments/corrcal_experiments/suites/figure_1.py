@@ -34,7 +34,11 @@ def compute(step: float) -> Tables:
         half = metres / _WAVELENGTH / 2
         product = kernel(u - half, v) * kernel(u + half, v)
         grid_u, grid_v = np.meshgrid(u + _CENTRE, v)
-        images.append(pd.DataFrame({"pair": pair, "u": grid_u.ravel(), "v": grid_v.ravel(), "product": np.abs(product).ravel().round(5)}))
+        images.append(
+            pd.DataFrame(
+                {"pair": pair, "u": grid_u.ravel(), "v": grid_v.ravel(), "product": np.abs(product).ravel().round(5)}
+            )
+        )
         overlaps.append({"pair": pair, "separation_m": metres, "correlation": product.sum() / own})
     return {"kernels": pd.concat(images), "overlaps": pd.DataFrame(overlaps)}
 
@@ -44,7 +48,9 @@ def draw(canvas: Any, tables: Tables) -> None:
     panels = canvas.subplots(1, 3, sharey=True)
     for axes, row in zip(panels, tables["overlaps"].itertuples(), strict=True):
         image = tables["kernels"].query("pair == @row.pair").pivot(index="v", columns="u", values="product")
-        mesh = axes.pcolormesh(image.columns, image.index, image.to_numpy().clip(1e-4), norm="log", vmin=1e-4, vmax=1, rasterized=True)
+        mesh = axes.pcolormesh(
+            image.columns, image.index, image.to_numpy().clip(1e-4), norm="log", vmin=1e-4, vmax=1, rasterized=True
+        )
         for centre in _CENTRE + np.array([-0.5, 0.5]) * row.separation_m / _WAVELENGTH:
             axes.plot(centre + circle.real, circle.imag, "--", color="white", linewidth=1)
             axes.plot(centre, 0, "*", color=COLOURS[3], markersize=9)

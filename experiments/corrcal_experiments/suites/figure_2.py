@@ -75,7 +75,10 @@ def describe(tables: Tables, parameters: Parameters) -> str:
 
 SUITE = Suite(
     title="Figure 2: time against array size",
-    scales={"quick": {"grids": [*_GRIDS[:7:2], _GRIDS[-1]], "seconds": 0.05}, "paper": {"grids": _GRIDS, "seconds": 1.0}},
+    scales={
+        "quick": {"grids": [*_GRIDS[:7:2], _GRIDS[-1]], "seconds": 0.05},
+        "paper": {"grids": _GRIDS, "seconds": 1.0},
+    },
     tasks=lambda p: {f"{columns}x{rows}": (columns, rows, p["seed"], p["seconds"]) for columns, rows in p["grids"]},
     compute=compute,
     draw=draw,

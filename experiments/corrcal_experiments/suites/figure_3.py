@@ -24,13 +24,21 @@ def compute(task: tuple[int, int]) -> Tables:
     scenario = Scenario(field="bright", seed=seed)
     world = world_of(scenario, 0)
     beam, at, sources, diffuse = airy(world.dish), np.array([world.frequency]), world.sky.sources, world.sky.diffuse
-    east, north = (axis.ravel() for axis in np.meshgrid(*[np.sin(np.radians(np.linspace(-_HALF_WIDTH, _HALF_WIDTH, n_pixels)))] * 2))
+    east, north = (
+        axis.ravel()
+        for axis in np.meshgrid(*[np.sin(np.radians(np.linspace(-_HALF_WIDTH, _HALF_WIDTH, n_pixels)))] * 2)
+    )
     directions = np.stack([east, north, np.sqrt(1 - east**2 - north**2)], axis=1)
     full = np.zeros(12 * diffuse.nside**2)
     full[diffuse.pixels] = diffuse.temperature
     temperature = healpy.get_interp_val(full, *healpy.vec2ang(directions))
     apparent = sources.apparent(beam, at)[0]
-    image = {"east_deg": _degrees(east).round(3), "north_deg": _degrees(north).round(3), "kelvin": temperature.round(1), "beam": beam.power(directions, at)[0]}
+    image = {
+        "east_deg": _degrees(east).round(3),
+        "north_deg": _degrees(north).round(3),
+        "kelvin": temperature.round(1),
+        "beam": beam.power(directions, at)[0],
+    }
     points = {
         "east_deg": _degrees(sources.directions[:, 0]).round(3),
         "north_deg": _degrees(sources.directions[:, 1]).round(3),
@@ -40,11 +48,17 @@ def compute(task: tuple[int, int]) -> Tables:
     }
     ring = np.radians(np.linspace(28, 32, 41))
     far = beam.power(np.stack([np.sin(ring), 0 * ring, np.cos(ring)], axis=1), at).max()
-    return {"diffuse": pd.DataFrame(image), "sources": pd.DataFrame(points), "beam": pd.DataFrame({"response_near_30_deg": [far]})}
+    return {
+        "diffuse": pd.DataFrame(image),
+        "sources": pd.DataFrame(points),
+        "beam": pd.DataFrame({"response_near_30_deg": [far]}),
+    }
 
 
 def draw(canvas: Any, tables: Tables) -> None:
-    kelvin, beam = (tables["diffuse"].pivot(index="north_deg", columns="east_deg", values=name) for name in ("kelvin", "beam"))
+    kelvin, beam = (
+        tables["diffuse"].pivot(index="north_deg", columns="east_deg", values=name) for name in ("kelvin", "beam")
+    )
     sources, panels = tables["sources"], canvas.subplots(1, 3, sharey=True)
     views = (
         ("Simulated sky", kelvin, sources, "flux_jy"),
@@ -52,7 +66,9 @@ def draw(canvas: Any, tables: Tables) -> None:
         ("Sources in the model", 0 * kelvin, sources[sources.modelled], "apparent_jy"),
     )
     for axes, (title, image, shown, column) in zip(panels, views, strict=True):
-        mesh = axes.pcolormesh(image.columns, image.index, image, cmap="Greys", vmin=0, vmax=1.5 * kelvin.max(axis=None), rasterized=True)
+        mesh = axes.pcolormesh(
+            image.columns, image.index, image, cmap="Greys", vmin=0, vmax=1.5 * kelvin.max(axis=None), rasterized=True
+        )
         shown = shown[shown[column] >= 0.1].sort_values(column)
         dots = axes.scatter(
             shown.east_deg, shown.north_deg, (3 * np.sqrt(shown[column])).clip(max=50), shown[column], cmap="viridis", norm="log",
@@ -67,8 +83,16 @@ def draw(canvas: Any, tables: Tables) -> None:
 def claims(tables: Tables) -> list[Claim]:
     count, far = len(tables["sources"]), tables["beam"].response_near_30_deg[0]
     return [
-        Claim("Sources in a 30° patch, from 0.1 Jy", "several thousand", count, "2,000 to 10,000", 2000 <= count <= 10_000),
-        Claim("Beam response 30° from the zenith (peak within 2°)", "about 1e-3", far, "within a factor of 3", 1 / 3 < far / 1e-3 < 3),
+        Claim(
+            "Sources in a 30° patch, from 0.1 Jy", "several thousand", count, "2,000 to 10,000", 2000 <= count <= 10_000
+        ),
+        Claim(
+            "Beam response 30° from the zenith (peak within 2°)",
+            "about 1e-3",
+            far,
+            "within a factor of 3",
+            1 / 3 < far / 1e-3 < 3,
+        ),
     ]
 
 

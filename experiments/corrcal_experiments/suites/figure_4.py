@@ -30,14 +30,24 @@ def tasks(p: Parameters) -> dict[str, list[Batch]]:
             trials_per_sky=p["trials"], seed=1000 * p["seed"] + number, sky_seed=p["seed"],
         )  # fmt: skip
         for sky in range(p["skies"]):
-            batches.setdefault(f"{field}-{sky}", []).append(Batch(scenario, range(sky * p["trials"], (sky + 1) * p["trials"])))
+            batches.setdefault(f"{field}-{sky}", []).append(
+                Batch(scenario, range(sky * p["trials"], (sky + 1) * p["trials"]))
+            )
     return batches
 
 
 def _drawn(solved: Solved) -> pd.DataFrame:
     gains, error = solved.trial.true_gains, solved.trial.starts[0] / solved.trial.true_gains
     values = np.abs(gains), np.angle(gains) % (2 * np.pi), np.abs(error), np.angle(error)
-    return pd.DataFrame(dict(zip(("True amplitude", "True phase", "Starting amplitude / true", "Starting phase error"), values, strict=True)))
+    return pd.DataFrame(
+        dict(
+            zip(
+                ("True amplitude", "True phase", "Starting amplitude / true", "Starting phase error"),
+                values,
+                strict=True,
+            )
+        )
+    )
 
 
 def compute(batches: list[Batch]) -> Tables:
@@ -54,7 +64,15 @@ def _histogram(values: pd.Series, trials: pd.DataFrame, edges: np.ndarray) -> pd
         return np.histogram(some, edges)[0] / len(some) / np.diff(edges)
 
     each = np.array([density(some) for _, some in values.groupby([trials[name] for name in _SETTING])])
-    return pd.DataFrame({"low": edges[:-1], "high": edges[1:], "density": density(values), "least": each.min(axis=0), "most": each.max(axis=0)})
+    return pd.DataFrame(
+        {
+            "low": edges[:-1],
+            "high": edges[1:],
+            "density": density(values),
+            "least": each.min(axis=0),
+            "most": each.max(axis=0),
+        }
+    )
 
 
 def summarise(raw: Tables, p: Parameters) -> Tables:
@@ -65,8 +83,20 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
         values = trials[column]
         p_values = pd.Series(stats.chi2.sf(values * dof, dof))
         test = stats.kstest(p_values, "uniform")
-        totals.append({"statistic": column, "dof": dof, "mean": values.mean(), "error_of_mean": values.sem(), "ks_distance": test.statistic, "ks_p": test.pvalue})
-        for quantity, data, edges in (("chi2", values, np.linspace(0.65, 1.35, p["bins"] + 1)), ("p", p_values, np.linspace(0, 1, p["bins"] // 2 + 1))):
+        totals.append(
+            {
+                "statistic": column,
+                "dof": dof,
+                "mean": values.mean(),
+                "error_of_mean": values.sem(),
+                "ks_distance": test.statistic,
+                "ks_p": test.pvalue,
+            }
+        )
+        for quantity, data, edges in (
+            ("chi2", values, np.linspace(0.65, 1.35, p["bins"] + 1)),
+            ("p", p_values, np.linspace(0, 1, p["bins"] // 2 + 1)),
+        ):
             histograms.append(_histogram(data, trials, edges).assign(statistic=column, quantity=quantity))
     settings = trials.groupby(_SETTING).agg(
         n_solves=("converged", "size"), n_converged=("converged", "sum"), mean_chi2_per_dof=("chi2_per_dof", "mean"),
@@ -81,7 +111,15 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
         "histograms": pd.concat(histograms),
         "totals": pd.DataFrame(totals),
         "settings": settings.reset_index(),
-        "table-1": pd.DataFrame({"parameter": ["Flux error", "Calibration sources"], "values": [", ".join(f"{value:g}" for value in sorted(set(trials[name]))) for name in ("flux_error", "n_sources")]}),
+        "table-1": pd.DataFrame(
+            {
+                "parameter": ["Flux error", "Calibration sources"],
+                "values": [
+                    ", ".join(f"{value:g}" for value in sorted(set(trials[name])))
+                    for name in ("flux_error", "n_sources")
+                ],
+            }
+        ),
         "table-2": drawn.assign(distribution=distributions).reset_index(names="parameter"),
     }
 
@@ -93,12 +131,32 @@ def draw(canvas: Any, tables: Tables) -> None:
         for axes, quantity in ((top, "chi2"), (bottom, "p")):
             bins = tables["histograms"].query("statistic == @column and quantity == @quantity")
             edges = [*bins.low, bins.high.iloc[-1]]
-            axes.stairs(bins.most, edges, baseline=bins.least, fill=True, color=colour, alpha=0.2, label=f"{label}: range over settings")
+            axes.stairs(
+                bins.most,
+                edges,
+                baseline=bins.least,
+                fill=True,
+                color=colour,
+                alpha=0.2,
+                label=f"{label}: range over settings",
+            )
             axes.stairs(bins.density, edges, baseline=None, color=colour, linewidth=1.2, zorder=3, label=label)
         dof = dofs[column]
-        top.plot(x, dof * stats.chi2.pdf(x * dof, dof), color=colour, linewidth=2.5, alpha=0.5, label=f"Expected for {dof} degrees of freedom")
+        top.plot(
+            x,
+            dof * stats.chi2.pdf(x * dof, dof),
+            color=colour,
+            linewidth=2.5,
+            alpha=0.5,
+            label=f"Expected for {dof} degrees of freedom",
+        )
     bottom.axhline(1, color="grey", linestyle=":")
-    top.set(xlabel="χ²/DoF", ylabel="Probability density", xlim=(0.65, 1.35), title=f"{tables['settings'].n_solves.sum():,} solves")
+    top.set(
+        xlabel="χ²/DoF",
+        ylabel="Probability density",
+        xlim=(0.65, 1.35),
+        title=f"{tables['settings'].n_solves.sum():,} solves",
+    )
     top.legend()
     bottom.set(xlabel="p-value", ylabel="Probability density", xlim=(0, 1))
 

@@ -16,7 +16,14 @@ from corrcal_validation import hera_extra, overlap
 from corrcal_validation.skies import FIELDS
 
 _WAVELENGTH = SPEED_OF_LIGHT / 150e6
-BASE = Scenario(layout="grid:8x8", spacing=20 * _WAVELENGTH, dish=14 * _WAVELENGTH, position_error=0.04 * _WAVELENGTH, snr=3500.0, min_group_size=5)
+BASE = Scenario(
+    layout="grid:8x8",
+    spacing=20 * _WAVELENGTH,
+    dish=14 * _WAVELENGTH,
+    position_error=0.04 * _WAVELENGTH,
+    snr=3500.0,
+    min_group_size=5,
+)
 # Each way's settings, and the paper's medians of the amplitude and phase errors
 WAYS: dict[str, tuple[dict[str, Any], float, float]] = {
     "Redundant (hera_cal)": ({"method": "hera_cal"}, 2.5e-3, 2.7e-3),
@@ -30,10 +37,16 @@ _CIRCLES = (100, 200, 500, 1000)
 
 def tasks(p: Parameters) -> dict[str, dict[str, Batch]]:
     """One for each sky. The four ways see the same positions, gains, noise and starts."""
-    n, ways = p["simulations"], {way: values[0] for way, values in WAYS.items() if p["hera_cal"] or "hera_cal" not in way}
+    n, ways = (
+        p["simulations"],
+        {way: values[0] for way, values in WAYS.items() if p["hera_cal"] or "hera_cal" not in way},
+    )
     return {
         f"{field}-{sky}": {
-            way: Batch(BASE.but(field=field, trials_per_sky=n, seed=1000 * p["seed"] + number, sky_seed=p["seed"], **changes), range(sky * n, (sky + 1) * n))
+            way: Batch(
+                BASE.but(field=field, trials_per_sky=n, seed=1000 * p["seed"] + number, sky_seed=p["seed"], **changes),
+                range(sky * n, (sky + 1) * n),
+            )
             for way, changes in ways.items()
         }
         for number, field in enumerate(FIELDS)
@@ -47,11 +60,21 @@ def _checks(trial: Trial) -> pd.DataFrame:
     error = np.abs(world.with_matvis(groups.positions) - trial.true_vis).max() / trial.sigma
     offsets = groups.offsets[groups.index == groups.sizes.argmax()]
     values = np.linalg.eigvalsh(overlap.by_integration(offsets, airy(world.dish), world.frequency))[::-1]
-    return pd.DataFrame([{"matvis_difference_in_sigma": error, "fourth_over_first": values[3] / values[0], "fourth_over_next_two": values[3] / values[1:3].mean()}])
+    return pd.DataFrame(
+        [
+            {
+                "matvis_difference_in_sigma": error,
+                "fourth_over_first": values[3] / values[0],
+                "fourth_over_next_two": values[3] / values[1:3].mean(),
+            }
+        ]
+    )
 
 
 def _residuals(solutions: list[Solved]) -> np.ndarray:
-    return np.concatenate([solved.calibration_errors(solved.aligned()) / np.abs(solved.trial.true_vis) for solved in solutions], axis=None)
+    return np.concatenate(
+        [solved.calibration_errors(solved.aligned()) / np.abs(solved.trial.true_vis) for solved in solutions], axis=None
+    )
 
 
 def compute(batches: dict[str, Batch]) -> Tables:
@@ -61,15 +84,42 @@ def compute(batches: dict[str, Batch]) -> Tables:
         residuals, centres = _residuals(solutions), (_EDGES[1:] + _EDGES[:-1]) / 2
         counts = np.histogram2d(residuals.real, residuals.imag, (_EDGES, _EDGES))[0].astype(int)
         trials.append(metrics(solutions).assign(way=way, field=batch.scenario.field))
-        planes.append(pd.DataFrame({"way": way, "real": np.repeat(centres, len(centres)), "imag": np.tile(centres, len(centres)), "count": counts.ravel()}))
-        radial.append(pd.DataFrame({"way": way, "radius": _RADII[1:], "count": np.histogram(np.abs(residuals).clip(max=_RADII[-1]), _RADII)[0]}))
-    return {"trials": pd.concat(trials), "residuals": pd.concat(planes), "radial": pd.concat(radial), "checks": _checks(solutions[0].trial)}
+        planes.append(
+            pd.DataFrame(
+                {
+                    "way": way,
+                    "real": np.repeat(centres, len(centres)),
+                    "imag": np.tile(centres, len(centres)),
+                    "count": counts.ravel(),
+                }
+            )
+        )
+        radial.append(
+            pd.DataFrame(
+                {
+                    "way": way,
+                    "radius": _RADII[1:],
+                    "count": np.histogram(np.abs(residuals).clip(max=_RADII[-1]), _RADII)[0],
+                }
+            )
+        )
+    return {
+        "trials": pd.concat(trials),
+        "residuals": pd.concat(planes),
+        "radial": pd.concat(radial),
+        "checks": _checks(solutions[0].trial),
+    }
 
 
 def summarise(raw: Tables, p: Parameters) -> Tables:
     rows, radial = [], raw["radial"].groupby(["way", "radius"])["count"].sum()
     for way, trials in raw["trials"].groupby("way", sort=False):
-        row: dict[str, Any] = {"way": way, "n_solves": len(trials), "n_unconverged": int((~trials.converged).sum()), "n_residuals": radial[way].sum()}
+        row: dict[str, Any] = {
+            "way": way,
+            "n_solves": len(trials),
+            "n_unconverged": int((~trials.converged).sum()),
+            "n_residuals": radial[way].sum(),
+        }
         for name in ("amplitude_error", "phase_error"):
             row[name], row[f"{name}_low"], row[f"{name}_high"] = trials[name].quantile([0.5, 0.025, 0.975])
         row["phase_error_less_offsets"] = trials.phase_error_less_offsets.median()
@@ -77,7 +127,12 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
         rows.append(row)
     by_field = raw["trials"].groupby(["way", "field"], sort=False)[["amplitude_error", "phase_error"]].median()
     residuals = raw["residuals"].groupby(["way", "real", "imag"], sort=False)["count"].sum()
-    return {"table-3": pd.DataFrame(rows), "by-field": by_field.reset_index(), "residuals": residuals.reset_index(), "checks": raw["checks"]}
+    return {
+        "table-3": pd.DataFrame(rows),
+        "by-field": by_field.reset_index(),
+        "residuals": residuals.reset_index(),
+        "checks": raw["checks"],
+    }
 
 
 def draw(canvas: Any, tables: Tables) -> None:
@@ -89,16 +144,37 @@ def draw(canvas: Any, tables: Tables) -> None:
         if way not in table.index:
             axes.text(0, 0, "Not run: needs the hera extra", ha="center")
             continue
-        share = tables["residuals"].query("way == @way").pivot(index="imag", columns="real", values="count").to_numpy() / table.n_residuals[way]
-        mesh = axes.pcolormesh(100 * _EDGES, 100 * _EDGES, (share / area).clip(1e-3), cmap="Greys", norm="log", vmin=1e-3, vmax=300, rasterized=True)
+        share = (
+            tables["residuals"].query("way == @way").pivot(index="imag", columns="real", values="count").to_numpy()
+            / table.n_residuals[way]
+        )
+        mesh = axes.pcolormesh(
+            100 * _EDGES,
+            100 * _EDGES,
+            (share / area).clip(1e-3),
+            cmap="Greys",
+            norm="log",
+            vmin=1e-3,
+            vmax=300,
+            rasterized=True,
+        )
         ordered, centres = np.sort(share, axis=None)[::-1], 50 * (_EDGES[1:] + _EDGES[:-1])
         level = ordered[min(np.searchsorted(ordered.cumsum(), 0.68), len(ordered) - 1)]
         axes.contour(centres, centres, share, [level], colors=COLOURS[3], linewidths=1.8)
         for snr, colour in zip(_CIRCLES, (COLOURS[0], COLOURS[5], COLOURS[2], COLOURS[1]), strict=True):
-            axes.plot(100 * circle.real / snr, 100 * circle.imag / snr, "--", color=colour, linewidth=1, label=f"Radius 1/{snr}")
+            axes.plot(
+                100 * circle.real / snr,
+                100 * circle.imag / snr,
+                "--",
+                color=colour,
+                linewidth=1,
+                label=f"Radius 1/{snr}",
+            )
     panels[1, 1].plot([], [], color=COLOURS[3], label="Holds 68% of the errors")
     canvas.legend(*panels[1, 1].get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    canvas.colorbar(mesh, ax=panels, label="Probability density of the visibility's calibration error (per %²)", shrink=0.8)
+    canvas.colorbar(
+        mesh, ax=panels, label="Probability density of the visibility's calibration error (per %²)", shrink=0.8
+    )
 
 
 def claims(tables: Tables) -> list[Claim]:
@@ -114,16 +190,61 @@ def claims(tables: Tables) -> list[Claim]:
                 f"This error lies mostly in two directions, phases proportional to each antenna's position error: without them it is {row.phase_error_less_offsets:.2g}."
                 if name == "phase" and way in ("Exact positions", "With sources") else "The table by field shows how much it depends on the sky."
             )  # fmt: skip
-            found.append(Claim(f"Table 3, {way}: median {name} error", f"{paper:g}", ours, "within a factor of 2", 0.5 <= ours / paper <= 2, why))
+            found.append(
+                Claim(
+                    f"Table 3, {way}: median {name} error",
+                    f"{paper:g}",
+                    ours,
+                    "within a factor of 2",
+                    0.5 <= ours / paper <= 2,
+                    why,
+                )
+            )
     if len(table) == len(WAYS):
         ratio = table.amplitude_error.iloc[1] / table.amplitude_error.iloc[0]
-        found.append(Claim("Amplitude error with ideal positions over hera_cal's", "1.04", ratio, "within 10% of 1", abs(ratio - 1) < 0.1))
+        found.append(
+            Claim(
+                "Amplitude error with ideal positions over hera_cal's",
+                "1.04",
+                ratio,
+                "within 10% of 1",
+                abs(ratio - 1) < 0.1,
+            )
+        )
     radii = table.radius_68
-    found.append(Claim("Radius that holds 68% of visibility errors, ideal positions", "under 1%", radii["Ideal positions"], "under 0.01", radii["Ideal positions"] < 0.01))
-    found.append(Claim("That radius with sources over that with exact positions alone", "under 1", radii.iloc[-1] / radii.iloc[-2], "under 1", radii.iloc[-1] < radii.iloc[-2]))
+    found.append(
+        Claim(
+            "Radius that holds 68% of visibility errors, ideal positions",
+            "under 1%",
+            radii["Ideal positions"],
+            "under 0.01",
+            radii["Ideal positions"] < 0.01,
+        )
+    )
+    found.append(
+        Claim(
+            "That radius with sources over that with exact positions alone",
+            "under 1",
+            radii.iloc[-1] / radii.iloc[-2],
+            "under 1",
+            radii.iloc[-1] < radii.iloc[-2],
+        )
+    )
     sidelobes = "The fourth mode is second order in the offsets, so it weights the Airy beam's far sidelobes heavily, and depends on how far out they are integrated. We go to the horizon."
-    for name, column, paper in (("first", "fourth_over_first", 1e-8), ("second and third", "fourth_over_next_two", 1e-4)):
-        found.append(Claim(f"Fourth diffuse eigenvalue over the {name}", f"about {paper:g}", checks[column], "within a factor of 10", 0.1 <= checks[column] / paper <= 10, sidelobes))
+    for name, column, paper in (
+        ("first", "fourth_over_first", 1e-8),
+        ("second and third", "fourth_over_next_two", 1e-4),
+    ):
+        found.append(
+            Claim(
+                f"Fourth diffuse eigenvalue over the {name}",
+                f"about {paper:g}",
+                checks[column],
+                "within a factor of 10",
+                0.1 <= checks[column] / paper <= 10,
+                sidelobes,
+            )
+        )
     return found
 
 

@@ -42,7 +42,9 @@ def compute(p: Parameters) -> Tables:
     sky = Sky(catalog.at(site.to_local(catalog.directions)), diffuse.at(site.to_local(diffuse.directions)), spectrum)
     groups, frequency = find_groups(hexagon(61)), real_sky.FREQUENCY
     directions, flux = sky.components(np.array([frequency]))
-    true_vis = with_matvis(groups.positions, site.to_icrs(directions), flux[0].clip(0), DISH, frequency)[groups.ant1, groups.ant2]
+    true_vis = with_matvis(groups.positions, site.to_icrs(directions), flux[0].clip(0), DISH, frequency)[
+        groups.ant1, groups.ant2
+    ]
     directions, apparent = brightest(sky, DISH, frequency)
 
     gains = draw_gains(for_gains, 61)
@@ -54,39 +56,75 @@ def compute(p: Parameters) -> Tables:
         solution = solve(model, products * true_vis, variance, start, groups.positions, tolerance=p["tolerance"])
         aligned = align(solution.gains, gains, groups, frequency)
         amplitude, phase = np.abs(gains) - np.abs(aligned.gains), np.angle(gains / aligned.gains)
-        errors.append(pd.DataFrame({"assumed_snr": snr, "antenna": np.arange(61), "amplitude_error": amplitude, "phase_error": phase}))
-        trials.append({"assumed_snr": snr, "converged": solution.converged, "amplitude_error": amplitude.std(), "phase_error": phase.std(), "flux_scale": float(aligned.scale)})
-    about = {"map": map_name, "catalog": catalog_name, "stand_in": None in p["private"], "n_above_horizon": len(sky.sources)}
+        errors.append(
+            pd.DataFrame(
+                {"assumed_snr": snr, "antenna": np.arange(61), "amplitude_error": amplitude, "phase_error": phase}
+            )
+        )
+        trials.append(
+            {
+                "assumed_snr": snr,
+                "converged": solution.converged,
+                "amplitude_error": amplitude.std(),
+                "phase_error": phase.std(),
+                "flux_scale": float(aligned.scale),
+            }
+        )
+    about = {
+        "map": map_name,
+        "catalog": catalog_name,
+        "stand_in": None in p["private"],
+        "n_above_horizon": len(sky.sources),
+    }
     return {"errors": pd.concat(errors), "trials": pd.DataFrame(trials), "sky": pd.DataFrame([about])}
 
 
 def draw(canvas: Any, tables: Tables) -> None:
     panels, sky = canvas.subplot_mosaic([["amplitude", "trend"], ["phase", "trend"]]), tables["sky"].iloc[0]
     shown, trend = tables["errors"].query("assumed_snr == @SHOWN_SNR"), tables["trials"]
-    for name, unit, paper, colour, marker in (("amplitude", "", 1e-4, COLOURS[0], "o"), ("phase", " (rad)", 1e-7, COLOURS[3], "s")):
+    for name, unit, paper, colour, marker in (
+        ("amplitude", "", 1e-4, COLOURS[0], "o"),
+        ("phase", " (rad)", 1e-7, COLOURS[3], "s"),
+    ):
         panels[name].plot(shown.antenna, shown[f"{name}_error"], marker, color=colour, markersize=3)
         panels[name].axhline(0, color="grey", linewidth=0.5)
         panels[name].set(xlabel="Antenna", ylabel=f"{name.capitalize()} error{unit}")
-        panels["trend"].loglog(trend.assumed_snr, trend[f"{name}_error"], marker=marker, color=colour, label=f"{name.capitalize()}{unit}")
+        panels["trend"].loglog(
+            trend.assumed_snr, trend[f"{name}_error"], marker=marker, color=colour, label=f"{name.capitalize()}{unit}"
+        )
         panels["trend"].axhline(paper, color=colour, linestyle=":", label=f"The paper's {name} error")
     panels["amplitude"].set_title(f"Assumed signal-to-noise {SHOWN_SNR:,.0f}")
     panels["trend"].set(xlabel="Signal-to-noise that the model assumes", ylabel="Standard deviation over antennas")
     panels["trend"].legend(loc="lower left")
-    canvas.suptitle(f"{'SYNTHETIC STAND-IN, not the real sky. ' * int(sky.stand_in)}Sky: {sky['map']}\nand {sky.catalog}", size=9)
+    canvas.suptitle(
+        f"{'SYNTHETIC STAND-IN, not the real sky. ' * int(sky.stand_in)}Sky: {sky['map']}\nand {sky.catalog}", size=9
+    )
 
 
 def claims(tables: Tables) -> list[Claim]:
-    shown, label = tables["trials"].set_index("assumed_snr").loc[SHOWN_SNR], "a synthetic stand-in sky" if tables["sky"].stand_in[0] else "the real sky"
+    shown, label = (
+        tables["trials"].set_index("assumed_snr").loc[SHOWN_SNR],
+        "a synthetic stand-in sky" if tables["sky"].stand_in[0] else "the real sky",
+    )
     why = "Without noise in the data, the error is set by the noise that the model assumes, which the paper does not give: see the trend."
     return [
-        Claim(f"Gain {name} error on {label}", f"{paper:g}", shown[f"{name}_error"], "no larger", shown[f"{name}_error"] <= paper, why)
+        Claim(
+            f"Gain {name} error on {label}",
+            f"{paper:g}",
+            shown[f"{name}_error"],
+            "no larger",
+            shown[f"{name}_error"] <= paper,
+            why,
+        )
         for name, paper in (("amplitude", 1e-4), ("phase", 1e-7))
     ]
 
 
 def describe(tables: Tables, p: Parameters) -> str:
     sky = tables["sky"].iloc[0]
-    warning = "**This run uses a synthetic stand-in, not the real sky.** `make data` fetches GSM2008 and GLEAM. " * int(sky.stand_in)
+    warning = "**This run uses a synthetic stand-in, not the real sky.** `make data` fetches GSM2008 and GLEAM. " * int(
+        sky.stand_in
+    )
     return (
         f"{warning}The 61-element hexagon at LST 2h and 151 MHz, with ten modelled sources and the map's all-sky spectrum. The sky is "
         f"{sky['map']} and {sky.catalog}; {sky.n_above_horizon:,} sources are above the horizon, where the paper has about 161,000. "

@@ -36,15 +36,25 @@ def compute(task: tuple[str, Batch]) -> Tables:
     name, batch = task
     (solved,) = solve_batch(batch)
     trial, case = solved.trial, {"field": name, "n_sources": batch.scenario.n_sources, "method": batch.scenario.method}
-    tables = {"trials": metrics([solved])[["noise_draw", "start", "converged", "n_evaluations", "nll", *_POINTING]].assign(**case)}
+    tables = {
+        "trials": metrics([solved])[["noise_draw", "start", "converged", "n_evaluations", "nll", *_POINTING]].assign(
+            **case
+        )
+    }
     if batch.scenario.method == "corrcal":
-        slopes = assess(trial.model(), solved.gains[0], trial.vis[0], trial.variance, trial.groups.positions).slope_covariance
+        slopes = assess(
+            trial.model(), solved.gains[0], trial.vis[0], trial.variance, trial.groups.positions
+        ).slope_covariance
         (east, both), (_, north) = slopes / (wavenumber(trial.world.frequency) * ARCMINUTE) ** 2
-        tables["ellipses"] = pd.DataFrame([{**case, "variance_east": east, "variance_north": north, "covariance": both}])
+        tables["ellipses"] = pd.DataFrame(
+            [{**case, "variance_east": east, "variance_north": north, "covariance": both}]
+        )
     if batch.scenario.method == "corrcal" and batch.scenario.n_sources == 1:
         degrees = np.linspace(-4.5, 4.5, 61)
         image = dirty_image(trial.true_vis, trial.groups.baselines, trial.world.frequency, np.sin(np.radians(degrees)))
-        tables["images"] = pd.DataFrame({"field": name, "east_deg": np.tile(degrees, 61), "north_deg": np.repeat(degrees, 61), "jy": image.ravel()})
+        tables["images"] = pd.DataFrame(
+            {"field": name, "east_deg": np.tile(degrees, 61), "north_deg": np.repeat(degrees, 61), "jy": image.ravel()}
+        )
     return tables
 
 
@@ -88,19 +98,39 @@ def draw(canvas: Any, tables: Tables) -> None:
     for (top, bottom), name in zip(panels.T, FIELDS, strict=True):
         top.plot(0, 0, "k+", markersize=10, label="Truth")
         for n_sources, colour, light in ((1, COLOURS[0], COLOURS[5]), (10, COLOURS[3], COLOURS[1])):
-            some, words = tables["trials"].query("field == @name and n_sources == @n_sources"), f"{n_sources} source{'s' * (n_sources > 1)}"
+            some, words = (
+                tables["trials"].query("field == @name and n_sources == @n_sources"),
+                f"{n_sources} source{'s' * (n_sources > 1)}",
+            )
             ours, theirs = (some[some.method == method][_POINTING].to_numpy() for method in _SOLVERS)
-            top.plot(*theirs.T, "x", color=light, markersize=6, linewidth=0.5, label=f"Conjugate gradient, {words}", rasterized=True)
+            top.plot(
+                *theirs.T,
+                "x",
+                color=light,
+                markersize=6,
+                linewidth=0.5,
+                label=f"Conjugate gradient, {words}",
+                rasterized=True,
+            )
             top.plot(*ours.T, ".", color=colour, markersize=2, zorder=3, label=f"Converged, {words}", rasterized=True)
             for row in tables["ellipses"].query("field == @name and n_sources == @n_sources").itertuples():
                 top.plot(*_ellipse(row, ours[0]), color=colour, linewidth=0.8, label=f"Its 1σ ellipse, {words}")
-        top.set(title=f"Field {name} ({FIELDS[name]})", xlabel="Pointing error east (arcmin)", ylabel="Pointing error north (arcmin)")
+        top.set(
+            title=f"Field {name} ({FIELDS[name]})",
+            xlabel="Pointing error east (arcmin)",
+            ylabel="Pointing error north (arcmin)",
+        )
         top.set_aspect("equal", "datalim")
         top.locator_params(nbins=5)
         if FIELDS[name] == "quiet":
             _magnify(top, tables["trials"].query("field == @name and method == 'conjugate_gradient'"))
         image = tables["images"].query("field == @name").pivot(index="north_deg", columns="east_deg", values="jy")
-        canvas.colorbar(bottom.pcolormesh(image.columns, image.index, image, rasterized=True), ax=bottom, label="Jy per beam, one feed", location="bottom")
+        canvas.colorbar(
+            bottom.pcolormesh(image.columns, image.index, image, rasterized=True),
+            ax=bottom,
+            label="Jy per beam, one feed",
+            location="bottom",
+        )
         bottom.set(xlabel="East of zenith (deg)", ylabel="North of zenith (deg)", aspect="equal")
     canvas.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
 
@@ -110,8 +140,12 @@ def claims(tables: Tables) -> list[Claim]:
     ours, theirs = (cases.xs(method, level="method") for method in _SOLVERS)
     bright = ours.loc[["A", "B"]].scatter_over_starts.max()
     centres = ours[["east_arcmin", "north_arcmin"]]
-    moved = min(np.hypot(*(centres.loc[name, 10] - centres.loc[name, 1])) / ours.scatter_over_noise[name, 10] for name in "AB")
-    quiet, stalled = (table.loc["C"].scatter_over_starts.min() / table.loc["C"].scatter_over_noise.max() for table in (ours, theirs))
+    moved = min(
+        np.hypot(*(centres.loc[name, 10] - centres.loc[name, 1])) / ours.scatter_over_noise[name, 10] for name in "AB"
+    )
+    quiet, stalled = (
+        table.loc["C"].scatter_over_starts.min() / table.loc["C"].scatter_over_noise.max() for table in (ours, theirs)
+    )
     early = (
         f"The clusters come from conjugate gradient stopping early, {theirs.loc['C'].nll_above_minimum.max():.2g} above the minimum of the nll. "
         f"A converged solve reaches one point from every start, but that point is {np.hypot(*centres.loc['C', 1]):.1f}′ from the truth with one source and "
