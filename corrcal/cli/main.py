@@ -42,7 +42,8 @@ def _with_options(command: Callable[..., None]) -> Callable[..., None]:
         option = typer.Option(
             flag(item.name), metavar=about["metavar"], help=about["help"], rich_help_panel=about["panel"]
         )
-        annotation = Annotated[about["kind"] | None, option]  # type: ignore[valid-type]
+        kind = about["kind"] | None
+        annotation = Annotated[kind, option]  # type: ignore[valid-type]
         parameters.append(
             inspect.Parameter(item.name, inspect.Parameter.KEYWORD_ONLY, default=item.default, annotation=annotation)
         )

@@ -76,7 +76,7 @@ def solve(
     data, variance = checks.samples(vis, noise_variance, sky._basis.n_baselines)
     n_antennas = start.shape[-1]
     coordinates = offset_coordinates(sky, positions, n_antennas)
-    priors = tuple(np.inf if width is None else float(width) for width in (amplitude_prior, phase_prior))
+    priors = _width(amplitude_prior), _width(phase_prior)
     if method not in ("lbfgs", "paper"):
         raise InputError(f"method must be 'lbfgs' or 'paper', not {method!r}")
     if not all(value > 0 for value in (*priors, tolerance, max_evaluations)):
@@ -111,16 +111,30 @@ def solve(
             part = slice(first, first + step)
             noise = variance if len(variance) == 1 else variance[part]
             solve_batch(
-                problem, evaluator(problem), data[part], noise, gains[part], coordinates, sky._has_mean, sky._fixes_phases,
-                priors, float(tolerance), int(max_evaluations), solved[part], outcome[part],
-            )  # fmt: skip
+                problem,
+                evaluator(problem),
+                data[part],
+                noise,
+                gains[part],
+                coordinates,
+                sky._has_mean,
+                sky._fixes_phases,
+                priors,
+                float(tolerance),
+                int(max_evaluations),
+                solved[part],
+                outcome[part],
+            )
 
-    values, converged, counts = (
-        column.astype(kind).reshape(batch) if batch else kind(column[0])
-        for column, kind in zip(outcome.T, (float, bool, int), strict=True)
-    )
+    def column(index: int, kind: type) -> Any:
+        return outcome[:, index].astype(kind).reshape(batch) if batch else kind(outcome[0, index])
+
     shape = (*batch, n_antennas)
-    return Solution(gains.reshape(shape), converged, counts, values, solved.reshape(shape))
+    return Solution(gains.reshape(shape), column(1, bool), column(2, int), column(0, float), solved.reshape(shape))
+
+
+def _width(prior: float | None) -> float:
+    return np.inf if prior is None else float(prior)
 
 
 def offset_coordinates(sky: SkyCovariance, positions: ArrayLike | None, n_antennas: int) -> np.ndarray:

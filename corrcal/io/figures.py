@@ -17,9 +17,10 @@ def figure(*paths: Path, size: tuple[float, float]) -> Iterator[Any]:
     """A matplotlib figure, saved to each of `paths` when the block ends."""
     import matplotlib
     from matplotlib.figure import Figure
+    from matplotlib.rcsetup import cycler
 
     style: Any = {
-        "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+        "axes.prop_cycle": cycler(color=COLOURS),
         "axes.titlesize": 10,
         "figure.titlesize": 11,
         "font.size": 9,

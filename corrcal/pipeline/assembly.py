@@ -48,7 +48,7 @@ def solve_chunks(
 def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: Any, run: dict[str, Any]) -> Quality:
     """Fill `uvcal`, which holds the plan's metadata. `run` has the command and settings for the record."""
     observation, grid = plan.observation, (len(plan.channels), len(plan.times), len(plan.polarizations))
-    arrays = empty_arrays(len(observation.numbers), *grid)
+    arrays: dict[str, Any] = empty_arrays(len(observation.numbers), *grid)
     gains, held, match = np.ones(arrays["reason"].shape, complex), np.zeros(grid, bool), np.zeros(2)
     for chunk in plan.chunks:
         where = slice(chunk.start, chunk.stop), chunk.time
@@ -82,7 +82,8 @@ def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: An
     if not good[reference].any():
         asked, reference = reference, choose_reference(plan.groups, good)
         warn(
-            f"antenna {observation.numbers[asked]} was never solved, so {observation.numbers[reference]} is the phase reference"
+            f"antenna {observation.numbers[asked]} was never solved, so {observation.numbers[reference]} is the phase "
+            "reference"
         )
     pinned = held | np.isfinite(quality.sky_correlation)
     for feed in range(grid[2]):

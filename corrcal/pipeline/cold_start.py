@@ -61,7 +61,7 @@ class _Growth:
         self.state, groups = state, state.groups
         link = np.maximum(state.link, state.link.T)
         self._group = np.where(link >= 0, groups.index[link], len(groups.sizes))
-        self._health, self._waiting = health, (link >= 0).any(axis=1)
+        self._health, self._waiting = health, np.asarray((link >= 0).any(axis=1))
         # Large groups are measured best, and their short baselines see the most sky.
         self._worth = np.append(np.bincount(self._group.ravel(), minlength=len(groups.sizes))[: len(groups.sizes)], 0)[
             self._group

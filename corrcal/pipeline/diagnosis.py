@@ -31,12 +31,13 @@ def _count(quality: Quality, reason: Reason) -> int:
 
 def why_nothing_was_solved(quality: Quality, failures: dict[str, Failure]) -> str:
     if failures:
-        return f"nothing was solved: {len(failures)} chunks failed, the first with: {next(iter(failures.values())).message}"
+        first = next(iter(failures.values()))
+        return f"nothing was solved: {len(failures)} chunks failed, the first with: {first.message}"
     causes = {
         Reason.BAD_FIT: _WRONG_POSITIONS,
         Reason.UNCONVERGED: "no solve converged: raise --max-evaluations",
         Reason.UNCONSTRAINED: "too few unflagged redundant baselines remain to fix the gains",
-        Reason.WEAK_SIGNAL: "the data show too little signal above the noise, or the antenna positions do not match them",
+        Reason.WEAK_SIGNAL: "the data show too little signal above the noise, or the antenna positions are wrong",
     }
     commonest = max(causes, key=lambda reason: (quality.reason == reason).sum())
     cause = (
@@ -74,7 +75,8 @@ def concerns(
         messages.append(f"in {n_bad} of {n_tried} solves, {_WRONG_POSITIONS}")
     elif n_bad > 0.05 * n_tried:
         messages.append(
-            f"{n_bad} of {n_tried} solves are far from redundant and are flagged: look for interference or faulty antennas"
+            f"{n_bad} of {n_tried} solves are far from redundant and are flagged: look for interference or faulty "
+            "antennas"
         )
     if n_unconverged := _count(quality, Reason.UNCONVERGED):
         messages.append(f"{n_unconverged} of {n_tried} solves did not converge and are flagged")
@@ -99,8 +101,8 @@ def concerns(
         )
     elif correlation < 0.3 or (correlation < 0.65 and 0 < match[0] < 1.15 * match[1]):
         messages.append(
-            f"the calibrated data correlate with the sky model at only {correlation:.2f}, so the pointing and flux scale "
-            "may be wrong: check the catalogue's coverage, the beam, the times and any initial gains"
+            f"the calibrated data correlate with the sky model at only {correlation:.2f}, so the pointing and flux "
+            "scale may be wrong: check the catalogue's coverage, the beam, the times and any initial gains"
         )
     if (n_extra := int((free > expected).sum())) > 0:
         messages.append(
@@ -112,8 +114,9 @@ def concerns(
         and (pointing := _median(quality.pointing_error[solved])) > _POOR_POINTING * resolution
     ):
         messages.append(
-            f"this field leaves the pointing poorly constrained: its error is {pointing / ARCMINUTE:.1f} arcmin, against a "
-            f"resolution of {resolution / ARCMINUTE:.0f} arcmin. A deeper catalogue or --flux-error would help"
+            f"this field leaves the pointing poorly constrained: its error is {pointing / ARCMINUTE:.1f} arcmin, "
+            f"against a resolution of {resolution / ARCMINUTE:.0f} arcmin. A deeper catalogue or --flux-error would "
+            "help"
         )
     return messages
 
@@ -132,9 +135,11 @@ def summary(quality: Quality, seconds: float) -> list[str]:
         f"for {good.any(axis=(1, 2, 3)).sum()} of {n_antennas} antennas, in {seconds:.1f} s",
         f"Flagged gains: {flagged or 'none'}",
         *(f"Dropped {line}" for line in dropped_antennas(quality)[:12]),
-        f"Median χ²/DoF: {_median(quality.chi2[solved]):.2f}, with noise from {noise}; {quality.n_outliers.sum()} outlying samples left out",
-        f"Median errors: gains {_median(np.hypot(quality.amplitude_error, quality.phase_error)[good]):.2%}, overall amplitude "
-        f"{_median(quality.overall_amplitude_error[solved]):.1%}, pointing {f'{pointing:.1f} arcmin' if np.isfinite(pointing) else 'free'}",
+        f"Median χ²/DoF: {_median(quality.chi2[solved]):.2f}, with noise from {noise}; {quality.n_outliers.sum()} "
+        "outlying samples left out",
+        f"Median errors: gains {_median(np.hypot(quality.amplitude_error, quality.phase_error)[good]):.2%}, overall "
+        f"amplitude {_median(quality.overall_amplitude_error[solved]):.1%}, pointing "
+        f"{f'{pointing:.1f} arcmin' if np.isfinite(pointing) else 'free'}",
         f"Redundancy leaves {amplitude_free:.0f} amplitude and {phase_free:.0f} phase directions to the sky model; "
         f"phase reference: antenna {quality.run['reference_antenna']}",
     ]

@@ -86,7 +86,8 @@ def _finished(output: Path, settings: dict[str, Any]) -> Quality:
     quality = read_quality(output)
     if changed := differences(quality.run.get("settings", {}), settings):
         raise InputError(
-            f"cannot resume, since {output} was finished with other settings: {changed}. Restore that, or {_START_AGAIN}"
+            f"cannot resume, since {output} was finished with other settings: {changed}. Restore that, or "
+            f"{_START_AGAIN}"
         )
     warn(f"{output} is finished already")
     return quality

@@ -70,18 +70,21 @@ def describe(paths: list[Path], options: Options) -> list[str]:
     worker = _LIBRARIES + _PER_SAMPLE * (first.stop - first.start) * len(groups.ant1)
     client = _LIBRARIES + _PER_GAIN * len(observation.numbers) * len(frequencies) * len(lsts) * len(plan.polarizations)
     return [
-        f"Array: {observation.telescope.name}, {len(observation.numbers)} antennas with data, {len(plan.excluded)} excluded",
+        f"Array: {observation.telescope.name}, {len(observation.numbers)} antennas with data, {len(plan.excluded)} "
+        "excluded",
         f"Data: {len(lsts)} times (LST {lsts[0]:.3f} to {lsts[-1]:.3f} h), {len(frequencies)} channels "
         f"({frequencies.min():.3f} to {frequencies.max():.3f} MHz), feeds {feeds}",
         f"Groups: {len(groups.ant1)} baselines in {len(groups.sizes)} redundant groups, {groups.lengths.min():.1f} to "
         f"{groups.lengths.max():.1f} m; the largest has {groups.sizes.max()}, and {(groups.sizes == 1).sum()} have one",
         f"Position scatter: {100 * scatter:.1f} cm",
-        f"Degeneracies of redundancy: {len(amplitudes)} in amplitude and {len(phases)} in phase (a filled lattice has 1 and 3)",
+        f"Degeneracies of redundancy: {len(amplitudes)} in amplitude and {len(phases)} in phase (a filled lattice has "
+        "1 and 3)",
         f"Noise: from {noise}",
         "Beam: unknown, since the file gives no dish size: name one with --beam"
         if no_beam
         else f"Beam: {type(beam).__name__}{size}",
         f"Diffuse power: from {spectrum}",
         *([] if no_beam else _sources(plan)),
-        f"Memory: about {worker / 1e9:.2f} GB for each worker and {client / 1e9:.2f} GB for the gains; {len(plan.chunks)} chunks",
+        f"Memory: about {worker / 1e9:.2f} GB for each worker and {client / 1e9:.2f} GB for the gains; "
+        f"{len(plan.chunks)} chunks",
     ]

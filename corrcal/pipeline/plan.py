@@ -90,7 +90,8 @@ def _groups(observation: Observation, options: Options, excluded: list[int]) -> 
     used[excluded] = used[:, excluded] = False
     if not used.any():
         raise InputError("no baselines are left once the excluded antennas are removed")
-    groups = find_groups(observation.positions, *np.nonzero(used), tolerance=options.redundancy_tolerance)
+    ant1, ant2 = np.nonzero(used)
+    groups = find_groups(observation.positions, ant1, ant2, options.redundancy_tolerance)
     within = (groups.lengths >= (options.min_baseline or 0)) & (groups.lengths <= (options.max_baseline or np.inf))
     return groups.select(within & (groups.sizes >= options.min_group_size))
 

@@ -1,6 +1,7 @@
 """Choosing the phases that the data leave free, so that gains run smoothly through time and frequency."""
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class _Continuation:
         self, gains: np.ndarray, good: np.ndarray, done: np.ndarray, frequencies: np.ndarray, align: Aligner
     ) -> None:
         self._gains, self._good, self._frequencies, self._align = gains, good, frequencies, align
-        self._done, self._solved = done, good.any(axis=2)
+        self._done, self._solved = done, np.asarray(good.any(axis=2))
 
     def _phasors(self, time: int, channel: int) -> np.ndarray:
         return unit(self._gains[time, channel]) * self._good[time, channel]
@@ -72,7 +73,7 @@ class _Continuation:
         for channel in np.flatnonzero((self._solved & ~self._done).any(axis=0) & self._done.any(axis=0)):
             times = np.flatnonzero(self._solved[:, channel])
             for order in (times, times[::-1]):
-                for before, time in zip(order[:-1], order[1:], strict=True):
+                for before, time in pairwise(order):
                     if self._done[before, channel] and not self._done[time, channel]:
                         self._follow(time, channel, self._phasors(before, channel))
 

@@ -43,7 +43,8 @@ def _report(output: Path) -> None:
 
     claims = write_report(output)
     print(
-        f"{claims.agrees.sum()} of {len(claims)} claims agree with the paper. Figures and tables: {output / 'README.md'}"
+        f"{claims.agrees.sum()} of {len(claims)} claims agree with the paper. Figures and tables: "
+        f"{output / 'README.md'}"
     )
 
 
@@ -139,8 +140,9 @@ def sweep(
         with progress_bar(file.stem) as progress:
             trials, record = run_sweep(plan, output, Execution(workers, scheduler, progress), overwrite and not resume)
         print(
-            f"{len(trials)} solves in {record['run_time_seconds']:.0f} s: {record['n_unconverged'] - record['n_failed']} unconverged, "
-            f"{record['n_failed']} failed; {record['n_tasks_reused']} batches reused.\nSee trials.csv, summary.csv and the plots in {output}"
+            f"{len(trials)} solves in {record['run_time_seconds']:.0f} s: "
+            f"{record['n_unconverged'] - record['n_failed']} unconverged, {record['n_failed']} failed; "
+            f"{record['n_tasks_reused']} batches reused.\nSee trials.csv, summary.csv and the plots in {output}"
         )
         if record["n_failed"]:
             raise typer.Exit(SOME_FAILED)
@@ -187,10 +189,22 @@ def simulate(
         from corrcal_experiments.simulation_files import write_simulation
 
         paths = write_simulation(
-            output, layout, (frequency + channel_width * np.arange(channels)) * 1e6, spacing=spacing, position_error=position_error,
-            field=field, seed=seed, overwrite=overwrite, diameter=dish, n_times=times, n_feeds=feeds, signal_to_noise=snr,
-            max_delay_ns=max_delay, reflection=reflection, interference=interference,
-        )  # fmt: skip
+            output,
+            layout,
+            (frequency + channel_width * np.arange(channels)) * 1e6,
+            spacing=spacing,
+            position_error=position_error,
+            field=field,
+            seed=seed,
+            overwrite=overwrite,
+            diameter=dish,
+            n_times=times,
+            n_feeds=feeds,
+            signal_to_noise=snr,
+            max_delay_ns=max_delay,
+            reflection=reflection,
+            interference=interference,
+        )
         print("Wrote", ", ".join(map(str, paths)))
 
 

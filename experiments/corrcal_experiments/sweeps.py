@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections.abc import Mapping
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,7 +59,7 @@ def _tasks(sweep: Sweep) -> dict[str, Task]:
                 scenario.trials,
             }
         )
-        for start, stop in zip(edges[:-1], edges[1:], strict=True):
+        for start, stop in pairwise(edges):
             tasks[f"{name.digest}-{start}-{stop}"] = Task(point, Batch(scenario, range(start, stop)))
     return dict(
         sorted(tasks.items(), key=lambda item: repr(world_key(item[1].batch.scenario, item[1].batch.trials[0])))

@@ -42,7 +42,7 @@ def is_named(spec: str) -> bool:
 
 
 def load_layout(spec: str, spacing: float = HERA_SPACING) -> Layout:
-    """`spec` is "hex:19", "grid:8x8", "hera350", or a CSV file with columns east, north and optionally up, number and name."""
+    """`spec` is "hex:19", "grid:8x8", "hera350", or a CSV of east, north and optionally up, number and name."""
     if not is_named(spec):
         if not Path(spec).is_file():
             raise InputError(f"the layout '{spec}' is not like hex:19, grid:8x8 or hera350, and is not a file")

@@ -56,7 +56,8 @@ def resolution_for(longest_baseline: float, frequency: float) -> int:
     nside = 2 ** int(np.ceil(np.log2(max(wavelengths / 0.45, 128))))
     if nside > _MAX_NSIDE:
         raise InputError(
-            f"baselines of {wavelengths:.0f} wavelengths are beyond the diffuse simulation's limit of {0.45 * _MAX_NSIDE:.0f}"
+            f"baselines of {wavelengths:.0f} wavelengths are beyond the diffuse simulation's limit of "
+            f"{0.45 * _MAX_NSIDE:.0f}"
         )
     return nside
 

@@ -169,7 +169,7 @@ def _minimise(
         diagonal_curvature(objective, diagonal)
         block = _holding_block(directions, diagonal)
         value, _, status = descend(objective, x, value, gradient, diagonal, block, 0.5, n_steps, limit)
-        if status == ARRIVED or status == STUCK:
+        if status in (ARRIVED, STUCK):
             break
     # Phases that follow the position errors pass for a bright sky, which would throw the amplitude and slopes.
     for j in range(len(steps)):

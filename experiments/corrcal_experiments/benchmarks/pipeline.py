@@ -121,7 +121,8 @@ def large_rows() -> Iterator[Row]:
         command, work = _save(simulated, folder), "corrcal calibrate, HERA-350 × 256 channels, two workers"
         seconds, memory = _run([*command, "--times", "0", "--workers", "2"])
         uvcal = read_uvcal(Path(folder, "gains.calh5"))
-        note = f"gain error {_error(uvcal.gain_array[:, :, 0, 0].T, simulated, groups):.2%}, {uvcal.flag_array.mean():.1%} flagged"
+        error = _error(uvcal.gain_array[:, :, 0, 0].T, simulated, groups)
+        note = f"gain error {error:.2%}, {uvcal.flag_array.mean():.1%} flagged"
         yield Row(work, seconds, "s", "the target", 30, 1, note)
         yield Row("its memory, all processes", memory, "GB", "the target", 2, 1)
         two, one = (_run([*command, "--workers", count])[0] for count in "21")

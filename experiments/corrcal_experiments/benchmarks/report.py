@@ -69,6 +69,9 @@ def run_benchmarks(output: Path, parts: list[str] | None, progress: Progress) ->
     text = markdown(table.astype({"limit": object}).fillna({"limit": ""}))
     write_text(
         output / "README.md",
-        f"# Benchmarks\n\n{machine['processor']}, {machine['cores']} cores.\n\n{text}\n\n![Benchmarks](benchmark.png)\n",
+        "# Benchmarks\n\n"
+        f"{machine['processor']}, {machine['cores']} cores.\n\n"
+        f"{text}\n\n"
+        "![Benchmarks](benchmark.png)\n",
     )
     return text

@@ -71,7 +71,8 @@ SUITE = Suite(
     draw=draw,
     size=(8, 3.3),
     describe=lambda tables, p: (
-        f"The 19-element hexagon at its true gains, with no sources and a signal-to-noise of 10. The right panel has {p['trials']} trials."
+        "The 19-element hexagon at its true gains, with no sources and a signal-to-noise of 10. The right panel has "
+        f"{p['trials']} trials."
     ),
     claims=claims,
 )

@@ -145,10 +145,16 @@ def losses(medians: pd.DataFrame) -> pd.DataFrame:
                     for name, value in zip(_AXES, worst, strict=True)
                     if value != getattr(_BASE, name)
                 )
-                rows.append({
-                    "method": method, "metric": metric, "loses in": f"{(ratio > 1.1).sum()} of {len(ratio)} conditions",
-                    "worst ratio": round(ratio.max(), 2), "to": others.loc[worst].idxmin(), "at": where or "the base",
-                })  # fmt: skip
+                rows.append(
+                    {
+                        "method": method,
+                        "metric": metric,
+                        "loses in": f"{(ratio > 1.1).sum()} of {len(ratio)} conditions",
+                        "worst ratio": round(ratio.max(), 2),
+                        "to": others.loc[worst].idxmin(),
+                        "at": where or "the base",
+                    }
+                )
     return pd.DataFrame(rows)
 
 
@@ -156,15 +162,19 @@ def describe(tables: Tables, p: Parameters) -> str:
     absent = "" if p["hera_cal"] else f" **hera_cal was not run**: {hera_extra.HOW_TO_INSTALL}."
     lost = losses(tables["medians"])
     return (
-        f"{p['trials']} average fields with diffuse emission, seen by {p['layout']} in {p['channels']} channels over 140 to 165 MHz, with delays to ±100 ns. "
-        "Every method starts cold, with the same catalogue, beam and surveyed positions, and none has a diffuse map. hera_cal's absolute calibration "
-        f"and the sky-based solve use baselines over {contest.MIN_MODEL_BASELINE:g} m. CorrCal is `corrcal.calibrate` with its defaults: the paper's zero-mean "
-        f"likelihood, or `flux_error={contest.TRUSTED_TO}`, alone or with `n_modes=1`. Only the overall phase is aligned with the truth, except in `relative_gain_error`. Leakage is "
-        "the mean delay power of the error in the calibrated foregrounds, from 200 ns beyond each baseline's horizon, over the foregrounds' peak; no gains "
-        f"are smoothed. Times include model visibilities. Points are medians with quartiles.{absent}\n\n"
+        f"{p['trials']} average fields with diffuse emission, seen by {p['layout']} in {p['channels']} channels over "
+        "140 to 165 MHz, with delays to ±100 ns. Every method starts cold, with the same catalogue, beam and "
+        "surveyed positions, and none has a diffuse map. hera_cal's absolute calibration and the sky-based solve use "
+        f"baselines over {contest.MIN_MODEL_BASELINE:g} m. CorrCal is `corrcal.calibrate` with its defaults: the "
+        f"paper's zero-mean likelihood, or `flux_error={contest.TRUSTED_TO}`, alone or with `n_modes=1`. Only the "
+        "overall phase is aligned with the truth, except in `relative_gain_error`. Leakage is the mean delay power "
+        "of the error in the calibrated foregrounds, from 200 ns beyond each baseline's horizon, over the "
+        "foregrounds' peak; no gains are smoothed. Times include model visibilities. Points are medians with "
+        f"quartiles.{absent}\n\n"
         f"**Base conditions** ({', '.join(f'{name} {value:g}' for name, value in _BASE._asdict().items())}):\n\n"
         f"{markdown(_along(tables['medians'], None).drop(columns=list(_AXES)))}\n\n"
-        f"**Where CorrCal loses** by more than 10% to the best other method:\n\n{markdown(lost) if len(lost) else 'Nowhere.'}"
+        "**Where CorrCal loses** by more than 10% to the best other method:\n\n"
+        f"{markdown(lost) if len(lost) else 'Nowhere.'}"
     )
 
 

@@ -64,11 +64,15 @@ def claims(tables: Tables) -> list[Claim]:
     return [
         Claim("Correlation of baselines whose kernels do not overlap", "0", apart, "under 0.001", apart < 1e-3),
         Claim(
-            "Correlation of neighbouring groups, 14 m dishes at 14.6 m", "taken as 0", neighbours, "under 0.01", neighbours < 0.01,
-            "A kernel's radius is one dish diameter, so groups overlap unless they are two diameters apart. Leaving that "
-            "correlation out loses a little information, and Figure 4 shows that it does not bias the gains.",
+            "Correlation of neighbouring groups, 14 m dishes at 14.6 m",
+            "taken as 0",
+            neighbours,
+            "under 0.01",
+            neighbours < 0.01,
+            "A kernel's radius is one dish diameter, so groups overlap unless they are two diameters apart. Leaving "
+            "that correlation out loses a little information, and Figure 4 shows that it does not bias the gains.",
         ),
-    ]  # fmt: skip
+    ]
 
 
 def describe(tables: Tables, parameters: Parameters) -> str:

@@ -58,11 +58,22 @@ def claims(tables: Tables) -> list[Claim]:
     exponent, fast = np.polyfit(np.log(large.index), np.log(large["Likelihood"]), 1)[0], times[FAST].iloc[-1]
     return [
         Claim(
-            "Exponent of the likelihood's time against antennas, from 100 up", "2", exponent, "within 0.3", abs(exponent - 2) < 0.3,
-            "Overheads flatten the curve for small arrays, and it steepens where the arrays outgrow the processor's cache.",
+            "Exponent of the likelihood's time against antennas, from 100 up",
+            "2",
+            exponent,
+            "within 0.3",
+            abs(exponent - 2) < 0.3,
+            "Overheads flatten the curve for small arrays, and it steepens where the arrays outgrow the processor's "
+            "cache.",
         ),
-        Claim(f"Seconds for the likelihood and gradient at {times.index[-1]} antennas", "0.125 + 0.19", fast, "no slower", fast <= 0.315),
-    ]  # fmt: skip
+        Claim(
+            f"Seconds for the likelihood and gradient at {times.index[-1]} antennas",
+            "0.125 + 0.19",
+            fast,
+            "no slower",
+            fast <= 0.315,
+        ),
+    ]
 
 
 def describe(tables: Tables, parameters: Parameters) -> str:

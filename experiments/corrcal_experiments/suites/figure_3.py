@@ -71,9 +71,17 @@ def draw(canvas: Any, tables: Tables) -> None:
         )
         shown = shown[shown[column] >= 0.1].sort_values(column)
         dots = axes.scatter(
-            shown.east_deg, shown.north_deg, (3 * np.sqrt(shown[column])).clip(max=50), shown[column], cmap="viridis", norm="log",
-            vmin=0.1, vmax=sources.flux_jy.max(), linewidths=0, rasterized=True,
-        )  # fmt: skip
+            shown.east_deg,
+            shown.north_deg,
+            (3 * np.sqrt(shown[column])).clip(max=50),
+            shown[column],
+            cmap="viridis",
+            norm="log",
+            vmin=0.1,
+            vmax=sources.flux_jy.max(),
+            linewidths=0,
+            rasterized=True,
+        )
         axes.set(title=title, xlabel="East of zenith (deg)", aspect="equal")
     panels[0].set_ylabel("North of zenith (deg)")
     canvas.colorbar(dots, ax=panels, label="Source flux density (Jy)", pad=0.01, shrink=0.8)
@@ -100,8 +108,8 @@ def describe(tables: Tables, parameters: Parameters) -> str:
     sources = tables["sources"]
     share = (sources.apparent_jy[sources.modelled] ** 2).sum() / (sources.apparent_jy**2).sum()
     return (
-        f"A bright field of {len(sources):,} sources, drawn as dots from 0.1 Jy up. Its extra source has {sources.flux_jy.max():,.0f} Jy. "
-        f"The ten modelled sources hold {share:.2%} of the sources' apparent power."
+        f"A bright field of {len(sources):,} sources, drawn as dots from 0.1 Jy up. Its extra source has "
+        f"{sources.flux_jy.max():,.0f} Jy. The ten modelled sources hold {share:.2%} of the sources' apparent power."
     )
 
 

@@ -25,10 +25,16 @@ def tasks(p: Parameters) -> dict[str, list[Batch]]:
     """One for each sky, with all of Table 1's settings, each of which has its own gains and noise."""
     batches: dict[str, list[Batch]] = {}
     for number, (field, n_sources, flux_error) in enumerate(product(FIELDS, p["n_sources"], p["flux_errors"])):
-        scenario = Scenario(
-            field=field, n_sources=n_sources, flux_error=flux_error, snr=p["snr"], noise_draws=p["noise_draws"],
-            trials_per_sky=p["trials"], seed=1000 * p["seed"] + number, sky_seed=p["seed"],
-        )  # fmt: skip
+        scenario = Scenario().but(
+            field=field,
+            n_sources=n_sources,
+            flux_error=flux_error,
+            snr=p["snr"],
+            noise_draws=p["noise_draws"],
+            trials_per_sky=p["trials"],
+            seed=1000 * p["seed"] + number,
+            sky_seed=p["seed"],
+        )
         for sky in range(p["skies"]):
             batches.setdefault(f"{field}-{sky}", []).append(
                 Batch(scenario, range(sky * p["trials"], (sky + 1) * p["trials"]))
@@ -51,7 +57,8 @@ def _drawn(solved: Solved) -> pd.DataFrame:
 
 
 def compute(batches: list[Batch]) -> Tables:
-    kept, rows, drawn = ["trial", "converged", "n_evaluations", *_KINDS, "redundant_chi2_per_dof"], [], []
+    kept, rows = ["trial", "converged", "n_evaluations", *_KINDS, "redundant_chi2_per_dof"], []
+    drawn: list[pd.DataFrame] = []
     for batch in batches:
         solutions = solve_batch(batch)
         rows.append(metrics(solutions)[kept].assign(**{name: getattr(batch.scenario, name) for name in _SETTING}))
@@ -99,13 +106,18 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
         ):
             histograms.append(_histogram(data, trials, edges).assign(statistic=column, quantity=quantity))
     settings = trials.groupby(_SETTING).agg(
-        n_solves=("converged", "size"), n_converged=("converged", "sum"), mean_chi2_per_dof=("chi2_per_dof", "mean"),
-        error_of_mean=("chi2_per_dof", "sem"), median_evaluations=("n_evaluations", "median"),
-    )  # fmt: skip
+        n_solves=("converged", "size"),
+        n_converged=("converged", "sum"),
+        mean_chi2_per_dof=("chi2_per_dof", "mean"),
+        error_of_mean=("chi2_per_dof", "sem"),
+        median_evaluations=("n_evaluations", "median"),
+    )
     distributions = (
-        f"Normal(1, {instrument.AMPLITUDE_SCATTER}²)", "Uniform(0, 2π)",
-        f"Normal(1, {instrument.START_AMPLITUDE_ERROR}²)", f"Normal(0, {instrument.START_PHASE_ERROR}²)",
-    )  # fmt: skip
+        f"Normal(1, {instrument.AMPLITUDE_SCATTER}²)",
+        "Uniform(0, 2π)",
+        f"Normal(1, {instrument.START_AMPLITUDE_ERROR}²)",
+        f"Normal(0, {instrument.START_PHASE_ERROR}²)",
+    )
     drawn = raw["drawn"].agg(["mean", "std"]).T.add_prefix("drawn_")
     return {
         "histograms": pd.concat(histograms),
@@ -129,7 +141,7 @@ def draw(canvas: Any, tables: Tables) -> None:
     dofs, x = tables["totals"].set_index("statistic").dof, np.linspace(0.65, 1.35, 300)
     for column, (label, colour) in _KINDS.items():
         for axes, quantity in ((top, "chi2"), (bottom, "p")):
-            bins = tables["histograms"].query("statistic == @column and quantity == @quantity")
+            bins = tables["histograms"].groupby(["statistic", "quantity"]).get_group((column, quantity))
             edges = [*bins.low, bins.high.iloc[-1]]
             axes.stairs(
                 bins.most,
@@ -169,26 +181,56 @@ def claims(tables: Tables) -> list[Claim]:
     worst_error, worst_sources = ((means - 1).abs().max() for means in (by_error, by_sources))
     few = "At the quick scale each mean has a sampling error that is a good part of the criterion."
     return [
-        Claim("Mean χ²/DoF of calibrated visibilities", "1", calibrated["mean"], "within 1%", abs(calibrated["mean"] - 1) < 0.01),
-        Claim("Largest departure of that mean from 1, over flux errors", "none", worst_error, "under 1%", worst_error < 0.01, few),
-        Claim("Largest departure of that mean from 1, over numbers of sources", "none", worst_sources, "under 1%", worst_sources < 0.01, few),
         Claim(
-            "p-values are uniform (Kolmogorov–Smirnov p)", "uniform", calibrated.ks_p, "above 0.01", calibrated.ks_p > 0.01,
-            f"The paper's {calibrated.dof:.0f} degrees of freedom are approximate, because gain errors also move the groups' means "
-            f"by an amount that depends on the sky. The mean χ² is {calibrated['mean'] * calibrated.dof:.2f} ± "
-            f"{calibrated.error_of_mean * calibrated.dof:.2f}, and the distributions differ by at most {calibrated.ks_distance:.3f}: "
-            f"enough for a test on this many solves, though hard to see. The scatter within groups, whose count of {scatter.dof:.0f} is "
-            f"exact, has a mean of {scatter['mean'] * scatter.dof:.2f} ± {scatter.error_of_mean * scatter.dof:.2f} and p = {scatter.ks_p:.2g}.",
+            "Mean χ²/DoF of calibrated visibilities",
+            "1",
+            calibrated["mean"],
+            "within 1%",
+            abs(calibrated["mean"] - 1) < 0.01,
         ),
-    ]  # fmt: skip
+        Claim(
+            "Largest departure of that mean from 1, over flux errors",
+            "none",
+            worst_error,
+            "under 1%",
+            worst_error < 0.01,
+            few,
+        ),
+        Claim(
+            "Largest departure of that mean from 1, over numbers of sources",
+            "none",
+            worst_sources,
+            "under 1%",
+            worst_sources < 0.01,
+            few,
+        ),
+        Claim(
+            "p-values are uniform (Kolmogorov–Smirnov p)",
+            "uniform",
+            calibrated.ks_p,
+            "above 0.01",
+            calibrated.ks_p > 0.01,
+            f"The paper's {calibrated.dof:.0f} degrees of freedom are approximate, because gain errors also move the "
+            "groups' means by an amount that depends on the sky. The mean χ² is "
+            f"{calibrated['mean'] * calibrated.dof:.2f} ± {calibrated.error_of_mean * calibrated.dof:.2f}, and the "
+            f"distributions differ by at most {calibrated.ks_distance:.3f}: enough for a test on this many solves, "
+            f"though hard to see. The scatter within groups, whose count of {scatter.dof:.0f} is exact, has a mean of "
+            f"{scatter['mean'] * scatter.dof:.2f} ± {scatter.error_of_mean * scatter.dof:.2f} and p = "
+            f"{scatter.ks_p:.2g}.",
+        ),
+    ]
 
 
 def describe(tables: Tables, p: Parameters) -> str:
     return (
-        f"The 19-element hexagon with all 171 baselines and one diffuse mode, at a signal-to-noise of {p['snr']:g} (mean amplitude over σ). "
-        f"Each of the 72 settings has {p['skies']} skies × {p['trials']} sets of gains × {p['noise_draws']} draws of noise. "
-        f"`redundant_chi2_per_dof` is the scatter within groups.\n\n{markdown(tables['totals'])}\n\n"
-        f"**Table 1**\n\n{markdown(tables['table-1'])}\n\n**Table 2**\n\n{markdown(tables['table-2'])}"
+        f"The 19-element hexagon with all 171 baselines and one diffuse mode, at a signal-to-noise of {p['snr']:g} "
+        f"(mean amplitude over σ). Each of the 72 settings has {p['skies']} skies × {p['trials']} sets of gains × "
+        f"{p['noise_draws']} draws of noise. `redundant_chi2_per_dof` is the scatter within groups.\n\n"
+        f"{markdown(tables['totals'])}\n\n"
+        "**Table 1**\n\n"
+        f"{markdown(tables['table-1'])}\n\n"
+        "**Table 2**\n\n"
+        f"{markdown(tables['table-2'])}"
     )
 
 

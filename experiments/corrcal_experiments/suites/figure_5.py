@@ -159,7 +159,7 @@ def draw(canvas: Any, tables: Tables) -> None:
             rasterized=True,
         )
         ordered, centres = np.sort(share, axis=None)[::-1], 50 * (_EDGES[1:] + _EDGES[:-1])
-        level = ordered[min(np.searchsorted(ordered.cumsum(), 0.68), len(ordered) - 1)]
+        level = ordered[np.searchsorted(ordered.cumsum()[:-1], 0.68)]
         axes.contour(centres, centres, share, [level], colors=COLOURS[3], linewidths=1.8)
         for snr, colour in zip(_CIRCLES, (COLOURS[0], COLOURS[5], COLOURS[2], COLOURS[1]), strict=True):
             axes.plot(
@@ -180,16 +180,18 @@ def draw(canvas: Any, tables: Tables) -> None:
 def claims(tables: Tables) -> list[Claim]:
     table, checks, found = tables["table-3"].set_index("way"), tables["checks"].median(), []
     open_settings = (
-        "The paper does not give its noise level, its bright source's position or its choice of baselines, and its solver stops "
-        "before the softest directions have settled; ours are fixed as stated below, and converge. "
+        "The paper does not give its noise level, its bright source's position or its choice of baselines, and its "
+        "solver stops before the softest directions have settled; ours are fixed as stated below, and converge. "
     )
     for way, row in table.iterrows():
         for name, paper in zip(("amplitude", "phase"), WAYS[str(way)][1:], strict=True):
             ours = row[f"{name}_error"]
             why = open_settings + (
-                f"This error lies mostly in two directions, phases proportional to each antenna's position error: without them it is {row.phase_error_less_offsets:.2g}."
-                if name == "phase" and way in ("Exact positions", "With sources") else "The table by field shows how much it depends on the sky."
-            )  # fmt: skip
+                "This error lies mostly in two directions, phases proportional to each antenna's position error: "
+                f"without them it is {row.phase_error_less_offsets:.2g}."
+                if name == "phase" and way in ("Exact positions", "With sources")
+                else "The table by field shows how much it depends on the sky."
+            )
             found.append(
                 Claim(
                     f"Table 3, {way}: median {name} error",
@@ -230,7 +232,10 @@ def claims(tables: Tables) -> list[Claim]:
             radii.iloc[-1] < radii.iloc[-2],
         )
     )
-    sidelobes = "The fourth mode is second order in the offsets, so it weights the Airy beam's far sidelobes heavily, and depends on how far out they are integrated. We go to the horizon."
+    sidelobes = (
+        "The fourth mode is second order in the offsets, so it weights the Airy beam's far sidelobes heavily, and "
+        "depends on how far out they are integrated. We go to the horizon."
+    )
     for name, column, paper in (
         ("first", "fourth_over_first", 1e-8),
         ("second and third", "fourth_over_next_two", 1e-4),
@@ -251,12 +256,14 @@ def claims(tables: Tables) -> list[Claim]:
 def describe(tables: Tables, p: Parameters) -> str:
     absent = "" if p["hera_cal"] else f" **hera_cal was not run**: {hera_extra.HOW_TO_INSTALL}."
     return (
-        f"{3 * p['skies'] * p['simulations']:,} simulations at a signal-to-noise of {BASE.snr:g}, without groups of fewer than five baselines. "
-        "The diffuse map has nside 512 and fades out 23° from the zenith. Visibilities come from a Taylor series in the position errors; "
-        f"on the first simulation of each sky it differs from matvis by at most {tables['checks'].matvis_difference_in_sigma.max():.1g} σ. "
-        f"A circle of radius 1/SNR holds 63% of complex noise at that signal-to-noise.{absent}\n\n"
-        "**Table 3.** Medians, with the bounds that hold 95%. `phase_error_less_offsets` is the phase error without the two directions "
-        f"proportional to the position errors.\n\n{markdown(tables['table-3'].drop(columns='n_residuals'))}"
+        f"{3 * p['skies'] * p['simulations']:,} simulations at a signal-to-noise of {BASE.snr:g}, without groups of "
+        "fewer than five baselines. The diffuse map has nside 512 and fades out 23° from the zenith. Visibilities "
+        "come from a Taylor series in the position errors; on the first simulation of each sky it differs from "
+        f"matvis by at most {tables['checks'].matvis_difference_in_sigma.max():.1g} σ. A circle of radius 1/SNR holds "
+        f"63% of complex noise at that signal-to-noise.{absent}\n\n"
+        "**Table 3.** Medians, with the bounds that hold 95%. `phase_error_less_offsets` is the phase error without "
+        "the two directions proportional to the position errors.\n\n"
+        f"{markdown(tables['table-3'].drop(columns='n_residuals'))}"
     )
 
 

@@ -106,7 +106,10 @@ def claims(tables: Tables) -> list[Claim]:
         tables["trials"].set_index("assumed_snr").loc[SHOWN_SNR],
         "a synthetic stand-in sky" if tables["sky"].stand_in[0] else "the real sky",
     )
-    why = "Without noise in the data, the error is set by the noise that the model assumes, which the paper does not give: see the trend."
+    why = (
+        "Without noise in the data, the error is set by the noise that the model assumes, which the paper does not "
+        "give: see the trend."
+    )
     return [
         Claim(
             f"Gain {name} error on {label}",
@@ -126,11 +129,13 @@ def describe(tables: Tables, p: Parameters) -> str:
         sky.stand_in
     )
     return (
-        f"{warning}The 61-element hexagon at LST 2h and 151 MHz, with ten modelled sources and the map's all-sky spectrum. The sky is "
-        f"{sky['map']} and {sky.catalog}; {sky.n_above_horizon:,} sources are above the horizon, where the paper has about 161,000. "
-        "The data have no noise, so the errors fall as the square of the noise that the model assumes, and agreement with the paper "
-        f"depends on that choice, fixed here at a signal-to-noise of {SHOWN_SNR:,.0f}. The solver's tolerance is {p['tolerance']:g}. "
-        f"The all-sky spectrum is mostly the Galactic plane's, so the gains' `flux_scale` is far from 1.\n\n{markdown(tables['trials'])}"
+        f"{warning}The 61-element hexagon at LST 2h and 151 MHz, with ten modelled sources and the map's all-sky "
+        f"spectrum. The sky is {sky['map']} and {sky.catalog}; {sky.n_above_horizon:,} sources are above the horizon, "
+        "where the paper has about 161,000. The data have no noise, so the errors fall as the square of the noise "
+        "that the model assumes, and agreement with the paper depends on that choice, fixed here at a "
+        f"signal-to-noise of {SHOWN_SNR:,.0f}. The solver's tolerance is {p['tolerance']:g}. The all-sky spectrum is "
+        "mostly the Galactic plane's, so the gains' `flux_scale` is far from 1.\n\n"
+        f"{markdown(tables['trials'])}"
     )
 
 

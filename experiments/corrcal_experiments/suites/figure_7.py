@@ -24,10 +24,16 @@ def tasks(p: Parameters) -> dict[str, tuple[str, Batch]]:
     """All share one set of true gains and starts."""
     found = {}
     for method, (number, name), n_sources in product(reversed(_SOLVERS), enumerate(FIELDS), (1, 10)):
-        scenario = Scenario(
-            field=FIELDS[name], bright_within_deg=3.0, n_sources=n_sources, method=method, starts=p["starts"],  # type: ignore[arg-type]
-            noise_draws=p["noise_draws"][method], seed=p["seed"], sky_seed=1000 * p["seed"] + number,
-        )  # fmt: skip
+        scenario = Scenario().but(
+            field=FIELDS[name],
+            bright_within_deg=3.0,
+            n_sources=n_sources,
+            method=method,
+            starts=p["starts"],
+            noise_draws=p["noise_draws"][method],
+            seed=p["seed"],
+            sky_seed=1000 * p["seed"] + number,
+        )
         found[f"{name}-{n_sources}-{method}"] = name, Batch(scenario, range(1))
     return found
 
@@ -63,13 +69,19 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
     lowest = trials[trials.method == "corrcal"].groupby(["field", "n_sources", "noise_draw"]).nll.min().rename("lowest")
     for case, some in trials.join(lowest, on=["field", "n_sources", "noise_draw"]).groupby(_CASE):
         east, north = some[_POINTING].mean()
-        rows.append({
-            **dict(zip(_CASE, case, strict=True)), "n_solves": len(some), "n_unconverged": int((~some.converged).sum()),
-            "median_evaluations": some.n_evaluations.median(), "nll_above_minimum": (some.nll - some.lowest).median(),
-            "east_arcmin": east, "north_arcmin": north,
-            "scatter_over_starts": np.sqrt(some.groupby("start")[_POINTING].mean().var().sum()),
-            "scatter_over_noise": np.sqrt(some.groupby("start")[_POINTING].var().mean().sum()),
-        })  # fmt: skip
+        rows.append(
+            {
+                **dict(zip(_CASE, case, strict=True)),
+                "n_solves": len(some),
+                "n_unconverged": int((~some.converged).sum()),
+                "median_evaluations": some.n_evaluations.median(),
+                "nll_above_minimum": (some.nll - some.lowest).median(),
+                "east_arcmin": east,
+                "north_arcmin": north,
+                "scatter_over_starts": np.sqrt(some.groupby("start")[_POINTING].mean().var().sum()),
+                "scatter_over_noise": np.sqrt(some.groupby("start")[_POINTING].var().mean().sum()),
+            }
+        )
     return {**raw, "trials": trials.drop(columns="nll"), "cases": pd.DataFrame(rows)}
 
 
@@ -147,27 +159,59 @@ def claims(tables: Tables) -> list[Claim]:
         table.loc["C"].scatter_over_starts.min() / table.loc["C"].scatter_over_noise.max() for table in (ours, theirs)
     )
     early = (
-        f"The clusters come from conjugate gradient stopping early, {theirs.loc['C'].nll_above_minimum.max():.2g} above the minimum of the nll. "
-        f"A converged solve reaches one point from every start, but that point is {np.hypot(*centres.loc['C', 1]):.1f}′ from the truth with one source and "
-        f"{np.hypot(*centres.loc['C', 10]):.1f}′ with ten. So the slope is poorly constrained, as the paper says, and the error ellipse is what shows it."
+        f"The clusters come from conjugate gradient stopping early, {theirs.loc['C'].nll_above_minimum.max():.2g} "
+        "above the minimum of the nll. A converged solve reaches one point from every start, but that point is "
+        f"{np.hypot(*centres.loc['C', 1]):.1f}′ from the truth with one source and "
+        f"{np.hypot(*centres.loc['C', 10]):.1f}′ with ten. So the slope is poorly constrained, as the paper says, and "
+        "the error ellipse is what shows it."
     )
     return [
-        Claim("Bright fields: scatter of the pointing over starts, in arcmin", "one cluster", bright, "under 0.1", bright < 0.1),
-        Claim("Bright fields: shift from 1 to 10 sources, over the scatter from noise", "distinct clusters", moved, "above 3", moved > 3,
-              "The bright source outshines the next nine so far that adding them moves the slope by less than the noise does."),
-        Claim("Quiet field, conjugate gradient: scatter over starts, over that from noise", "ten clusters", stalled, "above 1", stalled > 1,
-              "Where conjugate gradient stops depends on rounding, and so on the draw of noise; here that scatters it more than the starts do."),
-        Claim("Quiet field, converged: scatter over starts, over that from noise", "ten clusters", quiet, "above 1", quiet > 1, early),
-    ]  # fmt: skip
+        Claim(
+            "Bright fields: scatter of the pointing over starts, in arcmin",
+            "one cluster",
+            bright,
+            "under 0.1",
+            bright < 0.1,
+        ),
+        Claim(
+            "Bright fields: shift from 1 to 10 sources, over the scatter from noise",
+            "distinct clusters",
+            moved,
+            "above 3",
+            moved > 3,
+            "The bright source outshines the next nine so far that adding them moves the slope by less than the "
+            "noise does.",
+        ),
+        Claim(
+            "Quiet field, conjugate gradient: scatter over starts, over that from noise",
+            "ten clusters",
+            stalled,
+            "above 1",
+            stalled > 1,
+            "Where conjugate gradient stops depends on rounding, and so on the draw of noise; here that scatters it "
+            "more than the starts do.",
+        ),
+        Claim(
+            "Quiet field, converged: scatter over starts, over that from noise",
+            "ten clusters",
+            quiet,
+            "above 1",
+            quiet > 1,
+            early,
+        ),
+    ]
 
 
 def describe(tables: Tables, p: Parameters) -> str:
     draws = p["noise_draws"]
     return (
-        "The 19-element hexagon at a signal-to-noise of 700; fields A and B have their bright source within 3° of the zenith. A pointing error is "
-        f"the apparent shift of a source. The converged solver has {draws['corrcal']} draws of noise × {p['starts']} starts. **Conjugate gradient runs "
-        f"on the first {draws['conjugate_gradient']} draws only**, since it is thousands of times slower; it has scipy's defaults and σ_phs = 1, and counts "
-        f"as unconverged where scipy reports no success. The images are of the true visibilities. Scatters are in arcmin.\n\n{markdown(tables['cases'])}"
+        "The 19-element hexagon at a signal-to-noise of 700; fields A and B have their bright source within 3° of "
+        f"the zenith. A pointing error is the apparent shift of a source. The converged solver has {draws['corrcal']} "
+        f"draws of noise × {p['starts']} starts. **Conjugate gradient runs on the first {draws['conjugate_gradient']} "
+        "draws only**, since it is thousands of times slower; it has scipy's defaults and σ_phs = 1, and counts as "
+        "unconverged where scipy reports no success. The images are of the true visibilities. Scatters are in "
+        "arcmin.\n\n"
+        f"{markdown(tables['cases'])}"
     )
 
 

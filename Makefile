@@ -1,0 +1,71 @@
+PYTHON ?= python3
+VENV ?= .venv
+SCALE ?= quick
+
+BIN := $(VENV)/bin
+READY := $(VENV)/installed
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+EXPERIMENTS := $(BIN)/corrcal-experiments
+OPTIONS = $(if $(OUTPUT),--output "$(OUTPUT)") $(if $(WORKERS),--workers $(WORKERS)) $(if $(FRESH),--overwrite) $(ARGS)
+SUITES := figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 figure-7 table-1 table-2 table-3 appendix comparison
+
+.PHONY: help install test lint reproduce $(SUITES) sweep benchmark data clean
+
+help:
+	@echo "make install       create the environment in $(VENV); every other target does so too"
+	@echo "make test          run the tests"
+	@echo "make lint          run ruff, mypy and the import contracts"
+	@echo "make reproduce     run every suite into results/$(SCALE)"
+	@echo "make figure-N      one figure of the paper, N from 1 to 7"
+	@echo "make table-N       one table of the paper, N from 1 to 3"
+	@echo "make appendix      the paper's redundant limit"
+	@echo "make comparison    CorrCal beside hera_cal and sky-based calibration"
+	@echo "make sweep FILE=F  a parameter sweep; see experiments/sweeps"
+	@echo "make benchmark     speed and memory, into results/benchmark"
+	@echo "make data          download GSM2008 and GLEAM for Figure 6"
+	@echo "make clean         remove the environment; results stay"
+	@echo
+	@echo "Variables: SCALE=quick|paper, OUTPUT=DIR, WORKERS=N, FRESH=1 (discard finished trials),"
+	@echo "ARGS='more flags', PYTHON=python3.12"
+
+install: $(READY)
+
+$(READY): pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("CorrCal needs Python 3.11 or later: set PYTHON")'
+	@echo "Installing into $(VENV), which takes a few minutes the first time"
+	@test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	@$(INSTALL) -c constraints.txt -e '.[dev]' || \
+		{ echo "The pinned versions do not install here, so pip chooses others"; $(INSTALL) -e '.[dev]'; }
+	@$(INSTALL) -c constraints.txt -e '.[hera]' || \
+		echo "The hera extra did not install (it needs a C compiler): carrying on without hera_cal and hera_sim"
+	@touch $@
+
+# Compile the kernels once, before the test processes would each do so.
+test: $(READY)
+	$(BIN)/python tests/warm_up.py
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadscope $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+reproduce: $(READY)
+	@$(EXPERIMENTS) run all --scale $(SCALE) $(OPTIONS)
+
+$(SUITES): $(READY)
+	@$(EXPERIMENTS) run $@ --scale $(SCALE) $(OPTIONS)
+
+sweep: $(READY)
+	@test -n "$(FILE)" || { echo "Name a sweep file, as in: make sweep FILE=experiments/sweeps/position-errors.toml"; exit 2; }
+	@$(EXPERIMENTS) sweep "$(FILE)" $(OPTIONS)
+
+benchmark: $(READY)
+	@$(EXPERIMENTS) benchmark $(if $(OUTPUT),--output "$(OUTPUT)") $(ARGS)
+
+data: $(READY)
+	@$(EXPERIMENTS) data
+
+clean:
+	rm -rf $(VENV) build corrcal.egg-info
