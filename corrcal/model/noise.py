@@ -57,18 +57,24 @@ def antenna_noise(squares: np.ndarray, ant1: np.ndarray, ant2: np.ndarray, n_ant
 
     def by_antenna(values: np.ndarray) -> np.ndarray:
         sums = sum(np.bincount(end, values.ravel(), n_channels * n_antennas) for end in ends)
-        return uniform_filter1d(np.reshape(sums, (n_channels, n_antennas)), _WINDOW, axis=0, mode="constant")
+        return np.reshape(sums, (n_channels, n_antennas))
+
+    def smoothed(sums: np.ndarray) -> np.ndarray:
+        return uniform_filter1d(sums, _WINDOW, axis=0, mode="constant")
 
     counts = by_antenna(known)
-    seen = counts > 0.5 / _WINDOW
-    counts[~seen] = 1.0
+    seen = smoothed(counts) > 0.5 / _WINDOW
+    total = np.where(seen, smoothed(counts), 1.0)
     factor = np.full(counts.shape, np.sqrt(np.median(squares[known])))
     for step in range(12):
         ratio = squares / (factor[:, ant1] * factor[:, ant2])
         if step < 4:  # logarithms find the level whatever the outliers; 0.577 is their bias for noise
-            factor *= np.exp(0.6 * by_antenna(np.log(np.where(known, ratio, 1.0)) + 0.577 * known) / counts)
+            logs = by_antenna(np.log(np.where(known, ratio, 1.0))) + counts * (np.log(factor) + 0.577)
+            estimate = np.exp(smoothed(logs) / total)
         else:
-            factor *= np.where(seen, by_antenna(np.minimum(ratio, _CLIP)) / counts, 1.0).clip(1e-3) ** 0.6
+            estimate = smoothed(factor * by_antenna(np.minimum(ratio, _CLIP))) / total
+        # Both ends of a baseline move at once, so a whole step would overshoot.
+        factor *= np.where(seen, estimate / factor, 1.0).clip(1e-30) ** 0.6
     # Channels beyond an antenna's last difference take the nearest estimate.
     for antenna in np.flatnonzero(~seen.all(axis=0)):
         good = np.flatnonzero(seen[:, antenna])
