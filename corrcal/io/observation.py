@@ -190,7 +190,9 @@ def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Obs
     measured[tuple(ends.reshape(2, -1))] = True
     if not np.triu(measured | measured.T, 1).any():
         raise InputError("the data hold only autocorrelations: calibration needs cross-correlations")
-    present = list(dict.fromkeys(p for part in parts for p in part.polarizations if p in PARALLEL_HANDS))
+    present = [p for p in parts[0].polarizations if p in PARALLEL_HANDS]
+    if any(part.polarizations != parts[0].polarizations for part in parts):
+        present = [p for p in PARALLEL_HANDS if any(p in part.polarizations for part in parts)]
     if not present:
         raise InputError("the data hold no parallel-hand polarisation (xx, yy, rr or ll), so no feed can be solved")
     rows = nearest(telescope.antenna_numbers.astype(float), numbers, 0.5)

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.ndimage import uniform_filter1d
 
 from corrcal.core.covariance import SkyCovariance
 from corrcal.model.beam import Beam, hemisphere
 from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
+from corrcal.model.excess import excess_power
 from corrcal.model.expansion import Expansion, needed_terms
 from corrcal.model.fringes import fringe_sums
 from corrcal.model.groups import Groups
@@ -63,9 +63,10 @@ class Field:
 
         directions, areas = hemisphere()
         squared_beam = beam.power(directions, self._nodes) ** 2 * areas
-        self._variance = self._unknown_power(power, squared_beam.sum(axis=1))
+        self._unknown = self._unknown_power(power, squared_beam.sum(axis=1))
+        self._spread = self._bright_flux * (sky.flux_error or 1.0)  # each bright source's standard deviation
         # A bright source far from the zenith needs more terms than the beam alone would suggest.
-        share = power[-1, : len(self._bright)] / (power[-1].sum() + np.median(self._variance[frequencies.argmax()]))
+        share = power[-1, : len(self._bright)] / (power[-1].sum() + np.median(self._unknown[frequencies.argmax()]))
         weights = np.concatenate([squared_beam[-1] / squared_beam[-1].sum(), share])
         terms = needed_terms(groups, high, np.concatenate([directions, self._bright.directions]), weights, tolerance)
         self.expansion = Expansion(groups, terms)
@@ -79,7 +80,7 @@ class Field:
         return make_interp_spline(np.log(self._nodes), values, k=min(3, len(values) - 1))(np.log(self.frequencies))
 
     def _unknown_power(self, power: np.ndarray, beam_area: np.ndarray) -> np.ndarray:
-        """(N_freq, N_groups) variance of all that is neither a source's column nor in the mean."""
+        """(N_freq, N_groups) variance of all that is neither among the bright sources nor in the mean."""
         sky, lengths, nodes = self._sky, self.groups.lengths, self._nodes
         if self._map:
             beams = (self._beam.power(self._map.directions, np.array([node]))[0] for node in nodes)
@@ -98,11 +99,10 @@ class Field:
 
         remaining = np.cumsum(power.sum(axis=0)[::-1])[::-1]
         self._n_known = max(int((remaining > _NEGLIGIBLE_POWER * power.sum()).sum()), len(self._bright))
-        white = distrust * power[:, len(self._bright) : self._n_known].sum(axis=1) + power[:, self._n_known :].sum(
-            axis=1
+        listed, rest = (
+            part.sum(axis=1, keepdims=True) for part in np.split(power, [len(self._bright), self._n_known], axis=1)[1:]
         )
-        bright = distrust * (self._bright_flux[:, sky.n_sources :] ** 2).sum(axis=1)
-        return np.exp(self._between_nodes(np.log(smooth + white[:, None] + 1e-30))) + bright[:, None]
+        return np.exp(self._between_nodes(np.log(smooth + distrust * listed + rest + 1e-30)))
 
     @property
     def fixes_phases(self) -> bool:
@@ -134,49 +134,27 @@ class Field:
 
     def power(self, channel: int) -> np.ndarray:
         """(N_groups,) expected |V|²."""
-        if self._sky.flux_error is not None:
-            return self._variance[channel] + np.abs(self.template(channel)) ** 2
-        return self._variance[channel] + (self._bright_flux[channel, : self._sky.n_sources] ** 2).sum()
+        power = self._unknown[channel] + (self._spread[channel] ** 2).sum()
+        return power + np.abs(self.template(channel)) ** 2 if self.has_mean else power
 
-    def excess_power(self, channels: list[int], means: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        """By what factor each group's unknown power exceeds the model's, as a smooth function of length.
+    @property
+    def fits_level(self) -> bool:
+        """Whether the data, against the known sky, set the level of the rest. A map or table otherwise stands."""
+        return self.has_mean or (self.fixes_phases and self._sky.diffuse is DEFAULT_SPECTRUM)
 
-        `means` are group averages (N, N_groups) of some channels, on any flux scale, with their `precision`.
-        """
-        template, variance = np.array([self.template(channel) for channel in channels]), self._variance[channels]
-        columns = ((self._sky.flux_error or 0) ** 2 * self._bright_flux[channels, : self._sky.n_sources] ** 2).sum(
-            axis=1, keepdims=True
-        )
-        excess, window = np.ones(means.shape[1]), max(11, means.shape[1] // 10) | 1
-        for _ in range(3):
-            weight = precision / (1 + precision * (excess * variance + columns))
-            scale = (weight * (means * template.conj()).real).sum(axis=1) / np.maximum(
-                (weight * np.abs(template) ** 2).sum(axis=1), 1e-300
-            )
-            # Where the known sky is all but absent, it cannot set a scale, and the model's level stands.
-            if not np.median(scale) > 0 or (weight * np.abs(template) ** 2).sum(axis=1).mean() < 1:
-                break
-            scale = np.maximum(scale, 0.3 * np.median(scale))[:, None]
-            noise = 1 / np.maximum(precision * scale**2, 1e-300)
-            trust = (variance * excess / (variance * excess + columns + noise)) ** 2
-            ratio = np.where(precision > 0, np.abs(means / scale - template) ** 2 - noise - columns, 0) / variance
-            # Groups come in order of length. One pseudo-measurement of 1 settles those that say nothing.
-            found, total = (
-                uniform_filter1d((trust * value).mean(axis=0), window, mode="reflect") * window + 1
-                for value in (ratio, 1.0)
-            )
-            excess = np.clip(found / total, 0.2, 1e6)
-        return excess
+    def excess_power(self, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """(N_freq, N_groups) factors on the unknown power, from group averages and their inverse variances."""
+        known = np.array([self.template(channel) for channel in range(len(means))])
+        doubt = (self._sky.flux_error or 0) ** 2 * (self._bright_flux**2).sum(axis=1, keepdims=True)
+        return excess_power(means, precision, known, self._unknown, doubt)
 
     def covariance(self, channel: int, excess: np.ndarray | float = 1.0) -> SkyCovariance:
-        sky, frequency, columns = self._sky, self.frequencies[channel], slice(self._sky.n_sources)
-        flux = self._bright_flux[channel, columns] * (1.0 if sky.flux_error is None else sky.flux_error)
-        modes = self.expansion.modes(self._moments[channel], frequency, sky.n_modes)
+        frequency, (columns, others) = self.frequencies[channel], np.split(self._spread[channel], [self._sky.n_sources])
         return self.expansion.covariance(
             frequency,
-            self._bright.directions[columns],
-            flux,
-            excess * self._variance[channel],
-            modes,
+            self._bright.directions[: len(columns)],
+            columns,
+            excess * self._unknown[channel] + others @ others,
+            self.expansion.modes(self._moments[channel], frequency, self._sky.n_modes),
             self._mean(channel),
         )

@@ -49,23 +49,22 @@ def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: An
     """Fill `uvcal`, which holds the plan's metadata. `run` has the command and settings for the record."""
     observation, grid = plan.observation, (len(plan.channels), len(plan.times), len(plan.polarizations))
     arrays: dict[str, Any] = empty_arrays(len(observation.numbers), *grid)
-    gains, held, match = np.ones(arrays["reason"].shape, complex), np.zeros(grid, bool), np.zeros(2)
+    gains, held, matches = np.ones(arrays["reason"].shape, complex), np.zeros(grid, bool), []
     for chunk in plan.chunks:
         where = slice(chunk.start, chunk.stop), chunk.time
         if chunk.key in failures:
             arrays["reason"][:, *where] = Reason.FAILED
             continue
         piece = pieces[chunk.key]
-        match += piece["match"].sum(axis=0)
+        matches += [scores for scores in piece["match"] if scores.any()]
         for name, array in {"gains": gains, "held": held, **arrays}.items():
             if name in ("gains", *PER_GAIN):
                 array[:, *where] = np.moveaxis(piece[name], 0, 2)
             else:
                 array[where] = np.moveaxis(piece[name], 0, 1)
     # Where most channels defy redundancy, the few that pass do so by chance.
-    mostly_bad = (arrays["reason"] == Reason.BAD_FIT).any(axis=0).sum(axis=0) > 0.6 * (arrays["n_evaluations"] > 0).sum(
-        axis=0
-    )
+    n_bad = (arrays["reason"] == Reason.BAD_FIT).any(axis=0).sum(axis=0)
+    mostly_bad = n_bad > 0.6 * (arrays["n_evaluations"] > 0).sum(axis=0)
     arrays["reason"][(arrays["reason"] == Reason.SOLVED) & mostly_bad] = Reason.BAD_FIT
     arrays["reason"][plan.excluded] = Reason.EXCLUDED
     quality = Quality(
@@ -90,7 +89,7 @@ def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: An
         fix_phases(gains[..., feed].T, good[..., feed].T, pinned[..., feed].T, plan.groups, plan.frequencies, reference)
     gains[~good] = 1.0
 
-    messages = concerns(plan, quality, held, match, failures)
+    messages = concerns(plan, quality, held, np.mean(matches or [(0, 0)], axis=0), failures)
     for message in messages:
         warn(message)
     quality.run = {

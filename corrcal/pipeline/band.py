@@ -49,13 +49,13 @@ class Band:
         self.fits: dict[int, Fit] = {}
         self.dropped: dict[int, Reason] = {}
         self.start: Start
-        self._excess: np.ndarray | float = 1.0  # of each group's unknown power over the model's
+        self._excess = np.ones((len(samples.vis), 1))  # of each group's unknown power over the model's
 
     def _channels(self) -> np.ndarray:
         return np.flatnonzero(np.isfinite(self.samples.variance).any(axis=1))
 
     def _fit(self, channel: int, gains: np.ndarray) -> Fit:
-        sky, positions = self.field.covariance(channel, self._excess), self.field.groups.positions
+        sky, positions = self.field.covariance(channel, self._excess[channel]), self.field.groups.positions
         vis, variance, given = self.samples.vis[channel], self.samples.variance[channel], self.start.given[channel]
         solution = solve(
             sky,
@@ -74,22 +74,18 @@ class Band:
         signal = np.vdot(vis, vis / variance).real / np.isfinite(variance).sum() - 1
         return Fit(solution, assessment, (chi2 - dof) / max(signal * dof, 1e-30))
 
-    def group_means(self, channel: int) -> tuple[np.ndarray, np.ndarray]:
+    def group_means(self, channel: int, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Calibrated averages of the groups, and their inverse variances."""
-        groups, gains = self.field.groups, self.fits[channel].solution.gains
+        groups = self.field.groups
         gain = gains[groups.ant1] * gains[groups.ant2].conj()
         weighted = gain.conj() / self.samples.variance[channel]
         precision = groups.total((weighted * gain).real)
         return groups.total(weighted * self.samples.vis[channel]) / np.maximum(precision, 1e-300), precision
 
     def _weigh_unknown_sky(self) -> None:
-        """With known fluxes, match the covariance to what they leave unexplained, and solve the probes again.
-
-        Otherwise a wrong level of diffuse power would bias the flux scale, which the fluxes alone should set.
-        """
-        means, precision = np.array([self.group_means(channel) for channel in self.fits]).swapaxes(0, 1)
-        self._excess = self.field.excess_power(list(self.fits), means, precision.real)
-        self.fits = {channel: self._fit(channel, self.start.gains[channel]) for channel in self.fits}
+        """Match the covariance to what the known sky leaves unexplained. The probes are then out of date."""
+        means, precision = zip(*(self.group_means(*start) for start in enumerate(self.start.gains)), strict=True)
+        self._excess, self.fits = self.field.excess_power(np.array(means), np.array(precision)), {}
 
     def _probe(self, attempt: int) -> dict[int, Fit]:
         """Start afresh, and solve a few channels spread over the band."""
@@ -192,7 +188,7 @@ class Band:
             self.samples.flag(
                 (slice(None), np.isin(groups.ant1, list(culprits)) | np.isin(groups.ant2, list(culprits)))
             )
-        if self.field.has_mean and len(self._channels()):
+        if self.field.fits_level and len(self._channels()):
             self._weigh_unknown_sky()
         self.fits = {
             channel: self.fits.get(channel) or self._fit(channel, self.start.gains[channel])

@@ -32,8 +32,11 @@ def _reasons(fit: Fit, groups: Groups, variance: np.ndarray) -> np.ndarray:
     reason = np.full(len(solution.gains), Reason.SOLVED, np.uint8)
     reason[~(np.hypot(*assessment.gain_error) < _USELESS)] = Reason.WEAK_SIGNAL
     reason[assessment.is_free] = Reason.UNCONSTRAINED
+    used = np.isfinite(variance)
     if assessment.n_flat > 1:
-        reason[_cut_off(groups, np.isfinite(variance))] = Reason.UNCONSTRAINED
+        reason[_cut_off(groups, used)] = Reason.UNCONSTRAINED
+    if used.sum() <= solution.solved.sum():  # the gains alone could then fit any data
+        reason[:] = Reason.UNCONSTRAINED
     if not solution.converged:
         reason[:] = Reason.UNCONVERGED
     if fit.is_bad:
@@ -44,7 +47,7 @@ def _reasons(fit: Fit, groups: Groups, variance: np.ndarray) -> np.ndarray:
 
 def _sky_correlation(band: Band, channel: int) -> float:
     """Between the calibrated group averages and the known sky, each group weighted by its expected power."""
-    means, precision = band.group_means(channel)
+    means, precision = band.group_means(channel, band.fits[channel].solution.gains)
     weight = np.sqrt(precision / (1 + precision * band.field.power(channel)))
     means, expected = means * weight, band.field.template(channel) * weight
     return float(np.vdot(expected, means).real / max(np.linalg.norm(expected) * np.linalg.norm(means), 1e-300))

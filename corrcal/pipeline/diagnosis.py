@@ -12,6 +12,7 @@ _WRONG_POSITIONS = (
     "baselines that should be redundant disagree: the antenna positions probably do not match the data "
     "(check the file's antenna numbers and positions)"
 )
+_CHANCE_MATCH = 3.3  # standard deviations that the best of many wrong slopes seldom reaches
 _POOR_POINTING = 0.1  # of the array's resolution
 
 
@@ -94,7 +95,7 @@ def concerns(
             "with no sources in the model, the overall phase and the two phase slopes across the array (the pointing) "
             f"are free and follow {source}, and the amplitude rests on the assumed diffuse power"
         )
-    elif match[1] > 1.15 * match[0] > 0:
+    elif match[1] > max(1.15 * match[0], _CHANCE_MATCH):
         messages.append(
             "the catalogue fits the conjugate of the data better than the data: they are probably conjugated "
             "(or the antenna positions mirrored), and the pointing is not to be trusted"
@@ -109,14 +110,12 @@ def concerns(
             f"in {n_extra} solves the layout or the flags leave up to {free.max() - expected} more directions free"
         )
     resolution = SPEED_OF_LIGHT / np.median(plan.frequencies) / plan.groups.lengths.max()
-    if (
-        not np.isnan(correlation)
-        and (pointing := _median(quality.pointing_error[solved])) > _POOR_POINTING * resolution
-    ):
+    pointing = _median(quality.pointing_error[solved])
+    if not np.isnan(correlation) and pointing > _POOR_POINTING * resolution:
+        size = f"{pointing / ARCMINUTE:.1f} arcmin" if np.isfinite(pointing) else "unbounded"
         messages.append(
-            f"this field leaves the pointing poorly constrained: its error is {pointing / ARCMINUTE:.1f} arcmin, "
-            f"against a resolution of {resolution / ARCMINUTE:.0f} arcmin. A deeper catalogue or --flux-error would "
-            "help"
+            f"this field leaves the pointing poorly constrained: its error is {size}, against a resolution of "
+            f"{resolution / ARCMINUTE:.0f} arcmin. A deeper catalogue or --flux-error would help"
         )
     return messages
 

@@ -20,7 +20,7 @@ _VOTE = 25.0  # the most log-likelihood that their vote can outweigh
 
 class Match(NamedTuple):
     angles: np.ndarray  # (2, N_freq)
-    score: float  # mean log-likelihood of the channels' own peaks
+    score: float  # mean height of the channels' own peaks, in units of the scatter that chance gives
     mirror_score: float  # the same, had the data been conjugated
 
 
@@ -65,4 +65,5 @@ def search(vis: np.ndarray, expected: np.ndarray, steps: np.ndarray, delays: Del
         # Newton's step, with a share of the largest possible curvature to keep it positive and short.
         curvature = (np.maximum(0.9 * terms.real + 0.1 * np.abs(terms), 0.05 * np.abs(terms)) @ outer).reshape(-1, 2, 2)
         angles = angles - np.linalg.solve(curvature + 1e-9 * np.eye(2), (terms.imag @ n)[..., None])[..., 0].T
-    return Match(angles, float(heights[some].mean()), float(mirror.mean()))
+    chance = np.sqrt((np.abs(products[near, some]) ** 2).sum(axis=0) / 2).sum() + 1e-300
+    return Match(angles, float(heights[some].sum() / chance), float(mirror.sum() / chance))

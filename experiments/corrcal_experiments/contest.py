@@ -11,6 +11,7 @@ import numpy as np
 from scipy.signal import get_window
 
 import corrcal
+from corrcal.model.diffuse import AngularSpectrum
 from corrcal.model.groups import Groups, find_groups
 from corrcal.model.sources import Catalog
 from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
@@ -45,6 +46,7 @@ class Contest:
     catalog: Catalog  # in ICRS
     local_directions: np.ndarray
     dish: float
+    spectrum: AngularSpectrum  # the true one, which only the paper's method is given
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -90,7 +92,8 @@ def set_up(layout: str, n_channels: int, seed: int, trial: int, conditions: Cond
     truth, listed = simulated.catalog, simulated.catalog.flux >= conditions.catalog_depth
     errors = np.random.default_rng([seed, 9, trial]).normal(size=len(truth))
     catalog = replace(truth, flux=truth.flux * np.maximum(1 + conditions.flux_error * errors, 0.01))[listed]
-    return Contest(simulated, groups, catalog, sky.sources.directions[listed], DISH / (1 + conditions.beam_error))
+    dish = DISH / (1 + conditions.beam_error)
+    return Contest(simulated, groups, catalog, sky.sources.directions[listed], dish, sky.spectrum)
 
 
 Result = tuple[np.ndarray, np.ndarray]  # gains (N_freq, N_ant), and whether each channel converged
@@ -120,7 +123,8 @@ def _corrcal(contest: Contest, **options: Any) -> Result:
 METHODS: dict[str, Callable[[Contest], Result]] = {
     "hera_cal redcal + abscal": _hera_cal,
     "Sky-based": _sky_based,
-    "CorrCal": _corrcal,
+    "CorrCal as in the paper": lambda contest: _corrcal(contest, diffuse_spectrum=contest.spectrum),
+    "CorrCal, defaults": _corrcal,
     "CorrCal, known fluxes": lambda contest: _corrcal(contest, flux_error=TRUSTED_TO),
     "CorrCal, known fluxes, one mode": lambda contest: _corrcal(contest, flux_error=TRUSTED_TO, n_modes=1),
 }

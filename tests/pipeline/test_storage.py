@@ -23,7 +23,7 @@ def test_a_cold_start_recovers_the_gains_and_leaves_the_input_alone(truth):
     uvcal, quality = calibrated(truth)
     assert_recovered(uvcal, truth, solved=1)
     assert quality.converged.all()
-    assert quality.chi2.mean() == pytest.approx(1, abs=4 * np.sqrt(2 / quality.degrees_of_freedom.sum()))
+    assert abs(quality.chi2.mean() - 1) < 4 * np.sqrt(2 / quality.degrees_of_freedom.sum())
     assert uvcal.check()
     assert truth.uvdata == simulated().uvdata
 

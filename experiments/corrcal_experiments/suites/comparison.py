@@ -97,7 +97,7 @@ def draw(canvas: Any, tables: Tables) -> None:
             for (axis, (xlabel, _)), axes in zip(_AXES.items(), row, strict=True):
                 spread = _along(own, axis).groupby(axis)[metric].quantile(np.array([0.25, 0.5, 0.75])).unstack()
                 low, middle, high = spread.to_numpy().T
-                x = np.arange(len(spread)) + 0.06 * (number - 2)
+                x = np.arange(len(spread)) + 0.05 * (number - 2.5)
                 axes.errorbar(
                     x, middle, (middle - low, high - middle), marker=marker, color=colour, markersize=4, linewidth=1
                 )
@@ -127,7 +127,7 @@ def draw(canvas: Any, tables: Tables) -> None:
                 label=method,
             )
             axes.set(xlabel="Delay (ns)", ylabel=label, title="Base conditions")
-    upper.legend(*spectra[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, fontsize=10)
+    upper.legend(*spectra[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, fontsize=10)
 
 
 def losses(medians: pd.DataFrame) -> pd.DataFrame:
@@ -165,8 +165,9 @@ def describe(tables: Tables, p: Parameters) -> str:
         f"{p['trials']} average fields with diffuse emission, seen by {p['layout']} in {p['channels']} channels over "
         "140 to 165 MHz, with delays to ±100 ns. Every method starts cold, with the same catalogue, beam and "
         "surveyed positions, and none has a diffuse map. hera_cal's absolute calibration and the sky-based solve use "
-        f"baselines over {contest.MIN_MODEL_BASELINE:g} m. CorrCal is `corrcal.calibrate` with its defaults: the "
-        f"paper's zero-mean likelihood, or `flux_error={contest.TRUSTED_TO}`, alone or with `n_modes=1`. Only the "
+        f"baselines over {contest.MIN_MODEL_BASELINE:g} m. CorrCal is `corrcal.calibrate`. As in the paper, it has "
+        "zero-mean sources and is given the true diffuse spectrum; with its defaults it measures the diffuse level "
+        f"against the catalogue; known fluxes are `flux_error={contest.TRUSTED_TO}`, alone or with `n_modes=1`. Only the "
         "overall phase is aligned with the truth, except in `relative_gain_error`. Leakage is the mean delay power "
         "of the error in the calibrated foregrounds, from 200 ns beyond each baseline's horizon, over the "
         "foregrounds' peak; no gains are smoothed. Times include model visibilities. Points are medians with "

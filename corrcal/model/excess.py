@@ -1,0 +1,44 @@
+"""Measuring how much power the known sky leaves unexplained.
+
+A zero-mean component sets the flux scale by its power alone, so a wrong level for it biases every gain.
+"""
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+_TINY = 1e-300
+_CHANCE = 2.5  # standard deviations that a search over slopes finds in a sky unrelated to the data
+
+
+def _match(weight: np.ndarray, means: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's correlation between `means` and `known`, and the ratio of their sizes."""
+    cross, found, expected = (
+        (weight * (one * other.conj()).real).sum(axis=1, keepdims=True) + _TINY
+        for one, other in ((means, known), (means, means), (known, known))
+    )
+    return cross / np.sqrt(found) / np.sqrt(expected), np.sqrt(found / expected)
+
+
+def excess_power(
+    means: np.ndarray, precision: np.ndarray, known: np.ndarray, unknown: np.ndarray, doubt: np.ndarray
+) -> np.ndarray:
+    """By what factor the data's unexplained power exceeds `unknown`, as a smooth function of baseline length.
+
+    Arrays are (N_freq, N_groups), with groups in order of length, and each channel stands alone. `means` are
+    group averages on any flux scale, with their `precision`. `doubt` is the variance of the `known` visibilities.
+    """
+    n_seen = np.count_nonzero(precision, axis=1, keepdims=True)
+    chance = np.minimum(_CHANCE / np.sqrt(2 * np.maximum(n_seen, 1)), 0.9)
+    excess, window = np.ones(means.shape), max(11, means.shape[1] // 10) | 1
+    for _ in range(4):
+        variance = excess * unknown
+        correlation, ratio = _match(precision / (1 + precision * (variance + doubt)), means, known)
+        scale = np.maximum(correlation, chance) * ratio
+        noise = 1 / np.maximum(precision * scale**2, _TINY)
+        trust = (variance / (variance + doubt + noise)) ** 2
+        measured = np.where(precision > 0, np.abs(means / scale - known) ** 2 - noise - doubt, 0) / unknown
+        found, total = (window * uniform_filter1d(trust * value, window, mode="reflect") for value in (measured, 1.0))
+        # The last estimate counts as one measurement, which settles the groups that say nothing.
+        excess = np.clip((found + excess) / (total + 1), 0.1 * excess, 1e6)
+    # A known sky that fits no better than chance sets no scale, and then the model's level stands.
+    return excess ** np.clip((correlation - chance) / np.minimum(chance, (1 - chance) / 2), 0, 1)
