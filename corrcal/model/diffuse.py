@@ -18,6 +18,7 @@ class AngularSpectrum:
     ell: np.ndarray
     power: np.ndarray
     frequency: float
+    is_default: bool = False  # then its level is only a first guess
 
     def variance(self, lengths: np.ndarray, frequency: float, squared_beam_area: float) -> np.ndarray:
         """Jy² on baselines of the given lengths: C(ℓ = 2π|u|) Ω_pp."""
@@ -29,7 +30,9 @@ class AngularSpectrum:
 
 
 # The level is that of GSM2008 away from the Galactic plane: docs/method.md has the measurement.
-DEFAULT_SPECTRUM = AngularSpectrum(np.array([1.0, 100.0]), 0.05 * np.array([0.01, 1.0]) ** _ANGULAR_INDEX, 150e6)
+DEFAULT_SPECTRUM = AngularSpectrum(
+    np.array([1.0, 100.0]), 0.05 * np.array([0.01, 1.0]) ** _ANGULAR_INDEX, 150e6, is_default=True
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -85,6 +85,14 @@ class Expansion:
         weights = _monomials(directions - ZENITH, self.terms) * flux
         return fringe_sums(self.groups.vectors[which], directions, frequency, weights) * self._factors(frequency)
 
+    def redundant_covariance(self, variance: np.ndarray) -> SkyCovariance:
+        """The model of plain redundant calibration: one visibility of this variance for each group."""
+        groups, size = self.groups, np.sqrt(variance)[:, None, None]
+        basis = self.basis
+        if len(self.terms) > 1:
+            basis = GroupBasis(groups.ant1, groups.ant2, groups.edges, np.zeros((len(groups.ant1), 0)))
+        return SkyCovariance._from_factors(basis, size, size[..., :0])
+
     def covariance(
         self,
         frequency: float,

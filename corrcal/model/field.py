@@ -140,7 +140,8 @@ class Field:
     @property
     def fits_level(self) -> bool:
         """Whether the data, against the known sky, set the level of the rest. A map or table otherwise stands."""
-        return self.has_mean or (self.fixes_phases and self._sky.diffuse is DEFAULT_SPECTRUM)
+        diffuse = self._sky.diffuse
+        return self.has_mean or (self.fixes_phases and isinstance(diffuse, AngularSpectrum) and diffuse.is_default)
 
     def excess_power(self, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """(N_freq, N_groups) factors on the unknown power, from group averages and their inverse variances."""

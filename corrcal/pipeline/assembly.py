@@ -96,6 +96,7 @@ def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: An
         **run,
         "version": corrcal.__version__,
         "reference_antenna": int(observation.numbers[reference]),
+        "heights": "absorb" if plan.absorbs_heights else "keep",
         "warnings": messages,
         "failures": {key: failure._asdict() for key, failure in failures.items()},
     }
@@ -113,6 +114,7 @@ def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: An
             f"Command: {run['command']}",
             f"Options: {json.dumps(run['options'])}",
             f"Phase reference: antenna {observation.numbers[reference]}. The phase between feeds is not calibrated.",
+            f"{plan.heights_note}.",
             *(f"Dropped: {line}" for line in dropped_antennas(quality)),
             *(f"Warning: {message}" for message in messages),
             "",

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from corrcal.io.observation import open_observation, polarization_name
-from corrcal.model.diffuse import DEFAULT_SPECTRUM, DiffuseMap
+from corrcal.model.diffuse import DiffuseMap
 from corrcal.model.field import rank_sources
 from corrcal.pipeline.options import Options
 from corrcal.pipeline.plan import Plan, make_plan
@@ -60,13 +60,7 @@ def describe(paths: list[Path], options: Options) -> list[str]:
     )
     beam, diffuse = plan.beams[0].source, plan.sky.diffuse
     size = f", {beam.diameter:g} m" if getattr(beam, "diameter", None) else ""
-    spectrum = (
-        "the map"
-        if isinstance(diffuse, DiffuseMap)
-        else "the default spectrum"
-        if diffuse is DEFAULT_SPECTRUM
-        else "the table"
-    )
+    spectrum = "the map" if isinstance(diffuse, DiffuseMap) else "the default" if diffuse.is_default else "the table"
     worker = _LIBRARIES + _PER_SAMPLE * (first.stop - first.start) * len(groups.ant1)
     client = _LIBRARIES + _PER_GAIN * len(observation.numbers) * len(frequencies) * len(lsts) * len(plan.polarizations)
     return [
@@ -77,6 +71,7 @@ def describe(paths: list[Path], options: Options) -> list[str]:
         f"Groups: {len(groups.ant1)} baselines in {len(groups.sizes)} redundant groups, {groups.lengths.min():.1f} to "
         f"{groups.lengths.max():.1f} m; the largest has {groups.sizes.max()}, and {(groups.sizes == 1).sum()} have one",
         f"Position scatter: {100 * scatter:.1f} cm",
+        plan.heights_note,
         f"Degeneracies of redundancy: {len(amplitudes)} in amplitude and {len(phases)} in phase (a filled lattice has "
         "1 and 3)",
         f"Noise: from {noise}",

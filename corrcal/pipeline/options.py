@@ -43,9 +43,10 @@ class Options:
     )
     heights: str = _option(
         SKY,
-        "keep|absorb",
-        "Absorb: put the phases of antennas' heights into the gains, as hera_cal does.",
-        default="keep",
+        "auto|keep|absorb",
+        "Keep the phases of antennas' uneven heights in the calibrated data, or absorb them into the gains. Auto "
+        "absorbs them for HERA alone, as hera_cal does.",
+        default="auto",
     )
     times: Any = _option(SELECTION, "LIST", "Time indices, such as 0:10,15 (the end of a range is left out).")
     channels: Any = _option(SELECTION, "LIST", "Channel indices, such as 100:200 or ::4.")

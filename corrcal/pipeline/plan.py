@@ -57,7 +57,7 @@ class Plan:
     excluded: list[int]
     reference: int | None
     pol_convention: str
-    phased_positions: np.ndarray  # whose heights' phases stay in the calibrated data
+    absorbs_heights: bool
     sky: SkyModel
     beams: list[Beam]  # one for each polarisation
     flags: ExternalFlags | None
@@ -75,6 +75,19 @@ class Plan:
         n = len(self.channels)
         edges = np.linspace(0, n, -(-n // self.chunk_channels) + 1).round().astype(int).tolist()
         return [Chunk(time, *edges[i : i + 2]) for time in range(len(self.times)) for i in range(len(edges) - 1)]
+
+    @property
+    def phased_positions(self) -> np.ndarray:
+        """The positions whose heights' phases stay in the calibrated data: the antennas', or their best plane's."""
+        positions = self.observation.positions
+        plane = np.column_stack([np.ones(len(positions)), positions[:, :2]])
+        level = np.column_stack([positions[:, :2], plane @ np.linalg.lstsq(plane, positions[:, 2])[0]])
+        return level if self.absorbs_heights else positions
+
+    @property
+    def heights_note(self) -> str:
+        fate = "absorbed into the gains" if self.absorbs_heights else "kept in the calibrated data"
+        return f"Heights: the phases of uneven ground are {fate}"
 
     def horizon(self, time: int) -> Horizon:
         site, index = self.observation.telescope.location, self.times[time]
@@ -94,11 +107,6 @@ def _groups(observation: Observation, options: Options, excluded: list[int]) -> 
     groups = find_groups(observation.positions, ant1, ant2, options.redundancy_tolerance)
     within = (groups.lengths >= (options.min_baseline or 0)) & (groups.lengths <= (options.max_baseline or np.inf))
     return groups.select(within & (groups.sizes >= options.min_group_size))
-
-
-def _on_best_plane(positions: np.ndarray) -> np.ndarray:
-    plane = np.column_stack([np.ones(len(positions)), positions[:, :2]])
-    return np.column_stack([positions[:, :2], plane @ np.linalg.lstsq(plane, positions[:, 2])[0]])
 
 
 def _sky(options: Options, frequency: float, pol_convention: str) -> SkyModel:
@@ -142,7 +150,7 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         initial = GainTable(options.initial_gains, observation.numbers, observation.names, observation.frequencies)
         if not set(polarizations) & set(initial.polarizations):
             raise InputError("the initial gains are for other polarisations than the data")
-    frequencies = observation.frequencies[channels]
+    frequencies, is_hera = observation.frequencies[channels], observation.telescope.name.strip().upper() == "HERA"
     plan = Plan(
         observation=observation,
         groups=groups,
@@ -152,7 +160,8 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         excluded=excluded,
         reference=reference[0] if reference else None,
         pol_convention=convention,
-        phased_positions=observation.positions if options.heights == "keep" else _on_best_plane(observation.positions),
+        # HERA's analysis averages redundant baselines as they are, with no w-term.
+        absorbs_heights=options.heights == "absorb" or (options.heights == "auto" and is_hera),
         beams=load_beams(
             options.beam, observation.dish_diameter, frequencies, polarizations, observation.x_orientation
         ),

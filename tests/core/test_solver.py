@@ -21,7 +21,9 @@ def rng():
 def ridge_between(trial, one, other):
     """How far the nll rises above both ends on the straight way between two solutions."""
     turn = np.log(other / one)
-    values = [nll(trial.model(), one * np.exp(t * turn), trial.vis[0], trial.variance)[0] for t in np.linspace(0, 1, 11)]
+    values = [
+        nll(trial.model(), one * np.exp(t * turn), trial.vis[0], trial.variance)[0] for t in np.linspace(0, 1, 11)
+    ]
     return max(values) - max(values[0], values[-1])
 
 

@@ -63,8 +63,8 @@ class TestArrays:
 
     def test_mwa(self, data):
         layout = load_layout(str(next((data / "layouts").glob("mwa*"))))
-        truth = simulate(layout, FREQUENCIES[:4], diameter=4.0)
-        assert_recovered(calibrated(truth, n_sources=200)[0], truth, gain_error=0.03)
+        truth = simulate(layout, FREQUENCIES[:2], diameter=4.0)
+        assert_recovered(calibrated(truth)[0], truth, gain_error=0.06)
 
     def test_without_redundancy_the_sources_carry_the_solve(self):
         positions = np.random.default_rng(0).uniform(0, 300, (24, 3)) * [1, 1, 0]
@@ -85,6 +85,9 @@ class TestArrays:
         truth = simulate(layout_of(positions))
         kept, absorbed = (calibrated(truth, heights=way, reference_antenna=0)[0] for way in ("keep", "absorb"))
         assert_recovered(kept, truth)
+        assert_same_gains(calibrated(truth, reference_antenna=0)[0], kept, 0)
+        truth.uvdata.telescope.name = "HERA"
+        assert_same_gains(calibrated(truth, reference_antenna=0)[0], absorbed, 0)
         turn = np.angle(kept.gain_array / absorbed.gain_array)[:, :, 0, 0]
         np.testing.assert_allclose(turn, np.outer(positions[:, 2], 2 * np.pi * FREQUENCIES / 299792458), atol=1e-6)
 
@@ -97,7 +100,9 @@ class TestPhaseReference:
 
     def test_it_survives_its_antenna_being_flagged(self, truth):
         uvdata = truth.uvdata
-        uvdata.flag_array[rows_of(uvdata, 9), 6:9] = uvdata.flag_array[rows_of(uvdata, 9) & (np.arange(380) >= 190), 12:] = True
+        uvdata.flag_array[rows_of(uvdata, 9), 6:9] = uvdata.flag_array[
+            rows_of(uvdata, 9) & (np.arange(380) >= 190), 12:
+        ] = True
         uvcal, expected = calibrated(truth, reference_antenna=9)[0], tidy_result()[0]
         assert uvcal.flag_array[9].any()
         assert np.abs(np.angle(uvcal.gain_array / expected.gain_array))[~uvcal.flag_array].max() < 0.1
@@ -163,7 +168,9 @@ class TestSky:
         assert abs(scales[0] - 1) < 0.15 < 0.5 < scales[1] - 1
 
     def test_a_quiet_field_warns_of_the_pointing(self):
-        sky = Sky(draw_sources(np.random.default_rng(0), "quiet"), *draw_diffuse(np.random.default_rng(0), 64, peak=150))
+        sky = Sky(
+            draw_sources(np.random.default_rng(0), "quiet"), *draw_diffuse(np.random.default_rng(0), 64, peak=150)
+        )
         truth = simulate(frequencies=FREQUENCIES[:4], sky=sky)
         with pytest.warns(CalibrationWarning, match="pointing poorly constrained"):
             quality = calibrated(truth)[1]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from pyuvdata import UVData
 from pyuvdata.utils import uvcalibrate
 
@@ -81,8 +82,14 @@ def test_descending_channels(truth):
     assert_same_gains(uvcal, tolerance=1e-3)
 
 
+def with_stripped_names(make):
+    return lambda data, parnames, **rest: make(data, parnames=[name.strip() for name in parnames], **rest)
+
+
 @pytest.mark.parametrize("kind", ["uvh5", "uvfits", "miriad", "ms"])
-def test_file_formats(truth, tmp_path, kind):
+def test_file_formats(truth, tmp_path, monkeypatch, kind):
+    # pyuvdata 3.2 pads the names of uvfits parameters, and astropy 8 then cannot write them.
+    monkeypatch.setattr(fits, "GroupData", with_stripped_names(fits.GroupData))
     if kind == "ms":
         pytest.importorskip("casacore", reason="measurement sets need python-casacore")
     path = str(tmp_path / f"data.{kind}")
@@ -113,7 +120,9 @@ def test_uneven_cadence():
 def test_averaged_baselines_are_solved_on_the_shortest_cadence(truth):
     uvdata = truth.uvdata
     lengths = np.linalg.norm(uvdata.uvw_array, axis=1)
-    short, long = (uvdata.select(blt_inds=np.flatnonzero(rows), inplace=False) for rows in (lengths < 20, lengths >= 20))
+    short, long = (
+        uvdata.select(blt_inds=np.flatnonzero(rows), inplace=False) for rows in (lengths < 20, lengths >= 20)
+    )
     short.downsample_in_time(n_times_to_avg=2, allow_drift=True)
     uvcal = calibrated(truth, long.fast_concat(short, "blt"))[0]
     np.testing.assert_array_equal(uvcal.time_array, np.unique(uvdata.time_array))

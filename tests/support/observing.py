@@ -83,7 +83,7 @@ def assert_recovered(uvcal, truth, antennas=slice(None), gain_error=0.025, solve
     rms, scale, pointing = errors(uvcal, truth.gains, antennas)
     assert rms.max() < gain_error
     assert pointing.max() < 15  # a tenth of the resolution; a false peak is degrees away
-    assert 0.6 < np.median(scale) < 1.2  # these skies lack the diffuse power that the default model assumes
+    assert 0.8 < np.median(scale) < 1.2  # a zero-mean model sets it to about 1/√groups
 
 
 def rows_of(uvdata, antenna):

@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
-from corrcal import SkyCovariance
+from corrcal import SkyCovariance, Solution, nll
 from corrcal.core.covariance import Columns
 from corrcal.model.groups import Groups, find_groups
 from corrcal_validation.instrument import draw_gains, draw_noise
@@ -51,3 +52,16 @@ def redundant(rng, positions, snr=100.0, n_sources=3, n_rows=None):
     vis = products * (true_vis + sigma * draw_noise(rng, (n_rows, n) if n_rows else (n,)))
     columns = Columns(groups.ant1, groups.ant2, groups.edges, diffuse, sources, np.zeros(n))
     return Problem(columns, gains, vis, np.abs(products * sigma) ** 2, groups)
+
+
+def solve_without_log_det(sky, vis, variance, start, positions, method):
+    """`solve` for one row as it would be with that term lost. With no data, the nll is the term alone."""
+
+    def objective(point):
+        gains = start[0] * np.exp(point.view(complex))
+        (value, gradient), (log_det, pull) = (nll(sky, gains, data, variance) for data in (vis[0], 0 * vis[0]))
+        return value - log_det, ((gradient - pull) * gains.conj()).view(float)
+
+    result = minimize(objective, np.zeros(2 * start.size), jac=True, method="BFGS", options={"maxiter": 300})
+    gains = start * np.exp(result.x.view(complex))
+    return Solution(gains, np.ones(1, bool), np.array([result.nfev]), np.array([result.fun]), gains != 0)

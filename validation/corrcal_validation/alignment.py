@@ -25,7 +25,8 @@ def align(gains: np.ndarray, truth: np.ndarray, groups: Groups, frequency: float
     across = np.abs(plane[:, 0] * plane[0, 1] - plane[:, 1] * plane[0, 0]) > 0.2 * plane[0] @ plane[0]
     pair = [0, int(across.argmax())]
     turns = np.stack([np.angle(np.exp(1j * phase[..., groups.index == group]).sum(axis=-1)) for group in pair], axis=-1)
-    slope, limit = turns @ np.linalg.pinv(plane[pair]).T, 1.5 * lengths.min()
+    slope = turns @ np.linalg.pinv(plane[pair]).T
+    limit = max(1.5 * lengths.min(), lengths[: len(groups.positions)].max())  # an irregular array has few so short
     while True:
         used = lengths <= limit
         rest = phase[..., used] - slope @ baselines[used].T

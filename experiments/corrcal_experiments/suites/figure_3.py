@@ -73,7 +73,7 @@ def draw(canvas: Any, tables: Tables) -> None:
         dots = axes.scatter(
             shown.east_deg,
             shown.north_deg,
-            (3 * np.sqrt(shown[column])).clip(max=50),
+            (3 * np.sqrt(shown[column])).clip(upper=50),
             shown[column],
             cmap="viridis",
             norm="log",

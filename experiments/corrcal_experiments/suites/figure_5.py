@@ -60,15 +60,15 @@ def _checks(trial: Trial) -> pd.DataFrame:
     error = np.abs(world.with_matvis(groups.positions) - trial.true_vis).max() / trial.sigma
     offsets = groups.offsets[groups.index == groups.sizes.argmax()]
     values = np.linalg.eigvalsh(overlap.by_integration(offsets, airy(world.dish), world.frequency))[::-1]
-    return pd.DataFrame(
-        [
-            {
-                "matvis_difference_in_sigma": error,
-                "fourth_over_first": values[3] / values[0],
-                "fourth_over_next_two": values[3] / values[1:3].mean(),
-            }
-        ]
-    )
+    # The second and third modes are what redundancy misses. Half their variance is in amplitude.
+    baselines_each = 2 * len(groups.ant1) / len(groups.positions)
+    row = {
+        "matvis_difference_in_sigma": error,
+        "fourth_over_first": values[3] / values[0],
+        "fourth_over_next_two": values[3] / values[1:3].mean(),
+        "expected_amplitude_error": np.sqrt(values[1:3].sum() / values[0] / 2 / baselines_each),
+    }
+    return pd.DataFrame([row])
 
 
 def _residuals(solutions: list[Solved]) -> np.ndarray:
@@ -179,19 +179,22 @@ def draw(canvas: Any, tables: Tables) -> None:
 
 def claims(tables: Tables) -> list[Claim]:
     table, checks, found = tables["table-3"].set_index("way"), tables["checks"].median(), []
-    open_settings = (
-        "The paper does not give its noise level, its bright source's position or its choice of baselines, and its "
-        "solver stops before the softest directions have settled; ours are fixed as stated below, and converge. "
+    by_redundancy = (
+        "The error is proportional to the rms angle of the sky's apparent power from the zenith. For a Gaussian sky "
+        f"through this beam, first-order theory gives {checks.expected_amplitude_error:.2g} in amplitude, and hera_cal "
+        "and CorrCal agree with each other. A coarser map, whose pixels alias and add power far from the zenith, "
+        "raises it; the paper gives neither its map's resolution nor its choice of baselines."
     )
     for way, row in table.iterrows():
         for name, paper in zip(("amplitude", "phase"), WAYS[str(way)][1:], strict=True):
-            ours = row[f"{name}_error"]
-            why = open_settings + (
-                "This error lies mostly in two directions, phases proportional to each antenna's position error: "
-                f"without them it is {row.phase_error_less_offsets:.2g}."
-                if name == "phase" and way in ("Exact positions", "With sources")
-                else "The table by field shows how much it depends on the sky."
-            )
+            ours, why = row[f"{name}_error"], by_redundancy
+            if "n_modes" in WAYS[str(way)][0]:
+                why = "This error is set by the noise, whose level the paper does not give."
+                if name == "phase":
+                    why = (
+                        "This error lies mostly in two directions, phases proportional to each antenna's position "
+                        f"error, and varies widely with the sky. Without them it is {row.phase_error_less_offsets:.2g}."
+                    )
             found.append(
                 Claim(
                     f"Table 3, {way}: median {name} error",
