@@ -96,7 +96,9 @@ class TestTheChecksHaveTeeth:
 
 
 def test_figure_5_exact_positions_bring_amplitudes_down_to_the_noise():
-    base = figure_5.BASE.but(layout="grid:5x5", spacing=14.6, dish=14.0, field="quiet", trials_per_sky=12)
+    # Half the paper's lengths, so that a coarse map serves.
+    lengths = {name: getattr(figure_5.BASE, name) / 2 for name in ("spacing", "dish", "position_error")}
+    base = figure_5.BASE.but(layout="grid:5x5", field="quiet", trials_per_sky=12, **lengths)
     ways = {
         way: changes for way, (changes, *_) in figure_5.WAYS.items() if hera_extra.is_installed() or "hera" not in way
     }
@@ -104,7 +106,9 @@ def test_figure_5_exact_positions_bring_amplitudes_down_to_the_noise():
     assert tables["trials"].converged.all()
     assert tables["checks"].matvis_difference_in_sigma[0] < 0.01
     errors = tables["trials"].pivot(index="trial", columns="way", values="amplitude_error")
-    assert (errors["Ideal positions"] > 10 * errors[["Exact positions", "With sources"]].max(axis=1)).all()
+    for way in ("Exact positions", "With sources"):
+        decades = np.log10(errors["Ideal positions"] / errors[way])
+        assert decades.mean() - 4 * decades.sem() > 1  # the paper has 1.9 on its larger array
     if hera_extra.is_installed():
         np.testing.assert_allclose(errors["Redundant (hera_cal)"], errors["Ideal positions"], rtol=0.01)
 
