@@ -34,6 +34,8 @@ def load_beams(
                 source = UVBeam.from_file(str(source))
     if isinstance(source, BeamInterface):
         source = source.beam
+    if type(source) is AiryBeam:
+        return [Beam(float(source.diameter))] * len(polarizations)
     if isinstance(source, UnpolarizedAnalyticBeam):
         return [Beam(source, int(source.polarization_array[0]))] * len(polarizations)
     if not isinstance(source, AnalyticBeam | UVBeam):

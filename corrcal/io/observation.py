@@ -37,6 +37,7 @@ class Observation:
     parts: list[Part]
     segments: list[list[Segment]]  # for each time; where baselines repeat, the later segment counts
     telescope: Any
+    site: tuple[float, float]  # longitude and latitude in radians
     numbers: np.ndarray  # of the antennas that have data, in increasing order
     names: list[str]
     positions: np.ndarray  # east, north, up
@@ -203,6 +204,7 @@ def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Obs
         parts=parts,
         segments=segments,
         telescope=telescope,
+        site=(float(telescope.location.lon.rad), float(telescope.location.lat.rad)),
         numbers=numbers,
         names=[str(telescope.antenna_names[row]) for row in rows],
         positions=positions,

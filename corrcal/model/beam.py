@@ -12,21 +12,30 @@ from corrcal.model.units import wavenumber
 
 @dataclass(frozen=True, eq=False)
 class Beam:
-    """A pyuvdata `AnalyticBeam`, or a peak-normalised power `UVBeam`, and which of its polarisations to use."""
+    """An Airy disc's diameter, a pyuvdata `AnalyticBeam` or a peak-normalised power `UVBeam`.
+
+    The plain diameter spares workers the seconds that pyuvdata takes to import.
+    """
 
     source: Any
     polarization: int = -5
 
+    def __str__(self) -> str:
+        if isinstance(self.source, float):
+            return f"Airy disc of {self.source:g} m"
+        diameter = getattr(self.source, "diameter", None)
+        return type(self.source).__name__ + (f" of {diameter:g} m" if diameter else "")
+
     def power(self, directions: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """(N_freq, N) response towards east-north-up unit vectors (N, 3); zero below the horizon."""
-        from pyuvdata import AiryBeam, UVBeam
-
         east, north, up = directions.T
         if not len(up):
             return np.zeros((len(frequencies), 0))
-        if type(self.source) is AiryBeam:  # pyuvdata's formula, without its detour through eight fields
-            x = np.maximum(np.outer(wavenumber(frequencies), np.hypot(east, north) * self.source.diameter / 2), 1e-12)
+        if isinstance(self.source, float):
+            x = np.maximum(np.outer(wavenumber(frequencies), np.hypot(east, north) * self.source / 2), 1e-12)
             return (2 * j1(x) / x) ** 2 * (up > 0)
+        from pyuvdata import UVBeam
+
         where = {
             "az_array": np.arctan2(north, east) % (2 * np.pi),
             "za_array": np.arccos(np.clip(up, 0, 1)),

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import MutableMapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from corrcal.pipeline.reference import choose_reference, fix_phases
 from corrcal.pipeline.workers import Failure, Progress, run_tasks
 
 Pieces = Store | MutableMapping[str, dict[str, np.ndarray]]
-_SMALL_JOB = 3_000_000  # samples that one process solves in less time than others take to start
+_OVERHEAD = 2000  # baselines that cost as much as the fixed work of a solve
+_SMALL_JOB = 2_000_000  # samples that one process solves in less time than others take to start
 
 
 def solve_chunks(
@@ -26,16 +28,14 @@ def solve_chunks(
     """Add to `pieces` the chunks that it lacks, and return those that failed."""
     chunks = plan.chunks
     tasks = {chunk.key: chunk for chunk in chunks if chunk.key not in pieces}
-    n_samples = (
-        sum(chunk.stop - chunk.start for chunk in tasks.values())
-        * len(plan.polarizations)
-        * (len(plan.groups.ant1) + 2000)
-    )
-    if workers is None and n_samples < _SMALL_JOB:
+    n_solves = sum(chunk.stop - chunk.start for chunk in tasks.values()) * len(plan.polarizations)
+    if workers is None and n_solves * (len(plan.groups.ant1) + _OVERHEAD) < _SMALL_JOB:
         workers = 1
     report, failures = progress or (lambda done, total: None), {}
     report(len(chunks) - len(tasks), len(chunks))
-    results = run_tasks(solve_chunk, plan, tasks, workers, scheduler)
+    # Without the telescope, a worker that reads uvh5 need not import pyuvdata.
+    light = replace(plan, observation=replace(plan.observation, telescope=None))
+    results = run_tasks(solve_chunk, light, tasks, workers, scheduler)
     for done, (key, result) in enumerate(results, len(chunks) - len(tasks) + 1):
         if isinstance(result, Failure):
             failures[key] = result

@@ -58,9 +58,10 @@ def describe(paths: list[Path], options: Options) -> list[str]:
         if load_samples(plan, first, plan.polarizations[0]).from_differences
         else "autocorrelations"
     )
-    beam, diffuse = plan.beams[0].source, plan.sky.diffuse
-    size = f", {beam.diameter:g} m" if getattr(beam, "diameter", None) else ""
-    spectrum = "the map" if isinstance(diffuse, DiffuseMap) else "the default" if diffuse.is_default else "the table"
+    diffuse = plan.sky.diffuse
+    spectrum = (
+        "the map" if isinstance(diffuse, DiffuseMap) else "the default spectrum" if diffuse.is_default else "the table"
+    )
     worker = _LIBRARIES + _PER_SAMPLE * (first.stop - first.start) * len(groups.ant1)
     client = _LIBRARIES + _PER_GAIN * len(observation.numbers) * len(frequencies) * len(lsts) * len(plan.polarizations)
     return [
@@ -77,7 +78,7 @@ def describe(paths: list[Path], options: Options) -> list[str]:
         f"Noise: from {noise}",
         "Beam: unknown, since the file gives no dish size: name one with --beam"
         if no_beam
-        else f"Beam: {type(beam).__name__}{size}",
+        else f"Beam: {plan.beams[0]}",
         f"Diffuse power: from {spectrum}",
         *([] if no_beam else _sources(plan)),
         f"Memory: about {worker / 1e9:.2f} GB for each worker and {client / 1e9:.2f} GB for the gains; "

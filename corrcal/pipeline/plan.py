@@ -90,8 +90,8 @@ class Plan:
         return f"Heights: the phases of uneven ground are {fate}"
 
     def horizon(self, time: int) -> Horizon:
-        site, index = self.observation.telescope.location, self.times[time]
-        return Horizon(self.observation.times[index], site.lon.rad, site.lat.rad, self.observation.lsts[index])
+        observation, index = self.observation, self.times[time]
+        return Horizon(observation.times[index], *observation.site, observation.lsts[index])
 
 
 def warn(message: str) -> None:

@@ -212,7 +212,8 @@ def simulate(
 def benchmark(
     output: Folder = Path("results/benchmark"),
     only: Annotated[
-        str | None, typer.Option(metavar="LIST", help="Some of core, model, calibrate, large, scaling, start-up.")
+        str | None,
+        typer.Option(metavar="LIST", help="Some of core, model, calibrate, large, scaling, start-up, large-peer."),
     ] = None,
     traceback: Traceback = False,
 ) -> None:

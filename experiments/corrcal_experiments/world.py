@@ -7,7 +7,6 @@ import numpy as np
 
 from corrcal.core.covariance import SkyCovariance
 from corrcal.errors import InputError
-from corrcal.io.beams import load_beams
 from corrcal.model.beam import Beam, hemisphere
 from corrcal.model.expansion import Expansion, needed_terms
 from corrcal.model.field import rank_sources
@@ -57,16 +56,12 @@ def model_covariance(
 
 @lru_cache(8)
 def _squared_beam(dish: float, frequency: float) -> np.ndarray:
-    return airy(dish).power(hemisphere()[0], np.array([frequency]))[0] ** 2
-
-
-def airy(dish: float) -> Beam:
-    return load_beams("airy", dish, np.zeros(0), [-5], None)[0]
+    return Beam(dish).power(hemisphere()[0], np.array([frequency]))[0] ** 2
 
 
 def brightest(sky: Sky, dish: float, frequency: float) -> tuple[np.ndarray, np.ndarray]:
     """Directions and apparent Stokes I of the sources, from the brightest down."""
-    order, apparent = rank_sources(sky.sources, airy(dish), np.array([frequency]))
+    order, apparent = rank_sources(sky.sources, Beam(dish), np.array([frequency]))
     return sky.sources.directions[order], apparent[0]
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from corrcal.model import expansion
+from corrcal.model.beam import Beam
 from corrcal_experiments import contest, trials
 from corrcal_experiments.scenario import Scenario
 from corrcal_experiments.suites import appendix, figure_1, figure_2, figure_3, figure_4, figure_5, figure_6, figure_7
@@ -20,7 +21,7 @@ def assert_mean(values, expected, sampling_error=None):
 def test_figure_1_overlap_is_the_integral_of_the_squared_beam():
     found = figure_1.compute(0.5)["overlaps"]
     offsets = np.outer([0, *found.separation_m], [1, 0, 0])
-    expected = overlap.by_integration(offsets, figure_1.airy(14), 150e6)[0, 1:].real
+    expected = overlap.by_integration(offsets, Beam(14.0), 150e6)[0, 1:].real
     np.testing.assert_allclose(found.correlation, expected, atol=2e-3)
 
 

@@ -14,48 +14,65 @@ import math
 
 import numpy as np
 
-from corrcal.core.kernels.jit import inner_loop
+from corrcal.core.kernels.jit import inlined, inner_loop
 from corrcal.core.kernels.lanes import conj, load, norm, real, spread, store, total
 from corrcal.core.kernels.products import add_inner_products, lower_times
 from corrcal.core.kernels.storage import TILES_PER_BATCH, Coefficients, Moments, Scratch
 from corrcal.core.kernels.tiles import (
-    add_adjoint_product,
     add_product,
+    column_times,
     factor_identity_plus,
+    row_times,
     solve_lower,
     solve_upper,
 )
 
 
+@inlined
+def _reduce_sources(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int, rank: int, n_modes: int) -> None:
+    """Fill Z, R and H S of one tile, and add its Re(Rᴴy), in one pass over the sources."""
+    E, S, weight, y = sky.diffuse[tile], sky.sources[tile], moments.weight[tile], moments.projection[tile]
+    Z, R, HS = scratch.absorbed[tile], scratch.residual[tile], scratch.weighted[tile % TILES_PER_BATCH]
+    K, correction = scratch.gain, scratch.correction
+    for m in range(S.shape[1]):
+        projection = spread(0.0)
+        for mode in range(n_modes):
+            store(Z, (mode, m), row_times(K, mode, S, m, rank))
+        for i in range(rank):
+            entry = load(S, (i, m)) - row_times(E, i, Z, m, n_modes)
+            projection += real(conj(entry) * load(y, (i, 0)))
+            store(R, (i, m), entry)
+        for i in range(rank):
+            store(HS, (i, m), row_times(weight, i, R, m, rank))
+        for mode in range(n_modes):
+            store(correction, (mode, 0), column_times(E, mode, HS, m, rank) - load(Z, (mode, m)))
+        for i in range(rank):
+            store(HS, (i, m), load(HS, (i, m)) - column_times(K, i, correction, 0, n_modes))
+        scratch.fluxes[0, m] += total(projection)
+
+
 @inner_loop
 def _eliminate_modes(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int) -> float:
-    """Fill C⁻¹Eᴴ, Z, R, H S and the source-free ξ of one tile, and add its Re(Rᴴy). Return its 2 Σ log det T."""
-    E, S, weight, y = sky.diffuse[tile], sky.sources[tile], moments.weight[tile], moments.projection[tile]
+    """Fill C⁻¹Eᴴ, the source-free ξ and the sources' terms of one tile. Return its 2 Σ log det T."""
+    E, weight, y = sky.diffuse[tile], moments.weight[tile], moments.projection[tile]
     K, C, whitened, xi = scratch.gain, scratch.factor, scratch.whitened[tile], scratch.modes[tile]
-    Z, R, HS = scratch.absorbed[tile], scratch.residual[tile], scratch.weighted[tile % TILES_PER_BATCH]
-    add_adjoint_product(K, K, 0.0, 1.0, E, weight)
+    for mode in range(E.shape[1]):
+        for i in range(E.shape[0]):
+            store(K, (mode, i), column_times(E, mode, weight, i, E.shape[0]))
+            store(whitened, (mode, i), conj(load(E, (i, mode))))
     add_product(C, C, 0.0, 1.0, K, E)
     log_det = 4.0 * factor_identity_plus(C)
 
-    for i in range(E.shape[0]):
-        for mode in range(E.shape[1]):
-            store(whitened, (mode, i), conj(load(E, (i, mode))))
     solve_lower(C, whitened)
     add_product(xi, xi, 0.0, 1.0, whitened, y)
     solve_upper(C, xi)
 
     solve_lower(C, K)
     solve_upper(C, K)
-    add_product(Z, Z, 0.0, 1.0, K, S)
-    add_product(R, S, 1.0, -1.0, E, Z)
-    add_product(HS, HS, 0.0, 1.0, weight, R)
-    add_adjoint_product(scratch.correction, Z, -1.0, 1.0, E, HS)
-    add_adjoint_product(HS, HS, 1.0, -1.0, K, scratch.correction)
-    for m in range(S.shape[1]):
-        projection = spread(0.0)
-        for i in range(len(S)):
-            projection += real(conj(load(R, (i, m))) * load(y, (i, 0)))
-        scratch.fluxes[0, m] += total(projection)
+    if E.shape[0] == 1 and E.shape[1] == 1:  # constant arguments let the compiler keep it all in registers
+        _reduce_sources(sky, moments, scratch, tile, 1, 1)
+    else:
+        _reduce_sources(sky, moments, scratch, tile, E.shape[0], E.shape[1])
     return log_det
 
 

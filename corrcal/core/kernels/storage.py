@@ -139,7 +139,7 @@ def allocate(layout: Layout, sky: Coefficients, n_antennas: int) -> tuple[Moment
     scratch = Scratch(
         gain=lanes(n_modes, rank),
         factor=lanes(n_modes, n_modes),
-        correction=lanes(n_modes, n_sources),
+        correction=lanes(n_modes, 1),
         weighted=weighted,
         whitened=lanes(n_tiles, n_modes, rank),
         absorbed=lanes(n_tiles, n_modes, n_sources),

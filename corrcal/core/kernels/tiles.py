@@ -1,11 +1,30 @@
 """Small dense algebra on eight groups at once. A matrix has the shape (rows, columns, WIDTH)."""
 
 import math
+from typing import Any
 
 import numpy as np
 
-from corrcal.core.kernels.jit import inner_loop
+from corrcal.core.kernels.jit import inlined, inner_loop
 from corrcal.core.kernels.lanes import WIDTH, conj, load, norm, real, spread, sqrt, store
+
+
+@inlined
+def row_times(a: np.ndarray, i: int, b: np.ndarray, j: int, n: int) -> Any:
+    """(a b)[i, j], where the inner dimension is n."""
+    entry = spread(0j)
+    for k in range(n):
+        entry += load(a, (i, k)) * load(b, (k, j))
+    return entry
+
+
+@inlined
+def column_times(a: np.ndarray, i: int, b: np.ndarray, j: int, n: int) -> Any:
+    """(aᴴ b)[i, j], where the inner dimension is n."""
+    entry = spread(0j)
+    for k in range(n):
+        entry += conj(load(a, (k, i))) * load(b, (k, j))
+    return entry
 
 
 @inner_loop
@@ -13,23 +32,8 @@ def add_product(out: np.ndarray, start: np.ndarray, keep: float, sign: float, a:
     """out = keep · start + sign · a b."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
-            entry = spread(0j)
-            for k in range(b.shape[0]):
-                entry += load(a, (i, k)) * load(b, (k, j))
-            store(out, (i, j), sign * entry + keep * load(start, (i, j)) if keep else sign * entry)
-
-
-@inner_loop
-def add_adjoint_product(
-    out: np.ndarray, start: np.ndarray, keep: float, sign: float, a: np.ndarray, b: np.ndarray
-) -> None:
-    """out = keep · start + sign · aᴴ b."""
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            entry = spread(0j)
-            for k in range(b.shape[0]):
-                entry += conj(load(a, (k, i))) * load(b, (k, j))
-            store(out, (i, j), sign * entry + keep * load(start, (i, j)) if keep else sign * entry)
+            entry = sign * row_times(a, i, b, j, b.shape[0])
+            store(out, (i, j), entry + keep * load(start, (i, j)) if keep else entry)
 
 
 @inner_loop

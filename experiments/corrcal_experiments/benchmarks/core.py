@@ -10,13 +10,13 @@ from corrcal.core import paper
 from corrcal.core.covariance import SkyCovariance
 from corrcal.core.likelihood import nll
 from corrcal.core.solver import solve
+from corrcal.model.beam import Beam
 from corrcal.model.field import Field, SkyModel
 from corrcal.model.groups import find_groups
 from corrcal.model.horizon import Horizon
 from corrcal_experiments.benchmarks import Row
 from corrcal_experiments.timing import best_time
 from corrcal_experiments.workloads import DISH, Workload, likelihood_workload
-from corrcal_experiments.world import airy
 from corrcal_validation import site
 from corrcal_validation.layouts import grid, hexagon
 from corrcal_validation.skies import draw_sources
@@ -102,7 +102,7 @@ def model_rows() -> Iterator[Row]:
 
     def build() -> None:
         field = Field(
-            sky, airy(DISH), Horizon(site.TIME, location.lon.rad, location.lat.rad), work.groups, frequencies, 1e-3
+            sky, Beam(DISH), Horizon(site.TIME, location.lon.rad, location.lat.rad), work.groups, frequencies, 1e-3
         )
         for channel in range(len(frequencies)):
             field.covariance(channel)

@@ -83,7 +83,7 @@ def _save(simulated: Simulated, folder: str) -> list[str]:
     """Write the inputs, and return the command that calibrates them into gains.calh5."""
     data, catalog = Path(folder, "data.uvh5"), Path(folder, "catalog.csv")
     with offline():
-        simulated.uvdata.write_uvh5(str(data), run_check=False, data_write_dtype=np.complex64)
+        simulated.uvdata.write_uvh5(str(data), run_check=False, data_write_dtype="c8")
     catalog.write_text(catalog_text(simulated.catalog))
     return [
         *_COMMAND,
@@ -127,8 +127,14 @@ def large_rows() -> Iterator[Row]:
         yield Row("its memory, all processes", memory, "GB", "the target", 2, 1)
         two, one = (_run([*command, "--workers", count])[0] for count in "21")
         yield Row("the same for two times, start-up included", two, "s", "one worker", one, 1 / 1.8)
+
+
+def large_peer_rows() -> Iterator[Row]:
+    """Apart from the rest, since hera_cal takes many minutes."""
     if hera_extra.is_installed():
-        yield Row(work, seconds, "s", "hera_cal on 4 of the channels", _hera_cal(simulated, groups, 4)[0])
+        simulated, groups = _observation("hera350", 4)
+        ours, theirs = best_time(partial(_calibrate, simulated)), _hera_cal(simulated, groups, 4)[0]
+        yield Row("calibrate, cold, HERA-350 × 4 channels", ours, "s", "hera_cal", theirs)
 
 
 def scaling_rows() -> Iterator[Row]:

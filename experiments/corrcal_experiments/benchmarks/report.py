@@ -23,6 +23,7 @@ PARTS = {
     "large": pipeline.large_rows,
     "scaling": pipeline.scaling_rows,
     "start-up": pipeline.start_up_rows,
+    "large-peer": pipeline.large_peer_rows,
 }
 
 
@@ -42,8 +43,24 @@ def _plot(table: pd.DataFrame, output: Path) -> None:
         axes.set_xlabel("Measured / target (under 1 meets it)")
 
 
+def _write(rows: list[Row], output: Path) -> str:
+    table = pd.DataFrame(rows, columns=Row._fields).astype({"limit": float})
+    table.insert(5, "ratio", table.measured / table.baseline_value)
+    judged = table.limit.notna() & table.ratio.notna()
+    table.insert(7, "met", np.where(judged, np.where(table.ratio <= table.limit, "yes", "no"), ""))
+    runner.write_table(table, output / "benchmark.csv", digits=4)
+    _plot(table, output)
+    machine = {"processor": processor(), "cores": available_cores()}
+    record = {"format_version": runner.FORMAT_VERSION, **machine, "versions": runner.versions()}
+    write_text(output / "provenance.json", json.dumps({**record, "commit": runner.commit()}, indent=1) + "\n")
+    text = markdown(table.astype({"limit": object}).fillna({"limit": ""}))
+    heading = f"# Benchmarks\n\n{machine['processor']}, {machine['cores']} cores."
+    write_text(output / "README.md", f"{heading}\n\n{text}\n\n![Benchmarks](benchmark.png)\n")
+    return text
+
+
 def run_benchmarks(output: Path, parts: list[str] | None, progress: Progress) -> str:
-    """Returns the table as Markdown."""
+    """Returns the table as Markdown. The files are written after each part, so a stopped run keeps its rows."""
     if unknown := set(parts or ()) - PARTS.keys():
         raise InputError(f"there is no benchmark '{unknown.pop()}': choose among {', '.join(PARTS)}")
     output.mkdir(parents=True, exist_ok=True)
@@ -52,26 +69,5 @@ def run_benchmarks(output: Path, parts: list[str] | None, progress: Progress) ->
         progress(done, len(parts or PARTS))
         with threadpool_limits(1):
             rows += PARTS[part]()
-        table = pd.DataFrame(rows).astype({"limit": float})
-        table.insert(5, "ratio", table.measured / table.baseline_value)
-        table.insert(7, "met", np.where(table.limit.isna(), "", np.where(table.ratio <= table.limit, "yes", "no")))
-        runner.write_table(table, output / "benchmark.csv", digits=4)
-    _plot(table, output)
-    machine = {
-        "processor": processor(),
-        "cores": available_cores(),
-        "versions": runner.versions(),
-        "commit": runner.commit(),
-    }
-    write_text(
-        output / "provenance.json", json.dumps({"format_version": runner.FORMAT_VERSION, **machine}, indent=1) + "\n"
-    )
-    text = markdown(table.astype({"limit": object}).fillna({"limit": ""}))
-    write_text(
-        output / "README.md",
-        "# Benchmarks\n\n"
-        f"{machine['processor']}, {machine['cores']} cores.\n\n"
-        f"{text}\n\n"
-        "![Benchmarks](benchmark.png)\n",
-    )
+        text = _write(rows, output)
     return text

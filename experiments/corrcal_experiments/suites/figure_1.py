@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from corrcal.io.figures import COLOURS
+from corrcal.model.beam import Beam
 from corrcal.model.units import SPEED_OF_LIGHT
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suite import Claim, Parameters, Suite, markdown
-from corrcal_experiments.world import airy
 
 DISH, FREQUENCY = 14.0, 150e6
 PAIRS = {"Non-redundant": 29.2, "Partly redundant": 14.6, "Redundant": 0.0}  # metres between the two baselines
@@ -22,7 +22,7 @@ def kernel(u: np.ndarray, v: np.ndarray) -> np.ndarray:
     axis = np.linspace(-1, 1, 401)
     east, north = np.meshgrid(axis, axis)
     directions = np.stack([east, north, np.sqrt(np.maximum(1 - east**2 - north**2, 0))], axis=-1).reshape(-1, 3)
-    beam = airy(DISH).power(directions, np.array([FREQUENCY])).reshape(east.shape)
+    beam = Beam(DISH).power(directions, np.array([FREQUENCY])).reshape(east.shape)
     return np.cos(2 * np.pi * np.outer(v, axis)) @ beam @ np.cos(2 * np.pi * np.outer(axis, u)) / beam.sum()
 
 

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from corrcal.model.beam import Beam
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.scenario import Scenario
 from corrcal_experiments.suite import Claim, Parameters, Suite
-from corrcal_experiments.world import airy, world_of
+from corrcal_experiments.world import world_of
 
 _HALF_WIDTH = 18.0  # degrees
 
@@ -23,7 +24,7 @@ def compute(task: tuple[int, int]) -> Tables:
     seed, n_pixels = task
     scenario = Scenario(field="bright", seed=seed)
     world = world_of(scenario, 0)
-    beam, at, sources, diffuse = airy(world.dish), np.array([world.frequency]), world.sky.sources, world.sky.diffuse
+    beam, at, sources, diffuse = Beam(world.dish), np.array([world.frequency]), world.sky.sources, world.sky.diffuse
     east, north = (
         axis.ravel()
         for axis in np.meshgrid(*[np.sin(np.radians(np.linspace(-_HALF_WIDTH, _HALF_WIDTH, n_pixels)))] * 2)

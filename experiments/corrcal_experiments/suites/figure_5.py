@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from corrcal.io.figures import COLOURS
+from corrcal.model.beam import Beam
 from corrcal.model.units import SPEED_OF_LIGHT
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.scenario import Scenario
 from corrcal_experiments.suite import Claim, Parameters, Suite, markdown
 from corrcal_experiments.trials import Batch, Solved, Trial, metrics, solve_batch
-from corrcal_experiments.world import airy
 from corrcal_validation import hera_extra, overlap
 from corrcal_validation.skies import FIELDS
 
@@ -59,7 +59,7 @@ def _checks(trial: Trial) -> pd.DataFrame:
     groups, world = trial.groups, trial.world
     error = np.abs(world.with_matvis(groups.positions) - trial.true_vis).max() / trial.sigma
     offsets = groups.offsets[groups.index == groups.sizes.argmax()]
-    values = np.linalg.eigvalsh(overlap.by_integration(offsets, airy(world.dish), world.frequency))[::-1]
+    values = np.linalg.eigvalsh(overlap.by_integration(offsets, Beam(world.dish), world.frequency))[::-1]
     # The second and third modes are what redundancy misses. Half their variance is in amplitude.
     baselines_each = 2 * len(groups.ant1) / len(groups.positions)
     row = {
