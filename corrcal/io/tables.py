@@ -15,31 +15,7 @@ from corrcal.errors import InputError
 from corrcal.io.offline import reading
 
 _BRACKETED = re.compile(r"\s*[\[(]([^\])]*)[\])]\s*$")
-_SUFFIX_UNITS = [
-    "deg",
-    "degree",
-    "degrees",
-    "rad",
-    "radians",
-    "hours",
-    "hour",
-    "hr",
-    "h",
-    "jy",
-    "mjy",
-    "ujy",
-    "kjy",
-    "k",
-    "hz",
-    "khz",
-    "mhz",
-    "ghz",
-    "m",
-    "cm",
-    "mm",
-    "km",
-    "ft",
-]
+_SUFFIX_UNIT = r"deg|degrees?|rad|radians|hours?|hr|h|[muk]?jy|k|[kmg]?hz|[cmk]?m|ft"
 _SPELLINGS = {
     "degree": "deg", "degrees": "deg", "°": "deg", "radians": "rad", "hours": "hourangle", "hour": "hourangle",
     "hr": "hourangle", "h": "hourangle", "jy": "Jy", "mjy": "mJy", "ujy": "uJy", "kjy": "kJy", "k": "K",
@@ -111,12 +87,8 @@ def _name_and_unit(label: str) -> tuple[str, str]:
         label = label[: match.start()]
     words = re.findall(r"[a-z0-9]+", label.lower())
     # In "flux_151_MHz" the last word belongs to the name.
-    if (
-        not unit
-        and len(words) > 1
-        and words[-1] in _SUFFIX_UNITS
-        and not (words[-1].endswith("hz") and words[-2].isdigit())
-    ):
+    in_name = len(words) < 2 or (words[-1].endswith("hz") and words[-2].isdigit())
+    if not (unit or in_name) and re.fullmatch(_SUFFIX_UNIT, words[-1]):
         unit = words.pop()
     return "".join(words), unit
 
@@ -139,8 +111,8 @@ def _text_table(path: Path, is_header: Callable[[list[str]], bool], expected: st
     number, delimiter, labels = next(found, (-1, "", []))
     if number < 0:
         raise InputError(f"{path} has no header row that names {expected}")
-    body = [line for line in lines[number + 1 :] if line.strip(' \t,;|-"') and not line.lstrip().startswith("#")]
-    rows = [row for row in _split(body, delimiter) if row != labels]
+    body = [line for line in lines[number + 1 :] if line.strip(' \t,;|-"`') and not line.lstrip().startswith("#")]
+    rows = [row for row in _split(body, delimiter) if row != labels and row[0].lower() not in ("total", "sum")]
     for row in rows:
         if any(row[len(labels) :]):
             raise InputError(f"{path}: the row '{delimiter.join(row)[:60]}' has more values than the header has names")
@@ -152,15 +124,23 @@ def _text_table(path: Path, is_header: Callable[[list[str]], bool], expected: st
         raise InputError(f"{path} has a header but no rows")
 
     columns: dict[str, Column] = {}
+    has_commas = bool((np.char.find(cells, ",") >= 0).any()) and any(
+        re.fullmatch(r"-?\d+,\d+", cell) for cell in cells.flat
+    )
     for label, given, values in zip(labels, units, cells.T, strict=True):
         name, unit = _name_and_unit(label)
         if name in columns and name:
             raise InputError(f"{path} has two columns for the same thing: '{columns[name].label}' and '{label}'")
-        columns[name] = Column(label, unit or given, _with_decimal_points(values, label, delimiter))
+        columns[name] = Column(label, unit or given, _with_decimal_points(values, label, delimiter, has_commas))
     return Table(columns, {})
 
 
-def _with_decimal_points(values: np.ndarray, label: str, delimiter: str) -> np.ndarray:
+def _with_decimal_points(values: np.ndarray, label: str, delimiter: str, has_commas: bool) -> np.ndarray:
+    """`has_commas` says that the table has decimal commas, so that a point may separate thousands."""
+    for separator in " ." if has_commas else " ":
+        for value in values[np.char.find(values, separator) >= 0]:
+            if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{separator}]\d{{3}})+([.,]\d+)?", value):
+                raise InputError(f"column '{label}' holds '{value}': write numbers without thousands separators")
     numeric = [value for value in values[np.char.find(values, ",") >= 0] if re.fullmatch(r"[-+\d.,eE: ]+", value)]
     if not numeric:
         return values

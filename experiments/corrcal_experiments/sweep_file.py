@@ -98,7 +98,7 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
         )
         raise InputError(f"unknown section or key '{key}': {hint}")
     if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InputError(f"'format_version' is {content['format_version']!r}, but this release reads {FORMAT_VERSION}")
+        raise InputError(f"'format_version' is {content['format_version']!r}, but must be the number {FORMAT_VERSION}")
     base, axes = content.get("base", {}), content.get("axes", {})
     if not isinstance(base, Mapping) or not isinstance(axes, Mapping):
         raise InputError("'base' and 'axes' must be sections: [base] and [axes]")

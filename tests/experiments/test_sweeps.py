@@ -123,7 +123,7 @@ def test_the_examples_are_valid():
         ("[base]\nlayout = 'hex:20'", "nearest is hex:19"),
         ("[base]\nmin_baseline = 900", "no baselines are left"),
         ("[base]\nsnr = ", "not valid TOML"),
-        ("format_version = 2\n[base]\nsnr = 1", "this release reads 1"),
+        ("format_version = 2\n[base]\nsnr = 1", "must be the number 1"),
         (
             "[axes]\n" + "".join(f"{key} = {list(range(1, 99))}\n" for key in ("snr", "seed", "dish", "spacing")),
             "limit",

@@ -30,6 +30,7 @@ def assert_is_ours(catalog):
     "text",
     [
         TIDY,
+        TIDY + "Total,,1202.5,\n",
         TIDY.upper().replace("\n", "\r\n"),
         "My sources;;;\n\n" + TIDY.replace(",", ";").replace(".", ","),
         "# ra dec flux_150 alpha\n30 -30.5 2.5 -0.7\n# a remark\n37.5 -0.25 1200 nan\n",
@@ -100,6 +101,8 @@ def test_300_000_rows(tmp_path):
         ("ra,dec,flux_150\n1,2,-3\n", "no source with"),
         ("ra,dec,flux_150\n1,2,3,4\n", "more values than"),
         ('ra,dec,flux_150\n1,2,"1,200"\n', "thousands"),
+        ("ra;dec;flux_150\n1,5;2;1.200\n", "thousands"),
+        ("ra;dec;flux_150\n1;2;1 200\n", "thousands"),
         ("ra,dec,flux_150\n" + "0.5,-0.5,1\n" * 10, "may be in radians"),
         ("ra,dec,flux_150\n" + "30,-30,400\n" * 100, "may be in mJy"),
     ],

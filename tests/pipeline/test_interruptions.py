@@ -44,7 +44,7 @@ class Run:
 
     def assert_finished(self):
         assert_same_gains(read_uvcal(self.output), self._expected, 0)
-        assert sorted(os.listdir(self.output.parent)) == ["gains.calh5", "gains.calh5.quality.h5"]
+        assert sorted(path.name for path in self.output.parent.iterdir()) == ["gains.calh5", "gains.calh5.quality.h5"]
 
     def assert_resumes(self, monkeypatch, *more):
         n_left, solved, solve = N_CHUNKS - len(self.pieces()), [], assembly.solve_chunk
