@@ -43,7 +43,7 @@ def _layout(axes: Any, uvcal: Any, feed: int) -> None:
     for number, x, y in zip(uvcal.ant_array, east, north, strict=True) if len(east) <= 64 else ():
         axes.annotate(str(number), (x, y), (0, 0.6 * np.sqrt(size)), textcoords="offset points", ha="center", size=6)
     axes.margins(0.12)
-    axes.set(xlabel="East (m)", ylabel="North (m)", aspect="equal")
+    axes.set(xlabel="East (m)", ylabel="North (m)", aspect="equal", adjustable="datalim")
 
 
 def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:

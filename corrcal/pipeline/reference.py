@@ -110,6 +110,17 @@ class _Continuation:
                 self._along_time()
 
 
+def _shorten_delays(gains: np.ndarray, good: np.ndarray, frequencies: np.ndarray, align: Aligner) -> None:
+    """A slope that grows with frequency is free too: take the one that leaves the antennas the least delay."""
+    steps = np.diff(frequencies)
+    if len(steps):
+        spacing = steps[np.abs(steps).argmin()]
+        phasors, adjacent = unit(gains) * good, np.abs(steps / spacing) < 1.5
+        turn = (phasors[:, 1:] * phasors[:, :-1].conj())[:, adjacent].sum(axis=(0, 1))
+        if turn.any():
+            gains *= np.exp(-1j * np.outer((frequencies - frequencies[0]) / spacing, align(unit(turn))))
+
+
 def choose_reference(groups: Groups, good: np.ndarray) -> int:
     """The antenna solved most often; of those, the nearest to the centre. `good` has antennas first."""
     counts = good.reshape(len(good), -1).sum(axis=1)
@@ -127,7 +138,10 @@ def fix_phases(
     reference antenna gets zero phase, and where it is flagged the other antennas continue their neighbours.
     """
     if (good.any(axis=2) & ~pinned).any():
-        _Continuation(gains, good, pinned & good.any(axis=2), frequencies, _free_phases(groups)).run()
+        align = _free_phases(groups)
+        _Continuation(gains, good, pinned & good.any(axis=2), frequencies, align).run()
+        if not (pinned & good.any(axis=2)).any():
+            _shorten_delays(gains, good, frequencies, align)
     anchored = good[:, :, reference].copy()
     gains *= np.where(anchored, unit(gains[:, :, reference]).conj(), 1)[:, :, None]
     _Continuation(gains, good, anchored, frequencies, _overall_phase).run()

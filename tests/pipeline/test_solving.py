@@ -115,6 +115,8 @@ class TestPhaseReference:
         assert np.isinf(quality.pointing_error).all()
         assert errors(uvcal, truth.gains)[0].max() < 0.025
         assert roughness(uvcal, truth) < 0.2
+        # The true delays are under 200 ns, so no two differ by more than 0.63 rad in a channel.
+        assert np.abs(np.angle(uvcal.gain_array[:, 1:] / uvcal.gain_array[:, :-1]).mean(axis=1)).max() < 0.8
 
     def test_fixed_slopes_run_smoothly(self, truth):
         assert roughness(tidy_result()[0], truth) < 0.2
