@@ -213,7 +213,7 @@ def benchmark(
     output: Folder = Path("results/benchmark"),
     only: Annotated[
         str | None,
-        typer.Option(metavar="LIST", help="Some of core, model, calibrate, large, scaling, start-up, large-peer."),
+        typer.Option(metavar="LIST", help="Parts such as core,calibrate. Default: all."),
     ] = None,
     traceback: Traceback = False,
 ) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from corrcal.io.offline import offline
 from corrcal.model.groups import Groups
 from corrcal_validation import hera_extra
+from corrcal_validation.observations import INTEGRATION_TIME
 
 MAX_ITERATIONS = 5000  # omnical's default of 50 stops early, silently
 
@@ -60,7 +61,8 @@ def redcal_input(groups: Groups, vis: np.ndarray, autos: np.ndarray, frequencies
     """The data and groups of one integration as `redundantly_calibrate` takes them. `autos` is (N_freq, N_ant)."""
     keys, reds = _keys(groups)
     data = _container(keys + [(antenna, antenna, "ee") for antenna in range(autos.shape[1])], np.hstack([vis, autos]))
-    data.freqs, data.times_by_bl = frequencies, {key[:2]: np.zeros(1) for key in data}
+    # It reads the cadence from the times. Given only one, it searches all baselines for each, which is slow.
+    data.freqs, data.times_by_bl = frequencies, {key[:2]: np.array([0, INTEGRATION_TIME / 86400]) for key in data}
     data.antpos = dict(enumerate(groups.positions))
     return data, reds
 

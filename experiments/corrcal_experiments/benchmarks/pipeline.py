@@ -129,6 +129,18 @@ def large_rows() -> Iterator[Row]:
         yield Row("the same for two times, start-up included", two, "s", "one worker", one, 1 / 1.8)
 
 
+def throughput_rows() -> Iterator[Row]:
+    """One core's time for a channel, cold, and one process's memory, for sizing a cluster."""
+    simulated = _observation("hera350", 32)[0]
+    hera = best_time(partial(_calibrate, simulated)) / 32
+    simulated = _observation("grid:32x32", 16)[0]
+    seconds = best_time(partial(_calibrate, simulated)) / 16
+    with tempfile.TemporaryDirectory() as folder:
+        memory = _run([*_save(simulated, folder), "--workers", "1"])[1]
+    note = f"{memory:.2f} GB in one process"
+    yield Row("calibrate, each channel, 1,024 antennas", seconds, "s", "HERA-350", hera, note=note)
+
+
 def large_peer_rows() -> Iterator[Row]:
     """Apart from the rest, since hera_cal takes many minutes."""
     if hera_extra.is_installed():

@@ -21,6 +21,7 @@ PARTS = {
     "model": core.model_rows,
     "calibrate": pipeline.calibrate_rows,
     "large": pipeline.large_rows,
+    "throughput": pipeline.throughput_rows,
     "scaling": pipeline.scaling_rows,
     "start-up": pipeline.start_up_rows,
     "large-peer": pipeline.large_peer_rows,
