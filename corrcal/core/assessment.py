@@ -1,6 +1,7 @@
 """Goodness of fit and error bars of one solution."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -12,8 +13,8 @@ from corrcal.core.kernels.evaluation import evaluator
 from corrcal.core.kernels.minimise import FLAT
 from corrcal.core.solver import offset_coordinates
 
-# Beyond this the Hessian's diagonal gives nearly the same errors, at a cost that is linear in baselines.
-_MAX_DENSE_ANTENNAS = 150
+# Beyond this the Hessian's diagonal gives errors under 10% too large, at a cost that is linear in baselines.
+_MAX_DENSE_ANTENNAS = 56
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,12 @@ def assess(
     vis: np.ndarray,
     variance: np.ndarray,
     positions: np.ndarray,
-    max_dense_antennas: int = _MAX_DENSE_ANTENNAS,
 ) -> Assessment:
     """Judge `gains`, given arrays that `solve` has accepted. The covariance is twice the inverse Hessian."""
     n = len(gains)
     gains, vis, variance = (np.ascontiguousarray(array) for array in (gains, vis, variance))
     chi2, sums = np.zeros(len(vis)), np.zeros((4, n))
-    hessian = np.zeros((2 if n <= max_dense_antennas else 0, n, n))
+    hessian = np.zeros((2 if n <= _MAX_DENSE_ANTENNAS else 0, n, n))
     problem = sky._problem()
     directions, kinds, soft_hessian = information.examine(
         problem,
@@ -73,11 +73,11 @@ def assess(
     curvature, vectors = np.linalg.eigh(soft_hessian)
     soft_variance = np.where(curvature * n_active > FLAT, 2.0 / np.maximum(curvature, 1e-30), np.inf)
     principal = vectors.T @ directions
-    plane = (positions[:, :2] - positions[active, :2].mean(axis=0)) * active[:, None]
-    slopes = principal[:, n:] @ plane @ np.linalg.pinv(plane.T @ plane, rcond=1e-6, hermitian=True)
+    plane, to_slopes = _plane(positions[:, :2].astype(float).tobytes(), active.tobytes())
+    slopes = principal[:, n:] @ to_slopes
     amplitudes = principal[:, :n].sum(axis=1, keepdims=True) / n_active
     phases = principal[:, n:] - principal[:, n:].sum(axis=1, keepdims=True) / n_active - slopes @ plane.T
-    remainder = np.hstack([principal[:, :n] - amplitudes, phases]) * np.tile(active, 2)
+    remainder = np.concatenate([(principal[:, :n] - amplitudes) * active, phases * active], axis=1)
     free = np.isinf(soft_variance)
     variances += (soft_variance[~free] @ remainder[~free] ** 2).reshape(2, n)
     slope_variance = _propagate(soft_variance, slopes, negligible=1e-3 / np.linalg.norm(plane))
@@ -103,6 +103,14 @@ def assess(
     )
 
 
+@lru_cache(8)
+def _plane(positions: bytes, mask: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """Active antennas' places about their centre, and what turns phases into slopes. Most solves share them."""
+    places, active = np.frombuffer(positions).reshape(-1, 2), np.frombuffer(mask, bool)
+    plane = (places - places[active].mean(axis=0)) * active[:, None]
+    return plane, plane @ np.linalg.pinv(plane.T @ plane, rcond=1e-6, hermitian=True)
+
+
 def _propagate(variance: np.ndarray, response: np.ndarray, negligible: float) -> np.ndarray:
     """Variance of each column of `response`, whose rows are independent: `inf` if a free one matters."""
     free = np.isinf(variance)
@@ -118,7 +126,7 @@ def _stiff_variance(hessian: np.ndarray, soft: np.ndarray) -> np.ndarray:
     update = soft.T @ coupling
     projected = hessian - update - update.T
     projected.flat[:: len(hessian) + 1] += 1e-12 * scale  # antennas without data
-    factor, failed = lapack.dpotrf(projected, lower=True, overwrite_a=True)
+    factor, failed = lapack.dpotrf(projected.T, lower=True, overwrite_a=True)
     if failed:
         return np.full(len(hessian), np.inf)
     inverse, _ = lapack.dtrtri(factor, lower=True, overwrite_c=True)

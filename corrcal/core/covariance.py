@@ -70,17 +70,13 @@ class SkyCovariance:
         cls, basis: GroupBasis, diffuse: np.ndarray, sources: np.ndarray, mean: np.ndarray | None = None
     ) -> Self:
         """Build from coefficients in `basis`, of shapes (N_groups, ρ, L), (N_groups, ρ, M), (N_groups, ρ)."""
-        shape = basis.n_groups, basis.rank
         sky = cls.__new__(cls)
-        sky._store(
-            basis,
-            checks.shaped("diffuse", diffuse, complex, *shape, "L"),
-            checks.shaped("sources", sources, complex, *shape, "M"),
-            checks.shaped("mean", np.zeros(shape) if mean is None else mean, complex, *shape)[:, :, None],
-        )
+        sky._store(basis, diffuse, sources, np.zeros((*sources.shape[:2], 1)) if mean is None else mean[:, :, None])
         return sky
 
     def _store(self, basis: GroupBasis, diffuse: np.ndarray, sources: np.ndarray, mean: np.ndarray) -> None:
+        if any(part.shape[:-1] != (basis.n_groups, basis.rank) for part in (diffuse, sources, mean)):
+            raise ValueError("the coefficients do not match their basis")
         self._basis = basis
         columns = tiled(sources)
         self._coefficients = Coefficients(tiled(diffuse * np.sqrt(0.5)), columns, tiled(mean), real_view(columns))

@@ -88,7 +88,13 @@ class Band:
         # A quick redundant solve first, so that the level does not depend on the cold start's errors.
         sky = expansion.redundant_covariance(self.field.power(len(samples.vis) // 2))
         gains = solve(
-            sky, samples.vis, samples.variance, self.start.gains, amplitude_prior=0.01, max_evaluations=50
+            sky,
+            samples.vis,
+            samples.variance,
+            self.start.gains,
+            amplitude_prior=0.01,
+            tolerance=0.01,
+            max_evaluations=50,
         ).gains
         means, precision = zip(*(self.group_means(*one) for one in enumerate(gains)), strict=True)
         self._excess, self.fits = self.field.excess_power(np.array(means), np.array(precision)), {}

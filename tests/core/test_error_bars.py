@@ -13,7 +13,7 @@ from support.problems import redundant
 N_DRAWS = 800
 
 
-@pytest.mark.parametrize(("positions", "snr"), [(hexagon(19), 100), (grid(5, 5), 5), (grid(13, 12), 30)])
+@pytest.mark.parametrize(("positions", "snr"), [(hexagon(19), 100), (grid(5, 5), 5), (hexagon(61), 30)])
 def test_gain_errors_match_the_scatter_over_noise(positions, snr):
     problem = redundant(np.random.default_rng(0), positions, snr, n_rows=N_DRAWS)
     gains = solve(problem.sky, problem.vis, problem.variance, problem.gains, positions).gains

@@ -1,15 +1,22 @@
 """What the data say about a solution: residuals by antenna, and the curvature behind the error bars."""
 
+import math
+
 import numpy as np
 
 from corrcal.core.kernels.degeneracies import soft_directions
 from corrcal.core.kernels.evaluation import pointer_to
-from corrcal.core.kernels.jit import helper, kernel
+from corrcal.core.kernels.jit import helper, inlined, kernel
 from corrcal.core.kernels.lanes import WIDTH
 from corrcal.core.kernels.objective import Objective, new_objective, soft_curvature, value_and_gradient
 from corrcal.core.kernels.storage import Problem
 
 CHI2, DOF, SIGNAL, CURVATURE = range(4)  # rows of the sums by antenna
+
+
+@inlined
+def _squared(value: complex) -> float:
+    return value.real**2 + value.imag**2
 
 
 @helper
@@ -25,8 +32,8 @@ def _stiff_curvature(problem: Problem, objective: Objective, hessian: np.ndarray
         block, rank, tile, lane = layout.block_edges[r], layout.ranks[r], r // WIDTH, r % WIDTH
         for k in range(starts[block], starts[layout.block_edges[r + 1]]):
             block += k == starts[block + 1]
-            a, b, size = layout.ant1[k], layout.ant2[k], abs(o.fitted[k])
-            term = 2.0 * abs(o.gains[a] * o.gains[b]) ** 2 / o.variance[k] * size
+            a, b, size = layout.ant1[k], layout.ant2[k], math.sqrt(_squared(o.fitted[k]))
+            term = 2.0 * _squared(o.gains[a] * o.gains[b]) / o.variance[k] * size
             for part in range(2):
                 sign = 1.0 - 2.0 * part
                 hessian[part, a, a] += 2.0 * term * size
@@ -84,9 +91,9 @@ def examine(
         G = gains[a] * gains[b].conjugate()
         model = G * o.fitted[k]
         misfit = vis[k] - model
-        chi2[k] = w * (misfit.real**2 + misfit.imag**2)
-        dof = max(2.0 - w * (G.real**2 + G.imag**2) * o.fitted_variance[k], 0.0)
-        signal = w * (model.real**2 + model.imag**2)
+        chi2[k] = w * _squared(misfit)
+        dof = max(2.0 - w * _squared(G) * o.fitted_variance[k], 0.0)
+        signal = w * _squared(model)
         for antenna in (a, b):
             sums[CHI2, antenna] += chi2[k]
             sums[DOF, antenna] += dof

@@ -5,6 +5,7 @@ Baselines are handled in *blocks* of up to eight within a group, and groups in *
 axis of most arrays runs over lanes. L is the number of diffuse modes and M the number of sources.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -86,9 +87,9 @@ class Problem(NamedTuple):
 
 def aligned_zeros(shape: tuple[int, ...], dtype: type = float) -> np.ndarray:
     """Zeros that start on a cache line, so that no load of eight lanes straddles two."""
-    size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
-    start = -raw.ctypes.data % 64
+    start = -raw.__array_interface__["data"][0] % 64
     return raw[start : start + size].view(dtype).reshape(shape)
 
 
