@@ -9,10 +9,11 @@ if TYPE_CHECKING:
     from corrcal.core.covariance import SkyCovariance
     from corrcal.core.likelihood import nll
     from corrcal.core.solver import Solution, solve
+    from corrcal.io.quality import read_quality
     from corrcal.pipeline.api import calibrate
 
 __version__ = "0.1.0"
-__all__ = ["CalibrationWarning", "InputError", "SkyCovariance", "Solution", "calibrate", "nll", "solve"]
+__all__ = ["CalibrationWarning", "InputError", "SkyCovariance", "Solution", "calibrate", "nll", "read_quality", "solve"]
 
 # Loaded on first use, so that `--help` waits for neither numba nor pyuvdata.
 _HOMES = {
@@ -20,6 +21,7 @@ _HOMES = {
     "Solution": "core.solver",
     "calibrate": "pipeline.api",
     "nll": "core.likelihood",
+    "read_quality": "io.quality",
     "solve": "core.solver",
 }
 

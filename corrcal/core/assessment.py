@@ -29,7 +29,6 @@ class Assessment:
     is_free: np.ndarray  # (N_ant,) whether the antenna's amplitude or phase can change alone at no cost
     amplitude_error: float  # of the mean of ln|g|
     slope_covariance: np.ndarray  # (2, 2) of the phase slope east and north, in (rad/m)²
-    soft_errors: np.ndarray  # along each principal soft direction, as an rms over antennas
     n_free: tuple[int, int]  # amplitude and phase directions that redundancy leaves free
     n_flat: int  # those of them that the sky model leaves free too, the overall phase included
 
@@ -97,7 +96,6 @@ def assess(
         is_free=((principal[free] ** 2).sum(axis=0) > 0.999).reshape(2, n).any(axis=0),
         amplitude_error=float(np.sqrt(_propagate(soft_variance, amplitudes, negligible=1e-3)[0])),
         slope_covariance=slope_covariance,
-        soft_errors=np.sqrt(soft_variance / n_active),
         n_flat=int(free.sum()),
         n_free=(int(is_amplitude.sum()), int((~is_amplitude & (kinds != OFFSET)).sum())),
     )

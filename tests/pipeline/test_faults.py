@@ -21,11 +21,6 @@ from support.observing import (
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
 
-@pytest.fixture
-def truth():
-    return simulated()
-
-
 def all_but(*antennas):
     return np.setdiff1d(np.arange(19), antennas)
 

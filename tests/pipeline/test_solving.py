@@ -20,17 +20,11 @@ from support.observing import (
     layout_of,
     rows_of,
     simulate,
-    simulated,
     sources,
     tidy_result,
 )
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
-
-
-@pytest.fixture
-def truth():
-    return simulated()
 
 
 def roughness(uvcal, truth):

@@ -15,11 +15,6 @@ from support.observing import assert_recovered, assert_same_gains, calibrated, s
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
 
-@pytest.fixture
-def truth():
-    return simulated()
-
-
 def test_a_cold_start_recovers_the_gains_and_leaves_the_input_alone(truth):
     uvcal, quality = calibrated(truth)
     assert_recovered(uvcal, truth, solved=1)

@@ -1,0 +1,67 @@
+"""The docs' examples run as printed, and their tables and links match the product."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+
+import corrcal
+from corrcal.io.quality import Quality, Reason
+from corrcal.pipeline.options import Options, flag
+from corrcal_experiments.scenario import Scenario
+from support.commands import BIN
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    """Blocks after a comment that starts with "not run" install things, or need a cluster."""
+    blocks = re.findall(r"(<!-- not run.*?-->\n)?```(\w+)\n(.*?)```", page.read_text(), re.DOTALL)
+    return [(language, code) for skipped, language, code in blocks if not skipped]
+
+
+def page(name):
+    return (ROOT / "docs" / f"{name}.md").read_text()
+
+
+@pytest.mark.hera
+@pytest.mark.parametrize("path", [path for path in PAGES if examples(path)], ids=lambda path: path.name)
+def test_examples_run(path, tmp_path):
+    environment = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+    for language, code in examples(path):
+        if language == "toml":
+            (tmp_path / re.search(r"Save this as `(.*?)`", path.read_text())[1]).write_text(code)
+            continue
+        command = {"sh": ["bash", "-euc"], "python": [sys.executable, "-c"]}[language]
+        result = subprocess.run([*command, code], cwd=tmp_path, env=environment, capture_output=True, text=True)
+        assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    targets = re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text())
+    assert [target for target in targets if not (path.parent / target).exists()] == []
+
+
+def test_options():
+    for item in fields(Options):
+        default = "" if item.default is None else f" Default: {item.default}."
+        assert re.search(rf"`{flag(item.name)} .*` \| {re.escape(item.metadata['help'] + default)} \|", page("options"))
+
+
+def test_sweep_keys():
+    for name, field in Scenario.model_fields.items():
+        default = "" if field.default is None else f"`{json.dumps(field.default)}`"
+        assert f"| `{name}` | {default} | {field.description}" in page("sweeps")
+
+
+def test_outputs_and_exported_names():
+    assert [item.name for item in fields(Quality) if f"`{item.name}`" not in page("outputs")] == []
+    assert all(f"| {reason.value} | {reason.label} |" in page("outputs") for reason in Reason)
+    assert all(name in page("python") and getattr(corrcal, name) for name in corrcal.__all__)
