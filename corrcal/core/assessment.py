@@ -70,7 +70,11 @@ def assess(
     )
 
     curvature, vectors = np.linalg.eigh(soft_hessian)
-    soft_variance = np.where(curvature * n_active > FLAT, 2.0 / np.maximum(curvature, 1e-30), np.inf)
+    # Errors in the finite differences leave a flat direction slightly negative.
+    on_ridge = curvature < -max(1e-3 * curvature[-1], FLAT / n_active)
+    soft_variance = np.where(
+        (curvature * n_active > FLAT) | on_ridge, 2.0 / np.maximum(np.abs(curvature), 1e-30), np.inf
+    )
     principal = vectors.T @ directions
     plane, to_slopes = _plane(positions[:, :2].astype(float).tobytes(), active.tobytes())
     slopes = principal[:, n:] @ to_slopes
@@ -80,6 +84,8 @@ def assess(
     free = np.isinf(soft_variance)
     variances += (soft_variance[~free] @ remainder[~free] ** 2).reshape(2, n)
     slope_variance = _propagate(soft_variance, slopes, negligible=1e-3 / np.linalg.norm(plane))
+    if on_ridge.any():  # a prior holds the gains where the sky alone would not
+        slope_variance[:] = np.inf
     slope_covariance = np.diag(slope_variance)
     if np.isfinite(slope_variance).all():
         slope_covariance = slopes[~free].T @ (soft_variance[~free, None] * slopes[~free])

@@ -29,6 +29,7 @@ class Reason(IntEnum):
     INTERFERENCE = 8
     BAD_FIT = 9
     FAILED = 10
+    SKY_MISMATCH = 11
 
     @property
     def label(self) -> str:

@@ -10,6 +10,11 @@ _TINY = 1e-300
 _CHANCE = 2.5  # standard deviations that a search over slopes finds in a sky unrelated to the data
 
 
+def chance_correlation(n_groups: np.ndarray | int) -> np.ndarray:
+    """The correlation that an unrelated sky reaches on so many groups, at its best slope."""
+    return np.minimum(_CHANCE / np.sqrt(2 * np.maximum(n_groups, 1)), 0.9)
+
+
 def _match(weight: np.ndarray, means: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each channel's correlation between `means` and `known`, and the ratio of their sizes."""
     cross, found, expected = (
@@ -27,8 +32,7 @@ def excess_power(
     Arrays are (N_freq, N_groups), with groups in order of length, and each channel stands alone. `means` are
     group averages on any flux scale, with their `precision`. `doubt` is the variance of the `known` visibilities.
     """
-    n_seen = np.count_nonzero(precision, axis=1, keepdims=True)
-    chance = np.minimum(_CHANCE / np.sqrt(2 * np.maximum(n_seen, 1)), 0.9)
+    chance = chance_correlation(np.count_nonzero(precision, axis=1, keepdims=True))
     excess, window = np.ones(means.shape), max(11, means.shape[1] // 10) | 1
     for _ in range(4):
         variance = excess * unknown

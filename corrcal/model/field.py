@@ -143,11 +143,11 @@ class Field:
         diffuse = self._sky.diffuse
         return self.has_mean or (self.fixes_phases and isinstance(diffuse, AngularSpectrum) and diffuse.is_default)
 
-    def excess_power(self, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        """(N_freq, N_groups) factors on the unknown power, from group averages and their inverse variances."""
-        known = np.array([self.template(channel) for channel in range(len(means))])
-        doubt = (self._sky.flux_error or 0) ** 2 * (self._bright_flux**2).sum(axis=1, keepdims=True)
-        return excess_power(means, precision, known, self._unknown, doubt)
+    def excess_power(self, part: slice, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """Factors on some channels' unknown power, from their group averages and inverse variances."""
+        known = np.array([self.template(channel) for channel in range(len(self.frequencies))[part]])
+        doubt = (self._sky.flux_error or 0) ** 2 * (self._bright_flux[part] ** 2).sum(axis=1, keepdims=True)
+        return excess_power(means, precision, known, self._unknown[part], doubt)
 
     def covariance(self, channel: int, excess: np.ndarray | float = 1.0) -> SkyCovariance:
         frequency, (columns, others) = self.frequencies[channel], np.split(self._spread[channel], [self._sky.n_sources])

@@ -52,6 +52,8 @@ def apply_gains(uvdata: Any, gains: Any) -> None:
             "each feed is solved alone, so the phase between feeds is unknown: the cross-hand polarisations are flagged"
         )
     if table.gain_scale:
+        if uvdata.vis_units == table.gain_scale:
+            warn(f"the data were in {table.gain_scale} already: check that they have not been calibrated before")
         uvdata.vis_units, uvdata.pol_convention = table.gain_scale, table.pol_convention
 
 

@@ -11,6 +11,7 @@ import corrcal
 from corrcal.errors import InputError
 from corrcal.io.quality import PER_GAIN, Quality, Reason, empty_arrays
 from corrcal.io.store import Store
+from corrcal.model.excess import chance_correlation
 from corrcal.pipeline.chunk import solve_chunk
 from corrcal.pipeline.diagnosis import concerns, dropped_antennas, why_nothing_was_solved
 from corrcal.pipeline.plan import Plan, warn
@@ -45,6 +46,19 @@ def solve_chunks(
     return failures
 
 
+def _judge_across_band(quality: Quality, held: np.ndarray, n_groups: int) -> None:
+    """Flag the solves that only the rest of their band shows to be wrong."""
+    reason = quality.reason
+    # Where most channels defy redundancy, the few that pass do so by chance.
+    n_bad = (reason == Reason.BAD_FIT).any(axis=0).sum(axis=0)
+    reason[(reason == Reason.SOLVED) & (n_bad > 0.6 * (quality.n_evaluations > 0).sum(axis=0))] = Reason.BAD_FIT
+    # Where the known sky fits most channels well, one that it fits no better than chance points elsewhere.
+    correlation, chance = np.ma.masked_invalid(quality.sky_correlation), chance_correlation(n_groups)
+    typical = np.ma.median(correlation, axis=0)
+    astray = (typical > 0.6) & (correlation < np.minimum(0.5 * typical, 1.2 * chance)) & ~held
+    reason[(reason == Reason.SOLVED) & astray.filled(False)] = Reason.SKY_MISMATCH
+
+
 def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: Any, run: dict[str, Any]) -> Quality:
     """Fill `uvcal`, which holds the plan's metadata. `run` has the command and settings for the record."""
     observation, grid = plan.observation, (len(plan.channels), len(plan.times), len(plan.polarizations))
@@ -62,14 +76,11 @@ def assemble(plan: Plan, pieces: Pieces, failures: dict[str, Failure], uvcal: An
                 array[:, *where] = np.moveaxis(piece[name], 0, 2)
             else:
                 array[where] = np.moveaxis(piece[name], 0, 1)
-    # Where most channels defy redundancy, the few that pass do so by chance.
-    n_bad = (arrays["reason"] == Reason.BAD_FIT).any(axis=0).sum(axis=0)
-    mostly_bad = n_bad > 0.6 * (arrays["n_evaluations"] > 0).sum(axis=0)
-    arrays["reason"][(arrays["reason"] == Reason.SOLVED) & mostly_bad] = Reason.BAD_FIT
     arrays["reason"][plan.excluded] = Reason.EXCLUDED
     quality = Quality(
         observation.numbers, plan.frequencies, observation.times[plan.times], np.array(plan.polarizations), **arrays
     )
+    _judge_across_band(quality, held, len(plan.groups.sizes))
     good = quality.reason == Reason.SOLVED
     if not good.any():
         error = InputError(why_nothing_was_solved(quality, failures))

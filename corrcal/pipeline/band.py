@@ -1,44 +1,22 @@
 """Solving one feed across a chunk's channels, and finding the antennas and samples that do not belong."""
 
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
-from corrcal.core.assessment import Assessment, assess
-from corrcal.core.solver import Solution, solve
+from corrcal.core.solver import solve
 from corrcal.io.quality import Reason
+from corrcal.model.excess import chance_correlation
 from corrcal.model.field import Field
 from corrcal.pipeline.cold_start import Start, starting_gains
 from corrcal.pipeline.delays import DelayFitter, unit
+from corrcal.pipeline.fit import Fit, fit_channel, group_means
 from corrcal.pipeline.plan import Settings
 from corrcal.pipeline.samples import Samples
 
-# Widths of the priors, in ln|g| and radians rms. A cold start's slopes come from the whole catalogue, so
-# a loose prior keeps a quiet field from wandering off them; it has no say where sources fix the slopes.
-_GIVEN_PRIOR, _COLD_PRIOR = 0.05, 0.3
 _PROBE_SAMPLES, _PROBE_CHANNELS = 250_000, (4, 16)
 _DEAD = 6.0  # squared signal-to-noise of an antenna's fitted visibilities; noise alone has a median of 1.4
 _OUTLIER = 50.0  # χ² of one sample, with two degrees of freedom
-_BAD_FIT = 0.25  # share of the signal that redundancy leaves unexplained
-
-
-class Fit(NamedTuple):
-    solution: Solution
-    assessment: Assessment
-    misfit: float  # χ² in excess of the noise's, as a share of what unrelated baselines would give
-
-    @property
-    def dof(self) -> float:
-        return float(self.assessment.antenna_dof.sum() / 2)
-
-    @property
-    def chi2(self) -> float:
-        """Per degree of freedom."""
-        return float(self.assessment.antenna_chi2.sum() / 2 / self.dof) if self.dof >= 1 else np.nan
-
-    @property
-    def is_bad(self) -> bool:
-        return self.misfit > _BAD_FIT and self.chi2 > 2 + 6 / np.sqrt(self.dof)
 
 
 class Band:
@@ -54,50 +32,21 @@ class Band:
     def _channels(self) -> np.ndarray:
         return np.flatnonzero(np.isfinite(self.samples.variance).any(axis=1))
 
-    def _fit(self, channel: int, gains: np.ndarray) -> Fit:
-        sky, positions = self.field.covariance(channel, self._excess[channel]), self.field.groups.positions
-        vis, variance, given = self.samples.vis[channel], self.samples.variance[channel], self.start.given[channel]
-        solution = solve(
-            sky,
-            vis,
-            variance,
-            gains,
-            positions,
-            amplitude_prior=_GIVEN_PRIOR if given else None,
-            phase_prior=_GIVEN_PRIOR if given else _COLD_PRIOR,
-            # The sky sets the soft directions' errors, but only the noise may set their jitter between channels.
-            tolerance=np.clip(0.01 / self.samples.signal_to_noise**2, 1e-8, 1e-4),
-            max_evaluations=self._settings.max_evaluations,
-        )
-        assessment = assess(sky, solution.gains, vis, variance, positions)
-        chi2, dof = assessment.antenna_chi2.sum() / 2, assessment.antenna_dof.sum() / 2
-        signal = np.vdot(vis, vis / variance).real / np.isfinite(variance).sum() - 1
-        return Fit(solution, assessment, (chi2 - dof) / max(signal * dof, 1e-30))
+    def _fit(self, channel: int, gains: np.ndarray, excess: np.ndarray | None = None) -> Fit:
+        given, limit = self.start.given[channel], self._settings.max_evaluations
+        excess = self._excess[channel] if excess is None else excess
+        return fit_channel(self.samples, self.field, channel, gains, given, excess, limit)
 
-    def group_means(self, channel: int, gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Calibrated averages of the groups, and their inverse variances."""
-        groups = self.field.groups
-        gain = gains[groups.ant1] * gains[groups.ant2].conj()
-        weighted = gain.conj() / self.samples.variance[channel]
-        precision = groups.total((weighted * gain).real)
-        return groups.total(weighted * self.samples.vis[channel]) / np.maximum(precision, 1e-300), precision
-
-    def _weigh_unknown_sky(self) -> None:
-        """Match the covariance to what the known sky leaves unexplained. The probes are then out of date."""
-        samples, expansion = self.samples, self.field.expansion
-        # A quick redundant solve first, so that the level does not depend on the cold start's errors.
-        sky = expansion.redundant_covariance(self.field.power(len(samples.vis) // 2))
-        gains = solve(
-            sky,
-            samples.vis,
-            samples.variance,
-            self.start.gains,
-            amplitude_prior=0.01,
-            tolerance=0.01,
-            max_evaluations=50,
-        ).gains
-        means, precision = zip(*(self.group_means(*one) for one in enumerate(gains)), strict=True)
-        self._excess, self.fits = self.field.excess_power(np.array(means), np.array(precision)), {}
+    def _measure_excess(self, part: slice, starts: np.ndarray) -> np.ndarray:
+        """For some channels, the factors that match the covariance to what the known sky leaves unexplained."""
+        field, vis, variance = self.field, self.samples.vis[part], self.samples.variance[part]
+        if not field.fits_level:
+            return self._excess[part]
+        # A quick redundant solve first, so that the level does not depend on the start's errors.
+        sky = field.expansion.redundant_covariance(field.power(len(field.frequencies) // 2))
+        gains = solve(sky, vis, variance, starts, amplitude_prior=0.01, tolerance=0.01, max_evaluations=50).gains
+        means, precision = zip(*map(partial(group_means, field.groups), gains, vis, variance), strict=True)
+        return field.excess_power(part, np.array(means), np.array(precision))
 
     def _probe(self, attempt: int) -> dict[int, Fit]:
         """Start afresh, and solve a few channels spread over the band."""
@@ -122,8 +71,28 @@ class Band:
                 break
         _, self.fits, self.start = min(tries, key=lambda one: one[0])
 
+    def _check_given(self) -> None:
+        """Drop initial gains, such as purely redundant ones, that the sky refutes beyond doubt."""
+
+        def match() -> tuple[float, float]:
+            """Median correlation with the sky, and median ln|g|."""
+            fits = self.fits.values()
+            levels = [np.median(np.log(np.abs(fit.solution.gains))) for fit in fits]
+            return float(np.median([fit.correlation for fit in fits])), float(np.median(levels))
+
+        kept, (correlation, level) = (self._given, self.fits, self.start), match()
+        given_level = np.median(np.log(np.abs(self.start.gains[list(self.fits)])))
+        if correlation > 0.5 and abs(level - given_level) < 0.05:
+            return
+        self._given = None
+        self._best_probe()
+        cold_correlation, cold_level = match()
+        sure = cold_correlation > max(0.6, 1.5 * float(chance_correlation(len(self.field.groups.sizes))))
+        if not (sure and (correlation < 0.5 * cold_correlation or abs(cold_level - given_level) > 1)):
+            self._given, self.fits, self.start = kept
+
     def _culprits(self) -> dict[int, Reason]:
-        """Antennas that show no signal where most do, or else those that fit far worse than most."""
+        """Antennas that show no signal where many do, or else those that fit far worse than most."""
         fits = list(self.fits.values())
         seen = np.array([fit.solution.solved for fit in fits])
         present = np.flatnonzero(seen.any(axis=0))
@@ -132,7 +101,7 @@ class Band:
             for name in ("signal", "chi2", "dof")
         )
         signal = np.nanmedian(signal, axis=0)
-        dead = (signal < _DEAD) & (np.median(signal) > 4 * _DEAD)
+        dead = (signal < _DEAD) & (np.percentile(signal, 75) > 4 * _DEAD)
         if dead.any():
             return dict.fromkeys(present[dead].tolist(), Reason.DEAD)
         total_dof = np.nansum(dof, axis=0)
@@ -156,6 +125,8 @@ class Band:
         chi2, dof = np.nan_to_num([(fit.chi2, fit.dof) for fit in self.fits.values()]).T
         poor = chi2 > np.median(chi2) * (1.2 + 4 / np.sqrt(dof + 1))
         poor |= [not fit.solution.converged for fit in self.fits.values()]
+        correlation = np.array([fit.correlation for fit in self.fits.values()])
+        poor |= correlation < 0.7 * np.median(correlation)
         if poor.all() or not poor.any():
             return
         good, delays = channels[~poor], DelayFitter(self.field.frequencies)
@@ -168,9 +139,14 @@ class Band:
         for channel in channels[poor & ~self.start.given[channels]]:
             other = good[np.abs(good - channel).argmin()]
             gains = self.fits[other].solution.gains * np.exp(1j * (ramps[channel] - ramps[other]))
-            again, before = self._fit(channel, np.where(np.abs(gains) > 0, gains, 1)), self.fits[channel].solution
-            if again.solution.converged and (again.solution.nll < before.nll - 1 or not before.converged):
-                self.fits[channel] = again
+            gains[gains == 0] = 1
+            excess = self._measure_excess(slice(channel, channel + 1), gains[None])[0]
+            again, before = self._fit(channel, gains, excess), self.fits[channel]
+            # The zero-mean likelihood may favour a false slope by a little, so the known sky has a say too.
+            margin = 10 if again.correlation > before.correlation + 0.2 else -1
+            better = again.solution.nll < before.solution.nll + margin
+            if again.solution.converged and (better or not before.solution.converged):
+                self.fits[channel], self.start.gains[channel], self._excess[channel] = again, gains, excess
 
     def _reject_outliers(self) -> bool:
         """Flag samples that fit far worse than their channel, and than their baseline in other channels."""
@@ -194,6 +170,8 @@ class Band:
         groups = self.field.groups
         while len(self._channels()):
             self._best_probe()
+            if self.start.given.any() and self.field.fixes_phases:
+                self._check_given()
             if not (culprits := self._culprits()):
                 break
             self.dropped.update(culprits)
@@ -201,7 +179,7 @@ class Band:
                 (slice(None), np.isin(groups.ant1, list(culprits)) | np.isin(groups.ant2, list(culprits)))
             )
         if self.field.fits_level and len(self._channels()):
-            self._weigh_unknown_sky()
+            self._excess, self.fits = self._measure_excess(slice(None), self.start.gains), {}
         self.fits = {
             channel: self.fits.get(channel) or self._fit(channel, self.start.gains[channel])
             for channel in self._channels().tolist()

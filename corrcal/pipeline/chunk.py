@@ -11,7 +11,8 @@ from corrcal.model.field import Field
 from corrcal.model.fringes import height_phases
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
-from corrcal.pipeline.band import Band, Fit
+from corrcal.pipeline.band import Band
+from corrcal.pipeline.fit import Fit
 from corrcal.pipeline.plan import Chunk, Plan
 from corrcal.pipeline.samples import load_samples
 
@@ -30,12 +31,11 @@ def _cut_off(groups: Groups, used: np.ndarray) -> np.ndarray:
 def _reasons(fit: Fit, groups: Groups, variance: np.ndarray) -> np.ndarray:
     assessment, solution = fit.assessment, fit.solution
     reason = np.full(len(solution.gains), Reason.SOLVED, np.uint8)
-    reason[~(np.hypot(*assessment.gain_error) < _USELESS)] = Reason.WEAK_SIGNAL
+    reason[~(np.hypot(*assessment.gain_error) < _USELESS * fit.has_signal)] = Reason.WEAK_SIGNAL
     reason[assessment.is_free] = Reason.UNCONSTRAINED
-    used = np.isfinite(variance)
-    if assessment.n_flat > 1:
-        reason[_cut_off(groups, used)] = Reason.UNCONSTRAINED
-    if used.sum() <= solution.solved.sum():  # the gains alone could then fit any data
+    if assessment.n_free[1] > 3 or assessment.n_flat > 1:
+        reason[_cut_off(groups, np.isfinite(variance))] = Reason.UNCONSTRAINED
+    if fit.n_samples <= solution.solved.sum():  # the gains alone could then fit any data
         reason[:] = Reason.UNCONSTRAINED
     if not solution.converged:
         reason[:] = Reason.UNCONVERGED
@@ -45,33 +45,27 @@ def _reasons(fit: Fit, groups: Groups, variance: np.ndarray) -> np.ndarray:
     return reason
 
 
-def _sky_correlation(band: Band, channel: int) -> float:
-    """Between the calibrated group averages and the known sky, each group weighted by its expected power."""
-    means, precision = band.group_means(channel, band.fits[channel].solution.gains)
-    weight = np.sqrt(precision / (1 + precision * band.field.power(channel)))
-    means, expected = means * weight, band.field.template(channel) * weight
-    return float(np.vdot(expected, means).real / max(np.linalg.norm(expected) * np.linalg.norm(means), 1e-300))
-
-
 def _record(band: Band, out: dict[str, np.ndarray]) -> None:
     """Fill one feed's arrays, whose channel axis follows any antenna axis."""
     samples, field = band.samples, band.field
     for channel, fit in band.fits.items():
         assessment = fit.assessment
         dof = np.where(assessment.antenna_dof > 0.1, assessment.antenna_dof, np.nan)
+        errors = np.where(assessment.gain_error < 1e30, assessment.gain_error, np.inf)  # they are stored as float32
+        errors[:, ~fit.solution.solved] = np.nan
         values = {
             "gains": fit.solution.gains,
             "reason": _reasons(fit, field.groups, samples.variance[channel]),
             "antenna_chi2": assessment.antenna_chi2 / dof,
-            "amplitude_error": assessment.gain_error[0].clip(max=1e30),
-            "phase_error": assessment.gain_error[1].clip(max=1e30),
+            "amplitude_error": errors[0],
+            "phase_error": errors[1],
             "chi2": fit.chi2,
             "degrees_of_freedom": fit.dof,
             "overall_amplitude_error": assessment.amplitude_error,
             "pointing_covariance": assessment.slope_covariance / wavenumber(field.frequencies[channel]) ** 2,
             "n_degeneracies": assessment.n_free,
             "n_free_directions": assessment.n_flat,
-            "sky_correlation": _sky_correlation(band, channel) if field.fixes_phases else np.nan,
+            "sky_correlation": fit.correlation,
             "converged": fit.solution.converged,
             "n_evaluations": fit.solution.n_evaluations,
         }

@@ -4,6 +4,7 @@ import numpy as np
 
 from corrcal.io.observation import polarization_name
 from corrcal.io.quality import Quality, Reason
+from corrcal.model.excess import chance_correlation
 from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
 from corrcal.pipeline.plan import Plan
 from corrcal.pipeline.workers import Failure
@@ -87,7 +88,11 @@ def concerns(
             + (", or the antennas or their positions are less alike than the file says" if chi2 > 1 else "")
         )
 
+    if plan.initial_gains and (n_cold := int((solved & ~held).sum())):
+        messages.append(f"{n_cold} solves started cold, since the initial gains lack them or contradict the sky model")
+
     correlation, free = _median(quality.sky_correlation[solved]), quality.n_free_directions[solved]
+    doubtful = np.clip(1.5 * chance_correlation(len(plan.groups.sizes)), 0.3, 0.65)
     expected = 3 if np.isnan(correlation) else 1
     if np.isnan(correlation):
         source = "the initial gains" if held[solved].all() else "smoothness alone"
@@ -100,12 +105,13 @@ def concerns(
             "the catalogue fits the conjugate of the data better than the data: they are probably conjugated "
             "(or the antenna positions mirrored), and the pointing is not to be trusted"
         )
-    elif correlation < 0.3 or (correlation < 0.65 and 0 < match[0] < 1.15 * match[1]):
+    elif correlation < (0.65 if 0 < match[0] < 1.15 * match[1] else doubtful):
         messages.append(
             f"the calibrated data correlate with the sky model at only {correlation:.2f}, so the pointing and flux "
             "scale may be wrong: check the catalogue's coverage, the beam, the times and any initial gains"
         )
-    if (n_extra := int((free > expected).sum())) > 0:
+    split = quality.n_degeneracies[solved].sum(axis=1) > 4
+    if n_extra := int((split & (free > expected)).sum()):
         messages.append(
             f"in {n_extra} solves the layout or the flags leave up to {free.max() - expected} more directions free"
         )
@@ -115,7 +121,8 @@ def concerns(
         size = f"{pointing / ARCMINUTE:.1f} arcmin" if np.isfinite(pointing) else "unbounded"
         messages.append(
             f"this field leaves the pointing poorly constrained: its error is {size}, against a resolution of "
-            f"{resolution / ARCMINUTE:.0f} arcmin. A deeper catalogue or --flux-error would help"
+            f"{resolution / ARCMINUTE:.0f} arcmin. "
+            + ("A deeper catalogue or a diffuse map may help" if plan.sky.flux_error else "--flux-error may help")
         )
     return messages
 

@@ -140,6 +140,8 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     if len(groups.ant1) - len(groups.sizes) < max(n_antennas - 3, 1) / 2:
         found = f"the antenna positions give {len(groups.sizes)} distinct baselines among {len(groups.ant1)}"
         remedy = "If the array is redundant, its antenna positions are wrong, or need a wider --redundancy-tolerance"
+        if options.min_baseline or options.max_baseline or excluded:
+            found, remedy = f"after the cuts, {found}", "Keep more baselines"
         if options.catalog is None:
             raise InputError(f"{found}, too little redundancy to calibrate without --catalog. {remedy}")
         warn(f"{found}, so the catalogue must carry the solve. {remedy}")

@@ -12,7 +12,7 @@ from corrcal.model.noise import antenna_noise, interleaved_differences, radiomet
 from corrcal.pipeline.plan import Chunk, Plan
 
 _USUAL_NSAMPLE = 0.1, 20.0  # outside this, nsample may hold weights, so differences check the radiometer equation
-_INTERFERENCE = 8.0  # times the neighbouring channels' power
+_INTERFERENCE = np.array([[8.0], [50.0]])  # times the power of neighbouring channels, or of the chunk's median one
 _SPIKE = 400.0  # times the baseline's typical power
 
 
@@ -98,15 +98,32 @@ def _noise_level(
     return np.where(missing, measured / ratio, autos), False
 
 
+def _typical(values: np.ndarray) -> np.ndarray:
+    """Each channel's median over its unflagged baselines, or zero."""
+    return np.array([np.median(row[row > 0]) if row.any() else 0.0 for row in values])
+
+
+def _excess(power: np.ndarray, detected: np.ndarray) -> np.ndarray:
+    """(2, N) factors over the neighbouring channels and over the `detected` ones, that no steady slope explains."""
+    logs = np.log(power)
+    found = [
+        [level - median_filter(np.pad(level, 7, mode="reflect"), 15)[7:-7], level - np.median(level[detected])]
+        for level in (logs, logs - np.median(np.diff(logs)) * np.arange(len(logs)))
+    ]
+    return np.exp(np.min(found, axis=0))
+
+
 def _screen(samples: Samples) -> None:
-    """Flag channels far brighter than their neighbours, and samples far brighter than their baseline."""
-    power = np.abs(samples.vis) ** 2
-    some = power[:, :: 1 + power.shape[1] // 2000]
-    typical = np.array([np.median(row[row > 0]) if row.any() else 0.0 for row in some])
-    present = np.flatnonzero(typical)
+    """Flag channels far brighter than the others, and samples far brighter than their baseline."""
+    power, some = np.abs(samples.vis) ** 2, slice(None, None, 1 + samples.vis.shape[1] // 2000)
+    typical, over_noise = _typical(power[:, some]), _typical(power[:, some] / samples.variance[:, some])
+    present = np.flatnonzero(over_noise)
     if len(present) >= 3:
-        padded = np.pad(np.log(typical[present]), 7, mode="reflect")
-        samples.interference[present] = typical[present] > _INTERFERENCE * np.exp(median_filter(padded, 15)[7:-7])
+        detected = over_noise[present] >= min(over_noise.max(), 1.0)  # noise alone has a median of ln 2
+        bright = _excess(typical[present], detected) > _INTERFERENCE
+        if not samples.from_differences:  # a step in the bandpass raises the noise just as much
+            bright &= _excess(over_noise[present], detected) > _INTERFERENCE / 4
+        samples.interference[present] = bright.any(axis=0)
     power /= np.where(typical > 0, typical, 1.0)[:, None]
     seen = power > 0
     logs = np.log(np.clip(power, 1e-30, 1e30, dtype=np.float32), where=seen, out=np.zeros(power.shape, np.float32))

@@ -172,6 +172,7 @@ def simulate(
     times: Annotated[int, typer.Option(min=1, help="Number of 10 s integrations.")] = 1,
     feeds: Annotated[int, typer.Option(min=1, max=2, help="Number of feeds.")] = 1,
     field: Annotated[str, typer.Option(metavar="quiet|average|bright", help="The kind of source field.")] = "average",
+    diffuse_peak: Annotated[float, typer.Option(min=0, help="Kelvin; the default has the GSM's power.")] = 150.0,
     snr: Annotated[float, typer.Option(min=1e-3, help="Mean visibility amplitude over the noise.")] = 30.0,
     max_delay: Annotated[float, typer.Option(min=0, help="Nanoseconds of cable delay, at most.")] = 200.0,
     reflection: Annotated[float, typer.Option(min=0, max=0.9, help="Amplitude of the cable reflections.")] = 0.01,
@@ -195,6 +196,7 @@ def simulate(
             spacing=spacing,
             position_error=position_error,
             field=field,
+            diffuse_peak=diffuse_peak,
             seed=seed,
             overwrite=overwrite,
             diameter=dish,
@@ -213,7 +215,7 @@ def benchmark(
     output: Folder = Path("results/benchmark"),
     only: Annotated[
         str | None,
-        typer.Option(metavar="LIST", help="Parts such as core,calibrate. Default: all."),
+        typer.Option(metavar="LIST", help="Parts such as core,calibrate. Default: all but large-peer."),
     ] = None,
     traceback: Traceback = False,
 ) -> None:

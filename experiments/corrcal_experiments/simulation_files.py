@@ -29,6 +29,7 @@ def write_simulation(
     spacing: float,
     position_error: float,
     field: str,
+    diffuse_peak: float,
     seed: int,
     overwrite: bool,
     diameter: float,
@@ -58,6 +59,7 @@ def write_simulation(
             *draw_diffuse(
                 for_diffuse,
                 resolution_for(longest, frequencies.max()),
+                peak=diffuse_peak,
                 radius=taper_radius(diameter, frequencies.min()),
             ),
         )

@@ -109,14 +109,19 @@ class TestBadAntennas:
         variance = autos[uvdata.ant_1_array[rows]] * autos[uvdata.ant_2_array[rows]] / (10 * 0.25e6)
         return np.sqrt(variance) * draw_noise(np.random.default_rng(0), variance.shape)
 
-    @pytest.mark.parametrize("antennas", [[9], [0], [4, 8, 13]])
+    @pytest.mark.parametrize("antennas", [[9], [0], [4, 8, 13], list(range(9, 19))])
     def test_dead_with_a_normal_autocorrelation(self, truth, antennas):
         rows = np.any([rows_of(truth.uvdata, antenna) for antenna in antennas], axis=0)
         truth.uvdata.data_array[rows] = self.noise(truth.uvdata, rows)
         uvcal, quality = calibrated(truth)
         assert (quality.reason[antennas] == Reason.DEAD).all()
         assert f"antenna {antennas[0]} xx: dead" in uvcal.history
-        assert_recovered(uvcal, truth, all_but(*antennas), gain_error=0.03)
+        assert_recovered(uvcal, truth, all_but(*antennas), gain_error=0.03 if len(antennas) < 9 else 0.06)
+
+    def test_nothing_but_noise(self, truth):
+        truth.uvdata.data_array[crosses(truth.uvdata)] = self.noise(truth.uvdata, crosses(truth.uvdata))
+        with pytest.raises(InputError, match="too little signal"):
+            calibrated(truth, times=0)
 
     def test_non_redundant(self, truth):
         rows = rows_of(truth.uvdata, 5)
@@ -144,6 +149,7 @@ class TestBadAntennas:
     def test_excluded_by_number_or_name(self, truth):
         uvcal, quality = calibrated(truth, exclude_antennas="2,A11")
         assert (quality.reason[[2, 11]] == Reason.EXCLUDED).all()
+        assert np.isnan(quality.phase_error[[2, 11]]).all()
         assert_recovered(uvcal, truth, all_but(2, 11), gain_error=0.03)
 
 
@@ -185,6 +191,34 @@ class TestInterference:
         uvcal, quality = calibrated(truth)
         assert (quality.reason[:, hit] == Reason.INTERFERENCE).all()
         assert_recovered(uvcal, truth, solved=13 / 16)
+
+    def test_a_broad_transmitter(self):
+        truth = simulate(frequencies=148e6 + 1e5 * np.arange(64))
+        product = truth.gains[truth.uvdata.ant_1_array] * truth.gains[truth.uvdata.ant_2_array].conj()
+        truth.uvdata.data_array[:, 10:30] += 3e3 * product[:, 10:30, 0]
+        uvcal, quality = calibrated(truth)
+        assert (quality.reason[:, 10:30] == Reason.INTERFERENCE).all()
+        assert_recovered(uvcal, truth, solved=44 / 64)
+
+    def test_a_steep_spectrum_is_not_interference(self):
+        assert not calibrated(simulate(frequencies=np.linspace(50e6, 250e6, 24)))[0].flag_array.any()
+
+    def test_nor_is_a_step_in_the_bandpass(self, truth):
+        truth.uvdata.data_array[:, 2:] *= 1e-2
+        assert not calibrated(truth)[0].flag_array.any()
+
+    def test_a_channel_that_shows_another_sky_is_flagged(self):
+        truth = simulate("hex:37")
+        uvdata, product = (
+            truth.uvdata,
+            truth.gains[truth.uvdata.ant_1_array] * truth.gains[truth.uvdata.ant_2_array].conj(),
+        )
+        cells = np.unique(np.rint(uvdata.uvw_array), axis=0, return_inverse=True)[1]
+        other = 10 * draw_noise(np.random.default_rng(0), cells.shape)[cells]
+        uvdata.data_array[crosses(uvdata), 4, 0] = (other * product[:, 4, 0, 0])[crosses(uvdata)]
+        uvcal, quality = calibrated(truth)
+        assert (quality.reason[:, 4] == Reason.SKY_MISMATCH).all()
+        assert_recovered(uvcal, truth, solved=15 / 16)
 
     def test_one_wild_sample_is_left_out(self, truth):
         truth.uvdata.data_array[5, 3, 0] *= -3

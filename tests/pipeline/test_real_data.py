@@ -82,6 +82,9 @@ def test_the_hexagon_calibrates_cold_and_matches_gleam(data, gleam, tmp_path):
     plain = Plain(uvdata, uvcal)
     assert plain.chi2(plain.gains) <= 1.5
     with_fluxes = corrcal.calibrate(uvdata, "airy:12", gleam, flux_error=0.1)
+    for gains in (uvcal, with_fluxes):  # no solve sits on a false slope, which would be radians away from the next
+        change = np.ma.masked_array(gains.gain_array, gains.flag_array)[:, :, [0, 1, 2, 0], 0]
+        assert np.ma.median(np.abs(np.angle(change[..., 1:] / change[..., :-1])), axis=0).max() < 0.8
     assert 0.9 <= sky_correlation(uvdata, uvcal, catalog) < sky_correlation(uvdata, with_fluxes, catalog)
 
 

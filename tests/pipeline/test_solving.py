@@ -135,6 +135,13 @@ class TestInitialGains:
         found, expected = (calibrated(truth, initial_gains=gains)[0] for gains in (path, self.given(truth)))
         assert_same_gains(found, expected)
 
+    @pytest.mark.parametrize(("scale", "slope"), [(15, 0), (1, 0.1)])
+    def test_gains_that_the_sky_refutes_give_way_to_a_cold_start(self, truth, scale, slope):
+        given = self.given(truth)
+        given.gain_array *= scale * np.exp(1j * slope * hexagon(19)[:, 0, None, None, None])
+        with pytest.warns(CalibrationWarning, match="64 solves started cold"):
+            assert_same_gains(calibrated(truth, initial_gains=given)[0])
+
     def test_gaps_in_them_are_filled(self, truth):
         given = self.given(truth)
         given.flag_array[3] = given.flag_array[:, 5] = given.flag_array[7, 8:] = True

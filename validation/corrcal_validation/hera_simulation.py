@@ -1,5 +1,6 @@
 """An observation with a realistic signal chain, made with hera_sim."""
 
+from contextlib import redirect_stdout
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +23,7 @@ def sky_visibilities(uvdata: Any, icrs: np.ndarray, flux: np.ndarray, diameter: 
     from pyradiosky import SkyModel
     from pyuvdata import AiryBeam
 
-    with offline():
+    with offline(), redirect_stdout(None):  # hera_sim prints its beams
         stokes = np.zeros((4, *flux.shape))
         stokes[0] = flux
         sky = SkyModel(

@@ -28,6 +28,9 @@ PARTS = {
 }
 
 
+_BY_DEFAULT = [part for part in PARTS if part != "large-peer"]  # that one takes hera_cal a quarter of an hour
+
+
 def _plot(table: pd.DataFrame, output: Path) -> None:
     shown = table[table.met != ""].iloc[::-1]
     with figure(output / "benchmark.png", size=(9, 1.2 + 0.28 * len(shown))) as canvas:
@@ -66,8 +69,8 @@ def run_benchmarks(output: Path, parts: list[str] | None, progress: Progress) ->
         raise InputError(f"there is no benchmark '{unknown.pop()}': choose among {', '.join(PARTS)}")
     output.mkdir(parents=True, exist_ok=True)
     rows: list[Row] = []
-    for done, part in enumerate(parts or PARTS):
-        progress(done, len(parts or PARTS))
+    for done, part in enumerate(parts := parts or _BY_DEFAULT):
+        progress(done, len(parts))
         with threadpool_limits(1):
             rows += PARTS[part]()
         text = _write(rows, output)
