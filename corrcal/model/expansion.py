@@ -37,7 +37,10 @@ def _taylor(terms: list[Term], frequency: float) -> np.ndarray:
 def needed_terms(
     groups: Groups, frequency: float, directions: np.ndarray, power: np.ndarray, tolerance: float
 ) -> list[Term]:
-    """The terms whose rms exceeds `tolerance` times the visibilities', for a sky with `power` in `directions`."""
+    """The terms whose rms exceeds `tolerance` times the visibilities', for a sky with `power` in `directions`.
+
+    They come by order, and within it from the largest down.
+    """
     offsets = groups.offsets[groups.sizes[groups.index] > 1]
     offsets = offsets[:: 1 + len(offsets) // 20_000]
     terms: list[Term] = [(0, 0, 0)]
@@ -47,7 +50,7 @@ def needed_terms(
         size = np.abs(_taylor(trial, frequency)) * np.sqrt(on_sky * (_monomials(offsets, trial) ** 2).mean(axis=1))
         if size.max() <= tolerance:
             break
-        terms += [term for term, kept in zip(trial, size > tolerance, strict=True) if kept]
+        terms += [trial[i] for i in np.argsort(-size, kind="stable") if size[i] > tolerance]
     return terms
 
 

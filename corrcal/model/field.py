@@ -28,7 +28,7 @@ class SkyModel:
     catalog: Catalog = EMPTY_CATALOG
     diffuse: DiffuseMap | AngularSpectrum = DEFAULT_SPECTRUM
     n_sources: int = DEFAULT_N_SOURCES
-    n_modes: int | None = None  # None keeps one for each term of the expansion
+    n_modes: int | None = None  # the most terms of the expansion, each of which has a diffuse mode
     flux_error: float | None = None  # with this, fluxes are known to that fraction and become the mean
     feed_share: float = 0.5  # of Stokes I in one feed's visibility
 
@@ -69,7 +69,7 @@ class Field:
         share = power[-1, : len(self._bright)] / (power[-1].sum() + np.median(self._unknown[frequencies.argmax()]))
         weights = np.concatenate([squared_beam[-1] / squared_beam[-1].sum(), share])
         terms = needed_terms(groups, high, np.concatenate([directions, self._bright.directions]), weights, tolerance)
-        self.expansion = Expansion(groups, terms)
+        self.expansion = Expansion(groups, terms[: sky.n_modes])  # sources must not get terms that the modes lack
         self._moments = self._between_nodes(self.expansion.moments(directions, squared_beam))
         self._means: dict[int, np.ndarray] = {}
         self._templates: dict[int, np.ndarray] = {}
@@ -156,6 +156,6 @@ class Field:
             self._bright.directions[: len(columns)],
             columns,
             excess * self._unknown[channel] + others @ others,
-            self.expansion.modes(self._moments[channel], frequency, self._sky.n_modes),
+            self.expansion.modes(self._moments[channel], frequency),
             self._mean(channel),
         )

@@ -36,7 +36,7 @@ class Options:
     )
     n_sources: int = _option(SKY, "N", "Brightest apparent sources that get their own term in the covariance.", int, 20)
     n_modes: int | None = _option(
-        SKY, "N", "Most diffuse modes for each group. Default: as many as the noise reveals.", int, least=1
+        SKY, "N", "Most modes in a group; 1 takes groups as exactly redundant. Default: all that show.", int, least=1
     )
     pol_convention: str | None = _option(
         SKY, "sum|avg", "Whether a calibrated feed holds I/2 (sum) or I (avg). Default: the file's, or sum."

@@ -126,7 +126,9 @@ METHODS: dict[str, Callable[[Contest], Result]] = {
     "CorrCal as in the paper": lambda contest: _corrcal(contest, diffuse_spectrum=contest.spectrum),
     "CorrCal, defaults": _corrcal,
     "CorrCal, known fluxes": lambda contest: _corrcal(contest, flux_error=TRUSTED_TO),
-    "CorrCal, known fluxes, one mode": lambda contest: _corrcal(contest, flux_error=TRUSTED_TO, n_modes=1),
+    "CorrCal, known fluxes, one mode": lambda contest: _corrcal(
+        contest, flux_error=TRUSTED_TO, n_modes=1, antenna_threshold=np.inf
+    ),
 }
 
 

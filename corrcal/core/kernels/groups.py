@@ -14,6 +14,7 @@ import math
 
 import numpy as np
 
+from corrcal.core.kernels.degeneracies import add_scaled, dot
 from corrcal.core.kernels.jit import inlined, inner_loop
 from corrcal.core.kernels.lanes import conj, load, norm, real, spread, store, total
 from corrcal.core.kernels.products import add_inner_products, lower_times
@@ -30,22 +31,22 @@ from corrcal.core.kernels.tiles import (
 
 @inlined
 def _reduce_sources(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int, rank: int, n_modes: int) -> None:
-    """Fill Z, R and H S of one tile, and add its Re(Rᴴy), in one pass over the sources."""
+    """Fill R and H S of one tile, and add its Re(Rᴴy), in one pass over the sources."""
     E, S, weight, y = sky.diffuse[tile], sky.sources[tile], moments.weight[tile], moments.projection[tile]
-    Z, R, HS = scratch.absorbed[tile], scratch.residual[tile], scratch.weighted[tile % TILES_PER_BATCH]
-    K, correction = scratch.gain, scratch.correction
+    Z, R, HS = scratch.absorbed, scratch.residual[tile], scratch.weighted[tile % TILES_PER_BATCH]
+    K, correction = scratch.gain[tile], scratch.correction
     for m in range(S.shape[1]):
         projection = spread(0.0)
         for mode in range(n_modes):
-            store(Z, (mode, m), row_times(K, mode, S, m, rank))
+            store(Z, (mode, 0), row_times(K, mode, S, m, rank))
         for i in range(rank):
-            entry = load(S, (i, m)) - row_times(E, i, Z, m, n_modes)
+            entry = load(S, (i, m)) - row_times(E, i, Z, 0, n_modes)
             projection += real(conj(entry) * load(y, (i, 0)))
             store(R, (i, m), entry)
         for i in range(rank):
             store(HS, (i, m), row_times(weight, i, R, m, rank))
         for mode in range(n_modes):
-            store(correction, (mode, 0), column_times(E, mode, HS, m, rank) - load(Z, (mode, m)))
+            store(correction, (mode, 0), column_times(E, mode, HS, m, rank) - load(Z, (mode, 0)))
         for i in range(rank):
             store(HS, (i, m), load(HS, (i, m)) - column_times(K, i, correction, 0, n_modes))
         scratch.fluxes[0, m] += total(projection)
@@ -55,16 +56,16 @@ def _reduce_sources(sky: Coefficients, moments: Moments, scratch: Scratch, tile:
 def _eliminate_modes(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int) -> float:
     """Fill C⁻¹Eᴴ, the source-free ξ and the sources' terms of one tile. Return its 2 Σ log det T."""
     E, weight, y = sky.diffuse[tile], moments.weight[tile], moments.projection[tile]
-    K, C, whitened, xi = scratch.gain, scratch.factor, scratch.whitened[tile], scratch.modes[tile]
+    K, C, whitened, xi = scratch.gain[tile], scratch.factor, scratch.whitened[tile], scratch.modes[tile]
     for mode in range(E.shape[1]):
         for i in range(E.shape[0]):
             store(K, (mode, i), column_times(E, mode, weight, i, E.shape[0]))
             store(whitened, (mode, i), conj(load(E, (i, mode))))
-    add_product(C, C, 0.0, 1.0, K, E)
+    add_product(C, 0.0, 1.0, K, E)
     log_det = 4.0 * factor_identity_plus(C)
 
     solve_lower(C, whitened)
-    add_product(xi, xi, 0.0, 1.0, whitened, y)
+    add_product(xi, 0.0, 1.0, whitened, y)
     solve_upper(C, xi)
 
     solve_lower(C, K)
@@ -82,9 +83,7 @@ def _invert_factor(B: np.ndarray) -> float:
     log_det = 0.0
     for i in range(len(B)):
         for j in range(i + 1):
-            entry = B[i, j]
-            for k in range(j):
-                entry -= B[i, k] * B[j, k]
+            entry = B[i, j] - dot(B[i, :j], B[j])
             if j < i:
                 B[i, j] = entry * B[j, j]
             else:
@@ -93,8 +92,7 @@ def _invert_factor(B: np.ndarray) -> float:
     for i in range(len(B)):
         for k in range(i):
             weight = -B[i, k] * B[i, i]
-            for j in range(k):
-                B[i, j] += weight * B[k, j]
+            add_scaled(B[i, :k], weight, B[k])
             B[i, k] = weight * B[k, k]
     return log_det
 
@@ -102,24 +100,23 @@ def _invert_factor(B: np.ndarray) -> float:
 @inner_loop
 def _posterior(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int) -> float:
     """Fill μ and Re Π of one tile, and return its Σ |ξ|²."""
-    S, Z, xi = sky.sources[tile], scratch.absorbed[tile], scratch.modes[tile]
+    S, xi = sky.sources[tile], scratch.modes[tile]
     mean, whitened, X = moments.mean[tile], scratch.whitened[tile], scratch.weighted[0]
     inverse_factor, fluxes = scratch.precision, scratch.fluxes[2]
     rank, n_sources, _ = S.shape
-    size = spread(0.0)
-    for mode in range(len(xi)):
-        entry = load(xi, (mode, 0))
-        for m in range(n_sources):
-            entry -= fluxes[m] * load(Z, (mode, m))
-        store(xi, (mode, 0), entry)
-        size += norm(entry)
-    add_product(mean, sky.mean[tile], 1.0, 1.0, sky.diffuse[tile], xi)
-
     for i in range(rank):
-        entry = load(mean, (i, 0))
+        entry = spread(0j)
         for m in range(n_sources):
             entry += fluxes[m] * load(S, (i, m))
         store(mean, (i, 0), entry)
+    add_product(xi, 1.0, -1.0, scratch.gain[tile], mean)
+    add_product(mean, 1.0, 1.0, sky.diffuse[tile], xi)
+    size = spread(0.0)
+    for mode in range(len(xi)):
+        size += norm(load(xi, (mode, 0)))
+
+    for i in range(rank):
+        store(mean, (i, 0), load(mean, (i, 0)) + load(sky.mean, (tile, i, 0)))
         lower_times(scratch.real_weighted[i], inverse_factor, scratch.real_residual, tile * rank + i, n_sources)
         for j in range(i + 1):
             variance = spread(0.0)
@@ -146,7 +143,7 @@ def infer_sky(sky: Coefficients, moments: Moments, scratch: Scratch) -> tuple[fl
         last = min(first + TILES_PER_BATCH, n_tiles)
         for tile in range(first, last):
             y = moments.projection[tile]
-            add_product(y, y, 1.0, -1.0, moments.weight[tile], sky.mean[tile])
+            add_product(y, 1.0, -1.0, moments.weight[tile], sky.mean[tile])
             log_det += _eliminate_modes(sky, moments, scratch, tile)
         add_inner_products(B, sky.real_sources[first * rank : last * rank], scratch.real_weighted, n_sources)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from corrcal.core.kernels.lanes import WIDTH
 
-TILES_PER_BATCH = 16  # tiles whose source terms are summed while they are still in cache
+TILES_PER_BATCH = 32  # tiles whose source terms are summed while they are still in cache
 
 
 class Layout(NamedTuple):
@@ -66,7 +66,7 @@ class Scratch(NamedTuple):
     correction: np.ndarray
     weighted: np.ndarray  # H S for a batch of tiles
     whitened: np.ndarray  # C⁻¹Eᴴ
-    absorbed: np.ndarray  # Z
+    absorbed: np.ndarray  # one column of Z
     residual: np.ndarray  # R
     real_weighted: np.ndarray
     real_residual: np.ndarray
@@ -138,12 +138,12 @@ def allocate(layout: Layout, sky: Coefficients, n_antennas: int) -> tuple[Moment
     )
     weighted, residual = lanes(min(n_tiles, TILES_PER_BATCH), rank, n_sources), lanes(n_tiles, rank, n_sources)
     scratch = Scratch(
-        gain=lanes(n_modes, rank),
+        gain=lanes(n_tiles, n_modes, rank),
         factor=lanes(n_modes, n_modes),
         correction=lanes(n_modes, 1),
         weighted=weighted,
         whitened=lanes(n_tiles, n_modes, rank),
-        absorbed=lanes(n_tiles, n_modes, n_sources),
+        absorbed=lanes(n_modes, 1),
         residual=residual,
         real_weighted=real_view(weighted),
         real_residual=real_view(residual),

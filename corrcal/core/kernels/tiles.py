@@ -28,12 +28,12 @@ def column_times(a: np.ndarray, i: int, b: np.ndarray, j: int, n: int) -> Any:
 
 
 @inner_loop
-def add_product(out: np.ndarray, start: np.ndarray, keep: float, sign: float, a: np.ndarray, b: np.ndarray) -> None:
-    """out = keep · start + sign · a b."""
+def add_product(out: np.ndarray, keep: float, sign: float, a: np.ndarray, b: np.ndarray) -> None:
+    """out = keep · out + sign · a b."""
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
             entry = sign * row_times(a, i, b, j, b.shape[0])
-            store(out, (i, j), entry + keep * load(start, (i, j)) if keep else entry)
+            store(out, (i, j), entry + keep * load(out, (i, j)) if keep else entry)
 
 
 @inner_loop

@@ -110,7 +110,7 @@ def describe(tables: Tables, parameters: Parameters) -> str:
     share = (sources.apparent_jy[sources.modelled] ** 2).sum() / (sources.apparent_jy**2).sum()
     return (
         f"A bright field of {len(sources):,} sources, drawn as dots from 0.1 Jy up. Its extra source has "
-        f"{sources.flux_jy.max():,.0f} Jy. The ten modelled sources hold {share:.2%} of the sources' apparent power."
+        f"{sources.flux_jy.max():,.0f} Jy. The ten modelled sources hold {share:.3%} of the sources' apparent power."
     )
 
 

@@ -152,12 +152,9 @@ def claims(tables: Tables) -> list[Claim]:
     ours, theirs = (cases.xs(method, level="method") for method in _SOLVERS)
     bright = ours.loc[["A", "B"]].scatter_over_starts.max()
     centres = ours[["east_arcmin", "north_arcmin"]]
-    moved = min(
-        np.hypot(*(centres.loc[name, 10] - centres.loc[name, 1])) / ours.scatter_over_noise[name, 10] for name in "AB"
-    )
-    quiet, stalled = (
-        table.loc["C"].scatter_over_starts.min() / table.loc["C"].scatter_over_noise.max() for table in (ours, theirs)
-    )
+    moved = [np.hypot(*(centres.loc[f, 10] - centres.loc[f, 1])) / ours.scatter_over_noise[f, 10] for f in "AB"]
+    stalled = theirs.loc["C"].scatter_over_starts.min() / theirs.loc["C"].scatter_over_noise.max()
+    distance = np.hypot(*centres.loc["C"].to_numpy().T).min()
     early = (
         f"The clusters come from conjugate gradient stopping early, {theirs.loc['C'].nll_above_minimum.max():.2g} "
         "above the minimum of the nll. A converged solve reaches one point from every start, but that point is "
@@ -176,11 +173,11 @@ def claims(tables: Tables) -> list[Claim]:
         Claim(
             "Bright fields: shift from 1 to 10 sources, over the scatter from noise",
             "distinct clusters",
-            moved,
-            "above 3",
-            moved > 3,
-            "The bright source outshines the next nine so far that adding them moves the slope by less than the "
-            "noise does.",
+            min(moved),
+            "above 3 in both fields",
+            min(moved) > 3,
+            f"It is {moved[0]:.1f} in field A and {moved[1]:.1f} in field B. Beside so bright a source, the next nine "
+            "may move the slope by less than the noise does.",
         ),
         Claim(
             "Quiet field, conjugate gradient: scatter over starts, over that from noise",
@@ -192,11 +189,11 @@ def claims(tables: Tables) -> list[Claim]:
             "more than the starts do.",
         ),
         Claim(
-            "Quiet field, converged: scatter over starts, over that from noise",
-            "ten clusters",
-            quiet,
-            "above 1",
-            quiet > 1,
+            "Quiet field, converged: distance from the true slope, in arcmin",
+            "ten clusters, at the starts",
+            distance,
+            "under 1, as the starts are",
+            distance < 1,
             early,
         ),
     ]
