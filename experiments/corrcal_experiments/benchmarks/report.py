@@ -42,7 +42,7 @@ def _plot(table: pd.DataFrame, output: Path) -> None:
             tick_label=shown.work,
         )
         axes.bar_label(bars, [f"{row.measured:.3g} {row.unit}" for row in shown.itertuples()], padding=3)
-        axes.axvline(1, color="black", linewidth=1)
+        axes.axvline(1, color="silver", linewidth=1, zorder=0)
         axes.margins(x=0.15)
         axes.set_xlabel("Measured / target (under 1 meets it)")
 
