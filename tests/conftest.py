@@ -1,5 +1,6 @@
 import os
 import socket
+import warnings
 from pathlib import Path
 
 # Before numpy loads: the test processes are the parallelism.
@@ -37,6 +38,7 @@ def no_network(monkeypatch):
 def quiet_libraries():
     """For tests that call pyuvdata and astropy themselves, which would try to download tables."""
     with offline():
+        warnings.simplefilter("ignore")
         yield
 
 

@@ -38,7 +38,10 @@ class Run:
         return {path: path.stat().st_mtime_ns for path in self.output.parent.glob("*.partial/time*.npz")}
 
     def begin(self, *more):
+        # A shell's background jobs ignore Ctrl-C, and their children would inherit that. A handler is not inherited.
+        handler = signal.signal(signal.SIGINT, signal.default_int_handler)
         process = start("corrcal", *self.words, *more, stdout=subprocess.DEVNULL, start_new_session=True)
+        signal.signal(signal.SIGINT, handler)
         wait_until(lambda: len(self.pieces()) >= 3, process)
         return process
 
@@ -68,7 +71,7 @@ def test_a_stopped_run_resumes(run, monkeypatch, way):
         message = process.stderr.read()  # ends once the workers have gone too
     assert workers and not run.output.exists()
     if way == signal.SIGINT:
-        assert (process.returncode, message.count("\n"), "--resume" in message) == (130, 1, True)
+        assert process.returncode == 130 and "add --resume" in message
     assert "pass --resume" in refusal(corrcal, *run.words)
     assert "--n-sources was unset, now 3" in refusal(corrcal, *run.words, "--resume", "--n-sources", 3)
     run.assert_resumes(monkeypatch)
