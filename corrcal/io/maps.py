@@ -128,8 +128,9 @@ def load_spectrum(path: Any, frequency: float) -> AngularSpectrum:
         if len(values) > 1 or not values[0] >= 1e6:
             raise InputError(f"{path} must give one frequency, with its unit, as in 'frequency [MHz]'")
         frequency = values[0]
-    for row in np.flatnonzero((ell != 0) & ~((ell > 0) & (power > 0) & np.isfinite(ell + power)))[:1]:
-        raise InputError(f"{path}: data row {row + 1} lacks a positive ell or a positive C_ell")
+    unusable = (ell != 0) & ~((ell > 0) & (power > 0) & np.isfinite(ell + power))
+    if unusable.any():
+        raise InputError(f"{path}: data row {unusable.argmax() + 1} lacks a positive ell or a positive C_ell")
     ell, power = ell[ell != 0], power[ell != 0]
     if len(np.unique(ell)) < max(len(ell), 2):
         raise InputError(f"{path} needs at least two rows, each with its own ell")

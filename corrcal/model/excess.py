@@ -15,10 +15,10 @@ def chance_correlation(n_groups: np.ndarray | int) -> np.ndarray:
     return np.minimum(_CHANCE / np.sqrt(2 * np.maximum(n_groups, 1)), 0.9)
 
 
-def _match(weight: np.ndarray, means: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each channel's correlation between `means` and `known`, and the ratio of their sizes."""
+def correlate(weight: np.ndarray, means: np.ndarray, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted correlation between `means` and `known` along the last axis, and the ratio of their sizes."""
     cross, found, expected = (
-        (weight * (one * other.conj()).real).sum(axis=1, keepdims=True) + _TINY
+        (weight * (one * other.conj()).real).sum(axis=-1, keepdims=True) + _TINY
         for one, other in ((means, known), (means, means), (known, known))
     )
     return cross / np.sqrt(found) / np.sqrt(expected), np.sqrt(found / expected)
@@ -36,7 +36,7 @@ def excess_power(
     excess, window = np.ones(means.shape), max(11, means.shape[1] // 10) | 1
     for _ in range(4):
         variance = excess * unknown
-        correlation, ratio = _match(precision / (1 + precision * (variance + doubt)), means, known)
+        correlation, ratio = correlate(precision / (1 + precision * (variance + doubt)), means, known)
         scale = np.maximum(correlation, chance) * ratio
         noise = 1 / np.maximum(precision * scale**2, _TINY)
         trust = (variance / (variance + doubt + noise)) ** 2

@@ -90,11 +90,8 @@ class Expansion:
 
     def redundant_covariance(self, variance: np.ndarray) -> SkyCovariance:
         """The model of plain redundant calibration: one visibility of this variance for each group."""
-        groups, size = self.groups, np.sqrt(variance)[:, None, None]
-        basis = self.basis
-        if len(self.terms) > 1:
-            basis = GroupBasis(groups.ant1, groups.ant2, groups.edges, np.zeros((len(groups.ant1), 0)))
-        return SkyCovariance._from_factors(basis, size, size[..., :0])
+        size = np.sqrt(variance)[:, None, None]
+        return SkyCovariance._from_factors(self.groups.redundant_basis, size, size[..., :0])
 
     def covariance(
         self,

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
+from corrcal.core.basis import GroupBasis
 from corrcal.errors import InputError
 
 _HEIGHT_TOLERANCE = 2.0  # metres: a difference in height is mostly an antenna's own phase
@@ -53,6 +54,11 @@ class Groups:
     def offsets(self) -> np.ndarray:
         """(N_bl, 3) departures from the group's mean."""
         return self.baselines - self.vectors[self.index]
+
+    @cached_property
+    def redundant_basis(self) -> GroupBasis:
+        """The basis of exactly redundant groups: the constant alone."""
+        return GroupBasis(self.ant1, self.ant2, self.edges, np.zeros((len(self.ant1), 0)))
 
     def total(self, values: np.ndarray, axis: int = -1) -> np.ndarray:
         """Sum over the baselines of each group."""

@@ -63,8 +63,9 @@ def antenna_noise(squares: np.ndarray, ant1: np.ndarray, ant2: np.ndarray, n_ant
         return uniform_filter1d(sums, _WINDOW, axis=0, mode="constant")
 
     counts = by_antenna(known)
-    seen = smoothed(counts) > 0.5 / _WINDOW
-    total = np.where(seen, smoothed(counts), 1.0)
+    total = smoothed(counts)
+    seen = total > 0.5 / _WINDOW
+    total[~seen] = 1.0
     factor = np.full(counts.shape, np.sqrt(np.median(squares[known])))
     for step in range(12):
         ratio = squares / (factor[:, ant1] * factor[:, ant2])

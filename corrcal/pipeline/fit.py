@@ -6,6 +6,7 @@ import numpy as np
 
 from corrcal.core.assessment import Assessment, assess
 from corrcal.core.solver import Solution, solve
+from corrcal.model.excess import correlate
 from corrcal.model.field import Field
 from corrcal.model.groups import Groups
 from corrcal.pipeline.samples import Samples
@@ -58,9 +59,8 @@ def group_means(groups: Groups, gains: np.ndarray, vis: np.ndarray, variance: np
 
 def _sky_correlation(field: Field, channel: int, means: np.ndarray, precision: np.ndarray) -> float:
     """Each group is weighted by its expected power."""
-    weight = np.sqrt(precision / (1 + precision * field.power(channel)))
-    means, expected = means * weight, field.template(channel) * weight
-    return float(np.vdot(expected, means).real / max(np.linalg.norm(expected) * np.linalg.norm(means), 1e-300))
+    weight = precision / (1 + precision * field.power(channel))
+    return float(correlate(weight, means, field.template(channel))[0].item())
 
 
 def fit_channel(

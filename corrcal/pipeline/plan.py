@@ -80,9 +80,10 @@ class Plan:
     def phased_positions(self) -> np.ndarray:
         """The positions whose heights' phases stay in the calibrated data: the antennas', or their best plane's."""
         positions = self.observation.positions
+        if not self.absorbs_heights:
+            return positions
         plane = np.column_stack([np.ones(len(positions)), positions[:, :2]])
-        level = np.column_stack([positions[:, :2], plane @ np.linalg.lstsq(plane, positions[:, 2])[0]])
-        return level if self.absorbs_heights else positions
+        return np.column_stack([positions[:, :2], plane @ np.linalg.lstsq(plane, positions[:, 2])[0]])
 
     @property
     def heights_note(self) -> str:

@@ -5,7 +5,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from corrcal.core.basis import GroupBasis
 from corrcal.core.kernels.degeneracies import AMPLITUDE, soft_directions
 from corrcal.model.groups import Groups
 from corrcal.pipeline.delays import unit
@@ -17,8 +16,7 @@ _MEMORY = 0.9  # of the running estimate of each antenna's turn from one channel
 
 def degeneracies(groups: Groups) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal rows of ln|g|, and of phase, that leave every group redundant when nothing is flagged."""
-    n = len(groups.positions)
-    layout = GroupBasis(groups.ant1, groups.ant2, groups.edges, np.zeros((len(groups.ant1), 0))).layout
+    n, layout = len(groups.positions), groups.redundant_basis.layout
     directions, kinds, _ = soft_directions(layout, np.ones(len(groups.ant1)), np.zeros((0, n)))
     return directions[kinds == AMPLITUDE, :n], directions[kinds != AMPLITUDE, n:]
 
@@ -137,10 +135,11 @@ def fix_phases(
     Solutions whose slopes are not `pinned`, by the sky or the user, continue their neighbours'. Then the
     reference antenna gets zero phase, and where it is flagged the other antennas continue their neighbours.
     """
-    if (good.any(axis=2) & ~pinned).any():
+    solved = good.any(axis=2)
+    if (solved & ~pinned).any():
         align = _free_phases(groups)
-        _Continuation(gains, good, pinned & good.any(axis=2), frequencies, align).run()
-        if not (pinned & good.any(axis=2)).any():
+        _Continuation(gains, good, solved & pinned, frequencies, align).run()
+        if not (solved & pinned).any():
             _shorten_delays(gains, good, frequencies, align)
     anchored = good[:, :, reference].copy()
     gains *= np.where(anchored, unit(gains[:, :, reference]).conj(), 1)[:, :, None]

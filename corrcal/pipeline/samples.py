@@ -103,7 +103,7 @@ def _typical(values: np.ndarray) -> np.ndarray:
     return np.array([np.median(row[row > 0]) if row.any() else 0.0 for row in values])
 
 
-def _excess(power: np.ndarray, detected: np.ndarray) -> np.ndarray:
+def _contrast(power: np.ndarray, detected: np.ndarray) -> np.ndarray:
     """(2, N) factors over the neighbouring channels and over the `detected` ones, that no steady slope explains."""
     logs = np.log(power)
     found = [
@@ -120,9 +120,9 @@ def _screen(samples: Samples) -> None:
     present = np.flatnonzero(over_noise)
     if len(present) >= 3:
         detected = over_noise[present] >= min(over_noise.max(), 1.0)  # noise alone has a median of ln 2
-        bright = _excess(typical[present], detected) > _INTERFERENCE
+        bright = _contrast(typical[present], detected) > _INTERFERENCE
         if not samples.from_differences:  # a step in the bandpass raises the noise just as much
-            bright &= _excess(over_noise[present], detected) > _INTERFERENCE / 4
+            bright &= _contrast(over_noise[present], detected) > _INTERFERENCE / 4
         samples.interference[present] = bright.any(axis=0)
     power /= np.where(typical > 0, typical, 1.0)[:, None]
     seen = power > 0

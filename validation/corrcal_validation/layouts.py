@@ -89,8 +89,9 @@ def _read(path: str) -> Layout:
         if (column := table.find("name"))
         else [f"A{int(number)}" for number in numbers]
     )
-    for row in [row for row, name in enumerate(names) if not (name.isascii() and name.isprintable())][:1]:
-        raise InputError(f"{path}: the name in data row {row + 1} is not plain ASCII, which visibility files need")
+    for row, name in enumerate(names, 1):
+        if not (name.isascii() and name.isprintable()):
+            raise InputError(f"{path}: the name in data row {row} is not plain ASCII, which visibility files need")
     if n < 4 or len(set(numbers)) < n or len(set(names)) < n or len(np.unique(positions, axis=0)) < n:
         raise InputError(f"{path} must list at least four antennas, with distinct numbers, names and positions")
     return Layout(positions, numbers.astype(int), names)
