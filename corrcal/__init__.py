@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from corrcal.core.likelihood import nll
     from corrcal.core.solver import Solution, solve
     from corrcal.io.quality import read_quality
-    from corrcal.pipeline.api import calibrate
+    from corrcal.run.api import calibrate
 
 __version__ = "0.1.0"
 __all__ = ["CalibrationWarning", "InputError", "SkyCovariance", "Solution", "calibrate", "nll", "read_quality", "solve"]
@@ -19,7 +19,7 @@ __all__ = ["CalibrationWarning", "InputError", "SkyCovariance", "Solution", "cal
 _HOMES = {
     "SkyCovariance": "core.covariance",
     "Solution": "core.solver",
-    "calibrate": "pipeline.api",
+    "calibrate": "run.api",
     "nll": "core.likelihood",
     "read_quality": "io.quality",
     "solve": "core.solver",

@@ -11,6 +11,8 @@ import pytest  # noqa: E402
 
 from corrcal.io.offline import offline  # noqa: E402
 from corrcal_validation import hera_extra  # noqa: E402
+from helpers.commands import corrcal, save  # noqa: E402
+from helpers.observing import simulated  # noqa: E402
 
 
 def pytest_runtest_setup(item):
@@ -47,3 +49,20 @@ def data():
     if not os.environ.get("CORRCAL_DATA"):
         pytest.skip("set CORRCAL_DATA to the folder of reference data")
     return Path(os.environ["CORRCAL_DATA"]).resolve()
+
+
+@pytest.fixture
+def truth():
+    return simulated()
+
+
+@pytest.fixture(scope="session")
+def inputs(tmp_path_factory):
+    return save(simulated(), tmp_path_factory.mktemp("inputs"))
+
+
+@pytest.fixture(scope="session")
+def gains(inputs):
+    path = inputs[0].with_name("gains.calh5")
+    corrcal("calibrate", *inputs, "--output", path)
+    return path

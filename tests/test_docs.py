@@ -11,10 +11,10 @@ from pathlib import Path
 import pytest
 
 import corrcal
-from corrcal.io.quality import Quality, Reason
-from corrcal.pipeline.options import Options, flag
-from corrcal_experiments.scenario import Scenario
-from support.commands import BIN
+from corrcal.model.quality import Quality, Reason
+from corrcal.run.options import Options, flag
+from corrcal_experiments.sweeps.file import KEYS
+from helpers.commands import BIN
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -56,7 +56,7 @@ def test_options():
 
 
 def test_sweep_keys():
-    for name, field in Scenario.model_fields.items():
+    for name, field in KEYS.items():
         default = "" if field.default is None else f"`{json.dumps(field.default)}`"
         assert f"| `{name}` | {default} | {field.description}" in page("sweeps")
 

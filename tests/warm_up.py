@@ -3,7 +3,7 @@
 import warnings
 
 import corrcal
-from support.observing import simulated
+from helpers.observing import simulated
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -1,1 +1,1 @@
-"""Arguments, progress and messages."""
+"""Arguments and exit statuses."""

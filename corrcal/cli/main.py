@@ -1,19 +1,19 @@
 """The `corrcal` command. Heavy imports wait inside the commands, so that `--help` is quick."""
 
-import inspect
 import shlex
 import sys
 import time
-from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import Field, fields
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 import corrcal
-from corrcal.cli.console import (
+from corrcal.run.options import Options, flag
+from corrcal.support.console import (
     SOME_FAILED,
+    Flag,
     Overwrite,
     Scheduler,
     Traceback,
@@ -22,8 +22,8 @@ from corrcal.cli.console import (
     new_app,
     progress_bar,
     run,
+    with_flags,
 )
-from corrcal.pipeline.options import Options, flag
 
 app = new_app("Find the antenna gains of a redundant radio array: visibilities in, gains out, with no starting guess.")
 Files = Annotated[
@@ -33,23 +33,13 @@ Files = Annotated[
 Gains = Annotated[Path, typer.Argument(metavar="GAINS", help="A calh5 or calfits file.", show_default=False)]
 
 
-def _with_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command that takes `**options` one flag for each field of `Options`."""
-    signature = inspect.signature(command)
-    parameters = [one for one in signature.parameters.values() if one.kind is not one.VAR_KEYWORD]
-    for item in fields(Options):
-        about = item.metadata
-        option = typer.Option(
-            flag(item.name), metavar=about["metavar"], help=about["help"], rich_help_panel=about["panel"]
-        )
-        kind = about["kind"] | None
-        annotation = Annotated[kind, option]  # type: ignore[valid-type]
-        parameters.append(
-            inspect.Parameter(item.name, inspect.Parameter.KEYWORD_ONLY, default=item.default, annotation=annotation)
-        )
-    command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
-    command.__annotations__ = {one.name: one.annotation for one in parameters}
-    return command
+def _flag(item: Field) -> Flag:
+    about = item.metadata
+    option = typer.Option(flag(item.name), metavar=about["metavar"], help=about["help"], rich_help_panel=about["panel"])
+    return Flag(item.name, about["kind"] | None, item.default, option)
+
+
+_with_options = with_flags(map(_flag, fields(Options)))
 
 
 def _show_version(wanted: bool) -> None:
@@ -89,22 +79,14 @@ def calibrate(
     with messages(traceback, interrupted="Finished chunks are kept: add --resume to carry on."):
         chosen = Options(**options)
         from corrcal.io.quality import companion_path
-        from corrcal.pipeline.diagnosis import summary
-        from corrcal.pipeline.files import calibrate_files
+        from corrcal.report.summary import summary
+        from corrcal.run.files import calibrate_files
+        from corrcal.support.workers import Execution
 
         command = shlex.join(["corrcal", *sys.argv[1:]])
         with progress_bar("Calibrating") as progress:
-            quality = calibrate_files(
-                files,
-                output,
-                chosen,
-                command,
-                overwrite=overwrite,
-                resume=resume,
-                workers=workers,
-                scheduler=scheduler,
-                progress=progress,
-            )
+            execution = Execution(workers, scheduler, progress)
+            quality = calibrate_files(files, output, chosen, command, execution, overwrite=overwrite, resume=resume)
         print(
             *summary(quality, time.perf_counter() - began),
             f"Gains: {output}; error bars and reasons: {companion_path(output)}",
@@ -121,7 +103,7 @@ def inspect_files(files: Files, traceback: Traceback = False, **options: Any) ->
     """Show the array, groups, degeneracies, noise, sources and memory, without solving."""
     with messages(traceback):
         chosen = Options(**options)
-        from corrcal.pipeline.inspection import describe
+        from corrcal.report.inspection import describe
 
         print(*describe(files, chosen), sep="\n")
 
@@ -138,7 +120,7 @@ def apply(
 ) -> None:
     """Write calibrated visibilities. Cross-hands are flagged, since the phase between feeds is unknown."""
     with messages(traceback):
-        from corrcal.pipeline.apply import apply_to_file
+        from corrcal.run.apply import apply_to_file
 
         print(f"Wrote {output}, with {apply_to_file(file, gains, output, overwrite):.1%} of samples flagged")
 
@@ -155,7 +137,7 @@ def plot(
 ) -> None:
     """Draw gains against frequency, a χ² waterfall, and χ² on the array layout."""
     with messages(traceback):
-        from corrcal.pipeline.plots import plot_gains
+        from corrcal.report.plots import plot_gains
 
         output = output or gains.with_suffix(".png")
         plot_gains(gains, output, time, overwrite)

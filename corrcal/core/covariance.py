@@ -1,6 +1,6 @@
 """The statistical model of the sky's visibilities."""
 
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,15 +65,6 @@ class SkyCovariance:
         modes, fringes, expected = np.split(coefficients, [parts[0].shape[1], -1], axis=2)
         self._store(GroupBasis(first, second, edges, vectors), modes, fringes, expected)
 
-    @classmethod
-    def _from_factors(
-        cls, basis: GroupBasis, diffuse: np.ndarray, sources: np.ndarray, mean: np.ndarray | None = None
-    ) -> Self:
-        """Build from coefficients in `basis`, of shapes (N_groups, ρ, L), (N_groups, ρ, M), (N_groups, ρ)."""
-        sky = cls.__new__(cls)
-        sky._store(basis, diffuse, sources, np.zeros((*sources.shape[:2], 1)) if mean is None else mean[:, :, None])
-        return sky
-
     def _store(self, basis: GroupBasis, diffuse: np.ndarray, sources: np.ndarray, mean: np.ndarray) -> None:
         if any(part.shape[:-1] != (basis.n_groups, basis.rank) for part in (diffuse, sources, mean)):
             raise ValueError("the coefficients do not match their basis")
@@ -86,14 +77,29 @@ class SkyCovariance:
     def _problem(self) -> Problem:
         return self._basis.problem(self._coefficients)
 
-    def _columns(self) -> Columns:
-        basis = self._basis
-        diffuse, sources, mean = (basis.expand(untiled(part, basis.n_groups)) for part in self._coefficients[:3])
-        return Columns(basis.ant1, basis.ant2, basis.group_edges, diffuse * np.sqrt(2), sources, mean[:, 0])
-
     def __repr__(self) -> str:
         basis, (diffuse, sources, *_) = self._basis, self._coefficients
         return (
             f"SkyCovariance({basis.n_baselines} baselines, {basis.n_groups} groups, rank {basis.rank}, "
             f"{diffuse.shape[2]} modes, {sources.shape[2]} sources)"
         )
+
+
+def from_factors(
+    basis: GroupBasis, diffuse: np.ndarray, sources: np.ndarray, mean: np.ndarray | None = None
+) -> SkyCovariance:
+    """A model from finite coefficients in `basis`, of shapes (N_groups, ρ, L), (N_groups, ρ, M), (N_groups, ρ)."""
+    sky = SkyCovariance.__new__(SkyCovariance)
+    sky._store(basis, diffuse, sources, np.zeros((*sources.shape[:2], 1)) if mean is None else mean[:, :, None])
+    return sky
+
+
+def columns_of(sky: SkyCovariance) -> Columns:
+    basis = sky._basis
+    diffuse, sources, mean = (basis.expand(untiled(part, basis.n_groups)) for part in sky._coefficients[:3])
+    return Columns(basis.ant1, basis.ant2, basis.group_edges, diffuse * np.sqrt(2), sources, mean[:, 0])
+
+
+def rank_of(sky: SkyCovariance) -> int:
+    """The most basis vectors in a group."""
+    return sky._basis.rank

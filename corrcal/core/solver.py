@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from corrcal.core import checks
-from corrcal.core.covariance import SkyCovariance
+from corrcal.core.covariance import SkyCovariance, columns_of
 from corrcal.core.kernels.evaluation import evaluator
 from corrcal.core.kernels.minimise import solve_batch
 from corrcal.errors import InputError
@@ -101,7 +101,7 @@ def solve(
     if method == "paper":
         from corrcal.core.paper import solve_rows
 
-        solve_rows(sky._columns(), data, np.broadcast_to(variance, data.shape), gains, solved, outcome)
+        solve_rows(columns_of(sky), data, np.broadcast_to(variance, data.shape), gains, solved, outcome)
     else:
         if positions is None and sky._basis.rank > 1:
             tolerance *= 1e-4  # soft directions that we cannot name make the predicted decrease too small

@@ -1,13 +1,12 @@
 """Source catalogues."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from corrcal.errors import CalibrationWarning, InputError
+from corrcal.errors import InputError, warn
 from corrcal.io.offline import offline, reading
 from corrcal.io.tables import Column, Table, read_table
 from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog
@@ -51,7 +50,7 @@ def load_catalog(source: Any, frequency: float) -> Catalog:
         raise InputError(f"{name} has no source with a position and a positive flux")
     if not usable.all():
         message = f"dropped {(~usable).sum()} of {len(usable)} rows of {name}, which lack a position or a positive flux"
-        warnings.warn(message, CalibrationWarning, stacklevel=2)
+        warn(message)
     catalog = catalog[usable]
     catalog.spectral_index[~np.isfinite(catalog.spectral_index)] = DEFAULT_SPECTRAL_INDEX
     return catalog
@@ -117,7 +116,7 @@ def _from_table(table: Table, frequency: float) -> Catalog:
                 )
     if np.isnan(frequencies).all():
         message = f"the catalogue names no frequency, so its fluxes are taken to be at {frequency / 1e6:.1f} MHz"
-        warnings.warn(message, CalibrationWarning, stacklevel=2)
+        warn(message)
         frequencies = [np.full(len(directions), frequency)] * len(fluxes)
     index = column.numbers() if (column := table.find(_INDEX)) else np.full(len(directions), np.nan)
     return _power_laws(directions, np.array(fluxes), np.array(frequencies), index, frequency)

@@ -1,5 +1,6 @@
 """Gain files. Inside CorrCal a baseline measures g₁ conj(g₂) V, which is pyuvdata's "divide" convention."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.atomic import atomic_path
 from corrcal.io.observation import Observation, nearest
 from corrcal.io.offline import offline, reading
+from corrcal.io.quality import dropped_antennas
+from corrcal.model.quality import Quality, Reason, Solutions
+from corrcal.support.atomic import atomic_path
 
 FEED_SHARE = {"sum": 0.5, "avg": 1.0}  # of Stokes I in one feed, for each pol_convention
 
@@ -96,6 +99,41 @@ def new_uvcal(
             pol_convention=pol_convention,
             update_telescope_from_known=False,
         )
+
+
+def heights_note(heights: str) -> str:
+    fate = "absorbed into the gains" if heights == "absorb" else "kept in the calibrated data"
+    return f"Heights: the phases of uneven ground are {fate}"
+
+
+def _history(quality: Quality) -> str:
+    run = quality.run
+    return "\n".join(
+        [
+            f"Calibrated by CorrCal {run['version']}.",
+            f"Command: {run['command']}",
+            f"Options: {json.dumps(run['options'])}",
+            f"Phase reference: antenna {run['reference_antenna']}. The phase between feeds is not calibrated.",
+            f"{heights_note(run['heights'])}.",
+            *(f"Dropped: {line}" for line in dropped_antennas(quality)),
+            *(f"Warning: {message}" for message in run["warnings"]),
+            "",
+        ]
+    )
+
+
+def filled_uvcal(metadata: Any, solutions: Solutions) -> Any:
+    """A UVCal of a run's final gains, from what `new_uvcal` gave."""
+    uvcal, quality, telescope = metadata.copy(), solutions.quality, metadata.telescope
+    uvcal.gain_array, uvcal.flag_array = solutions.gains, quality.reason != Reason.SOLVED
+    uvcal.quality_array = np.nan_to_num(quality.antenna_chi2).astype(float)
+    uvcal.total_quality_array = np.nan_to_num(quality.chi2).astype(float)
+    reference = list(telescope.antenna_numbers).index(quality.run["reference_antenna"])
+    uvcal.ref_antenna_name, uvcal.history = str(telescope.antenna_names[reference]), _history(quality)
+    if np.isfinite(quality.sky_correlation).any():
+        uvcal._set_sky()  # noqa: SLF001  (pyuvdata has no public way to change the style)
+        uvcal.sky_catalog = str(quality.run["options"].get("catalog") or quality.run["options"].get("diffuse_map"))
+    return uvcal
 
 
 def check_format(uvcal: Any, path: Path) -> None:

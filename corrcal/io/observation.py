@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.atomic import atomic_path
 from corrcal.io.offline import offline, reading
+from corrcal.model.horizon import Horizon
+from corrcal.support.atomic import atomic_path
 
 PARALLEL_HANDS = (-5, -6, -1, -2)
 SAME_TIME = 1e-3 / 86400  # days
@@ -51,6 +52,9 @@ class Observation:
     polarizations: list[int]  # the parallel hands
     x_orientation: str | None
     pol_convention: str | None
+
+    def horizon(self, time: int) -> Horizon:
+        return Horizon(self.times[time], *self.site, self.lsts[time])
 
     @property
     def dish_diameter(self) -> float | None:

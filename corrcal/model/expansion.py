@@ -12,7 +12,7 @@ from math import factorial, prod
 import numpy as np
 
 from corrcal.core.basis import GroupBasis
-from corrcal.core.covariance import SkyCovariance
+from corrcal.core.covariance import SkyCovariance, from_factors
 from corrcal.model.fringes import ZENITH, fringe_sums, fringes
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
@@ -91,7 +91,7 @@ class Expansion:
     def redundant_covariance(self, variance: np.ndarray) -> SkyCovariance:
         """The model of plain redundant calibration: one visibility of this variance for each group."""
         size = np.sqrt(variance)[:, None, None]
-        return SkyCovariance._from_factors(self.groups.redundant_basis, size, size[..., :0])
+        return from_factors(self.groups.redundant_basis, size, size[..., :0])
 
     def covariance(
         self,
@@ -105,4 +105,4 @@ class Expansion:
         """The model with a column for each source of apparent `flux`, and each group's diffuse variance."""
         shapes = self._factors(frequency)[:, None] * _monomials(directions - ZENITH, self.terms) * flux
         sources = fringes(self.groups.vectors, directions, frequency)[:, None, :] * shapes
-        return SkyCovariance._from_factors(self.basis, np.sqrt(diffuse_variance)[:, None, None] * modes, sources, mean)
+        return from_factors(self.basis, np.sqrt(diffuse_variance)[:, None, None] * modes, sources, mean)

@@ -64,6 +64,10 @@ class Groups:
         """Sum over the baselines of each group."""
         return np.add.reduceat(values, self.edges[:-1], axis=axis)
 
+    def touching(self, antennas: np.ndarray) -> np.ndarray:
+        """(..., N_bl) whether a baseline has one of the antennas marked in (..., N_ant)."""
+        return antennas[..., self.ant1] | antennas[..., self.ant2]
+
     def select(self, keep: np.ndarray) -> "Groups":
         """Only the groups marked in `keep`."""
         if not keep.any():

@@ -3,14 +3,25 @@
 import difflib
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from corrcal.cli.console import SOME_FAILED, Overwrite, Scheduler, Traceback, Workers, messages, new_app, progress_bar
-from corrcal.cli.console import run as run_app
 from corrcal.errors import InputError
-from corrcal_experiments.names import SUITES, TABLES
+from corrcal.support.console import (
+    SOME_FAILED,
+    Overwrite,
+    Scheduler,
+    Traceback,
+    Workers,
+    messages,
+    new_app,
+    progress_bar,
+    with_flags,
+)
+from corrcal.support.console import run as run_app
+from corrcal_experiments.simulate import FLAGS, simulation_of
+from corrcal_experiments.suites.names import SUITES, TABLES
 
 app = new_app("Reproduce the CorrCal paper, sweep parameters, simulate observations and measure speed.")
 Name = Annotated[str, typer.Argument(metavar="NAME", help=f"all, {', '.join([*SUITES, *TABLES])}.", show_default=False)]
@@ -68,8 +79,8 @@ def run(
     """Run a suite, or all of them, and write tables, figures and a report."""
     with messages(traceback, _KEPT):
         names, output, n_failed = _suites(name), output or Path("results", scale.value), 0
-        from corrcal_experiments.runner import Execution
-        from corrcal_experiments.suite import Request, run_suite
+        from corrcal.support.workers import Execution
+        from corrcal_experiments.suites.suite import Request, run_suite
 
         for one in names:
             with progress_bar(one) as progress:
@@ -98,7 +109,7 @@ def run(
 def draw(name: Name, output: Folder, traceback: Traceback = False) -> None:
     """Draw figures and write the report again from saved tables, without solving."""
     with messages(traceback):
-        from corrcal_experiments.suite import draw_suite, finished_suites
+        from corrcal_experiments.suites.suite import draw_suite, finished_suites
 
         for one in (finished_suites(output) if name == "all" else []) or _suites(name):
             draw_suite(one, output)
@@ -125,9 +136,9 @@ def sweep(
 ) -> None:
     """Simulate and calibrate every combination of a file's axes."""
     with messages(traceback, _KEPT):
-        from corrcal_experiments.runner import Execution
-        from corrcal_experiments.sweep_file import read_sweep
-        from corrcal_experiments.sweeps import estimate, run_sweep
+        from corrcal.support.workers import Execution
+        from corrcal_experiments.sweeps.file import read_sweep
+        from corrcal_experiments.sweeps.run import estimate, run_sweep
 
         plan, output = read_sweep(file), output or Path("results", "sweeps", file.stem)
         if dry_run:
@@ -149,6 +160,7 @@ def sweep(
 
 
 @app.command()
+@with_flags(FLAGS)
 def simulate(
     output: Annotated[
         Path,
@@ -160,54 +172,16 @@ def simulate(
             show_default=False,
         ),
     ],
-    layout: Annotated[
-        str, typer.Option(metavar="NAME|CSV", help="hex:N, grid:NxM, hera350, or a CSV with east, north and up.")
-    ] = "hex:19",
-    spacing: Annotated[float, typer.Option(min=0.1, help="Metres between neighbours in a named layout.")] = 14.6,
-    dish: Annotated[float, typer.Option(min=0.1, help="Diameter in metres.")] = 14.0,
-    position_error: Annotated[float, typer.Option(min=0, help="Metres of scatter, recorded in the file.")] = 0.0,
-    frequency: Annotated[float, typer.Option(min=10, help="MHz of the first channel.")] = 145.0,
-    channel_width: Annotated[float, typer.Option(min=1e-4, help="MHz.")] = 0.25,
-    channels: Annotated[int, typer.Option(min=1, help="Number of channels.")] = 32,
-    times: Annotated[int, typer.Option(min=1, help="Number of 10 s integrations.")] = 1,
-    feeds: Annotated[int, typer.Option(min=1, max=2, help="Number of feeds.")] = 1,
-    field: Annotated[str, typer.Option(metavar="quiet|average|bright", help="The kind of source field.")] = "average",
-    diffuse_peak: Annotated[float, typer.Option(min=0, help="Kelvin; the default has the GSM's power.")] = 150.0,
-    snr: Annotated[float, typer.Option(min=1e-3, help="Mean visibility amplitude over the noise.")] = 30.0,
-    max_delay: Annotated[float, typer.Option(min=0, help="Nanoseconds of cable delay, at most.")] = 200.0,
-    reflection: Annotated[float, typer.Option(min=0, max=0.9, help="Amplitude of the cable reflections.")] = 0.01,
-    interference: Annotated[
-        float, typer.Option(min=0, max=1, help="Chance of unflagged interference in a time and channel.")
-    ] = 0.02,
-    seed: Seed = 0,
     overwrite: Overwrite = False,
     traceback: Traceback = False,
+    **settings: Any,
 ) -> None:
     """Write an observation and its true gains, with hera_sim."""
     with messages(traceback):
-        import numpy as np
+        simulation = simulation_of(settings)
+        from corrcal_validation.simulation.files import write_simulation
 
-        from corrcal_experiments.simulation_files import write_simulation
-
-        paths = write_simulation(
-            output,
-            layout,
-            (frequency + channel_width * np.arange(channels)) * 1e6,
-            spacing=spacing,
-            position_error=position_error,
-            field=field,
-            diffuse_peak=diffuse_peak,
-            seed=seed,
-            overwrite=overwrite,
-            diameter=dish,
-            n_times=times,
-            n_feeds=feeds,
-            signal_to_noise=snr,
-            max_delay_ns=max_delay,
-            reflection=reflection,
-            interference=interference,
-        )
-        print("Wrote", ", ".join(map(str, paths)))
+        print("Wrote", ", ".join(map(str, write_simulation(simulation, output, overwrite))))
 
 
 @app.command()
@@ -232,7 +206,7 @@ def benchmark(
 def data(traceback: Traceback = False) -> None:
     """Download GSM2008 and GLEAM for Figure 6. Nothing else uses the network."""
     with messages(traceback):
-        from corrcal_validation.real_sky import download
+        from corrcal_validation.simulation.real_sky import download
 
         download()
         print("GSM2008 and GLEAM are in astropy's download cache")

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from corrcal.io.atomic import write_text
-from corrcal_experiments.names import SUITES
+from corrcal.support.atomic import write_text
 from corrcal_experiments.runner import write_table
-from corrcal_experiments.suite import Claim, finished_suites, load_suite, markdown, read_suite
+from corrcal_experiments.suites.names import SUITES
+from corrcal_experiments.suites.suite import Claim, finished_suites, load_suite, markdown, read_suite
 
 
 def write_report(output: Path) -> pd.DataFrame:

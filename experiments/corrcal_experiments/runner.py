@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 import corrcal
-from corrcal.io.atomic import atomic_path, write_text
-from corrcal.io.store import Store
-from corrcal.pipeline.workers import Failure, Progress, run_tasks
+from corrcal.support.atomic import atomic_path, write_text
+from corrcal.support.store import Store
+from corrcal.support.workers import Execution, Failure, run_tasks
 
 Tables = dict[str, pd.DataFrame]
 FORMAT_VERSION = 1  # of the tables and provenance in a results folder
@@ -32,13 +32,6 @@ _LIBRARIES = (
     "hera-calibration",
     "hera_sim",
 )
-
-
-@dataclass(frozen=True)
-class Execution:
-    workers: int | None = None
-    scheduler: str | None = None
-    progress: Progress | None = None
 
 
 @dataclass
@@ -89,7 +82,7 @@ def run(compute: Callable[[Any], Tables], tasks: Mapping[str, Any], store: Store
     """Compute the tasks that `store` lacks, and gather the tables of all."""
     began, outcome, current = time.perf_counter(), Outcome(), commit()
     missing = {key: task for key, task in tasks.items() if key not in store}
-    outcome.n_reused, report = len(tasks) - len(missing), execution.progress or (lambda done, total: None)
+    outcome.n_reused, report = len(tasks) - len(missing), execution.progress
     report(outcome.n_reused, len(tasks))
     results = run_tasks(_timed, compute, missing, execution.workers, execution.scheduler)
     for done, (key, result) in enumerate(results, outcome.n_reused + 1):

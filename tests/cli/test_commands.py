@@ -3,7 +3,6 @@ import sys
 
 import numpy as np
 import pytest
-from matplotlib.image import imread
 from pyuvdata import UVCal, UVData
 from pyuvdata.utils import uvcalibrate
 
@@ -11,20 +10,8 @@ import corrcal as package
 from corrcal.io.gains import read_uvcal
 from corrcal.io.offline import offline
 from corrcal.io.quality import read_quality
-from support.commands import corrcal, experiments, refusal, save
-from support.observing import assert_same_gains, errors, simulate, simulated, tidy_result
-
-
-@pytest.fixture(scope="module")
-def inputs(tmp_path_factory):
-    return save(simulated(), tmp_path_factory.mktemp("inputs"))
-
-
-@pytest.fixture(scope="module")
-def gains(inputs):
-    path = inputs[0].with_name("gains.calh5")
-    corrcal("calibrate", *inputs, "--output", path)
-    return path
+from helpers.commands import corrcal, experiments, refusal, save
+from helpers.observing import assert_same_gains, errors, simulate, simulated, tidy_result
 
 
 @pytest.mark.parametrize("suffix", ["calh5", "calfits"])
@@ -53,13 +40,6 @@ def test_hera_cal_reads_calfits(inputs, tmp_path):
     assert not flags[4, "Jnn"].any()
 
 
-def test_inspect(inputs):
-    text = corrcal("inspect", *inputs, "--n-sources", 3).stdout
-    expected = "19 antennas", "171 baselines in 30 redundant groups", "1 in amplitude and 3 in phase", "autocorr", "GB"
-    assert all(words in text for words in expected)
-    assert text.count("from zenith") == 3
-
-
 def test_apply_matches_uvcalibrate_and_flags_the_cross_hands(inputs, gains, tmp_path):
     with offline():
         parallel = simulated().uvdata
@@ -74,13 +54,6 @@ def test_apply_matches_uvcalibrate_and_flags_the_cross_hands(inputs, gains, tmp_
     np.testing.assert_allclose(found.data_array[..., :2], parallel.data_array, 1e-9)
     assert found.flag_array.mean(axis=(0, 1)).tolist() == [0, 0, 1, 1]
     assert found.vis_units == "Jy"
-
-
-def test_plot(gains, tmp_path):
-    corrcal("plot", gains, "--output", tmp_path / "gains.png")
-    panels = np.array_split(imread(tmp_path / "gains.png")[..., :3], 4, axis=1)
-    assert all((np.ptp(panel, axis=2) > 0.2).mean() > 0.005 for panel in panels)  # each holds something in colour
-    assert "times 0 to 1" in refusal(corrcal, "plot", gains, "--time", 5)
 
 
 class TestRefusals:

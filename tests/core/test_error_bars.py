@@ -5,10 +5,10 @@ import pytest
 
 from corrcal import solve
 from corrcal.core.assessment import assess
-from corrcal_validation.alignment import without
-from corrcal_validation.instrument import draw_noise
-from corrcal_validation.layouts import grid, hexagon
-from support.problems import redundant
+from corrcal_validation.metrics.alignment import without
+from corrcal_validation.simulation.instrument import draw_noise
+from corrcal_validation.simulation.layouts import grid, hexagon
+from helpers.problems import redundant
 
 N_DRAWS = 800
 

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 
 from corrcal import InputError, SkyCovariance, nll, solve
 from corrcal.core import dense, paper
-from corrcal_validation.layouts import grid, hexagon
-from corrcal_validation.statistics import redundant_chi2
-from support.problems import arbitrary, redundant
+from corrcal_validation.metrics.statistics import redundant_chi2
+from corrcal_validation.simulation.layouts import grid, hexagon
+from helpers.problems import arbitrary, redundant
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 shapes = {

@@ -4,13 +4,14 @@ from scipy.optimize import minimize
 
 from corrcal import InputError, SkyCovariance, nll, solve
 from corrcal.core import dense
-from corrcal_experiments.scenario import Scenario
-from corrcal_experiments.trials import simulate
-from corrcal_validation import peers
-from corrcal_validation.alignment import align, match_phase
-from corrcal_validation.instrument import draw_starts
-from corrcal_validation.layouts import grid, hexagon
-from support.problems import redundant
+from corrcal_validation.methods import hera
+from corrcal_validation.methods.near_truth import model_of
+from corrcal_validation.metrics.alignment import align, match_phase
+from corrcal_validation.simulation.instrument import draw_starts
+from corrcal_validation.simulation.layouts import grid, hexagon
+from corrcal_validation.simulation.scenario import Scenario
+from corrcal_validation.simulation.trials import simulate
+from helpers.problems import redundant
 
 
 @pytest.fixture
@@ -22,7 +23,7 @@ def ridge_between(trial, one, other):
     """How far the nll rises above both ends on the straight way between two solutions."""
     turn = np.log(other / one)
     values = [
-        nll(trial.model(), one * np.exp(t * turn), trial.vis[0], trial.variance)[0] for t in np.linspace(0, 1, 11)
+        nll(model_of(trial), one * np.exp(t * turn), trial.vis[0], trial.variance)[0] for t in np.linspace(0, 1, 11)
     ]
     return max(values) - max(values[0], values[-1])
 
@@ -33,7 +34,7 @@ def test_few_evaluations_and_one_answer_from_the_papers_starts(snr):
     for layout in ("hex:19", "hex:37", "grid:5x5"):
         for number in range(4):
             trial = simulate(Scenario(layout=layout, snr=snr, starts=5), number)
-            solution = solve(trial.model(), trial.vis, trial.variance, trial.starts, trial.groups.positions)
+            solution = solve(model_of(trial), trial.vis, trial.variance, trial.starts, trial.groups.positions)
             assert solution.converged.all()
             counts.append(solution.n_evaluations)
             if np.ptp(solution.nll) >= 0.01:
@@ -47,7 +48,7 @@ def test_few_evaluations_and_one_answer_from_the_papers_starts(snr):
 def test_starts_agree_with_position_errors():
     trial = simulate(Scenario(position_error=0.05, n_modes=3, snr=3000.0, starts=5), 0)
     for positions in (trial.groups.positions, None):
-        solution = solve(trial.model(), trial.vis, trial.variance, trial.starts, positions)
+        solution = solve(model_of(trial), trial.vis, trial.variance, trial.starts, positions)
         assert solution.converged.all()
         assert np.ptp(solution.nll) < 0.01
 
@@ -124,7 +125,7 @@ class TestKnownFluxes:
 
     def test_no_covariance_is_sky_based_calibration(self, problem):
         mean, nothing = problem.columns.sources.sum(axis=1), np.zeros((120, 0))
-        expected = peers.sky_based(problem.groups, problem.vis[None], problem.variance[None], mean[None])[0][0]
+        expected = hera.sky_based(problem.groups, problem.vis[None], problem.variance[None], mean[None])[0][0]
         np.testing.assert_allclose(match_phase(self.solved(problem, nothing, nothing, mean), expected), expected, 1e-5)
 
     def test_a_negligible_mean_is_the_papers_corrcal(self, problem):
@@ -136,7 +137,7 @@ class TestKnownFluxes:
     def test_no_trust_in_the_mean_is_redundant_calibration(self, problem):
         groups, vis, variance, truth = problem.groups, problem.vis, problem.variance, problem.gains
         sky = groups.total(vis / (truth[groups.ant1] * truth[groups.ant2].conj())) / groups.sizes
-        expected, converged, _ = peers.omnical(groups, vis[None], variance[None], truth[None], sky[None])
+        expected, converged, _ = hera.omnical(groups, vis[None], variance[None], truth[None], sky[None])
         mean = problem.columns.sources.sum(axis=1)
         gains = self.solved(problem, 30 * problem.columns.diffuse, np.zeros((120, 0)), mean)
         assert converged.all()

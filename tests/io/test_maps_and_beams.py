@@ -9,8 +9,8 @@ from pyuvdata import AiryBeam, ShortDipoleBeam
 from corrcal import InputError
 from corrcal.io.beams import load_beams
 from corrcal.io.maps import load_map, load_spectrum
-from corrcal_validation.visibilities import airy_power
-from support.observing import assert_same_gains, calibrated, simulated
+from corrcal_validation.simulation.visibilities import airy_power
+from helpers.observing import assert_same_gains, calibrated, simulated
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 

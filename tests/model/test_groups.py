@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from corrcal import InputError
+from corrcal.model.degeneracies import degeneracies
 from corrcal.model.groups import find_groups
-from corrcal.pipeline.reference import degeneracies
-from corrcal_validation.layouts import grid, hexagon, load_layout
+from corrcal_validation.simulation.layouts import grid, hexagon, load_layout
 
 
 def members(groups):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from corrcal.model.noise import antenna_noise, interleaved_differences, radiometer_variance
-from corrcal_validation.instrument import draw_noise
+from corrcal_validation.simulation.instrument import draw_noise
 
 
 def test_radiometer_equation_by_hand():

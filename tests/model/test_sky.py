@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from pyuvdata import AiryBeam
 
+from corrcal.core.covariance import columns_of
 from corrcal.io.beams import load_beams
 from corrcal.model.beam import hemisphere
 from corrcal.model.expansion import Expansion, needed_terms
@@ -15,11 +16,12 @@ from corrcal.model.groups import find_groups
 from corrcal.model.horizon import Horizon
 from corrcal.model.sources import Catalog
 from corrcal.model.units import SPEED_OF_LIGHT, jansky_per_kelvin, wavenumber
-from corrcal_validation import overlap, site
-from corrcal_validation.layouts import grid, hexagon
-from corrcal_validation.skies import draw_diffuse
-from corrcal_validation.visibilities import direct_sum
-from support.observing import sources
+from corrcal_validation.metrics import overlap
+from corrcal_validation.simulation import site
+from corrcal_validation.simulation.layouts import grid, hexagon
+from corrcal_validation.simulation.skies import draw_diffuse
+from corrcal_validation.simulation.visibilities import direct_sum
+from helpers.observing import sources
 
 FREQUENCY = 150e6
 BAND = np.array([FREQUENCY])
@@ -85,7 +87,7 @@ def test_diffuse_modes_match_integration_and_the_harmonic_sum(name):
     expansion = Expansion(groups, needed_terms(groups, FREQUENCY, directions, power, 1e-7))
     modes = expansion.modes(expansion.moments(directions, power), FREQUENCY)
     sky = expansion.covariance(FREQUENCY, np.zeros((0, 3)), np.zeros(0), np.ones(len(groups.sizes)), modes)
-    rows = sky._columns().diffuse[groups.index == 0]
+    rows = columns_of(sky).diffuse[groups.index == 0]
     for reference in (overlap.by_integration, overlap.by_harmonic_sum):
         expected = reference(groups.offsets[groups.index == 0], beam(name), FREQUENCY)
         assert np.abs(expected - 1).max() > 1e-4
@@ -104,7 +106,7 @@ def test_diffuse_covariance_matches_simulated_skies():
         )
         variance = field.power(0) - quiet.power(0)  # less the uncatalogued sources, which these skies lack
         vis.append(matrix[groups.ant1, groups.ant2] / np.sqrt(variance)[groups.index])
-        expected = field.covariance(0)._columns().diffuse / np.sqrt(field.power(0))[groups.index, None]
+        expected = columns_of(field.covariance(0)).diffuse / np.sqrt(field.power(0))[groups.index, None]
         seen = beam().power(diffuse.directions, BAND)[0]
         from_map.append(diffuse.variance(groups.lengths, FREQUENCY, seen) / 4 / variance)
 
@@ -125,6 +127,6 @@ def test_source_columns_and_mean_match_a_direct_sum():
     seen = horizon().directions(catalog.directions)
     expected = direct_sum(groups.positions, seen, local.flux, 14.0, FREQUENCY)[groups.ant1, groups.ant2]
     field = Field(SkyModel(catalog, n_sources=len(local), flux_error=0.1), beam(), horizon(), groups, BAND, 1e-6)
-    columns = field.covariance(0)._columns()
+    columns = columns_of(field.covariance(0))
     for found in (columns.mean, columns.sources.sum(axis=1) / 0.1):
         np.testing.assert_allclose(found, expected, atol=2e-5 * np.abs(expected).mean())

@@ -12,8 +12,8 @@ from pyuvdata import UVCal, UVData
 
 from corrcal import read_quality
 from corrcal.io.gains import read_uvcal
+from helpers.commands import corrcal, experiments
 from release.pin import CALIBRATE, interface
-from support.commands import corrcal, experiments
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 

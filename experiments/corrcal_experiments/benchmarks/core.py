@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from corrcal.core import paper
-from corrcal.core.covariance import SkyCovariance
+from corrcal.core.covariance import SkyCovariance, rank_of
 from corrcal.core.likelihood import nll
 from corrcal.core.solver import solve
 from corrcal.model.beam import Beam
@@ -15,11 +15,11 @@ from corrcal.model.field import Field, SkyModel
 from corrcal.model.groups import find_groups
 from corrcal.model.horizon import Horizon
 from corrcal_experiments.benchmarks import Row
-from corrcal_experiments.timing import best_time
-from corrcal_experiments.workloads import DISH, Workload, likelihood_workload
-from corrcal_validation import site
-from corrcal_validation.layouts import grid, hexagon
-from corrcal_validation.skies import draw_sources
+from corrcal_experiments.benchmarks.timing import best_time
+from corrcal_experiments.benchmarks.workloads import DISH, Workload, likelihood_workload
+from corrcal_validation.simulation import site
+from corrcal_validation.simulation.layouts import grid, hexagon
+from corrcal_validation.simulation.skies import draw_sources
 
 _LARGE = grid(25, 40)
 
@@ -64,7 +64,7 @@ def core_rows() -> Iterator[Row]:
             f"nll, 2 cm position errors, 3 modes, 10 sources: {words}",
             _evaluation(uneven, sky),
             25,
-            note=f"rank {sky._basis.rank}",
+            note=f"rank {rank_of(sky)}",
         )
 
     for words, work, limit in (

@@ -8,23 +8,23 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from corrcal.errors import InputError
-from corrcal.io.atomic import write_text
-from corrcal.io.figures import COLOURS, figure
-from corrcal.pipeline.workers import Progress, available_cores
+from corrcal.support.atomic import write_text
+from corrcal.support.figures import COLOURS, figure
+from corrcal.support.workers import Progress, available_cores
 from corrcal_experiments import runner
-from corrcal_experiments.benchmarks import Row, core, pipeline
-from corrcal_experiments.suite import markdown
-from corrcal_experiments.timing import processor
+from corrcal_experiments.benchmarks import Row, calibration, core
+from corrcal_experiments.benchmarks.timing import processor
+from corrcal_experiments.suites.suite import markdown
 
 PARTS = {
     "core": core.core_rows,
     "model": core.model_rows,
-    "calibrate": pipeline.calibrate_rows,
-    "large": pipeline.large_rows,
-    "throughput": pipeline.throughput_rows,
-    "scaling": pipeline.scaling_rows,
-    "start-up": pipeline.start_up_rows,
-    "large-peer": pipeline.large_peer_rows,
+    "calibrate": calibration.calibrate_rows,
+    "large": calibration.large_rows,
+    "throughput": calibration.throughput_rows,
+    "scaling": calibration.scaling_rows,
+    "start-up": calibration.start_up_rows,
+    "large-peer": calibration.large_peer_rows,
 }
 
 

@@ -1,1 +1,1 @@
-"""One module for each figure; each defines `SUITE`."""
+"""One module for each figure, which defines `SUITE`, beside what they share."""

@@ -8,10 +8,10 @@ import pandas as pd
 from corrcal.core.covariance import SkyCovariance
 from corrcal.core.likelihood import nll
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.scenario import Scenario
-from corrcal_experiments.suite import Claim, Parameters, Suite
-from corrcal_experiments.trials import simulate
-from corrcal_validation.statistics import redundant_chi2
+from corrcal_experiments.suites.suite import Claim, Parameters, Suite
+from corrcal_validation.metrics.statistics import redundant_chi2
+from corrcal_validation.simulation.scenario import Scenario
+from corrcal_validation.simulation.trials import simulate
 
 
 def compute(p: Parameters) -> Tables:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from corrcal.io.figures import COLOURS, MARKERS
-from corrcal_experiments import contest
-from corrcal_experiments.contest import METHODS, Conditions
+from corrcal.support.figures import COLOURS, MARKERS
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suite import Parameters, Suite, markdown
+from corrcal_experiments.suites import contest
+from corrcal_experiments.suites.contest import METHODS
+from corrcal_experiments.suites.suite import Parameters, Suite, markdown
 from corrcal_validation import hera_extra
+from corrcal_validation.methods.arrays import MIN_MODEL_BASELINE
 
 _AXES = {
     "position_error": ("Position error (m)", (0.0, 0.1)),
@@ -29,39 +30,40 @@ _METRICS = {
     "leakage": "Leaked power /\nforeground peak",
     "seconds": "Time (s)",
 }
-_BASE = Conditions()
+_BASE = {name: getattr(contest.BASE, name) for name in _AXES}
+Conditions = dict[str, float]  # a value for each of the axes
 
 
 def tasks(p: Parameters) -> dict[str, tuple[Parameters, int, list[Conditions]]]:
     """One thing changes at a time. Conditions that differ only in what is known share their observation."""
-    varied = [_BASE, *(_BASE._replace(**{name: value}) for name, (_, values) in _AXES.items() for value in values)]
+    varied = [_BASE, *(_BASE | {name: value} for name, (_, values) in _AXES.items() for value in values)]
     found: dict[str, tuple[Parameters, int, list[Conditions]]] = {}
     for trial in range(p["trials"]):
         for conditions in varied:
-            found.setdefault(
-                f"{trial}-{conditions.position_error}-{conditions.snr}-{conditions.diffuse_peak}", (p, trial, [])
-            )[2].append(conditions)
+            found.setdefault("{}-{position_error}-{snr}-{diffuse_peak}".format(trial, **conditions), (p, trial, []))[
+                2
+            ].append(conditions)
     return found
 
 
 @cache
 def _warm_up(method: str) -> None:
     """So that loading libraries and kernels is not timed."""
-    contest.judge(contest.set_up("hex:7", 16, 0, 0, _BASE), method)
+    contest.judge(contest.set_up(contest.on_band("hex:7", 16, 0), 0), method)
 
 
 def compute(task: tuple[Parameters, int, list[Conditions]]) -> Tables:
     p, trial, varied = task
     rows, solves, spectra = [], [], []
     for conditions in varied:
-        entry = contest.set_up(p["layout"], p["channels"], p["seed"], trial, conditions)
-        for method in list(METHODS)[not p["hera_cal"] :]:
+        entry = contest.set_up(contest.on_band(p["layout"], p["channels"], p["seed"]).but(**conditions), trial)
+        for method in METHODS[not p["hera_cal"] :]:
             _warm_up(method)
             values, converged, spectrum = contest.judge(entry, method)
             rows.append(
                 {
                     "trial": trial,
-                    **conditions._asdict(),
+                    **conditions,
                     "method": method,
                     **values,
                     "n_unconverged": int((~converged).sum()),
@@ -83,7 +85,7 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
 
 def _along(table: pd.DataFrame, axis: str | None) -> pd.DataFrame:
     """The rows in which everything but `axis` has its base value."""
-    return table[np.all([table[name] == getattr(_BASE, name) for name in _AXES if name != axis], axis=0)]
+    return table[np.all([table[name] == _BASE[name] for name in _AXES if name != axis], axis=0)]
 
 
 def draw(canvas: Any, tables: Tables) -> None:
@@ -141,9 +143,7 @@ def losses(medians: pd.DataFrame) -> pd.DataFrame:
             if (ratio > 1.1).any():
                 worst = ratio.idxmax()
                 where = ", ".join(
-                    f"{name} {value:g}"
-                    for name, value in zip(_AXES, worst, strict=True)
-                    if value != getattr(_BASE, name)
+                    f"{name} {value:g}" for name, value in zip(_AXES, worst, strict=True) if value != _BASE[name]
                 )
                 rows.append(
                     {
@@ -165,7 +165,7 @@ def describe(tables: Tables, p: Parameters) -> str:
         f"{p['trials']} average fields with diffuse emission, seen by {p['layout']} in {p['channels']} channels over "
         "140 to 165 MHz, with delays to ±100 ns. Every method starts cold, with the same catalogue, beam and "
         "surveyed positions, and none has a diffuse map. hera_cal's absolute calibration and the sky-based solve use "
-        f"baselines over {contest.MIN_MODEL_BASELINE:g} m. CorrCal is `corrcal.calibrate`. As in the paper, it has "
+        f"baselines over {MIN_MODEL_BASELINE:g} m. CorrCal is `corrcal.calibrate`. As in the paper, it has "
         "zero-mean sources and is given the true diffuse spectrum; with its defaults it measures the diffuse level "
         f"against the catalogue; known fluxes are `flux_error={contest.TRUSTED_TO}`, alone or with `n_modes=1` "
         "and no antenna dropped. "
@@ -173,7 +173,7 @@ def describe(tables: Tables, p: Parameters) -> str:
         "delay power of the error in the calibrated foregrounds, from 200 ns beyond each baseline's horizon, over "
         "the foregrounds' peak; no gains are smoothed. Times include model visibilities. Points are medians with "
         f"quartiles.{absent}\n\n"
-        f"**Base conditions** ({', '.join(f'{name} {value:g}' for name, value in _BASE._asdict().items())}):\n\n"
+        f"**Base conditions** ({', '.join(f'{name} {value:g}' for name, value in _BASE.items())}):\n\n"
         f"{markdown(_along(tables['medians'], None).drop(columns=list(_AXES)))}\n\n"
         "**Where CorrCal loses** by more than 10% to the best other method:\n\n"
         f"{markdown(lost) if len(lost) else 'Nowhere.'}"

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from corrcal.io.figures import COLOURS
 from corrcal.model.beam import Beam
 from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal.support.figures import COLOURS
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suite import Claim, Parameters, Suite, markdown
+from corrcal_experiments.suites.suite import Claim, Parameters, Suite, markdown
 
 DISH, FREQUENCY = 14.0, 150e6
 PAIRS = {"Non-redundant": 29.2, "Partly redundant": 14.6, "Redundant": 0.0}  # metres between the two baselines

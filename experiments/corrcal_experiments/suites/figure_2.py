@@ -7,12 +7,12 @@ import pandas as pd
 
 from corrcal.core import paper
 from corrcal.core.likelihood import nll
-from corrcal.io.figures import COLOURS, MARKERS
+from corrcal.support.figures import COLOURS, MARKERS
+from corrcal_experiments.benchmarks.timing import best_time, processor
+from corrcal_experiments.benchmarks.workloads import likelihood_workload
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suite import Claim, Parameters, Suite, markdown
-from corrcal_experiments.timing import best_time, processor
-from corrcal_experiments.workloads import likelihood_workload
-from corrcal_validation.layouts import grid
+from corrcal_experiments.suites.suite import Claim, Parameters, Suite, markdown
+from corrcal_validation.simulation.layouts import grid
 
 FAST = "Compiled likelihood and gradient"
 _OPERATIONS = "Inverse", "Inverse and log-determinant", "Likelihood", "Gradient", FAST

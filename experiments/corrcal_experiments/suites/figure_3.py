@@ -7,9 +7,9 @@ import pandas as pd
 
 from corrcal.model.beam import Beam
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.scenario import Scenario
-from corrcal_experiments.suite import Claim, Parameters, Suite
-from corrcal_experiments.world import world_of
+from corrcal_experiments.suites.suite import Claim, Parameters, Suite
+from corrcal_validation.simulation.scenario import Scenario
+from corrcal_validation.simulation.world import world_of
 
 _HALF_WIDTH = 18.0  # degrees
 

@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from corrcal.io.figures import COLOURS
+from corrcal.support.figures import COLOURS
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.scenario import Scenario
-from corrcal_experiments.suite import Claim, Parameters, Suite, markdown
-from corrcal_experiments.trials import Batch, Solved, metrics, solve_batch
-from corrcal_experiments.world import array_of
-from corrcal_validation import instrument, statistics
-from corrcal_validation.skies import FIELDS
+from corrcal_experiments.suites.suite import Claim, Parameters, Suite, markdown
+from corrcal_validation.methods.near_truth import Solved, solve_batch
+from corrcal_validation.metrics import statistics
+from corrcal_validation.metrics.trials import metrics
+from corrcal_validation.simulation import instrument
+from corrcal_validation.simulation.scenario import Scenario
+from corrcal_validation.simulation.skies import FIELDS
+from corrcal_validation.simulation.trials import Batch
+from corrcal_validation.simulation.world import array_of
 
 _SETTING = ["field", "n_sources", "flux_error"]
 _KINDS = {"chi2_per_dof": ("Calibrated", COLOURS[1]), "noise_chi2_per_dof": ("Noise only", COLOURS[6])}

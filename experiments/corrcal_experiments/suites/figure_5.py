@@ -5,15 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from corrcal.io.figures import COLOURS
 from corrcal.model.beam import Beam
 from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal.support.figures import COLOURS
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.scenario import Scenario
-from corrcal_experiments.suite import Claim, Parameters, Suite, markdown
-from corrcal_experiments.trials import Batch, Solved, Trial, metrics, solve_batch
-from corrcal_validation import hera_extra, overlap
-from corrcal_validation.skies import FIELDS
+from corrcal_experiments.suites.suite import Claim, Parameters, Suite, markdown
+from corrcal_validation import hera_extra
+from corrcal_validation.methods.near_truth import Solved, solve_batch
+from corrcal_validation.metrics import overlap
+from corrcal_validation.metrics.trials import aligned_with_truth, calibration_errors, metrics
+from corrcal_validation.simulation.scenario import Scenario
+from corrcal_validation.simulation.skies import FIELDS
+from corrcal_validation.simulation.trials import Batch, Trial
 
 _WAVELENGTH = SPEED_OF_LIGHT / 150e6
 BASE = Scenario(
@@ -73,7 +76,11 @@ def _checks(trial: Trial) -> pd.DataFrame:
 
 def _residuals(solutions: list[Solved]) -> np.ndarray:
     return np.concatenate(
-        [solved.calibration_errors(solved.aligned()) / np.abs(solved.trial.true_vis) for solved in solutions], axis=None
+        [
+            calibration_errors(solved, aligned_with_truth(solved)) / np.abs(solved.trial.true_vis)
+            for solved in solutions
+        ],
+        axis=None,
     )
 
 

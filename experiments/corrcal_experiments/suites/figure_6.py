@@ -6,19 +6,20 @@ import numpy as np
 import pandas as pd
 
 from corrcal.core.solver import solve
-from corrcal.io.figures import COLOURS
-from corrcal.io.store import fingerprint
 from corrcal.model.diffuse import AngularSpectrum
 from corrcal.model.groups import find_groups
+from corrcal.support.figures import COLOURS
+from corrcal.support.store import fingerprint
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suite import Claim, Parameters, Request, Suite, markdown
-from corrcal_experiments.world import brightest, model_covariance
-from corrcal_validation import real_sky, site
-from corrcal_validation.alignment import align
-from corrcal_validation.instrument import draw_gains, draw_starts
-from corrcal_validation.layouts import hexagon
-from corrcal_validation.skies import Sky
-from corrcal_validation.visibilities import with_matvis
+from corrcal_experiments.suites.suite import Claim, Parameters, Request, Suite, markdown
+from corrcal_validation.methods.near_truth import model_covariance
+from corrcal_validation.metrics.alignment import align
+from corrcal_validation.simulation import real_sky, site
+from corrcal_validation.simulation.instrument import draw_gains, draw_starts
+from corrcal_validation.simulation.layouts import hexagon
+from corrcal_validation.simulation.skies import Sky
+from corrcal_validation.simulation.visibilities import with_matvis
+from corrcal_validation.simulation.world import brightest
 
 DISH, SHOWN_SNR = 14.0, 3500.0
 # The usual stopping rule leaves a hundredth of the assumed noise, which would hide these errors.

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 
 from corrcal.core.assessment import assess
-from corrcal.io.figures import COLOURS
 from corrcal.model.units import ARCMINUTE, wavenumber
+from corrcal.support.figures import COLOURS
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.scenario import Scenario
-from corrcal_experiments.suite import Claim, Parameters, Suite, markdown
-from corrcal_experiments.trials import Batch, metrics, solve_batch
-from corrcal_validation.alignment import dirty_image
+from corrcal_experiments.suites.suite import Claim, Parameters, Suite, markdown
+from corrcal_validation.methods.near_truth import model_of, solve_batch
+from corrcal_validation.metrics.alignment import dirty_image
+from corrcal_validation.metrics.trials import metrics
+from corrcal_validation.simulation.scenario import Scenario
+from corrcal_validation.simulation.trials import Batch
 
 FIELDS = {"A": "bright", "B": "bright", "C": "quiet"}
 _SOLVERS = {"corrcal": "Converged solver", "conjugate_gradient": "Conjugate gradient"}
@@ -49,7 +51,7 @@ def compute(task: tuple[str, Batch]) -> Tables:
     }
     if batch.scenario.method == "corrcal":
         slopes = assess(
-            trial.model(), solved.gains[0], trial.vis[0], trial.variance, trial.groups.positions
+            model_of(trial), solved.gains[0], trial.vis[0], trial.variance, trial.groups.positions
         ).slope_covariance
         (east, both), (_, north) = slopes / (wavenumber(trial.world.frequency) * ARCMINUTE) ** 2
         tables["ellipses"] = pd.DataFrame(

@@ -1,0 +1,66 @@
+"""Solving one channel, and measuring how well that went."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from corrcal.core.assessment import assess
+from corrcal.core.solver import solve
+from corrcal.model.excess import correlate
+from corrcal.model.field import Field
+from corrcal.model.fits import Fit
+from corrcal.model.groups import Groups
+from corrcal.model.samples import Samples
+
+# Widths of the priors, in ln|g| and radians rms. A cold start's slopes come from the whole catalogue, so
+# a loose prior keeps a quiet field from wandering off them; it has no say where sources fix the slopes.
+_GIVEN_PRIOR, _COLD_PRIOR = 0.05, 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """One feed in a chunk, ready to be solved."""
+
+    samples: Samples
+    field: Field
+    given: np.ndarray | None  # (N_freq, N_ant) the user's gains, zero where missing
+    signal_to_noise: float
+    max_evaluations: int
+
+
+def group_means(groups: Groups, gains: np.ndarray, vis: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Calibrated averages of the groups, and their inverse variances."""
+    gain = gains[groups.ant1] * gains[groups.ant2].conj()
+    weighted = gain.conj() / variance
+    precision = groups.total((weighted * gain).real)
+    return groups.total(weighted * vis) / np.maximum(precision, 1e-300), precision
+
+
+def _sky_correlation(field: Field, channel: int, means: np.ndarray, precision: np.ndarray) -> float:
+    """Each group is weighted by its expected power."""
+    weight = precision / (1 + precision * field.power(channel))
+    return float(correlate(weight, means, field.template(channel))[0].item())
+
+
+def fit_channel(band: Band, channel: int, start: np.ndarray, given: bool, excess: np.ndarray) -> Fit:
+    """`given` says that `start` is the user's, and `excess` scales the unknown sky."""
+    samples, field = band.samples, band.field
+    sky, groups = field.covariance(channel, excess), field.groups
+    vis, variance = samples.vis[channel], samples.variance[channel]
+    solution = solve(
+        sky,
+        vis,
+        variance,
+        start,
+        groups.positions,
+        amplitude_prior=_GIVEN_PRIOR if given else None,
+        phase_prior=_GIVEN_PRIOR if given else _COLD_PRIOR,
+        # The sky sets the soft directions' errors, but only the noise may set their jitter between channels.
+        tolerance=np.clip(0.01 / band.signal_to_noise**2, 1e-8, 1e-4),
+        max_evaluations=band.max_evaluations,
+    )
+    n_samples, correlation = int(np.isfinite(variance).sum()), np.nan
+    if field.fixes_phases:
+        correlation = _sky_correlation(field, channel, *group_means(groups, solution.gains, vis, variance))
+    assessment = assess(sky, solution.gains, vis, variance, groups.positions)
+    return Fit(solution, assessment, np.vdot(vis, vis / variance).real / max(n_samples, 1), n_samples, correlation)

@@ -1,0 +1,69 @@
+"""Finding the phase slopes across the array by matching group averages with the known sky.
+
+The zero-mean likelihood cannot do this: it has many minima, and cannot tell a source from its negative.
+On a lattice the slopes are two angles θ, and a group at lattice step n turns by exp(i n·θ), so one Fourier
+transform tries them all.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+from scipy.ndimage import uniform_filter1d
+
+from corrcal.model.delays import DelayFitter
+
+_REACH = 10  # lattice steps searched on a grid; longer baselines only refine the peak
+_WINDOW = 8e6  # Hz over which neighbouring channels vote
+_VOTE = 25.0  # the most log-likelihood that their vote can outweigh
+
+
+class Match(NamedTuple):
+    angles: np.ndarray  # (2, N_freq)
+    score: float  # mean height of the channels' own peaks, in units of the scatter that chance gives
+    mirror_score: float  # the same, had the data been conjugated
+
+
+def _surfaces(products: np.ndarray, steps: np.ndarray, size: int) -> np.ndarray:
+    """(N_freq, size²) of Re Σ products · exp(i n·θ)."""
+    grid = np.zeros((products.shape[1], size, size // 2 + 1), np.complex64)
+    for sign, values in ((1, products), (-1, products.conj())):
+        half = sign * steps[:, 1] >= 0
+        grid[:, sign * steps[half, 0], sign * steps[half, 1]] += values[half].T / 2
+    return fft.irfft2(grid, (size, size), norm="forward", overwrite_x=True).reshape(len(grid), -1)
+
+
+def search(vis: np.ndarray, expected: np.ndarray, steps: np.ndarray, delays: DelayFitter) -> Match:
+    """`vis` and `expected` are (N_groups, N_freq), with `expected` divided by the variance of their difference."""
+    products, reach = 2 * vis * expected.conj(), np.abs(steps).max(axis=1)
+    near = reach <= _REACH
+    size = fft.next_fast_len(6 * int(reach[near].max()) + 2, real=True)
+
+    def peaks(surfaces: np.ndarray) -> np.ndarray:
+        return np.array(np.divmod(surfaces.argmax(axis=1), size)) * (2 * np.pi / size)
+
+    own = _surfaces(products[near], steps[near], size)
+    angles, heights = peaks(own), own.max(axis=1)
+    some = slice(None, None, 1 + len(own) // 16)
+    mirror = _surfaces((2 * vis * expected)[near, some], steps[near], size).max(axis=1)
+
+    # Where delays describe the peaks, neighbouring channels can overrule one that found a false peak.
+    ramps = [delays.ramp(np.exp(1j * angle) * (heights > 0)) for angle in angles]
+    if ramps[0] is not None and ramps[1] is not None:
+        level = products[near] * np.exp(1j * steps[near] @ np.array(ramps))
+        width = max(9, int(_WINDOW / delays.offsets.max() * len(own)) | 1)
+        votes = _surfaces(uniform_filter1d(level, width, axis=1, mode="constant") * width, steps[near], size)
+        votes = np.maximum(votes - votes.max(axis=1, keepdims=True), -_VOTE)
+        angles = peaks(_surfaces(level, steps[near], size) + votes) + np.array(ramps)
+
+    for limit in (_REACH, _REACH, 3 * _REACH, np.inf, np.inf):
+        n = steps[reach <= limit].astype(float)
+        terms, outer = (
+            (products[reach <= limit] * np.exp(1j * n @ angles)).T,
+            (n[:, :, None] * n[:, None, :]).reshape(-1, 4),
+        )
+        # Newton's step, with a share of the largest possible curvature to keep it positive and short.
+        curvature = (np.maximum(0.9 * terms.real + 0.1 * np.abs(terms), 0.05 * np.abs(terms)) @ outer).reshape(-1, 2, 2)
+        angles = angles - np.linalg.solve(curvature + 1e-9 * np.eye(2), (terms.imag @ n)[..., None])[..., 0].T
+    chance = np.sqrt((np.abs(products[near, some]) ** 2).sum(axis=0) / 2).sum() + 1e-300
+    return Match(angles, float(heights[some].sum() / chance), float(mirror.sum() / chance))

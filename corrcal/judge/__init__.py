@@ -1,0 +1,1 @@
+"""Every rule that flags, down-weights or warns, each with its thresholds."""

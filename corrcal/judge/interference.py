@@ -1,0 +1,65 @@
+"""Channels and samples far too bright to be sky, found before any solve."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from corrcal.model.samples import Samples
+
+_OVER_NEIGHBOURS = 8.0  # in power: neither the sky nor a bandpass changes so much within a few channels
+_OVER_CHUNK = 50.0  # the same against the chunk's median, which catches transmitters wider than the window
+_OVER_NOISE = 0.25  # of those contrasts must show in the signal-to-noise: a step in the bandpass leaves that alone
+_WINDOW = 15  # channels, so that seven bright ones do not move their median
+_FEWEST_CHANNELS = 3  # for a median to tell which is the odd one
+_ENOUGH_BASELINES = 2000  # for a channel's median power to 3%
+_DETECTED = 1.0  # median power over the noise's, which alone gives ln 2
+_SPIKE = 400.0  # times the baseline's usual power, which a fringe's maximum never reaches
+_WILD = 1e10  # times the channel's: such a sample is corrupt even if its whole baseline is
+
+
+def _typical(values: np.ndarray) -> np.ndarray:
+    """Each channel's median over its unflagged baselines, or zero."""
+    return np.array([np.median(row[row > 0]) if row.any() else 0.0 for row in values])
+
+
+def _contrast(power: np.ndarray, detected: np.ndarray) -> np.ndarray:
+    """(2, N) factors over the neighbouring channels and over the `detected` ones, that no steady slope explains."""
+    logs, half = np.log(power), _WINDOW // 2
+    found = [
+        [
+            level - median_filter(np.pad(level, half, mode="reflect"), _WINDOW)[half:-half],
+            level - np.median(level[detected]),
+        ]
+        for level in (logs, logs - np.median(np.diff(logs)) * np.arange(len(logs)))
+    ]
+    return np.exp(np.min(found, axis=0))
+
+
+def _bright_channels(typical: np.ndarray, over_noise: np.ndarray, from_differences: bool) -> np.ndarray:
+    found, present = np.zeros(len(typical), bool), np.flatnonzero(over_noise)
+    if len(present) >= _FEWEST_CHANNELS:
+        limits = np.array([[_OVER_NEIGHBOURS], [_OVER_CHUNK]])
+        detected = over_noise[present] >= min(over_noise.max(), _DETECTED)
+        bright = _contrast(typical[present], detected) > limits
+        if not from_differences:  # interference raises that estimate of the noise too
+            bright &= _contrast(over_noise[present], detected) > _OVER_NOISE * limits
+        found[present] = bright.any(axis=0)
+    return found
+
+
+def _spikes(power: np.ndarray) -> np.ndarray:
+    """`power` is in units of its channel's."""
+    seen = power > 0
+    logs = np.log(np.clip(power, 1e-30, 1e30, dtype=np.float32), where=seen, out=np.zeros(power.shape, np.float32))
+    usual = np.exp(logs.sum(axis=0, dtype=float) / np.maximum(seen.sum(axis=0), 1))
+    return power > np.minimum(_SPIKE * np.maximum(usual, 1.0), _WILD)
+
+
+def screen(samples: Samples) -> Samples:
+    """Without channels far brighter than the others, and samples far brighter than their baseline."""
+    power, some = np.abs(samples.vis) ** 2, slice(None, None, 1 + samples.vis.shape[1] // _ENOUGH_BASELINES)
+    typical, over_noise = _typical(power[:, some]), _typical(power[:, some] / samples.variance[:, some])
+    bright = _bright_channels(typical, over_noise, samples.from_differences)
+    power /= np.where(typical > 0, typical, 1.0)[:, None]
+    return replace(samples.without_outliers(_spikes(power)).without(bright[:, None]), interference=bright)

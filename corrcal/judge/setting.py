@@ -1,0 +1,44 @@
+"""What is refused, or warned of, before any solve."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.model.groups import Groups
+from corrcal.model.horizon import Horizon
+from corrcal.model.sources import Catalog
+
+_FEWEST_TIMES, _FEWEST_CHANNELS = 2, 3  # that a difference in time, or a second difference in frequency, takes
+_FREE_PHASES = 3  # the overall phase and two slopes, which redundancy never fixes
+_LEAST_SHARE = 0.5  # of the other gains: with fewer equations than that, redundancy is no help
+
+
+def check_noise(mode: str, has_autos: bool, n_times: int, n_channels: int) -> None:
+    if not has_autos and mode == "autos":
+        raise InputError("--noise autos needs autocorrelations, and the data have none")
+    if not has_autos and n_times < _FEWEST_TIMES and n_channels < _FEWEST_CHANNELS:
+        raise InputError("the noise cannot be estimated: that takes autocorrelations, two times or three channels")
+
+
+def check_redundancy(groups: Groups, has_catalog: bool, was_cut: bool) -> list[str]:
+    """Warnings; or a refusal, if no catalogue can stand in."""
+    n_antennas = len(np.union1d(groups.ant1, groups.ant2))
+    if len(groups.ant1) - len(groups.sizes) >= _LEAST_SHARE * max(n_antennas - _FREE_PHASES, 1):
+        return []
+    found = f"the antenna positions give {len(groups.sizes)} distinct baselines among {len(groups.ant1)}"
+    remedy = "If the array is redundant, its antenna positions are wrong, or need a wider --redundancy-tolerance"
+    if was_cut:
+        found, remedy = f"after the cuts, {found}", "Keep more baselines"
+    if not has_catalog:
+        raise InputError(f"{found}, too little redundancy to calibrate without --catalog. {remedy}")
+    return [f"{found}, so the catalogue must carry the solve. {remedy}"]
+
+
+def check_sky(catalog: Catalog, horizons: Sequence[Horizon]) -> list[str]:
+    messages = []
+    if n_daytime := sum(horizon.sun_altitude() > 0 for horizon in horizons):
+        messages.append(f"the Sun is up in {n_daytime} of {len(horizons)} times, and the sky model does not hold it")
+    if len(catalog) and not len(catalog.at(horizons[0].directions(catalog.directions))):
+        messages.append("no source of the catalogue is above the horizon at the first time")
+    return messages

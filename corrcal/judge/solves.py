@@ -1,0 +1,52 @@
+"""Which gains of one solve can be trusted."""
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from corrcal.model.fits import Fit
+from corrcal.model.groups import Groups
+from corrcal.model.quality import Reason
+
+_USELESS = 0.7  # an error bar on ln g beyond which a gain says nothing: a factor of two
+_DETECTION = 4.0  # standard deviations by which the data's power must exceed the noise's
+_OVERSTATED, _MARGIN = 0.5, 1.5  # below this χ²/DoF the stated noise is too high, and this times χ² stands for it
+_BAD_MISFIT = 0.25  # share of the signal that redundancy leaves unexplained; real antennas leave a few percent
+_BAD_CHI2, _BAD_SCATTER = 2.0, 6.0  # and χ²/DoF must be clear of a noise estimate's error, plus 4 σ over √DoF
+_LATTICE_PHASES = 3  # the overall phase and two slopes; an array cut in two has more
+
+
+def is_bad(fit: Fit) -> bool:
+    """Whether the data defy redundancy."""
+    return fit.misfit > _BAD_MISFIT and fit.chi2 > _BAD_CHI2 + _BAD_SCATTER / np.sqrt(fit.dof)
+
+
+def _has_signal(fit: Fit) -> bool:
+    noise = _MARGIN * fit.chi2 if fit.chi2 < _OVERSTATED else 1.0
+    return bool(fit.power > noise * (1 + _DETECTION / np.sqrt(fit.n_samples)))
+
+
+def _cut_off(groups: Groups, used: np.ndarray) -> np.ndarray:
+    """Antennas with no chain of baselines to the largest part of the array, so no phase relative to it."""
+    n = len(groups.positions)
+    graph = coo_array((np.ones(used.sum(), bool), (groups.ant1[used], groups.ant2[used])), shape=(n, n))
+    labels = connected_components(graph, directed=False)[1]
+    return labels != np.bincount(labels).argmax()
+
+
+def reasons(fit: Fit, groups: Groups, variance: np.ndarray) -> np.ndarray:
+    """Each antenna's `Reason`. A later rule overrides an earlier one."""
+    assessment, solution = fit.assessment, fit.solution
+    reason = np.full(len(solution.gains), Reason.SOLVED, np.uint8)
+    reason[~(np.hypot(*assessment.gain_error) < _USELESS * _has_signal(fit))] = Reason.WEAK_SIGNAL
+    reason[assessment.is_free] = Reason.UNCONSTRAINED
+    if assessment.n_free[1] > _LATTICE_PHASES or assessment.n_flat > 1:
+        reason[_cut_off(groups, np.isfinite(variance))] = Reason.UNCONSTRAINED
+    if fit.n_samples <= solution.solved.sum():  # the gains alone could then fit any data
+        reason[:] = Reason.UNCONSTRAINED
+    if not solution.converged:
+        reason[:] = Reason.UNCONVERGED
+    if is_bad(fit):
+        reason[:] = Reason.BAD_FIT
+    reason[~solution.solved] = Reason.NO_DATA
+    return reason

@@ -1,0 +1,13 @@
+"""What redundancy cannot fix."""
+
+import numpy as np
+
+from corrcal.core.kernels.degeneracies import AMPLITUDE, soft_directions
+from corrcal.model.groups import Groups
+
+
+def degeneracies(groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal rows of ln|g|, and of phase, that leave every group redundant when nothing is flagged."""
+    n, layout = len(groups.positions), groups.redundant_basis.layout
+    directions, kinds, _ = soft_directions(layout, np.ones(len(groups.ant1)), np.zeros((0, n)))
+    return directions[kinds == AMPLITUDE, :n], directions[kinds != AMPLITUDE, n:]

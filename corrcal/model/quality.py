@@ -1,0 +1,110 @@
+"""What is known of each gain: its error bars, its fit, and the reason for any flag."""
+
+from dataclasses import dataclass, field, fields
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+
+class Reason(IntEnum):
+    """Why a gain is flagged. The numbers are part of the file format."""
+
+    SOLVED = 0
+    NO_DATA = 1
+    EXCLUDED = 2
+    DEAD = 3
+    NON_REDUNDANT = 4
+    WEAK_SIGNAL = 5
+    UNCONSTRAINED = 6
+    UNCONVERGED = 7
+    INTERFERENCE = 8
+    BAD_FIT = 9
+    FAILED = 10
+    SKY_MISMATCH = 11
+
+    @property
+    def label(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+def _per_gain(dtype: type, empty: float) -> Any:
+    return field(metadata={"dtype": dtype, "empty": empty, "per_gain": True, "extra": ()})
+
+
+def _per_solve(dtype: type, empty: float, *extra: int) -> Any:
+    return field(metadata={"dtype": dtype, "empty": empty, "per_gain": False, "extra": extra})
+
+
+# Users' programs receive this record and may assign to it, so it is not frozen. Our own steps make copies.
+@dataclass(eq=False)
+class Quality:
+    """Arrays by gain are (N_ant, N_freq, N_times, N_feeds), like a UVCal's; those by solve lack the first axis.
+
+    docs/outputs.md defines each one.
+    """
+
+    antenna_numbers: np.ndarray
+    frequencies: np.ndarray
+    times: np.ndarray
+    polarizations: np.ndarray
+    reason: np.ndarray = _per_gain(np.uint8, Reason.NO_DATA)
+    antenna_chi2: np.ndarray = _per_gain(np.float32, np.nan)
+    amplitude_error: np.ndarray = _per_gain(np.float32, np.nan)
+    phase_error: np.ndarray = _per_gain(np.float32, np.nan)
+    chi2: np.ndarray = _per_solve(np.float32, np.nan)
+    degrees_of_freedom: np.ndarray = _per_solve(np.float32, 0)
+    overall_amplitude_error: np.ndarray = _per_solve(np.float32, np.nan)
+    pointing_covariance: np.ndarray = _per_solve(np.float32, np.nan, 2, 2)
+    n_degeneracies: np.ndarray = _per_solve(np.int32, 0, 2)
+    n_free_directions: np.ndarray = _per_solve(np.int32, 0)
+    sky_correlation: np.ndarray = _per_solve(np.float32, np.nan)
+    n_outliers: np.ndarray = _per_solve(np.int32, 0)
+    noise_from_differences: np.ndarray = _per_solve(np.bool_, False)
+    converged: np.ndarray = _per_solve(np.bool_, False)
+    n_evaluations: np.ndarray = _per_solve(np.int32, 0)
+    run: dict[str, Any] = field(default_factory=dict)  # version, settings, reference antenna, warnings, failures
+
+    @property
+    def pointing_error(self) -> np.ndarray:
+        """Radians: the rms shift of the sky that the slopes' errors allow."""
+        return np.sqrt(np.trace(self.pointing_covariance, axis1=-2, axis2=-1))
+
+    @property
+    def solved(self) -> np.ndarray:
+        """For each solve, whether any of its gains is unflagged."""
+        return np.asarray((self.reason == Reason.SOLVED).any(axis=0))
+
+
+PER_GAIN = [item.name for item in fields(Quality) if item.metadata.get("per_gain")]
+PER_SOLVE = [item.name for item in fields(Quality) if item.metadata and item.name not in PER_GAIN]
+
+
+@dataclass(frozen=True, eq=False)
+class Solutions:
+    """The gains of one chunk, or of a whole run, on the axes of their `quality`."""
+
+    gains: np.ndarray
+    held: np.ndarray  # for each solve, whether it started from the user's gains
+    matches: np.ndarray  # (N, 2) for each cold start, how well the known sky fitted the data and their conjugate
+    quality: Quality
+
+
+def known_median(values: np.ndarray) -> float:
+    """NaN, which marks no data, is left out."""
+    values = values[~np.isnan(values)]
+    return float(np.median(values)) if values.size else np.nan
+
+
+def empty_solutions(
+    numbers: np.ndarray, frequencies: np.ndarray, times: np.ndarray, polarizations: np.ndarray, n_starts: int
+) -> Solutions:
+    """As they stand where there are no data."""
+    grid = len(frequencies), len(times), len(polarizations)
+    arrays: dict[str, Any] = {
+        item.name: np.full((len(numbers),) * kind["per_gain"] + grid + kind["extra"], kind["empty"], kind["dtype"])
+        for item in fields(Quality)
+        if (kind := item.metadata)
+    }
+    quality = Quality(numbers, frequencies, times, polarizations, **arrays)
+    return Solutions(np.ones(quality.reason.shape, complex), np.zeros(grid, bool), np.zeros((n_starts, 2)), quality)

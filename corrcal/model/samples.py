@@ -1,0 +1,40 @@
+"""Visibilities with their noise: what reading gives to fitting."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """One feed's data in a chunk. A flagged sample has zero `vis` and infinite `variance`."""
+
+    vis: np.ndarray  # (N_freq, N_bl)
+    variance: np.ndarray
+    level: np.ndarray  # (N_freq, N_ant) proportional to |g|² times the system temperature
+    from_differences: bool
+    interference: np.ndarray  # (N_freq,)
+    n_outliers: np.ndarray  # (N_freq,)
+
+    @property
+    def channels(self) -> np.ndarray:
+        """Those with data."""
+        return np.flatnonzero(np.isfinite(self.variance).any(axis=1))
+
+    def signal_to_noise(self) -> float:
+        """That of a typical sample, to a power of two so that feeds can share a model."""
+        some = slice(None, None, 1 + self.vis.size // 100_000)
+        variance = self.variance.ravel()[some]
+        ratios = (np.abs(self.vis.ravel()[some]) ** 2 / variance)[np.isfinite(variance)]
+        typical = np.sqrt(np.median(ratios) / np.log(2)) if len(ratios) else 1.0
+        return float(2 ** np.round(np.log2(np.clip(typical, 1, 1e5))))
+
+    def without(self, flags: Any) -> "Samples":
+        """`flags` broadcasts to the samples' shape."""
+        if not np.any(flags):
+            return self
+        return replace(self, vis=np.where(flags, 0, self.vis), variance=np.where(flags, np.inf, self.variance))
+
+    def without_outliers(self, flags: np.ndarray) -> "Samples":
+        return replace(self.without(flags), n_outliers=self.n_outliers + flags.sum(axis=1))

@@ -1,1 +1,0 @@
-"""Calibration of a whole observation."""

@@ -1,0 +1,90 @@
+"""What a calibration would do, before it solves anything."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from corrcal.io.gains import heights_note
+from corrcal.io.observation import open_observation, polarization_name
+from corrcal.model.beam import Beam
+from corrcal.model.degeneracies import degeneracies
+from corrcal.model.diffuse import DiffuseMap
+from corrcal.model.field import SkyModel, rank_sources
+from corrcal.model.horizon import Horizon
+from corrcal.run.options import Options
+from corrcal.run.plan import make_plan
+from corrcal.run.samples import read_samples
+
+# Measured peaks, in bytes
+_LIBRARIES, _PER_SAMPLE, _PER_GAIN = 350e6, 130, 70
+
+
+def _sources(sky: SkyModel, beam: Beam, horizon: Horizon, frequencies: np.ndarray) -> list[str]:
+    catalog = sky.catalog
+    if not len(catalog):
+        return ["Sources: none, so the phase slopes stay free"]
+    directions = horizon.directions(catalog.directions)
+    visible, frequency = catalog.at(directions), np.median(frequencies, keepdims=True)
+    order, apparent = rank_sources(visible, beam, frequency)
+    chosen = order[: sky.n_sources]
+    lines = [f"Sources: {len(chosen)} in the covariance, of {len(visible)} above the horizon at the first time"]
+    rows = zip(
+        catalog.directions[directions[:, 2] > 0][chosen],
+        visible.directions[chosen, 2],
+        visible[chosen].spectra(frequency)[0],
+        apparent[0],
+        strict=False,
+    )
+    for (x, y, z), up, flux, seen in rows:
+        lines.append(
+            f"  RA {np.degrees(np.arctan2(y, x)) % 360:7.3f}°  Dec {np.degrees(np.arcsin(z)):+7.3f}°  "
+            f"{np.degrees(np.arccos(min(up, 1))):5.1f}° from zenith  {flux:9.2f} Jy  apparent {seen:7.2f} Jy"
+        )
+    return lines
+
+
+def describe(paths: list[Path], options: Options) -> list[str]:
+    whole = open_observation(paths)
+    # The array can be described without knowing its dishes.
+    no_beam = options.beam is None and whole.dish_diameter is None
+    plan = make_plan(whole, replace(options, beam="airy:1") if no_beam else options)
+    observation, work, (times, channels, polarizations) = plan.observation, plan.work, plan.work.selection
+    groups, frequencies = work.source.groups, observation.frequencies[channels] / 1e6
+    amplitudes, phases = degeneracies(groups)
+    feeds = ", ".join(polarization_name(number, observation.x_orientation) for number in polarizations)
+    lsts = observation.lsts[times] * 12 / np.pi
+    shared = groups.sizes[groups.index] > 1
+    scatter = np.sqrt((groups.offsets[shared, :2] ** 2).mean() / 2) if shared.any() else 0.0
+    first = plan.chunks[0]
+    noise = (
+        "interleaved differences"
+        if read_samples(work.source, times[0], first.of(work.selection).channels, polarizations[0]).from_differences
+        else "autocorrelations"
+    )
+    diffuse = work.sky.diffuse
+    spectrum = (
+        "the map" if isinstance(diffuse, DiffuseMap) else "the default spectrum" if diffuse.is_default else "the table"
+    )
+    worker = _LIBRARIES + _PER_SAMPLE * (first.stop - first.start) * len(groups.ant1)
+    client = _LIBRARIES + _PER_GAIN * len(observation.numbers) * len(frequencies) * len(lsts) * len(polarizations)
+    return [
+        f"Array: {observation.telescope.name}, {len(observation.numbers)} antennas with data, {len(plan.excluded)} "
+        "excluded",
+        f"Data: {len(lsts)} times (LST {lsts[0]:.3f} to {lsts[-1]:.3f} h), {len(frequencies)} channels "
+        f"({frequencies.min():.3f} to {frequencies.max():.3f} MHz), feeds {feeds}",
+        f"Groups: {len(groups.ant1)} baselines in {len(groups.sizes)} redundant groups, {groups.lengths.min():.1f} to "
+        f"{groups.lengths.max():.1f} m; the largest has {groups.sizes.max()}, and {(groups.sizes == 1).sum()} have one",
+        f"Position scatter: {100 * scatter:.1f} cm",
+        heights_note(plan.heights),
+        f"Degeneracies of redundancy: {len(amplitudes)} in amplitude and {len(phases)} in phase (a filled lattice has "
+        "1 and 3)",
+        f"Noise: from {noise}",
+        "Beam: unknown, since the file gives no dish size: name one with --beam"
+        if no_beam
+        else f"Beam: {work.beams[0]}",
+        f"Diffuse power: from {spectrum}",
+        *([] if no_beam else _sources(work.sky, work.beams[0], observation.horizon(times[0]), 1e6 * frequencies)),
+        f"Memory: about {worker / 1e9:.2f} GB for each worker and {client / 1e9:.2f} GB for the gains; "
+        f"{len(plan.chunks)} chunks",
+    ]

@@ -1,0 +1,78 @@
+"""A page of plots for judging a gain file."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.io.gains import read_uvcal
+from corrcal.io.observation import polarization_name
+from corrcal.support.atomic import check_writable
+from corrcal.support.figures import figure
+
+
+def _waterfall(axes: Any, uvcal: Any, feed: int) -> None:
+    chi2 = np.ma.masked_where(uvcal.flag_array[..., feed].all(axis=0), uvcal.total_quality_array[..., feed])
+    limits = np.percentile(chi2.compressed(), [1, 99]) if chi2.count() else (0, 1)
+    megahertz, half = uvcal.freq_array / 1e6, uvcal.channel_width[0] / 2e6
+    edges = np.interp(
+        np.arange(len(megahertz) + 1) - 0.5,
+        np.arange(-1, len(megahertz) + 1),
+        [megahertz[0] - 2 * half, *megahertz, megahertz[-1] + 2 * half],
+    )
+    mesh = axes.pcolormesh(
+        edges, np.arange(uvcal.Ntimes + 1) - 0.5, chi2.T, vmin=limits[0], vmax=limits[1], rasterized=True
+    )
+    axes.figure.colorbar(mesh, ax=axes, label="χ²/DoF")
+    axes.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    axes.set(xlabel="Frequency (MHz)", ylabel="Time index")
+
+
+def _layout(axes: Any, uvcal: Any, feed: int) -> None:
+    numbers = list(uvcal.telescope.antenna_numbers)
+    east, north, _ = uvcal.telescope.get_enu_antpos()[[numbers.index(number) for number in uvcal.ant_array]].T
+    chi2 = np.ma.median(
+        np.ma.masked_where(uvcal.flag_array[..., feed], uvcal.quality_array[..., feed]).reshape(len(east), -1), axis=1
+    )
+    size, lost = np.clip(5000 / len(east), 8, 220), np.ma.getmaskarray(chi2)
+    axes.figure.colorbar(axes.scatter(east, north, size, chi2), ax=axes, label="Median χ²/DoF")
+    if lost.any():
+        axes.scatter(east[lost], north[lost], size / 2, "#D55E00", marker="x", label="Flagged")
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
+    for number, x, y in zip(uvcal.ant_array, east, north, strict=True) if len(east) <= 64 else ():
+        axes.annotate(str(number), (x, y), (0, 0.6 * np.sqrt(size)), textcoords="offset points", ha="center", size=6)
+    axes.margins(0.12)
+    axes.set(xlabel="East (m)", ylabel="North (m)", aspect="equal", adjustable="datalim")
+
+
+def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
+    """A row for each feed: amplitude and phase at one time, the χ² waterfall, and χ² on the layout."""
+    if output.suffix not in (".png", ".pdf", ".svg"):
+        raise InputError(f"the output {output} must end in .png, .pdf or .svg")
+    check_writable(output, overwrite)
+    uvcal = read_uvcal(path)
+    if uvcal.cal_type != "gain" or uvcal.wide_band:
+        raise InputError(f"{path} holds no gains by channel to plot")
+    if not 0 <= time < uvcal.Ntimes:
+        raise InputError(f"--time is {time}, but the gains have times 0 to {uvcal.Ntimes - 1}")
+    with figure(output, size=(15, 3.6 * uvcal.Njones)) as canvas:
+        canvas.suptitle(path.name)
+        for feed, row in enumerate(canvas.subplots(uvcal.Njones, 4, squeeze=False)):
+            name = polarization_name(uvcal.jones_array[feed], uvcal.telescope.get_x_orientation_from_feeds())
+            gains = np.where(uvcal.flag_array[:, :, time, feed], np.nan, uvcal.gain_array[:, :, time, feed]).T
+            row[0].plot(uvcal.freq_array / 1e6, np.abs(gains), ".-", linewidth=0.6, markersize=1.5)
+            row[1].plot(uvcal.freq_array / 1e6, np.angle(gains), ".", markersize=2)
+            row[0].set(xlabel="Frequency (MHz)", ylabel="Gain amplitude", title=f"{name}, time {time}, each antenna")
+            row[1].set(
+                xlabel="Frequency (MHz)", ylabel="Gain phase (rad)", title=f"Reference: {uvcal.ref_antenna_name}"
+            )
+            for axes, draw, values in (
+                (row[2], _waterfall, uvcal.total_quality_array),
+                (row[3], _layout, uvcal.quality_array),
+            ):
+                if values is None:
+                    axes.text(0.5, 0.5, "The file holds no χ²", ha="center")
+                    axes.set_axis_off()
+                else:
+                    draw(axes, uvcal, feed)

@@ -1,0 +1,65 @@
+"""The reading step: a chunk's visibilities with their noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from corrcal.io.flags import ExternalFlags
+from corrcal.io.observation import Observation
+from corrcal.io.visibilities import Block, read_block
+from corrcal.judge.noise import needs_differences, noise_level
+from corrcal.model.groups import Groups
+from corrcal.model.noise import antenna_noise, interleaved_differences, radiometer_variance
+from corrcal.model.samples import Samples
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Where the samples come from. Times and channels index the observation's grid."""
+
+    observation: Observation
+    groups: Groups
+    flags: ExternalFlags | None
+    noise: str
+
+
+def _read(
+    source: Source, time: int, channels: np.ndarray, polarization: int, flagged: bool = True
+) -> tuple[Block, np.ndarray]:
+    """A block, and each sample's Δν Δt nsample."""
+    block = read_block(source.observation, source.groups, time, channels, polarization)
+    if source.flags and flagged:
+        keep = ~source.flags.mask(source.groups, time, channels, polarization)
+        block = block._replace(vis=block.vis * keep, nsample=block.nsample * keep)
+    return block, block.nsample * source.observation.channel_widths[channels, None] * block.integration_time
+
+
+def _level_from_differences(source: Source, time: int, channels: np.ndarray, polarization: int) -> np.ndarray:
+    """Differences take adjacent channels and times of the file, whether or not they were selected."""
+    observation, groups = source.observation, source.groups
+    span = np.arange(max(channels[0] - 2, 0), min(channels[-1] + 3, len(observation.frequencies)))
+    others = [other for other in (time + 1, time - 1) if 0 <= other < len(observation.times)]
+    level = np.full((len(span), len(observation.numbers)), np.nan)
+    for partner in [*others, None]:
+        reads = [_read(source, one, span, polarization, flagged=False) for one in (time, partner) if one is not None]
+        vis, weight = np.array([block.vis for block, _ in reads]), np.array([weight for _, weight in reads])
+        if source.flags:
+            weight[:, channels - span[0]] *= ~source.flags.mask(groups, time, channels, polarization)
+        estimate = antenna_noise(interleaved_differences(vis, weight), groups.ant1, groups.ant2, level.shape[1])
+        level = np.where(np.isnan(level), estimate, level)
+        used = weight[0].any(axis=0)
+        if np.isfinite(level[:, groups.ant1[used]] + level[:, groups.ant2[used]]).all():
+            break
+    return level[channels - span[0]]
+
+
+def read_samples(source: Source, time: int, channels: np.ndarray, polarization: int) -> Samples:
+    (block, n_independent), groups = _read(source, time, channels, polarization), source.groups
+    level, from_differences = block.autos, False
+    if needs_differences(source.noise, block.autos, block.nsample, groups):
+        measured = _level_from_differences(source, time, channels, polarization)
+        level, from_differences = noise_level(source.noise, block.autos, measured, block.nsample)
+    variance = radiometer_variance(level, groups.ant1, groups.ant2, n_independent)
+    block.vis[np.isinf(variance)] = 0
+    none = np.zeros(len(channels), int)
+    return Samples(block.vis, variance, level, from_differences, none > 0, none)

@@ -1,0 +1,37 @@
+"""One look for every figure, without touching pyplot or the importing program's settings."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from corrcal.support.atomic import atomic_path
+
+# Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
+COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
+MARKERS = "os^DvPX"
+
+
+@contextmanager
+def figure(*paths: Path, size: tuple[float, float]) -> Iterator[Any]:
+    """A matplotlib figure, saved to each of `paths` when the block ends."""
+    import matplotlib
+    from matplotlib.figure import Figure
+    from matplotlib.rcsetup import cycler
+
+    style: Any = {
+        "axes.prop_cycle": cycler(color=COLOURS),
+        "axes.titlesize": 10,
+        "figure.titlesize": 11,
+        "font.size": 9,
+        "image.cmap": "cividis",
+        "legend.fontsize": 8,
+        "legend.frameon": False,
+        "pdf.fonttype": 42,
+    }
+    with matplotlib.rc_context(style):
+        canvas = Figure(figsize=size, layout="constrained")
+        yield canvas
+        for path in paths:
+            with atomic_path(path) as temporary:
+                canvas.savefig(temporary, dpi=150, metadata={"CreationDate": None} if path.suffix == ".pdf" else None)

@@ -1,0 +1,177 @@
+"""Running tasks in this process, on local workers, or on a dask cluster."""
+
+import os
+import pickle
+import signal
+import threading
+import time
+import traceback
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, wait
+from functools import cache
+from itertools import islice
+from typing import Any, NamedTuple
+
+from corrcal.errors import CalibrationWarning, InputError
+
+Function = Callable[[Any, Any], Any]  # called with the context that all tasks share, and one task
+Progress = Callable[[int, int], None]  # called with the tasks done and their total
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
+_QUEUED = 256  # tasks handed to a scheduler at once, or four for each of its threads if that is more
+_context: Any = None  # in a local worker
+
+
+class Execution(NamedTuple):
+    """Where tasks run, and who hears of them."""
+
+    workers: int | None = None
+    scheduler: str | None = None
+    progress: Progress = lambda done, total: None
+
+
+class Failure(NamedTuple):
+    """Stands for the result of a task that raised, or that killed its worker."""
+
+    message: str
+    details: str = ""
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _attempt(function: Function, context: Any, task: Any) -> Any:
+    # One thread each: tasks are the parallelism, and sums then round alike however many workers there are.
+    with _thread_pools().limit(limits=1):
+        try:
+            return function(context, task)
+        except Exception as error:
+            cause = " ".join(str(error).split())
+            return Failure(
+                cause if isinstance(error, InputError) else f"{type(error).__name__}: {cause}", traceback.format_exc()
+            )
+
+
+def available_cores() -> int:
+    from loky import cpu_count
+
+    return int(cpu_count())
+
+
+def run_tasks(
+    function: Function, context: Any, tasks: Mapping[str, Any], workers: int | None = None, scheduler: str | None = None
+) -> Iterator[tuple[str, Any]]:
+    """Yield each task's key with its result or `Failure`, as they finish. By default every core works."""
+    if workers is not None and workers < 1:
+        raise InputError(f"--workers must be at least 1, not {workers}")
+    if not tasks:
+        return
+    if scheduler:
+        yield from _on_cluster(function, context, tasks, scheduler)
+    elif (count := min(workers or available_cores(), len(tasks))) > 1:
+        yield from _on_local_workers(function, context, tasks, count)
+    else:
+        for key, task in tasks.items():
+            yield key, _attempt(function, context, task)
+
+
+def _start_worker(context: Any, parent: int) -> None:
+    global _context
+    _context = context
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the client answers Ctrl-C
+
+    def leave_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+
+
+def _in_worker(function: Function, task: Any) -> Any:
+    return _attempt(function, _context, task)
+
+
+def _on_local_workers(
+    function: Function, context: Any, tasks: Mapping[str, Any], count: int
+) -> Iterator[tuple[str, Any]]:
+    """Workers talk through pipes, so nothing listens. A dead worker takes the pool down with it: the tasks
+    that were running then go again one at a time, and one that kills a worker by itself twice has failed.
+    """
+    from loky import BrokenProcessPool, ProcessPoolExecutor
+
+    waiting, deaths = deque(tasks), dict.fromkeys(tasks, 0)
+    while waiting:
+        pool = ProcessPoolExecutor(count, initializer=_start_worker, initargs=(context, os.getpid()), env=_ONE_THREAD)
+        running: dict[Any, str] = {}
+        try:
+            while waiting or running:
+                while waiting and len(running) <= count:
+                    if running and any(deaths[key] for key in (waiting[0], *running.values())):
+                        break
+                    future = pool.submit(_in_worker, function, tasks[waiting[0]])
+                    running[future] = waiting.popleft()
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    result = future.result()
+                    yield running.pop(future), result
+        except BrokenProcessPool:
+            for key in running.values():
+                deaths[key] += 1
+                if deaths[key] < 3:
+                    waiting.appendleft(key)
+                else:
+                    yield key, Failure("its worker process died each time, perhaps for lack of memory")
+        finally:
+            pool.shutdown(kill_workers=True)
+
+
+def _on_cluster(function: Function, context: Any, tasks: Mapping[str, Any], address: str) -> Iterator[tuple[str, Any]]:
+    from distributed import Client, KilledWorker, as_completed
+
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach a dask scheduler at {address}: start one with `dask scheduler`") from error
+    with client:
+        threads = sum(client.nthreads().values())
+        if not threads:
+            warnings.warn(
+                f"waiting for workers: the scheduler at {address} has none yet", CalibrationWarning, stacklevel=2
+            )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            # As a task, unlike scattered data, the context is made again if its worker dies.
+            shared = client.submit(pickle.loads, pickle.dumps(context), pure=False)
+        waiting, keys, running = iter(tasks.items()), {}, as_completed(loop=client.loop)
+
+        def submit(count: int) -> None:
+            for key, task in islice(waiting, count):
+                future = client.submit(_attempt_packed, function, shared, pickle.dumps(task), pure=False)
+                keys[future.key] = key
+                running.add(future)
+
+        submit(max(_QUEUED, 4 * threads))
+        for future in running:
+            try:
+                result = future.result()
+            except KilledWorker:
+                result = Failure("its worker died each time, perhaps for lack of memory")
+            except Exception as error:
+                raise InputError(
+                    f"the cluster at {address} failed ({type(error).__name__}: {error}); finished work is kept"
+                ) from error
+            yield keys.pop(future.key), result
+            future.release()
+            submit(1)
+
+
+def _attempt_packed(function: Function, context: Any, task: bytes) -> Any:
+    """Tasks travel as bytes, since dask would take a tuple apart in search of its own keys."""
+    return _attempt(function, context, pickle.loads(task))

@@ -1,0 +1,122 @@
+"""The shape that all suites share: parameters → tasks → trials → summary tables → a figure and claims."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from corrcal.errors import InputError, warn
+from corrcal.support.figures import figure
+from corrcal.support.store import Store, locked
+from corrcal.support.workers import Execution
+from corrcal_experiments import runner
+from corrcal_experiments.runner import Tables
+from corrcal_experiments.suites.names import SUITES
+
+Parameters = dict[str, Any]  # the scale's own, with "seed"; all that the result depends on, as JSON can hold it
+
+
+class Claim(NamedTuple):
+    claim: str
+    paper: str
+    ours: float
+    criterion: str
+    agrees: bool
+    if_not: str = ""  # the explanation that the report gives when it does not agree
+
+
+class Request(NamedTuple):
+    """What the user asked for, beyond the scale."""
+
+    seed: int = 0
+    diffuse_map: str | None = None
+    catalog: str | None = None
+
+
+@dataclass(frozen=True)
+class Suite:
+    title: str
+    scales: Mapping[str, Parameters]
+    tasks: Callable[[Parameters], Mapping[str, Any]]
+    compute: Callable[[Any], Tables]  # a table named "trials" has a row for each solve, and a column "converged"
+    draw: Callable[[Any, Tables], None]
+    size: tuple[float, float]  # of the figure, in inches
+    describe: Callable[[Tables, Parameters], str]  # Markdown for the report
+    claims: Callable[[Tables], list[Claim]] = lambda tables: []
+    summarise: Callable[[Tables, Parameters], Tables] = lambda tables, parameters: tables
+    # Gives parameters that depend on the machine. Those named in "private" are for the tasks, and not recorded.
+    prepare: Callable[[Request], Parameters] = lambda request: {}
+    timed: bool = False  # runs alone in this process, so that nothing disturbs its clocks
+
+
+def load_suite(name: str) -> Suite:
+    suite: Suite = import_module(f"corrcal_experiments.suites.{name.replace('-', '_')}").SUITE
+    return suite
+
+
+def run_suite(
+    name: str, scale: str, output: Path, request: Request, execution: Execution, overwrite: bool = False
+) -> dict[str, Any]:
+    """Write the suite's tables, figure and provenance under `output`, and return the provenance."""
+    suite, folder = load_suite(name), output / name
+    parameters = {**suite.scales[scale], "seed": request.seed, **suite.prepare(request)}
+    recorded = {key: value for key, value in parameters.items() if key != "private"}
+    with locked(folder / "trials"):
+        store = Store(
+            folder / "trials",
+            {"scale": scale, **recorded},
+            "pass --overwrite (with make, FRESH=1) to start again",
+            overwrite,
+        )
+        execution = execution._replace(workers=1, scheduler=None) if suite.timed else execution
+        outcome = runner.run(suite.compute, suite.tasks(parameters), store, execution)
+        if not outcome.tables:
+            failure = next(iter(outcome.failures.values()))
+            error = InputError(f"every task of {name} failed, the first with: {failure.message}")
+            error.add_note(failure.details)
+            raise error
+        if outcome.commits != {runner.commit()}:
+            warn(f"{name} reuses trials from another commit; --overwrite (with make, FRESH=1) solves them again")
+        raw = outcome.joined()
+        for stale in folder.glob("*.csv"):
+            stale.unlink()
+        for label, table in suite.summarise(raw, parameters).items():
+            runner.write_table(table, folder / f"{label}.csv", digits=7)
+        settings = {"suite": name, "scale": scale, "seed": request.seed, "parameters": recorded}
+        provenance = runner.write_provenance(folder, settings, outcome, raw.get("trials"))
+        draw_suite(name, output)
+    return provenance
+
+
+def read_suite(name: str, output: Path) -> tuple[Tables, dict[str, Any]]:
+    """A finished suite's summary tables and provenance."""
+    folder = output / name
+    if not (folder / "provenance.json").exists():
+        raise InputError(f"{folder} holds no results: run the suite first")
+    provenance = json.loads((folder / "provenance.json").read_text(encoding="utf-8"))
+    if provenance["format_version"] > runner.FORMAT_VERSION:
+        raise InputError(f"{folder} has format version {provenance['format_version']}: upgrade CorrCal to read it")
+    return {path.stem: pd.read_csv(path) for path in sorted(folder.glob("*.csv"))}, provenance
+
+
+def draw_suite(name: str, output: Path) -> None:
+    """Draw from the saved tables alone."""
+    suite, tables = load_suite(name), read_suite(name, output)[0]
+    with figure(output / name / f"{name}.png", output / name / f"{name}.pdf", size=suite.size) as canvas:
+        suite.draw(canvas, tables)
+
+
+def finished_suites(output: Path) -> list[str]:
+    return [name for name in SUITES if (output / name / "provenance.json").exists()]
+
+
+def markdown(table: pd.DataFrame) -> str:
+    def cell(value: object) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else str(value).replace("|", "\\|")
+
+    rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]
+    return "\n".join("| " + " | ".join(map(cell, row)) + " |" for row in rows)

@@ -1,0 +1,1 @@
+"""Parameter sweeps: their files, runs and summaries."""

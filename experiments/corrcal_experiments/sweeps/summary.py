@@ -1,0 +1,107 @@
+"""A sweep's medians with their intervals, and their plots."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from corrcal.support.figures import COLOURS, MARKERS, figure
+from corrcal_validation.metrics.statistics import median_interval
+
+METRICS = {
+    "gain_error": "Gain error (rms fraction)",
+    "amplitude_error": "Amplitude error",
+    "phase_error": "Phase error (rad)",
+    "flux_scale": "Gain amplitude / truth",
+    "pointing_error_arcmin": "Pointing error (arcmin)",
+    "chi2_per_dof": "χ²/DoF against the truth",
+    "redundant_chi2_per_dof": "Redundant χ²/DoF",
+    "n_evaluations": "Evaluations",
+}
+_UNITS = {
+    "spacing": "m",
+    "dish": "m",
+    "position_error": "m",
+    "min_baseline": "m",
+    "diffuse_peak": "K",
+    "start_phase_error": "rad",
+}
+_MAX_LINES = 14
+
+
+def summarise(trials: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
+    """A row for each scenario and metric: the median over trials, its 95% interval, and the trials' spread."""
+    rows = []
+    for point, some in trials.groupby(axes, sort=False, dropna=False) if axes else [((), trials)]:
+        counts = {
+            "n_trials": some.trial.nunique(),
+            "n_failed": (some.error != "").sum(),
+            "n_unconverged": (~some.converged & (some.error == "")).sum(),
+        }
+        by_trial = some.reindex(columns=["trial", *METRICS]).groupby("trial").median()
+        for metric, values in by_trial.items():
+            low, high = median_interval(values.to_numpy())
+            spread = {"percentile_16": values.quantile(0.16), "percentile_84": values.quantile(0.84)}
+            rows.append(
+                {
+                    **dict(zip(axes, point, strict=True)),
+                    "metric": metric,
+                    "median": values.median(),
+                    "low": low,
+                    "high": high,
+                    **spread,
+                    **counts,
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def _panel(axes: Any, rows: pd.DataFrame, axis: str, values: list[Any], others: list[str]) -> None:
+    numeric = all(isinstance(value, int | float) for value in values)
+    even = not numeric or (
+        min(values) <= 0 < min(filter(None, values), default=0) < max(values) / 8
+    )  # a zero among decades
+    place = {value: index if even else value for index, value in enumerate(sorted(values) if numeric else values)}
+    lines = list(rows.groupby(others, sort=False, dropna=False)) if others else [((), rows)]
+    for number, (key, line) in enumerate(lines[:_MAX_LINES]):
+        line = line.assign(x=line[axis].map(place)).sort_values("x")
+        style = {
+            "color": COLOURS[number % 7],
+            "marker": MARKERS[number % 7],
+            "linestyle": ("-", "--")[number // 7] if numeric else "none",
+        }
+        label = ", ".join(f"{name} = {value}" for name, value in zip(others, key, strict=True))
+        spread = line["median"] - line.low, line.high - line["median"]
+        axes.errorbar(
+            line.x + (0 if numeric else 0.03 * number),
+            line["median"],
+            spread,
+            markersize=4,
+            linewidth=1,
+            label=label,
+            **style,
+        )
+    if even:
+        axes.set_xticks(list(place.values()), [Path(str(value)).name for value in place])
+    elif min(values) > 0 and max(values) > 8 * min(values):
+        axes.set_xscale("log")
+    if rows["median"].max() > 5 * rows["median"].min() > 0:
+        axes.set_yscale("log")
+    axes.set_xlabel(f"{axis} ({_UNITS[axis]})" if axis in _UNITS else axis)
+
+
+def plot_sweep(summary: pd.DataFrame, axes: dict[str, list[Any]], output: Path) -> None:
+    """For each axis, every metric against it, with a line for each combination of the other axes."""
+    for axis, values in axes.items():
+        others = [name for name in axes if name != axis and len(axes[name]) > 1]
+        n_lines = int(np.prod([len(axes[name]) for name in others]))
+        with figure(output / f"{axis}.png", output / f"{axis}.pdf", size=(12, 6.5)) as canvas:
+            panels = canvas.subplots(2, 4).ravel()
+            for panel, (metric, label) in zip(panels, METRICS.items(), strict=True):
+                _panel(panel, summary[summary.metric == metric], axis, values, others)
+                panel.set_ylabel(label)
+            omitted = f"; the first {_MAX_LINES} of {n_lines} lines" if n_lines > _MAX_LINES else ""
+            canvas.suptitle(f"Medians with 95% intervals{omitted}")
+            if others:
+                canvas.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=min(n_lines, 4))

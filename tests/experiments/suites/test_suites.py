@@ -1,0 +1,86 @@
+"""Running suites: their files, their report, and independence of workers and interruptions."""
+
+import json
+import shutil
+from dataclasses import replace
+from importlib import import_module
+
+import pandas as pd
+import pytest
+
+from corrcal_experiments.suites.names import SUITES
+from corrcal_validation import hera_extra
+from helpers.commands import experiments, refusal
+
+TINY = {
+    "figure-2": {"grids": [(3, 3), (10, 10), (11, 11)], "seconds": 0.0},
+    "figure-4": {"skies": 1, "trials": 1, "noise_draws": 3, "n_sources": [1, 10], "flux_errors": [0.0, 0.2]},
+    "figure-5": {"simulations": 2},
+    "figure-6": {"assumed_snr": [100.0, 3500.0]},
+    "figure-7": {"starts": 2, "noise_draws": {"corrcal": 2, "conjugate_gradient": 1}},
+    "comparison": {"layout": "hex:7", "channels": 16},
+}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def bare_machine(tmp_path_factory):
+    """Tiny scales, with neither sky files nor the hera extra."""
+    with pytest.MonkeyPatch.context() as patch:
+        cache = tmp_path_factory.mktemp("cache")
+        (cache / "astropy").mkdir()
+        patch.setenv("XDG_CACHE_HOME", str(cache))
+        patch.delenv("CORRCAL_DATA", raising=False)
+        patch.setattr(hera_extra, "is_installed", lambda: False)
+        for name, changes in TINY.items():
+            module = import_module(f"corrcal_experiments.suites.{name.replace('-', '_')}")
+            patch.setattr(
+                module, "SUITE", replace(module.SUITE, scales={"quick": module.SUITE.scales["quick"] | changes})
+            )
+            if name == "figure-5":
+                patch.setattr(module, "BASE", module.BASE.but(layout="grid:4x4", spacing=14.6, dish=14.0))
+        yield
+
+
+@pytest.fixture(scope="module")
+def results(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("results")
+    experiments("run", "all", "--output", folder, "--workers", 1)
+    return folder
+
+
+@pytest.mark.parametrize("name", SUITES)
+def test_each_suite_writes_tables_figures_and_provenance(results, name):
+    assert (results / name / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+    assert all(len(pd.read_csv(path)) for path in (results / name).glob("*.csv"))
+    provenance = json.loads((results / name / "provenance.json").read_text())
+    assert provenance.keys() >= {"parameters", "seed", "versions", "commit", "run_time_seconds", "n_unconverged"}
+    assert not provenance["failed_tasks"]
+    assert f"({name}/{name}.png)" in (results / "README.md").read_text()
+
+
+def test_the_report_explains_each_disagreement_and_what_was_missing(results):
+    claims, report = pd.read_csv(results / "claims.csv"), (results / "README.md").read_text()
+    assert list(claims.columns) == ["claim", "paper", "ours", "criterion", "agrees"]
+    assert len(claims) >= 12 and claims.agrees.dtype == bool and not claims.agrees.all()
+    assert all(f"- **{claim}.** " in report for claim in claims.claim[~claims.agrees])
+    assert "synthetic stand-in, not the real sky" in report and "hera_cal was not run" in report
+
+
+def test_figures_are_drawn_again_from_the_tables_alone(results, tmp_path):
+    shutil.copytree(results / "figure-4", tmp_path / "figure-4", ignore=shutil.ignore_patterns("trials", "*.png"))
+    experiments("draw", "all", "--output", tmp_path)
+    assert (tmp_path / "figure-4/figure-4.png").read_bytes() == (results / "figure-4/figure-4.png").read_bytes()
+
+
+def test_a_run_carries_on_with_other_workers_and_gives_the_same(results, tmp_path):
+    pieces = tmp_path / "figure-4" / "trials"
+    shutil.copytree(results / "figure-4" / "trials", pieces, ignore=shutil.ignore_patterns("average*", "bright*"))
+    assert "seed was 0, now 1" in refusal(experiments, "run", "table-1", "--output", tmp_path, "--seed", 1)
+    experiments("run", "table-1", "--output", tmp_path, "--workers", 2)
+    assert json.loads((pieces.parent / "provenance.json").read_text())["n_tasks_reused"] == 1
+    assert (pieces.parent / "settings.csv").read_text() == (results / "figure-4/settings.csv").read_text()
+
+
+def test_refusals(tmp_path):
+    assert "nearest is 'figure-4'" in refusal(experiments, "run", "figure4")
+    assert "`hera` extra" in refusal(experiments, "simulate", "--output", tmp_path / "sim.uvh5")

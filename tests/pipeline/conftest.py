@@ -1,8 +1,0 @@
-import pytest
-
-from support.observing import simulated
-
-
-@pytest.fixture
-def truth():
-    return simulated()

@@ -1,0 +1,48 @@
+import json
+
+import numpy as np
+import pytest
+
+from corrcal import InputError
+from corrcal.support.atomic import atomic_path
+from corrcal.support.store import Store, locked
+
+
+def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
+    path = tmp_path / "kept"
+    path.write_text("old")
+    with pytest.raises(OSError, match="full"), atomic_path(path) as temporary:
+        temporary.write_text("half of the n")
+        raise OSError("the disk is full")
+    assert [(one.name, one.read_text()) for one in tmp_path.iterdir()] == [("kept", "old")]
+
+
+class TestStore:
+    @pytest.fixture
+    def store(self, tmp_path):
+        store = Store(tmp_path, {"beam": "airy:14"}, "start again")
+        store["one"] = {"values": np.arange(100)}
+        return store
+
+    def test_a_damaged_piece_counts_as_absent(self, store, tmp_path):
+        assert "one" in store
+        (tmp_path / "one.npz").write_bytes((tmp_path / "one.npz").read_bytes()[:-30])
+        assert "one" not in store
+
+    def test_it_never_pickles(self, store):
+        with pytest.raises(ValueError, match="pickle"):
+            store["two"] = {"values": np.array([{}])}
+
+    def test_other_settings_are_refused_by_name(self, store, tmp_path):
+        with pytest.raises(InputError, match="beam was airy:14, now airy:12"):
+            Store(tmp_path, {"beam": "airy:12"}, "start again")
+        assert "one" in store
+
+    def test_a_later_format_is_refused(self, store, tmp_path):
+        (tmp_path / "manifest.json").write_text(json.dumps({"format_version": 2, "settings": {}}))
+        with pytest.raises(InputError, match="upgrade CorrCal"):
+            Store(tmp_path, {}, "start again")
+
+    def test_one_run_at_a_time(self, tmp_path):
+        with locked(tmp_path), pytest.raises(InputError, match="another run"), locked(tmp_path):
+            pass

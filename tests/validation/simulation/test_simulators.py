@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+from corrcal import InputError
+from corrcal.model.groups import find_groups
+from corrcal_validation.simulation import hera_simulation, site
+from corrcal_validation.simulation.layouts import grid, hexagon, load_layout
+from corrcal_validation.simulation.observations import empty_uvdata
+from corrcal_validation.simulation.skies import draw_sources
+from corrcal_validation.simulation.visibilities import PerturbedArray, direct_sum, with_matvis
+from helpers.observing import layout_of, sources
+
+POSITIONS = hexagon(7) + np.random.default_rng(0).normal(0, 0.05, (7, 3))
+
+
+@pytest.fixture(scope="module")
+def from_matvis():
+    return with_matvis(POSITIONS, site.to_icrs(sources().directions), sources().flux, 14, 150e6)
+
+
+def assert_close(found, expected, tolerance):
+    assert np.abs(found - expected).max() < tolerance * np.abs(expected).mean()
+
+
+def test_matvis_agrees_with_a_direct_sum(from_matvis):
+    assert_close(from_matvis, direct_sum(POSITIONS, sources().directions, sources().flux, 14, 150e6), 1e-8)
+
+
+@pytest.mark.hera
+def test_matvis_agrees_with_hera_sims_wrapper(from_matvis):
+    uvdata = empty_uvdata(layout_of(POSITIONS), 14, np.array([150e6]), 1)
+    theirs = hera_simulation.sky_visibilities(uvdata, site.to_icrs(sources().directions), sources().flux[None], 14)
+    assert_close(theirs[:, 0], from_matvis[uvdata.ant_1_array, uvdata.ant_2_array], 1e-6)
+
+
+def test_the_series_in_position_errors_agrees_with_a_direct_sum():
+    groups, sky = find_groups(grid(4, 4, 40)), sources()
+    moved = groups.positions + np.random.default_rng(0).normal(0, 0.08, (16, 3)) * [1, 1, 0]
+    series = PerturbedArray(groups, sky.directions, sky.flux, 28, 150e6, reach=0.7)
+    exact = direct_sum(moved, sky.directions, sky.flux, 28, 150e6)[groups.ant1, groups.ant2]
+    assert_close(series.visibilities(moved), exact, 1e-8)
+
+
+def test_fields_have_the_franzen_counts():
+    quiet, average, bright = (draw_sources(np.random.default_rng(0), name) for name in ("quiet", "average", "bright"))
+    # Integrals of the published fit over 0.274 sr; the patch has 0.271 sr.
+    for found, expected in ((quiet, 7427), (average, 8072)):
+        assert len(found) == pytest.approx(0.989 * expected, abs=4 * np.sqrt(expected))
+    assert quiet.flux.max() < 1 < average.flux.max() < 100
+    assert (bright.flux > 1e3).sum() == 1
+
+
+def test_a_layout_from_a_spreadsheet(tmp_path):
+    path = tmp_path / "layout.csv"
+    path.write_text("Name;Number;East (cm);North\r\na;7;0;0\r\nb;3;150,5;0\r\nc;9;0;2\r\nd;1;100;2\r\n", "utf-8-sig")
+    layout = load_layout(str(path))
+    assert (layout.names, layout.numbers.tolist()) == (list("abcd"), [7, 3, 9, 1])
+    np.testing.assert_allclose(layout.positions, [[0, 0, 0], [1.505, 0, 0], [0, 2, 0], [1, 2, 0]])
+    path.write_text("east,north\n0,0\n1,\n2,0\n3,0\n")
+    with pytest.raises(InputError, match="row 2 lacks a position"):
+        load_layout(str(path))

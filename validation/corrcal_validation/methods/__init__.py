@@ -1,0 +1,8 @@
+"""Ways to calibrate, behind one interface."""
+
+from collections.abc import Callable
+from typing import Any
+
+# (uvdata, catalog, beam) -> UVCal. The last two are whatever `corrcal.calibrate` accepts. A method starts cold,
+# sees nothing of the truth, leaves the data unchanged, and flags what it could not solve.
+Method = Callable[[Any, Any, Any], Any]

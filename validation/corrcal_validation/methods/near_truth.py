@@ -1,0 +1,96 @@
+"""The paper's experiments: a scenario's trials solved from their starts, on arrays, by the solver that it names."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal import SkyCovariance, solve
+from corrcal.model.beam import Beam, hemisphere
+from corrcal.model.expansion import Expansion, needed_terms
+from corrcal.model.fringes import height_phases
+from corrcal.model.groups import Groups
+from corrcal_validation.methods import hera
+from corrcal_validation.simulation.skies import Sky
+from corrcal_validation.simulation.trials import Batch, Trial, simulate
+
+_MODEL_ACCURACY = 0.01  # of the noise
+
+
+class Solved(NamedTuple):
+    trial: Trial
+    gains: np.ndarray
+    converged: np.ndarray
+    n_evaluations: np.ndarray
+    nll: np.ndarray
+
+
+def model_covariance(
+    groups: Groups,
+    sky: Sky,
+    dish: float,
+    frequency: float,
+    sources: tuple[np.ndarray, np.ndarray],
+    n_modes: int,
+    snr: float,
+) -> SkyCovariance:
+    """The paper's model: the given (directions, apparent flux) and the true spectrum, but no other sources."""
+    directions, areas = hemisphere()
+    squared_beam = _squared_beam(dish, frequency) * areas
+    variance = 0.25 * sky.spectrum.variance(groups.lengths, frequency, squared_beam.sum())
+    power = np.concatenate([squared_beam / squared_beam.sum() * np.median(variance), (0.5 * sources[1]) ** 2])
+    expansion = Expansion(
+        groups, needed_terms(groups, frequency, np.vstack([directions, sources[0]]), power, _MODEL_ACCURACY / snr)
+    )
+    modes = expansion.modes(expansion.moments(directions, squared_beam), frequency, n_modes)
+    return expansion.covariance(frequency, sources[0], 0.5 * sources[1], variance, modes)
+
+
+@lru_cache(8)
+def _squared_beam(dish: float, frequency: float) -> np.ndarray:
+    return Beam(dish).power(hemisphere()[0], np.array([frequency]))[0] ** 2
+
+
+def model_of(trial: Trial) -> SkyCovariance:
+    scenario, world = trial.scenario, trial.world
+    directions, flux = (values[: scenario.n_sources] for values in world.ranked_sources)
+    groups = world.groups if scenario.method == "ideal_positions" else trial.groups
+    sources = directions, flux * trial.flux_factors[: len(flux)]
+    return model_covariance(groups, world.sky, world.dish, world.frequency, sources, scenario.n_modes, scenario.snr)
+
+
+def _with_corrcal(trial: Trial) -> Solved:
+    heights = height_phases(trial.groups.positions, trial.world.frequency)
+    solution = solve(
+        model_of(trial),
+        trial.vis,
+        trial.variance,
+        trial.starts / heights,
+        trial.groups.positions,
+        method="paper" if trial.scenario.method == "conjugate_gradient" else "lbfgs",
+    )
+    return Solved(trial, solution.gains * heights, solution.converged, solution.n_evaluations, solution.nll)
+
+
+def _with_hera_cal(trials: list[Trial]) -> list[Solved]:
+    """One call for all the trials, since hera_cal's cost is mostly per call."""
+    groups, rows = trials[0].world.groups, len(trials[0].starts)
+    heights = height_phases(groups.positions, trials[0].world.frequency)
+    level = heights[groups.ant1] * heights[groups.ant2].conj()
+    gains, converged, iterations = hera.omnical(
+        groups,
+        np.vstack([trial.vis for trial in trials]),
+        np.repeat([trial.variance for trial in trials], rows, axis=0),
+        np.vstack([trial.starts for trial in trials]) / heights,
+        np.repeat([groups.total(trial.true_vis * level) / groups.sizes for trial in trials], rows, axis=0),
+    )
+    parts = (
+        np.split(values, len(trials))
+        for values in (gains * heights, converged, iterations, np.full(len(gains), np.nan))
+    )
+    return [Solved(trial, *values) for trial, *values in zip(trials, *parts, strict=True)]
+
+
+def solve_batch(batch: Batch) -> list[Solved]:
+    trials = [simulate(batch.scenario, number) for number in batch.trials]
+    return _with_hera_cal(trials) if batch.scenario.method == "hera_cal" else [_with_corrcal(trial) for trial in trials]

@@ -1,0 +1,107 @@
+"""Random skies as in the paper's section 5.1, centred on the zenith. Directions are east-north-up."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.model.diffuse import AngularSpectrum, DiffuseMap
+from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog, source_counts
+from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal_validation.simulation.description import SkySettings
+
+FIELDS = ("quiet", "average", "bright")
+PATCH = np.radians(30)  # side of the square that holds the sources
+_FAINTEST, _BRIGHTEST = 0.1, {"quiet": 1.0, "average": 100.0, "bright": 100.0}
+_MAX_NSIDE = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Sky:
+    sources: Catalog
+    diffuse: DiffuseMap
+    spectrum: AngularSpectrum  # that the diffuse map was drawn from
+
+    def components(self, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Directions (N, 3) and Stokes I (N_freq, N) of the sources and pixels together."""
+        pixels = np.array([self.diffuse.flux(frequency) for frequency in frequencies])
+        return np.vstack([self.sources.directions, self.diffuse.directions]), np.hstack(
+            [self.sources.spectra(frequencies), pixels]
+        )
+
+
+def draw_fluxes(rng: np.random.Generator, faintest: float, brightest: float, area: float) -> np.ndarray:
+    """A Poisson number of fluxes from the Franzen counts, for `area` steradians."""
+    edges = np.geomspace(faintest, brightest, 2001)
+    cumulative = np.append(0, np.cumsum(source_counts(np.sqrt(edges[1:] * edges[:-1])) * np.diff(edges)))
+    return np.interp(rng.uniform(0, cumulative[-1], rng.poisson(cumulative[-1] * area)), cumulative, edges)
+
+
+def draw_sources(rng: np.random.Generator, field: str, bright_within: float | None = None) -> Catalog:
+    """The bright field's extra source lies anywhere in the patch, or within `bright_within` radians of the zenith."""
+    flux = draw_fluxes(rng, _FAINTEST, _BRIGHTEST[field], PATCH * 2 * np.sin(PATCH / 2))
+    if field == "bright":
+        flux = np.append(flux, rng.uniform(1e3, 1e4))
+    along, north = rng.uniform(-PATCH / 2, PATCH / 2, len(flux)), rng.uniform(-1, 1, len(flux)) * np.sin(PATCH / 2)
+    east = np.sqrt(1 - north**2) * np.sin(along)
+    if field == "bright" and bright_within is not None:
+        offset = np.sin(bright_within) * np.sqrt(rng.uniform()) * np.exp(2j * np.pi * rng.uniform())
+        east[-1], north[-1] = offset.real, offset.imag
+    directions = np.stack([east, north, np.sqrt(1 - east**2 - north**2)], axis=1)
+    return Catalog(directions, flux, np.full(len(flux), 150e6), np.full(len(flux), DEFAULT_SPECTRAL_INDEX))
+
+
+def draw_field(rng: np.random.Generator, settings: SkySettings) -> Catalog:
+    within = None if settings.bright_within_deg is None else np.radians(settings.bright_within_deg)
+    sources = draw_sources(rng, settings.field, within)
+    return sources[sources.flux > settings.faintest_source]
+
+
+def resolution_for(longest_baseline: float, frequency: float) -> int:
+    """The smallest HEALPix nside, from 128, whose pixels do not alias on this baseline."""
+    wavelengths = longest_baseline * frequency / SPEED_OF_LIGHT
+    nside = 2 ** int(np.ceil(np.log2(max(wavelengths / 0.45, 128))))
+    if nside > _MAX_NSIDE:
+        raise InputError(
+            f"baselines of {wavelengths:.0f} wavelengths are beyond the diffuse simulation's limit of "
+            f"{0.45 * _MAX_NSIDE:.0f}"
+        )
+    return nside
+
+
+def gaussian_map(rng: np.random.Generator, spectrum: np.ndarray, nside: int) -> np.ndarray:
+    """A realisation of C_ℓ. healpy's synfast would draw from numpy's global generator."""
+    import healpy
+
+    ell, m = healpy.Alm.getlm(len(spectrum) - 1)
+    alm = rng.normal(size=2 * len(ell)).view(complex)
+    return np.array(healpy.alm2map(np.where(m == 0, alm.real, alm / np.sqrt(2)) * np.sqrt(spectrum[ell]), nside))
+
+
+def draw_diffuse(
+    rng: np.random.Generator, nside: int, index: float = -2.0, peak: float = 500.0, radius: float | None = None
+) -> tuple[DiffuseMap, AngularSpectrum]:
+    """A Gaussian field with C_ℓ ∝ (1 + ℓ)^index, raised to be non-negative and scaled to `peak` kelvin at 150 MHz.
+
+    With `radius`, it fades to zero that far from the zenith, which keeps a fine map affordable.
+    """
+    import healpy
+
+    ell = np.arange(3 * nside)
+    spectrum = (1.0 + ell) ** index
+    values = gaussian_map(rng, spectrum, nside)
+    scale = peak / np.ptp(values)
+    pixels = healpy.query_strip(nside, 0, radius or np.pi / 2 - 1e-6)
+    directions = np.transpose(healpy.pix2vec(nside, pixels))
+    temperature = scale * (values[pixels] - values.min())
+    if radius:
+        temperature *= np.sin(np.pi / 2 * np.clip((1 - np.arccos(directions[:, 2]) / radius) / 0.25, 0, 1)) ** 2
+    return DiffuseMap(directions, temperature, 150e6, nside, pixels), AngularSpectrum(
+        ell[1:], scale**2 * spectrum[1:], 150e6
+    )
+
+
+def taper_radius(diameter: float, frequency: float) -> float | None:
+    """Where a tapered map ends: past the dish's second sidelobe, and at least 23°."""
+    radius = max(np.radians(23), 2.8 * SPEED_OF_LIGHT / frequency / diameter)
+    return radius if radius < 1.4 else None
