@@ -4,7 +4,7 @@ from scipy.optimize import minimize
 
 from corrcal import InputError, SkyCovariance, nll, solve
 from corrcal.core import dense
-from corrcal_validation.methods import hera
+from corrcal_validation.methods import hera, sky_based
 from corrcal_validation.methods.near_truth import model_of
 from corrcal_validation.metrics.alignment import align, match_phase
 from corrcal_validation.simulation.instrument import draw_starts
@@ -125,7 +125,7 @@ class TestKnownFluxes:
 
     def test_no_covariance_is_sky_based_calibration(self, problem):
         mean, nothing = problem.columns.sources.sum(axis=1), np.zeros((120, 0))
-        expected = hera.sky_based(problem.groups, problem.vis[None], problem.variance[None], mean[None])[0][0]
+        expected = sky_based.least_squares(problem.groups, problem.vis[None], problem.variance[None], mean[None])[0][0]
         np.testing.assert_allclose(match_phase(self.solved(problem, nothing, nothing, mean), expected), expected, 1e-5)
 
     def test_a_negligible_mean_is_the_papers_corrcal(self, problem):

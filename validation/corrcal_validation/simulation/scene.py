@@ -52,7 +52,7 @@ def observe_scene(simulation: Simulation, scene: Scene, rng: np.random.Generator
         signal_to_noise=simulation.snr,
         n_times=simulation.times,
         polarizations=(-5, -6)[: simulation.feeds],
-        max_delay=1e-9 * simulation.max_delay_ns,
+        max_delay=simulation.max_delay_ns / 1e9,
     )
 
 
