@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from corrcal.io.quality import read_quality
     from corrcal.run.api import calibrate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["CalibrationWarning", "InputError", "SkyCovariance", "Solution", "calibrate", "nll", "read_quality", "solve"]
 
 # Loaded on first use, so that `--help` waits for neither numba nor pyuvdata.

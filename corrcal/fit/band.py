@@ -59,6 +59,15 @@ def complete(band: Band, probed: BandFit) -> BandFit:
     return refit(band, probed, np.setdiff1d(band.samples.channels, list(probed.fits)))
 
 
+def from_starts(band: Band, fitted: BandFit, starts: Mapping[int, np.ndarray]) -> dict[int, Retry]:
+    """Solve some channels from these gains, measuring their unknown sky anew."""
+    retries = {}
+    for channel, gains in starts.items():
+        excess = _measure_excess(band, slice(channel, channel + 1), gains[None])[0]
+        retries[channel] = Retry(fit_channel(band, channel, gains, fitted.start.given[channel], excess), gains, excess)
+    return retries
+
+
 def from_neighbours(band: Band, fitted: BandFit, channels: np.ndarray, good: np.ndarray) -> dict[int, Retry]:
     """Solve each of `channels` from the nearest of `good`, carried across by the antennas' delays."""
     delays, phasors = DelayFitter(band.field.frequencies), np.zeros(fitted.start.gains.shape, complex)
@@ -67,14 +76,12 @@ def from_neighbours(band: Band, fitted: BandFit, channels: np.ndarray, good: np.
     ramps = np.transpose(
         [0 * delays.offsets if (ramp := delays.ramp(column)) is None else ramp for column in phasors.T]
     )
-    retries = {}
+    starts = {}
     for channel in channels.tolist():
         other = good[np.abs(good - channel).argmin()]
         gains = fitted.fits[other].solution.gains * np.exp(1j * (ramps[channel] - ramps[other]))
-        gains[gains == 0] = 1
-        excess = _measure_excess(band, slice(channel, channel + 1), gains[None])[0]
-        retries[channel] = Retry(fit_channel(band, channel, gains, False, excess), gains, excess)
-    return retries
+        starts[channel] = np.where(np.isfinite(gains) & (gains != 0), gains, 1)
+    return from_starts(band, fitted, starts)
 
 
 def adopt(fitted: BandFit, retries: Mapping[int, Retry]) -> BandFit:

@@ -1,6 +1,6 @@
 """Solving one channel, and measuring how well that went."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,10 +36,15 @@ def group_means(groups: Groups, gains: np.ndarray, vis: np.ndarray, variance: np
     return groups.total(weighted * vis) / np.maximum(precision, 1e-300), precision
 
 
-def _sky_correlation(field: Field, channel: int, means: np.ndarray, precision: np.ndarray) -> float:
-    """Each group is weighted by its expected power."""
-    weight = precision / (1 + precision * field.power(channel))
-    return float(correlate(weight, means, field.template(channel))[0].item())
+def _against_the_sky(
+    field: Field, channel: int, excess: np.ndarray, n_gains: int, means: np.ndarray, precision: np.ndarray
+) -> tuple[float, float, float]:
+    """The correlation with the known sky, the share of it in the data, and χ²/DoF. Groups count by their power."""
+    weight, template = precision / (1 + precision * field.power(channel)), field.template(channel)
+    correlation, ratio = (float(value.item()) for value in correlate(weight, means, template))
+    chi2 = np.abs(means - template) ** 2 @ (precision / (1 + precision * field.unknown(channel, excess)))
+    dof = np.count_nonzero(precision) - n_gains
+    return correlation, correlation * ratio, chi2 / dof if dof > 0 else np.nan
 
 
 def fit_channel(band: Band, channel: int, start: np.ndarray, given: bool, excess: np.ndarray) -> Fit:
@@ -59,8 +64,11 @@ def fit_channel(band: Band, channel: int, start: np.ndarray, given: bool, excess
         tolerance=np.clip(0.01 / band.signal_to_noise**2, 1e-8, 1e-4),
         max_evaluations=band.max_evaluations,
     )
-    n_samples, correlation = int(np.isfinite(variance).sum()), np.nan
+    gains, solved = solution.gains, solution.solved
+    assessment = assess(sky, gains, vis, variance, groups.positions)
+    if given and not field.fixes_scale and solved.any():  # a guess at the sky must not pull the user's flux scale
+        solution = replace(solution, gains=gains * np.exp(np.log(np.abs(start / gains))[solved].mean()))
+    n_samples, known = int(np.isfinite(variance).sum()), (np.nan, np.nan, np.nan)
     if field.fixes_phases:
-        correlation = _sky_correlation(field, channel, *group_means(groups, solution.gains, vis, variance))
-    assessment = assess(sky, solution.gains, vis, variance, groups.positions)
-    return Fit(solution, assessment, np.vdot(vis, vis / variance).real / max(n_samples, 1), n_samples, correlation)
+        known = _against_the_sky(field, channel, excess, solved.sum(), *group_means(groups, gains, vis, variance))
+    return Fit(solution, assessment, np.vdot(vis, vis / variance).real / max(n_samples, 1), n_samples, *known)

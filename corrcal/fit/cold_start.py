@@ -135,20 +135,19 @@ def _plant(growth: _Growth, attempt: int) -> np.ndarray:
     return lattice
 
 
-def _point(growth: _Growth, lattice: np.ndarray, template: np.ndarray) -> tuple[float, float]:
+def _point(growth: _Growth, lattice: np.ndarray, template: np.ndarray) -> None:
     """Turn the antennas placed so far to where the sky is."""
     state, groups, to_steps = growth.state, growth.state.groups, np.linalg.pinv(lattice)
     steps = np.rint(groups.vectors[:, :2] @ to_steps).astype(int)
     known = state.sums.any(axis=1)
     if not known.any():
-        return 0.0, 0.0
+        return
     means = (state.sums / state.precision)[known]
     # The model may be far off on short baselines, so the measured power has an equal say in the weights.
     variance = (state.power[known] + (np.abs(means) ** 2).mean(axis=1, keepdims=True)) / 2
-    match = search(means, template[known] / variance, steps[known], state.delays)
+    angles = search(means, template[known] / variance, steps[known], state.delays)
     places = np.rint((groups.positions[:, :2] - groups.positions[growth.order[0], :2]) @ to_steps)
-    state.rotate(np.exp(1j * places @ match.angles), np.exp(1j * steps @ match.angles))
-    return match.score, match.mirror_score
+    state.rotate(np.exp(1j * places @ angles), np.exp(1j * steps @ angles))
 
 
 def starting_gains(samples: Samples, field: Field, given: np.ndarray | None = None, attempt: int = 0) -> Start:
@@ -173,20 +172,21 @@ def starting_gains(samples: Samples, field: Field, given: np.ndarray | None = No
             Propagation(groups, vis, variance, power.astype(np.float32), DelayFitter(field.frequencies)), health
         )
 
-    phasors, match = np.zeros(amplitudes.shape, complex), (0.0, 0.0)
+    phasors = np.zeros(amplitudes.shape, complex)
     if (np.isfinite(variance).any(axis=0) & ~uses_given).any():
         growth = begin()
         lattice = _plant(growth, attempt)
         growth.spread()
         growth.polish()
         if template is not None:
-            match = _point(growth, lattice, template)
+            _point(growth, lattice, template)
             growth.state.expect(template)
         growth.finish(from_sky=template is not None)
         phasors[:] = growth.state.phasors.T
     if given is not None and uses_given.any():
         phasors[uses_given] = _complete(begin(), unit(given), template)[uses_given]
-    return Start(amplitudes * np.where(phasors == 0, 1, phasors), uses_given, match)
+    gains = amplitudes * np.where(phasors == 0, 1, phasors)
+    return Start(np.where(np.isfinite(gains) & (gains != 0), gains, 1), uses_given)
 
 
 def _complete(growth: _Growth, given: np.ndarray, template: np.ndarray | None) -> np.ndarray:

@@ -5,8 +5,6 @@ On a lattice the slopes are two angles θ, and a group at lattice step n turns b
 transform tries them all.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
@@ -18,12 +16,6 @@ _WINDOW = 8e6  # Hz over which neighbouring channels vote
 _VOTE = 25.0  # the most log-likelihood that their vote can outweigh
 
 
-class Match(NamedTuple):
-    angles: np.ndarray  # (2, N_freq)
-    score: float  # mean height of the channels' own peaks, in units of the scatter that chance gives
-    mirror_score: float  # the same, had the data been conjugated
-
-
 def _surfaces(products: np.ndarray, steps: np.ndarray, size: int) -> np.ndarray:
     """(N_freq, size²) of Re Σ products · exp(i n·θ)."""
     grid = np.zeros((products.shape[1], size, size // 2 + 1), np.complex64)
@@ -33,8 +25,8 @@ def _surfaces(products: np.ndarray, steps: np.ndarray, size: int) -> np.ndarray:
     return fft.irfft2(grid, (size, size), norm="forward", overwrite_x=True).reshape(len(grid), -1)
 
 
-def search(vis: np.ndarray, expected: np.ndarray, steps: np.ndarray, delays: DelayFitter) -> Match:
-    """`vis` and `expected` are (N_groups, N_freq), with `expected` divided by the variance of their difference."""
+def search(vis: np.ndarray, expected: np.ndarray, steps: np.ndarray, delays: DelayFitter) -> np.ndarray:
+    """Angles (2, N_freq). `vis` and `expected` are (N_groups, N_freq), the latter over their difference's variance."""
     products, reach = 2 * vis * expected.conj(), np.abs(steps).max(axis=1)
     near = reach <= _REACH
     size = fft.next_fast_len(6 * int(reach[near].max()) + 2, real=True)
@@ -44,8 +36,6 @@ def search(vis: np.ndarray, expected: np.ndarray, steps: np.ndarray, delays: Del
 
     own = _surfaces(products[near], steps[near], size)
     angles, heights = peaks(own), own.max(axis=1)
-    some = slice(None, None, 1 + len(own) // 16)
-    mirror = _surfaces((2 * vis * expected)[near, some], steps[near], size).max(axis=1)
 
     # Where delays describe the peaks, neighbouring channels can overrule one that found a false peak.
     ramps = [delays.ramp(np.exp(1j * angle) * (heights > 0)) for angle in angles]
@@ -65,5 +55,4 @@ def search(vis: np.ndarray, expected: np.ndarray, steps: np.ndarray, delays: Del
         # Newton's step, with a share of the largest possible curvature to keep it positive and short.
         curvature = (np.maximum(0.9 * terms.real + 0.1 * np.abs(terms), 0.05 * np.abs(terms)) @ outer).reshape(-1, 2, 2)
         angles = angles - np.linalg.solve(curvature + 1e-9 * np.eye(2), (terms.imag @ n)[..., None])[..., 0].T
-    chance = np.sqrt((np.abs(products[near, some]) ** 2).sum(axis=0) / 2).sum() + 1e-300
-    return Match(angles, float(heights[some].sum() / chance), float(mirror.sum() / chance))
+    return angles

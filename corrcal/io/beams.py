@@ -6,17 +6,22 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.labels import PARALLEL_HANDS, feed_angle, same_feed
 from corrcal.io.offline import offline, reading
 from corrcal.model.beam import Beam
 
+_HORIZON = np.radians(88)  # within a grid step of it
+_WIDEST_GAP = 30.001  # degrees of azimuth
+_SHORT = "does not cover the sky down to the horizon"
+
 
 def load_beams(
-    source: Any, diameter: float | None, frequencies: np.ndarray, polarizations: list[int], x_orientation: str | None
+    source: Any, diameter: float | None, frequencies: np.ndarray, polarizations: list[int], angle: float | None
 ) -> list[Beam]:
     """One beam for each of the data's `polarizations`; an unpolarised beam is the same object for all.
 
     `source` is None for an Airy disc, "airy[:metres]", "gaussian[:metres]", a path, or a pyuvdata beam.
-    `diameter` is the dish size that the visibility file gives.
+    `diameter` is the dish size that the visibility file gives, and `angle` the direction of its x feed.
     """
     from pyuvdata import AiryBeam, BeamInterface, GaussianBeam, UVBeam
     from pyuvdata.analytic_beam import AnalyticBeam, UnpolarizedAnalyticBeam
@@ -43,10 +48,9 @@ def load_beams(
     with offline():
         if isinstance(source, UVBeam):
             source = _normalised_power(source, frequencies)
-        turned = {x_orientation, source.get_x_orientation_from_feeds()} == {"east", "north"}
     available, beams = list(source.polarization_array), []
     for polarization in polarizations:
-        wanted = {-5: -6, -6: -5}.get(polarization, polarization) if turned else polarization
+        wanted = same_feed(polarization, angle, feed_angle(source), "the beam")
         if wanted not in available and 1 not in available:
             raise InputError("the beam has no pattern for one of the data's feeds: choose feeds with --polarizations")
         beams.append(Beam(source, wanted if wanted in available else 1))
@@ -74,13 +78,44 @@ def _normalised_power(beam: Any, frequencies: np.ndarray) -> Any:
             f"the beam covers {low / 1e6:g} to {high / 1e6:g} MHz but the data span {frequencies.min() / 1e6:g} to "
             f"{frequencies.max() / 1e6:g} MHz: choose channels inside it with --channels, or use another beam"
         )
-    if beam.pixel_coordinate_system == "az_za" and (
-        beam.axis2_array.max() < np.radians(88) or np.ptp(beam.axis1_array) < np.radians(330)
-    ):
-        raise InputError("the beam does not cover the sky down to the horizon: pad it with zeros")
+    if beam.pixel_coordinate_system not in ("az_za", "healpix") or beam.antenna_type != "simple":
+        raise InputError("the beam must be a simple antenna's, on azimuth and zenith angle or on HEALPix pixels")
     beam = beam.copy()
     if beam.beam_type == "efield":
         beam.efield_to_power(calc_cross_pols=False)
-    peak = np.abs(beam.data_array).max(axis=tuple(range(3, beam.data_array.ndim)), keepdims=True)
-    beam.data_array = beam.data_array / np.where(peak > 0, peak, 1.0)
+    # A power beam may keep apart the two directions of the field on the sky.
+    beam.data_array, beam.Naxes_vec, beam.basis_vector_array = beam.data_array.sum(axis=0, keepdims=True), 1, None
+    zenith_angle = _on_whole_sphere(beam) if beam.pixel_coordinate_system == "healpix" else _on_usual_grid(beam)
+    power = beam.data_array[:, np.isin(beam.polarization_array, (*PARALLEL_HANDS, 1))].real
+    if not (np.isfinite(power) | (zenith_angle > _HORIZON)).all():
+        raise InputError(f"the beam {_SHORT}, or holds NaN there: pad it with zeros")
+    if np.nanmedian(power) < 0:
+        raise InputError("the beam's power is negative, perhaps in decibels: convert it to a linear scale")
+    values = np.nan_to_num(beam.data_array)
+    peak = np.abs(values).max(axis=tuple(range(3, values.ndim)), keepdims=True)
+    beam.data_array = values / np.where(peak > 0, peak, 1.0)
     return beam
+
+
+def _on_whole_sphere(beam: Any) -> np.ndarray:
+    """Give a HEALPix beam every pixel, as pyuvdata's interpolation needs. Returns their zenith angles."""
+    import healpy
+
+    pixels = np.arange(12 * beam.nside**2)
+    values = np.full((*beam.data_array.shape[:-1], len(pixels)), np.nan, beam.data_array.dtype)
+    values[..., beam.pixel_array] = beam.data_array
+    beam.data_array, beam.pixel_array, beam.Npixels = values, pixels, len(pixels)
+    return healpy.pix2ang(beam.nside, pixels, nest=beam.ordering == "nested")[0]
+
+
+def _on_usual_grid(beam: Any) -> np.ndarray:
+    """Sort a grid by zenith angle, and by azimuth from 0. Returns the zenith angles, as a column."""
+    azimuth, columns = np.unique(np.round(np.degrees(beam.axis1_array), 7) % 360, return_index=True)
+    rows = np.argsort(beam.axis2_array)
+    if beam.axis2_array.max() < _HORIZON or np.diff(azimuth, append=azimuth[0] + 360).max() > _WIDEST_GAP:
+        raise InputError(f"the beam {_SHORT}: pad it with zeros")
+    if beam.axis1_array.min() < 0 or (np.diff(beam.axis1_array) < 0).any() or beam.axis1_array.max() > 2.01 * np.pi:
+        beam.axis1_array, beam.Naxes1 = np.radians(azimuth), len(azimuth)
+        beam.data_array = beam.data_array[..., columns]
+    beam.axis2_array, beam.data_array = beam.axis2_array[rows], beam.data_array[..., rows, :]
+    return beam.axis2_array[:, None]

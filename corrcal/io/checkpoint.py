@@ -4,17 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from corrcal.model.quality import PER_GAIN, PER_SOLVE, Solutions
+from corrcal.model.quality import Solutions
 
 
 def _views(chunk: Solutions) -> dict[str, np.ndarray]:
-    by_gain = {"gains": chunk.gains, **{name: getattr(chunk.quality, name) for name in PER_GAIN}}
-    by_solve = {"held": chunk.held, **{name: getattr(chunk.quality, name) for name in PER_SOLVE}}
-    return {
-        "match": chunk.matches,
-        **{name: np.moveaxis(array[:, :, 0], 2, 0) for name, array in by_gain.items()},
-        **{name: np.moveaxis(array[:, 0], 1, 0) for name, array in by_solve.items()},
-    }
+    return {name: np.moveaxis(array.squeeze(axis + 1), axis + 1, 0) for name, (array, axis) in chunk.arrays().items()}
 
 
 def to_arrays(chunk: Solutions) -> dict[str, np.ndarray]:
@@ -22,7 +16,7 @@ def to_arrays(chunk: Solutions) -> dict[str, np.ndarray]:
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray], empty: Solutions) -> Solutions:
-    """Fills `empty`, which has the chunk's axes."""
+    """Fills `empty`, which has the chunk's axes. What an earlier release did not store stays unknown."""
     for name, view in _views(empty).items():
-        view[...] = arrays[name]
+        view[...] = arrays.get(name, view)
     return empty

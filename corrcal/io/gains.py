@@ -1,20 +1,22 @@
 """Gain files. Inside CorrCal a baseline measures g₁ conj(g₂) V, which is pyuvdata's "divide" convention."""
 
 import json
-from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.observation import Observation, nearest
+from corrcal.io.observation import Observation
 from corrcal.io.offline import offline, reading
 from corrcal.io.quality import dropped_antennas
-from corrcal.model.quality import Quality, Reason, Solutions
+from corrcal.io.visibility_files import ascii_only
+from corrcal.model.quality import Quality, Reason, Solutions, empty_solutions
 from corrcal.support.atomic import atomic_path
 
 FEED_SHARE = {"sum": 0.5, "avg": 1.0}  # of Stokes I in one feed, for each pol_convention
+WIDTH_KEYWORD = "CHANWID"  # calfits has one number for the channels' spacing and width, so the width goes here
 
 
 def read_uvcal(source: Any) -> Any:
@@ -25,48 +27,11 @@ def read_uvcal(source: Any) -> Any:
     if not isinstance(source, str | Path):
         raise InputError(f"gains must be a UVCal or a path, not {type(source).__name__}")
     with reading(source, "gain file"):
-        return UVCal.from_file(str(source), run_check=False)
-
-
-class GainTable:
-    """The gains of a UVCal, looked up for some data's antennas and frequencies."""
-
-    def __init__(self, source: Any, numbers: np.ndarray, names: Sequence[str], frequencies: np.ndarray) -> None:
-        cal = read_uvcal(source)
-        if cal.cal_type == "delay":
-            cal = cal.copy()
-            with offline():
-                cal.convert_to_gain(freq_array=np.sort(frequencies), channel_width=np.full(len(frequencies), 1.0))
-        self.pol_convention, self.gain_scale = cal.pol_convention, cal.gain_scale
-        self.polarizations = [int(jones) for jones in cal.jones_array]
-        self.times = cal.time_array if cal.time_array is not None else cal.time_range.mean(axis=1)
-        self.durations = cal.integration_time if cal.time_range is None else np.ptp(cal.time_range, axis=1) * 86400
-
-        # pyuvdata matches antennas by name; numbers serve where no name matches.
-        own_names = dict(zip(cal.telescope.antenna_numbers, cal.telescope.antenna_names, strict=True))
-        by_name = {str(own_names[number]).strip(): row for row, number in enumerate(cal.ant_array)}
-        self._rows = np.array([by_name.get(name.strip(), -1) for name in names])
-        if (self._rows < 0).all():
-            self._rows = nearest(cal.ant_array.astype(float), numbers, 0.5)
-        if cal.wide_band:
-            inside = (cal.freq_range[:, :1] <= frequencies) & (frequencies <= cal.freq_range[:, 1:])
-            self._channels = np.where(inside.any(axis=0), inside.argmax(axis=0), -1)
-        else:
-            self._channels = nearest(cal.freq_array, frequencies, 0.501 * np.abs(cal.channel_width).max())
-        for what, index in (("antennas", self._rows), ("frequencies", self._channels)):
-            if (index < 0).all():
-                raise InputError(f"the gains and the data have no {what} in common")
-        usable = ~cal.flag_array & np.isfinite(cal.gain_array) & (cal.gain_array != 0)
-        self._gains = np.where(usable, cal.gain_array, 1) ** (1 if cal.gain_convention == "divide" else -1)
-        self._gains[~usable] = 0
-
-    def at(self, time: float, channels: np.ndarray, polarization: int) -> np.ndarray:
-        """(N_freq, N_ant) gains at the nearest time, with zero for any that is flagged or absent."""
-        if polarization not in self.polarizations:
-            return np.zeros((len(channels), len(self._rows)), complex)
-        plane = self._gains[:, :, np.abs(self.times - time).argmin(), self.polarizations.index(polarization)]
-        columns = self._channels[channels]
-        return np.ascontiguousarray(plane[np.ix_(self._rows, columns)].T * np.outer(columns >= 0, self._rows >= 0))
+        kind = None
+        if Path(source).is_file():
+            with Path(source).open("rb") as file:
+                kind = {b"\x89HDF": "calh5", b"SIMP": "calfits"}.get(file.read(4))
+        return UVCal.from_file(str(source), file_type=kind, run_check=False)
 
 
 def new_uvcal(
@@ -129,11 +94,27 @@ def filled_uvcal(metadata: Any, solutions: Solutions) -> Any:
     uvcal.quality_array = np.nan_to_num(quality.antenna_chi2).astype(float)
     uvcal.total_quality_array = np.nan_to_num(quality.chi2).astype(float)
     reference = list(telescope.antenna_numbers).index(quality.run["reference_antenna"])
-    uvcal.ref_antenna_name, uvcal.history = str(telescope.antenna_names[reference]), _history(quality)
+    uvcal.ref_antenna_name, uvcal.history = str(telescope.antenna_names[reference]), ascii_only(_history(quality))
+    if not quality.run["in_jansky"]:
+        uvcal.gain_scale = uvcal.pol_convention = None
     if np.isfinite(quality.sky_correlation).any():
+        options = quality.run["options"]
         uvcal._set_sky()  # noqa: SLF001  (pyuvdata has no public way to change the style)
-        uvcal.sky_catalog = str(quality.run["options"].get("catalog") or quality.run["options"].get("diffuse_map"))
+        uvcal.sky_catalog = ascii_only(str(options.get("catalog") or options.get("diffuse_map")))
     return uvcal
+
+
+def in_ascending_order(metadata: Any, solutions: Solutions) -> tuple[Any, Solutions]:
+    """calfits labels its channels by a positive step from the first."""
+    quality = solutions.quality
+    if quality.frequencies[0] <= quality.frequencies[-1]:
+        return metadata, solutions
+    turned = empty_solutions(quality.antenna_numbers, quality.frequencies[::-1], quality.times, quality.polarizations)
+    for (new, axis), (old, _) in zip(turned.arrays().values(), solutions.arrays().values(), strict=True):
+        new[...] = np.flip(old, axis)
+    metadata = metadata.copy()
+    metadata.freq_array = metadata.freq_array[::-1]
+    return metadata, replace(turned, quality=replace(turned.quality, run=quality.run))
 
 
 def check_format(uvcal: Any, path: Path) -> None:
@@ -161,7 +142,7 @@ def write_uvcal(uvcal: Any, path: Path) -> None:
             uvcal.write_calh5(str(temporary), run_check=False)
             return
         uvcal = uvcal.copy()
-        uvcal.history = uvcal.history.encode("ascii", "backslashreplace").decode()
-        if uvcal.Nfreqs > 1:  # calfits has one number for both the spacing and the width
+        if uvcal.Nfreqs > 1:
+            uvcal.extra_keywords = {**uvcal.extra_keywords, WIDTH_KEYWORD: float(uvcal.channel_width[0])}
             uvcal.channel_width = np.full(uvcal.Nfreqs, abs(uvcal.freq_array[1] - uvcal.freq_array[0]))
         uvcal.write_calfits(str(temporary), run_check=False)

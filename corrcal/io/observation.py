@@ -8,21 +8,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.offline import offline, reading
+from corrcal.io.labels import PARALLEL_HANDS, SAME_FREQUENCY, SAME_TIME, Antennas, Axes, feed_angle, nearest, same_feed
+from corrcal.io.offline import offline
+from corrcal.io.visibility_files import open_visibilities
 from corrcal.model.horizon import Horizon
-from corrcal.support.atomic import atomic_path
 
-PARALLEL_HANDS = (-5, -6, -1, -2)
-SAME_TIME = 1e-3 / 86400  # days
-SAME_FREQUENCY = 1.0  # Hz
+_MOVED = 0.02  # metres: files that differ by more have different surveys
 
 
 class Part(NamedTuple):
     """One file, or one UVData in memory."""
 
+    name: str
     source: Any  # the path of a uvh5 file, or the UVData
+    conjugated: bool  # whether its data and uvw have the opposite sign
+    numbers: np.ndarray  # (2, N) its antennas' own numbers in increasing order, and the observation's for them
     channels: np.ndarray  # this part's number for each of the observation's channels, or -1
-    polarizations: list[int]
+    polarizations: list[int]  # as the observation calls them
     phased_ids: list[int]  # phase centres that are not drift scans
 
 
@@ -36,11 +38,10 @@ class Segment(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Observation:
     parts: list[Part]
-    segments: list[list[Segment]]  # for each time; where baselines repeat, the later segment counts
+    segments: list[list[Segment]]  # for each time, those averaged for longest first
     telescope: Any
     site: tuple[float, float]  # longitude and latitude in radians
-    numbers: np.ndarray  # of the antennas that have data, in increasing order
-    names: list[str]
+    antennas: Antennas  # those that have data, in increasing order of number
     positions: np.ndarray  # east, north, up
     measured: np.ndarray  # (N_ant, N_ant) whether each pair was correlated
     times: np.ndarray
@@ -51,7 +52,16 @@ class Observation:
     spectral_windows: np.ndarray
     polarizations: list[int]  # the parallel hands
     x_orientation: str | None
+    feed_angle: float | None
     pol_convention: str | None
+
+    @property
+    def numbers(self) -> np.ndarray:
+        return self.antennas.numbers
+
+    @property
+    def axes(self) -> Axes:
+        return Axes(self.antennas, self.frequencies, self.times, self.integration_times, self.feed_angle)
 
     def horizon(self, time: int) -> Horizon:
         return Horizon(self.times[time], *self.site, self.lsts[time])
@@ -62,49 +72,6 @@ class Observation:
         if diameters is None:
             return None
         return float(np.median(diameters[np.isin(self.telescope.antenna_numbers, self.numbers)])) or None
-
-
-def nearest(grid: np.ndarray, wanted: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:
-    """The index in `grid` of the value closest to each of `wanted`, or -1 if none is within `tolerance`."""
-    order = np.argsort(grid, kind="stable")
-    index = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, wanted)]
-    return np.where(np.abs(grid[index] - wanted) <= tolerance, index, -1)
-
-
-def read_whole(path: str | Path) -> Any:
-    """A file of any format that pyuvdata reads."""
-    from pyuvdata import UVData
-
-    with reading(path, "visibility file"):
-        return UVData.from_file(str(path), run_check_acceptability=False, check_autos=False)
-
-
-def _open(source: Any, copy_to: Path | None) -> tuple[Any, Any]:
-    """The metadata as a UVData, and where to read the data."""
-    import h5py
-    from pyuvdata import UVData
-
-    if isinstance(source, UVData):
-        if source.data_array is None:
-            raise InputError("the UVData holds only metadata: read it with read_data=True")
-        if source.flex_spw_polarization_array is not None:
-            source = source.copy()
-            source.remove_flex_pol()
-        return source, source
-    if not isinstance(source, str | Path):
-        raise InputError(f"visibilities must be a UVData or a path, not {type(source).__name__}")
-    with reading(source, "visibility file"):
-        if Path(source).is_file() and h5py.is_hdf5(source):
-            header = UVData.from_file(str(source), file_type="uvh5", read_data=False, run_check_acceptability=False)
-            with h5py.File(source, "r") as file:
-                if "flex_spw_polarization_array" not in file["Header"] and "visdata" in file["Data"]:
-                    return header, str(Path(source).resolve())
-    whole = read_whole(source)
-    if copy_to is None:
-        return whole, whole
-    with offline(), atomic_path(copy_to) as temporary:
-        whole.write_uvh5(str(temporary), run_check=False, check_autos=False)
-    return whole.copy(metadata_only=True), str(copy_to.resolve())
 
 
 class _Epoch(NamedTuple):
@@ -152,11 +119,28 @@ def _cadence(epochs: list[_Epoch]) -> tuple[list[_Epoch], list[list[Segment]]]:
     return grid, segments
 
 
-def _check_same_array(first: Any, other: Any, name: str) -> None:
-    shared, mine, theirs = np.intersect1d(first.antenna_numbers, other.antenna_numbers, return_indices=True)
-    shift = np.abs(first.get_enu_antpos()[mine] - other.get_enu_antpos()[theirs]).max(initial=0)
-    if first.name != other.name or len(shared) != other.Nants or shift > 0.01:
+def _join_antennas(telescope: Any, other: Any, used: np.ndarray, name: str) -> np.ndarray:
+    """Add to `telescope` those of the `other`'s antennas `used` that it lacks, and return its numbers for all."""
+    ours, theirs = Antennas.of(telescope), Antennas.of(other, used)
+    assert ours.places is not None and theirs.places is not None and theirs.names is not None
+    rows = theirs.rows_in(ours)
+    shift = np.linalg.norm(ours.places[rows] - theirs.places, axis=1)[rows >= 0]
+    if telescope.name.strip().lower() != other.name.strip().lower() or not len(shift) or shift.max() > _MOVED:
         raise InputError(f"{name} describes a different telescope or other antenna positions than the first file")
+    numbers, new = np.where(rows < 0, theirs.numbers, ours.numbers[rows]), np.flatnonzero(rows < 0)
+    if len(new):
+        taken = new[np.isin(numbers[new], ours.numbers)]
+        numbers[taken] = max(ours.numbers.max(), numbers.max()) + 1 + np.arange(len(taken))
+        centre = ours.places[0] - telescope.antenna_positions[0]
+        telescope.antenna_numbers = np.append(ours.numbers, numbers[new])
+        telescope.antenna_names = np.append(telescope.antenna_names, np.array(theirs.names)[new])
+        telescope.antenna_positions = np.vstack([telescope.antenna_positions, theirs.places[new] - centre])
+        telescope.Nants += len(new)
+        for key in ("antenna_diameters", "feed_array", "feed_angle", "mount_type"):  # all antennas are alike
+            if (values := getattr(telescope, key)) is not None:
+                extended = [*values, *[values[0]] * len(new)]
+                setattr(telescope, key, extended if isinstance(values, list) else np.array(extended))
+    return numbers
 
 
 def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Observation:
@@ -166,17 +150,20 @@ def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Obs
     telescope, conventions, pairs = None, set(), np.zeros(0, np.int64)
     parts, bands, epochs = [], [], []
     for number, source in enumerate(sources):
-        header, data = _open(source, scratch and scratch / f"input-{number}.uvh5")
+        header, data, conjugated = open_visibilities(source, scratch and scratch / f"input-{number}.uvh5")
+        name = str(source) if isinstance(source, str | Path) else f"UVData {number + 1}"
+        own = np.union1d(header.ant_1_array, header.ant_2_array).astype(np.int64)
         if telescope is None:
-            telescope = header.telescope.copy()
-        elif header.telescope is not telescope:
-            _check_same_array(
-                telescope, header.telescope, str(source) if isinstance(source, str | Path) else "a UVData"
-            )
+            telescope, renumbered = header.telescope.copy(), own
+        else:
+            renumbered = _join_antennas(telescope, header.telescope, own, name).astype(np.int64)
         conventions.add(header.pol_convention)
-        pairs = np.union1d(pairs, header.ant_1_array.astype(np.int64) << 32 | header.ant_2_array)
+        first, second = (renumbered[np.searchsorted(own, end)] for end in (header.ant_1_array, header.ant_2_array))
+        pairs = np.union1d(pairs, first << 32 | second)
         phased = [key for key, centre in header.phase_center_catalog.items() if centre["cat_type"] != "unprojected"]
-        parts.append(Part(data, header.freq_array, [int(p) for p in header.polarization_array], phased))
+        angles = feed_angle(header.telescope), feed_angle(telescope)
+        feeds = [same_feed(int(one), *angles, name) for one in header.polarization_array]
+        parts.append(Part(name, data, conjugated, np.stack([own, renumbered]), header.freq_array, feeds, phased))
         bands.append(np.stack([header.freq_array, np.abs(header.channel_width), header.flex_spw_id_array]))
         epochs += _epochs(header, number)
     assert telescope is not None
@@ -209,8 +196,7 @@ def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Obs
         segments=segments,
         telescope=telescope,
         site=(float(telescope.location.lon.rad), float(telescope.location.lat.rad)),
-        numbers=numbers,
-        names=[str(telescope.antenna_names[row]) for row in rows],
+        antennas=Antennas.of(telescope, numbers),
         positions=positions,
         measured=measured | measured.T,
         times=np.array([epoch.time for epoch in grid]),
@@ -221,6 +207,7 @@ def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Obs
         spectral_windows=band[2].astype(int),
         polarizations=present,
         x_orientation=orientation,
+        feed_angle=feed_angle(telescope),
         pol_convention=conventions.pop(),
     )
 

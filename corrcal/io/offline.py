@@ -1,26 +1,31 @@
 """Keeps astropy off the network while we call it, and leaves its settings as they were."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from corrcal.errors import CalibrationWarning, InputError
 
 
 @contextmanager
-def offline() -> Iterator[None]:
-    """Forbid downloads, and hide the libraries' warnings, which concern checks that we make ourselves."""
+def offline(sites: Mapping[str, Any] | None = None) -> Iterator[None]:
+    """Forbid downloads, and hide the libraries' warnings, which concern checks that we make ourselves.
+
+    `sites` stand in for astropy's list.
+    """
     from astropy.coordinates import EarthLocation
     from astropy.coordinates.sites import SiteRegistry
     from astropy.utils import data, iers
 
     # pyuvdata asks for astropy's site list even when a file gives its own location.
     # An empty registry would count as none.
-    sites = getattr(EarthLocation, "_site_registry", None)
-    if not sites:
+    registry = getattr(EarthLocation, "_site_registry", None)
+    if sites or not registry:
         EarthLocation._site_registry = SiteRegistry()
-        EarthLocation._site_registry.add_site(["geocentre"], EarthLocation.from_geocentric(0, 0, 0, "m"))
+        for name, place in (sites or {"geocentre": EarthLocation.from_geocentric(0, 0, 0, "m")}).items():
+            EarthLocation._site_registry.add_site([name], place)
     try:
         with (
             data.conf.set_temp("allow_internet", False),
@@ -33,7 +38,7 @@ def offline() -> Iterator[None]:
             warnings.simplefilter("always", CalibrationWarning)
             yield
     finally:
-        EarthLocation._site_registry = sites
+        EarthLocation._site_registry = registry
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from corrcal.io.offline import reading
 from corrcal.model.quality import Quality, Reason
 from corrcal.support.atomic import atomic_path
 
-FORMAT, FORMAT_VERSION = "corrcal-quality", 1
+FORMAT, FORMAT_VERSION = "corrcal-quality", 2
 
 
 def companion_path(gains: Path) -> Path:
@@ -39,7 +39,12 @@ def read_quality(path: str | Path) -> Quality:
             raise InputError(f"{path} is not a CorrCal quality file")
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} has format version {file.attrs['format_version']}: upgrade CorrCal to read it")
-        values = {item.name: file[item.name][()] for item in fields(Quality)}
+        added = (
+            {"nonredundancy": np.full(file["chi2"].shape, np.nan, np.float32)}
+            if file.attrs["format_version"] < 2
+            else {}
+        )
+        values = {item.name: file[item.name][()] for item in fields(Quality) if item.name not in added} | added
         return Quality(**{**values, "run": json.loads(values["run"])})
 
 

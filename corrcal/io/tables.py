@@ -1,172 +1,131 @@
-"""Tables as people and spreadsheets save them, and FITS and VOTable ones, behind one interface."""
+"""Tables in any format, told apart by their content. astropy reads its own."""
 
-import codecs
-import csv
+import bz2
+import gzip
+import lzma
 import re
-import unicodedata
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io import text_tables
+from corrcal.io.columns import Column, Table, name_and_unit
 from corrcal.io.offline import reading
 
-_BRACKETED = re.compile(r"\s*[\[(]([^\])]*)[\])]\s*$")
-_SUFFIX_UNIT = r"deg|degrees?|rad|radians|hours?|hr|h|[muk]?jy|k|[kmg]?hz|[cmk]?m|ft"
-_SPELLINGS = {
-    "degree": "deg", "degrees": "deg", "°": "deg", "radians": "rad", "hours": "hourangle", "hour": "hourangle",
-    "hr": "hourangle", "h": "hourangle", "jy": "Jy", "mjy": "mJy", "ujy": "uJy", "kjy": "kJy", "k": "K",
-    "hz": "Hz", "khz": "kHz", "mhz": "MHz", "ghz": "GHz", "metres": "m", "meters": "m",
-}  # fmt: skip
+_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh": bz2.decompress,
+    b"\xfd7zXZ": lzma.decompress,
+}
+_ASTROPY_TEXT = {
+    "ascii.ecsv": r"\A# %ECSV",
+    "ascii.cds": r"^Byte-by-byte Description",
+    "ascii.ipac": r"^\|.*\|\s*\n\|\s*(double|float|real|char|int|long|[dcirf])\s*\|",
+}
 
 
-@dataclass(frozen=True)
-class Column:
-    label: str  # as the file has it
-    unit: str  # empty if the file gives none
-    values: np.ndarray  # numbers, or text with a decimal point
-
-    def numbers(self) -> np.ndarray:
-        """The values, with NaN for any that is not a number."""
-        if self.values.dtype.kind in "iuf":
-            return self.values.astype(float)
-        import pandas as pd
-
-        return np.array(pd.to_numeric(self.values, errors="coerce"), float)
-
-    def converted(self, unit: str) -> np.ndarray:
-        """The numbers in `unit`, which is also assumed if the file names none."""
-        from astropy import units
-
-        try:
-            return self.numbers() * units.Unit(_SPELLINGS.get(self.unit.lower(), self.unit) or unit).to(unit)
-        except (ValueError, TypeError):
-            raise InputError(
-                f"column '{self.label}' is in '{self.unit}', which cannot be converted to {unit}"
-            ) from None
-
-
-@dataclass(frozen=True)
-class Table:
-    columns: dict[str, Column]  # by lower-case name, without unit or punctuation
-    header: dict[str, Any]
-
-    def find(self, pattern: str) -> Column | None:
-        return next((column for name, column in self.columns.items() if re.fullmatch(pattern, name)), None)
-
-    def require(self, pattern: str, what: str) -> Column:
-        if (column := self.find(pattern)) is None:
-            labels = ", ".join(column.label for column in list(self.columns.values())[:12])
-            raise InputError(f"found no column for {what} among: {labels}")
-        return column
+def read_bytes(path: str | Path) -> bytes:
+    raw = Path(path).read_bytes()
+    return next((expand(raw) for mark, expand in _COMPRESSIONS.items() if raw.startswith(mark)), raw)
 
 
 def read_text(path: str | Path) -> str:
-    """A file's text in whichever Unicode encoding it marks, or else UTF-8 or Windows' code page."""
-    raw = Path(path).read_bytes()
-    marks = (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")
-    encoding = next((name for mark, name in marks if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    return text_tables.decode(read_bytes(path))
 
 
-def _name_and_unit(label: str) -> tuple[str, str]:
-    label, unit = label.strip().lstrip("#").strip(), ""
-    if match := _BRACKETED.search(label):
-        inside = match[1].strip()
-        if not re.fullmatch(r"j?2000(\.0)?|icrs", inside.lower()):
-            unit = inside
-        label = label[: match.start()]
-    words = re.findall(r"[a-z0-9]+", label.lower())
-    # In "flux_151_MHz" the last word belongs to the name.
-    in_name = len(words) < 2 or (words[-1].endswith("hz") and words[-2].isdigit())
-    if not (unit or in_name) and re.fullmatch(_SUFFIX_UNIT, words[-1]):
-        unit = words.pop()
-    return "".join(words), unit
+def _columns(label: str, values: Any) -> Iterator[Column]:
+    if hasattr(values, "icrs"):  # a SkyCoord, which knows its frame
+        for name in ("ra", "dec"):
+            yield Column(f"{label}.{name}", name, "deg", getattr(values.icrs, name).deg, frame="icrs")
+    elif np.ndim(values) == 1 and hasattr(values, "dtype"):
+        (name, unit), numeric = name_and_unit(label), values.dtype.kind in "iuf"
+        plain: Any = np.ma.masked_array(getattr(values, "value", values), getattr(values, "mask", False))
+        plain = plain.astype(float).filled(np.nan) if numeric else np.char.strip(plain.astype(str).filled(""))
+        unit, about = str(getattr(values, "unit", None) or unit).strip("\"'"), values.info.description or ""
+        yield Column(label, name, unit, np.asarray(plain), about, (values.info.meta or {}).get("ucd") or "")
 
 
-def _split(lines: list[str], delimiter: str) -> list[list[str]]:
-    if delimiter == " ":
-        return [re.sub(r"\s+(?=[\[(])", "", line).split() for line in lines]
-    return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
+def _from_astropy(table: Any, header: dict[str, Any], name: str = "") -> Table:
+    header = {str(key).upper(): value for key, value in {**header, **table.meta}.items()}
+    for key, value in dict(header.get("KEYWORDS") or {}).items():  # IPAC's
+        header[key.upper()] = value["value"] if isinstance(value, dict) else value
+    columns = [column for label in table.colnames for column in _columns(label, table[label])]
+    return Table(columns, header, "\n".join(map(str, header.get("COMMENTS", []))), name)
 
 
-def _text_table(path: Path, is_header: Callable[[list[str]], bool], expected: str) -> Table:
-    lines = unicodedata.normalize("NFKC", read_text(path)).replace("−", "-").replace("\u200b", "").split("\n")
-    found = (
-        (number, delimiter, labels)
-        for number, line in enumerate(lines[:200])
-        for delimiter in ",;\t| "
-        for labels in _split([line.lstrip("# ")], delimiter)
-        if is_header([_name_and_unit(label)[0] for label in labels])
-    )
-    number, delimiter, labels = next(found, (-1, "", []))
-    if number < 0:
-        raise InputError(f"{path} has no header row that names {expected}")
-    body = [line for line in lines[number + 1 :] if line.strip(' \t,;|-"`') and not line.lstrip().startswith("#")]
-    rows = [row for row in _split(body, delimiter) if row != labels and row[0].lower() not in ("total", "sum")]
-    for row in rows:
-        if any(row[len(labels) :]):
-            raise InputError(f"{path}: the row '{delimiter.join(row)[:60]}' has more values than the header has names")
-    cells = np.array([(row + [""] * len(labels))[: len(labels)] for row in rows], str).reshape(-1, len(labels))
-    units = [""] * len(labels)
-    if len(cells) and not any(re.match(r"[+-]?[.,]?\d", cell) for cell in cells[0]):  # a row of units
-        units, cells = [cell.strip("[]()") for cell in cells[0]], cells[1:]
-    if not len(cells):
-        raise InputError(f"{path} has a header but no rows")
+def _fits_tables(raw: bytes) -> Iterator[Table]:
+    from astropy.io import fits
+    from astropy.table import Table as AstropyTable
 
-    columns: dict[str, Column] = {}
-    has_commas = bool((np.char.find(cells, ",") >= 0).any()) and any(
-        re.fullmatch(r"-?\d+,\d+", cell) for cell in cells.flat
-    )
-    for label, given, values in zip(labels, units, cells.T, strict=True):
-        name, unit = _name_and_unit(label)
-        if name in columns and name:
-            raise InputError(f"{path} has two columns for the same thing: '{columns[name].label}' and '{label}'")
-        columns[name] = Column(label, unit or given, _with_decimal_points(values, label, delimiter, has_commas))
-    return Table(columns, {})
+    with fits.open(BytesIO(raw)) as file:
+        for part in file:
+            if isinstance(part, fits.BinTableHDU | fits.TableHDU):
+                cards = {**file[0].header, **part.header}
+                for header in (file[0].header, part.header):  # a keyword's unit starts its comment, in brackets
+                    for key, _, comment in header.cards:
+                        if unit := re.search(r"(?i)\b[kmg]?hz\b", comment):
+                            cards[f"{key}_UNIT"] = unit[0]
+                table = _from_astropy(AstropyTable.read(part, character_as_bytes=False), cards, part.name)
+                places = {label: place for place, label in enumerate(part.columns.names, 1)}
+                about = [cards.get(f"TCOMM{places.get(one.label)}", one.description) for one in table.columns]
+                yield replace(
+                    table, columns=[replace(c, description=d) for c, d in zip(table.columns, about, strict=True)]
+                )
 
 
-def _with_decimal_points(values: np.ndarray, label: str, delimiter: str, has_commas: bool) -> np.ndarray:
-    """`has_commas` says that the table has decimal commas, so that a point may separate thousands."""
-    for separator in " ." if has_commas else " ":
-        for value in values[np.char.find(values, separator) >= 0]:
-            if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{separator}]\d{{3}})+([.,]\d+)?", value):
-                raise InputError(f"column '{label}' holds '{value}': write numbers without thousands separators")
-    numeric = [value for value in values[np.char.find(values, ",") >= 0] if re.fullmatch(r"[-+\d.,eE: ]+", value)]
-    if not numeric:
-        return values
-    grouped = all(re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", value) for value in numeric)
-    if (np.char.find(values, ".") >= 0).any() or (grouped and delimiter != ";"):
-        raise InputError(f"column '{label}' holds '{numeric[0]}': write numbers without thousands separators")
-    return np.char.replace(values, ",", ".")
+def _vo_tables(raw: bytes) -> Iterator[Table]:
+    from astropy.io import votable
+
+    document = votable.parse(BytesIO(raw), verify="ignore")
+    systems = {one.ID: f"{one.system or ''} {one.equinox or ''}" for one in document.iter_coosys()}
+    sole = next(iter(systems.values())) if len(set(systems.values())) == 1 else ""
+    shared = [*document.params, *(one for resource in document.resources for one in resource.params)]
+    for element in document.iter_tables():
+        header = {one.name: f"{one.value} {one.unit or ''}".strip() for one in [*shared, *element.params]}
+        table = _from_astropy(element.to_table(use_names_over_ids=True), header, element.name or element.ID or "")
+        frames = {one.name: systems.get(one.ref, "") for one in element.fields}
+        columns = [replace(one, frame=frames.get(one.label, "")) for one in table.columns]
+        yield replace(table, columns=columns, header={**table.header, **({"COOSYS": sole} if sole else {})})
 
 
-def read_table(path: str | Path, what: str, is_header: Callable[[list[str]], bool], expected: str) -> Table:
-    """`is_header` recognises a text file's header row from its column names, and `expected` describes them."""
-    path = Path(path)
+def _tables(raw: bytes, is_header: Callable[[list[str]], bool], expected: str) -> list[Table]:
+    from astropy.table import Table as AstropyTable
+
+    if raw.startswith(b"SIMPLE"):
+        return list(_fits_tables(raw))
+    if b"<VOTABLE" in raw[:4096] or raw.startswith(b"<?xml"):
+        return list(_vo_tables(raw))
+    if raw.startswith((b"PK\x03\x04", b"PAR1", b"\x89HDF")):
+        raise InputError("this kind of file is not read: save the table as CSV or FITS")
+    text = text_tables.decode(raw)
+    for kind, mark in _ASTROPY_TEXT.items():
+        if re.search(mark, text[:100_000], re.MULTILINE):
+            return [_from_astropy(AstropyTable.read(text.split("\n"), format=kind), {})]
+    return [text_tables.parse(text, is_header, expected)]
+
+
+def read_tables(path: str | Path, what: str, is_header: Callable[[list[str]], bool], expected: str) -> list[Table]:
+    """All of a file's tables. `is_header` recognises a text file's header row, and `expected` describes it."""
     with reading(path, what):
-        with path.open("rb") as file:
-            start = file.read(2048)
-        is_fits = start.startswith((b"SIMPLE", b"\x1f\x8b"))
-        if not (is_fits or b"<VOTABLE" in start or start.startswith(b"<?xml")):
-            return _text_table(path, is_header, expected)
-        from astropy.table import Table as AstropyTable
+        try:
+            tables = [table for table in _tables(read_bytes(path), is_header, expected) if table.columns]
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    if not tables:
+        raise InputError(f"{path} holds no table")
+    return tables
 
-        options = {"format": "fits"} if is_fits else {"format": "votable", "use_names_over_ids": True}
-        table = AstropyTable.read(path, **options)
-        columns = {}
-        for label in table.colnames:
-            name, unit = _name_and_unit(label)
-            values = table[label]
-            plain = np.ma.filled(values.astype(float), np.nan) if values.dtype.kind in "iuf" else values.astype(str)
-            columns[name] = Column(label, str(values.unit or unit), np.asarray(plain))
-        return Table(columns, {key.upper(): value for key, value in table.meta.items()})
+
+def read_table(path: str | Path, what: str, patterns: tuple[str, ...], expected: str) -> Table:
+    """The first table with a column for each of `patterns`."""
+
+    def is_header(labels: list[str]) -> bool:
+        return all(any(re.fullmatch(pattern, name_and_unit(label)[0]) for label in labels) for pattern in patterns)
+
+    tables = read_tables(path, what, is_header, expected)
+    return next((table for table in tables if all(map(table.matching, patterns))), tables[0])

@@ -1,16 +1,19 @@
 """Reading one time and a range of channels, in the order and conjugation that the model uses."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from corrcal.io.observation import Observation, Part
+from corrcal.errors import InputError
+from corrcal.io.observation import Observation, Part, Segment
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
 
 _ROWS_PER_READ = 1 << 14
+_SANE = 1e-30, 1e30  # a visibility outside this range is corrupt, and its fourth power would overflow
+_SAME_VALUE = 1e-4  # two copies of a sample may differ by single precision and by their phasing
 
 
 class Block(NamedTuple):
@@ -41,9 +44,7 @@ def _arrays(part: Part) -> Iterator[dict[str, Any]]:
         yield {name: getattr(part.source, name) for name in _IN_FILE}
         return
     import h5py
-
-    with suppress(ImportError):
-        import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
+    import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
 
     with h5py.File(part.source, "r") as file:
         yield {name: file[place] for name, place in _IN_FILE.items() if place in file}
@@ -61,8 +62,46 @@ def _take(array: Any, rows: range | np.ndarray, *rest: slice | int) -> np.ndarra
     return np.concatenate([array[slice(run[0], run[-1] + 1), *rest][run - run[0]] for run in runs])
 
 
+class _Rows(NamedTuple):
+    first: np.ndarray  # antennas, as indices
+    second: np.ndarray
+    durations: np.ndarray
+    vis: np.ndarray  # (N_rows, N_freq), zero where flagged
+    nsample: np.ndarray
+
+
+def _read_rows(observation: Observation, segment: Segment, channels: np.ndarray, polarization: int) -> _Rows:
+    part, rows = observation.parts[segment.part], segment.rows
+    own = part.channels[channels]
+    window = slice(own.min(), own.max() + 1), part.polarizations.index(polarization)
+    wanted = slice(None) if (np.diff(own) == 1).all() else own - own.min()
+    with _arrays(part) as arrays, np.errstate(all="ignore"):
+        indices = np.searchsorted(observation.numbers, part.numbers[1])
+        first, second = (
+            indices[np.searchsorted(part.numbers[0], _take(arrays[end], rows))]
+            for end in ("ant_1_array", "ant_2_array")
+        )
+        data, flags, counts = (
+            _take(arrays[name], rows, *window)[:, wanted] for name in ("data_array", "flag_array", "nsample_array")
+        )
+        if data.dtype.names:  # a correlator's integers
+            data = data["r"] + 1j * data["i"]
+        if part.phased_ids:
+            w = _take(arrays["uvw_array"], rows, 2)
+            if "phase_center_id_array" in arrays:
+                w = w * np.isin(_take(arrays["phase_center_id_array"], rows), part.phased_ids)
+            data = data * np.exp(1j * np.outer(w, wavenumber(observation.frequencies[channels])))
+        size, durations = np.abs(data), _take(arrays["integration_time"], rows)
+        good = ~flags & (size > _SANE[0]) & (size < _SANE[1]) & (counts > 0) & (counts < _SANE[1])
+    data = np.where(good, data, 0)
+    return _Rows(first, second, durations, data.conj() if part.conjugated else data, np.where(good, counts, 0))
+
+
 def read_block(observation: Observation, groups: Groups, time: int, channels: np.ndarray, polarization: int) -> Block:
-    """`time` and `channels` index the observation's grid. NaN, exact zeros and empty samples count as flagged."""
+    """`time` and `channels` index the observation's grid. NaN, exact zeros and empty samples count as flagged.
+
+    A sample that two files hold must be the same in both, and is flagged if either flags it.
+    """
     n_antennas, n_baselines = len(observation.numbers), len(groups.ant1)
     slot = np.full((n_antennas, n_antennas), -1, np.int32)
     slot[groups.ant1, groups.ant2] = slot[groups.ant2, groups.ant1] = np.arange(n_baselines)
@@ -70,37 +109,30 @@ def read_block(observation: Observation, groups: Groups, time: int, channels: np
     # The last row takes the baselines that are not wanted.
     vis = np.zeros((n_baselines + n_antennas + 1, len(channels)), complex)
     nsample, durations = np.zeros(vis.shape, np.float32), np.ones(len(vis))
+    segments = observation.segments[time]
+    holder = np.full(vis.shape, -1, np.int32) if len({segment.part for segment in segments}) > 1 else None
 
-    for number, rows in observation.segments[time]:
-        part = observation.parts[number]
+    for segment in segments:
+        part = observation.parts[segment.part]
         columns = np.flatnonzero(part.channels[channels] >= 0)
         if polarization not in part.polarizations or not len(columns):
             continue
-        own = part.channels[channels[columns]]
-        window = slice(own.min(), own.max() + 1), part.polarizations.index(polarization)
-        wanted = slice(None) if (np.diff(own) == 1).all() else own - own.min()
-        with _arrays(part) as arrays:
-            first, second = (
-                np.searchsorted(observation.numbers, _take(arrays[end], rows)) for end in ("ant_1_array", "ant_2_array")
-            )
-            data, flags, counts = (
-                _take(arrays[name], rows, *window)[:, wanted] for name in ("data_array", "flag_array", "nsample_array")
-            )
-            if data.dtype.names:  # a correlator's integers
-                data = data["r"] + 1j * data["i"]
-            good = ~flags & np.isfinite(data) & (data != 0) & (counts > 0) & np.isfinite(counts)
-            data = np.where(good, data, 0)
-            if part.phased_ids:
-                w = _take(arrays["uvw_array"], rows, 2)
-                if "phase_center_id_array" in arrays:
-                    w = w * np.isin(_take(arrays["phase_center_id_array"], rows), part.phased_ids)
-                data = data * np.exp(1j * np.outer(w, wavenumber(observation.frequencies[channels[columns]])))
-            target = slot[first, second]
-            durations[target] = _take(arrays["integration_time"], rows)
+        first, second, own_durations, data, counts = _read_rows(observation, segment, channels[columns], polarization)
+        target = slot[first, second]
         reversed_ = first != np.append(groups.ant1, -1)[np.clip(target, -1, n_baselines)]
         np.conjugate(data, out=data, where=reversed_[:, None])
         place = target if len(columns) == len(channels) else np.ix_(target, columns)
-        vis[place], nsample[place] = data, np.where(good, counts, 0)
+        if holder is not None:
+            comparable = (target >= 0) & np.isclose(durations[target], own_durations, rtol=0.2)
+            again, before = (holder[place] >= 0) & (holder[place] != segment.part) & comparable[:, None], vis[place]
+            if (differ := again & (before * data != 0) & (np.abs(before - data) > _SAME_VALUE * np.abs(data))).any():
+                raise InputError(
+                    f"{observation.parts[holder[place][differ][0]].name} and {part.name} overlap: both hold the same "
+                    "time, baselines and channels, with different values. Give one of them (of HERA's, the sum file)"
+                )
+            data, counts = (np.where(again & (before == 0), 0, values) for values in (data, counts))
+            holder[place] = segment.part
+        vis[place], nsample[place], durations[target] = data, counts, own_durations
 
     autos = np.abs(vis[n_baselines:-1].T)
     return Block(

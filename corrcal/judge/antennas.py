@@ -1,42 +1,121 @@
-"""Why an antenna is dropped: it is dead, or it is not redundant with the others."""
+"""Why an antenna is dropped in a channel: it is dead there, or it is not redundant with the others.
 
-from collections.abc import Sequence
+A verdict rests on that channel and its nearest neighbours, so that it does not depend on where chunks fall. Arrays
+are (N_freq, ..., N_ant), and NaN where nothing is known.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 
-from corrcal.judge.solves import is_bad
-from corrcal.model.fits import Fit
-from corrcal.model.quality import Reason
+from corrcal.model.fits import AntennaFits, Fit
+from corrcal.model.groups import Groups
+from corrcal.model.quality import Reason, Solutions
+from corrcal.model.windows import count, quantile
+
+ANTENNA_ROUNDS = 8  # each round drops all that are near the worst, so few are needed
+_REACH = 4  # channels on each side: a majority of nine is seldom chance, and follows a fault's edge exactly
 
 _DEAD = 6.0  # squared signal-to-noise of an antenna's fitted visibilities; noise alone has a median of 1.4
 _ALIVE = 4 * _DEAD  # far enough above that a weak sky does not split healthy antennas into two kinds
-_ALIVE_PERCENTILE = 75  # so that an array with most of its antennas dead is still solved
-_FEWEST_DOF = 4  # below this an antenna's χ² says nothing
+_PEER = 0.75  # the quantile that stands for a live antenna, so that an array with most of them dead is still solved
+_NOISE_CEILING = 20.0  # noise alone exceeds this once in 20,000
+_FAR_BELOW = 1 / 16  # of a live antenna's: a healthy one never falls so low by chance
+_WELL_BELOW = 1 / 2  # the same, where the neighbouring channels have shown the fault already
+_MOSTLY, _FAINT = 0.6, 0.25  # dead in this share of the band, and this faint elsewhere: what it has is crosstalk
+
 _FEWEST_JUDGED = 5  # antennas, for their median to be a healthy one's
-_FEWEST_IF_BAD = 8  # antennas: so few can be made to fit anything by dropping some
+_MOST_DROPPED = 1 / 3  # of them: beyond that the fault is the channel's or the array's
 _LEAST_MEDIAN = 0.5  # χ²/DoF: where the noise is overstated, an antenna that fits it is not to blame
-_SCATTER = 10.0  # over √DoF, seven standard deviations of χ²/DoF
+_SCATTER = 12.0  # over √DoF: eight standard deviations of χ²/DoF
+_UNEQUAL = 12.0  # times the array's own excess χ²: with beams that scatter, one healthy dish in 1,000 reaches this
+_FAULT = 0.1  # share of the signal unexplained, which no difference between healthy dishes gives
 _OF_THE_WORST = 0.7  # one bad antenna raises the χ² of all its partners, so only the worst go in each round
+_BORDERLINE = 0.6  # of the limit: a channel that fits better is sound, whatever its neighbours show
+_HOPELESS = 2.0  # times the limit: left out, an antenna's χ² is up to this much higher than in a solve
 
 
-def culprits(fits: Sequence[Fit], threshold: float, n_dropped: int) -> dict[int, Reason]:
-    """Antennas that show no signal where many do, or else those whose χ² is `threshold` times the median's."""
-    seen = np.array([fit.solution.solved for fit in fits])
-    present = np.flatnonzero(seen.any(axis=0))
-    signal, chi2, dof = (
-        np.where(seen, [getattr(fit.assessment, f"antenna_{name}") for fit in fits], np.nan)[:, present]
-        for name in ("signal", "chi2", "dof")
+def significance(antennas: AntennaFits) -> np.ndarray:
+    """The signal in units of the scatter about it. An antenna that fits far worse than most is not dead."""
+    typical = np.fmax(quantile(antennas.chi2)[..., None], 1)
+    return np.where(antennas.chi2 > _DEAD * typical, np.nan, antennas.signal / np.fmax(antennas.chi2, 1))
+
+
+def _array_level(fit: Fit, groups: Groups) -> float:
+    """χ²/DoF from the median baseline, which a few faulty antennas hardly move. ln 4 is the median for noise."""
+    chi2, sizes = fit.assessment.baseline_chi2, groups.sizes[groups.index]
+    used = (chi2 > 0) & (sizes > 1)
+    return float(np.median(chi2[used] / (1 - 1 / sizes[used])) / np.log(4)) if used.any() else 1.0
+
+
+def suspicion(
+    antennas: AntennaFits, solved: AntennaFits, fits: Mapping[int, Fit], groups: Groups, threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each χ² over the most that a healthy antenna has beside those `solved`: in a window, and in one channel."""
+    enough = (~np.isnan(solved.chi2)).sum(axis=1, keepdims=True) >= _FEWEST_JUDGED
+    median = np.where(enough, np.maximum(quantile(solved.chi2)[:, None], _LEAST_MEDIAN), np.nan)
+    limit = threshold * median
+    for channel in np.flatnonzero((antennas.chi2 > limit).any(axis=1)):
+        unequal = min(_UNEQUAL * (_array_level(fits[channel], groups) - 1), _FAULT * fits[channel].power)
+        limit[channel] = np.maximum(limit[channel], 1 + unequal)
+    dof = antennas.dof * min(len(fits), 2 * _REACH + 1), antennas.dof
+    together, alone = (antennas.chi2 / np.maximum(limit, median * (1 + _SCATTER / np.sqrt(one + 1))) for one in dof)
+    return together, alone
+
+
+def _most(marked: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return 2 * count(marked, _REACH) > count(~np.isnan(values), _REACH)
+
+
+def dead(signal: np.ndarray) -> np.ndarray:
+    """From each antenna's `significance`: it shows none where many do."""
+    peer = np.broadcast_to(quantile(signal, _PEER)[..., None], signal.shape)
+    in_a_run = _most((signal < _DEAD) & (peer > _ALIVE), signal) & (signal < _WELL_BELOW * peer)
+    at_its_edge = (count(in_a_run, _REACH // 2) > 0) & (signal < np.minimum(_NOISE_CEILING, _WELL_BELOW * peer))
+    return in_a_run | at_its_edge | (signal < np.minimum(_NOISE_CEILING, _FAR_BELOW * peer))
+
+
+def non_redundant(together: np.ndarray) -> np.ndarray:
+    return _most(together > 1, together) & (together > _BORDERLINE)
+
+
+def _only_the_worst(accused: np.ndarray, chi2: np.ndarray, dropped: np.ndarray) -> np.ndarray:
+    n_left, n_gone = (~np.isnan(chi2)).sum(axis=-1), (dropped == Reason.NON_REDUNDANT).sum(axis=-1)
+    worst = np.where(accused, chi2, 0).max(axis=-1, keepdims=True)
+    return accused & (chi2 > _OF_THE_WORST * worst) & (n_gone < _MOST_DROPPED * (n_left + n_gone))[..., None]
+
+
+def _reasons(is_dead: np.ndarray, is_unlike: np.ndarray) -> np.ndarray:
+    return np.where(is_dead, Reason.DEAD, is_unlike * Reason.NON_REDUNDANT).astype(np.uint8)
+
+
+def to_drop(
+    signal: np.ndarray, together: np.ndarray, alone: np.ndarray, chi2: np.ndarray, dropped: np.ndarray
+) -> np.ndarray:
+    """The reason for each antenna that should leave a channel's solve in this round, and else zero."""
+    accused = (non_redundant(together) | (alone > 1)) & (dropped == 0)
+    return _reasons(dead(signal) & (dropped == 0), _only_the_worst(accused, chi2, dropped))
+
+
+def suspects(signal: np.ndarray, together: np.ndarray, chi2: np.ndarray, dropped: np.ndarray) -> np.ndarray:
+    """(N_ant,) reasons to leave antennas out of a chunk's cold start, from their medians over a few channels."""
+    signal, together, chi2 = (quantile(values.T) for values in (signal, together, chi2))
+    is_dead = (signal < _DEAD) & (quantile(signal, _PEER) > _ALIVE)
+    return _reasons(is_dead, _only_the_worst(together > 1, chi2, dropped) & ~is_dead.any())
+
+
+def deserves_a_trial(signal: np.ndarray, together: np.ndarray) -> np.ndarray:
+    """Whether an antenna that was left out of the start looks sound enough in a channel to be solved there."""
+    return (together < _HOPELESS) & ~dead(signal) & ~np.isnan(signal)
+
+
+def across_chunks(solutions: Solutions) -> Solutions:
+    """The same verdicts with every channel's neighbours in view, and with the whole band."""
+    signal, together = (
+        np.moveaxis(one, 0, -1) for one in (solutions.evidence.significance, solutions.evidence.suspicion)
     )
-    signal = np.nanmedian(signal, axis=0)
-    dead = (signal < _DEAD) & (np.percentile(signal, _ALIVE_PERCENTILE) > _ALIVE)
-    if dead.any():
-        return dict.fromkeys(present[dead].tolist(), Reason.DEAD)
-    total_dof = np.nansum(dof, axis=0)
-    judged = total_dof > _FEWEST_DOF
-    mostly_bad = sum(map(is_bad, fits)) > len(fits) / 2
-    # Once a third have gone, the fault is the array's and not theirs.
-    if judged.sum() < _FEWEST_JUDGED or n_dropped > len(present) / 2 or (mostly_bad and len(present) < _FEWEST_IF_BAD):
-        return {}
-    ratio = np.nanmedian(chi2 / np.maximum(dof, 1e-9), axis=0) * judged
-    limit = max(np.median(ratio[judged]), _LEAST_MEDIAN) * np.maximum(threshold, 1 + _SCATTER / np.sqrt(total_dof + 1))
-    return dict.fromkeys(present[ratio > np.maximum(limit, _OF_THE_WORST * ratio.max())].tolist(), Reason.NON_REDUNDANT)
+    is_dead, peer = dead(signal), quantile(signal, _PEER)[..., None]
+    mostly = is_dead.sum(axis=0) > _MOSTLY * ((peer > _ALIVE) & ~np.isnan(signal)).sum(axis=0)
+    is_dead |= mostly & is_dead.any(axis=0) & ~((signal > _FAINT * peer) & (peer > _ALIVE))
+    solutions = solutions.flagging(np.moveaxis(is_dead, -1, 0), Reason.DEAD)
+    return solutions.flagging(np.moveaxis(non_redundant(together), -1, 0), Reason.NON_REDUNDANT)

@@ -1,21 +1,28 @@
 """What is refused, or warned of, when gains are applied."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from corrcal.errors import InputError
 
+_OFF_CENTRE = 0.01  # of a channel: more than rounding. Half a channel turns a 200 ns delay by 0.06 rad in 100 kHz
 
-def check_application(covered: np.ndarray, has_cross_hands: bool, units: str, gain_scale: str | None) -> list[str]:
-    """`covered` says which of the data's times have gains."""
+
+def check_coverage(covered: np.ndarray, offsets: np.ndarray, survive: bool) -> Iterator[str]:
+    """`covered` says which of the data's times have gains, and `offsets` how far its channels are from theirs."""
     if not covered.any():
         raise InputError("the gains and the data have no times in common")
-    messages = []
+    if not survive:
+        raise InputError("nothing would be left: the gains are flagged or absent wherever the data are not flagged")
     if not covered.all():
-        messages.append(f"{(~covered).sum()} of {len(covered)} times have no gains, and are flagged")
+        yield f"{(~covered).sum()} of {len(covered)} times have no gains, and are flagged"
+    if n_off := int((offsets > _OFF_CENTRE).sum()):
+        yield f"{n_off} of {len(offsets)} channels take the gain of a nearby frequency, whose delays are not corrected"
+
+
+def check_meaning(has_cross_hands: bool, units: str, gain_scale: str | None) -> Iterator[str]:
     if has_cross_hands:
-        messages.append(
-            "each feed is solved alone, so the phase between feeds is unknown: the cross-hand polarisations are flagged"
-        )
+        yield "each feed is solved alone, so the phase between feeds is unknown: the cross-hands are flagged"
     if units == gain_scale:
-        messages.append(f"the data were in {units} already: check that they have not been calibrated before")
-    return messages
+        yield f"the data were in {units} already: check that they have not been calibrated before"

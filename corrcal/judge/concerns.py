@@ -25,13 +25,17 @@ def why_nothing_was_solved(quality: Quality, failures: Mapping[str, str]) -> str
         return f"nothing was solved: {len(failures)} chunks failed, the first with: {next(iter(failures.values()))}"
     causes = {
         Reason.BAD_FIT: _WRONG_POSITIONS,
+        Reason.INTERFERENCE: "interference fills the data",
         Reason.UNCONVERGED: "no solve converged: raise --max-evaluations",
         Reason.UNCONSTRAINED: "too few unflagged redundant baselines remain to fix the gains",
         Reason.WEAK_SIGNAL: "the data show too little signal above the noise, or the antenna positions are wrong",
     }
     commonest = max(causes, key=lambda reason: (quality.reason == reason).sum())
     if not _count(quality, commonest):
-        return "nothing was solved: every selected sample is flagged, zero or without a noise estimate"
+        return (
+            "nothing was solved: every selected sample is flagged, zero, without a noise estimate, or has an nsample "
+            "of zero or less (set nsample to 1 if the writer left it unset)"
+        )
     return f"nothing was solved: {causes[commonest]}"
 
 
@@ -55,12 +59,12 @@ def about_the_fit(quality: Quality) -> Iterator[str]:
     if not _USUAL_CHI2[0] < chi2 < _USUAL_CHI2[1] and not np.isnan(chi2):
         yield (
             f"the median chi-squared per degree of freedom is {chi2:.3g}: the noise estimate is off (see --noise)"
-            + (", or the antennas or their positions are less alike than the file says" if chi2 > 1 else "")
+            + (", or the antennas are unequal, which the error bars include" if chi2 > 1 else "")
         )
 
 
 def about_initial_gains(solutions: Solutions) -> Iterator[str]:
-    if n_cold := int((solutions.quality.solved & ~solutions.held).sum()):
+    if n_cold := int((solutions.quality.solved & ~solutions.evidence.held).sum()):
         yield f"{n_cold} solves started cold, since the initial gains lack them or contradict the sky model"
 
 

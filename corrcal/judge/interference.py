@@ -1,16 +1,16 @@
-"""Channels and samples far too bright to be sky, found before any solve."""
-
-from dataclasses import replace
+"""Channels and samples far too bright to be sky."""
 
 import numpy as np
 from scipy.ndimage import median_filter
 
+from corrcal.model.quality import Reason, Solutions
 from corrcal.model.samples import Samples
 
 _OVER_NEIGHBOURS = 8.0  # in power: neither the sky nor a bandpass changes so much within a few channels
-_OVER_CHUNK = 50.0  # the same against the chunk's median, which catches transmitters wider than the window
+_OVER_BAND = 50.0  # the same against the band's median, which catches transmitters wider than the window
 _OVER_NOISE = 0.25  # of those contrasts must show in the signal-to-noise: a step in the bandpass leaves that alone
 _WINDOW = 15  # channels, so that seven bright ones do not move their median
+_BAND = 256  # channels that make a band: across more, the sky and the bandpass may change as much
 _FEWEST_CHANNELS = 3  # for a median to tell which is the odd one
 _ENOUGH_BASELINES = 2000  # for a channel's median power to 3%
 _DETECTED = 1.0  # median power over the noise's, which alone gives ln 2
@@ -39,7 +39,7 @@ def _contrast(power: np.ndarray, detected: np.ndarray) -> np.ndarray:
 def _bright_channels(typical: np.ndarray, over_noise: np.ndarray, from_differences: bool) -> np.ndarray:
     found, present = np.zeros(len(typical), bool), np.flatnonzero(over_noise)
     if len(present) >= _FEWEST_CHANNELS:
-        limits = np.array([[_OVER_NEIGHBOURS], [_OVER_CHUNK]])
+        limits = np.array([[_OVER_NEIGHBOURS], [_OVER_BAND]])
         detected = over_noise[present] >= min(over_noise.max(), _DETECTED)
         bright = _contrast(typical[present], detected) > limits
         if not from_differences:  # interference raises that estimate of the noise too
@@ -56,10 +56,27 @@ def _spikes(power: np.ndarray) -> np.ndarray:
     return power > np.minimum(_SPIKE * np.maximum(usual, 1.0), _WILD)
 
 
-def screen(samples: Samples) -> Samples:
-    """Without channels far brighter than the others, and samples far brighter than their baseline."""
+def screen(samples: Samples) -> tuple[Samples, np.ndarray, np.ndarray]:
+    """The samples without what would spoil a start; which channels went; and each one's `brightness` (N_freq, 2)."""
     power, some = np.abs(samples.vis) ** 2, slice(None, None, 1 + samples.vis.shape[1] // _ENOUGH_BASELINES)
     typical, over_noise = _typical(power[:, some]), _typical(power[:, some] / samples.variance[:, some])
     bright = _bright_channels(typical, over_noise, samples.from_differences)
     power /= np.where(typical > 0, typical, 1.0)[:, None]
-    return replace(samples.without_outliers(_spikes(power)).without(bright[:, None]), interference=bright)
+    return (
+        samples.without_outliers(_spikes(power)).without(bright[:, None]),
+        bright,
+        np.transpose([typical, over_noise]),
+    )
+
+
+def across_chunks(solutions: Solutions) -> Solutions:
+    """The same verdict on channels, with those of the neighbouring chunks in view."""
+    brightness, quality = solutions.evidence.brightness, solutions.quality
+    found, n = np.zeros(quality.chi2.shape, bool), len(brightness)
+    for band in np.array_split(np.arange(n), -(-n // _BAND)):
+        span = np.arange(max(band[0] - _WINDOW // 2, 0), min(band[-1] + 1 + _WINDOW // 2, n))
+        for time, feed in np.ndindex(found.shape[1:]):
+            typical, over_noise = brightness[span, time, feed].T
+            from_differences = quality.noise_from_differences[span, time, feed].any()
+            found[band, time, feed] = _bright_channels(typical, over_noise, from_differences)[band - span[0]]
+    return solutions.flagging(found, Reason.INTERFERENCE)

@@ -1,25 +1,85 @@
-"""Solves that only the rest of their band shows to be wrong."""
+"""Solves that only the neighbouring channels and times show to be wrong. Arrays are (N_freq, N_times, N_feeds)."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 
 from corrcal.model.excess import chance_correlation
-from corrcal.model.quality import Quality, Reason
+from corrcal.model.quality import Reason, Solutions
+from corrcal.model.windows import quantile, windows
 
 _MOSTLY_BAD = 0.6  # where this share of channels defy redundancy, the few that pass do so by chance
-_GOOD_CORRELATION = 0.6  # the band's median must reach this before the known sky can judge a channel
-_ASTRAY, _OVER_CHANCE = 0.5, 1.2  # a channel under half that median, and hardly above chance, points elsewhere
+
+_NEAR, _WIDE, _WIDE_STEP = 7, 64, 4  # channels on each side: for a narrow transmitter, and for a television channel
+_TIMES, _SOON = 3, 600 / 86400  # integrations on each side, and days: in ten minutes the sky hardly changes
+_FAR_ABOVE = 3.0  # times the neighbours' χ²/DoF: that of real antennas changes by a tenth from channel to channel
+_FAR_ABOVE_WIDE, _CLEAN = 10.0, 0.25  # the same across the wide window, against its lower quartile
+_SCATTER = 12.0  # over √DoF: eight standard deviations of χ²/DoF
+_BRIGHTER = 1.2  # times the neighbours' power: then the cause is interference
+
+_JUMP, _JUMP_SIGMAS = 0.3, 6.0  # in the log of the calibrated autocorrelation, which is 15% in gain; and in its scatter
+_FEWEST = 3  # for a median to tell which is the odd one
+
+_GOOD_CORRELATION = 0.6  # the neighbours' median must reach this before the known sky can judge a solve
+_ASTRAY, _OVER_CHANCE = 0.5, 1.2  # a solve under half the band's median, and hardly above chance, points elsewhere
+_DROP, _DROP_SIGMAS = 0.15, 6.0  # a sudden fall of the correlation, and in its scatter: something else is in the sky
 
 
-def across_band(quality: Quality, held: np.ndarray, n_groups: int) -> Quality:
-    """`held` marks the solves whose pointing is the user's."""
-    reason = quality.reason.copy()
-    n_bad, n_tried = (reason == Reason.BAD_FIT).any(axis=0).sum(axis=0), (quality.n_evaluations > 0).sum(axis=0)
-    reason[(reason == Reason.SOLVED) & (n_bad > _MOSTLY_BAD * n_tried)] = Reason.BAD_FIT
-    correlation = np.ma.masked_invalid(quality.sky_correlation)
-    typical = np.ma.median(correlation, axis=0)
-    limit = np.minimum(_ASTRAY * typical, _OVER_CHANCE * chance_correlation(n_groups))
-    astray = (typical > _GOOD_CORRELATION) & (correlation < limit) & ~held
-    reason[(reason == Reason.SOLVED) & astray.filled(False)] = Reason.SKY_MISMATCH
-    return replace(quality, reason=reason)
+def _in_time(values: np.ndarray, times: np.ndarray) -> np.ndarray:
+    soon = np.abs(windows(times, _TIMES) - times[:, None]) <= _SOON
+    return np.where(soon[:, None], windows(values, _TIMES, axis=1), np.nan)
+
+
+def _references(values: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:
+    yield quantile(windows(values, _NEAR))
+    yield quantile(_in_time(values, times))
+    yield quantile(windows(values, _WIDE, step=_WIDE_STEP), _CLEAN)
+
+
+def _far_worse(solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
+    """Solves whose χ² is far above their neighbours', also as a share of the signal; and those that are brighter too."""
+    quality, power = solutions.quality, solutions.evidence.power
+    chi2 = np.where(quality.degrees_of_freedom >= 1, quality.chi2, np.nan)
+    misfit, chance = np.maximum(chi2 - 1, 0) / power, 1 + _SCATTER / np.sqrt(quality.degrees_of_freedom + 1)
+    worse, brighter = np.zeros((2, *chi2.shape), bool)
+    references = zip(*(_references(values, quality.times) for values in (chi2, misfit, power)), strict=True)
+    for factor, (usual, share, level) in zip((_FAR_ABOVE, _FAR_ABOVE, _FAR_ABOVE_WIDE), references, strict=True):
+        found = (chi2 > np.maximum(factor, chance) * np.maximum(usual, 1)) & ~(misfit <= _FAR_ABOVE * share)
+        worse, brighter = worse | found, brighter | (found & (power > _BRIGHTER * level))
+    return worse, brighter
+
+
+def _departures(values: np.ndarray, times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """From the neighbours' median along each axis, with the scatter between adjacent channels."""
+    steps = np.abs(np.diff(values, axis=0, append=np.nan))
+    scatter = np.nan_to_num(quantile(windows(steps, 2 * _NEAR)))
+    for around in (windows(values, _NEAR), _in_time(values, times)):
+        yield np.where((~np.isnan(around)).sum(axis=-1) >= _FEWEST, values - quantile(around), 0), scatter
+
+
+def _unlike_the_sky(solutions: Solutions, n_groups: int) -> np.ndarray:
+    correlation = solutions.quality.sky_correlation
+    typical = quantile(np.moveaxis(correlation, 0, -1))
+    found = (typical > _GOOD_CORRELATION) & (
+        correlation < np.minimum(_ASTRAY * typical, _OVER_CHANCE * chance_correlation(n_groups))
+    )
+    found &= ~solutions.evidence.held
+    for change, scatter in _departures(correlation, solutions.quality.times):
+        found |= (correlation - change > _GOOD_CORRELATION) & (-change > np.maximum(_DROP, _DROP_SIGMAS * scatter))
+    return found
+
+
+def against_neighbours(solutions: Solutions, n_groups: int) -> Solutions:
+    quality = solutions.quality
+    n_bad, n_tried = (quality.reason == Reason.BAD_FIT).any(axis=0).sum(axis=0), (quality.n_evaluations > 0).sum(axis=0)
+    worse, brighter = _far_worse(solutions)
+    solutions = solutions.flagging(brighter, Reason.INTERFERENCE)
+    solutions = solutions.flagging(worse | (n_bad > _MOSTLY_BAD * n_tried), Reason.BAD_FIT)
+    solutions = solutions.flagging(_unlike_the_sky(solutions, n_groups), Reason.SKY_MISMATCH)
+    # A distant transmitter is as redundant as the sky. It passes into the gains' amplitude, and hardly into the autos.
+    flux = np.log(np.where(solutions.quality.solved, solutions.evidence.system_flux, np.nan))
+    for change, scatter in _departures(flux, quality.times):
+        solutions = solutions.flagging(
+            np.abs(change) > np.maximum(_JUMP, _JUMP_SIGMAS * scatter), Reason.AMPLITUDE_JUMP
+        )
+    return solutions

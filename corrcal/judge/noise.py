@@ -1,11 +1,25 @@
 """Which estimate of the noise weights the samples."""
 
-import numpy as np
+from collections.abc import Mapping
 
+import numpy as np
+from scipy.sparse import csr_array
+
+from corrcal.model.fits import Fit
 from corrcal.model.groups import Groups
+from corrcal.model.samples import Samples
+from corrcal.model.windows import quantile, windows
 
 _USUAL_NSAMPLE = 0.1, 20.0  # correlators write about 1; outside this, nsample may hold weights
 _AGREEMENT = 0.6, 2.0  # differences over the radiometer equation; the sky's own change can only raise them
+_TOO_COHERENT = 4.0  # times the array's signal-to-noise in power: antennas of one design differ by less
+_UNDER_NOISE = 0.25  # of the noise's power: cross-correlations cannot hold less than their noise
+_SIGMAS = 4.0  # by which an antenna's mean log power must pass those limits; one sample's scatters by 1.28
+_PEER = 0.75  # the quantile that stands for a healthy antenna, with the dead and weak below it
+_ENOUGH_BASELINES = 12_000  # to give each of a hundred antennas a good mean; more would only cost time
+NOISE_ROUNDS = 3  # an overstated noise hides some of its own excess
+_OVERSTATED = 0.8  # χ²/DoF: differences of noise alone give 1 within a tenth
+_REACH = 4  # channels on each side, as in the differences themselves
 
 
 def _is_odd(nsample: np.ndarray) -> bool:
@@ -32,3 +46,38 @@ def noise_level(mode: str, autos: np.ndarray, measured: np.ndarray, nsample: np.
     if _is_odd(nsample) and not _AGREEMENT[0] < ratio < _AGREEMENT[1]:
         return measured, True
     return np.where(missing, measured / ratio, autos), False
+
+
+def mend_autos(samples: Samples, groups: Groups) -> Samples:
+    """Correct the noise of antennas whose autocorrelation their own cross-correlations refute."""
+    if samples.from_differences:
+        return samples
+    n = len(groups.positions)
+    some = np.arange(0, len(groups.ant1), 1 + len(groups.ant1) // max(_ENOUGH_BASELINES, 40 * n))
+    ratio = (np.abs(samples.vis[:, some]) ** 2 / samples.variance[:, some]).clip(max=1e30).astype(np.float32)
+    ends = csr_array(
+        (
+            np.ones(2 * len(some), np.float32),
+            (np.append(groups.ant1[some], groups.ant2[some]), np.tile(np.arange(len(some)), 2)),
+        ),
+        (n, len(some)),
+    )
+    logs, counts = ((ends @ one.T).T for one in (np.log(np.where(ratio > 0, ratio, 1)), (ratio > 0).astype(np.float32)))
+    counts = np.where(counts > 0, counts, np.nan)
+    level, margin = logs / counts + np.euler_gamma, _SIGMAS * 1.28 / np.sqrt(counts)
+    excess = level - (peer := quantile(level, _PEER)[:, None])
+    wrong = (excess > np.log(_TOO_COHERENT) + margin) | (
+        (level < np.log(_UNDER_NOISE) - margin) & (peer > level + 2 * margin)
+    )
+    return samples.with_noise_times(np.exp(np.where(wrong, excess, 0), dtype=float), groups) if wrong.any() else samples
+
+
+def overstatement(samples: Samples, fits: Mapping[int, Fit]) -> np.ndarray | None:
+    """(N_freq,) factors that bring noise from differences down to the scatter within groups, if that is less.
+
+    Between coarse channels or distant times the sky does not cancel, while between redundant baselines it does.
+    """
+    chi2 = np.array([fits[channel].chi2 if channel in fits else np.nan for channel in range(len(samples.vis))])
+    if not (samples.from_differences and quantile(chi2) < _OVERSTATED):
+        return None
+    return np.nan_to_num(quantile(windows(chi2, _REACH)), nan=1.0).clip(1e-12, 1)

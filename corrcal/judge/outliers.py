@@ -12,10 +12,11 @@ _OF_THE_WORST = 0.3  # an outlier drags its group and antennas along, so only th
 _FEWEST_CHANNELS = 3  # for a median to say how a baseline usually fits
 
 
-def outliers(fits: Mapping[int, Fit], shape: tuple[int, ...]) -> np.ndarray:
-    """(N_freq, N_bl) samples that fit far worse than their channel, and than their baseline in other channels."""
+def outliers(fits: Mapping[int, Fit], channels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """(N_freq, N_bl) samples of `channels` that fit far worse than their channel, and than their baseline in other channels."""
     found = np.zeros(shape, bool)
-    for channel, fit in fits.items():
+    for channel in channels:
+        fit = fits[channel]
         chi2 = fit.assessment.baseline_chi2
         suspects = np.flatnonzero(chi2 > max(_OUTLIER * max(fit.chi2, 1.0), _OF_THE_WORST * chi2.max()))
         if len(suspects) and len(fits) >= _FEWEST_CHANNELS:

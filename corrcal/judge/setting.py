@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.model.beam import Beam
+from corrcal.model.diffuse import DiffuseMap
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
 from corrcal.model.sources import Catalog
@@ -12,6 +14,8 @@ from corrcal.model.sources import Catalog
 _FEWEST_TIMES, _FEWEST_CHANNELS = 2, 3  # that a difference in time, or a second difference in frequency, takes
 _FREE_PHASES = 3  # the overall phase and two slopes, which redundancy never fixes
 _LEAST_SHARE = 0.5  # of the other gains: with fewer equations than that, redundancy is no help
+_SOME_MISSING, _MOST_MISSING = 0.02, 0.5  # shares of the beam without a map: an error of 1% in gain, and no map at all
+_TIMES_CHECKED = 12  # the field moves by less than a beam between so many times of a night
 
 
 def check_noise(mode: str, has_autos: bool, n_times: int, n_channels: int) -> None:
@@ -42,3 +46,16 @@ def check_sky(catalog: Catalog, horizons: Sequence[Horizon]) -> list[str]:
     if len(catalog) and not len(catalog.at(horizons[0].directions(catalog.directions))):
         messages.append("no source of the catalogue is above the horizon at the first time")
     return messages
+
+
+def check_map(diffuse: DiffuseMap, beam: Beam, horizons: Sequence[Horizon], frequency: float) -> list[str]:
+    """A map of part of the sky must hold the part that is observed."""
+    shares = [0.0]
+    for horizon in horizons[:: 1 + len(horizons) // _TIMES_CHECKED] if diffuse.filled is not None else []:
+        seen = diffuse.at(horizon.directions(diffuse.directions))
+        weights = beam.power(seen.directions, np.array([frequency]))[0]
+        shares.append(weights[seen.filled].sum() / weights.sum())
+    lack = f"the diffuse map lacks {max(shares):.0%} of the sky in the beam"
+    if min(shares[1:], default=0) > _MOST_MISSING:
+        raise InputError(f"{lack}: give a map of the observed field, or none")
+    return [f"{lack}, which is filled with its median: the flux scale may be off"] * bool(max(shares) > _SOME_MISSING)

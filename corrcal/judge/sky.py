@@ -5,40 +5,74 @@ from collections.abc import Iterator
 import numpy as np
 
 from corrcal.model.excess import chance_correlation
+from corrcal.model.fits import SkyCheck
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Quality, Solutions, known_median
 from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
 
-_CHANCE_MATCH = 3.3  # standard deviations that the best of many wrong slopes seldom reaches
-_CLEARLY_BETTER = 1.15  # the data's and their conjugate's matches differ by less where one source dominates
 _OVER_CHANCE = 1.5  # times the correlation that an unrelated sky reaches
 _DOUBTFUL = 0.3, 0.65  # that limit's range: a true sky gives over 0.6 on any array, even with a shallow catalogue
+_CLEARLY_BETTER = 0.15  # in correlation: by so much the conjugate must fit better, to be blamed
+_SURE = 0.75  # and it must fit this well, which a wrong sky does not once its brightest source is left out
+_FEWEST_GROUPS = 15  # to judge what is left once a source has taken three of them
+_TURN_GAIN = 0.5  # of the unexplained power: a turn of the sky that explains so much is no error of the catalogue's
+_LEAST_TURN = 400.0  # seconds: a turn of under two degrees cannot be told from dishes that point so far off
 _POOR_POINTING = 0.1  # of the array's resolution, which is 0.6 rad of phase on the longest baseline
 _LATTICE_DEGENERACIES = 4  # an amplitude, a phase and two slopes
 _FREE_WITH_SKY, _FREE_WITHOUT = 1, 3  # the overall phase; and the slopes
 
 
-def about_the_match(solutions: Solutions, n_groups: int) -> Iterator[str]:
-    solved, matches = solutions.quality.solved, solutions.matches[solutions.matches.any(axis=1)]
-    direct, mirrored = matches.mean(axis=0) if len(matches) else (0, 0)
+def refutation(solutions: Solutions, n_groups: int) -> str | None:
+    """Why the data do not show the known sky, if they do not."""
+    solved = solutions.quality.solved
     correlation = known_median(solutions.quality.sky_correlation[solved])
+    check = SkyCheck(*map(known_median, solutions.evidence.sky_check.reshape(-1, len(SkyCheck._fields)).T))
     doubtful = np.clip(_OVER_CHANCE * chance_correlation(n_groups), *_DOUBTFUL)
-    if np.isnan(correlation):
-        source = "the initial gains" if solutions.held[solved].all() else "smoothness alone"
-        yield (
-            "with no sources in the model, the overall phase and the two phase slopes across the array (the pointing) "
-            f"are free and follow {source}, and the amplitude rests on the assumed diffuse power"
-        )
-    elif mirrored > max(_CLEARLY_BETTER * direct, _CHANCE_MATCH):
-        yield (
+    unconfirmed = n_groups >= _FEWEST_GROUPS and check.remainder < doubtful
+    mirrored, direct = (
+        (check.mirrored_whole, correlation) if np.isnan(check.mirrored) else (check.mirrored, check.remainder)
+    )
+    causes = "check the clock (the file's times, in UTC), the catalogue (its field, frame and units) and the beam"
+    if mirrored > max(direct + _CLEARLY_BETTER, _SURE):
+        return (
             "the catalogue fits the conjugate of the data better than the data: they are probably conjugated "
             "(or the antenna positions mirrored), and the pointing is not to be trusted"
         )
-    elif correlation < (_DOUBTFUL[1] if 0 < direct < _CLEARLY_BETTER * mirrored else doubtful):
-        yield (
+    if correlation < doubtful:
+        return (
             f"the calibrated data correlate with the sky model at only {correlation:.2f}, so the pointing and flux "
-            "scale may be wrong: check the catalogue's coverage, the beam, the times and any initial gains"
+            f"scale may be wrong: {causes}, and any initial gains"
         )
+    if unconfirmed:
+        return (
+            f"apart from its brightest source, the sky model correlates with the data at only {check.remainder:.2f}, "
+            f"so the pointing and flux scale may be wrong: {causes}"
+        )
+    if n_groups >= _FEWEST_GROUPS and check.turn_gain > _TURN_GAIN and abs(check.turn) > _LEAST_TURN:
+        return (
+            f"the catalogue fits far better about {abs(check.turn) / 60:.0f} minutes {'later' if check.turn > 0 else 'earlier'}"
+            ", so the pointing and flux scale may be wrong: check the clock (the file's times, in UTC) and where the "
+            "dishes point"
+        )
+    return None
+
+
+def scale_is_fixed(solutions: Solutions, knows_diffuse_power: bool, given_in_jansky: bool, refuted: bool) -> np.ndarray:
+    """For each solve, whether sources, a map or table, or the user's gains set its flux scale."""
+    has_sources = np.isfinite(solutions.quality.sky_correlation)
+    return np.where(has_sources, not refuted, knows_diffuse_power | (solutions.evidence.held & given_in_jansky))
+
+
+def about_what_is_free(solutions: Solutions, in_jansky: bool) -> Iterator[str]:
+    solved = solutions.quality.solved
+    if np.isnan(solutions.quality.sky_correlation[solved]).all():
+        source = "the initial gains" if solutions.evidence.held[solved].all() else "smoothness alone"
+        yield (
+            "with no sources in the model, the overall phase and the two phase slopes across the array (the pointing) "
+            f"are free and follow {source}"
+        )
+    if not in_jansky:
+        yield "the flux scale is unreliable, since nothing that fits the data fixes it: the gains do not claim Jy"
 
 
 def about_the_pointing(quality: Quality, groups: Groups, knows_fluxes: bool) -> Iterator[str]:

@@ -44,14 +44,20 @@ class DiffuseMap:
     frequency: float
     nside: int
     pixels: np.ndarray  # RING numbers
+    index: np.ndarray | float = TEMPERATURE_INDEX  # of the temperature, for all pixels or for each
+    filled: np.ndarray | None = None  # the pixels that the file lacks, which hold its median
 
     def at(self, directions: np.ndarray) -> "DiffuseMap":
         up = directions[:, 2] > 0
-        return DiffuseMap(directions[up], self.temperature[up], self.frequency, self.nside, self.pixels[up])
+        index = self.index[up] if isinstance(self.index, np.ndarray) else self.index
+        filled = None if self.filled is None else self.filled[up]
+        return DiffuseMap(
+            directions[up], self.temperature[up], self.frequency, self.nside, self.pixels[up], index, filled
+        )
 
     def flux(self, frequency: float) -> np.ndarray:
         """Jy in each pixel."""
-        scale = jansky_per_kelvin(frequency) * (frequency / self.frequency) ** TEMPERATURE_INDEX
+        scale = jansky_per_kelvin(frequency) * (frequency / self.frequency) ** self.index
         return self.temperature * (scale * np.pi / (3 * self.nside**2))
 
     def longest_baseline(self, frequency: float) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
+from scipy.spatial.transform import Rotation
 
 from corrcal.core.covariance import SkyCovariance
 from corrcal.model.beam import Beam, hemisphere
@@ -32,6 +33,11 @@ class SkyModel:
     flux_error: float | None = None  # with this, fluxes are known to that fraction and become the mean
     feed_share: float = 0.5  # of Stokes I in one feed's visibility
 
+    @property
+    def knows_diffuse_power(self) -> bool:
+        """The default spectrum is only a guess."""
+        return isinstance(self.diffuse, DiffuseMap) or not self.diffuse.is_default
+
 
 def rank_sources(catalog: Catalog, beam: Beam, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Row numbers from the brightest apparent source down, and the (N_freq, N) apparent fluxes in that order."""
@@ -47,6 +53,7 @@ class Field:
         self, sky: SkyModel, beam: Beam, horizon: Horizon, groups: Groups, frequencies: np.ndarray, tolerance: float
     ) -> None:
         self._sky, self._beam, self.groups, self.frequencies = sky, beam, groups, frequencies
+        self._pole = horizon.pole
         low, high = frequencies.min(), frequencies.max()
         self._nodes = np.geomspace(low, high, 1 + int(np.ceil(np.log(high / low) / _NODE_SPACING)))
 
@@ -110,6 +117,11 @@ class Field:
         return self.has_mean or bool(len(self._bright) and self._sky.n_sources)
 
     @property
+    def fixes_scale(self) -> bool:
+        """Whether anything in the model says how bright the sky is."""
+        return self.fixes_phases or self._sky.knows_diffuse_power
+
+    @property
     def has_mean(self) -> bool:
         return self._sky.flux_error is not None and bool(len(self._bright) or self._mapped.any())
 
@@ -132,6 +144,24 @@ class Field:
             self._templates[channel] = fringe_sums(self.groups.vectors, self._bright.directions, frequency, flux)[:, 0]
         return self._templates[channel]
 
+    def brightest(self, channel: int) -> np.ndarray:
+        """(N_groups,) the brightest source's part of the template."""
+        flux, frequency = self._bright_flux[[channel], :1], self.frequencies[channel]
+        return fringe_sums(self.groups.vectors, self._bright.directions[:1], frequency, flux)[:, 0]
+
+    def turned(self, channel: int, angles: np.ndarray) -> np.ndarray:
+        """(N_angles, N_groups) change of the template if the beam met the sky so many radians of its turn later."""
+        at, sources = self.frequencies[[channel]], self._bright
+        moved = np.vstack(
+            [sources.directions @ turn for turn in Rotation.from_rotvec(np.outer(angles, self._pole)).as_matrix()]
+        )
+        flux = self._sky.feed_share * sources.spectra(at) * self._beam.power(moved, at).reshape(len(angles), -1)
+        return fringe_sums(self.groups.vectors, sources.directions, at[0], flux - self._bright_flux[channel]).T
+
+    def unknown(self, channel: int, excess: np.ndarray | float = 1.0) -> np.ndarray:
+        """(N_groups,) expected |V − template|²."""
+        return excess * self._unknown[channel] + self.has_mean * (self._spread[channel] ** 2).sum()
+
     def power(self, channel: int) -> np.ndarray:
         """(N_groups,) expected |V|²."""
         power = self._unknown[channel] + (self._spread[channel] ** 2).sum()
@@ -140,8 +170,7 @@ class Field:
     @property
     def fits_level(self) -> bool:
         """Whether the data, against the known sky, set the level of the rest. A map or table otherwise stands."""
-        diffuse = self._sky.diffuse
-        return self.has_mean or (self.fixes_phases and isinstance(diffuse, AngularSpectrum) and diffuse.is_default)
+        return self.has_mean or (self.fixes_phases and not self._sky.knows_diffuse_power)
 
     def excess_power(self, part: slice, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """Factors on some channels' unknown power, from their group averages and inverse variances."""

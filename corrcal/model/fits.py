@@ -13,7 +13,6 @@ from corrcal.core.solver import Solution
 class Start(NamedTuple):
     gains: np.ndarray  # (N_freq, N_ant), never zero
     given: np.ndarray  # (N_freq,) whether the channel starts from the user's gains
-    match: tuple[float, float]  # how well the known sky fits the data, and fits their conjugate
 
 
 class Fit(NamedTuple):
@@ -24,6 +23,8 @@ class Fit(NamedTuple):
     power: float  # mean of |d|²/σ²
     n_samples: int
     correlation: float  # with the known sky; NaN if there is none
+    sky_ratio: float  # how much of the known sky the calibrated data hold
+    sky_chi2: float  # per degree of freedom, about the known sky
 
     @property
     def dof(self) -> float:
@@ -51,3 +52,21 @@ class BandFit:
     @property
     def nll(self) -> float:
         return sum(fit.solution.nll for fit in self.fits.values())
+
+
+class AntennaFits(NamedTuple):
+    """How each antenna fares in each channel: (N_freq, N_ant), and NaN where that is not known."""
+
+    signal: np.ndarray  # squared signal-to-noise of its fitted visibilities
+    chi2: np.ndarray  # per degree of freedom
+    dof: np.ndarray
+
+
+class SkyCheck(NamedTuple):
+    """Whether the data show the known sky, beyond its brightest source, which any sky matches at some pointing."""
+
+    remainder: float  # the correlation without that source; NaN if the noise or the catalogue leaves nothing to compare
+    mirrored: float  # the same for the conjugate of the data, if the first is low
+    mirrored_whole: float  # and with that source
+    turn: float  # seconds by which the sky must turn under the beam to fit best
+    turn_gain: float  # the share of the unexplained power that this explains

@@ -20,6 +20,7 @@ class Horizon:
         self.lst = float((erfa.era00(time, 0.0) - origins + longitude) % (2 * np.pi))
         if lst is not None and abs(np.angle(np.exp(1j * (lst - self.lst)))) < _UT1_RANGE:
             self.lst = float(lst)
+        self.pole = np.array([0.0, np.cos(latitude), np.sin(latitude)])
         angle = self.lst + origins
         east = np.array([-np.sin(angle), np.cos(angle), 0.0])
         up = np.array([np.cos(latitude) * np.cos(angle), np.cos(latitude) * np.sin(angle), np.sin(latitude)])

@@ -1,6 +1,6 @@
 """What is known of each gain: its error bars, its fit, and the reason for any flag."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum
 from typing import Any
 
@@ -22,6 +22,7 @@ class Reason(IntEnum):
     BAD_FIT = 9
     FAILED = 10
     SKY_MISMATCH = 11
+    AMPLITUDE_JUMP = 12
 
     @property
     def label(self) -> str:
@@ -63,6 +64,7 @@ class Quality:
     noise_from_differences: np.ndarray = _per_solve(np.bool_, False)
     converged: np.ndarray = _per_solve(np.bool_, False)
     n_evaluations: np.ndarray = _per_solve(np.int32, 0)
+    nonredundancy: np.ndarray = _per_solve(np.float32, np.nan)
     run: dict[str, Any] = field(default_factory=dict)  # version, settings, reference antenna, warnings, failures
 
     @property
@@ -76,8 +78,18 @@ class Quality:
         return np.asarray((self.reason == Reason.SOLVED).any(axis=0))
 
 
-PER_GAIN = [item.name for item in fields(Quality) if item.metadata.get("per_gain")]
-PER_SOLVE = [item.name for item in fields(Quality) if item.metadata and item.name not in PER_GAIN]
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the chunks measured for the verdicts that need the whole run. Shapes are as in `Quality`."""
+
+    significance: np.ndarray = _per_gain(np.float32, np.nan)  # the antenna's squared signal over its own scatter
+    suspicion: np.ndarray = _per_gain(np.float32, np.nan)  # its χ² over the most that a healthy one has
+    held: np.ndarray = _per_solve(np.bool_, False)  # whether the solve started from the user's gains
+    brightness: np.ndarray = _per_solve(np.float64, 0, 2)  # a typical sample's power, and that over its noise
+    power: np.ndarray = _per_solve(np.float32, np.nan)  # mean of |d|²/σ²
+    system_flux: np.ndarray = _per_solve(np.float64, np.nan)  # a typical calibrated autocorrelation
+    sky_ratio: np.ndarray = _per_solve(np.float32, np.nan)  # how much of the known sky the calibrated data hold
+    sky_check: np.ndarray = _per_solve(np.float32, np.nan, 5)  # a `SkyCheck`, in a few channels of each chunk
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +97,25 @@ class Solutions:
     """The gains of one chunk, or of a whole run, on the axes of their `quality`."""
 
     gains: np.ndarray
-    held: np.ndarray  # for each solve, whether it started from the user's gains
-    matches: np.ndarray  # (N, 2) for each cold start, how well the known sky fitted the data and their conjugate
     quality: Quality
+    evidence: Evidence
+
+    def arrays(self) -> dict[str, tuple[np.ndarray, int]]:
+        """Every array by name, with its axis of channels. Those of times and feeds follow it."""
+        found = {"gains": (self.gains, 1)}
+        for record in (self.quality, self.evidence):
+            for item in fields(record):
+                if item.metadata:
+                    found[item.name] = getattr(record, item.name), int(item.metadata["per_gain"])
+        return found
+
+    def with_reasons(self, reason: np.ndarray) -> "Solutions":
+        return replace(self, quality=replace(self.quality, reason=reason))
+
+    def flagging(self, where: np.ndarray, why: Reason) -> "Solutions":
+        """`where` marks gains or whole solves. A gain that is flagged already keeps its reason."""
+        reason = self.quality.reason
+        return self.with_reasons(np.where(where & (reason == Reason.SOLVED), np.uint8(why), reason))
 
 
 def known_median(values: np.ndarray) -> float:
@@ -97,14 +125,17 @@ def known_median(values: np.ndarray) -> float:
 
 
 def empty_solutions(
-    numbers: np.ndarray, frequencies: np.ndarray, times: np.ndarray, polarizations: np.ndarray, n_starts: int
+    numbers: np.ndarray, frequencies: np.ndarray, times: np.ndarray, polarizations: np.ndarray
 ) -> Solutions:
     """As they stand where there are no data."""
     grid = len(frequencies), len(times), len(polarizations)
-    arrays: dict[str, Any] = {
-        item.name: np.full((len(numbers),) * kind["per_gain"] + grid + kind["extra"], kind["empty"], kind["dtype"])
-        for item in fields(Quality)
-        if (kind := item.metadata)
-    }
-    quality = Quality(numbers, frequencies, times, polarizations, **arrays)
-    return Solutions(np.ones(quality.reason.shape, complex), np.zeros(grid, bool), np.zeros((n_starts, 2)), quality)
+
+    def arrays(record: type) -> dict[str, Any]:
+        return {
+            item.name: np.full((len(numbers),) * kind["per_gain"] + grid + kind["extra"], kind["empty"], kind["dtype"])
+            for item in fields(record)
+            if (kind := item.metadata)
+        }
+
+    quality = Quality(numbers, frequencies, times, polarizations, **arrays(Quality))
+    return Solutions(np.ones(quality.reason.shape, complex), quality, Evidence(**arrays(Evidence)))

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.model.groups import Groups
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:
@@ -14,7 +16,6 @@ class Samples:
     variance: np.ndarray
     level: np.ndarray  # (N_freq, N_ant) proportional to |g|² times the system temperature
     from_differences: bool
-    interference: np.ndarray  # (N_freq,)
     n_outliers: np.ndarray  # (N_freq,)
 
     @property
@@ -35,6 +36,16 @@ class Samples:
         if not np.any(flags):
             return self
         return replace(self, vis=np.where(flags, 0, self.vis), variance=np.where(flags, np.inf, self.variance))
+
+    def restored(self, whole: "Samples", where: np.ndarray) -> "Samples":
+        return replace(
+            self, vis=np.where(where, whole.vis, self.vis), variance=np.where(where, whole.variance, self.variance)
+        )
+
+    def with_noise_times(self, factors: np.ndarray, groups: Groups) -> "Samples":
+        """`factors` (N_freq, N_ant) multiply each antenna's level."""
+        variance = self.variance * factors[:, groups.ant1] * factors[:, groups.ant2]
+        return replace(self, level=self.level * factors, variance=variance)
 
     def without_outliers(self, flags: np.ndarray) -> "Samples":
         return replace(self.without(flags), n_outliers=self.n_outliers + flags.sum(axis=1))

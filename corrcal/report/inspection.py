@@ -84,6 +84,7 @@ def describe(paths: list[Path], options: Options) -> list[str]:
         if no_beam
         else f"Beam: {work.beams[0]}",
         f"Diffuse power: from {spectrum}",
+        *(line for name, lines in plan.understood.items() for line in [f"{name}:", *(f"  {one}" for one in lines)]),
         *([] if no_beam else _sources(work.sky, work.beams[0], observation.horizon(times[0]), 1e6 * frequencies)),
         f"Memory: about {worker / 1e9:.2f} GB for each worker and {client / 1e9:.2f} GB for the gains; "
         f"{len(plan.chunks)} chunks",

@@ -15,6 +15,7 @@ def summary(quality: Quality, seconds: float) -> list[str]:
     good = quality.reason == Reason.SOLVED
     noise = "differences" if quality.noise_from_differences[solved].mean() > 0.5 else "autocorrelations"
     pointing = known_median(quality.pointing_error[solved]) / ARCMINUTE
+    scale = known_median(quality.overall_amplitude_error[solved])
     amplitude_free, phase_free = np.median(quality.n_degeneracies[solved], axis=0)
     lines = [
         f"Solved {solved.sum()} of {solved.size} ({n_times} times x {n_channels} channels x {n_feeds} feeds), "
@@ -24,11 +25,13 @@ def summary(quality: Quality, seconds: float) -> list[str]:
         f"Median χ²/DoF: {known_median(quality.chi2[solved]):.2f}, with noise from {noise}; "
         f"{quality.n_outliers.sum()} outlying samples left out",
         f"Median errors: gains {known_median(np.hypot(quality.amplitude_error, quality.phase_error)[good]):.2%}, "
-        f"overall amplitude {known_median(quality.overall_amplitude_error[solved]):.1%}, pointing "
+        f"overall amplitude {f'{scale:.1%}' if np.isfinite(scale) else 'free'}, pointing "
         f"{f'{pointing:.1f} arcmin' if np.isfinite(pointing) else 'free'}",
         f"Redundancy leaves {amplitude_free:.0f} amplitude and {phase_free:.0f} phase directions to the sky model; "
         f"phase reference: antenna {quality.run['reference_antenna']}",
     ]
+    if (unequal := known_median(quality.nonredundancy[solved])) > 0:
+        lines.append(f"Median nonredundancy: {unequal:.1%} of the signal, which the errors include")
     if np.isfinite(correlation := known_median(quality.sky_correlation[solved])):
         lines.append(f"Median correlation with the known sky: {correlation:.2f}")
     return lines

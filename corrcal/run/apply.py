@@ -7,35 +7,33 @@ import numpy as np
 
 import corrcal
 from corrcal.errors import InputError, warn
-from corrcal.io.gains import GainTable
-from corrcal.io.observation import PARALLEL_HANDS, SAME_TIME, read_whole
-from corrcal.io.offline import offline
-from corrcal.judge.application import check_application
-from corrcal.support.atomic import atomic_path, check_writable
+from corrcal.io.gain_tables import GainTable
+from corrcal.io.labels import PARALLEL_HANDS, Antennas, Axes, feed_angle
+from corrcal.io.visibility_files import read_whole, write_uvh5
+from corrcal.judge.application import check_coverage, check_meaning
+from corrcal.support.atomic import check_writable
 
 _CROSS_HANDS = {-7: (-5, -6), -8: (-6, -5), -3: (-1, -2), -4: (-2, -1)}
 
 
 def apply_gains(uvdata: Any, gains: Any) -> None:
     """Divide by g₁ conj(g₂) in place, and flag all that this leaves uncalibrated."""
-    telescope = uvdata.telescope
-    order = np.argsort(telescope.antenna_numbers)
-    numbers = telescope.antenna_numbers[order]
-    table = GainTable(gains, numbers, [str(telescope.antenna_names[i]) for i in order], uvdata.freq_array)
-    if not set(table.polarizations) & set(uvdata.polarization_array):
+    numbers = np.union1d(uvdata.ant_1_array, uvdata.ant_2_array)
+    times, time_of = np.unique(uvdata.time_array, return_inverse=True)
+    durations, channels = np.zeros(len(times)), np.arange(uvdata.Nfreqs)
+    np.maximum.at(durations, time_of, uvdata.integration_time)
+    antennas = Antennas.of(uvdata.telescope, numbers)
+    table = GainTable(gains, Axes(antennas, uvdata.freq_array, times, durations, feed_angle(uvdata.telescope)))
+    if not table.planes.keys() & set(uvdata.polarization_array):
         raise InputError("the gains and the data have no polarisation in common")
     first, second = np.searchsorted(numbers, uvdata.ant_1_array), np.searchsorted(numbers, uvdata.ant_2_array)
-    times, time_of = np.unique(uvdata.time_array, return_inverse=True)
-    channels, covered = np.arange(uvdata.Nfreqs), np.zeros(len(times), bool)
-    for index, time in enumerate(times):
-        rows = np.flatnonzero(time_of == index)
-        reach = np.maximum(table.durations, uvdata.integration_time[rows].max()) / 2 / 86400 + SAME_TIME
-        covered[index] = (np.abs(table.times - time) <= reach).any()
+    for time, covered in enumerate(table.covered):
+        rows = np.flatnonzero(time_of == time)
         for plane, polarization in enumerate(uvdata.polarization_array):
             one, other = (
                 table.at(time, channels, feed).T for feed in _CROSS_HANDS.get(polarization, (polarization,) * 2)
             )
-            product = one[first[rows]] * other[second[rows]].conj() * covered[index]
+            product = one[first[rows]] * other[second[rows]].conj() * covered
             with np.errstate(all="ignore"):  # flagged samples may hold anything
                 uvdata.data_array[rows, :, plane] /= np.where(product == 0, 1, product)
             uvdata.flag_array[rows, :, plane] |= (product == 0) | (polarization not in PARALLEL_HANDS)
@@ -43,9 +41,12 @@ def apply_gains(uvdata: Any, gains: Any) -> None:
                 autos = rows[first[rows] == second[rows]]
                 uvdata.data_array[autos, :, plane] = uvdata.data_array[autos, :, plane].real
     has_cross_hands = not set(uvdata.polarization_array) <= set(PARALLEL_HANDS)
-    warn(*check_application(covered, has_cross_hands, uvdata.vis_units, table.gain_scale))
-    if table.gain_scale:
-        uvdata.vis_units, uvdata.pol_convention = table.gain_scale, table.pol_convention
+    survive = not uvdata.flag_array[first != second].all() if (first != second).any() else not uvdata.flag_array.all()
+    warn(*check_coverage(table.covered, table.offsets, survive))
+    warn(*check_meaning(has_cross_hands, uvdata.vis_units, table.gain_scale))
+    uvdata.vis_units, uvdata.pol_convention = (
+        (table.gain_scale, table.pol_convention) if table.gain_scale else ("uncalib", None)
+    )
 
 
 def apply_to_file(path: Path, gains: Path, output: Path, overwrite: bool) -> float:
@@ -58,6 +59,5 @@ def apply_to_file(path: Path, gains: Path, output: Path, overwrite: bool) -> flo
     uvdata = read_whole(path)
     apply_gains(uvdata, gains)
     uvdata.history += f"\nCorrCal {corrcal.__version__} applied {gains}. The phase between feeds is not calibrated.\n"
-    with offline(), atomic_path(output) as temporary:
-        uvdata.write_uvh5(str(temporary), run_check=False, check_autos=False)
+    write_uvh5(uvdata, output)
     return float(uvdata.flag_array.mean())

@@ -9,8 +9,8 @@ import numpy as np
 import corrcal
 from corrcal.errors import InputError, warn
 from corrcal.fit.reference import choose_reference, fix_phases
-from corrcal.judge import concerns, sky
-from corrcal.judge.neighbours import across_band
+from corrcal.judge import antennas, concerns, error_bars, interference, sky
+from corrcal.judge.neighbours import against_neighbours
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions
 from corrcal.run.plan import Plan
@@ -20,13 +20,14 @@ from corrcal.support.workers import Failure
 def _judged(solutions: Solutions, excluded: list[int], n_groups: int) -> Solutions:
     reason = solutions.quality.reason.copy()
     reason[excluded] = Reason.EXCLUDED
-    return replace(solutions, quality=across_band(replace(solutions.quality, reason=reason), solutions.held, n_groups))
+    solutions = antennas.across_chunks(interference.across_chunks(solutions.with_reasons(reason)))
+    return error_bars.with_nonredundancy(against_neighbours(solutions, n_groups))
 
 
 def _referenced(solutions: Solutions, groups: Groups, asked: int | None) -> tuple[Solutions, int]:
     """With the free phases set and flagged gains at 1; and the reference antenna."""
     quality = solutions.quality
-    good, pinned = quality.reason == Reason.SOLVED, solutions.held | np.isfinite(quality.sky_correlation)
+    good, pinned = quality.reason == Reason.SOLVED, solutions.evidence.held | np.isfinite(quality.sky_correlation)
     reference = asked if asked is not None and good[asked].any() else choose_reference(groups, good)
     gains = np.empty_like(solutions.gains)
     for feed in range(gains.shape[3]):
@@ -47,12 +48,18 @@ def assemble(plan: Plan, solutions: Solutions, failures: Mapping[str, Failure], 
             error.add_note(failure.details)
         raise error
     solutions, reference = _referenced(solutions, groups, plan.reference)
-    warn(*concerns.about_the_reference(numbers, plan.reference, reference))
+    refutation = sky.refutation(solutions, len(groups.sizes))
+    given_in_jansky = bool(work.initial_gains and work.initial_gains.gain_scale == "Jy")
+    fixed = sky.scale_is_fixed(solutions, work.sky.knows_diffuse_power, given_in_jansky, refutation is not None)
+    solutions = error_bars.with_sky_errors(solutions, work.sky, len(groups.sizes), fixed)
+    in_jansky = bool(fixed[solutions.quality.solved].all())
     messages = [
+        *concerns.about_the_reference(numbers, plan.reference, reference),
         *concerns.about_failures(causes, len(plan.chunks)),
         *concerns.about_the_fit(solutions.quality),
         *(concerns.about_initial_gains(solutions) if work.initial_gains else ()),
-        *sky.about_the_match(solutions, len(groups.sizes)),
+        *([refutation] if refutation else ()),
+        *sky.about_what_is_free(solutions, in_jansky),
         *sky.about_the_pointing(solutions.quality, groups, work.sky.flux_error is not None),
     ]
     warn(*messages)
@@ -61,7 +68,8 @@ def assemble(plan: Plan, solutions: Solutions, failures: Mapping[str, Failure], 
         "version": corrcal.__version__,
         "reference_antenna": int(numbers[reference]),
         "heights": plan.heights,
-        "warnings": messages,
+        "in_jansky": in_jansky,
+        "warnings": [*plan.warnings, *messages],
         "failures": {key: failure._asdict() for key, failure in failures.items()},
     }
     return replace(solutions, quality=replace(solutions.quality, run=record))

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from corrcal.errors import InputError, warn
-from corrcal.io.gains import check_format, filled_uvcal, new_uvcal, write_uvcal
+from corrcal.io.gains import check_format, filled_uvcal, in_ascending_order, new_uvcal, write_uvcal
 from corrcal.io.observation import open_observation
 from corrcal.io.quality import companion_path, read_quality, write_quality
 from corrcal.model.quality import Quality
@@ -68,6 +68,8 @@ def calibrate_files(
                 if not failures:  # resuming would only say the same
                     shutil.rmtree(partial)
                 raise
+            if output.suffix == ".calfits":
+                metadata, solutions = in_ascending_order(metadata, solutions)
             write_quality(solutions.quality, companion_path(output))
             write_uvcal(filled_uvcal(metadata, solutions), output)
             if not failures:

@@ -27,7 +27,11 @@ class Options:
         SKY, "BEAM", "airy:METRES, gaussian:METRES or a beam file. Default: an Airy disc of the file's dish size."
     )
     catalog: Any = _option(SKY, "FILE", "Source catalogue. Without one, the phase slopes across the array stay free.")
+    catalog_as: Any = _option(
+        SKY, "KEY=VALUE,...", "What the catalogue does not say itself, such as ra=:hours,flux=S:mJy,frequency=151MHz."
+    )
     diffuse_map: Any = _option(SKY, "FILE", "HEALPix map that sets the diffuse power.")
+    map_as: Any = _option(SKY, "KEY=VALUE,...", "The same for the map, such as frame=galactic,frequency=151MHz.")
     diffuse_spectrum: Any = _option(
         SKY, "FILE", "Table of ell and C_ell in K², in place of a map or the default spectrum."
     )
@@ -94,6 +98,9 @@ class Options:
                 raise InputError(f"{flag(item.name)} must be one of {item.metadata['metavar']}, not {value!r}")
         if self.diffuse_map is not None and self.diffuse_spectrum is not None:
             raise InputError("give --diffuse-map or --diffuse-spectrum, not both")
+        for statement, subject in (("catalog_as", "catalog"), ("map_as", "diffuse_map")):
+            if getattr(self, statement) and getattr(self, subject) is None:
+                raise InputError(f"{flag(statement)} describes a file: give {flag(subject)}")
         if self.flux_error is not None and self.catalog is None and self.diffuse_map is None:
             raise InputError("--flux-error needs fluxes to trust: give --catalog")
         if self.flux_error is not None and (self.flux_error > 5 or math.isinf(self.flux_error)):
@@ -123,6 +130,8 @@ def _plain(value: Any) -> Any:
         return value.tolist()
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     return str(value) if isinstance(value, Path | range | slice) else f"<{type(value).__name__}>"

@@ -6,12 +6,16 @@ from itertools import pairwise
 import numpy as np
 
 from corrcal.errors import InputError, warn
+from corrcal.io.angular_spectra import load_spectrum
 from corrcal.io.beams import load_beams
-from corrcal.io.catalogs import load_catalog
+from corrcal.io.catalogs import read_catalog
 from corrcal.io.flags import ExternalFlags
-from corrcal.io.gains import FEED_SHARE, GainTable
-from corrcal.io.maps import load_map, load_spectrum
+from corrcal.io.gain_tables import GainTable
+from corrcal.io.gains import FEED_SHARE
+from corrcal.io.maps import read_map
 from corrcal.io.observation import Observation
+from corrcal.io.statements import Notes
+from corrcal.io.visibilities import read_block
 from corrcal.judge import setting
 from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
 from corrcal.model.field import SkyModel
@@ -35,6 +39,8 @@ class Plan:
     reference: int | None
     pol_convention: str
     heights: str  # "absorb" or "keep"
+    understood: dict[str, list[str]]  # how each file of the sky was read
+    warnings: list[str]
 
 
 def _groups(observation: Observation, options: Options, excluded: list[int]) -> Groups:
@@ -48,16 +54,32 @@ def _groups(observation: Observation, options: Options, excluded: list[int]) -> 
     return groups.select(within & (groups.sizes >= options.min_group_size))
 
 
-def _sky(options: Options, frequency: float, pol_convention: str) -> SkyModel:
+def _sky(
+    options: Options, observation: Observation, time: int, pol_convention: str
+) -> tuple[SkyModel, dict[str, Notes]]:
+    """The model, and how each of its files was understood."""
+    frequency, catalog, notes = float(np.median(observation.frequencies)), EMPTY_CATALOG, {}
     diffuse: DiffuseMap | AngularSpectrum = DEFAULT_SPECTRUM
+    if options.catalog is not None:
+        zenith = observation.horizon(time).directions(np.eye(3))[:, 2]
+        catalog, notes["Catalogue"] = read_catalog(options.catalog, frequency, options.catalog_as, zenith)
     if options.diffuse_map is not None:
-        diffuse = load_map(options.diffuse_map, frequency)
+        diffuse, notes["Map"] = read_map(options.diffuse_map, frequency, options.map_as)
     elif options.diffuse_spectrum is not None:
         diffuse = load_spectrum(options.diffuse_spectrum, frequency)
-    catalog = EMPTY_CATALOG if options.catalog is None else load_catalog(options.catalog, frequency)
-    return SkyModel(
-        catalog, diffuse, options.n_sources, options.n_modes, options.flux_error, FEED_SHARE[pol_convention]
-    )
+    share = FEED_SHARE[pol_convention]
+    return SkyModel(catalog, diffuse, options.n_sources, options.n_modes, options.flux_error, share), notes
+
+
+def _look_for_overlaps(source: Source, selection: Selection) -> None:
+    """Reading refuses files that contradict each other: meet that now, at the first time of each set of files."""
+    observation = source.observation
+    sets = {tuple(sorted({one.part for one in observation.segments[time]})): time for time in selection.times[::-1]}
+    for parts, time in sets.items():
+        held = np.sum([observation.parts[part].channels[selection.channels] >= 0 for part in parts], axis=0)
+        if len(shared := selection.channels[held > 1]):
+            for polarization in selection.polarizations:
+                read_block(observation, source.groups, time, shared[len(shared) // 2 :][:4], polarization)
 
 
 def _chunks(selection: Selection, n_baselines: int, most: int | None) -> list[Chunk]:
@@ -74,8 +96,8 @@ def _on_best_plane(positions: np.ndarray) -> np.ndarray:
 def _initial_gains(source: object, observation: Observation, polarizations: list[int]) -> GainTable | None:
     if source is None:
         return None
-    table = GainTable(source, observation.numbers, observation.names, observation.frequencies)
-    if not set(polarizations) & set(table.polarizations):
+    table = GainTable(source, observation.axes)
+    if not table.planes.keys() & polarizations:
         raise InputError("the initial gains are for other polarisations than the data")
     return table
 
@@ -93,26 +115,36 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     has_autos = bool(observation.measured.diagonal().any())
     setting.check_noise(options.noise, has_autos, len(observation.times), len(observation.frequencies))
     groups, was_cut = _groups(observation, options, excluded), options.min_baseline or options.max_baseline or excluded
-    warn(*setting.check_redundancy(groups, options.catalog is not None, bool(was_cut)))
+    messages = setting.check_redundancy(groups, options.catalog is not None, bool(was_cut))
 
     convention, heights = options.pol_convention or observation.pol_convention or "sum", options.heights
     if heights == "auto":  # HERA's analysis averages redundant baselines as they are, with no w-term
         heights = "absorb" if observation.telescope.name.strip().upper() == "HERA" else "keep"
     frequencies = observation.frequencies[channels]
-    flags = None if options.flags is None else ExternalFlags(options.flags, observation, times, channels)
+    flags = None if options.flags is None else ExternalFlags(options.flags, observation.axes, times, channels)
+    sky, notes = _sky(options, observation, times[0], convention)
     work = Work(
         # Without the telescope, a worker that reads uvh5 need not import pyuvdata.
         source=Source(replace(observation, telescope=None), groups, flags, options.noise),
         selection=selection,
         initial_gains=_initial_gains(options.initial_gains, observation, polarizations),
-        beams=load_beams(
-            options.beam, observation.dish_diameter, frequencies, polarizations, observation.x_orientation
-        ),
-        sky=_sky(options, float(np.median(observation.frequencies)), convention),
+        beams=load_beams(options.beam, observation.dish_diameter, frequencies, polarizations, observation.feed_angle),
+        sky=sky,
         phased_positions=_on_best_plane(observation.positions) if heights == "absorb" else observation.positions,
         antenna_threshold=options.antenna_threshold,
         max_evaluations=options.max_evaluations,
     )
-    warn(*setting.check_sky(work.sky.catalog, [observation.horizon(time) for time in times]))
-    chunks = _chunks(selection, len(groups.ant1), options.chunk_channels)
-    return Plan(observation, work, chunks, excluded, reference[0] if reference else None, convention, heights)
+    _look_for_overlaps(work.source, selection)
+    horizons = [observation.horizon(time) for time in times]
+    messages += [message for one in notes.values() for message in one.warnings]
+    messages += setting.check_sky(sky.catalog, horizons)
+    if isinstance(sky.diffuse, DiffuseMap):
+        messages += setting.check_map(sky.diffuse, work.beams[0], horizons, float(np.median(frequencies)))
+    warn(*messages)
+    chunks, understood = (
+        _chunks(selection, len(groups.ant1), options.chunk_channels),
+        {key: one.understood for key, one in notes.items()},
+    )
+    return Plan(
+        observation, work, chunks, excluded, next(iter(reference), None), convention, heights, understood, messages
+    )

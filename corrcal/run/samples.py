@@ -61,5 +61,4 @@ def read_samples(source: Source, time: int, channels: np.ndarray, polarization: 
         level, from_differences = noise_level(source.noise, block.autos, measured, block.nsample)
     variance = radiometer_variance(level, groups.ant1, groups.ant2, n_independent)
     block.vis[np.isinf(variance)] = 0
-    none = np.zeros(len(channels), int)
-    return Samples(block.vis, variance, level, from_differences, none > 0, none)
+    return Samples(block.vis, variance, level, from_differences, np.zeros(len(channels), int))

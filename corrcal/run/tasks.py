@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from corrcal.io.checkpoint import from_arrays, to_arrays
-from corrcal.model.quality import PER_GAIN, PER_SOLVE, Reason, Solutions, empty_solutions
+from corrcal.model.quality import Reason, Solutions, empty_solutions
 from corrcal.run.chunk import Chunk, Work, solve_chunk
 from corrcal.support.store import Store
 from corrcal.support.workers import Execution, Failure, run_tasks
@@ -12,14 +12,10 @@ _OVERHEAD = 2000  # baselines that cost as much as the fixed work of a solve
 _SMALL_JOB = 2_000_000  # samples that one process solves in less time than others take to start
 
 
-def _paste(whole: Solutions, number: int, chunk: Chunk, piece: Solutions) -> None:
-    where, n_feeds = (slice(chunk.start, chunk.stop), slice(chunk.time, chunk.time + 1)), len(piece.matches)
-    whole.gains[:, *where], whole.held[where] = piece.gains, piece.held
-    whole.matches[number * n_feeds : (number + 1) * n_feeds] = piece.matches
-    for name in PER_GAIN:
-        getattr(whole.quality, name)[:, *where] = getattr(piece.quality, name)
-    for name in PER_SOLVE:
-        getattr(whole.quality, name)[where] = getattr(piece.quality, name)
+def _paste(whole: Solutions, chunk: Chunk, piece: Solutions) -> None:
+    where = slice(chunk.start, chunk.stop), slice(chunk.time, chunk.time + 1)
+    for (array, axis), (part, _) in zip(whole.arrays().values(), piece.arrays().values(), strict=True):
+        array[*[slice(None)] * axis, *where] = part
 
 
 def _workers_worth_starting(work: Work, tasks: Mapping[str, Chunk]) -> int | None:
@@ -32,12 +28,14 @@ def solve_chunks(
 ) -> tuple[Solutions, dict[str, Failure]]:
     """All the chunks, and those that failed. What `store` holds is not solved again, and what is solved goes there."""
     observation, tasks, failures = work.source.observation, {}, {}
-    n_feeds, numbers = len(work.selection.polarizations), {chunk.key: number for number, chunk in enumerate(chunks)}
-    whole = empty_solutions(*work.selection.axes(observation), n_starts=len(chunks) * n_feeds)
-    for number, chunk in enumerate(chunks):
+    whole = empty_solutions(*work.selection.axes(observation))
+    for chunk in chunks:
         if store is not None and chunk.key in store:
-            empty = empty_solutions(*chunk.of(work.selection).axes(observation), n_starts=n_feeds)
-            _paste(whole, number, chunk, from_arrays(store[chunk.key], empty))
+            _paste(
+                whole,
+                chunk,
+                from_arrays(store[chunk.key], empty_solutions(*chunk.of(work.selection).axes(observation))),
+            )
         else:
             tasks[chunk.key] = chunk
 
@@ -51,6 +49,6 @@ def solve_chunks(
         else:
             if store is not None:
                 store[key] = to_arrays(result)
-            _paste(whole, numbers[key], chunk, result)
+            _paste(whole, chunk, result)
         execution.progress(n_stored + done, len(chunks))
     return whole, failures

@@ -21,6 +21,7 @@ Progress = Callable[[int, int], None]  # called with the tasks done and their to
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 _QUEUED = 256  # tasks handed to a scheduler at once, or four for each of its threads if that is more
+_PACKAGES = "corrcal", "corrcal_validation", "corrcal_experiments"
 _context: Any = None  # in a local worker
 
 
@@ -132,6 +133,33 @@ def _on_local_workers(
             pool.shutdown(kill_workers=True)
 
 
+def _version_reader() -> Callable[[], str]:
+    """A nested function travels as code, so it runs on a worker whatever CorrCal that has."""
+
+    def version() -> str:
+        import hashlib
+        from importlib.util import find_spec
+        from pathlib import Path
+
+        if not (found := [spec.origin for name in _PACKAGES if (spec := find_spec(name)) and spec.origin]):
+            return "none"
+        digest = hashlib.sha256()
+        for path in (path for origin in found for path in sorted(Path(origin).parent.rglob("*.py"))):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+        return f"{__import__('corrcal').__version__} (code {digest.hexdigest()[:8]})"
+
+    return version
+
+
+def _check_versions(versions: Mapping[str, str], own: str) -> None:
+    for worker, version in versions.items():
+        if version != own:
+            raise InputError(
+                f"the worker at {worker} has CorrCal version {version}, and this is {own}: install the same on all, "
+                "and restart the workers"
+            )
+
+
 def _on_cluster(function: Function, context: Any, tasks: Mapping[str, Any], address: str) -> Iterator[tuple[str, Any]]:
     from distributed import Client, KilledWorker, as_completed
 
@@ -140,6 +168,17 @@ def _on_cluster(function: Function, context: Any, tasks: Mapping[str, Any], addr
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a dask scheduler at {address}: start one with `dask scheduler`") from error
     with client:
+        version, checked = _version_reader(), set[str]()
+        own = version()
+
+        def check_workers() -> None:
+            """Workers may join at any time, so no result is taken before they are known."""
+            if new := client.nthreads().keys() - checked:
+                found = client.run(version, workers=list(new), on_error="ignore")
+                _check_versions(found, own)
+                checked.update(found)
+
+        check_workers()
         threads = sum(client.nthreads().values())
         if not threads:
             warnings.warn(
@@ -159,6 +198,7 @@ def _on_cluster(function: Function, context: Any, tasks: Mapping[str, Any], addr
 
         submit(max(_QUEUED, 4 * threads))
         for future in running:
+            check_workers()
             try:
                 result = future.result()
             except KilledWorker:

@@ -53,7 +53,7 @@ def each_integration(solver: Solver, uvdata: Any, catalog: Any, beam: Any) -> An
     observation = open_observation([uvdata])
     groups, frequencies, feeds = find_groups(observation.positions), observation.frequencies, observation.polarizations
     sources = load_catalog(catalog, float(np.median(frequencies)))
-    beams = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.x_orientation)
+    beams = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.feed_angle)
     uvcal = new_uvcal(observation, np.arange(len(observation.times)), np.arange(len(frequencies)), feeds, "sum")
     shape = len(observation.numbers), len(frequencies), len(observation.times), len(feeds)
     uvcal.gain_array, uvcal.flag_array = np.ones(shape, complex), np.ones(shape, bool)

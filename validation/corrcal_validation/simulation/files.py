@@ -7,8 +7,8 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.gains import new_uvcal, write_uvcal
 from corrcal.io.observation import open_observation
-from corrcal.io.offline import offline
-from corrcal.support.atomic import atomic_path, check_writable, write_text
+from corrcal.io.visibility_files import ascii_only, write_uvh5
+from corrcal.support.atomic import check_writable, write_text
 from corrcal_validation import hera_extra
 from corrcal_validation.simulation import hera_simulation
 from corrcal_validation.simulation.description import Simulation
@@ -33,9 +33,8 @@ def write_simulation(simulation: Simulation, output: Path, overwrite: bool) -> l
     truth.gain_array = np.repeat(gains[np.argsort(scene.layout.numbers), :, None], uvdata.Ntimes, axis=2)
     truth.flag_array = np.zeros(truth.gain_array.shape, bool)
     settings = simulation.but(layout=Path(simulation.layout).name).model_dump_json()
-    uvdata.history = truth.history = f"Simulated by corrcal-experiments with hera_sim: {settings}.\n"
-    with offline(), atomic_path(output) as temporary:
-        uvdata.write_uvh5(str(temporary), run_check=False)
+    uvdata.history = truth.history = ascii_only(f"Simulated by corrcal-experiments with hera_sim: {settings}.\n")
+    write_uvh5(uvdata, output)
     write_uvcal(truth, paths[1])
     write_text(paths[2], catalog_text(catalog))
     return paths

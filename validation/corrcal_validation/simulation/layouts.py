@@ -7,12 +7,21 @@ from pathlib import Path
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.columns import Table
 from corrcal.io.tables import read_table
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.description import HERA_SPACING
 
 _MAX_ANTENNAS = 4096
-_AXES = "east|e|x|easting", "north|n|y|northing", "up|u|z|height"
+_HEIGHT = "up|u|z|height|alt|altitude|elevation"
+_AXES = {
+    "local": ("east|e|easting", "north|n|northing", _HEIGHT),
+    "earth": tuple(f"(ecef|itrf){axis}|{axis}(ecef|itrf)" for axis in "xyz"),
+    "geodetic": ("lon|long|longitude", "lat|latitude", _HEIGHT),
+    "unnamed": ("x", "y", _HEIGHT),
+}
+_EARTH, _FAR = 6.3e6, 5e4  # metres: less than its radius, and more than any array's size
+_STEEPEST = 0.08  # no site slopes so much, while the Earth's axes do anywhere short of the poles
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,26 +67,61 @@ def load_layout(spec: str, spacing: float = HERA_SPACING) -> Layout:
 
 def _hera350() -> Layout:
     """The surveyed positions that pyuvdata ships."""
-    from pyuvdata import data, utils
+    from pyuvdata import data
 
-    table, location = (
-        np.genfromtxt(
-            Path(data.DATA_PATH, "hera_ant_pos.csv"), delimiter=",", names=True, dtype=None, encoding="utf-8"
-        ),
-        site.location(),
-    )
-    centre = np.array([axis.to_value("m") for axis in location.geocentric])
-    positions = utils.ENU_from_ECEF(np.transpose([table[axis] for axis in "xyz"]) + centre, center_loc=location)
-    return Layout(positions, table["number"], table["name"].tolist())
+    path = Path(data.DATA_PATH, "hera_ant_pos.csv")
+    table = np.genfromtxt(path, delimiter=",", names=True, dtype=None, encoding="utf-8")
+    return Layout(_from_earth(np.transpose([table[axis] for axis in "xyz"])), table["number"], table["name"].tolist())
+
+
+def _from_earth(places: np.ndarray) -> np.ndarray:
+    """East, north and up from the Earth's axes, about its centre or about the simulated site."""
+    from astropy.coordinates import EarthLocation
+    from pyuvdata import utils
+
+    if np.linalg.norm(places, axis=1).min() < _EARTH:
+        return utils.ENU_from_ECEF(
+            places + [axis.to_value("m") for axis in site.location().geocentric], center_loc=site.location()
+        )
+    return utils.ENU_from_ECEF(places, center_loc=EarthLocation.from_geocentric(*places.mean(axis=0), unit="m"))
+
+
+def _positions(table: Table) -> np.ndarray:
+    from astropy.coordinates import EarthLocation
+
+    for kind, axes in _AXES.items():
+        if (first := table.find(axes[0])) and (second := table.find(axes[1])):
+            unit, third = "deg" if kind == "geodetic" else "m", table.find(axes[2])
+            values = np.transpose(
+                [first.converted(unit), second.converted(unit), third.converted("m") if third else np.zeros(len(table))]
+            )
+            break
+    else:
+        raise InputError("found no columns for east and north")
+    if not np.isfinite(values).all():
+        return values
+    if kind == "geodetic":
+        return _from_earth(
+            np.transpose([axis.to_value("m") for axis in EarthLocation.from_geodetic(*values.T).geocentric])
+        )
+    if kind == "earth" or (kind == "unnamed" and abs(values[0, 2]) > _FAR and np.linalg.norm(values[0]) > _EARTH):
+        values = _from_earth(values)
+    if kind in ("unnamed", "earth") and values[:, 2].std() > _STEEPEST * np.linalg.norm(values[:, :2].std(axis=0)):
+        raise InputError(
+            "its x, y and z do not lie level, so they may be along the Earth's axes: give those about the Earth's "
+            "centre, or name the columns east, north and up, or ecef_x, ecef_y and ecef_z if they are about HERA's site"
+        )
+    return values - values.mean(axis=0) * (np.abs(values).max() > _FAR)  # a map grid's origin is far away
 
 
 def _read(path: str) -> Layout:
-    def is_header(names: list[str]) -> bool:
-        return all(any(re.fullmatch(axis, name) for name in names) for axis in _AXES[:2])
-
-    table = read_table(path, "layout", is_header, "east and north")
-    n = len(table.require(_AXES[0], "east").values)
-    positions = np.transpose([column.converted("m") if (column := table.find(axis)) else np.zeros(n) for axis in _AXES])
+    table = read_table(
+        path, "layout", tuple("|".join(axes[i] for axes in _AXES.values()) for i in (0, 1)), "east and north"
+    )
+    try:
+        n, positions = len(table), _positions(table)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     numbers = column.numbers() if (column := table.find("number|antenna|ant|id")) else np.arange(n)
     usable = np.isfinite(positions).all(axis=1) & (numbers >= 0) & (numbers % 1 == 0)
     if not usable.all():

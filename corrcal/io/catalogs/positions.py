@@ -1,0 +1,163 @@
+"""Where a table's sources are."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.io.columns import Column, Table, name_and_unit
+from corrcal.io.frames import equatorial_frame, frame_named, to_icrs
+from corrcal.io.statements import Notes
+
+_TAIL = (
+    r"(?:deg|str)?(?P<frame>(?:icrs|fk[45])?(?:[jb]?(?:19|20)\d\d(?:\.\d+)?)?)(?:deg|degcont|hmscont|dmscont|[hd]ms)?"
+)
+# Patterns for the longitude and the latitude, and the frame if they imply one; in order of preference.
+_PAIRS = (
+    (rf"(?:ra|rightascension){_TAIL}", rf"(?:dec?|decl|declination){_TAIL}", ""),
+    (r"(?:alpha)(?P<frame>[jb]\d{4})", r"(?:delta)(?P<frame>[jb]\d{4})", ""),
+    (
+        r"glon|gall|lgal|lgalactic|galacticl(on(gitude)?)?",
+        r"glat|galb|bgal|bgalactic|galactic(b|lat(itude)?)",
+        "galactic",
+    ),
+    (r"elon|ecllon", r"elat|ecllat", "ecliptic"),
+    ("l", "b", "galactic"),
+)
+_UCDS = r"(?i)pos[._]eq[._]ra(;meta.main|_main)?", r"(?i)pos[._]eq[._]dec(;meta.main|_main)?"
+_PARTS = ("rah", "ram", "ras"), ("dec?d", "dec?m", "dec?s")  # of a position in the tables of journals
+_SEXAGESIMAL = re.compile(
+    r"([+-]?) ?(\d+)(?:[:hd° ]+|\.(?=\d+\.))(\d+(?:\.\d*(?=[m'′’]?$))??)(?:[:m'′’ .]+(\d+\.?\d*))?[ms\"'′″”]*"
+)
+_ELONGATED = 2.5  # a round field with its RA in hours spans 15 times more in declination; the whole sky, 5 times
+
+
+def _plain(label: str) -> str:
+    return re.sub(r"\W|_", "", label.lower())
+
+
+def names_a_position(labels: list[str]) -> bool:
+    names = {form for label in labels for form in (name_and_unit(label)[0], _plain(label))}
+    pairs = [*(pair[:2] for pair in _PAIRS), (_PARTS[0][0], _PARTS[1][0])]
+    return any(all(any(re.fullmatch(pattern, name) for name in names) for pattern in pair) for pair in pairs)
+
+
+def _joined(table: Table) -> tuple[Column, Column] | None:
+    """Sexagesimal text from separate columns of hours or degrees, minutes and seconds."""
+    joined = []
+    for name, patterns in zip(("ra", "dec"), _PARTS, strict=True):
+        parts = [one for pattern in patterns for one in table.columns if re.fullmatch(pattern, _plain(one.label))]
+        if len(parts) < 2:
+            return None
+        whole, *rest = (one.numbers() for one in parts)
+        sign = name == "dec" and (table.labelled("DE-") or table.find("dec?sign"))
+        south = np.signbit(whole) | np.char.startswith((sign or parts[0]).values.astype(str), "-")
+        value = np.where(south, -1, 1) * (np.abs(whole) + sum(one / 60**power for power, one in enumerate(rest, 1)))
+        label = " ".join(one.label for one in parts)
+        joined.append(Column(label, name, "hourangle" if name == "ra" else "deg", value))
+    return joined[0], joined[1]
+
+
+def _best(table: Table, pattern: str) -> Column | None:
+    """J2000 before other equinoxes, and decimals before sexagesimal text."""
+    table.find(pattern)  # refuses two that disagree
+    ranked = sorted(
+        table.matching(pattern),
+        key=lambda one: (not re.search("2000|icrs", one.name), not np.isfinite(one.numbers()).any()),
+    )
+    return next(iter(ranked), None)
+
+
+def find_positions(table: Table) -> tuple[Column, Column] | None:
+    """The columns of longitude and latitude, each with the frame that its name gives."""
+    if joined := _joined(table):
+        return joined
+    for *patterns, frame in _PAIRS:
+        longitude, latitude = (_best(table, pattern) for pattern in patterns)
+        if longitude and latitude:
+            named = [re.fullmatch(*one) for one in zip(patterns, (longitude.name, latitude.name), strict=True)]
+            frames = [frame or (match and match["frame"]) or "" for match in named]
+            return replace(longitude, frame=frames[0] or longitude.frame), replace(latitude, frame=frames[1])
+    tagged = [next((one for one in table.columns if re.fullmatch(ucd, one.ucd)), None) for ucd in _UCDS]
+    return (tagged[0], tagged[1]) if tagged[0] and tagged[1] else None
+
+
+def stated_column(table: Table, answer: str | None, found: Column | None) -> Column | None:
+    """The user's answer is COLUMN, COLUMN:UNIT, or :UNIT for the column that was `found`."""
+    if not answer:
+        return found
+    label, _, unit = answer.partition(":")
+    if not (column := table.labelled(label) if label else found):
+        labels = ", ".join(one.label for one in table.columns[:12])
+        raise InputError(f"--catalog-as names the column '{label}', which is not among: {labels}")
+    return replace(column, unit=unit or column.unit)
+
+
+def _degrees(column: Column, is_ra: bool) -> tuple[np.ndarray, str]:
+    """The angles, and how they were read."""
+    decimal, as_text = np.isfinite(column.numbers()), re.fullmatch(r"[hd]+:?m+:?s+[.s]*", column.unit.lower())
+    degrees = column.converted("deg") if decimal.any() and not as_text else np.full(len(decimal), np.nan)
+    how, in_hours = column.unit or "degrees, assumed", is_ra and not column.unit.lower().startswith(("d:", "dm", "dd"))
+    for row in np.flatnonzero(~decimal):
+        text = str(column.values[row]).strip()
+        if match := _SEXAGESIMAL.fullmatch(text):
+            whole, minutes, seconds = (float(part or 0) for part in match.groups()[1:])
+            hours = in_hours and not re.search("[d°]", text)
+            if hours and whole >= 24:
+                raise InputError(
+                    f"column '{column.label}' holds {text}, which is not in hours: pass --catalog-as ra=:dms"
+                )
+            if minutes < 60 and seconds <= 60:
+                degrees[row] = (
+                    (-1 if match[1] == "-" else 1) * (whole + minutes / 60 + seconds / 3600) * (15 if hours else 1)
+                )
+                how = "sexagesimal hours" if hours else "sexagesimal degrees"
+        elif match := re.fullmatch(r"([-+\d.eE]+) ?(deg|°|rad)", text):
+            degrees[row] = float(match[1]) * (np.degrees(1) if match[2] == "rad" else 1)
+    return degrees, how
+
+
+def _doubt_degrees(ra: np.ndarray, dec: np.ndarray, label: str, zenith: np.ndarray | None) -> list[str]:
+    """Numbers without a unit that could be hours or radians pass only if degrees put them nearest the field."""
+    readings = {"hours": (15 * ra, dec)} if np.abs(ra).max() <= 24 else {}
+    if np.abs(ra).max() <= 2 * np.pi and np.abs(dec).max() <= np.pi / 2:
+        readings = {"radians": (np.degrees(ra), np.degrees(dec)), **readings}
+    if not readings:
+        return []
+    doubt = f"column '{label}' has no unit and may be in {' or '.join(readings)}"
+    remedy = (
+        "name the unit in the header, as in 'RA [deg]', or pass --catalog-as ra=:deg, ra=:hours or ra=:rad,dec=:rad"
+    )
+    if zenith is not None and np.ptp(dec) <= _ELONGATED * np.ptp(ra):
+        nearness = [np.median(to_icrs(*one, "icrs") @ zenith) for one in [(ra, dec), *readings.values()]]
+        if np.argmax(nearness) == 0 and nearness[0] > np.cos(np.radians(30)):
+            return [f"{doubt}, but was read in degrees, which puts its sources in the field: {remedy}"]
+    raise InputError(f"{doubt}: {remedy}")
+
+
+def read_positions(table: Table, stated: Mapping[str, str], zenith: np.ndarray | None) -> tuple[np.ndarray, Notes]:
+    """ICRS unit vectors, NaN where a row has none. `zenith` is the observation's."""
+    found = find_positions(table) or (None, None)
+    first, second = (stated_column(table, stated.get(key), one) for key, one in zip(("ra", "dec"), found, strict=True))
+    if not (first and second):
+        labels = ", ".join(one.label for one in table.columns[:12])
+        raise InputError(f"found no columns for the position among: {labels}. Pass --catalog-as ra=COLUMN,dec=COLUMN")
+    (longitude, how), (latitude, how_too) = (
+        _degrees(first, first.frame not in ("galactic", "ecliptic")),
+        _degrees(second, False),
+    )
+    longitude[np.abs(longitude) > 360] = latitude[np.abs(latitude) > 90] = np.nan
+    in_words = re.search(r"\b[BJ](19|20)\d\d\b", first.description) or re.search(r"\bB1950\b", table.remarks)
+    words = stated.get("frame") or first.frame or second.frame
+    frame = frame_named(words) if words else equatorial_frame(table.header) or (in_words and frame_named(in_words[0]))
+    good, warnings = np.isfinite(longitude + latitude), []
+    if how.endswith("assumed") and good.any():
+        warnings = _doubt_degrees(longitude[good], latitude[good], first.label, zenith)
+    if "rad" in first.unit and how_too.endswith("assumed") and np.nanmax(np.abs(latitude)) <= np.pi / 2:
+        raise InputError(
+            f"column '{second.label}' has no unit and may be in radians: pass --catalog-as dec=:rad or dec=:deg"
+        )
+    line = f"Position: '{first.label}' ({how}) and '{second.label}' ({how_too}), in {frame or 'J2000, assumed'}"
+    return to_icrs(longitude, latitude, frame or "icrs"), Notes([line], warnings)

@@ -1,0 +1,66 @@
+"""Looking up a gain file's values for some visibilities."""
+
+from typing import Any
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.io.gains import WIDTH_KEYWORD, read_uvcal
+from corrcal.io.labels import PARALLEL_HANDS, SAME_TIME, Antennas, Axes, covering, feed_angle, same_feed
+from corrcal.io.offline import offline
+
+
+def _time_spans(cal: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and half-lengths, in days."""
+    if cal.time_range is not None:
+        return cal.time_range.mean(axis=1), np.ptp(cal.time_range, axis=1) / 2
+    return cal.time_array, np.broadcast_to(cal.integration_time / 86400 / 2, cal.time_array.shape)
+
+
+def _channel_spans(cal: Any) -> tuple[np.ndarray, np.ndarray]:
+    if cal.wide_band:
+        return cal.freq_range.mean(axis=1), np.ptp(cal.freq_range, axis=1) / 2
+    widths = (cal.extra_keywords or {}).get(WIDTH_KEYWORD, np.abs(cal.channel_width))
+    return cal.freq_array, 0.501 * np.broadcast_to(widths, cal.freq_array.shape)
+
+
+class GainTable:
+    """The gains of a UVCal on the `axes` of some data. Zero stands for one that is flagged or absent."""
+
+    def __init__(self, source: Any, axes: Axes) -> None:
+        cal = read_uvcal(source)
+        if cal.cal_type == "delay":
+            cal, frequencies = cal.copy(), np.sort(axes.frequencies)
+            with offline():
+                cal.convert_to_gain(freq_array=frequencies, channel_width=np.full(len(frequencies), 1.0))
+        self.pol_convention, self.gain_scale = cal.pol_convention, cal.gain_scale
+        theirs = {
+            one: same_feed(one, axes.feed_angle, feed_angle(cal.telescope), "the gains") for one in PARALLEL_HANDS
+        }
+        self.planes = {ours: list(cal.jones_array).index(one) for ours, one in theirs.items() if one in cal.jones_array}
+
+        centres, reach = _time_spans(cal)
+        found = covering(centres, reach + SAME_TIME, axes.times, axes.durations / 86400 / 2 + SAME_TIME)
+        self.covered = found >= 0  # of the data's times; the others take the nearest gains
+        self._times = [
+            (np.abs(centres - time) - reach).argmin() if i < 0 else i for i, time in zip(found, axes.times, strict=True)
+        ]
+        self._rows = axes.antennas.rows_in(Antennas.of(cal.telescope, cal.ant_array))
+        centres, reach = _channel_spans(cal)
+        self._channels = covering(centres, reach, axes.frequencies)
+        for what, index in (("antennas", self._rows), ("frequencies", self._channels)):
+            if (index < 0).all():
+                raise InputError(f"the gains and the data have no {what} in common")
+        # How far each of the data's channels is from the centre of its gain's, in that one's width.
+        self.offsets = np.abs(centres[self._channels] - axes.frequencies) / (2 * reach[self._channels])
+        self.offsets *= (self._channels >= 0) & (not cal.wide_band)
+        usable = ~cal.flag_array & np.isfinite(cal.gain_array) & (cal.gain_array != 0)
+        self._gains = np.where(usable, cal.gain_array, 1) ** (1 if cal.gain_convention == "divide" else -1)
+        self._gains[~usable] = 0
+
+    def at(self, time: int, channels: np.ndarray, polarization: int) -> np.ndarray:
+        """(N_freq, N_ant) for the data's time and channels of these indices."""
+        if polarization not in self.planes:
+            return np.zeros((len(channels), len(self._rows)), complex)
+        plane, columns = self._gains[:, :, self._times[time], self.planes[polarization]], self._channels[channels]
+        return np.ascontiguousarray(plane[np.ix_(self._rows, columns)].T * np.outer(columns >= 0, self._rows >= 0))

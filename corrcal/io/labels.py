@@ -1,0 +1,100 @@
+"""Matching one file's feeds, channels, times and antennas with another's, by what they are and not by their place."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from corrcal.errors import InputError
+
+PARALLEL_HANDS = (-5, -6, -1, -2)
+SAME_TIME = 1e-3 / 86400  # days
+SAME_FREQUENCY = 1.0  # Hz
+_SAME_ANGLE = np.radians(10)  # feeds are set to a degree or two, and the other feed is 90° away
+_SAME_PLACE = 0.5  # metres: less than any two antennas are apart
+_OTHER_FEED = {-5: -6, -6: -5, -7: -8, -8: -7}
+
+
+def nearest(grid: np.ndarray, wanted: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:
+    """The index in `grid` of the value closest to each of `wanted`, or -1 if none is within `tolerance`."""
+    order = np.argsort(grid, kind="stable")
+    index = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, wanted)]
+    return np.where(np.abs(grid[index] - wanted) <= tolerance, index, -1)
+
+
+def covering(centres: np.ndarray, reach: np.ndarray, wanted: np.ndarray, slack: float | np.ndarray = 0.0) -> np.ndarray:
+    """The span (a channel, or a range of times) that holds each of `wanted`, or else is within `slack`; or -1."""
+    found = np.full(len(wanted), -1)
+    for place, (value, extra) in enumerate(np.broadcast(wanted, slack)):
+        distance = np.abs(centres - value)
+        for inside in (distance <= reach, distance <= extra):
+            if inside.any():
+                found[place] = np.where(inside, distance, np.inf).argmin()
+                break
+    return found
+
+
+def feed_angle(owner: Any) -> float | None:
+    """Radians from north to the x feeds of a telescope or a beam, if it says."""
+    if getattr(owner, "feed_array", None) is None or getattr(owner, "feed_angle", None) is None:
+        return None
+    feeds, angles = np.char.lower(np.asarray(owner.feed_array, str)), np.asarray(owner.feed_angle, float)
+    linear = np.isin(feeds, ["x", "y"])
+    return (
+        float(np.angle(np.exp(2j * (angles + np.pi / 2 * (feeds == "y"))[linear]).sum()) / 2) if linear.any() else None
+    )
+
+
+def same_feed(polarization: int, angle: float | None, other_angle: float | None, other: str) -> int:
+    """What the `other` file calls this polarisation. Where either gives no direction, the names decide."""
+    if angle is None or other_angle is None or polarization not in _OTHER_FEED:
+        return polarization
+    apart = abs(np.angle(np.exp(2j * (angle - other_angle)))) / 2
+    if _SAME_ANGLE < apart < np.pi / 2 - _SAME_ANGLE:
+        raise InputError(f"the feeds of {other} are turned by {np.degrees(apart):.0f} degrees from the data's")
+    return polarization if apart <= _SAME_ANGLE else _OTHER_FEED[polarization]
+
+
+class Antennas(NamedTuple):
+    numbers: np.ndarray
+    names: Sequence[str] | None
+    places: np.ndarray | None  # (N, 3) from the Earth's centre
+
+    @classmethod
+    def of(cls, telescope: Any, numbers: np.ndarray | None = None) -> "Antennas":
+        """A pyuvdata telescope's, or those of them with these `numbers`."""
+        listed = telescope.antenna_numbers
+        if listed is None:
+            return cls(np.asarray(numbers), None, None)
+        rows = np.arange(len(listed)) if numbers is None else nearest(np.asarray(listed, float), numbers, 0.5)
+        if (rows < 0).any():
+            raise InputError(
+                f"antenna {np.asarray(numbers)[rows.argmin()]} has data, but is not in the file's table of antennas"
+            )
+        names = None if telescope.antenna_names is None else [str(telescope.antenna_names[row]).strip() for row in rows]
+        places = None
+        if telescope.antenna_positions is not None and telescope.location is not None:
+            places = telescope.antenna_positions[rows] + [axis.to_value("m") for axis in telescope.location.geocentric]
+        return cls(np.asarray(listed)[rows], names, places)
+
+    def rows_in(self, other: "Antennas") -> np.ndarray:
+        """Each antenna's row in `other`, or -1: by name as in pyuvdata, failing that by place, or by number."""
+        if self.names is not None and other.names is not None:
+            by_name = {name.lower(): row for row, name in enumerate(other.names)}
+            if len(by_name) == len(other.names) and by_name.keys() & set(map(str.lower, self.names)):
+                return np.array([by_name.get(name.lower(), -1) for name in self.names])
+        if self.places is not None and other.places is not None:
+            close = np.linalg.norm(self.places[:, None] - other.places, axis=2) < _SAME_PLACE
+            if close.sum(axis=1).max() == close.sum(axis=0).max() == 1 and close.sum() > min(close.shape) / 2:
+                return np.where(close.any(axis=1), close.argmax(axis=1), -1)
+        return nearest(other.numbers.astype(float), self.numbers, 0.5)
+
+
+class Axes(NamedTuple):
+    """The labels of some visibilities, for which gains or flags are looked up."""
+
+    antennas: Antennas
+    frequencies: np.ndarray
+    times: np.ndarray
+    durations: np.ndarray  # seconds
+    feed_angle: float | None

@@ -1,0 +1,36 @@
+"""What the user states about a file that does not say it, and what a reader reports back."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from corrcal.errors import InputError
+from corrcal.io.columns import hertz
+
+
+@dataclass(frozen=True)
+class Notes:
+    """How a file was understood, and any guess that the user should check."""
+
+    understood: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def parse_statement(value: Any, option: str, keys: tuple[str, ...]) -> dict[str, str]:
+    """From "key=value,key=value", or a mapping."""
+    if isinstance(value, Mapping):
+        value = ",".join(f"{key}={one}" for key, one in value.items())
+    stated = {}
+    for item in filter(str.strip, re.split(r",(?=\s*\w+\s*=)", value or "")):
+        key, _, answer = map(str.strip, item.partition("="))
+        if key.lower() not in keys or not answer:
+            raise InputError(f"{option} takes KEY=VALUE with the keys {', '.join(keys)}, not '{item}'")
+        stated[key.lower()] = answer
+    return stated
+
+
+def stated_frequency(stated: Mapping[str, str], option: str) -> float:
+    if not (frequency := hertz(stated["frequency"])) > 0:
+        raise InputError(f"{option} needs a frequency with its unit, such as 151MHz, not '{stated['frequency']}'")
+    return frequency

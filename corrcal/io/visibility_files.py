@@ -1,0 +1,117 @@
+"""Opening one visibility file, in any format that pyuvdata reads."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.io.offline import offline, reading
+from corrcal.support.atomic import atomic_path
+
+_SAME_UVW = 1.0  # metres, as in pyuvdata's own check
+_ROWS_CHECKED = 500
+
+
+class Opened(NamedTuple):
+    header: Any  # a UVData, which may hold only metadata
+    source: Any  # the path of a uvh5 file, or a UVData
+    conjugated: bool = False  # whether the stored data and uvw have the opposite sign to pyuvdata's
+
+
+def _has_opposite_sign(uvdata: Any) -> bool:
+    """pyuvdata repairs such a file as it reads, but only in a check that is slow on all its rows."""
+    from pyuvdata.utils.phasing import calc_uvw
+
+    rows, telescope = slice(None, None, 1 + uvdata.Nblts // _ROWS_CHECKED), uvdata.telescope
+    drifting = [key for key, centre in uvdata.phase_center_catalog.items() if centre["cat_type"] == "unprojected"]
+    shared = {
+        "use_ant_pos": True,
+        "antenna_positions": telescope.antenna_positions,
+        "antenna_numbers": telescope.antenna_numbers,
+        "ant_1_array": uvdata.ant_1_array[rows],
+        "ant_2_array": uvdata.ant_2_array[rows],
+        "telescope_lat": telescope.location.lat.rad,
+        "telescope_lon": telescope.location.lon.rad,
+        "lst_array": uvdata.lst_array[rows],
+    }
+    centre = {name: getattr(uvdata, f"phase_center_{name}")[rows] for name in ("app_ra", "app_dec", "frame_pa")}
+    is_drift = np.isin(uvdata.phase_center_id_array[rows], drifting)[:, None]
+    expected = np.where(is_drift, calc_uvw(to_enu=True, **shared), calc_uvw(**centre, **shared))
+    return [np.allclose(sign * expected, uvdata.uvw_array[rows], atol=_SAME_UVW) for sign in (1, -1)] == [False, True]
+
+
+@contextmanager
+def _own_site(path: Path) -> Iterator[None]:
+    """For a measurement set of a telescope that it knows, pyuvdata asks astropy's site list: answer from the set."""
+    from astropy.coordinates import EarthLocation
+
+    sites = {}
+    if (path / "ANTENNA").is_dir():
+        try:
+            from casacore.tables import table
+        except ImportError:
+            raise InputError(f"{path} is a measurement set: install python-casacore to read it") from None
+        with table(str(path / "ANTENNA"), ack=False) as antennas, table(str(path / "OBSERVATION"), ack=False) as about:
+            centre = EarthLocation.from_geocentric(*np.median(antennas.getcol("POSITION"), axis=0), unit="m")
+            sites = {spelling: centre for name in about.getcol("TELESCOPE_NAME") for spelling in (name, name.upper())}
+    with offline(sites):
+        yield
+
+
+def read_whole(path: str | Path) -> Any:
+    import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
+    from pyuvdata import UVData
+
+    with reading(path, "visibility file"), _own_site(Path(path)):
+        kind = "uvh5" if _is_hdf5(path) else None
+        uvdata = UVData.from_file(str(path), file_type=kind, run_check_acceptability=False, check_autos=False)
+        if _has_opposite_sign(uvdata):
+            uvdata.flip_conjugation()
+        return uvdata
+
+
+def _is_hdf5(path: str | Path) -> bool:
+    import h5py
+
+    return Path(path).is_file() and h5py.is_hdf5(path)
+
+
+def ascii_only(text: str) -> str:
+    """pyuvdata's writers take nothing else in a header."""
+    return text.encode("ascii", "backslashreplace").decode()
+
+
+def write_uvh5(uvdata: Any, path: Path) -> None:
+    uvdata.history = ascii_only(uvdata.history)
+    with offline(), atomic_path(path) as temporary:
+        uvdata.write_uvh5(str(temporary), run_check=False, check_autos=False)
+
+
+def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
+    """A file that cannot be read in parts is copied to uvh5 at `copy_to`, or else kept in memory."""
+    import h5py
+    from pyuvdata import UVData
+
+    if isinstance(source, UVData):
+        if source.data_array is None:
+            raise InputError("the UVData holds only metadata: read it with read_data=True")
+        if source.flex_spw_polarization_array is not None:
+            source = source.copy()
+            source.remove_flex_pol()
+        return Opened(source, source)
+    if not isinstance(source, str | Path):
+        raise InputError(f"visibilities must be a UVData or a path, not {type(source).__name__}")
+    with reading(source, "visibility file"):
+        if _is_hdf5(source):
+            header = UVData.from_file(str(source), file_type="uvh5", read_data=False, run_check_acceptability=False)
+            with h5py.File(source, "r") as file:
+                if "flex_spw_polarization_array" not in file["Header"] and "visdata" in file["Data"]:
+                    return Opened(header, str(Path(source).resolve()), _has_opposite_sign(header))
+    whole = read_whole(source)
+    if copy_to is None:
+        return Opened(whole, whole)
+    write_uvh5(whole, copy_to)
+    return Opened(whole.copy(metadata_only=True), str(copy_to.resolve()))

@@ -1,0 +1,66 @@
+"""Widening the error bars by what the likelihood does not know: unequal antennas, and errors in the sky model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from corrcal.model.excess import chance_correlation
+from corrcal.model.field import SkyModel
+from corrcal.model.quality import Solutions
+from corrcal.model.windows import quantile, windows
+
+_REACH = 4  # channels on each side over which χ² is taken
+_NOISE_ERROR = 0.1  # by which the noise estimate itself may be off
+_SIGMAS = 3.0  # of χ²/DoF that are left to chance
+_MOST_UNEQUAL = 0.1  # rms share of the signal by which beams can differ; what is beyond acts like noise
+# A beam's error multiplies the sky. Its mean over the sources passes for a gain, and only its scatter shows in χ². For
+# an error of width the two are equal, and each of a baseline's antennas has half. Phases only get the mean's noise.
+_INTO_AMPLITUDE, _INTO_PHASE = 0.5, 0.1
+
+_CATALOG_SCALE = 0.1  # surveys' flux scales differ by this much at these frequencies
+_UNKNOWN_SKY = 0.15  # of the unexplained sky's amplitude may line up with the catalogue: docs/accuracy.md has a case
+_DIFFUSE_POWER = np.log(2)  # a map's or a table's power in one field is good to a factor of two
+_GIVEN_SCALE = 0.05  # the prior that holds initial gains
+
+
+def _excess(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """χ²/DoF beyond chance, of a channel or of its neighbourhood. Channels come first."""
+    scatter, around = _SIGMAS * np.sqrt(2 / np.maximum(dof, 1)), windows(chi2, _REACH)
+    together = quantile(around) - scatter / np.sqrt(np.maximum((~np.isnan(around)).sum(axis=-1), 1))
+    return np.fmax(np.fmax(together, chi2 / (1 + scatter)) - 1 - _NOISE_ERROR, 0)
+
+
+def with_nonredundancy(solutions: Solutions) -> Solutions:
+    quality = solutions.quality
+    dof, signal = quality.degrees_of_freedom, np.fmax(solutions.evidence.power - 1, 1e-9)
+    excess = _excess(np.where(quality.solved & (dof >= 1), quality.chi2, np.nan), dof)
+    share = np.where(np.isnan(solutions.evidence.power), np.nan, excess / signal)
+    amplitude, phase = quality.amplitude_error.copy(), quality.phase_error.copy()
+    for time in np.flatnonzero((share > 0).any(axis=(0, 2))):
+        own = quantile(windows(quality.antenna_chi2[:, :, time] / quality.chi2[:, time], _REACH, axis=1))
+        # An antenna's baselines hold its own share, and half the array's from their other ends.
+        unequal = np.fmin(np.fmax(2 * own - 1, 1) * np.nan_to_num(share[:, time]), _MOST_UNEQUAL**2)
+        for errors, part in ((amplitude, _INTO_AMPLITUDE), (phase, _INTO_PHASE)):
+            errors[:, :, time] = np.hypot(errors[:, :, time] * np.sqrt(1 + excess[:, time]), np.sqrt(part * unequal))
+    widened = replace(
+        quality, amplitude_error=amplitude, phase_error=phase, nonredundancy=np.sqrt(share, dtype=np.float32)
+    )
+    return replace(solutions, quality=widened)
+
+
+def with_sky_errors(solutions: Solutions, sky: SkyModel, n_groups: int, fixed: np.ndarray) -> Solutions:
+    """`fixed` marks the solves in which anything fixes the flux scale."""
+    quality, ratio = solutions.quality, solutions.evidence.sky_ratio
+    correlation = quality.sky_correlation.clip(-1, 1)
+    with np.errstate(all="ignore"):
+        unknown = (
+            _UNKNOWN_SKY * np.sqrt(1 - correlation**2) / np.maximum(correlation - chance_correlation(n_groups) / 2, 0)
+        )
+        apart = np.log(np.maximum(np.nan_to_num(ratio, nan=1), 0)) / 2  # the scale that the catalogue alone would give
+    from_sources = np.sqrt(unknown**2 + apart**2 + ((sky.flux_error or _CATALOG_SCALE) / 2) ** 2)
+    without = _DIFFUSE_POWER / 4 if sky.knows_diffuse_power else _GIVEN_SCALE
+    # Gains that the sky has no say in owe it no error of the fit either.
+    own = np.where(np.isnan(correlation) & (not sky.knows_diffuse_power), 0, quality.overall_amplitude_error)
+    error = np.where(fixed, np.hypot(own, np.where(np.isnan(correlation), without, from_sources)), np.inf)
+    error = np.where(np.isnan(quality.overall_amplitude_error), np.nan, error).astype(np.float32)
+    return replace(solutions, quality=replace(quality, overall_amplitude_error=error))
