@@ -58,6 +58,8 @@ def assess(
         sums,
         hessian,
     )
+    if not (len(directions) and np.isfinite(soft_hessian).all() and np.isfinite(sums).all()):
+        return _unknown(len(vis), n)
     active = directions[0, :n] > 0
     n_active, is_amplitude = active.sum(), kinds == AMPLITUDE
     halves = directions[is_amplitude, :n], directions[~is_amplitude, n:]
@@ -104,6 +106,23 @@ def assess(
         slope_covariance=slope_covariance,
         n_flat=int(free.sum()),
         n_free=(int(is_amplitude.sum()), int((~is_amplitude & (kinds != OFFSET)).sum())),
+    )
+
+
+def _unknown(n_baselines: int, n: int) -> Assessment:
+    """For a solve without data, or one that overflowed."""
+    sums, errors = np.zeros((3, n)), np.full((2, n), np.inf)
+    return Assessment(
+        np.zeros(n_baselines),
+        sums[0],
+        sums[1],
+        sums[2],
+        errors,
+        np.ones(n, bool),
+        np.inf,
+        np.diag([np.inf] * 2),
+        (0, 0),
+        0,
     )
 
 

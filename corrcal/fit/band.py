@@ -49,7 +49,7 @@ def _measure_excess(band: Band, part: slice, starts: np.ndarray) -> np.ndarray:
     sky = field.expansion.redundant_covariance(field.power(len(field.frequencies) // 2))
     gains = solve(sky, vis, variance, starts, amplitude_prior=0.01, tolerance=0.01, max_evaluations=50).gains
     means, precision = zip(*map(partial(group_means, field.groups), gains, vis, variance), strict=True)
-    return field.excess_power(part, np.array(means), np.array(precision))
+    return np.nan_to_num(field.excess_power(part, np.array(means), np.array(precision)), nan=1.0)
 
 
 def complete(band: Band, probed: BandFit) -> BandFit:

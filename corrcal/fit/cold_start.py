@@ -166,6 +166,8 @@ def starting_gains(samples: Samples, field: Field, given: np.ndarray | None = No
     vis = np.ascontiguousarray((samples.vis * scale).astype(np.complex64).T)
     variance = np.ascontiguousarray((samples.variance * scale**2).astype(np.float32).T)
     del scale
+    corrupt = ~(np.abs(vis) < 1e15) | ~(variance > 0)  # their squares would overflow
+    vis[corrupt], variance[corrupt] = 0, np.inf
 
     def begin() -> _Growth:
         return _Growth(

@@ -12,23 +12,25 @@ _TURNS = 60.0 * np.array(
     [-40, -28, -20, -14, -10, -7, -4, 0, 4, 7, 10, 14, 20, 28, 40]
 )  # seconds; later, nothing matches
 _REACH = 8  # shortest baselines that the search for a slope spans; the longer groups only refine it
-_NOISY = 0.5  # share of the remainder's power that is noise, beyond which its correlation says little
-_NOTHING_ELSE = 1e-4  # share of the known power beside the brightest source's, below which the beam's errors hide it
+_NOTHING_ELSE = 1e-4  # share of the power beside the brightest source's, below which small errors of the model hide it
 _CLEAR = 0.8  # a remainder that correlates so well needs no search for a better explanation
 
 
 def _remainder(
     groups: Groups, weight: np.ndarray, noise: np.ndarray, means: np.ndarray, known: np.ndarray, source: np.ndarray
-) -> float:
-    """The correlation once both have lost whatever a shifted and rescaled `source` explains."""
+) -> tuple[float, float]:
+    """The correlation once both lose what a shifted and rescaled `source` explains, and the most that it can be."""
     root = np.sqrt(weight)
     shapes = (root * source)[:, None] * np.column_stack([np.ones(len(root)), groups.vectors[:, :2]])
     both = np.column_stack([root * means, root * known])
     found, expected = (both - shapes @ np.linalg.lstsq(shapes, both)[0]).T
     power, predicted, floor = np.vdot(found, found).real, np.vdot(expected, expected).real, weight @ noise
-    if floor >= _NOISY * power or predicted <= _NOTHING_ELSE * np.vdot(both[:, 1], both[:, 1]).real:
-        return np.nan
-    return float(np.vdot(found, expected).real / np.sqrt((power - floor) * predicted))
+    if max(power - floor, predicted) <= floor or max(power, predicted) <= _NOTHING_ELSE * np.vdot(both, both).real:
+        return np.nan, np.nan
+    power = max(power - floor, floor)
+    return float(np.vdot(found, expected).real / np.sqrt(power * max(predicted, 1e-300))), min(
+        np.sqrt(predicted / power), 1
+    )
 
 
 def _best_pointing(groups: Groups, products: np.ndarray) -> np.ndarray:
@@ -49,12 +51,12 @@ def check_sky(band: Band, fitted: BandFit, channel: int) -> SkyCheck:
     # Groups count by the power that they should have, once the brightest source is out of the way.
     rest = np.mean(np.abs(known - source) ** 2) + field.unknown(channel, fitted.excess[channel])
     weight = precision / (1 + precision * rest)
-    remainder, mirrored, whole = _remainder(groups, weight, noise, means, known, source), np.nan, np.nan
+    (remainder, possible), mirrored, whole = _remainder(groups, weight, noise, means, known, source), np.nan, np.nan
     if not remainder > _CLEAR:
         mirror = means.conj() * _best_pointing(groups, weight * means.conj() * known.conj())
-        mirrored = _remainder(groups, weight, noise, mirror, known, source)
+        mirrored = _remainder(groups, weight, noise, mirror, known, source)[0]
         whole = float(correlate(precision / (1 + precision * field.power(channel)), mirror, known)[0].item())
     turned = known + field.turned(channel, 2 * np.pi * _TURNS / _SIDEREAL_DAY)
     unexplained = 1 - np.maximum(correlate(weight, means, turned)[0][:, 0], 0) ** 2
     gain = 1 - unexplained.min() / max(unexplained[len(_TURNS) // 2], 1e-30)
-    return SkyCheck(remainder, mirrored, whole, float(_TURNS[unexplained.argmin()]), float(gain))
+    return SkyCheck(remainder, possible, mirrored, whole, float(_TURNS[unexplained.argmin()]), float(gain))

@@ -125,7 +125,8 @@ def _from_sky_model(sky: Any, frequency: float) -> _Planes:
         filled[..., pixels] = values
         return filled
 
-    planes, frequencies, index = np.zeros(1, int), np.array([[frequency]]), 0.0 if sky.spectral_type == "flat" else None
+    planes, frequencies = np.zeros(1, int), np.array([[frequency]])
+    index: Any = 0.0 if sky.spectral_type == "flat" else None
     if sky.spectral_type == "spectral_index":
         frequencies, index = whole(sky.reference_frequency.to_value("Hz"))[None], whole(sky.spectral_index)
     elif sky.spectral_type != "flat":

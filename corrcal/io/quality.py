@@ -3,6 +3,7 @@
 import json
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from corrcal.model.quality import Quality, Reason
 from corrcal.support.atomic import atomic_path
 
 FORMAT, FORMAT_VERSION = "corrcal-quality", 2
+_WORTH_A_LINE = 0.02  # share of the solves; the reasons hold the rest
 
 
 def companion_path(gains: Path) -> Path:
@@ -44,7 +46,9 @@ def read_quality(path: str | Path) -> Quality:
             if file.attrs["format_version"] < 2
             else {}
         )
-        values = {item.name: file[item.name][()] for item in fields(Quality) if item.name not in added} | added
+        values: dict[str, Any] = {
+            item.name: file[item.name][()] for item in fields(Quality) if item.name not in added
+        } | added
         return Quality(**{**values, "run": json.loads(values["run"])})
 
 
@@ -52,8 +56,10 @@ def dropped_antennas(quality: Quality) -> list[str]:
     """A line for each, for the history and the summary."""
     lines = []
     for reason in (Reason.DEAD, Reason.NON_REDUNDANT):
-        share = (quality.reason == reason).sum(axis=(1, 2)) / np.maximum(quality.solved.sum(axis=(0, 1)), 1)
-        for antenna, feed in zip(*np.nonzero(share), strict=True):
+        share = (quality.reason == reason).sum(axis=(1, 2)) / np.maximum(
+            (quality.n_evaluations > 0).sum(axis=(0, 1)), 1
+        )
+        for antenna, feed in zip(*np.nonzero(share >= _WORTH_A_LINE), strict=True):
             lines.append(
                 f"antenna {quality.antenna_numbers[antenna]} {polarization_name(quality.polarizations[feed], None)}: "
                 f"{reason.label} in {min(share[antenna, feed], 1):.0%} of solves"

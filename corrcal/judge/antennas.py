@@ -28,7 +28,8 @@ _FEWEST_JUDGED = 5  # antennas, for their median to be a healthy one's
 _MOST_DROPPED = 1 / 3  # of them: beyond that the fault is the channel's or the array's
 _LEAST_MEDIAN = 0.5  # χ²/DoF: where the noise is overstated, an antenna that fits it is not to blame
 _SCATTER = 12.0  # over √DoF: eight standard deviations of χ²/DoF
-_UNEQUAL = 12.0  # times the array's own excess χ²: with beams that scatter, one healthy dish in 1,000 reaches this
+_UNEQUAL = 18.0  # times the array's own excess χ²: beams that scatter give a few healthy dishes up to this
+_ARRAY_UNEQUAL, _SLIGHT = 1.3, 0.04**2  # above this χ²/DoF, so small a share of the signal is in the error bars instead
 _FAULT = 0.1  # share of the signal unexplained, which no difference between healthy dishes gives
 _OF_THE_WORST = 0.7  # one bad antenna raises the χ² of all its partners, so only the worst go in each round
 _BORDERLINE = 0.6  # of the limit: a channel that fits better is sound, whatever its neighbours show
@@ -56,7 +57,8 @@ def suspicion(
     median = np.where(enough, np.maximum(quantile(solved.chi2)[:, None], _LEAST_MEDIAN), np.nan)
     limit = threshold * median
     for channel in np.flatnonzero((antennas.chi2 > limit).any(axis=1)):
-        unequal = min(_UNEQUAL * (_array_level(fits[channel], groups) - 1), _FAULT * fits[channel].power)
+        level, power = _array_level(fits[channel], groups), fits[channel].power
+        unequal = np.clip(_UNEQUAL * (level - 1), _SLIGHT * power * (level > _ARRAY_UNEQUAL), _FAULT * power)
         limit[channel] = np.maximum(limit[channel], 1 + unequal)
     dof = antennas.dof * min(len(fits), 2 * _REACH + 1), antennas.dof
     together, alone = (antennas.chi2 / np.maximum(limit, median * (1 + _SCATTER / np.sqrt(one + 1))) for one in dof)
@@ -72,7 +74,8 @@ def dead(signal: np.ndarray) -> np.ndarray:
     peer = np.broadcast_to(quantile(signal, _PEER)[..., None], signal.shape)
     in_a_run = _most((signal < _DEAD) & (peer > _ALIVE), signal) & (signal < _WELL_BELOW * peer)
     at_its_edge = (count(in_a_run, _REACH // 2) > 0) & (signal < np.minimum(_NOISE_CEILING, _WELL_BELOW * peer))
-    return in_a_run | at_its_edge | (signal < np.minimum(_NOISE_CEILING, _FAR_BELOW * peer))
+    alone = (signal < np.minimum(_NOISE_CEILING, _FAR_BELOW * peer)) & (_FAR_BELOW * peer > _DEAD)
+    return in_a_run | at_its_edge | alone
 
 
 def non_redundant(together: np.ndarray) -> np.ndarray:
@@ -104,9 +107,11 @@ def suspects(signal: np.ndarray, together: np.ndarray, chi2: np.ndarray, dropped
     return _reasons(is_dead, _only_the_worst(together > 1, chi2, dropped) & ~is_dead.any())
 
 
-def deserves_a_trial(signal: np.ndarray, together: np.ndarray) -> np.ndarray:
-    """Whether an antenna that was left out of the start looks sound enough in a channel to be solved there."""
-    return (together < _HOPELESS) & ~dead(signal) & ~np.isnan(signal)
+def still_out(signal: np.ndarray, together: np.ndarray, dropped: np.ndarray) -> np.ndarray:
+    """Each channel's own reason to keep out an antenna that was left out of the start; zero if it looks sound."""
+    unknown = np.isnan(signal) | np.isnan(together)
+    reasons = _reasons(dead(signal), together >= _HOPELESS)
+    return np.where(unknown & (reasons == 0), dropped, reasons * (dropped != 0))
 
 
 def across_chunks(solutions: Solutions) -> Solutions:

@@ -13,9 +13,9 @@ _REACH = 4  # channels on each side over which χ² is taken
 _NOISE_ERROR = 0.1  # by which the noise estimate itself may be off
 _SIGMAS = 3.0  # of χ²/DoF that are left to chance
 _MOST_UNEQUAL = 0.1  # rms share of the signal by which beams can differ; what is beyond acts like noise
-# A beam's error multiplies the sky. Its mean over the sources passes for a gain, and only its scatter shows in χ². For
-# an error of width the two are equal, and each of a baseline's antennas has half. Phases only get the mean's noise.
-_INTO_AMPLITUDE, _INTO_PHASE = 0.5, 0.1
+# A beam's error multiplies the sky. Its mean over the sources passes for a gain's amplitude, and only its scatter shows
+# in χ². This share of that variance fits simulated errors of width and pointing: docs/accuracy.md has the figures.
+_INTO_AMPLITUDE = 0.08
 
 _CATALOG_SCALE = 0.1  # surveys' flux scales differ by this much at these frequencies
 _UNKNOWN_SKY = 0.15  # of the unexplained sky's amplitude may line up with the catalogue: docs/accuracy.md has a case
@@ -40,8 +40,9 @@ def with_nonredundancy(solutions: Solutions) -> Solutions:
         own = quantile(windows(quality.antenna_chi2[:, :, time] / quality.chi2[:, time], _REACH, axis=1))
         # An antenna's baselines hold its own share, and half the array's from their other ends.
         unequal = np.fmin(np.fmax(2 * own - 1, 1) * np.nan_to_num(share[:, time]), _MOST_UNEQUAL**2)
-        for errors, part in ((amplitude, _INTO_AMPLITUDE), (phase, _INTO_PHASE)):
-            errors[:, :, time] = np.hypot(errors[:, :, time] * np.sqrt(1 + excess[:, time]), np.sqrt(part * unequal))
+        like_noise = np.sqrt(1 + excess[:, time])
+        amplitude[:, :, time] = np.hypot(amplitude[:, :, time] * like_noise, np.sqrt(_INTO_AMPLITUDE * unequal))
+        phase[:, :, time] *= like_noise
     widened = replace(
         quality, amplitude_error=amplitude, phase_error=phase, nonredundancy=np.sqrt(share, dtype=np.float32)
     )

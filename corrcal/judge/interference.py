@@ -3,8 +3,10 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
+from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions
 from corrcal.model.samples import Samples
+from corrcal.model.windows import quantile
 
 _OVER_NEIGHBOURS = 8.0  # in power: neither the sky nor a bandpass changes so much within a few channels
 _OVER_BAND = 50.0  # the same against the band's median, which catches transmitters wider than the window
@@ -15,7 +17,9 @@ _FEWEST_CHANNELS = 3  # for a median to tell which is the odd one
 _ENOUGH_BASELINES = 2000  # for a channel's median power to 3%
 _DETECTED = 1.0  # median power over the noise's, which alone gives ln 2
 _SPIKE = 400.0  # times the baseline's usual power, which a fringe's maximum never reaches
-_WILD = 1e10  # times the channel's: such a sample is corrupt even if its whole baseline is
+_WILD = 1e10  # times the channel's power, or that much less: such a sample is corrupt even if its whole baseline is
+_WILD_LEVEL = 1e6  # the same for an autocorrelation: 60 dB from the other antennas
+_CORRUPT = 0.02  # share of wild samples beyond which the channel's others cannot be trusted either
 
 
 def _typical(values: np.ndarray) -> np.ndarray:
@@ -51,22 +55,28 @@ def _bright_channels(typical: np.ndarray, over_noise: np.ndarray, from_differenc
 def _spikes(power: np.ndarray) -> np.ndarray:
     """`power` is in units of its channel's."""
     seen = power > 0
-    logs = np.log(np.clip(power, 1e-30, 1e30, dtype=np.float32), where=seen, out=np.zeros(power.shape, np.float32))
+    logs = np.log(power.astype(np.float32), where=seen, out=np.zeros(power.shape, np.float32))
     usual = np.exp(logs.sum(axis=0, dtype=float) / np.maximum(seen.sum(axis=0), 1))
-    return power > np.minimum(_SPIKE * np.maximum(usual, 1.0), _WILD)
+    return power > _SPIKE * np.maximum(usual, 1.0)
 
 
-def screen(samples: Samples) -> tuple[Samples, np.ndarray, np.ndarray]:
+def screen(samples: Samples, groups: Groups) -> tuple[Samples, np.ndarray, np.ndarray]:
     """The samples without what would spoil a start; which channels went; and each one's `brightness` (N_freq, 2)."""
     power, some = np.abs(samples.vis) ** 2, slice(None, None, 1 + samples.vis.shape[1] // _ENOUGH_BASELINES)
     typical, over_noise = _typical(power[:, some]), _typical(power[:, some] / samples.variance[:, some])
     bright = _bright_channels(typical, over_noise, samples.from_differences)
     power /= np.where(typical > 0, typical, 1.0)[:, None]
-    return (
-        samples.without_outliers(_spikes(power)).without(bright[:, None]),
-        bright,
-        np.transpose([typical, over_noise]),
-    )
+    seen, level = power > 0, np.abs(np.log(samples.level / quantile(samples.level)[:, None]))
+    wild = seen & ((power > _WILD) | (power < 1 / _WILD))
+    if (level > np.log(_WILD_LEVEL)).any():
+        wild |= seen & groups.touching(level > np.log(_WILD_LEVEL))
+    if wild.any():
+        # A dead or silent antenna's samples are no sign of corruption elsewhere.
+        loud = wild & (power > 1)
+        bright |= loud.sum(axis=1) > _CORRUPT * seen.sum(axis=1)
+        power[wild] = 0
+    kept = samples.without_outliers(wild | _spikes(power)).without(bright[:, None])
+    return kept, bright, np.transpose([typical, over_noise])
 
 
 def across_chunks(solutions: Solutions) -> Solutions:

@@ -9,6 +9,7 @@ from corrcal.model.quality import Reason, Solutions
 from corrcal.model.windows import quantile, windows
 
 _MOSTLY_BAD = 0.6  # where this share of channels defy redundancy, the few that pass do so by chance
+_SOUND_CHI2, _SOUND_POWER = 1.5, 20.0  # unless they fit the noise with signal to spare, which chance cannot do
 
 _NEAR, _WIDE, _WIDE_STEP = 7, 64, 4  # channels on each side: for a narrow transmitter, and for a television channel
 _TIMES, _SOON = 3, 600 / 86400  # integrations on each side, and days: in ten minutes the sky hardly changes
@@ -18,11 +19,14 @@ _SCATTER = 12.0  # over √DoF: eight standard deviations of χ²/DoF
 _BRIGHTER = 1.2  # times the neighbours' power: then the cause is interference
 
 _JUMP, _JUMP_SIGMAS = 0.3, 6.0  # in the log of the calibrated autocorrelation, which is 15% in gain; and in its scatter
-_FEWEST = 3  # for a median to tell which is the odd one
+_WEAK = 5.0  # power over the noise's below which the sky model's level flickers, and these limits double
+_FEWEST = 3  # channels, for a median to tell which is the odd one
 
 _GOOD_CORRELATION = 0.6  # the neighbours' median must reach this before the known sky can judge a solve
 _ASTRAY, _OVER_CHANCE = 0.5, 1.2  # a solve under half the band's median, and hardly above chance, points elsewhere
 _DROP, _DROP_SIGMAS = 0.15, 6.0  # a sudden fall of the correlation, and in its scatter: something else is in the sky
+_CLEAR_SKY, _LESS_LIKE, _OUTSHINES = 0.8, 0.8, 4.0  # a transmitter twice as strong as the sky does both
+_AS_STRONG = 0.8  # of the neighbours' power: in a weaker channel, noise explains the fall
 
 
 def _in_time(values: np.ndarray, times: np.ndarray) -> np.ndarray:
@@ -37,7 +41,7 @@ def _references(values: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _far_worse(solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
-    """Solves whose χ² is far above their neighbours', also as a share of the signal; and those that are brighter too."""
+    """Solves whose χ² is far above their neighbours', also as a share of the signal; and the brighter of them."""
     quality, power = solutions.quality, solutions.evidence.power
     chi2 = np.where(quality.degrees_of_freedom >= 1, quality.chi2, np.nan)
     misfit, chance = np.maximum(chi2 - 1, 0) / power, 1 + _SCATTER / np.sqrt(quality.degrees_of_freedom + 1)
@@ -50,36 +54,66 @@ def _far_worse(solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _departures(values: np.ndarray, times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """From the neighbours' median along each axis, with the scatter between adjacent channels."""
+    """From the neighbours' median along each axis, with the scatter between adjacent channels.
+
+    A band's edge rolls off, so a rise counts only against as many neighbours on one side as on the other.
+    """
     steps = np.abs(np.diff(values, axis=0, append=np.nan))
     scatter = np.nan_to_num(quantile(windows(steps, 2 * _NEAR)))
-    for around in (windows(values, _NEAR), _in_time(values, times)):
-        yield np.where((~np.isnan(around)).sum(axis=-1) >= _FEWEST, values - quantile(around), 0), scatter
+    for around, fewest in ((windows(values, _NEAR), _FEWEST), (_in_time(values, times), 0)):
+        fall, rise = values + quantile(-around), values - quantile(around + 0 * around[..., ::-1])
+        change = np.where(fall < 0, fall, np.maximum(rise, 0))
+        yield np.where((~np.isnan(around)).sum(axis=-1) >= fewest, change, 0), scatter
+
+
+def _leeway(solutions: Solutions) -> np.ndarray:
+    return 1 + _WEAK / solutions.evidence.power
 
 
 def _unlike_the_sky(solutions: Solutions, n_groups: int) -> np.ndarray:
-    correlation = solutions.quality.sky_correlation
+    correlation = np.where(solutions.quality.solved, solutions.quality.sky_correlation, np.nan)
     typical = quantile(np.moveaxis(correlation, 0, -1))
     found = (typical > _GOOD_CORRELATION) & (
         correlation < np.minimum(_ASTRAY * typical, _OVER_CHANCE * chance_correlation(n_groups))
     )
     found &= ~solutions.evidence.held
+    power = solutions.evidence.power
+    as_strong = power > _AS_STRONG * quantile(windows(power, _NEAR))
     for change, scatter in _departures(correlation, solutions.quality.times):
-        found |= (correlation - change > _GOOD_CORRELATION) & (-change > np.maximum(_DROP, _DROP_SIGMAS * scatter))
+        found |= (
+            as_strong
+            & (correlation - change > _GOOD_CORRELATION)
+            & (-change > np.maximum(_DROP * _leeway(solutions), _DROP_SIGMAS * scatter))
+        )
     return found
+
+
+def _outshone(solutions: Solutions) -> np.ndarray:
+    """Far brighter than the nearby solves that show the known sky, and far less like it, however few those are."""
+    correlation, power = solutions.quality.sky_correlation, solutions.evidence.power
+    step = 1 + len(power) // (2 * _WIDE)
+    clean = [np.where(correlation > _CLEAR_SKY, values, np.nan) for values in (correlation, power)]
+    usual, level = (quantile(windows(values, _WIDE, step=step)) for values in clean)
+    return (correlation < _LESS_LIKE * usual) & (power > _OUTSHINES * level)
 
 
 def against_neighbours(solutions: Solutions, n_groups: int) -> Solutions:
     quality = solutions.quality
-    n_bad, n_tried = (quality.reason == Reason.BAD_FIT).any(axis=0).sum(axis=0), (quality.n_evaluations > 0).sum(axis=0)
     worse, brighter = _far_worse(solutions)
-    solutions = solutions.flagging(brighter, Reason.INTERFERENCE)
-    solutions = solutions.flagging(worse | (n_bad > _MOSTLY_BAD * n_tried), Reason.BAD_FIT)
+    n_bad, n_tried = (
+        ((quality.reason == Reason.BAD_FIT).any(axis=0) | worse).sum(axis=0),
+        (quality.n_evaluations > 0).sum(axis=0),
+    )
+    by_chance = (n_bad > _MOSTLY_BAD * n_tried) & ~(
+        (quality.chi2 < _SOUND_CHI2) & (solutions.evidence.power > _SOUND_POWER)
+    )
+    solutions = solutions.flagging(brighter | _outshone(solutions), Reason.INTERFERENCE)
+    solutions = solutions.flagging(worse | by_chance, Reason.BAD_FIT)
     solutions = solutions.flagging(_unlike_the_sky(solutions, n_groups), Reason.SKY_MISMATCH)
     # A distant transmitter is as redundant as the sky. It passes into the gains' amplitude, and hardly into the autos.
     flux = np.log(np.where(solutions.quality.solved, solutions.evidence.system_flux, np.nan))
     for change, scatter in _departures(flux, quality.times):
         solutions = solutions.flagging(
-            np.abs(change) > np.maximum(_JUMP, _JUMP_SIGMAS * scatter), Reason.AMPLITUDE_JUMP
+            np.abs(change) > np.maximum(_JUMP * _leeway(solutions), _JUMP_SIGMAS * scatter), Reason.AMPLITUDE_JUMP
         )
     return solutions

@@ -13,7 +13,7 @@ _FEWEST_CHANNELS = 3  # for a median to say how a baseline usually fits
 
 
 def outliers(fits: Mapping[int, Fit], channels: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """(N_freq, N_bl) samples of `channels` that fit far worse than their channel, and than their baseline in other channels."""
+    """(N_freq, N_bl) samples that fit far worse than their channel, and than their baseline elsewhere."""
     found = np.zeros(shape, bool)
     for channel in channels:
         fit = fits[channel]

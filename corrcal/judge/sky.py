@@ -10,29 +10,45 @@ from corrcal.model.groups import Groups
 from corrcal.model.quality import Quality, Solutions, known_median
 from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
 
-_OVER_CHANCE = 1.5  # times the correlation that an unrelated sky reaches
+_OVER_CHANCE = 1.8  # times the correlation that an unrelated sky typically reaches; the luckiest reach 1.6
 _DOUBTFUL = 0.3, 0.65  # that limit's range: a true sky gives over 0.6 on any array, even with a shallow catalogue
 _CLEARLY_BETTER = 0.15  # in correlation: by so much the conjugate must fit better, to be blamed
 _SURE = 0.75  # and it must fit this well, which a wrong sky does not once its brightest source is left out
 _FEWEST_GROUPS = 15  # to judge what is left once a source has taken three of them
-_TURN_GAIN = 0.5  # of the unexplained power: a turn of the sky that explains so much is no error of the catalogue's
+_TESTABLE = 1.4  # the correlation must fall short of what is possible by this factor, to refute the sky
+_TURN_GAIN = 1 / 3  # of the unexplained power: errors of a catalogue let a turn of the sky explain up to a fifth
 _LEAST_TURN = 400.0  # seconds: a turn of under two degrees cannot be told from dishes that point so far off
 _POOR_POINTING = 0.1  # of the array's resolution, which is 0.6 rad of phase on the longest baseline
 _LATTICE_DEGENERACIES = 4  # an amplitude, a phase and two slopes
 _FREE_WITH_SKY, _FREE_WITHOUT = 1, 3  # the overall phase; and the slopes
 
 
+def _checked(solutions: Solutions, n_groups: int) -> tuple[SkyCheck, float]:
+    """The run's median check, and the correlation below which a match may be chance."""
+    check = SkyCheck(*map(known_median, solutions.evidence.sky_check[solutions.quality.solved].T))
+    return check, float(np.clip(_OVER_CHANCE * chance_correlation(n_groups), *_DOUBTFUL))
+
+
+def about_one_source(solutions: Solutions, n_groups: int) -> Iterator[str]:
+    check, doubtful = _checked(solutions, n_groups)
+    if n_groups >= _FEWEST_GROUPS and check.remainder < doubtful:
+        yield (
+            "only the brightest source ties the sky model to the data, and any bright source would fit as well: a "
+            "wrong clock or catalogue would shift the pointing unnoticed, so make sure that it is the one in the field"
+        )
+
+
 def refutation(solutions: Solutions, n_groups: int) -> str | None:
     """Why the data do not show the known sky, if they do not."""
     solved = solutions.quality.solved
     correlation = known_median(solutions.quality.sky_correlation[solved])
-    check = SkyCheck(*map(known_median, solutions.evidence.sky_check.reshape(-1, len(SkyCheck._fields)).T))
-    doubtful = np.clip(_OVER_CHANCE * chance_correlation(n_groups), *_DOUBTFUL)
-    unconfirmed = n_groups >= _FEWEST_GROUPS and check.remainder < doubtful
+    check, doubtful = _checked(solutions, n_groups)
+    unconfirmed = n_groups >= _FEWEST_GROUPS and check.remainder < min(doubtful, check.possible / _TESTABLE)
+    unconfirmed &= check.possible > doubtful
     mirrored, direct = (
         (check.mirrored_whole, correlation) if np.isnan(check.mirrored) else (check.mirrored, check.remainder)
     )
-    causes = "check the clock (the file's times, in UTC), the catalogue (its field, frame and units) and the beam"
+    causes = "check the clock (the file's times, in UTC), the catalogue (its field, frame and units), the beam"
     if mirrored > max(direct + _CLEARLY_BETTER, _SURE):
         return (
             "the catalogue fits the conjugate of the data better than the data: they are probably conjugated "
@@ -41,18 +57,18 @@ def refutation(solutions: Solutions, n_groups: int) -> str | None:
     if correlation < doubtful:
         return (
             f"the calibrated data correlate with the sky model at only {correlation:.2f}, so the pointing and flux "
-            f"scale may be wrong: {causes}, and any initial gains"
+            f"scale may be wrong: {causes}, any initial gains, and interference"
         )
     if unconfirmed:
         return (
             f"apart from its brightest source, the sky model correlates with the data at only {check.remainder:.2f}, "
-            f"so the pointing and flux scale may be wrong: {causes}"
+            f"so the pointing and flux scale may be wrong: {causes}, and interference"
         )
     if n_groups >= _FEWEST_GROUPS and check.turn_gain > _TURN_GAIN and abs(check.turn) > _LEAST_TURN:
         return (
-            f"the catalogue fits far better about {abs(check.turn) / 60:.0f} minutes {'later' if check.turn > 0 else 'earlier'}"
-            ", so the pointing and flux scale may be wrong: check the clock (the file's times, in UTC) and where the "
-            "dishes point"
+            f"the catalogue fits far better about {abs(check.turn) / 60:.0f} minutes "
+            f"{'later' if check.turn > 0 else 'earlier'}, so the pointing and flux scale may be wrong: check the clock "
+            "(the file's times, in UTC) and where the dishes point"
         )
     return None
 

@@ -21,7 +21,7 @@ class DelayFitter:
     def ramp(self, spectrum: np.ndarray) -> np.ndarray | None:
         """The phase 2πτν of the best delay, or None unless it stands out from what chance would give."""
         n = np.count_nonzero(spectrum)
-        if n < _MIN_CHANNELS:
+        if n < _MIN_CHANNELS or not np.isfinite(spectrum).all():
             return None
         grid = np.zeros(self._size, complex)
         grid[self._slots] = spectrum

@@ -65,7 +65,8 @@ class AntennaFits(NamedTuple):
 class SkyCheck(NamedTuple):
     """Whether the data show the known sky, beyond its brightest source, which any sky matches at some pointing."""
 
-    remainder: float  # the correlation without that source; NaN if the noise or the catalogue leaves nothing to compare
+    remainder: float  # the correlation without that source; NaN if neither shows anything else
+    possible: float  # the most that it can be, given how much of the data's power the known sky has
     mirrored: float  # the same for the conjugate of the data, if the first is low
     mirrored_whole: float  # and with that source
     turn: float  # seconds by which the sky must turn under the beam to fit best

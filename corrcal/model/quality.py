@@ -89,7 +89,7 @@ class Evidence:
     power: np.ndarray = _per_solve(np.float32, np.nan)  # mean of |d|²/σ²
     system_flux: np.ndarray = _per_solve(np.float64, np.nan)  # a typical calibrated autocorrelation
     sky_ratio: np.ndarray = _per_solve(np.float32, np.nan)  # how much of the known sky the calibrated data hold
-    sky_check: np.ndarray = _per_solve(np.float32, np.nan, 5)  # a `SkyCheck`, in a few channels of each chunk
+    sky_check: np.ndarray = _per_solve(np.float32, np.nan, 6)  # a `SkyCheck`, in a few channels of each chunk
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,7 @@ class Samples:
         variance = self.variance.ravel()[some]
         ratios = (np.abs(self.vis.ravel()[some]) ** 2 / variance)[np.isfinite(variance)]
         typical = np.sqrt(np.median(ratios) / np.log(2)) if len(ratios) else 1.0
-        return float(2 ** np.round(np.log2(np.clip(typical, 1, 1e5))))
+        return float(2 ** np.round(np.log2(np.clip(np.nan_to_num(typical), 1, 1e5))))
 
     def without(self, flags: Any) -> "Samples":
         """`flags` broadcasts to the samples' shape."""

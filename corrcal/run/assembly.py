@@ -58,7 +58,7 @@ def assemble(plan: Plan, solutions: Solutions, failures: Mapping[str, Failure], 
         *concerns.about_failures(causes, len(plan.chunks)),
         *concerns.about_the_fit(solutions.quality),
         *(concerns.about_initial_gains(solutions) if work.initial_gains else ()),
-        *([refutation] if refutation else ()),
+        *([refutation] if refutation else sky.about_one_source(solutions, len(groups.sizes))),
         *sky.about_what_is_free(solutions, in_jansky),
         *sky.about_the_pointing(solutions.quality, groups, work.sky.flux_error is not None),
     ]

@@ -129,7 +129,7 @@ def solve_chunk(work: Work, chunk: Chunk) -> Solutions:
     for feed, (polarization, beam) in enumerate(zip(polarizations, work.beams, strict=True)):
         with np.errstate(all="ignore"):  # corrupt data overflow, and what is not finite gets flagged
             samples, bright, out.evidence.brightness[:, 0, feed] = screen(
-                read_samples(work.source, time, channels, polarization)
+                read_samples(work.source, time, channels, polarization), groups
             )
             out.quality.noise_from_differences[:, 0, feed] = samples.from_differences
             if len(samples.channels):

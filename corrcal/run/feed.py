@@ -89,12 +89,13 @@ def _readmit(solved: SolvedFeed, whole: Samples, threshold: float) -> SolvedFeed
     present, (outside, gains) = in_the_solves(fits, absent.shape), left_out(fits, groups, band.samples, whole, absent)
     found = AntennaFits(*np.where(absent, outside, present))
     signal, together = antennas.significance(found), antennas.suspicion(found, present, fits, groups, threshold)[0]
-    back = absent & antennas.deserves_a_trial(signal, together)
-    back[[channel for channel, fit in fits.items() if is_bad(fit)]] = False
-    solved = replace(solved, dropped=solved.dropped * ~back, significance=signal, suspicion=together)
+    dropped = antennas.still_out(signal, together, solved.dropped)
+    hopeless = [channel for channel in range(len(absent)) if channel not in fits or is_bad(fits[channel])]
+    dropped[hopeless] = solved.dropped[hopeless]
+    solved, back = replace(solved, dropped=dropped, significance=signal, suspicion=together), absent & (dropped == 0)
     if not back.any():
         return solved
-    start, changed = solved.fitted.start, back.any(axis=1)
+    start, changed = solved.fitted.start, np.asarray(back.any(axis=1))
     for channel in np.flatnonzero(changed):
         before = start.gains[channel] if start.given[channel] else fits[channel].solution.gains
         gains[channel] = np.where(back[channel], gains[channel], before)
@@ -113,7 +114,7 @@ def _drop_faulty(solved: SolvedFeed, threshold: float) -> SolvedFeed:
         new = antennas.to_drop(signal, solved.suspicion, alone, found.chi2, solved.dropped)
         if not (new.any() and rounds_left):
             break
-        band, fitted = _solve_again(_without(band, new), fitted, fitted.start.gains, new.any(axis=1))
+        band, fitted = _solve_again(_without(band, new), fitted, fitted.start.gains, np.asarray(new.any(axis=1)))
         solved = replace(solved, band=band, fitted=fitted, dropped=solved.dropped | new)
     return solved
 
