@@ -8,12 +8,15 @@ import sys
 from dataclasses import fields
 from pathlib import Path
 
+import numpy as np
 import pytest
+from pyuvdata import UVData
 
 import corrcal
 from corrcal.model.quality import Quality, Reason
 from corrcal.run.options import Options, flag
 from corrcal_experiments.sweeps.file import KEYS
+from helpers import commands
 from helpers.commands import BIN
 
 ROOT = Path(__file__).parents[1]
@@ -30,9 +33,7 @@ def page(name):
     return (ROOT / "docs" / f"{name}.md").read_text()
 
 
-@pytest.mark.hera
-@pytest.mark.parametrize("path", [path for path in PAGES if examples(path)], ids=lambda path: path.name)
-def test_examples_run(path, tmp_path):
+def run_examples(path, tmp_path):
     environment = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
     for language, code in examples(path):
         if language == "toml":
@@ -43,10 +44,33 @@ def test_examples_run(path, tmp_path):
         assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.hera
+@pytest.mark.parametrize(
+    "path", [one for one in PAGES if examples(one) and one.stem != "hera-cal"], ids=lambda one: one.name
+)
+def test_examples_run(path, tmp_path):
+    run_examples(path, tmp_path)
+
+
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
 def test_links_lead_somewhere(path):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", path.read_text())
     assert [target for target in targets if not (path.parent / target).exists()] == []
+
+
+@pytest.mark.hera
+@pytest.mark.usefixtures("quiet_libraries")
+def test_hera_cal_applies_our_gains_as_we_do(tmp_path):
+    import hera_cal
+
+    run_examples(ROOT / "docs/hera-cal.md", tmp_path)
+    data = Path(hera_cal.__file__).parent / "data/zen.2458098.43124.downsample.uvh5"
+    commands.corrcal("apply", data, tmp_path / "gains.calfits", "--output", tmp_path / "ours.uvh5")
+    ours, theirs = (UVData.from_file(tmp_path / name) for name in ("ours.uvh5", "calibrated.uvh5"))
+    kept = ~ours.flag_array
+    assert kept[..., :2].mean() > 0.8
+    np.testing.assert_array_equal(theirs.flag_array[..., :2], ours.flag_array[..., :2])
+    np.testing.assert_allclose(theirs.data_array[kept], ours.data_array[kept], 1e-5)
 
 
 def test_options():

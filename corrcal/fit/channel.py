@@ -30,10 +30,9 @@ class Band:
 
 def group_means(groups: Groups, gains: np.ndarray, vis: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
     """Calibrated averages of the groups, and their inverse variances."""
-    gain = gains[groups.ant1] * gains[groups.ant2].conj()
-    weighted = gain.conj() / variance
-    precision = groups.total((weighted * gain).real)
-    return groups.total(weighted * vis) / np.maximum(precision, 1e-300), precision
+    inverse, weight = gains.conj().take(groups.ant1) * gains.take(groups.ant2), 1 / variance
+    precision = groups.total((inverse.real**2 + inverse.imag**2) * weight)
+    return groups.total(inverse * vis * weight) / np.maximum(precision, 1e-300), precision
 
 
 def _against_the_sky(
@@ -71,4 +70,6 @@ def fit_channel(band: Band, channel: int, start: np.ndarray, given: bool, excess
     n_samples, known = int(np.isfinite(variance).sum()), (np.nan, np.nan, np.nan)
     if field.fixes_phases:
         known = _against_the_sky(field, channel, excess, solved.sum(), *group_means(groups, gains, vis, variance))
-    return Fit(solution, assessment, np.vdot(vis, vis / variance).real / max(n_samples, 1), n_samples, *known)
+    return Fit(
+        solution, assessment, (vis.real**2 + vis.imag**2) @ (1 / variance) / max(n_samples, 1), n_samples, *known
+    )

@@ -22,6 +22,7 @@ _PEER = 0.75  # the quantile that stands for a live antenna, so that an array wi
 _NOISE_CEILING = 20.0  # noise alone exceeds this once in 20,000
 _FAR_BELOW = 1 / 16  # of a live antenna's: a healthy one never falls so low by chance
 _WELL_BELOW = 1 / 2  # the same, where the neighbouring channels have shown the fault already
+_QUIET = 0.1  # of a live antenna's power: the most that crosstalk gives a dead one
 _MOSTLY, _FAINT = 0.6, 0.25  # dead in this share of the band, and this faint elsewhere: what it has is crosstalk
 
 _FEWEST_JUDGED = 5  # antennas, for their median to be a healthy one's
@@ -37,9 +38,9 @@ _HOPELESS = 2.0  # times the limit: left out, an antenna's χ² is up to this mu
 
 
 def significance(antennas: AntennaFits) -> np.ndarray:
-    """The signal in units of the scatter about it. An antenna that fits far worse than most is not dead."""
-    typical = np.fmax(quantile(antennas.chi2)[..., None], 1)
-    return np.where(antennas.chi2 > _DEAD * typical, np.nan, antennas.signal / np.fmax(antennas.chi2, 1))
+    """The signal in units of the scatter about it; NaN for an antenna with plenty of power that merely does not fit."""
+    unexplained = np.fmax(_DEAD, _QUIET * quantile(antennas.signal / antennas.dof, _PEER))[..., None]
+    return np.where(antennas.chi2 > unexplained, np.nan, antennas.signal / np.fmax(antennas.chi2, 1))
 
 
 def _array_level(fit: Fit, groups: Groups) -> float:
@@ -109,9 +110,8 @@ def suspects(signal: np.ndarray, together: np.ndarray, chi2: np.ndarray, dropped
 
 def still_out(signal: np.ndarray, together: np.ndarray, dropped: np.ndarray) -> np.ndarray:
     """Each channel's own reason to keep out an antenna that was left out of the start; zero if it looks sound."""
-    unknown = np.isnan(signal) | np.isnan(together)
     reasons = _reasons(dead(signal), together >= _HOPELESS)
-    return np.where(unknown & (reasons == 0), dropped, reasons * (dropped != 0))
+    return np.where(np.isnan(together) & (reasons == 0), dropped, reasons * (dropped != 0))
 
 
 def across_chunks(solutions: Solutions) -> Solutions:
@@ -121,6 +121,6 @@ def across_chunks(solutions: Solutions) -> Solutions:
     )
     is_dead, peer = dead(signal), quantile(signal, _PEER)[..., None]
     mostly = is_dead.sum(axis=0) > _MOSTLY * ((peer > _ALIVE) & ~np.isnan(signal)).sum(axis=0)
-    is_dead |= mostly & is_dead.any(axis=0) & ~((signal > _FAINT * peer) & (peer > _ALIVE))
+    is_dead |= mostly & ~_most((signal > _FAINT * peer) & (peer > _ALIVE), np.broadcast_to(peer, signal.shape))
     solutions = solutions.flagging(np.moveaxis(is_dead, -1, 0), Reason.DEAD)
     return solutions.flagging(np.moveaxis(non_redundant(together), -1, 0), Reason.NON_REDUNDANT)

@@ -24,7 +24,7 @@ _CORRUPT = 0.02  # share of wild samples beyond which the channel's others canno
 
 def _typical(values: np.ndarray) -> np.ndarray:
     """Each channel's median over its unflagged baselines, or zero."""
-    return np.array([np.median(row[row > 0]) if row.any() else 0.0 for row in values])
+    return np.nan_to_num(quantile(np.where(values > 0, values, np.nan)))
 
 
 def _contrast(power: np.ndarray, detected: np.ndarray) -> np.ndarray:

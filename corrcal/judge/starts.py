@@ -20,6 +20,7 @@ _REFUTED_LEVEL = 1.0  # in ln|g|: beyond any error of the sky model
 _WORSE_CHI2, _WORSE_SCATTER = 1.2, 4.0  # times the band's median, and over √DoF three standard deviations
 _WORSE_CORRELATION = 0.7  # of the band's median: a false slope loses more, the sky's own change less
 _BEST, _CLEAR_SKY = 0.85, 0.9  # a few channels that match so well stand for the median, which interference may hold
+_OTHER_SCALE = 0.25  # in flux beside theirs: the unknown sky's level was measured at a false start
 _CLEARLY_CLOSER = 0.2  # in correlation with the known sky
 _GAIN = 1.0  # in nll: less is the same minimum again
 
@@ -59,8 +60,11 @@ def poor_channels(fits: Mapping[int, Fit]) -> np.ndarray:
     chi2, dof = np.nan_to_num([(fit.chi2, fit.dof) for fit in fits.values()]).T
     correlation = np.array([fit.correlation for fit in fits.values()])
     best = np.quantile(correlation, _BEST)
+    ratio = np.array([fit.sky_ratio for fit in fits.values()])
+    usual = np.median(ratio[correlation >= best]) if best > _CLEAR_SKY else np.nan
     return (
-        (chi2 > np.median(chi2) * (_WORSE_CHI2 + _WORSE_SCATTER / np.sqrt(dof + 1)))
+        (np.abs(ratio / usual - 1) > _OTHER_SCALE)
+        | (chi2 > np.median(chi2) * (_WORSE_CHI2 + _WORSE_SCATTER / np.sqrt(dof + 1)))
         | np.array([not fit.solution.converged for fit in fits.values()])
         | (correlation < _WORSE_CORRELATION * (best if best > _CLEAR_SKY else np.median(correlation)))
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,8 @@ class Start(NamedTuple):
     given: np.ndarray  # (N_freq,) whether the channel starts from the user's gains
 
 
-class Fit(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Fit:
     """One channel's solve."""
 
     solution: Solution
@@ -26,11 +28,11 @@ class Fit(NamedTuple):
     sky_ratio: float  # how much of the known sky the calibrated data hold
     sky_chi2: float  # per degree of freedom, about the known sky
 
-    @property
+    @cached_property
     def dof(self) -> float:
         return float(self.assessment.antenna_dof.sum() / 2)
 
-    @property
+    @cached_property
     def chi2(self) -> float:
         """Per degree of freedom."""
         return float(self.assessment.antenna_chi2.sum() / 2 / self.dof) if self.dof >= 1 else np.nan

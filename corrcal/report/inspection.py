@@ -17,7 +17,7 @@ from corrcal.run.plan import make_plan
 from corrcal.run.samples import read_samples
 
 # Measured peaks, in bytes
-_LIBRARIES, _PER_SAMPLE, _PER_GAIN = 350e6, 130, 70
+_LIBRARIES, _PER_SAMPLE, _PER_GAIN = 350e6, 130, 100
 
 
 def _sources(sky: SkyModel, beam: Beam, horizon: Horizon, frequencies: np.ndarray) -> list[str]:

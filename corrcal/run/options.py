@@ -73,7 +73,8 @@ class Options:
     antenna_threshold: float = _option(
         SOLVING,
         "RATIO",
-        "Drop an antenna whose χ² is this many times the median antenna's; inf keeps all.",
+        "Drop an antenna whose χ² is this many times the median antenna's, and beyond the array's own differences; "
+        "inf keeps all.",
         float,
         2.5,
         least=1,

@@ -59,3 +59,17 @@ def test_a_layout_from_a_spreadsheet(tmp_path):
     path.write_text("east,north\n0,0\n1,\n2,0\n3,0\n")
     with pytest.raises(InputError, match="row 2 lacks a position"):
         load_layout(str(path))
+
+
+def test_layouts_on_the_earths_axes(tmp_path):
+    from pyuvdata import utils
+
+    enu, path = hexagon(7), tmp_path / "layout.csv"
+    whole = utils.ECEF_from_ENU(enu, center_loc=site.location())
+    about_the_site = whole - whole[3]
+    for header, values in (("x,y,z", whole), ("ecef_x,ecef_y,ecef_z", about_the_site)):
+        np.savetxt(path, values, delimiter=",", header=header)
+        np.testing.assert_allclose(load_layout(str(path)).positions, enu, atol=1e-6)
+    np.savetxt(path, about_the_site, delimiter=",", header="x,y,z")
+    with pytest.raises(InputError, match="do not lie level"):
+        load_layout(str(path))
