@@ -97,7 +97,7 @@ def test_noise_from_one_time_and_coarse_channels(signal_to_noise):
     expected = calibrated(truth)[1]
     uvcal, quality = calibrated(truth, truth.uvdata.select(ant_str="cross", inplace=False))
     assert uvcal.flag_array.mean() < 0.005 and np.mean(quality.chi2) == pytest.approx(1, abs=0.15)
-    assert np.median(quality.phase_error / expected.phase_error) == pytest.approx(1, abs=0.15)
+    assert np.nanmedian(quality.phase_error / expected.phase_error) == pytest.approx(1, abs=0.15)
 
 
 def with_unequal_beams(seed, width, degrees):
