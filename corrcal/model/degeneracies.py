@@ -1,5 +1,7 @@
 """What redundancy cannot fix."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from corrcal.core.kernels.degeneracies import AMPLITUDE, soft_directions
@@ -11,3 +13,11 @@ def degeneracies(groups: Groups) -> tuple[np.ndarray, np.ndarray]:
     n, layout = len(groups.positions), groups.redundant_basis.layout
     directions, kinds, _ = soft_directions(layout, np.ones(len(groups.ant1)), np.zeros((0, n)))
     return directions[kinds == AMPLITUDE, :n], directions[kinds != AMPLITUDE, n:]
+
+
+def idealised(groups: Groups) -> Groups:
+    """The nearest array whose groups are exactly redundant."""
+    if np.abs(groups.offsets).max() < 1e-9:
+        return groups
+    free = degeneracies(groups)[1]
+    return replace(groups, positions=free.T @ (free @ groups.positions))

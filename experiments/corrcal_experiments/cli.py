@@ -50,13 +50,9 @@ def _suites(name: str) -> list[str]:
 
 
 def _report(output: Path) -> None:
-    from corrcal_experiments.report import write_report
+    from corrcal_experiments.report import tally, write_report
 
-    claims = write_report(output)
-    print(
-        f"{claims.agrees.sum()} of {len(claims)} claims agree with the paper. Figures and tables: "
-        f"{output / 'README.md'}"
-    )
+    print(f"{tally(write_report(output))} Figures and tables: {output / 'README.md'}")
 
 
 @app.command()

@@ -6,17 +6,54 @@ import pandas as pd
 
 from corrcal.support.atomic import write_text
 from corrcal_experiments.runner import write_table
+from corrcal_experiments.suites.claims import Score, score
 from corrcal_experiments.suites.names import SUITES
-from corrcal_experiments.suites.suite import Claim, finished_suites, load_suite, markdown, read_suite
+from corrcal_experiments.suites.suite import finished_suites, load_suite, markdown, read_suite
+
+
+def tally(claims: pd.DataFrame) -> str:
+    results, inputs = (claims[claims.kind == kind] for kind in ("result", "input"))
+    tested = results.agrees & results.control_agrees.eq(False)
+    return (
+        f"{results.agrees.sum()} of {len(results)} results agree with the paper, and {tested.sum()} of those have a "
+        f"control that does not. {inputs.agrees.sum()} of {len(inputs)} inputs agree."
+    )
+
+
+def _claims(table: pd.DataFrame) -> list[str]:
+    results, inputs = (table[table.kind == kind] for kind in ("result", "input"))
+    shared = ["claim", "paper", "ours", "criterion", "agrees"]
+    causes = table[~table.agrees].replace({"why_not": {"": "This is not expected: check the code and the run."}})
+    disagreements = [
+        "".join(f"- **{claim}.** \n" for claim in some.claim) + f"\n  {cause}\n"
+        for cause, some in causes.groupby("why_not", sort=False)
+    ]
+    blind, ranged = results[results.blind_to != ""], results[results.holds_over != ""]
+    return [
+        f"## Claims\n\n{tally(table)}",
+        "A result is also scored on controls: the same trials, with one thing broken on purpose. They are tried from "
+        "the subtlest to the grossest, and the first that disagrees is shown. Results that were stored before there "
+        "were controls have none.",
+        markdown(results[[*shared, "control", "control_value", "control_agrees"]]),
+        "### Inputs\n\nThese restate a setting, and test nothing.",
+        markdown(inputs[shared]),
+        "### Disagreements\n\n" + ("\n".join(disagreements) or "None."),
+        "### What the statistics cannot tell\n\nThese results agree even with the following broken, so they are no "
+        "evidence that it is right.",
+        markdown(blind[["claim", "blind_to"]]),
+        "### Settings that the paper leaves open\n\nThe values tried at which each verdict stays as it is. The other "
+        "values have fewer trials, so a verdict near its limit can turn by chance.",
+        markdown(ranged[["claim", "agrees", "holds_over"]]),
+    ]
 
 
 def write_report(output: Path) -> pd.DataFrame:
     """Returns the claims."""
-    claims: list[Claim] = []
+    scores: list[Score] = []
     sections, runs = [], []
     for name in finished_suites(output):
         suite, (tables, provenance) = load_suite(name), read_suite(name, output)
-        claims += suite.claims(tables)
+        scores += filter(None, (score(claim, tables, suite.open_settings) for claim in suite.claims(tables)))
         files = ", ".join(f"[{label}]({name}/{label}.csv)" for label in tables)
         failed = (
             f"\n\n**{len(provenance['failed_tasks'])} tasks failed**; the provenance lists them."
@@ -36,13 +73,8 @@ def write_report(output: Path) -> pd.DataFrame:
             }
         )
 
-    table = pd.DataFrame(claims, columns=Claim._fields).drop(columns="if_not").astype({"agrees": bool, "ours": float})
-    write_table(table, output / "claims.csv", digits=6)
-    disagreements = [
-        f"- **{claim.claim}.** {claim.if_not or 'This is not expected: check the code and the run.'}"
-        for claim in claims
-        if not claim.agrees
-    ]
+    table = pd.DataFrame(scores, columns=Score._fields).astype({"agrees": bool, "ours": float})
+    write_table(table.drop(columns="why_not"), output / "claims.csv", digits=6)
     absent = [name for name in SUITES if name not in finished_suites(output)]
     parts = [
         "# CorrCal against the paper",
@@ -50,9 +82,7 @@ def write_report(output: Path) -> pd.DataFrame:
         '"Correlation Calibration" (arXiv:2602.06109). Unconverged solves are counted, and stay in every statistic.',
         markdown(pd.DataFrame(runs)),
         *([f"Not in this folder: {', '.join(absent)}."] if absent else []),
-        f"## Claims\n\n{table.agrees.sum()} of {len(table)} agree.",
-        markdown(table),
-        "### Disagreements\n\n" + ("\n".join(disagreements) or "None."),
+        *_claims(table),
         *sections,
     ]
     write_text(output / "README.md", "\n\n".join(parts) + "\n")

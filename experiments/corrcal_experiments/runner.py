@@ -43,13 +43,6 @@ class Outcome:
     wall_seconds: float = 0.0
     commits: set[str] = field(default_factory=set)
 
-    def joined(self) -> Tables:
-        names = dict.fromkeys(name for tables in self.tables.values() for name in tables)
-        return {
-            name: pd.concat([tables[name] for tables in self.tables.values() if name in tables], ignore_index=True)
-            for name in names
-        }
-
 
 @cache
 def commit() -> str:

@@ -8,24 +8,27 @@ import pandas as pd
 from corrcal.core.covariance import SkyCovariance
 from corrcal.core.likelihood import nll
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suites.suite import Claim, Parameters, Suite
+from corrcal_experiments.suites.claims import Claim, between, labelled
+from corrcal_experiments.suites.suite import Parameters, Suite
 from corrcal_validation.metrics.statistics import redundant_chi2
 from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.trials import simulate
 
+_SHUFFLED = "shuffled groups"
+
 
 def compute(p: Parameters) -> Tables:
-    rows = []
+    rows, control = [], p.get("control", "")
     for number in range(p["trials"]):
         trial = simulate(Scenario(snr=10.0, seed=p["seed"], trials_per_sky=p["trials"]), number)
         groups, vis, gains, ones = trial.groups, trial.vis[0], trial.true_gains, np.ones((len(trial.true_vis), 1))
         redundant = float(redundant_chi2(groups, gains, vis, trial.variance))
+        order = np.random.default_rng(number).permutation(len(vis)) if control else np.arange(len(vis))
+        first, second, vis, variance = groups.ant1[order], groups.ant2[order], vis[order], trial.variance[order]
         for ratio in np.geomspace(1e-4, 1e10, 29):
-            sky = SkyCovariance(
-                groups.ant1, groups.ant2, groups.edges, ones * trial.sigma * np.sqrt(ratio), ones[:, :0]
-            )
+            sky = SkyCovariance(first, second, groups.edges, ones * trial.sigma * np.sqrt(ratio), ones[:, :0])
             # With no data the nll is the log-determinant alone.
-            chi2 = nll(sky, gains, vis, trial.variance)[0] - nll(sky, gains, 0 * vis, trial.variance)[0]
+            chi2 = nll(sky, gains, vis, variance)[0] - nll(sky, gains, 0 * vis, variance)[0]
             rows.append(
                 {
                     "trial": number,
@@ -35,7 +38,7 @@ def compute(p: Parameters) -> Tables:
                     "excess": chi2 / redundant - 1,
                 }
             )
-    return {"limit": pd.DataFrame(rows)}
+    return labelled({"limit": pd.DataFrame(rows)}, control)
 
 
 def draw(canvas: Any, tables: Tables) -> None:
@@ -51,14 +54,13 @@ def draw(canvas: Any, tables: Tables) -> None:
 
 
 def claims(tables: Tables) -> list[Claim]:
-    excess = tables["limit"].groupby("variance_over_noise").excess.max().iloc[-1]
     return [
         Claim(
             "CorrCal's χ² over the redundant χ², less 1, at a variance 1e10 times the noise's",
             "tends to 0",
-            excess,
-            "under 1e-6",
-            abs(excess) < 1e-6,
+            lambda t: t["limit"].groupby("variance_over_noise").excess.max().iloc[-1],
+            between(-1e-6, 1e-6, "under 1e-6"),
+            (_SHUFFLED,),
         )
     ]
 
@@ -66,7 +68,7 @@ def claims(tables: Tables) -> list[Claim]:
 SUITE = Suite(
     title="Appendix: the redundant limit",
     scales={"quick": {"trials": 3}, "paper": {"trials": 20}},
-    tasks=lambda parameters: {"limit": parameters},
+    tasks=lambda parameters: {"limit": parameters, "control": {**parameters, "control": _SHUFFLED}},
     compute=compute,
     draw=draw,
     size=(8, 3.3),
@@ -74,5 +76,6 @@ SUITE = Suite(
         "The 19-element hexagon at its true gains, with no sources and a signal-to-noise of 10. The right panel has "
         f"{p['trials']} trials."
     ),
+    takeaway="As the diffuse variance grows, CorrCal's χ² falls to that of redundant calibration.",
     claims=claims,
 )

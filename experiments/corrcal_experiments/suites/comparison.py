@@ -1,5 +1,6 @@
 """Beyond the paper: hera_cal, sky-based calibration and both forms of CorrCal on the same observations."""
 
+import textwrap
 from functools import cache
 from typing import Any
 
@@ -30,6 +31,7 @@ _METRICS = {
     "leakage": "Leaked power /\nforeground peak",
     "seconds": "Time (s)",
 }
+_DRAWN = "relative_gain_error", "flux_scale_error", "pointing_arcmin", "leakage"
 _BASE = {name: getattr(contest.BASE, name) for name in _AXES}
 Conditions = dict[str, float]  # a value for each of the axes
 
@@ -89,13 +91,13 @@ def _along(table: pd.DataFrame, axis: str | None) -> pd.DataFrame:
 
 
 def draw(canvas: Any, tables: Tables) -> None:
-    upper, lower = canvas.subfigures(2, 1, height_ratios=(3.6, 1))
-    panels, spectra = upper.subplots(len(_METRICS), len(_AXES), sharex="col", sharey="row"), lower.subplots(1, 2)
+    upper, lower = canvas.subfigures(2, 1, height_ratios=(3, 1))
+    panels, spectra = upper.subplots(len(_DRAWN), len(_AXES), sharex="col", sharey="row"), lower.subplots(1, 2)
     for number, (method, colour, marker) in enumerate(zip(METHODS, COLOURS, MARKERS, strict=False)):
         own = tables["observations"].query("method == @method")
         if own.empty:
             continue
-        for (metric, ylabel), row in zip(_METRICS.items(), panels, strict=True):
+        for metric, row in zip(_DRAWN, panels, strict=True):
             for (axis, (xlabel, _)), axes in zip(_AXES.items(), row, strict=True):
                 spread = _along(own, axis).groupby(axis)[metric].quantile(np.array([0.25, 0.5, 0.75])).unstack()
                 low, middle, high = spread.to_numpy().T
@@ -105,8 +107,8 @@ def draw(canvas: Any, tables: Tables) -> None:
                 )
                 axes.set(
                     yscale="log",
-                    xlabel=xlabel,
-                    ylabel=ylabel,
+                    xlabel=textwrap.fill(xlabel, 14),
+                    ylabel=_METRICS[metric],
                     xticks=range(len(spread)),
                     xticklabels=[f"{value:g}" for value in spread.index],
                 )
@@ -129,7 +131,7 @@ def draw(canvas: Any, tables: Tables) -> None:
                 label=method,
             )
             axes.set(xlabel="Delay (ns)", ylabel=label, title="Base conditions")
-    upper.legend(*spectra[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, fontsize=10)
+    upper.legend(*spectra[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
 
 
 def losses(medians: pd.DataFrame) -> pd.DataFrame:
@@ -190,7 +192,8 @@ SUITE = Suite(
     compute=compute,
     summarise=summarise,
     draw=draw,
-    size=(12, 12.5),
+    size=(8.2, 10.5),
+    takeaway="Known fluxes give the best flux scale. Modes for position errors leak more power at high delay.",
     describe=describe,
     prepare=lambda request: {"hera_cal": hera_extra.is_installed()},
 )

@@ -9,17 +9,38 @@ from corrcal.core import paper
 from corrcal.core.likelihood import nll
 from corrcal.support.figures import COLOURS, MARKERS
 from corrcal_experiments.benchmarks.timing import best_time, processor
-from corrcal_experiments.benchmarks.workloads import likelihood_workload
+from corrcal_experiments.benchmarks.workloads import Workload, likelihood_workload
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suites.suite import Claim, Parameters, Suite, markdown
+from corrcal_experiments.suites.claims import Claim, between, labelled, under
+from corrcal_experiments.suites.suite import Parameters, Suite, markdown
 from corrcal_validation.simulation.layouts import grid
 
 FAST = "Compiled likelihood and gradient"
 _OPERATIONS = "Inverse", "Inverse and log-determinant", "Likelihood", "Gradient", FAST
+_REPEATED, _LARGE = "a likelihood for each antenna", 100
+_COLOURS = "black", "#7B3294", COLOURS[4], COLOURS[1], COLOURS[2]  # the first four as in the paper
 _GRIDS = [(3, 3), (4, 5), (6, 6), (8, 8), (10, 10), (14, 14), (16, 20), (20, 25), (25, 28), (25, 40)]
 
 
-def compute(task: tuple[int, int, int, float]) -> Tables:
+def _control(p: Parameters) -> Tables:
+    """A gradient by differences would cost a likelihood for each antenna."""
+    rows = []
+    for size in (grid(*sides) for sides in p["grids"] if sides[0] * sides[1] >= _LARGE):
+        work = likelihood_workload(size, seed=p["seed"])
+
+        def repeated(work: Workload = work) -> None:
+            for _ in work.start:
+                nll(work.sky, work.start, work.vis, work.variance)
+
+        nll(work.sky, work.start, work.vis, work.variance)
+        seconds = best_time(repeated, 0.0, at_least=1)
+        rows += [{"n_antennas": len(size), "operation": name, "seconds": seconds} for name in _OPERATIONS]
+    return labelled({"times": pd.DataFrame(rows)}, _REPEATED)
+
+
+def compute(task: tuple[int, int, int, float] | Parameters) -> Tables:
+    if isinstance(task, dict):
+        return _control(task)
     columns, rows, seed, seconds = task
     work = likelihood_workload(grid(columns, rows), seed=seed)
     model, arguments = work.columns, (work.start, work.vis, work.variance)
@@ -42,7 +63,7 @@ def draw(canvas: Any, tables: Tables) -> None:
     axes, times = canvas.subplots(), _by_size(tables)
     sizes = times.index.to_numpy()
     anchor, large = sizes[np.abs(sizes - 500).argmin()], sizes[sizes >= 30]
-    for operation, colour, marker in zip(_OPERATIONS, COLOURS, MARKERS, strict=False):
+    for operation, colour, marker in zip(_OPERATIONS, _COLOURS, MARKERS, strict=False):
         label = operation if operation == FAST else f"{operation} (paper's algorithm in numpy)"
         axes.loglog(sizes, times[operation], marker=marker, color=colour, markersize=4, linewidth=1, label=label)
         axes.loglog(large, times[operation][anchor] * (large / anchor) ** 2, "--", color=colour, linewidth=0.6)
@@ -52,26 +73,28 @@ def draw(canvas: Any, tables: Tables) -> None:
     axes.legend(loc="upper left")
 
 
+def _exponent(tables: Tables) -> float:
+    large = _by_size(tables).loc[_LARGE:]
+    return float(np.polyfit(np.log(large.index), np.log(large["Likelihood"]), 1)[0])
+
+
 def claims(tables: Tables) -> list[Claim]:
-    times = _by_size(tables)
-    large = times[times.index >= 100]
-    exponent, fast = np.polyfit(np.log(large.index), np.log(large["Likelihood"]), 1)[0], times[FAST].iloc[-1]
     return [
         Claim(
             "Exponent of the likelihood's time against antennas, from 100 up",
             "2",
-            exponent,
-            "within 0.3",
-            abs(exponent - 2) < 0.3,
+            _exponent,
+            between(1.7, 2.3, "within 0.3"),
+            (_REPEATED,),
             "Overheads flatten the curve for small arrays, and it steepens where the arrays outgrow the processor's "
             "cache.",
         ),
         Claim(
-            f"Seconds for the likelihood and gradient at {times.index[-1]} antennas",
+            f"Seconds for the likelihood and gradient at {_by_size(tables).index[-1]} antennas",
             "0.125 + 0.19",
-            fast,
-            "no slower",
-            fast <= 0.315,
+            lambda t: _by_size(t)[FAST].iloc[-1],
+            under(0.315, "no slower"),
+            (_REPEATED,),
         ),
     ]
 
@@ -90,11 +113,14 @@ SUITE = Suite(
         "quick": {"grids": [*_GRIDS[:7:2], _GRIDS[-1]], "seconds": 0.05},
         "paper": {"grids": _GRIDS, "seconds": 1.0},
     },
-    tasks=lambda p: {f"{columns}x{rows}": (columns, rows, p["seed"], p["seconds"]) for columns, rows in p["grids"]},
+    tasks=lambda p: (
+        {f"{columns}x{rows}": (columns, rows, p["seed"], p["seconds"]) for columns, rows in p["grids"]} | {"control": p}
+    ),
     compute=compute,
     draw=draw,
     size=(6.5, 5),
     describe=describe,
+    takeaway="Beyond about 100 antennas, every operation takes a time proportional to the number of baselines.",
     claims=claims,
     prepare=lambda request: {"processor": processor()},
     timed=True,

@@ -7,7 +7,8 @@ import pandas as pd
 
 from corrcal.model.beam import Beam
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suites.suite import Claim, Parameters, Suite
+from corrcal_experiments.suites.claims import Claim, between, within_factor
+from corrcal_experiments.suites.suite import Parameters, Suite
 from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.world import world_of
 
@@ -60,7 +61,7 @@ def draw(canvas: Any, tables: Tables) -> None:
     kelvin, beam = (
         tables["diffuse"].pivot(index="north_deg", columns="east_deg", values=name) for name in ("kelvin", "beam")
     )
-    sources, panels = tables["sources"], canvas.subplots(1, 3, sharey=True)
+    sources, panels = tables["sources"], canvas.subplots(3, 1, sharex=True)
     views = (
         ("Simulated sky", kelvin, sources, "flux_jy"),
         ("Through the beam", kelvin * beam, sources, "apparent_jy"),
@@ -83,24 +84,25 @@ def draw(canvas: Any, tables: Tables) -> None:
             linewidths=0,
             rasterized=True,
         )
-        axes.set(title=title, xlabel="East of zenith (deg)", aspect="equal")
-    panels[0].set_ylabel("North of zenith (deg)")
-    canvas.colorbar(dots, ax=panels, label="Source flux density (Jy)", pad=0.01, shrink=0.8)
-    canvas.colorbar(mesh, ax=panels, label="Diffuse brightness (K)", pad=0.01, shrink=0.8)
+        axes.set(title=title, ylabel="North of zenith (deg)", aspect="equal")
+    panels[-1].set_xlabel("East of zenith (deg)")
+    canvas.colorbar(dots, ax=panels, label="Source flux density (Jy)", pad=0.02, shrink=0.5)
+    canvas.colorbar(mesh, ax=panels, label="Diffuse brightness (K)", pad=0.02, shrink=0.5)
 
 
 def claims(tables: Tables) -> list[Claim]:
-    count, far = len(tables["sources"]), tables["beam"].response_near_30_deg[0]
     return [
         Claim(
-            "Sources in a 30° patch, from 0.1 Jy", "several thousand", count, "2,000 to 10,000", 2000 <= count <= 10_000
+            "Sources in a 30° patch, from 0.1 Jy",
+            "several thousand",
+            lambda t: len(t["sources"]),
+            between(2000, 10_000, "2,000 to 10,000"),
         ),
         Claim(
             "Beam response 30° from the zenith (peak within 2°)",
             "about 1e-3",
-            far,
-            "within a factor of 3",
-            1 / 3 < far / 1e-3 < 3,
+            lambda t: t["beam"].response_near_30_deg[0],
+            within_factor(3, 1e-3),
         ),
     ]
 
@@ -120,7 +122,8 @@ SUITE = Suite(
     tasks=lambda parameters: {"sky": (parameters["seed"], parameters["pixels"])},
     compute=compute,
     draw=draw,
-    size=(11.5, 3.9),
+    size=(5.4, 10),
     describe=describe,
+    takeaway="The beam leaves few of the sources, and the model holds only the ten brightest of those.",
     claims=claims,
 )

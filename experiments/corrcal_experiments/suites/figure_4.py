@@ -1,7 +1,7 @@
 """Figure 4 and Tables 1 and 2: χ² of calibrated visibilities when the source model is wrong."""
 
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,17 @@ from scipy import stats
 
 from corrcal.support.figures import COLOURS
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suites.suite import Claim, Parameters, Suite, markdown
+from corrcal_experiments.suites.claims import Claim, above, between, join, labelled, under
+from corrcal_experiments.suites.suite import Parameters, Suite, markdown
+from corrcal_validation.methods.controls import (
+    CONJUGATED,
+    CONTROLS,
+    DOUBLED_NOISE,
+    DOUBLED_SKY,
+    JUNK_SOURCES,
+    NO_SOURCES,
+    UNCONVERGED,
+)
 from corrcal_validation.methods.near_truth import Solved, solve_batch
 from corrcal_validation.metrics import statistics
 from corrcal_validation.metrics.trials import metrics
@@ -21,10 +31,15 @@ from corrcal_validation.simulation.world import array_of
 
 _SETTING = ["field", "n_sources", "flux_error"]
 _KINDS = {"chi2_per_dof": ("Calibrated", COLOURS[1]), "noise_chi2_per_dof": ("Noise only", COLOURS[6])}
+_KEPT = ["trial", "converged", "n_evaluations", *_KINDS, "redundant_chi2_per_dof"]
+_ERRORS = ["gain_error", "pointing_error_arcmin", "flux_scale"]
+_CONTROLS, _OTHER_SNR = (JUNK_SOURCES, NO_SOURCES, DOUBLED_NOISE, UNCONVERGED), (30.0, 7000.0)
+_STUDY_DRAWS = 200  # for each setting: the means of χ²/DoF are then good to 0.2%, a fifth of their criterion
+_TENTH_OF_RESOLUTION = 11.8  # arcmin: λ over the hexagon's longest baseline is 118
 _COMMON = {"flux_errors": [0.0, 0.01, 0.02, 0.05, 0.1, 0.2], "n_sources": [1, 5, 10, 20], "snr": 700.0}
 
 
-def tasks(p: Parameters) -> dict[str, list[Batch]]:
+def _batches(p: Parameters) -> dict[str, list[Batch]]:
     """One for each sky, with all of Table 1's settings, each of which has its own gains and noise."""
     batches: dict[str, list[Batch]] = {}
     for number, (field, n_sources, flux_error) in enumerate(product(FIELDS, p["n_sources"], p["flux_errors"])):
@@ -45,6 +60,45 @@ def tasks(p: Parameters) -> dict[str, list[Batch]]:
     return batches
 
 
+class Study(NamedTuple):
+    """One sky's trials again, for their gain errors, the controls and other levels of noise."""
+
+    batches: list[Batch]
+
+
+def tasks(p: Parameters) -> dict[str, list[Batch] | Study]:
+    draws = min(p["noise_draws"], max(_STUDY_DRAWS // (p["skies"] * p["trials"]), 1))
+    fewer = _batches({**p, "noise_draws": draws})
+    return {
+        name: task
+        for key, batches in _batches(p).items()
+        for name, task in ((key, batches), (f"study-{key}", Study(fewer[key])))
+    }
+
+
+def _rows(solutions: list[Solved], columns: list[str]) -> pd.DataFrame:
+    scenario = solutions[0].trial.scenario
+    return metrics(solutions)[columns].assign(**{name: getattr(scenario, name) for name in _SETTING})
+
+
+def _study(batch: Batch) -> Tables:
+    sound = solve_batch(batch)
+    solved = {control: list(map(CONTROLS[control], sound)) for control in (*_CONTROLS, CONJUGATED, DOUBLED_SKY)}
+    solved |= {
+        f"snr = {snr:g}": solve_batch(batch._replace(scenario=batch.scenario.but(snr=snr))) for snr in _OTHER_SNR
+    }
+    parts = [{"errors": _rows(sound, ["noise_draw", *_ERRORS]).query("noise_draw == 0").assign(variant="")}]
+    for variant, solutions in solved.items():
+        rows = _rows(solutions, [*_KEPT, "noise_draw", *_ERRORS])
+        first = rows[rows.noise_draw == 0]
+        parts.append(
+            labelled(
+                {"trials": rows[[*_KEPT, *_SETTING]], "errors": first[["noise_draw", *_ERRORS, *_SETTING]]}, variant
+            )
+        )
+    return join(parts)
+
+
 def _drawn(solved: Solved) -> pd.DataFrame:
     gains, error = solved.trial.true_gains, solved.trial.starts[0] / solved.trial.true_gains
     values = np.abs(gains), np.angle(gains) % (2 * np.pi), np.abs(error), np.angle(error)
@@ -59,12 +113,14 @@ def _drawn(solved: Solved) -> pd.DataFrame:
     )
 
 
-def compute(batches: list[Batch]) -> Tables:
-    kept, rows = ["trial", "converged", "n_evaluations", *_KINDS, "redundant_chi2_per_dof"], []
+def compute(batches: list[Batch] | Study) -> Tables:
+    if isinstance(batches, Study):
+        return join(map(_study, batches.batches))
+    rows = []
     drawn: list[pd.DataFrame] = []
     for batch in batches:
         solutions = solve_batch(batch)
-        rows.append(metrics(solutions)[kept].assign(**{name: getattr(batch.scenario, name) for name in _SETTING}))
+        rows.append(_rows(solutions, _KEPT))
         drawn += map(_drawn, solutions)
     return {"trials": pd.concat(rows), "drawn": pd.concat(drawn)}
 
@@ -122,7 +178,13 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
         f"Normal(0, {instrument.START_PHASE_ERROR}²)",
     )
     drawn = raw["drawn"].agg(["mean", "std"]).T.add_prefix("drawn_")
+    errors = raw["errors"].assign(scale_error=(raw["errors"].flux_scale - 1).abs())
+    measures = ["gain_error", "pointing_error_arcmin", "scale_error"]
+    fields = pd.concat([errors, errors.assign(field="all")]).groupby("field", sort=False)
     return {
+        "gain-errors": errors.groupby(_SETTING, sort=False)[measures].median().reset_index(),
+        "gain-errors-by-field": fields[measures].median().reset_index(),
+        "first-trials": trials[trials.trial == 0].groupby(_SETTING).head(1),
         "histograms": pd.concat(histograms),
         "totals": pd.DataFrame(totals),
         "settings": settings.reset_index(),
@@ -176,52 +238,94 @@ def draw(canvas: Any, tables: Tables) -> None:
     bottom.set(xlabel="p-value", ylabel="Probability density", xlim=(0, 1))
 
 
-def claims(tables: Tables) -> list[Claim]:
-    totals, settings = tables["totals"].set_index("statistic"), tables["settings"]
-    calibrated, scatter = totals.loc["chi2_per_dof"], totals.loc["redundant_chi2_per_dof"]
-    by_error = settings.groupby("flux_error").mean_chi2_per_dof.mean()
-    by_sources = settings.groupby("n_sources").mean_chi2_per_dof.mean()
-    worst_error, worst_sources = ((means - 1).abs().max() for means in (by_error, by_sources))
-    few = "At the quick scale each mean has a sampling error that is a good part of the criterion."
+def _total(tables: Tables, statistic: str = "chi2_per_dof") -> pd.Series:
+    return tables["totals"].set_index("statistic").loc[statistic]
+
+
+def _why_not_uniform(tables: Tables) -> str:
+    calibrated, scatter = _total(tables), _total(tables, "redundant_chi2_per_dof")
+    return (
+        f"The paper's {calibrated.dof:.0f} degrees of freedom are approximate, because gain errors also move the "
+        "groups' means by an amount that depends on the sky. The mean χ² is "
+        f"{calibrated['mean'] * calibrated.dof:.2f} ± {calibrated.error_of_mean * calibrated.dof:.2f}, and the "
+        f"distributions differ by at most {calibrated.ks_distance:.3f}: enough for a test on this many solves, "
+        f"though hard to see. The scatter within groups, whose count of {scatter.dof:.0f} is exact, has a mean of "
+        f"{scatter['mean'] * scatter.dof:.2f} ± {scatter.error_of_mean * scatter.dof:.2f} and p = {scatter.ks_p:.2g}."
+    )
+
+
+def _departure(over: str, column: str) -> Claim:
+    return Claim(
+        f"Largest departure of that mean from 1, over {over}",
+        "none",
+        lambda t: (t["settings"].groupby(column).mean_chi2_per_dof.mean() - 1).abs().max(),
+        under(0.01, "under 1%"),
+        _CONTROLS,
+        "At the quick scale each mean has a sampling error that is a good part of the criterion.",
+    )
+
+
+def _absolute(field: str) -> list[Claim]:
+    """The paper calls these small and gives no number, so we ask for a tenth of the resolution and of the amplitude."""
+    words = field.capitalize()
     return [
         Claim(
-            "Mean χ²/DoF of calibrated visibilities",
-            "1",
-            calibrated["mean"],
-            "within 1%",
-            abs(calibrated["mean"] - 1) < 0.01,
+            f"{words} fields: median pointing error, in arcmin",
+            "small",
+            lambda t: t["gain-errors-by-field"].set_index("field").pointing_error_arcmin[field],
+            under(_TENTH_OF_RESOLUTION, "under a tenth of the resolution"),
+            (JUNK_SOURCES, CONJUGATED),
+            "The modelled sources are a small part of this sky's power, so the rest sets the slopes.",
         ),
         Claim(
-            "Largest departure of that mean from 1, over flux errors",
-            "none",
-            worst_error,
-            "under 1%",
-            worst_error < 0.01,
-            few,
+            f"{words} fields: median error of the gains' overall amplitude",
+            "small",
+            lambda t: t["gain-errors-by-field"].set_index("field").scale_error[field],
+            under(0.1, "under 10%"),
+            (JUNK_SOURCES, NO_SOURCES, DOUBLED_SKY),
+            "The paper's model leaves out the power of unlisted sources, and the gains make up for it.",
         ),
-        Claim(
-            "Largest departure of that mean from 1, over numbers of sources",
-            "none",
-            worst_sources,
-            "under 1%",
-            worst_sources < 0.01,
-            few,
-        ),
+    ]
+
+
+def claims(tables: Tables) -> list[Claim]:
+    mean = "Mean χ²/DoF of calibrated visibilities"
+    return [
+        Claim(mean, "1", lambda t: _total(t)["mean"], between(0.99, 1.01, "within 1%"), _CONTROLS),
+        _departure("flux errors", "flux_error"),
+        _departure("numbers of sources", "n_sources"),
+        _departure("kinds of field", "field"),
         Claim(
             "p-values are uniform (Kolmogorov–Smirnov p)",
             "uniform",
-            calibrated.ks_p,
-            "above 0.01",
-            calibrated.ks_p > 0.01,
-            f"The paper's {calibrated.dof:.0f} degrees of freedom are approximate, because gain errors also move the "
-            "groups' means by an amount that depends on the sky. The mean χ² is "
-            f"{calibrated['mean'] * calibrated.dof:.2f} ± {calibrated.error_of_mean * calibrated.dof:.2f}, and the "
-            f"distributions differ by at most {calibrated.ks_distance:.3f}: enough for a test on this many solves, "
-            f"though hard to see. The scatter within groups, whose count of {scatter.dof:.0f} is exact, has a mean of "
-            f"{scatter['mean'] * scatter.dof:.2f} ± {scatter.error_of_mean * scatter.dof:.2f} and p = "
-            f"{scatter.ks_p:.2g}.",
+            lambda t: _total(t).ks_p,
+            above(0.01),
+            _CONTROLS[2:],
+            _why_not_uniform,
         ),
+        Claim(
+            "Width of the calibrated χ²/DoF over that of the noise alone",
+            "broader: 1.05",
+            lambda t: _total(t).error_of_mean / _total(t, "noise_chi2_per_dof").error_of_mean,
+            between(1.02, 1.1),
+            _CONTROLS,
+        ),
+        *(claim for field in FIELDS for claim in _absolute(field)),
     ]
+
+
+def _gain_errors(tables: Tables) -> str:
+    if "gain-errors" not in tables:
+        return ""
+    by_sources = tables["gain-errors"].pivot_table("pointing_error_arcmin", "field", "n_sources", "median", sort=False)
+    by_error = tables["gain-errors"].pivot_table("pointing_error_arcmin", "field", "flux_error", "median", sort=False)
+    return (
+        "**This χ² cannot judge the source model.** It is taken after the overall amplitude and the slopes have been "
+        "aligned with the truth, and on a redundant array those are all that the sources set. What does respond is "
+        "what the alignment removes. These are medians over trials; `gain-errors` has every setting.\n\n"
+        f"{markdown(tables['gain-errors-by-field'])}\n\nThe pointing error in arcmin, by the number of sources and by "
+        f"their flux error:\n\n{markdown(by_sources.reset_index())}\n\n{markdown(by_error.reset_index())}\n\n"
+    )
 
 
 def describe(tables: Tables, p: Parameters) -> str:
@@ -230,6 +334,7 @@ def describe(tables: Tables, p: Parameters) -> str:
         f"(mean amplitude over σ). Each of the 72 settings has {p['skies']} skies × {p['trials']} sets of gains × "
         f"{p['noise_draws']} draws of noise. `redundant_chi2_per_dof` is the scatter within groups.\n\n"
         f"{markdown(tables['totals'])}\n\n"
+        f"{_gain_errors(tables)}"
         "**Table 1**\n\n"
         f"{markdown(tables['table-1'])}\n\n"
         "**Table 2**\n\n"
@@ -249,5 +354,7 @@ SUITE = Suite(
     draw=draw,
     size=(8, 6.5),
     describe=describe,
+    takeaway="Calibrated data differ from the truth by their noise. They would with any sources: see the controls.",
+    open_settings={"snr": _COMMON["snr"]},
     claims=claims,
 )

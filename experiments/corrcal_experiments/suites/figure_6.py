@@ -1,27 +1,37 @@
 """Figure 6: noiseless data from a sky that is far from Gaussian."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from corrcal.core.solver import solve
-from corrcal.model.diffuse import AngularSpectrum
-from corrcal.model.groups import find_groups
-from corrcal.support.figures import COLOURS
+from corrcal.model.diffuse import AngularSpectrum, DiffuseMap
+from corrcal.model.groups import Groups
+from corrcal.model.sources import Catalog
+from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
 from corrcal.support.store import fingerprint
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suites.suite import Claim, Parameters, Request, Suite, markdown
+from corrcal_experiments.suites.claims import Claim, join, labelled, under, within_factor
+from corrcal_experiments.suites.suite import Parameters, Request, Suite, markdown
+from corrcal_validation.methods.controls import (
+    JUNK_SOURCES,
+    NO_SOURCES,
+    UNCONVERGED,
+    junk_directions,
+)
 from corrcal_validation.methods.near_truth import model_covariance
 from corrcal_validation.metrics.alignment import align
 from corrcal_validation.simulation import real_sky, site
 from corrcal_validation.simulation.instrument import draw_gains, draw_starts
-from corrcal_validation.simulation.layouts import hexagon
+from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.skies import Sky
 from corrcal_validation.simulation.visibilities import with_matvis
-from corrcal_validation.simulation.world import brightest
+from corrcal_validation.simulation.world import array_of, brightest
 
-DISH, SHOWN_SNR = 14.0, 3500.0
+SHOWN_SNR, _SCENARIO = 3500.0, Scenario(layout="hex:61")
+_CONTROLS = JUNK_SOURCES, NO_SOURCES, UNCONVERGED
+_NO_RECEIVER = "The noise here is the sky's own, with no receiver, and the sources count twice."
 # The usual stopping rule leaves a hundredth of the assumed noise, which would hide these errors.
 _PARAMETERS = {"assumed_snr": [100.0, 300.0, 1000.0, SHOWN_SNR, 1e4, 3e4, 1e5], "tolerance": 1e-10}
 
@@ -32,96 +42,179 @@ def prepare(request: Request) -> Parameters:
     return {"diffuse_map": named[0], "catalog": named[1], "private": sources}
 
 
-def compute(p: Parameters) -> Tables:
+class Setting(NamedTuple):
+    """A real sky over the array, and the gains to recover."""
+
+    sky: Sky
+    groups: Groups
+    matrix: np.ndarray  # (N_ant, N_ant) true visibilities
+    gains: np.ndarray
+    start: np.ndarray
+
+
+def _setting(diffuse: DiffuseMap, catalog: Catalog, seed: int) -> Setting:
     import healpy
 
-    for_map, for_catalog, for_gains = np.random.default_rng([p["seed"], 6]).spawn(3)
-    diffuse, map_name = real_sky.diffuse_sky(p["private"][0], for_map)
-    catalog, catalog_name = real_sky.source_sky(p["private"][1], for_catalog)
     power = healpy.anafast(diffuse.temperature, iter=0)
     spectrum = AngularSpectrum(np.arange(1, len(power)), power[1:], diffuse.frequency)
     sky = Sky(catalog.at(site.to_local(catalog.directions)), diffuse.at(site.to_local(diffuse.directions)), spectrum)
-    groups, frequency = find_groups(hexagon(61)), real_sky.FREQUENCY
-    directions, flux = sky.components(np.array([frequency]))
-    true_vis = with_matvis(groups.positions, site.to_icrs(directions), flux[0].clip(0), DISH, frequency)[
-        groups.ant1, groups.ant2
-    ]
-    directions, apparent = brightest(sky, DISH, frequency)
+    groups, (directions, flux) = array_of(_SCENARIO), sky.components(np.array([real_sky.FREQUENCY]))
+    matrix = with_matvis(
+        groups.positions, site.to_icrs(directions), flux[0].clip(0), _SCENARIO.dish, real_sky.FREQUENCY
+    )
+    rng = np.random.default_rng([seed, 6]).spawn(3)[2]
+    gains = draw_gains(rng, len(groups.positions))
+    return Setting(sky, groups, matrix, gains, draw_starts(rng, gains, 1)[0])
 
-    gains = draw_gains(for_gains, 61)
-    start, products = draw_starts(for_gains, gains, 1)[0], gains[groups.ant1] * gains[groups.ant2].conj()
-    errors, trials = [], []
-    for snr in p["assumed_snr"]:
-        model = model_covariance(groups, sky, DISH, frequency, (directions[:10], apparent[:10]), 1, snr)
-        variance = np.abs(products * np.abs(true_vis).mean() / snr) ** 2
-        solution = solve(model, products * true_vis, variance, start, groups.positions, tolerance=p["tolerance"])
-        aligned = align(solution.gains, gains, groups, frequency)
-        amplitude, phase = np.abs(gains) - np.abs(aligned.gains), np.angle(gains / aligned.gains)
-        errors.append(
-            pd.DataFrame(
-                {"assumed_snr": snr, "antenna": np.arange(61), "amplitude_error": amplitude, "phase_error": phase}
-            )
-        )
-        trials.append(
-            {
-                "assumed_snr": snr,
-                "converged": solution.converged,
-                "amplitude_error": amplitude.std(),
-                "phase_error": phase.std(),
-                "flux_scale": float(aligned.scale),
-            }
-        )
+
+def _solve(setting: Setting, snr: float, tolerance: float, control: str = "") -> Tables:
+    (sky, groups, matrix, gains, start), frequency = setting, real_sky.FREQUENCY
+    directions, flux = (one[: 0 if control == NO_SOURCES else 10] for one in brightest(sky, _SCENARIO.dish, frequency))
+    if control == JUNK_SOURCES:
+        directions = junk_directions(np.random.default_rng(0), len(flux))
+    model = model_covariance(groups, sky, _SCENARIO.dish, frequency, (directions, flux), 1, snr)
+    true_vis, products = matrix[groups.ant1, groups.ant2], gains[groups.ant1] * gains[groups.ant2].conj()
+    variance = np.abs(products * np.abs(true_vis).mean() / snr) ** 2
+    limit = 3 if control == UNCONVERGED else 5000
+    solution = solve(
+        model, products * true_vis, variance, start, groups.positions, tolerance=tolerance, max_evaluations=limit
+    )
+    aligned = align(solution.gains, gains, groups, frequency)
+    amplitude, phase = np.abs(gains) - np.abs(aligned.gains), np.angle(gains / aligned.gains)
+    errors = {"antenna": np.arange(len(gains)), "amplitude_error": amplitude, "phase_error": phase}
+    trial = {
+        "converged": solution.converged,
+        "amplitude_error": amplitude.std(),
+        "phase_error": phase.std(),
+        "flux_scale": float(aligned.scale),
+    }
+    return {
+        "errors": pd.DataFrame({"assumed_snr": snr, **errors}),
+        "trials": pd.DataFrame([{"assumed_snr": snr, **trial}]),
+        "pointing": pd.DataFrame([{"assumed_snr": snr, "arcmin": np.hypot(*aligned.pointing) / ARCMINUTE}]),
+    }
+
+
+def _study(setting: Setting, once: Setting, p: Parameters) -> Tables:
+    """The pointing, the controls, and the open settings."""
+    tolerance, groups = p["tolerance"], setting.groups
+    both, single = (_solve(one, SHOWN_SNR, tolerance) for one in (setting, once))
+    crosses, other = (one.matrix[groups.ant1, groups.ant2] for one in (setting, once))
+    facts = {
+        "radiometer_snr": np.abs(crosses).mean() / setting.matrix[0, 0].real * np.sqrt(10 * 1e5),
+        "resolution_deg": np.degrees(SPEED_OF_LIGHT / real_sky.FREQUENCY / groups.lengths.max()),
+        "change_of_visibilities": np.linalg.norm(other - crosses) / np.linalg.norm(crosses),
+    }
+    counted = [
+        one["trials"].assign(sources_counted=words, pointing_arcmin=one["pointing"].arcmin)
+        for words, one in (("twice", both), ("once", single))
+    ]
+    main = {"pointing": both["pointing"], "facts": pd.DataFrame([facts]), "counting": pd.concat(counted)}
+    return join(
+        [
+            labelled(main, ""),
+            labelled(single, "sources counted = once"),
+            *(labelled(_solve(setting, SHOWN_SNR, tolerance, control), control) for control in _CONTROLS),
+            *(
+                labelled(_solve(setting, snr, tolerance), f"assumed snr = {snr:g}")
+                for snr in sorted({10.0, 30.0, *p["assumed_snr"]} - {SHOWN_SNR})
+            ),
+        ]
+    )
+
+
+def compute(p: Parameters) -> Tables:
+    for_map, for_catalog = np.random.default_rng([p["seed"], 6]).spawn(2)
+    diffuse, map_name = real_sky.diffuse_sky(p["private"][0], for_map)
+    catalog, catalog_name = real_sky.source_sky(p["private"][1], for_catalog)
+    setting = _setting(diffuse, catalog, p["seed"])
+    if p.get("study"):
+        return _study(setting, _setting(real_sky.without_sources(diffuse, catalog), catalog, p["seed"]), p)
+    tables = join(_solve(setting, snr, p["tolerance"]) for snr in p["assumed_snr"])
     about = {
         "map": map_name,
         "catalog": catalog_name,
         "stand_in": None in p["private"],
-        "n_above_horizon": len(sky.sources),
+        "n_above_horizon": len(setting.sky.sources),
     }
-    return {"errors": pd.concat(errors), "trials": pd.DataFrame(trials), "sky": pd.DataFrame([about])}
+    return {"errors": tables["errors"], "trials": tables["trials"], "sky": pd.DataFrame([about])}
 
 
 def draw(canvas: Any, tables: Tables) -> None:
-    panels, sky = canvas.subplot_mosaic([["amplitude", "trend"], ["phase", "trend"]]), tables["sky"].iloc[0]
-    shown, trend = tables["errors"].query("assumed_snr == @SHOWN_SNR"), tables["trials"]
-    for name, unit, paper, colour, marker in (
-        ("amplitude", "", 1e-4, COLOURS[0], "o"),
-        ("phase", " (rad)", 1e-7, COLOURS[3], "s"),
-    ):
-        panels[name].plot(shown.antenna, shown[f"{name}_error"], marker, color=colour, markersize=3)
-        panels[name].axhline(0, color="grey", linewidth=0.5)
-        panels[name].set(xlabel="Antenna", ylabel=f"{name.capitalize()} error{unit}")
-        panels["trend"].loglog(
-            trend.assumed_snr, trend[f"{name}_error"], marker=marker, color=colour, label=f"{name.capitalize()}{unit}"
-        )
-        panels["trend"].axhline(paper, color=colour, linestyle=":", label=f"The paper's {name} error")
-    panels["amplitude"].set_title(f"Assumed signal-to-noise {SHOWN_SNR:,.0f}")
-    panels["trend"].set(xlabel="Signal-to-noise that the model assumes", ylabel="Standard deviation over antennas")
-    panels["trend"].legend(loc="lower left")
-    canvas.suptitle(
-        f"{'SYNTHETIC STAND-IN, not the real sky. ' * int(sky.stand_in)}Sky: {sky['map']}\nand {sky.catalog}", size=9
+    panels, shown = canvas.subplots(2, 1, sharex=True), tables["errors"].query("assumed_snr == @SHOWN_SNR")
+    for axes, name, unit in zip(panels, ("amplitude", "phase"), ("", " (rad)"), strict=True):
+        axes.plot(shown.antenna, shown[f"{name}_error"], "o", markersize=3)
+        axes.axhline(0, color="grey", linewidth=0.5)
+        axes.set_ylabel(f"Gain {name} error{unit}")
+    panels[1].set_xlabel("Antenna")
+    sky = "SYNTHETIC STAND-IN, not the real sky" if tables["sky"].stand_in[0] else "GSM and GLEAM"
+    panels[0].set_title(f"{sky}; assumed signal-to-noise {SHOWN_SNR:,.0f}")
+
+
+def _shown(table: pd.DataFrame) -> pd.Series:
+    """A variant has one row, at its own assumed noise."""
+    return table.loc[(table.assumed_snr - SHOWN_SNR).abs().idxmin()]
+
+
+def _error(name: str, paper: float, label: str) -> Claim:
+    return Claim(
+        f"Gain {name} error on {label}",
+        f"{paper:g}",
+        lambda t: _shown(t["trials"])[f"{name}_error"],
+        under(paper, "no larger"),
+        _CONTROLS,
+        "The data have no noise, so the noise that the model assumes sets this error. The paper does not give it.",
     )
 
 
 def claims(tables: Tables) -> list[Claim]:
-    shown, label = (
-        tables["trials"].set_index("assumed_snr").loc[SHOWN_SNR],
-        "a synthetic stand-in sky" if tables["sky"].stand_in[0] else "the real sky",
-    )
-    why = (
-        "Without noise in the data, the error is set by the noise that the model assumes, which the paper does not "
-        "give: see the trend."
-    )
+    label = "a synthetic stand-in sky" if tables["sky"].stand_in[0] else "the real sky"
     return [
+        _error("amplitude", 1e-4, label),
+        _error("phase", 1e-7, label),
         Claim(
-            f"Gain {name} error on {label}",
-            f"{paper:g}",
-            shown[f"{name}_error"],
-            "no larger",
-            shown[f"{name}_error"] <= paper,
-            why,
-        )
-        for name, paper in (("amplitude", 1e-4), ("phase", 1e-7))
+            f"Pointing error on {label}, in arcmin",
+            "a modest slope",
+            lambda t: _shown(t["pointing"]).arcmin,
+            under(5.8, "under a tenth of the resolution"),
+            (JUNK_SOURCES,),
+            "The ten modelled sources are a small part of this sky's power, so the rest sets the slopes.",
+        ),
+        Claim(
+            "Signal-to-noise of 10 s and 100 kHz",
+            "under 10",
+            lambda t: t["facts"].radiometer_snr[0],
+            under(10),
+            (),
+            _NO_RECEIVER,
+        ),
+        Claim(
+            "Resolution of the 61-element hexagon, in degrees",
+            "about 1",
+            lambda t: t["facts"].resolution_deg[0],
+            within_factor(1.5, 1),
+        ),
+        Claim(
+            "Catalogued sources above the horizon",
+            "161,000",
+            lambda t: t["sky"].n_above_horizon[0],
+            within_factor(1.1, 161_000),
+            (),
+            "This run has part of GLEAM; `make data` fetches the whole. The gain errors do not depend on it.",
+        ),
     ]
+
+
+def _counting(tables: Tables) -> str:
+    if "counting" not in tables:
+        return ""
+    return (
+        "\n\n**The GSM already holds GLEAM's sources.** The paper adds the two, and so does this figure, which counts "
+        "the sources twice. Taking the catalogue out of the map, at the GSM's resolution of about a degree, changes "
+        f"the visibilities by {tables['facts'].change_of_visibilities[0]:.0%} rms. The errors between antennas come "
+        "from redundancy, and hardly notice. The flux scale and the pointing come from the sky model, and do:\n\n"
+        f"{markdown(tables['counting'].drop(columns=['assumed_snr', 'converged']))}"
+    )
 
 
 def describe(tables: Tables, p: Parameters) -> str:
@@ -136,18 +229,20 @@ def describe(tables: Tables, p: Parameters) -> str:
         "that the model assumes, and agreement with the paper depends on that choice, fixed here at a "
         f"signal-to-noise of {SHOWN_SNR:,.0f}. The solver's tolerance is {p['tolerance']:g}. The all-sky spectrum is "
         "mostly the Galactic plane's, so the gains' `flux_scale` is far from 1.\n\n"
-        f"{markdown(tables['trials'])}"
+        f"{markdown(tables['trials'])}{_counting(tables)}"
     )
 
 
 SUITE = Suite(
     title="Figure 6: a non-Gaussian sky",
     scales={"quick": _PARAMETERS, "paper": _PARAMETERS},
-    tasks=lambda parameters: {"sky": parameters},
+    tasks=lambda parameters: {"sky": parameters, "study": {**parameters, "study": True}},
     compute=compute,
     draw=draw,
-    size=(9, 4.8),
+    size=(6.5, 5.6),
     describe=describe,
+    takeaway="A sky that is far from Gaussian leaves no error between antennas worth the name.",
+    open_settings={"assumed snr": SHOWN_SNR, "sources counted": "twice"},
     claims=claims,
     prepare=prepare,
 )

@@ -1,7 +1,7 @@
 """Figure 7: the phase slope that each field and source model leaves, as a pointing error."""
 
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,14 @@ from corrcal.core.assessment import assess
 from corrcal.model.units import ARCMINUTE, wavenumber
 from corrcal.support.figures import COLOURS
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suites.suite import Claim, Parameters, Suite, markdown
-from corrcal_validation.methods.near_truth import model_of, solve_batch
+from corrcal_experiments.suites.claims import Claim, above, join, labelled, under
+from corrcal_experiments.suites.suite import Parameters, Suite, markdown
+from corrcal_validation.methods.controls import (
+    CONTROLS,
+    JUNK_SOURCES,
+    NO_SOURCES,
+)
+from corrcal_validation.methods.near_truth import Solved, model_of, solve_batch
 from corrcal_validation.metrics.alignment import dirty_image
 from corrcal_validation.metrics.trials import metrics
 from corrcal_validation.simulation.scenario import Scenario
@@ -20,11 +26,21 @@ from corrcal_validation.simulation.trials import Batch
 FIELDS = {"A": "bright", "B": "bright", "C": "quiet"}
 _SOLVERS = {"corrcal": "Converged solver", "conjugate_gradient": "Conjugate gradient"}
 _POINTING, _CASE = ["pointing_east_arcmin", "pointing_north_arcmin"], ["field", "n_sources", "method"]
+_OTHER_SOLVER, _SOURCE_ADDED = "the converged solver in its place", "a bright source added"
+_OTHER = {"snr": (70.0, 7000.0), "bright_within_deg": (1.0, 6.0)}
+_STUDY_DRAWS = 25
 
 
-def tasks(p: Parameters) -> dict[str, tuple[str, Batch]]:
+class Study(NamedTuple):
+    """One case of the converged solver again, for the controls and the open settings."""
+
+    field: str
+    batch: Batch
+
+
+def tasks(p: Parameters) -> dict[str, tuple[str, Batch] | Study]:
     """All share one set of true gains and starts."""
-    found = {}
+    found: dict[str, tuple[str, Batch] | Study] = {}
     for method, (number, name), n_sources in product(reversed(_SOLVERS), enumerate(FIELDS), (1, 10)):
         scenario = Scenario().but(
             field=FIELDS[name],
@@ -37,19 +53,21 @@ def tasks(p: Parameters) -> dict[str, tuple[str, Batch]]:
             sky_seed=1000 * p["seed"] + number,
         )
         found[f"{name}-{n_sources}-{method}"] = name, Batch(scenario, range(1))
+        if method == "corrcal":
+            fewer = scenario.but(noise_draws=min(scenario.noise_draws, _STUDY_DRAWS))
+            found[f"study-{name}-{n_sources}"] = Study(name, Batch(fewer, range(1)))
     return found
 
 
-def compute(task: tuple[str, Batch]) -> Tables:
-    name, batch = task
-    (solved,) = solve_batch(batch)
-    trial, case = solved.trial, {"field": name, "n_sources": batch.scenario.n_sources, "method": batch.scenario.method}
+def _tables(name: str, solved: Solved) -> Tables:
+    trial, scenario = solved.trial, solved.trial.scenario
+    case = {"field": name, "n_sources": scenario.n_sources, "method": scenario.method}
     tables = {
         "trials": metrics([solved])[["noise_draw", "start", "converged", "n_evaluations", "nll", *_POINTING]].assign(
             **case
         )
     }
-    if batch.scenario.method == "corrcal":
+    if scenario.method == "corrcal":
         slopes = assess(
             model_of(trial), solved.gains[0], trial.vis[0], trial.variance, trial.groups.positions
         ).slope_covariance
@@ -57,13 +75,30 @@ def compute(task: tuple[str, Batch]) -> Tables:
         tables["ellipses"] = pd.DataFrame(
             [{**case, "variance_east": east, "variance_north": north, "covariance": both}]
         )
-    if batch.scenario.method == "corrcal" and batch.scenario.n_sources == 1:
+    if scenario.method == "corrcal" and scenario.n_sources == 1:
         degrees = np.linspace(-4.5, 4.5, 61)
         image = dirty_image(trial.true_vis, trial.groups.baselines, trial.world.frequency, np.sin(np.radians(degrees)))
         tables["images"] = pd.DataFrame(
             {"field": name, "east_deg": np.tile(degrees, 61), "north_deg": np.repeat(degrees, 61), "jy": image.ravel()}
         )
     return tables
+
+
+def _study(name: str, batch: Batch) -> Tables:
+    def again(**changes: Any) -> Solved:
+        return solve_batch(batch._replace(scenario=batch.scenario.but(**changes)))[0]
+
+    sound = again()
+    solved = {control: CONTROLS[control](sound) for control in (JUNK_SOURCES, NO_SOURCES)}
+    solved |= {f"{key} = {value:g}": again(**{key: value}) for key, values in _OTHER.items() for value in values}
+    parts = {variant: _tables(name, one) for variant, one in (solved | {_SOURCE_ADDED: again(field="bright")}).items()}
+    trials = _tables(name, sound)["trials"]
+    parts[_OTHER_SOLVER] = {"trials": pd.concat([trials, trials.assign(method="conjugate_gradient")])}
+    return join(labelled({key: one[key] for key in one if key != "images"}, variant) for variant, one in parts.items())
+
+
+def compute(task: tuple[str, Batch] | Study) -> Tables:
+    return _study(*task) if isinstance(task, Study) else _tables(task[0], solve_batch(task[1])[0])
 
 
 def summarise(raw: Tables, p: Parameters) -> Tables:
@@ -95,108 +130,151 @@ def _ellipse(row: Any, centre: np.ndarray) -> np.ndarray:
     return centre[:, None] + np.linalg.cholesky(covariance) @ [np.cos(angle), np.sin(angle)]
 
 
-def _magnify(axes: Any, trials: pd.DataFrame) -> None:
-    """Conjugate gradient's clusters, too small to see beside the converged solutions' errors."""
-    low, high = axes.dataLim.intervaly
-    axes.update_datalim([(0, high + 0.9 * (high - low))])
-    inset = axes.inset_axes((0.6, 0.62, 0.37, 0.31))
-    for n_sources, colour in ((1, COLOURS[5]), (10, COLOURS[1])):
-        inset.plot(*trials[trials.n_sources == n_sources][_POINTING].to_numpy().T, "x", color=colour, markersize=3)
-    inset.plot(0, 0, "k+")
-    inset.set_title("Near the truth", size=7, pad=2)
-    inset.tick_params(labelsize=6)
+def _points(axes: Any, trials: pd.DataFrame, method: str, fields: str) -> None:
+    for name, n_sources in product(fields, (1, 10)):
+        some = trials[(trials.field == name) & (trials.n_sources == n_sources) & (trials.method == method)]
+        colour, marker = COLOURS[list(FIELDS).index(name)], "o" if n_sources == 1 else "x"
+        label = f"Field {name}, {n_sources} source{'s' * (n_sources > 1)}"
+        axes.plot(
+            *some[_POINTING].to_numpy().T,
+            marker,
+            color=colour,
+            markersize=4,
+            fillstyle="none",
+            label=label,
+            rasterized=True,
+        )
+    axes.plot(0, 0, "k+", markersize=10, label="Truth")
+    axes.set_aspect("equal", "datalim")
+
+
+def _inset(axes: Any, tables: Tables, fields: str, bottom: float) -> None:
+    """The converged solver, with its error ellipses."""
+    inset, trials = axes.inset_axes((0.73, bottom, 0.25, 0.37)), tables["trials"].query("method == 'corrcal'")
+    _points(inset, trials, "corrcal", fields)
+    for row in tables["ellipses"][tables["ellipses"].field.isin(list(fields))].itertuples():
+        centre = trials[(trials.field == row.field) & (trials.n_sources == row.n_sources)][_POINTING].mean().to_numpy()
+        style = {"color": COLOURS[list(FIELDS).index(row.field)], "linestyle": "-" if row.n_sources == 1 else "--"}
+        inset.plot(*_ellipse(row, centre), linewidth=0.7, **style)
+    inset.set_title(f"Converged, {' and '.join(fields)}, with 1σ errors", size=8, pad=2)
+    inset.tick_params(labelsize=7)
 
 
 def draw(canvas: Any, tables: Tables) -> None:
-    panels = canvas.subplots(2, 3)
-    for (top, bottom), name in zip(panels.T, FIELDS, strict=True):
-        top.plot(0, 0, "k+", markersize=10, label="Truth")
-        for n_sources, colour, light in ((1, COLOURS[0], COLOURS[5]), (10, COLOURS[3], COLOURS[1])):
-            some, words = (
-                tables["trials"].query("field == @name and n_sources == @n_sources"),
-                f"{n_sources} source{'s' * (n_sources > 1)}",
-            )
-            ours, theirs = (some[some.method == method][_POINTING].to_numpy() for method in _SOLVERS)
-            top.plot(
-                *theirs.T,
-                "x",
-                color=light,
-                markersize=6,
-                linewidth=0.5,
-                label=f"Conjugate gradient, {words}",
-                rasterized=True,
-            )
-            top.plot(*ours.T, ".", color=colour, markersize=2, zorder=3, label=f"Converged, {words}", rasterized=True)
-            for row in tables["ellipses"].query("field == @name and n_sources == @n_sources").itertuples():
-                top.plot(*_ellipse(row, ours[0]), color=colour, linewidth=0.8, label=f"Its 1σ ellipse, {words}")
-        top.set(
-            title=f"Field {name} ({FIELDS[name]})",
-            xlabel="Pointing error east (arcmin)",
-            ylabel="Pointing error north (arcmin)",
+    panels = canvas.subplot_mosaic([["top"] * 3, list(FIELDS)], height_ratios=(3, 2))
+    top = panels["top"]
+    _points(top, tables["trials"], "conjugate_gradient", "".join(FIELDS))
+    low, high = top.dataLim.intervalx
+    top.update_datalim(
+        [(low - 0.5 * (high - low), 0), (high + 0.9 * (high - low), 0)]
+    )  # room for the legend and insets
+    top.set(title="The paper's solver", xlabel="Pointing error east (arcmin)", ylabel="Pointing error north (arcmin)")
+    top.legend(loc="upper left")
+    _inset(top, tables, "AB", 0.56)
+    _inset(top, tables, "C", 0.07)
+    for name, kind in FIELDS.items():
+        image = tables["images"][tables["images"].field == name].pivot(
+            index="north_deg", columns="east_deg", values="jy"
         )
-        top.set_aspect("equal", "datalim")
-        top.locator_params(nbins=5)
-        if FIELDS[name] == "quiet":
-            _magnify(top, tables["trials"].query("field == @name and method == 'conjugate_gradient'"))
-        image = tables["images"].query("field == @name").pivot(index="north_deg", columns="east_deg", values="jy")
-        canvas.colorbar(
-            bottom.pcolormesh(image.columns, image.index, image, rasterized=True),
-            ax=bottom,
-            label="Jy per beam, one feed",
-            location="bottom",
-        )
-        bottom.set(xlabel="East of zenith (deg)", ylabel="North of zenith (deg)", aspect="equal")
-    canvas.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
+        mesh = panels[name].pcolormesh(image.columns, image.index, image, rasterized=True)
+        canvas.colorbar(mesh, ax=panels[name], label="Jy per beam, one feed", location="bottom")
+        panels[name].set(title=f"Field {name} ({kind})", xlabel="East of zenith (deg)", aspect="equal")
+    panels["A"].set_ylabel("North of zenith (deg)")
+
+
+def _cases(tables: Tables, method: str = "corrcal") -> pd.DataFrame:
+    return tables["cases"].set_index(_CASE).sort_index().xs(method, level="method")
+
+
+def _apart(tables: Tables, one: tuple[str, int], other: tuple[str, int] | None = None) -> float:
+    """Arcmin between two cases' centres, or from one to the truth."""
+    centres = _cases(tables)[["east_arcmin", "north_arcmin"]]
+    return float(np.hypot(*(centres.loc[one] - (centres.loc[other] if other else 0))))
+
+
+def _over_noise(tables: Tables, one: tuple[str, int], other: tuple[str, int]) -> float:
+    # The floor, far below any real scatter, keeps a solve that cannot move from dividing by zero.
+    return _apart(tables, one, other) / max(_cases(tables).scatter_over_noise[one], 1e-4)
+
+
+def _stalled(tables: Tables) -> float:
+    quiet = _cases(tables, "conjugate_gradient").loc["C"]
+    return float(quiet.scatter_over_starts.min() / quiet.scatter_over_noise.max())
+
+
+def _stopped_early(tables: Tables) -> str:
+    return (
+        "The clusters come from conjugate gradient stopping early, "
+        f"{_cases(tables, 'conjugate_gradient').loc['C'].nll_above_minimum.max():.2g} above the minimum of the nll. A "
+        f"converged solve reaches one point from every start, but that point is {_apart(tables, ('C', 1)):.1f}′ from "
+        f"the truth with one source and {_apart(tables, ('C', 10)):.1f}′ with ten. So the slope is poorly constrained, "
+        "as the paper says, and the error ellipse is what shows it."
+    )
+
+
+def _beside_a_bright_source(tables: Tables) -> str:
+    first, second = (_over_noise(tables, (field, 10), (field, 1)) for field in "AB")
+    return (
+        f"It is {first:.1f} in field A and {second:.1f} in field B. Beside so bright a source, the next nine may move "
+        "the slope by less than the noise does."
+    )
 
 
 def claims(tables: Tables) -> list[Claim]:
-    cases = tables["cases"].set_index(_CASE).sort_index()
-    ours, theirs = (cases.xs(method, level="method") for method in _SOLVERS)
-    bright = ours.loc[["A", "B"]].scatter_over_starts.max()
-    centres = ours[["east_arcmin", "north_arcmin"]]
-    moved = [np.hypot(*(centres.loc[f, 10] - centres.loc[f, 1])) / ours.scatter_over_noise[f, 10] for f in "AB"]
-    stalled = theirs.loc["C"].scatter_over_starts.min() / theirs.loc["C"].scatter_over_noise.max()
-    distance = np.hypot(*centres.loc["C"].to_numpy().T).min()
-    early = (
-        f"The clusters come from conjugate gradient stopping early, {theirs.loc['C'].nll_above_minimum.max():.2g} "
-        "above the minimum of the nll. A converged solve reaches one point from every start, but that point is "
-        f"{np.hypot(*centres.loc['C', 1]):.1f}′ from the truth with one source and "
-        f"{np.hypot(*centres.loc['C', 10]):.1f}′ with ten. So the slope is poorly constrained, as the paper says, and "
-        "the error ellipse is what shows it."
-    )
+    sources = JUNK_SOURCES, NO_SOURCES
     return [
         Claim(
             "Bright fields: scatter of the pointing over starts, in arcmin",
             "one cluster",
-            bright,
-            "under 0.1",
-            bright < 0.1,
+            lambda t: _cases(t).loc[["A", "B"]].scatter_over_starts.max(),
+            under(0.1),
+            sources,
+        ),
+        Claim(
+            "Bright fields: largest distance from the true slope, in arcmin",
+            "tightly constrained",
+            lambda t: max(_apart(t, case) for case in product("AB", (1, 10))),
+            under(1),
+            (JUNK_SOURCES,),
+        ),
+        Claim(
+            "Bright fields: distance between A and B, over the scatter from noise",
+            "distinct clusters",
+            lambda t: _over_noise(t, ("A", 10), ("B", 10)),
+            above(3),
+            sources,
         ),
         Claim(
             "Bright fields: shift from 1 to 10 sources, over the scatter from noise",
             "distinct clusters",
-            min(moved),
-            "above 3 in both fields",
-            min(moved) > 3,
-            f"It is {moved[0]:.1f} in field A and {moved[1]:.1f} in field B. Beside so bright a source, the next nine "
-            "may move the slope by less than the noise does.",
+            lambda t: min(_over_noise(t, (field, 10), (field, 1)) for field in "AB"),
+            above(3, "above 3 in both fields"),
+            (NO_SOURCES,),
+            _beside_a_bright_source,
         ),
         Claim(
             "Quiet field, conjugate gradient: scatter over starts, over that from noise",
             "ten clusters",
-            stalled,
-            "above 1",
-            stalled > 1,
+            _stalled,
+            above(3),
+            (_OTHER_SOLVER,),
             "Where conjugate gradient stops depends on rounding, and so on the draw of noise; here that scatters it "
             "more than the starts do.",
         ),
         Claim(
             "Quiet field, converged: distance from the true slope, in arcmin",
             "ten clusters, at the starts",
-            distance,
-            "under 1, as the starts are",
-            distance < 1,
-            early,
+            lambda t: min(_apart(t, ("C", count)) for count in (1, 10)),
+            under(1, "under 1, as the starts are"),
+            (JUNK_SOURCES,),
+            _stopped_early,
+        ),
+        Claim(
+            "Quiet field: the slope's standard error, in arcmin",
+            "unconstrained",
+            lambda t: np.sqrt(t["ellipses"].query("field == 'C'").eval("variance_east + variance_north").min()),
+            above(11.8, "above a tenth of the resolution"),
+            (_SOURCE_ADDED,),
         ),
     ]
 
@@ -224,7 +302,9 @@ SUITE = Suite(
     compute=compute,
     summarise=summarise,
     draw=draw,
-    size=(10.5, 8),
+    size=(8.2, 8.4),
     describe=describe,
+    takeaway="Bright fields fix the slope. In the quiet one, the paper's solver stays at its starts.",
+    open_settings={"snr": 700.0, "bright_within_deg": 3.0},
     claims=claims,
 )

@@ -1,8 +1,9 @@
 """The shape that all suites share: parameters → tasks → trials → summary tables → a figure and claims."""
 
 import json
+import textwrap
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,18 +16,10 @@ from corrcal.support.store import Store, locked
 from corrcal.support.workers import Execution
 from corrcal_experiments import runner
 from corrcal_experiments.runner import Tables
+from corrcal_experiments.suites.claims import Claim, by_variant, variant_values
 from corrcal_experiments.suites.names import SUITES
 
 Parameters = dict[str, Any]  # the scale's own, with "seed"; all that the result depends on, as JSON can hold it
-
-
-class Claim(NamedTuple):
-    claim: str
-    paper: str
-    ours: float
-    criterion: str
-    agrees: bool
-    if_not: str = ""  # the explanation that the report gives when it does not agree
 
 
 class Request(NamedTuple):
@@ -46,7 +39,9 @@ class Suite:
     draw: Callable[[Any, Tables], None]
     size: tuple[float, float]  # of the figure, in inches
     describe: Callable[[Tables, Parameters], str]  # Markdown for the report
+    takeaway: str  # what to see in the figure, in a line
     claims: Callable[[Tables], list[Claim]] = lambda tables: []
+    open_settings: Mapping[str, Any] = field(default_factory=dict)  # that the paper leaves open, with our values
     summarise: Callable[[Tables, Parameters], Tables] = lambda tables, parameters: tables
     # Gives parameters that depend on the machine. Those named in "private" are for the tasks, and not recorded.
     prepare: Callable[[Request], Parameters] = lambda request: {}
@@ -74,17 +69,21 @@ def run_suite(
         )
         execution = execution._replace(workers=1, scheduler=None) if suite.timed else execution
         outcome = runner.run(suite.compute, suite.tasks(parameters), store, execution)
-        if not outcome.tables:
+        if not by_variant(outcome.tables.values())[""]:
             failure = next(iter(outcome.failures.values()))
             error = InputError(f"every task of {name} failed, the first with: {failure.message}")
             error.add_note(failure.details)
             raise error
         if outcome.commits != {runner.commit()}:
             warn(f"{name} reuses trials from another commit; --overwrite (with make, FRESH=1) solves them again")
-        raw = outcome.joined()
+        variants = by_variant(outcome.tables.values())
+        tables = suite.summarise(raw := variants.pop(""), parameters)
+        if variants:  # what a variant does not change stays as in the main run
+            summaries = {variant: suite.summarise(raw | own, parameters) for variant, own in variants.items()}
+            tables = {**tables, "variants": variant_values(suite.claims(tables), summaries)}
         for stale in folder.glob("*.csv"):
             stale.unlink()
-        for label, table in suite.summarise(raw, parameters).items():
+        for label, table in tables.items():
             runner.write_table(table, folder / f"{label}.csv", digits=7)
         settings = {"suite": name, "scale": scale, "seed": request.seed, "parameters": recorded}
         provenance = runner.write_provenance(folder, settings, outcome, raw.get("trials"))
@@ -108,6 +107,8 @@ def draw_suite(name: str, output: Path) -> None:
     suite, tables = load_suite(name), read_suite(name, output)[0]
     with figure(output / name / f"{name}.png", output / name / f"{name}.pdf", size=suite.size) as canvas:
         suite.draw(canvas, tables)
+        canvas.suptitle(suite.title, weight="bold")
+        canvas.supxlabel(textwrap.fill(suite.takeaway, int(15 * suite.size[0])), size=9, style="italic")
 
 
 def finished_suites(output: Path) -> list[str]:
@@ -116,6 +117,8 @@ def finished_suites(output: Path) -> list[str]:
 
 def markdown(table: pd.DataFrame) -> str:
     def cell(value: object) -> str:
+        if value is None or value != value:
+            return ""
         return f"{value:.4g}" if isinstance(value, float) else str(value).replace("|", "\\|")
 
     rows = [list(table.columns), ["---"] * table.shape[1], *table.itertuples(index=False)]

@@ -77,7 +77,7 @@ def _checked(section: str, key: str, value: Any) -> Any:
     except ValidationError as error:
         annotation = KEYS[key].annotation
         hint = (
-            f"; the nearest valid value is '{_nearest(value, typing.get_args(annotation))}'"
+            f"; the nearest valid value is '{_nearest(value, map(str, typing.get_args(annotation)))}'"
             if typing.get_origin(annotation) is typing.Literal
             else ""
         )

@@ -54,6 +54,8 @@ def _tasks(sweep: Sweep) -> dict[str, Task]:
         scenario, name = sweep.scenario(point), sweep.scenario(point, resolved=False)
         if not is_named(scenario.layout):
             name = name.but(layout=fingerprint(scenario.layout))
+        # Earlier releases gave this method a survey's positions, so their trials are not reused.
+        mark = "i" * (scenario.method == "ideal_positions" and not scenario.layout.startswith(("hex", "grid")))
         edges = sorted(
             {
                 *range(0, scenario.trials, scenario.trials_per_sky),
@@ -62,7 +64,7 @@ def _tasks(sweep: Sweep) -> dict[str, Task]:
             }
         )
         for start, stop in pairwise(edges):
-            tasks[f"{name.digest}-{start}-{stop}"] = Task(point, Batch(scenario, range(start, stop)))
+            tasks[f"{name.digest}{mark}-{start}-{stop}"] = Task(point, Batch(scenario, range(start, stop)))
     return dict(
         sorted(tasks.items(), key=lambda item: repr(world_key(item[1].batch.scenario, item[1].batch.trials[0])))
     )
@@ -96,6 +98,8 @@ def run_sweep(
                 if key in outcome.failures
                 else outcome.tables[key]["trials"]
             )
+            if batch.scenario.method == "hera_cal":  # redundancy leaves these as the start had them
+                rows = rows.assign(**dict.fromkeys(rows.filter(regex="^(pointing|flux_scale)"), np.nan))
             pieces.append(pd.concat([pd.DataFrame(point, index=rows.index), rows], axis=1))
             if key in outcome.tables and (rows.error != "").any():
                 store.discard(key)  # so that the next run tries again

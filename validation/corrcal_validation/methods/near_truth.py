@@ -7,6 +7,7 @@ import numpy as np
 
 from corrcal import SkyCovariance, solve
 from corrcal.model.beam import Beam, hemisphere
+from corrcal.model.degeneracies import idealised
 from corrcal.model.expansion import Expansion, needed_terms
 from corrcal.model.fringes import height_phases
 from corrcal.model.groups import Groups
@@ -51,18 +52,32 @@ def _squared_beam(dish: float, frequency: float) -> np.ndarray:
     return Beam(dish).power(hemisphere()[0], np.array([frequency]))[0] ** 2
 
 
-def model_of(trial: Trial) -> SkyCovariance:
+class Knowledge(NamedTuple):
+    """What CorrCal's model is built from."""
+
+    groups: Groups
+    directions: np.ndarray  # of the modelled sources
+    flux: np.ndarray  # their apparent Stokes I
+
+
+def knowledge_of(trial: Trial) -> Knowledge:
     scenario, world = trial.scenario, trial.world
     directions, flux = (values[: scenario.n_sources] for values in world.ranked_sources)
-    groups = world.groups if scenario.method == "ideal_positions" else trial.groups
-    sources = directions, flux * trial.flux_factors[: len(flux)]
-    return model_covariance(groups, world.sky, world.dish, world.frequency, sources, scenario.n_modes, scenario.snr)
+    groups = idealised(world.groups) if scenario.method == "ideal_positions" else trial.groups
+    return Knowledge(groups, directions, flux * trial.flux_factors[: len(flux)])
 
 
-def _with_corrcal(trial: Trial) -> Solved:
+def model_of(trial: Trial, known: Knowledge | None = None) -> SkyCovariance:
+    scenario, world, (groups, directions, flux) = trial.scenario, trial.world, known or knowledge_of(trial)
+    return model_covariance(
+        groups, world.sky, world.dish, world.frequency, (directions, flux), scenario.n_modes, scenario.snr
+    )
+
+
+def with_corrcal(trial: Trial, known: Knowledge | None = None) -> Solved:
     heights = height_phases(trial.groups.positions, trial.world.frequency)
     solution = solve(
-        model_of(trial),
+        model_of(trial, known),
         trial.vis,
         trial.variance,
         trial.starts / heights,
@@ -93,4 +108,4 @@ def _with_hera_cal(trials: list[Trial]) -> list[Solved]:
 
 def solve_batch(batch: Batch) -> list[Solved]:
     trials = [simulate(batch.scenario, number) for number in batch.trials]
-    return _with_hera_cal(trials) if batch.scenario.method == "hera_cal" else [_with_corrcal(trial) for trial in trials]
+    return _with_hera_cal(trials) if batch.scenario.method == "hera_cal" else [with_corrcal(trial) for trial in trials]

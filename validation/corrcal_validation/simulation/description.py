@@ -29,6 +29,9 @@ class SkySettings(Settings):
         default=-2.0, ge=-6, le=2, description="The diffuse spectrum is proportional to (1 + ell)^index"
     )
     diffuse_peak: float = Field(default=500.0, ge=0, description="Kelvin in the brightest diffuse pixel at 150 MHz")
+    diffuse_nside: Literal[32, 64, 128, 256, 512, 1024] | None = Field(
+        default=None, description="HEALPix resolution of a whole, untapered map. By default, fine enough not to alias"
+    )
 
 
 class InstrumentSettings(Settings):

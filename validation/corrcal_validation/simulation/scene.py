@@ -35,6 +35,8 @@ def draw_scene(simulation: Simulation, rng: np.random.Generator) -> Scene:
         warn(f"baselines exceed {_MAX_DIFFUSE_WAVELENGTHS} wavelengths, so the sky has point sources only")
         return Scene(layout, sources, frequencies)
     nside, radius = resolution_for(longest, frequencies[-1]), taper_radius(simulation.dish, frequencies[0])
+    if simulation.diffuse_nside:
+        nside, radius = simulation.diffuse_nside, None
     diffuse = draw_diffuse(for_diffuse, nside, simulation.diffuse_index, simulation.diffuse_peak, radius)
     return Scene(layout, Sky(sources, *diffuse), frequencies)
 

@@ -17,7 +17,7 @@ from corrcal_validation.simulation.visibilities import PerturbedArray, with_matv
 
 _SHAPES_THE_WORLD = (
     "layout", "spacing", "dish", "frequency_mhz", "field", "bright_within_deg", "diffuse_index", "diffuse_peak",
-    "faintest_source", "min_baseline", "min_group_size",
+    "faintest_source", "diffuse_nside", "min_baseline", "min_group_size",
 )  # fmt: skip
 
 
@@ -45,8 +45,8 @@ class World:
         for_sources, for_diffuse = np.random.default_rng([sky_seed, 0, FIELDS.index(scenario.field), sky_number]).spawn(
             2
         )
-        nside = resolution_for(self.groups.lengths.max(), self.frequency)
-        radius = taper_radius(self.dish, self.frequency) if nside > 128 else None
+        nside = scenario.diffuse_nside or resolution_for(self.groups.lengths.max(), self.frequency)
+        radius = taper_radius(self.dish, self.frequency) if nside > 128 and not scenario.diffuse_nside else None
         self.sky = Sky(
             draw_field(for_sources, scenario),
             *draw_diffuse(for_diffuse, nside, scenario.diffuse_index, scenario.diffuse_peak, radius),
