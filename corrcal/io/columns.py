@@ -22,7 +22,7 @@ _SPELLINGS = {
 
 def name_and_unit(label: str) -> tuple[str, str]:
     """The name in lower case, without unit or punctuation but for a decimal point; and the unit, if it has one."""
-    label, unit = label.strip().lstrip("#").strip(), ""
+    label, unit = label.strip().lstrip("#").strip().replace("α", "alpha").replace("δ", "delta"), ""
     for inside in map(str.strip, _BRACKETED.findall(label)):
         if re.fullmatch(rf"{_EQUINOX}|[\d.]+ ?[kmg]hz", inside.lower()):
             label += f" {inside}"
@@ -103,6 +103,14 @@ class Table:
             if other.name == found[0].name and not _say_the_same(found[0], other):
                 raise InputError(f"there are two columns for the same thing: '{found[0].label}' and '{other.label}'")
         return next(iter(found), None)
+
+    def constant(self, pattern: str) -> str:
+        """What a column of labels, such as units, says in every row; empty if there is none."""
+        if not (column := self.find(pattern)):
+            return ""
+        if len(said := set(np.char.strip(column.values.astype(str))) - {"", "nan"}) > 1:
+            raise InputError(f"column '{column.label}' differs between rows: convert them all to one of its values")
+        return str(said.pop()) if said else ""
 
     def require(self, pattern: str, what: str, remedy: str = "") -> Column:
         if (column := self.find(pattern)) is None:

@@ -24,7 +24,7 @@ class ExternalFlags:
             raise InputError("flags must be a UVFlag in 'flag' mode: apply a threshold to a metric with to_flag()")
         self._flags, self._times = source, np.unique(source.time_array)
         self._time_index = nearest(self._times, axes.times, np.maximum(axes.durations / 86400 / 2, SAME_TIME))
-        self._channel_index = nearest(source.freq_array, axes.frequencies, SAME_FREQUENCY)
+        self._channel_index = nearest(source.freq_array, axes.frequencies, SAME_FREQUENCY * axes.frequencies)
         for what, index in (("times", self._time_index[times]), ("channels", self._channel_index[channels])):
             if (index < 0).any():
                 raise InputError(f"the flags lack {(index < 0).sum()} of the {len(index)} {what} to be calibrated")

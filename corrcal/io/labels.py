@@ -9,7 +9,7 @@ from corrcal.errors import InputError
 
 PARALLEL_HANDS = (-5, -6, -1, -2)
 SAME_TIME = 1e-3 / 86400  # days
-SAME_FREQUENCY = 1.0  # Hz
+SAME_FREQUENCY = 2e-7  # as a fraction: some formats keep frequencies in single precision
 _SAME_ANGLE = np.radians(10)  # feeds are set to a degree or two, and the other feed is 90° away
 _SAME_PLACE = 0.5  # metres: less than any two antennas are apart
 _OTHER_FEED = {-5: -6, -6: -5, -7: -8, -8: -7}
@@ -77,17 +77,35 @@ class Antennas(NamedTuple):
             places = telescope.antenna_positions[rows] + [axis.to_value("m") for axis in telescope.location.geocentric]
         return cls(np.asarray(listed)[rows], names, places)
 
+    def _by_name(self, other: "Antennas") -> np.ndarray | None:
+        if self.names is None or other.names is None:
+            return None
+        rows = {name.lower(): row for row, name in enumerate(other.names)}
+        found = np.array([rows.get(name.lower(), -1) for name in self.names])
+        return found if len(rows) == len(other.names) and (found >= 0).any() else None
+
+    def _by_place(self, other: "Antennas") -> np.ndarray | None:
+        if self.places is None or other.places is None:
+            return None
+        close = np.linalg.norm(self.places[:, None] - other.places, axis=2) < _SAME_PLACE
+        if close.sum(axis=1).max() == close.sum(axis=0).max() == 1 and close.sum() > min(close.shape) / 2:
+            return np.where(close.any(axis=1), close.argmax(axis=1), -1)
+        return None
+
     def rows_in(self, other: "Antennas") -> np.ndarray:
         """Each antenna's row in `other`, or -1: by name as in pyuvdata, failing that by place, or by number."""
-        if self.names is not None and other.names is not None:
-            by_name = {name.lower(): row for row, name in enumerate(other.names)}
-            if len(by_name) == len(other.names) and by_name.keys() & set(map(str.lower, self.names)):
-                return np.array([by_name.get(name.lower(), -1) for name in self.names])
-        if self.places is not None and other.places is not None:
-            close = np.linalg.norm(self.places[:, None] - other.places, axis=2) < _SAME_PLACE
-            if close.sum(axis=1).max() == close.sum(axis=0).max() == 1 and close.sum() > min(close.shape) / 2:
-                return np.where(close.any(axis=1), close.argmax(axis=1), -1)
-        return nearest(other.numbers.astype(float), self.numbers, 0.5)
+        named, placed = self._by_name(other), self._by_place(other)
+        if named is None:
+            return nearest(other.numbers.astype(float), self.numbers, 0.5) if placed is None else placed
+        if placed is None:
+            return named
+        assert self.names is not None and other.names is not None
+        for row in np.flatnonzero((placed >= 0) & (placed != named) & ((named >= 0) | np.isin(placed, named)))[:1]:
+            raise InputError(
+                f"one file has antenna '{self.names[row]}' where the other has '{other.names[placed[row]]}': they "
+                "give other antenna positions or names, so correct one of them"
+            )
+        return np.where(named < 0, placed, named)
 
 
 class Axes(NamedTuple):

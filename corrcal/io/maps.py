@@ -21,6 +21,8 @@ _MAX_NSIDE = 256  # finer maps are averaged down: they would add cost, and littl
 _FAR = 0.3  # in ln ν: carried so far, an index that is out by 0.2 changes the brightness by 6%
 _FREQUENCY_KEYWORDS = "FREQ", "FREQUENCY", "RESTFRQ", "RESTFREQ", "REFFREQ", "FREQ0"
 _INDEX_KEYWORDS = "SPECIND", "SPINDEX", "SPECIDX", "SPIX", "BETA"
+_RISING = 0.3  # no diffuse sky at these frequencies has an index above this, in temperature or in Jy
+_FILLERS = [-32768, -32767, -9999]
 
 
 class _Planes(NamedTuple):
@@ -74,7 +76,7 @@ def _from_fits(path: Path, stated: Mapping[str, str], frequency: float) -> _Plan
         header.update(file[number].header)
         is_partial = header.get("OBJECT") == "PARTIAL" or header.get("INDXSCHM") == "EXPLICIT"
         fields, frequencies = _fields(columns.names[is_partial:], stated.get("column"), frequency)
-        unit = stated.get("unit") or columns[fields[0] + is_partial].unit or header.get("BUNIT", "")
+        unit, *other = (stated.get("unit") or columns[at + is_partial].unit or header.get("BUNIT", "") for at in fields)
         values = healpy.read_map(file[number], fields, dtype=float, nest=None, partial=is_partial)
 
     def keyword(*names: str) -> str:
@@ -102,14 +104,25 @@ def _from_fits(path: Path, stated: Mapping[str, str], frequency: float) -> _Plan
         raise InputError(
             f"it does not give {' or '.join(lacking)}: add that to its header, or state it, as in --map-as {example}"
         )
+    assert frequencies is not None
     values, frame = np.atleast_2d(values), frame_named(words)
-    values = np.where(healpy.mask_bad(values), np.nan, values)
+    blank = np.isin(values, [header[key] for key in ("BAD_DATA", "BLANK") if key in header] + _FILLERS)
+    values = np.where(healpy.mask_bad(values) | blank, np.nan, values)
+    if other and other[0] != unit:
+        both = [_kelvin(_Planes(np.ones((1, 1)), frequencies, str(one).strip(), frame)) for one in (other[0], unit)]
+        if both[0][1] != both[1][1]:
+            raise InputError(f"its columns are in {unit} and in {other[0]}: choose one with --map-as column=NAME")
+        values[1] *= both[0][0].flat[0] / both[1][0].flat[0]
     if ordering != "RING":
         values = np.array([healpy.reorder(plane, n2r=True) for plane in values])
     if frame == "icrs" and "frame" not in stated:
         frame = equatorial_frame(header) or frame
-    assert frequencies is not None
     index = float(header[key]) if (key := keyword(*_INDEX_KEYWORDS)) else None
+    if index is not None and index > _RISING and "index" not in stated:
+        raise InputError(
+            f"{key} = {index:g} would have the sky brighten with frequency: pass --map-as index={-index:g} if it means "
+            "T ~ nu^-beta"
+        )
     return _Planes(values[: len(frequencies)], frequencies[:, None], str(unit).strip(), frame, index)
 
 

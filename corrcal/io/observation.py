@@ -153,6 +153,9 @@ def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Obs
         header, data, conjugated = open_visibilities(source, scratch and scratch / f"input-{number}.uvh5")
         name = str(source) if isinstance(source, str | Path) else f"UVData {number + 1}"
         own = np.union1d(header.ant_1_array, header.ant_2_array).astype(np.int64)
+        places = Antennas.of(header.telescope, own).places
+        if places is not None and (lost := own[~np.isfinite(places).all(axis=1)]).size:
+            raise InputError(f"{name} gives antenna {lost[0]} no finite position: correct its table of antennas")
         if telescope is None:
             telescope, renumbered = header.telescope.copy(), own
         else:
@@ -174,8 +177,8 @@ def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Obs
     if any(not np.array_equal(other, band) for other in bands) or not (np.diff(band[0]) < 0).all():
         band = np.hstack(bands)
         band = band[:, np.argsort(band[0], kind="stable")]
-        band = band[:, np.diff(band[0], prepend=-np.inf) > SAME_FREQUENCY]
-    parts = [part._replace(channels=nearest(part.channels, band[0], SAME_FREQUENCY)) for part in parts]
+        band = band[:, np.diff(band[0], prepend=-np.inf) > SAME_FREQUENCY * band[0]]
+    parts = [part._replace(channels=nearest(part.channels, band[0], SAME_FREQUENCY * band[0])) for part in parts]
 
     numbers, ends = np.unique(np.stack([pairs >> 32, pairs & 0xFFFFFFFF]), return_inverse=True)
     measured = np.zeros((len(numbers), len(numbers)), bool)

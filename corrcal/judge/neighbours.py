@@ -97,6 +97,14 @@ def _outshone(solutions: Solutions) -> np.ndarray:
     return (correlation < _LESS_LIKE * usual) & (power > _OUTSHINES * level)
 
 
+def _mended_by_chance(reason: np.ndarray) -> np.ndarray:
+    """In a time that is mostly spoiled, the solves that fit only without some antennas, as any small array can."""
+    working = (reason == Reason.SOLVED).any(axis=(1, 2), keepdims=True)
+    spoiled = working & (reason > Reason.EXCLUDED) & (reason != Reason.WEAK_SIGNAL)
+    mostly = spoiled.sum(axis=(0, 1)) > (reason == Reason.SOLVED).sum(axis=(0, 1))
+    return mostly & (working & ((reason == Reason.DEAD) | (reason == Reason.NON_REDUNDANT))).any(axis=0)
+
+
 def against_neighbours(solutions: Solutions, n_groups: int) -> Solutions:
     quality = solutions.quality
     worse, brighter = _far_worse(solutions)
@@ -116,4 +124,4 @@ def against_neighbours(solutions: Solutions, n_groups: int) -> Solutions:
         solutions = solutions.flagging(
             np.abs(change) > np.maximum(_JUMP * _leeway(solutions), _JUMP_SIGMAS * scatter), Reason.AMPLITUDE_JUMP
         )
-    return solutions
+    return solutions.flagging(_mended_by_chance(solutions.quality.reason), Reason.BAD_FIT)

@@ -1,4 +1,4 @@
-"""Warnings about what the sky model has to fix: the pointing and the flux scale."""
+"""Whether the sky model fixes the pointing and the flux scale."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ import numpy as np
 from corrcal.model.excess import chance_correlation
 from corrcal.model.fits import SkyCheck
 from corrcal.model.groups import Groups
-from corrcal.model.quality import Quality, Solutions, known_median
+from corrcal.model.quality import Quality, Reason, Solutions, known_median
 from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
 
 _OVER_CHANCE = 1.8  # times the correlation that an unrelated sky typically reaches; the luckiest reach 1.6
@@ -18,31 +18,35 @@ _FEWEST_GROUPS = 15  # to judge what is left once a source has taken three of th
 _TESTABLE = 1.4  # the correlation must fall short of what is possible by this factor, to refute the sky
 _TURN_GAIN = 1 / 3  # of the unexplained power: errors of a catalogue let a turn of the sky explain up to a fifth
 _LEAST_TURN = 400.0  # seconds: a turn of under two degrees cannot be told from dishes that point so far off
+_WORSE_TIME = 2.0  # times the other times' unexplained power: less may be a run that is near the limit throughout
 _POOR_POINTING = 0.1  # of the array's resolution, which is 0.6 rad of phase on the longest baseline
 _LATTICE_DEGENERACIES = 4  # an amplitude, a phase and two slopes
 _FREE_WITH_SKY, _FREE_WITHOUT = 1, 3  # the overall phase; and the slopes
 
 
-def _checked(solutions: Solutions, n_groups: int) -> tuple[SkyCheck, float]:
-    """The run's median check, and the correlation below which a match may be chance."""
-    check = SkyCheck(*map(known_median, solutions.evidence.sky_check[solutions.quality.solved].T))
+def _checked(checks: np.ndarray, n_groups: int) -> tuple[SkyCheck, float]:
+    """The median check, and the correlation below which a match may be chance."""
+    check = SkyCheck(*map(known_median, checks.T))
     return check, float(np.clip(_OVER_CHANCE * chance_correlation(n_groups), *_DOUBTFUL))
 
 
 def about_one_source(solutions: Solutions, n_groups: int) -> Iterator[str]:
-    check, doubtful = _checked(solutions, n_groups)
-    if n_groups >= _FEWEST_GROUPS and check.remainder < doubtful:
+    solved = solutions.quality.solved
+    check, doubtful = _checked(solutions.evidence.sky_check[solved], n_groups)
+    if n_groups < _FEWEST_GROUPS and np.isfinite(solutions.quality.sky_correlation[solved]).any():
+        yield (
+            f"{n_groups} redundant groups are too few to test the sky model: a wrong clock or catalogue would shift "
+            "the pointing unnoticed"
+        )
+    elif check.remainder < doubtful:
         yield (
             "only the brightest source ties the sky model to the data, and any bright source would fit as well: a "
             "wrong clock or catalogue would shift the pointing unnoticed, so make sure that it is the one in the field"
         )
 
 
-def refutation(solutions: Solutions, n_groups: int) -> str | None:
-    """Why the data do not show the known sky, if they do not."""
-    solved = solutions.quality.solved
-    correlation = known_median(solutions.quality.sky_correlation[solved])
-    check, doubtful = _checked(solutions, n_groups)
+def _refutation(correlation: float, checks: np.ndarray, n_groups: int) -> str | None:
+    check, doubtful = _checked(checks, n_groups)
     unconfirmed = n_groups >= _FEWEST_GROUPS and check.remainder < min(doubtful, check.possible / _TESTABLE)
     unconfirmed &= check.possible > doubtful
     mirrored, direct = (
@@ -71,6 +75,29 @@ def refutation(solutions: Solutions, n_groups: int) -> str | None:
             "(the file's times, in UTC) and where the dishes point"
         )
     return None
+
+
+def refutation(solutions: Solutions, n_groups: int) -> str | None:
+    """Why the data do not show the known sky, if they do not."""
+    solved = solutions.quality.solved
+    correlation = known_median(solutions.quality.sky_correlation[solved])
+    return _refutation(correlation, solutions.evidence.sky_check[solved], n_groups)
+
+
+def without_refuted_times(solutions: Solutions, n_groups: int) -> tuple[Solutions, list[str]]:
+    """Flag the times that refute a sky model which the other times confirm, as one file with a wrong clock does."""
+    quality, checks = solutions.quality, solutions.evidence.sky_check
+    judged = quality.solved & ~solutions.evidence.held
+    times = range(len(quality.times))
+    correlation = np.array([known_median(quality.sky_correlation[:, at][judged[:, at]]) for at in times])
+    why = [_refutation(correlation[at], checks[:, at][judged[:, at]], n_groups) for at in times]
+    refuted, unexplained = np.array([bool(one) for one in why]), 1 - correlation**2
+    refuted &= unexplained > _WORSE_TIME * known_median(unexplained[~refuted])
+    if not refuted.any() or refuted.sum() > np.isfinite(correlation).sum() / 2:
+        return solutions, []
+    first = int(refuted.argmax())
+    message = f"{refuted.sum()} of {len(times)} times are flagged; at JD {quality.times[first]:.5f}, {why[first]}"
+    return solutions.flagging(judged & refuted[:, None], Reason.SKY_MISMATCH), [message]
 
 
 def scale_is_fixed(solutions: Solutions, knows_diffuse_power: bool, given_in_jansky: bool, refuted: bool) -> np.ndarray:

@@ -47,6 +47,7 @@ def assemble(plan: Plan, solutions: Solutions, failures: Mapping[str, Failure], 
         for failure in list(failures.values())[:1]:
             error.add_note(failure.details)
         raise error
+    solutions, about_times = sky.without_refuted_times(solutions, len(groups.sizes))
     solutions, reference = _referenced(solutions, groups, plan.reference)
     refutation = sky.refutation(solutions, len(groups.sizes))
     given_in_jansky = bool(work.initial_gains and work.initial_gains.gain_scale == "Jy")
@@ -58,6 +59,7 @@ def assemble(plan: Plan, solutions: Solutions, failures: Mapping[str, Failure], 
         *concerns.about_failures(causes, len(plan.chunks)),
         *concerns.about_the_fit(solutions.quality),
         *(concerns.about_initial_gains(solutions) if work.initial_gains else ()),
+        *about_times,
         *([refutation] if refutation else sky.about_one_source(solutions, len(groups.sizes))),
         *sky.about_what_is_free(solutions, in_jansky),
         *sky.about_the_pointing(solutions.quality, groups, work.sky.flux_error is not None),

@@ -275,3 +275,55 @@ def test_small_right_ascensions_pass_as_degrees_only_in_the_observed_field(tmp_p
     assert "read in degrees" in read_catalog(tmp_path / "a.csv", 160e6, zenith=here)[1].warnings[0]
     with pytest.raises(InputError, match="may be in hours"):
         read_catalog(tmp_path / "a.csv", 160e6, zenith=elsewhere)
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "remarks"),
+    [
+        ("i,flux,freq,alpha", "19,{flux},150e6,{alpha}", ""),
+        ("SI,flux,freq", "{alpha},{flux},150e6", ""),
+        ("Si [mJy],freq,α", "{milli},150e6,{alpha}", ""),
+        ("int_flux_wide,freq,alpha", "{flux},150e6,{alpha}", ""),
+        ("flux_150,unit,alpha", "{milli},mJy,{alpha}", ""),
+        ("flux_150,alpha", "{milli},{alpha}", "# Flux densities are in mJy, and above 1 Jy"),
+        ("flux,alpha", "{flux},{alpha}", "# at 150 MHz, with 30 MHz bandwidth"),
+        ("flux_150,alpha", "{flux},{negated}", "# S ~ nu^-alpha"),
+        ("flux_150,alpha", "{flux},{alpha}", "# Positions are J2000, precessed from B1950"),
+    ],
+)
+def test_what_is_said_in_full_outranks_a_convention(tmp_path, header, row, remarks):
+    rows = [
+        f"{ra},{dec}," + row.format(flux=flux, milli=1000 * flux, alpha=alpha, negated=-alpha)
+        for ra, dec, flux, alpha in zip(RA, DEC, FLUX, ALPHA, strict=True)
+    ]
+    assert_is_ours(load(tmp_path, "\n".join([remarks, f"ra,dec,{header}", *rows])))
+
+
+@pytest.mark.parametrize(
+    ("name", "description"), [("S36", "Flux at 150 MHz"), ("S200", "Flux at 199.861639 cm"), ("S150", "In Jy")]
+)
+def test_a_description_outranks_a_bare_number(tmp_path, name, description):
+    table = Table({"ra": RA, "dec": DEC, name: FLUX, "alpha": ALPHA})
+    table[name].description = description
+    table.write(tmp_path / "sources.ecsv")
+    assert_is_ours(load_catalog(tmp_path / "sources.ecsv", 160e6))
+
+
+@pytest.mark.parametrize(("remark", "label", "value"), [("# equinox 1950.0, FK4", "", ""), ("", ",equinox", ",B1950")])
+def test_an_equinox_in_a_comment_or_a_column(tmp_path, remark, label, value):
+    old = SkyCoord(RA, DEC, unit="deg").fk4
+    rows = [",".join(map(str, row)) + value for row in zip(old.ra.deg, old.dec.deg, FLUX, ALPHA, strict=True)]
+    assert_is_ours(load(tmp_path, "\n".join([remark, f"ra,dec,flux_150,alpha{label}", *rows])))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("ra,dec,i,S_radio\n30,-30,19,2\n", "flux=COLUMN"),
+        ("# B1950 and J2000\nra,dec,flux_150\n30,-30,2\n", "frame=J2000"),
+        ("ra,dec,flux_150,unit\n30,-30,2,Jy\n31,-30,2,mJy\n", "differs between rows"),
+    ],
+)
+def test_what_stays_unclear_is_refused(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        load(tmp_path, text)

@@ -179,3 +179,32 @@ def test_an_unset_nsample_is_named(truth, value):
     truth.uvdata.nsample_array[:] = value
     with pytest.raises(InputError, match="nsample"):
         calibrated(truth)
+
+
+def test_names_that_differ_in_part_fall_back_on_positions(truth):
+    gains = renumbered(true_gains(truth))
+    gains.telescope.antenna_names = [
+        name if row > 9 else f"0{name}" for row, name in enumerate(gains.telescope.antenna_names)
+    ]
+    apply_gains(uvdata := truth.uvdata.copy(), gains)
+    assert_is_the_sky(uvdata, truth)
+
+
+def test_names_that_contradict_positions_are_refused(truth):
+    gains = true_gains(truth)
+    gains.telescope.antenna_names = np.roll(gains.telescope.antenna_names, 1)
+    with pytest.raises(InputError, match=r"one file has antenna .* where the other has"):
+        apply_gains(truth.uvdata.copy(), gains)
+
+
+def test_frequencies_in_single_precision_are_the_same_channels(truth):
+    early, late = (truth.uvdata.select(times=time, inplace=False) for time in np.unique(truth.uvdata.time_array))
+    late.freq_array = late.freq_array + 8
+    assert_same_gains(calibrated(truth, [early, late])[0])
+
+
+def test_an_antenna_without_a_position_is_named(truth):
+    uvdata = truth.uvdata.copy()
+    uvdata.telescope.antenna_positions[3] = np.nan
+    with pytest.raises(InputError, match="antenna 3 no finite position"):
+        calibrated(truth, uvdata)

@@ -189,3 +189,17 @@ def test_a_beam_is_the_same_however_it_is_laid_out(kind):
     at, directions = np.array([150e6]), np.array([[0.8, 0, 0.6], [0.36, -0.48, 0.8], [-0.48, -0.64, 0.6]])
     found = load_beams(beam, None, at, [-5], np.pi / 2)[0].power(directions, at)[0]
     np.testing.assert_allclose(found, 1 - directions[:, 0] ** 2, atol=3e-3)  # an east-west dipole's
+
+
+def test_blank_pixels_other_units_and_the_other_sign_of_the_index(tmp_path):
+    sky = dipole("icrs")
+    holed = np.where(np.arange(len(sky)) < 5, -32768, sky)
+    assert load_map(write(tmp_path / "a.fits", holed, coord="C", column_units="K"), 150e6).filled.sum() == 5
+    names = {"column_names": ["T_150MHz", "T_300MHz"], "column_units": ["K", "mK"]}
+    both = load_map(write(tmp_path / "b.fits", [sky, 250 * sky], None, coord="C", **names), 160e6)
+    np.testing.assert_allclose(both.index, -2)
+    healpy.write_map(
+        tmp_path / "c.fits", sky, coord="C", column_units="K", extra_header=[("FREQ", 408e6), ("BETA", 2.7)]
+    )
+    with pytest.raises(InputError, match=r"index=-2\.7"):
+        load_map(tmp_path / "c.fits", 150e6)

@@ -23,6 +23,7 @@ _PAIRS = (
         r"glat|galb|bgal|bgalactic|galactic(b|lat(itude)?)",
         "galactic",
     ),
+    ("raj|rad(?P<frame>)", "decj|decd(?P<frame>)", ""),
     (r"elon|ecllon", r"elat|ecllat", "ecliptic"),
     ("l", "b", "galactic"),
 )
@@ -31,6 +32,7 @@ _PARTS = ("rah", "ram", "ras"), ("dec?d", "dec?m", "dec?s")  # of a position in 
 _SEXAGESIMAL = re.compile(
     r"([+-]?) ?(\d+)(?:[:hd° ]+|\.(?=\d+\.))(\d+(?:\.\d*(?=[m'′’]?$))??)(?:[:m'′’ .]+(\d+\.?\d*))?[ms\"'′″”]*"
 )
+_FRAME_IN_WORDS = r"(?i)\b(b1950|j2000|fk4|icrs)\b(?![-+])|equinox\W*([bj]?\d{4})|(?:ascension|\bra) \((1950|2000)"
 _ELONGATED = 2.5  # a round field with its RA in hours spans 15 times more in declination; the whole sky, 5 times
 
 
@@ -137,6 +139,19 @@ def _doubt_degrees(ra: np.ndarray, dec: np.ndarray, label: str, zenith: np.ndarr
     raise InputError(f"{doubt}: {remedy}")
 
 
+def _in_words(column: Column, remarks: str) -> str:
+    """The frame that a description or else the comments name, other than one that the positions came from."""
+    for text in column.description, remarks:
+        text = re.sub(r"(?i)from (equinox )?[bj]?\d{4}", "", text)
+        if len(frames := {frame_named("".join(found)) for found in re.findall(_FRAME_IN_WORDS, text)}) > 1:
+            raise InputError(
+                f"it speaks of both {' and '.join(sorted(frames))}: pass --catalog-as frame=J2000 or B1950"
+            )
+        if frames:
+            return frames.pop()
+    return ""
+
+
 def read_positions(table: Table, stated: Mapping[str, str], zenith: np.ndarray | None) -> tuple[np.ndarray, Notes]:
     """ICRS unit vectors, NaN where a row has none. `zenith` is the observation's."""
     found = find_positions(table) or (None, None)
@@ -149,9 +164,8 @@ def read_positions(table: Table, stated: Mapping[str, str], zenith: np.ndarray |
         _degrees(second, False),
     )
     longitude[np.abs(longitude) > 360] = latitude[np.abs(latitude) > 90] = np.nan
-    in_words = re.search(r"\b[BJ](19|20)\d\d\b", first.description) or re.search(r"\bB1950\b", table.remarks)
-    words = stated.get("frame") or first.frame or second.frame
-    frame = frame_named(words) if words else equatorial_frame(table.header) or (in_words and frame_named(in_words[0]))
+    words = stated.get("frame") or first.frame or second.frame or table.constant("equinox|frame|radesys|coordsys")
+    frame = frame_named(words) if words else equatorial_frame(table.header) or _in_words(first, table.remarks)
     good, warnings = np.isfinite(longitude + latitude), []
     if how.endswith("assumed") and good.any():
         warnings = _doubt_degrees(longitude[good], latitude[good], first.label, zenith)

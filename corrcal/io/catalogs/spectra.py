@@ -14,10 +14,11 @@ from corrcal.model.sources import Catalog
 
 # In order of preference. pandas calls its row numbers "index".
 _INDEX = r"alpha|(spectral|spec|spect|sp)(index|indx|idx|ind|alpha|slope)|spix|spi|si", r"alpha(pl|fit|[\d.]+)|index"
-_LIKE_AN_INDEX = r".*(alpha|sp\w*(ind|idx)|spix|slope|beta|curv).*|si[\d.]*|gamma"
+_LIKE_AN_INDEX = r".*(alpha|sp\w*(ind|idx)|spix|slope|beta|curv).*|sp?i[\d.]*|gamma"
 _ERRORS = r"(?i)^(e|err|d|sig|sigma|unc|n|f|l|u|q|chi2)_|err|unc|sigma|std|chi|flag|(_e|_from_\w+)$"
 _CURVATURE = r"(spectral|spec)?curv(ature)?"
-_STEEPEST = 10.0  # beyond this an index is a filler, such as -99
+_STEEPEST = 9.0  # from here an index is a filler, such as -9.9 or -99
+_OTHER_SIGN = r"(?i)(nu|ν|freq\w*|\bf)\)? ?(\^|\*\*) ?[({]? ?[-−] ?\\?(alpha|α|a\b)"
 _RISING = 0.3  # a median index that no survey has, unless it defines S ∝ ν^-α
 _LOBES_FREQUENCY = 200e6
 
@@ -38,7 +39,7 @@ def power_laws(
 def _is_index(column: Column) -> bool:
     values = column.numbers()
     counts_rows = column.name == "index" and (values[np.isfinite(values)] % 1 == 0).all()
-    return not counts_rows and bool(
+    return not (counts_rows or "jy" in column.unit.lower()) and bool(
         (np.abs(values) < _STEEPEST).any() or np.char.startswith(column.values.astype(str), "[").any()
     )
 
@@ -81,6 +82,7 @@ def read_spectra(
     table: Table, stated: Mapping[str, str], directions: np.ndarray, fluxes: Fluxes, frequency: float
 ) -> tuple[Catalog, Notes]:
     answer, notes = stated.get("index", ""), Notes()
+    table = replace(table, columns=[one for one in table.columns if one.label not in fluxes.labels])
     found = next((one for pattern in _INDEX if (one := table.find(pattern)) and _is_index(one)), None)
     column: Column | None
     if re.fullmatch(r"[-+]?\d*\.?\d+", answer):
@@ -89,7 +91,10 @@ def read_spectra(
         column = None if answer == "none" else stated_column(table, answer.removeprefix("-"), found)
     used, terms, base = [column], np.full((1, len(table)), np.nan), 10.0
     if column:
-        terms = _terms(column) * (-1 if answer.startswith("-") and column.name else 1)
+        negated = answer.startswith("-") if answer else re.search(_OTHER_SIGN, f"{column.description} {table.remarks}")
+        terms = _terms(column) * (-1 if negated and column.name else 1)
+        if negated and column.name:
+            notes.understood.append(f"Sign: '{column.label}' is the alpha of S ~ nu^-alpha")
         terms[0, np.abs(terms[0]) >= _STEEPEST] = np.nan
         if len(terms) == 1 and (curvature := table.find(_CURVATURE)):  # Selavy's, in natural logarithms
             bend = np.where(np.abs(curvature.numbers()) < _STEEPEST, curvature.numbers(), 0)
