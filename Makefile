@@ -9,11 +9,12 @@ EXPERIMENTS := $(BIN)/corrcal-experiments
 OPTIONS = $(if $(OUTPUT),--output "$(OUTPUT)") $(if $(WORKERS),--workers $(WORKERS)) $(if $(FRESH),--overwrite) $(ARGS)
 SUITES := figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 figure-7 table-1 table-2 table-3 appendix comparison
 
-.PHONY: help install test lint reproduce $(SUITES) sweep benchmark data clean
+.PHONY: help install test mutations lint reproduce $(SUITES) sweep benchmark data clean
 
 help:
 	@echo "make install       create the environment in $(VENV); every other target does so too"
 	@echo "make test          run the tests"
+	@echo "make mutations     break the code in five ways, and check that a test fails for each"
 	@echo "make lint          run ruff, mypy and the import contracts"
 	@echo "make reproduce     run every suite into results/$(SCALE)"
 	@echo "make figure-N      one figure of the paper, N from 1 to 7"
@@ -44,6 +45,9 @@ $(READY): pyproject.toml constraints.txt
 test: $(READY)
 	$(BIN)/python tests/warm_up.py
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadscope $(ARGS)
+
+mutations: $(READY)
+	$(BIN)/python tests/mutate.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -3,6 +3,7 @@
 import ast
 from pathlib import Path
 
+import mutate
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -28,3 +29,9 @@ def test_a_rule_compares_with_named_thresholds(path):
         if isinstance(node, ast.Constant) and isinstance(node.value, int | float)
     ]
     assert [(line, value) for line, value in numbers if value not in (0, 1, 2) and 1e-8 < value < 1e20] == []
+
+
+def test_each_mutation_still_finds_its_line():
+    for _, edits in mutate.MUTATIONS.values():
+        for name, old, _ in edits:
+            assert (mutate.ROOT / name).read_text(encoding="utf-8").count(old) == 1, name

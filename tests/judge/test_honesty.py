@@ -10,6 +10,7 @@ from corrcal import InputError
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.layouts import hexagon
 from corrcal_validation.simulation.skies import Sky, draw_diffuse
+from helpers import documented
 from helpers.observing import FREQUENCIES, calibrated, errors, layout_of, simulate, sources, tidy_result
 from helpers.spoiling import Spoiler, relative_errors
 
@@ -68,6 +69,18 @@ class TestTheClock:
         truth.uvdata.set_lsts_from_time_array()
         text = said(calibrated(truth, flux_error=0.1)[1])
         assert ("clock" in text) == (hours != 0) and "conjugat" not in text
+
+    @pytest.mark.parametrize("hours", [0.25, 1])
+    def test_one_wrong_time_is_flagged(self, hours):
+        truth = simulate(frequencies=FREQUENCIES[:6], n_times=3)
+        truth.uvdata.time_array[truth.uvdata.time_array == truth.uvdata.time_array.max()] += hours / 24
+        truth.uvdata.set_lsts_from_time_array()
+        uvcal, quality = calibrated(truth)
+        assert uvcal.flag_array.mean(axis=(0, 1, 3)).tolist() == [0, 0, 1]
+        assert "clock" in said(quality) and uvcal.gain_scale == "Jy"
+
+    def test_a_small_array_says_that_it_cannot_tell(self):
+        assert "a wrong clock" in said(calibrated(simulate(layout_of(hexagon(7)), frequencies=FREQUENCIES[:6]))[1])
 
     @pytest.mark.parametrize("dominant", [False, True])
     def test_conjugation_is_told_from_it(self, dominant):
@@ -129,7 +142,7 @@ def test_healthy_but_unequal_dishes_are_kept_and_their_errors_stated(width, degr
         assert not uvcal.flag_array.any() and quality.nonredundancy.min() > 0.3 * width
         stated = np.hypot(quality.amplitude_error, quality.phase_error)
         ratios.append(np.linalg.norm(relative_errors(uvcal, truth)) / np.linalg.norm(stated))
-    assert 0.5 < np.median(ratios) < 2
+    documented.assert_near([np.median(ratios)], documented.row(f"{width:.0%}, {degrees:g}°"), [0.1])
 
 
 def test_a_faulty_dish_stands_out_among_unequal_ones():

@@ -107,7 +107,8 @@ def test_the_suites_results_are_drawn_and_scored_again(stored):
     before = pd.read_csv("suites/claims.csv").set_index("claim")
     experiments("draw", "all", "--output", "suites")
     assert len(list(stored.glob("suites/*/*.png"))) == len(list(stored.glob("suites/*/provenance.json"))) == 9
-    pd.testing.assert_frame_equal(pd.read_csv("suites/claims.csv").set_index("claim"), before)
+    after = pd.read_csv("suites/claims.csv").set_index("claim")
+    pd.testing.assert_frame_equal(after.loc[before.index, ["ours", "agrees"]], before[["ours", "agrees"]])
 
 
 def test_a_suite_carries_on_from_its_trials(stored):

@@ -17,12 +17,13 @@ from corrcal_validation.methods import hera
 from corrcal_validation.metrics.statistics import redundant_chi2, redundant_dof
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.visibilities import direct_sum
-from helpers import commands
+from helpers import commands, documented
 from helpers.observing import errors, positions_of
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
 HEXAGON = "zen.2457698.40355.xx.HH.fixedpos.uvh5"
+SHIPPED = "zen.2458098.43124.downsample.uvh5"
 
 
 @pytest.fixture
@@ -53,13 +54,12 @@ class Plain:
         arrays = (array[self.solved] for array in (gains, self.vis, self.variance))
         return np.median(redundant_chi2(self.groups, *arrays)) / redundant_dof(self.groups)
 
-    def assert_as_good_as_hera_cal(self, frequencies):
+    def hera_cals_chi2(self, frequencies):
         theirs = np.ones(self.gains.shape, complex)
         for time, solved in enumerate(self.solved):
             vis, autos = (np.where(solved[:, None], array[time], 1) for array in (self.vis, self.autos))
             theirs[time] = hera.cold_redcal(*hera.redcal_input(self.groups, vis, autos, frequencies), 500)[0]
-        assert self.solved.mean() > 0.6
-        assert self.chi2(self.gains) <= 1.1 * self.chi2(theirs)
+        return self.chi2(theirs)
 
 
 def sky_correlation(uvdata, uvcal, catalog):
@@ -75,35 +75,44 @@ def sky_correlation(uvdata, uvcal, catalog):
     return np.median(found)
 
 
-def test_the_hexagon_calibrates_cold_and_matches_gleam(data, gleam, tmp_path):
+def test_the_hexagon_calibrates_cold_and_steadily(data, gleam, tmp_path):
     path, output = data / "hera" / HEXAGON, tmp_path / "gains.calh5"
     commands.corrcal("calibrate", path, "--output", output, "--beam", "airy:12", "--catalog", gleam)
-    uvdata, uvcal, catalog = UVData.from_file(path), read_uvcal(output), load_catalog(gleam, 150e6)
+    uvcal = read_uvcal(output)
     assert ((~uvcal.flag_array).sum(axis=0) >= 18).mean() > 0.9
-    plain = Plain(uvdata, uvcal)
-    assert plain.chi2(plain.gains) <= 1.5
-    with_fluxes = corrcal.calibrate(uvdata, "airy:12", gleam, flux_error=0.1)
+    with_fluxes = corrcal.calibrate(path, "airy:12", gleam, flux_error=0.1)
     for gains in (uvcal, with_fluxes):  # no solve sits on a false slope, which would be radians away from the next
         change = np.ma.masked_array(gains.gain_array, gains.flag_array)[:, :, [0, 1, 2, 0], 0]
         assert np.ma.median(np.abs(np.angle(change[..., 1:] / change[..., :-1])), axis=0).max() < 0.8
-    assert 0.9 <= sky_correlation(uvdata, uvcal, catalog) < sky_correlation(uvdata, with_fluxes, catalog)
+
+
+def first_time(data, name):
+    shipped = Path(find_spec("hera_cal").origin).parent / "data"
+    uvdata = UVData.from_file(data / "hera" / name if (data / "hera" / name).exists() else shipped / name)
+    return uvdata.select(times=uvdata.time_array[0], inplace=False)
 
 
 @pytest.mark.hera
-@pytest.mark.parametrize("name", [HEXAGON, "zen.2459122.30030.sum.single_time.uvh5"])
-def test_chi2_is_as_low_as_hera_cals(data, gleam, name):
-    uvdata = UVData.from_file(data / "hera" / name)
-    uvdata.select(times=uvdata.time_array[0])
-    Plain(uvdata, corrcal.calibrate(uvdata, "airy:12", gleam)).assert_as_good_as_hera_cal(uvdata.freq_array)
+@pytest.mark.parametrize("name", [HEXAGON, SHIPPED, "zen.2459122.30030.sum.single_time.uvh5"])
+def test_real_files_give_the_documented_figures(data, gleam, name):
+    uvdata, catalog = first_time(data, name), load_catalog(gleam, 150e6)
+    ways = [corrcal.calibrate(uvdata, "airy:12", catalog, **way) for way in ({}, {"flux_error": 0.1})]
+    plain, kept = Plain(uvdata, ways[0]), Plain(uvdata, corrcal.calibrate(uvdata, "airy:12", catalog, heights="keep"))
+    ours, theirs = plain.chi2(plain.gains), plain.hera_cals_chi2(uvdata.freq_array)
+    correlations = [sky_correlation(uvdata, uvcal, catalog) for uvcal in ways]
+    found = [len(plain.groups.positions), ours, theirs, *correlations, kept.chi2(kept.gains)]
+    documented.assert_near(found, documented.row(f"`{name[:17]}`"), [0, 0.01, 0.01, 0.005, 0.005, 0.02])
+    assert plain.solved.mean() > 0.6 and ours < 1.015 * theirs
 
 
 @pytest.mark.hera
-def test_the_file_that_hera_cal_ships_needs_no_catalogue():
-    uvdata = UVData.from_file(Path(find_spec("hera_cal").origin).parent / "data" / "zen.2458098.43124.downsample.uvh5")
+def test_the_file_that_hera_cal_ships_needs_no_catalogue(data):
+    uvdata = first_time(data, SHIPPED)
     with pytest.warns(corrcal.CalibrationWarning, match="two phase slopes .* are free"):
         uvcal = corrcal.calibrate(uvdata)
-    assert uvcal.jones_array.tolist() == [-5, -6]
-    Plain(uvdata, uvcal).assert_as_good_as_hera_cal(uvdata.freq_array)
+    plain = Plain(uvdata, uvcal)
+    assert uvcal.jones_array.tolist() == [-5, -6] and plain.solved.mean() > 0.6
+    assert plain.chi2(plain.gains) < 1.015 * plain.hera_cals_chi2(uvdata.freq_array)
 
 
 def test_phased_data_without_autocorrelations(data, gleam):
@@ -111,7 +120,8 @@ def test_phased_data_without_autocorrelations(data, gleam):
     uvcal, quality = corrcal.calibrate(path, "airy:12", gleam, return_quality=True)
     assert quality.noise_from_differences.all()
     assert uvcal.flag_array.mean() < 0.25
-    assert 0.8 < np.nanmedian(quality.chi2) < 2
+    assert np.nanmedian(quality.chi2) == pytest.approx(1.48, rel=0.02)
+    assert (~uvcal.flag_array.all(axis=(1, 2, 3))).sum() == 20
 
 
 def test_wrong_positions_are_named(data, gleam):
@@ -119,20 +129,22 @@ def test_wrong_positions_are_named(data, gleam):
         corrcal.calibrate(data / "hera" / "zen.2457698.40355.xx.HH.uvh5", "airy:12", gleam, times=0)
 
 
-@pytest.mark.parametrize(("flux_error", "flux_scale", "arcmin"), [(None, 0.15, 5), (0.1, 0.05, 2)])
-def test_hex37_against_its_truth(data, gleam, flux_error, flux_scale, arcmin):
+@pytest.mark.parametrize("flux_error", [None, 0.1])
+@pytest.mark.parametrize("sky", ["Catalogue and map", "Catalogue alone"])
+def test_hex37_against_its_truth(data, gleam, sky, flux_error):
     truth = read_uvcal(data / "simulated" / "hex37.truth.calh5")
-    options = {"diffuse_map": data / "sky" / "gsm2008_151MHz_nside128_galactic.fits", "flux_error": flux_error}
+    diffuse_map = data / "sky" / "gsm2008_151MHz_nside128_galactic.fits" if "map" in sky else None
+    options = {"diffuse_map": diffuse_map, "flux_error": flux_error}
     uvcal, quality = corrcal.calibrate(
         data / "simulated" / "hex37.uvh5", "airy:14", gleam, return_quality=True, **options
     )
     truth.reorder_antennas("number")
-    assert uvcal.flag_array[truth.flag_array].all()
-    assert uvcal.flag_array[~truth.flag_array].mean() < 0.02
+    np.testing.assert_array_equal(uvcal.flag_array, truth.flag_array)
     alive = ~truth.flag_array.all(axis=(1, 2, 3))
     assert Reason.DEAD in quality.reason[~alive]
     rms, scale, pointing = errors(uvcal, truth.gain_array, alive)
     ratio = rms / np.sqrt((truth.quality_array[alive] ** 2).mean(axis=0))[~uvcal.flag_array[alive].any(axis=0)]
-    assert np.median(ratio) <= 1.3 and np.percentile(ratio, 99) < 2
-    assert np.median(np.abs(scale - 1)) < flux_scale
-    assert np.median(pointing) < arcmin
+    stated = np.median(quality.overall_amplitude_error[quality.solved])
+    found = [*np.percentile(ratio, [50, 99]), np.median(np.abs(scale - 1)), stated, np.median(pointing)]
+    label = f"{sky}, `--flux-error 0.1`" if flux_error else f"{sky} |"
+    documented.assert_near(found, documented.row(label), [0.01, 0.03, 0.3, 0.2, 0.3])

@@ -114,9 +114,7 @@ def test_figure_5_exact_positions_bring_amplitudes_down_to_the_noise():
     # Half the paper's lengths, so that a coarse map serves.
     lengths = {name: getattr(figure_5.BASE, name) / 2 for name in ("spacing", "dish", "position_error")}
     base = figure_5.BASE.but(layout="grid:5x5", field="quiet", trials_per_sky=12, **lengths)
-    ways = {
-        way: changes for way, (changes, *_) in figure_5.WAYS.items() if hera_extra.is_installed() or "hera" not in way
-    }
+    ways = {way: changes for way, changes in figure_5.WAYS.items() if hera_extra.is_installed() or "hera" not in way}
     tables = figure_5.compute({way: Batch(base.but(**changes), range(12)) for way, changes in ways.items()})
     assert tables["trials"].converged.all()
     assert tables["checks"].matvis_difference_in_sigma[0] < 0.01

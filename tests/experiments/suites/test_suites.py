@@ -8,6 +8,7 @@ from importlib import import_module
 import pandas as pd
 import pytest
 
+from corrcal_experiments.suites import figure_5_trials
 from corrcal_experiments.suites.names import SUITES
 from corrcal_validation import hera_extra
 from helpers.commands import experiments, refusal
@@ -36,8 +37,7 @@ def bare_machine(tmp_path_factory):
             patch.setattr(
                 module, "SUITE", replace(module.SUITE, scales={"quick": module.SUITE.scales["quick"] | changes})
             )
-            if name == "figure-5":
-                patch.setattr(module, "BASE", module.BASE.but(layout="grid:4x4", spacing=14.6, dish=14.0))
+        patch.setattr(figure_5_trials, "BASE", figure_5_trials.BASE.but(layout="grid:4x4", spacing=14.6, dish=14.0))
         yield
 
 
@@ -60,7 +60,9 @@ def test_each_suite_writes_tables_figures_and_provenance(results, name):
 
 def test_the_report_explains_each_disagreement_and_what_was_missing(results):
     claims, report = pd.read_csv(results / "claims.csv"), (results / "README.md").read_text()
-    assert list(claims.columns) == ["claim", "paper", "ours", "criterion", "agrees"]
+    columns = "claim paper ours criterion agrees kind control control_value control_agrees blind_to holds_over"
+    assert list(claims.columns) == columns.split()
+    assert (claims.control.notna() == (claims.kind == "result")).all() and (claims.kind == "input").any()
     assert len(claims) >= 12 and claims.agrees.dtype == bool and not claims.agrees.all()
     assert all(f"- **{claim}.** " in report for claim in claims.claim[~claims.agrees])
     assert "synthetic stand-in, not the real sky" in report and "hera_cal was not run" in report

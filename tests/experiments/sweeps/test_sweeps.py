@@ -2,12 +2,14 @@ import json
 import subprocess
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import corrcal_experiments
 from corrcal_experiments.sweeps import run as sweeps
 from corrcal_experiments.sweeps.file import read_sweep
+from corrcal_validation.simulation.layouts import hexagon
 from helpers.cluster import cluster
 from helpers.commands import experiments, refusal, start, wait_until
 
@@ -134,3 +136,19 @@ def test_the_examples_are_valid():
 def test_refused_before_any_work(tmp_path, text, message):
     assert message in refusal(experiments, "sweep", write(tmp_path, text), "--output", tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def test_ideal_positions_does_not_see_a_surveys_errors(tmp_path):
+    east, north = (hexagon(19)[:, :2] + np.random.default_rng(0).normal(0, 0.05, (19, 2))).T
+    pd.DataFrame({"east": east, "north": north}).to_csv(tmp_path / "survey.csv", index=False)
+    text = '[base]\nlayout = "survey.csv"\ntrials = 4\nsnr = 3000\nn_modes = 3\n'
+    text += '[axes]\nmethod = ["corrcal", "ideal_positions"]'
+    errors = sweep(tmp_path, text)[0].groupby("method").amplitude_error.median()
+    assert errors["ideal_positions"] > 10 * errors["corrcal"]
+
+
+@pytest.mark.hera
+def test_hera_cal_is_given_no_pointing_or_scale(tmp_path):
+    trials = sweep(tmp_path, '[base]\nlayout = "hex:7"\ntrials = 2\n[axes]\nmethod = ["corrcal", "hera_cal"]')[0]
+    known = trials.set_index("method")[["gain_error", "pointing_error_arcmin", "flux_scale"]].notna()
+    assert known.loc["corrcal"].all(axis=None) and known.loc["hera_cal"].any().tolist() == [True, False, False]

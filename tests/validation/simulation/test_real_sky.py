@@ -10,6 +10,8 @@ from astropy.utils import data as astropy_data
 from pygdsm import component_data
 
 from corrcal import InputError
+from corrcal.io.maps import healpix_map
+from corrcal.model.sources import Catalog
 from corrcal_validation.simulation import real_sky
 
 
@@ -22,11 +24,14 @@ def empty_machine(tmp_path, monkeypatch):
 
 @pytest.fixture
 def mirror(tmp_path, monkeypatch):
-    """Both downloads come from files: a sky of 300 K that is twice as bright in the Galactic north, and two sources."""
+    """Both downloads come from files, which pygdsm's and astropy's own classes read.
+
+    The sky is 300 K at 151 MHz and falls as ν^-2.5. Its second component doubles that in the Galactic north.
+    """
     north = healpy.pix2vec(128, np.arange(12 * 128**2))[2] > 0
     with h5py.File(tmp_path / "gsm.h5", "w") as file:
-        file["components"] = [[megahertz, 300, 1, 0, 0] for megahertz in (10.0, 100, 1000, 94000)]
-        file["component_maps_408locked"] = np.outer(1 + north, [1.0, 0, 0])
+        file["components"] = [[mhz, 300 * (mhz / 151) ** -2.5, 1, 0.5, 0] for mhz in (10.0, 100, 1000, 94000)]
+        file["component_maps_408locked"] = np.column_stack([1.0 + 0 * north, 2.0 * north, 7.0 + north])
     columns = {"RAJ2000": [30, 31] * units.deg, "DEJ2000": [-30, -31] * units.deg, "Fint151": [2, 3] * units.Jy}
     Table({**columns, "alpha": [-0.7, np.nan]}).write(tmp_path / "gleam.xml", format="votable")
     monkeypatch.setattr(real_sky, "GLEAM_URL", (tmp_path / "gleam.xml").as_uri())
@@ -46,7 +51,16 @@ def test_downloads_are_cached_and_then_used(mirror):
     diffuse, catalog = real_sky.diffuse_sky(real_sky.CACHED, None)[0], real_sky.source_sky(real_sky.CACHED, None)[0]
     galactic_pole = healpy.ang2vec(192.86, 27.13, lonlat=True)
     assert diffuse.temperature[diffuse.directions @ galactic_pole > 0.1] == pytest.approx(600)
+    assert diffuse.temperature[diffuse.directions @ galactic_pole < -0.1] == pytest.approx(300)
     assert (catalog.flux.tolist(), catalog.spectral_index.tolist()) == ([2, 3], [-0.7, -0.8])
+
+
+def test_a_source_is_taken_out_of_the_map_where_it_lies():
+    diffuse, place = healpix_map(np.full(12 * 128**2, 300.0), "K", 151e6, "galactic"), np.array([[0.6, 0.0, -0.8]])
+    catalog = Catalog(place, np.array([20.0]), np.array([151e6]), np.array([-0.8]))
+    taken = diffuse.temperature - real_sky.without_sources(diffuse, catalog).temperature
+    assert taken.sum() * healpy.nside2pixarea(128) * 700.53 == pytest.approx(20, rel=0.01)  # 2k/λ², in Jy/sr/K
+    assert diffuse.directions[taken.argmax()] @ place[0] > np.cos(np.radians(0.5))
 
 
 def test_a_failed_download_names_the_alternative(mirror):

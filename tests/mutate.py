@@ -1,0 +1,73 @@
+"""Break the code on purpose, in a copy, and check that a test fails each time. `make mutations` runs this."""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+_COPIED = "corrcal", "validation", "experiments", "tests", "docs"
+_TESTS_FAILED = 1  # pytest's other codes mean that it could not run them
+
+# The tests that should notice, and the edits as (file, old, new)
+MUTATIONS = {
+    "flip the fringes' sign": (
+        "tests/model/test_sky.py",
+        [("corrcal/model/fringes.py", "baselines * (frequency", "-baselines * (frequency")],
+    ),
+    "halve the noise": (
+        "tests/model/test_noise.py",
+        [("corrcal/model/noise.py", "variance /= n_independent", "variance /= 2 * n_independent")],
+    ),
+    "conjugate the gains": (
+        "tests/io/test_labels.py::TestOtherLabels::test_initial_gains",
+        [("corrcal/io/gains.py", "= solutions.gains,", "= solutions.gains.conj(),")],
+    ),
+    "drop the sources": (
+        "tests/model/test_sky.py",
+        [("corrcal/model/field.py", "np.split(self._spread[channel],", "np.split(0 * self._spread[channel],")],
+    ),
+    "drop the log-determinant": (
+        "tests/core/test_likelihood.py",
+        [
+            ("corrcal/core/kernels/groups.py", "log_det += math.log1p(entry)", "log_det += 0.0"),
+            ("corrcal/core/kernels/tiles.py", "log_det -= math.log(product)", "log_det -= 0.0"),
+        ],
+    ),
+}
+
+
+def _run(tests, edits):
+    """pytest's exit code, and the first test that failed."""
+    with tempfile.TemporaryDirectory() as scratch:
+        copy = Path(scratch)
+        shutil.copy2(ROOT / "pyproject.toml", copy)
+        for folder in _COPIED:
+            shutil.copytree(ROOT / folder, copy / folder)
+        for name, old, new in edits:
+            (copy / name).write_text((copy / name).read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
+        path = os.pathsep.join(map(str, (copy, copy / "validation", copy / "experiments")))
+        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", *tests]
+        result = subprocess.run(
+            command, cwd=copy, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True, check=False
+        )
+    return result.returncode, next((line for line in result.stdout.splitlines() if line.startswith("FAILED")), "")
+
+
+def main():
+    code, failed = _run(sorted({tests for tests, _ in MUTATIONS.values()}), [])
+    if code:
+        sys.exit(f"The tests fail with nothing broken. {failed}")
+    missed = []
+    for name, (tests, edits) in MUTATIONS.items():
+        code, failed = _run([tests], edits)
+        caught = code == _TESTS_FAILED and failed
+        print(f"{name}: {caught or 'NOT NOTICED'}", flush=True)
+        missed += [] if caught else [name]
+    sys.exit(f"No test failed for: {', '.join(missed)}" if missed else 0)
+
+
+if __name__ == "__main__":
+    main()
