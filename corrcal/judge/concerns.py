@@ -59,7 +59,11 @@ def about_the_fit(quality: Quality) -> Iterator[str]:
     if not _USUAL_CHI2[0] < chi2 < _USUAL_CHI2[1] and not np.isnan(chi2):
         yield (
             f"the median chi-squared per degree of freedom is {chi2:.3g}: the noise estimate is off (see --noise)"
-            + (", or the antennas are unequal, which the error bars include" if chi2 > 1 else "")
+            + (
+                ", or antennas are unequal, which the error bars include, or exchanged, which they do not"
+                if chi2 > 1
+                else ""
+            )
         )
 
 
