@@ -22,7 +22,7 @@ _PEER = 0.75  # the quantile that stands for a live antenna, so that an array wi
 _NOISE_CEILING = 20.0  # noise alone exceeds this once in 20,000
 _FAR_BELOW = 1 / 16  # of a live antenna's: a healthy one never falls so low by chance
 _WELL_BELOW = 1 / 2  # the same, where the neighbouring channels have shown the fault already
-_ALL_BUT = 0.95  # dead in this share of the band: what shows in the rest is interference
+_ALL_BUT = 0.95  # dead or faint in this share of the band: what shows in the rest is interference
 _QUIET = 0.1  # of a live antenna's power: the most that crosstalk gives a dead one
 _MOSTLY, _FAINT = 0.6, 0.25  # dead in this share of the band, and this faint elsewhere: what it has is crosstalk
 
@@ -122,7 +122,8 @@ def across_chunks(solutions: Solutions) -> Solutions:
     )
     is_dead, peer = dead(signal), quantile(signal, _PEER)[..., None]
     telling = (peer > _ALIVE) & ~np.isnan(signal)
-    share = (is_dead & telling).sum(axis=0) / np.maximum(telling.sum(axis=0), 1)
-    is_dead |= (share > _ALL_BUT) | ((share > _MOSTLY) & ~(telling & (signal > _FAINT * peer)))
+    faint = is_dead | ~(telling & (signal > _FAINT * peer))
+    share, faint_share = ((one & telling).sum(axis=0) / np.maximum(telling.sum(axis=0), 1) for one in (is_dead, faint))
+    is_dead |= (share > _MOSTLY) & (faint | (faint_share > _ALL_BUT))
     solutions = solutions.flagging(np.moveaxis(is_dead, -1, 0), Reason.DEAD)
     return solutions.flagging(np.moveaxis(non_redundant(together), -1, 0), Reason.NON_REDUNDANT)
