@@ -193,7 +193,7 @@ SUITE = Suite(
     summarise=summarise,
     draw=draw,
     size=(8.2, 10.5),
-    takeaway="Known fluxes give the best flux scale. Modes for position errors leak more power at high delay.",
+    takeaway="CorrCal fixes the flux scale best. Its modes for position errors leak more power at high delay.",
     describe=describe,
     prepare=lambda request: {"hera_cal": hera_extra.is_installed()},
 )

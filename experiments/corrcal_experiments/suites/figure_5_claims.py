@@ -10,6 +10,7 @@ from corrcal_experiments.suites.figure_5_trials import (
     EXACT,
     IDEAL,
     LARGER_ERRORS,
+    OURS_UNCONVERGED,
     REDUNDANT,
     WAYS,
     WITH_SOURCES,
@@ -77,11 +78,13 @@ def _why_the_tail_grows(tables: Tables) -> str:
         for field in exact.index[:3]
     )
     return (
-        "With exact positions and no sources, a shift of the sky and phases proportional to the position errors undo "
-        "each other, and only the beam, which expects the power at the zenith, chooses between them. The solve moves "
-        "along those two directions until the sky's power looks centred, and aligning the slope alone leaves them in "
-        f"the gains. From ideal to exact positions the share beyond 1% goes, by field: {shares}. Without those two "
-        f"directions it is {ideal.less_offsets['all']:.1%} and {exact.less_offsets['all']:.1%}."
+        "Without sources, a shift of the sky and phases proportional to the position errors undo each other. Redundant "
+        "calibration settles on the centroid of the sky's apparent power. With exact positions the diffuse modes "
+        "choose, and they expect a sky spread about the zenith: a source of kilojanskys in a sidelobe, which they do "
+        "not expect, pulls the solve several degrees further. Only bright fields have such sources. From ideal to "
+        f"exact positions the share beyond 1% goes: {shares}. Without those two directions it is "
+        f"{ideal.less_offsets['all']:.1%} and {exact.less_offsets['all']:.1%}, and with the sources in the model "
+        f"{tails.beyond_1_percent[WITH_SOURCES, 'all']:.1%}."
     )
 
 
@@ -132,7 +135,7 @@ def claims(tables: Tables) -> list[Claim]:
             "1.04",
             lambda t: _ratio(t, "amplitude_error", IDEAL, REDUNDANT),
             between(0.9, 1.1, "within 10% of 1"),
-            _GROSS,
+            (OURS_UNCONVERGED,),
         ),
         Claim(
             "Largest ratio of a median gain error to that with less in the model",

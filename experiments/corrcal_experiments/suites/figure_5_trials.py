@@ -44,6 +44,7 @@ WAYS: dict[str, dict[str, Any]] = {
 }
 EDGES, _RADII = np.linspace(-0.012, 0.012, 82), np.append(0, np.geomspace(1e-6, 1e3, 901))
 LARGER_ERRORS, COARSE_MAP = "ten times the position errors", "nside = 128"
+OURS_UNCONVERGED = "CorrCal's solve alone unconverged"
 _OTHER_SNR, _STUDY_TRIALS = (1000.0, 10_000.0), 20  # of each sky
 
 
@@ -51,7 +52,7 @@ class Study(NamedTuple):
     """One sky's first trials again, for the tails' cause, the controls and the open settings."""
 
     batches: dict[str, Batch]
-    coarse: bool
+    only: str = ""  # one variant that has a task of its own
 
 
 def batches(p: Parameters) -> dict[str, dict[str, Batch]]:
@@ -77,7 +78,9 @@ def tasks(p: Parameters) -> dict[str, dict[str, Batch] | Study]:
     found: dict[str, dict[str, Batch] | Study] = {}
     for key, ways in batches(p).items():
         fewer = {way: batch._replace(trials=batch.trials[:_STUDY_TRIALS]) for way, batch in ways.items()}
-        found |= {key: ways, f"study-{key}": Study(fewer, False), f"coarse-{key}": Study(fewer, True)}
+        found |= {key: ways, f"study-{key}": Study(fewer), f"coarse-{key}": Study(fewer, COARSE_MAP)}
+        if key == "quiet-0" and REDUNDANT in ways:
+            found[f"alone-{key}"] = Study(fewer, OURS_UNCONVERGED)
     return found
 
 
@@ -147,7 +150,10 @@ def _again(batches: dict[str, Batch], **changes: Any) -> dict[str, list[Solved]]
 
 
 def _study(task: Study) -> Tables:
-    if task.coarse:
+    if task.only == OURS_UNCONVERGED:
+        ours = list(map(CONTROLS[UNCONVERGED], solve_batch(task.batches[IDEAL])))
+        return _variant({REDUNDANT: solve_batch(task.batches[REDUNDANT]), IDEAL: ours}, task.only)
+    if task.only == COARSE_MAP:
         return _variant(_again(task.batches, diffuse_nside=128), COARSE_MAP)
     sound = {way: solve_batch(batch) for way, batch in task.batches.items()}
     parts = [labelled(_tails(way, some), "") for way, some in sound.items()]

@@ -1,5 +1,6 @@
 """`results/paper` is what today's code gives: a few trials of each suite are run again, with its parameters."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +45,7 @@ def test_it_was_run_whole_at_todays_scale(name):
     run = Committed(name)
     assert run.provenance["scale"] == "paper" and not run.provenance["failed_tasks"]
     for key, value in run.suite.scales["paper"].items():
-        np.testing.assert_equal(run.parameters[key], value)
+        assert run.parameters[key] == json.loads(json.dumps(value))
 
 
 def test_each_result_that_agrees_has_a_control_that_does_not():
