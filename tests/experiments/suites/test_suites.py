@@ -76,10 +76,10 @@ def test_figures_are_drawn_again_from_the_tables_alone(results, tmp_path):
 
 def test_a_run_carries_on_with_other_workers_and_gives_the_same(results, tmp_path):
     pieces = tmp_path / "figure-4" / "trials"
-    shutil.copytree(results / "figure-4" / "trials", pieces, ignore=shutil.ignore_patterns("average*", "bright*"))
+    shutil.copytree(results / "figure-4" / "trials", pieces, ignore=shutil.ignore_patterns("average*", "study-bright*"))
     assert "seed was 0, now 1" in refusal(experiments, "run", "table-1", "--output", tmp_path, "--seed", 1)
     experiments("run", "table-1", "--output", tmp_path, "--workers", 2)
-    assert json.loads((pieces.parent / "provenance.json").read_text())["n_tasks_reused"] == 1
+    assert json.loads((pieces.parent / "provenance.json").read_text())["n_tasks_reused"] == 4
     assert (pieces.parent / "settings.csv").read_text() == (results / "figure-4/settings.csv").read_text()
 
 
