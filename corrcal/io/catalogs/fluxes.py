@@ -11,6 +11,7 @@ from corrcal.errors import InputError
 from corrcal.io.catalogs.positions import stated_column
 from corrcal.io.columns import Column, Table, hertz
 from corrcal.io.statements import Notes, stated_frequency
+from corrcal.model.units import SPEED_OF_LIGHT
 
 _AT = r"(?:at|fit)?(?:(?P<number>\d+(?:\.\d+)?)(?P<unit>[kmg]?hz|cm)?|(?P<wide>wide))?(?P<jy>m?jy)?"
 # Names of the flux density, in order of preference. A peak equals the total only for a point source.
@@ -25,7 +26,7 @@ _KEYWORDS = "FREQ", "FREQUENCY", "FREQ0", "REFFREQ", "REF_FREQ", "REFERENCE_FREQ
 _IN_WORDS = r"(?i)(?<![-\d.])(\d+\.?\d*(?:e[+-]?\d+)?) ?([kmg]?hz)\b"
 _WIDTH = r"(?i)(width|resolution)\W*(of|is)?\W*[\d.]+ ?[kmg]?hz|[\d.]+ ?[kmg]?hz[ -]*(band ?width|wide|channel)"
 _UNIT_IN_WORDS = r"(?i)(?<![\d.] )(?<![\w.])[muμ]?jy\b"  # but not a limit, such as "above 10 mJy"
-_GLEAM_WIDE, _CENTIMETRES_A_SECOND = 200e6, 299_792_458e2
+_GLEAM_WIDE, _CENTIMETRES_A_SECOND = 200e6, 100 * SPEED_OF_LIGHT
 _GIGAHERTZ_BELOW, _MEGAHERTZ_FROM = 10, 30  # S1.4 and S150 are clear; S20 may be in GHz or in cm
 _MANY, _BRIGHT_MEDIAN = 100, 50.0  # the sky has about 100 sources over 50 Jy
 
