@@ -66,6 +66,9 @@ def run(
     seed: Seed = 0,
     diffuse_map: Annotated[str | None, typer.Option(metavar="FILE", help="HEALPix map for Figure 6.")] = None,
     catalog: Annotated[str | None, typer.Option(metavar="FILE", help="Source catalogue for Figure 6.")] = None,
+    method: Annotated[
+        list[str] | None, typer.Option(metavar="FILE.py:NAME", help="Your calibrator, to add to the comparison.")
+    ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Fresh = False,
@@ -75,6 +78,8 @@ def run(
     """Run a suite, or all of them, and write tables, figures and a report."""
     with messages(traceback, _KEPT):
         names, output, n_failed = _suites(name), output or Path("results", scale.value), 0
+        if method and names != ["comparison"]:
+            raise InputError("--method is for `run comparison`")
         from corrcal.support.workers import Execution
         from corrcal_experiments.suites.suite import Request, run_suite
 
@@ -84,7 +89,7 @@ def run(
                     one,
                     scale.value,
                     output,
-                    Request(seed, diffuse_map, catalog),
+                    Request(seed, diffuse_map, catalog, tuple(method or ())),
                     Execution(workers, scheduler, progress),
                     overwrite and not resume,
                 )
@@ -164,7 +169,7 @@ def simulate(
             "--output",
             "-o",
             metavar="FILE.uvh5",
-            help="The true gains and the catalogue go beside it.",
+            help="The true gains and visibilities and the catalogue go beside it.",
             show_default=False,
         ),
     ],
@@ -172,12 +177,33 @@ def simulate(
     traceback: Traceback = False,
     **settings: Any,
 ) -> None:
-    """Write an observation and its true gains, with hera_sim."""
+    """Write an observation of a realistic instrument, and its truth."""
     with messages(traceback):
         simulation = simulation_of(settings)
+        from corrcal_validation.simulation.antenna_beams import assumed_beam
         from corrcal_validation.simulation.files import write_simulation
 
         print("Wrote", ", ".join(map(str, write_simulation(simulation, output, overwrite))))
+        print(f"Calibrate it with --beam {assumed_beam(simulation)}")
+
+
+@app.command()
+def check(
+    method: Annotated[str, typer.Argument(metavar="METHOD", help="mine.py:function, or a built-in name.")],
+    traceback: Traceback = False,
+) -> None:
+    """Check a calibrator's conventions and flags on small simulations. This runs its code."""
+    with messages(traceback):
+        from corrcal_validation.methods.named import find_method
+        from corrcal_validation.metrics.checks import CHECKS, check_method
+
+        with find_method(method).loaded() as function:
+            failures = check_method(function)
+        print(
+            "\n".join(f"FAILED  {name}: {failures[name]}" if name in failures else f"passed  {name}" for name in CHECKS)
+        )
+        if failures:
+            raise typer.Exit(SOME_FAILED)
 
 
 @app.command()
@@ -200,7 +226,7 @@ def benchmark(
 
 @app.command()
 def data(traceback: Traceback = False) -> None:
-    """Download GSM2008 and GLEAM for Figure 6. Nothing else uses the network."""
+    """Download GSM2008 and GLEAM, for Figure 6 and the real sky. Nothing else uses the network."""
     with messages(traceback):
         from corrcal_validation.simulation.real_sky import download
 

@@ -3,12 +3,12 @@
 import json
 import subprocess
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,10 +16,11 @@ import pandas as pd
 import corrcal
 from corrcal.support.atomic import atomic_path, write_text
 from corrcal.support.store import Store
-from corrcal.support.workers import Execution, Failure, run_tasks
+from corrcal.support.workers import Execution, Failure, available_cores, run_tasks
 
 Tables = dict[str, pd.DataFrame]
 FORMAT_VERSION = 1  # of the tables and provenance in a results folder
+_WAVE_BYTES = 1 << 30  # of shared arrays, counted once for each task, that are in flight together
 _LIBRARIES = (
     "numpy",
     "scipy",
@@ -34,11 +35,19 @@ _LIBRARIES = (
 )
 
 
+class Shared(NamedTuple):
+    """Arrays that several tasks need. They are made once, and stored under `key`."""
+
+    key: str
+    make: Callable[[], dict[str, np.ndarray]]
+
+
 @dataclass
 class Outcome:
     tables: dict[str, Tables] = field(default_factory=dict)  # by task, in the tasks' order
     failures: dict[str, Failure] = field(default_factory=dict)
     n_reused: int = 0
+    n_shared_made: int = 0
     task_seconds: float = 0.0
     wall_seconds: float = 0.0
     commits: set[str] = field(default_factory=set)
@@ -71,13 +80,47 @@ def _timed(compute: Callable[[Any], Tables], task: Any) -> dict[str, np.ndarray]
     return {**arrays, "seconds": np.array(time.perf_counter() - began)}
 
 
+def _make(_: None, shared: Shared) -> dict[str, np.ndarray]:
+    return shared.make()
+
+
+def _with_shared(
+    compute: Callable[[Any], Tables], tasks: Mapping[str, Any], store: Store, execution: Execution, outcome: Outcome
+) -> Iterator[tuple[str, Any]]:
+    """Each task names its `shared`, and `compute` gets the pair of the task and those arrays."""
+    where, needed = (execution.workers, execution.scheduler), {task.shared.key: task.shared for task in tasks.values()}
+    failed = {}
+    for key, made in run_tasks(_make, None, {key: one for key, one in needed.items() if key not in store}, *where):
+        if isinstance(made, Failure):
+            failed[key] = made
+        else:
+            store[key] = made
+            outcome.n_shared_made += 1
+    wave: dict[str, Any] = {}
+    size, latest, arrays = 0, "", {}
+    for key, task in sorted(tasks.items(), key=lambda item: item[1].shared.key):
+        if task.shared.key in failed:
+            yield key, failed[task.shared.key]
+            continue
+        if task.shared.key != latest:
+            arrays = store[latest := task.shared.key]
+        wave[key], size = (task, arrays), size + sum(array.nbytes for array in arrays.values())
+        if size > _WAVE_BYTES and len(wave) >= 4 * (execution.workers or available_cores()):
+            yield from run_tasks(_timed, compute, wave, *where)
+            wave, size = {}, 0
+    yield from run_tasks(_timed, compute, wave, *where)
+
+
 def run(compute: Callable[[Any], Tables], tasks: Mapping[str, Any], store: Store, execution: Execution) -> Outcome:
     """Compute the tasks that `store` lacks, and gather the tables of all."""
     began, outcome, current = time.perf_counter(), Outcome(), commit()
     missing = {key: task for key, task in tasks.items() if key not in store}
     outcome.n_reused, report = len(tasks) - len(missing), execution.progress
     report(outcome.n_reused, len(tasks))
-    results = run_tasks(_timed, compute, missing, execution.workers, execution.scheduler)
+    if any(hasattr(task, "shared") for task in missing.values()):
+        results = _with_shared(compute, missing, store, execution, outcome)
+    else:
+        results = run_tasks(_timed, compute, missing, execution.workers, execution.scheduler)
     for done, (key, result) in enumerate(results, outcome.n_reused + 1):
         if isinstance(result, Failure):
             outcome.failures[key] = result
@@ -126,6 +169,7 @@ def write_provenance(
         "run_time_seconds": round(outcome.wall_seconds, 1),
         "task_seconds": round(outcome.task_seconds, 1),
         "n_tasks_reused": outcome.n_reused,
+        "n_skies_computed": outcome.n_shared_made,
         "n_solves": len(converged),
         "n_unconverged": int((~converged.astype(bool)).sum()),
         "failed_tasks": {key: failure.message for key, failure in outcome.failures.items()},

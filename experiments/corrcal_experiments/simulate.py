@@ -1,5 +1,6 @@
 """The flags of `simulate`: settings of a `Simulation`, with defaults that make a small, realistic file."""
 
+import typing
 from typing import Any
 
 import typer
@@ -7,39 +8,63 @@ from pydantic import ValidationError
 
 from corrcal.errors import InputError
 from corrcal.support.console import Flag
-from corrcal_validation.simulation.description import Simulation
-
-_DEFAULT = Simulation(
-    frequency_mhz=145.0, channels=32, diffuse_peak=150.0, snr=30.0, reflection=0.01, interference=0.02
+from corrcal_validation.simulation.description import (
+    ArraySettings,
+    ChainSettings,
+    KnowledgeSettings,
+    ObservationSettings,
+    Simulation,
+    SkySettings,
 )
-_SETTINGS = (
-    "layout", "spacing", "dish", "position_error", "frequency_mhz", "channel_width_mhz", "channels", "times", "feeds",
-    "field", "diffuse_peak", "snr", "max_delay_ns", "reflection", "interference", "seed",
-)  # fmt: skip
-_UNITS = {"mhz": "MHz", "ns": "NS"}
+
+_DEFAULT = Simulation(frequency_mhz=145.0, channels=32, snr=30.0, reflection=0.01, interference=0.02)
+_SHORT = {"frequency_mhz": "--frequency", "channel_width_mhz": "--channel-width", "max_delay_ns": "--max-delay"}
+_PANELS: dict[Any, str] = {
+    ArraySettings: "Array and beams",
+    SkySettings: "Sky",
+    ObservationSettings: "Band, time and site",
+    ChainSettings: "Signal chain",
+    KnowledgeSettings: "What a calibrator is told",
+}
 
 
-def _name(setting: str) -> tuple[str, str | None]:
-    """A flag has its unit as the name of its value."""
-    stem, _, last = setting.rpartition("_")
-    return "--" + (stem if last in _UNITS else setting).replace("_", "-"), _UNITS.get(last)
+def _names(setting: str) -> list[str]:
+    return [*([_SHORT[setting]] if setting in _SHORT else []), "--" + setting.replace("_", "-")]
+
+
+def _kind(annotation: Any) -> type:
+    """A flag's plain type: the record checks the rest."""
+    if not (choices := typing.get_args(annotation)):
+        return typing.cast(type, annotation)
+    return type(choices[0]) if typing.get_origin(annotation) is typing.Literal else _kind(choices[0])
 
 
 def _flag(setting: str) -> Flag:
-    field, default, (name, unit) = Simulation.model_fields[setting], getattr(_DEFAULT, setting), _name(setting)
+    field, default = Simulation.model_fields[setting], getattr(_DEFAULT, setting)
     low, high = (next((getattr(one, end) for one in field.metadata if hasattr(one, end)), None) for end in ("ge", "le"))
-    option = typer.Option(name, metavar=unit, min=low, max=high, help=f"{field.description}.")
-    return Flag(setting, type(default), default, option)
+    option = typer.Option(
+        *_names(setting),
+        metavar="|".join(typing.get_args(field.annotation))
+        if typing.get_origin(field.annotation) is typing.Literal
+        else None,
+        min=low,
+        max=high,
+        help=f"{field.description}.",
+        rich_help_panel=next((title for part, title in _PANELS.items() if setting in part.model_fields), None),
+    )
+    return Flag(setting, _kind(field.annotation) | None, default, option)
 
 
-FLAGS = [_flag(setting) for setting in _SETTINGS]
+FLAGS = [_flag(setting) for setting in Simulation.model_fields]
 
 
 def simulation_of(settings: dict[str, Any]) -> Simulation:
+    if settings.get("bandwidth_mhz") and settings.get("channel_width_mhz") != _DEFAULT.channel_width_mhz:
+        raise InputError("give --bandwidth-mhz or --channel-width, not both")
     try:
         return _DEFAULT.but(**settings)
     except ValidationError as error:
         first = error.errors()[0]
         raise InputError(
-            f"{_name(str(first['loc'][0]))[0]} cannot be {first['input']!r}: {first['msg'].lower()}"
+            f"{_names(str(first['loc'][0]))[0]} cannot be {first['input']!r}: {first['msg'].lower()}"
         ) from None

@@ -58,7 +58,7 @@ class Plain:
         theirs = np.ones(self.gains.shape, complex)
         for time, solved in enumerate(self.solved):
             vis, autos = (np.where(solved[:, None], array[time], 1) for array in (self.vis, self.autos))
-            theirs[time] = hera.cold_redcal(*hera.redcal_input(self.groups, vis, autos, frequencies), 500)[0]
+            theirs[time] = hera.cold_redcal(*hera.redcal_input(self.groups, vis, autos, frequencies))[0]
         return self.chi2(theirs)
 
 

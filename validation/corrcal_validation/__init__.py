@@ -1,1 +1,24 @@
-"""Simulate observations and judge solutions against the truth."""
+"""Simulated observations, ways to calibrate them, and measures of the result."""
+
+from importlib import import_module
+from typing import Any
+
+# Loaded on first use, so that `--help` is quick.
+_HOMES = {
+    "Simulation": "simulation.description",
+    "simulate": "simulation.end_to_end",
+    "read_truth": "simulation.truth",
+    "band_metrics": "metrics.band",
+    "redundant_chi2_per_dof": "metrics.band",
+    "leakage": "metrics.leaks",
+    "signal_kept": "metrics.leaks",
+    "power_spectrum": "metrics.power_spectra",
+    "check_method": "metrics.checks",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'corrcal_validation' has no attribute {name!r}")
+    return getattr(import_module(f"corrcal_validation.{_HOMES[name]}"), name)

@@ -21,22 +21,23 @@ from corrcal_experiments.benchmarks import Row
 from corrcal_experiments.benchmarks.timing import best_time
 from corrcal_validation import hera_extra
 from corrcal_validation.methods import hera, ours
-from corrcal_validation.methods.arrays import read_integration
+from corrcal_validation.methods.arrays import read_feed
 from corrcal_validation.metrics.alignment import align
-from corrcal_validation.simulation.description import Simulation
-from corrcal_validation.simulation.observations import Simulated, catalog_text
-from corrcal_validation.simulation.scene import draw_scene, observe_scene
+from corrcal_validation.simulation.description import SkySettings
+from corrcal_validation.simulation.layouts import load_layout
+from corrcal_validation.simulation.observations import Simulated, catalog_text, observe
+from corrcal_validation.simulation.skies import draw_field
 
-_BASE = Simulation(frequency_mhz=140.0, snr=30.0, faintest_source=1.0, diffuse_peak=0.0)
+_SKY = SkySettings(faintest_source=1.0)
 _HERA_CAL_ITERATIONS = 500  # its default
 _COMMAND = [sys.executable, "-m", "corrcal"]
 
 
 def _observation(layout_name: str, n_channels: int, n_times: int = 1) -> tuple[Simulated, Groups]:
-    width = 25 / max(n_channels, 256)
-    simulation = _BASE.but(layout=layout_name, channels=n_channels, channel_width_mhz=width, times=n_times)
-    scene = draw_scene(simulation, rng := np.random.default_rng(0))
-    return observe_scene(simulation, scene, rng), find_groups(scene.layout.positions)
+    layout, rng = load_layout(layout_name), np.random.default_rng(0)
+    frequencies = 140e6 + 25e6 / max(n_channels, 256) * np.arange(n_channels)
+    simulated = observe(rng, layout, draw_field(rng.spawn(1)[0], _SKY), frequencies, n_times=n_times)
+    return simulated, find_groups(layout.positions)
 
 
 def _error(gains: np.ndarray, simulated: Simulated, groups: Groups) -> float:
@@ -49,7 +50,7 @@ def _error(gains: np.ndarray, simulated: Simulated, groups: Groups) -> float:
 
 def _hera_cal(simulated: Simulated, groups: Groups) -> tuple[float, np.ndarray]:
     """Seconds in `redundantly_calibrate` alone, and its gains."""
-    data = read_integration(open_observation([simulated.uvdata]), groups)
+    data = read_feed(open_observation([simulated.uvdata]), groups)
     arguments = hera.redcal_input(groups, data.vis, data.autos, data.frequencies)
     import hera_cal.redcal  # noqa: F401  (not timed)
 

@@ -8,12 +8,12 @@ from corrcal.core.covariance import Columns, SkyCovariance, columns_of
 from corrcal.model.groups import Groups, find_groups
 from corrcal.model.units import wavenumber
 from corrcal_validation.methods.near_truth import model_covariance
-from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.instrument import draw_gains, draw_noise, draw_starts
+from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.skies import Sky, draw_diffuse, draw_field
 from corrcal_validation.simulation.world import brightest
 
-_PAPER = Simulation()
+_PAPER = Scenario()
 DISH, FREQUENCY, SNR = _PAPER.dish, 1e6 * _PAPER.frequency_mhz, _PAPER.snr
 
 

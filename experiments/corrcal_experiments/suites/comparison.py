@@ -1,7 +1,6 @@
-"""Beyond the paper: hera_cal, sky-based calibration and both forms of CorrCal on the same observations."""
+"""Beyond the paper: how much foreground power each method leaks, on the same realistic observations."""
 
-import textwrap
-from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,191 +8,178 @@ import pandas as pd
 
 from corrcal.support.figures import COLOURS, MARKERS
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suites import contest
-from corrcal_experiments.suites.contest import METHODS
-from corrcal_experiments.suites.suite import Parameters, Suite, markdown
+from corrcal_experiments.suites import comparison_0_1, contest
+from corrcal_experiments.suites.contest import CASES, DEPTHS, PEERS
+from corrcal_experiments.suites.suite import Parameters, Request, Suite, markdown
 from corrcal_validation import hera_extra
-from corrcal_validation.methods.arrays import MIN_MODEL_BASELINE
+from corrcal_validation.methods.named import find_method
+from corrcal_validation.metrics.statistics import geometric_interval
 
-_AXES = {
-    "position_error": ("Position error (m)", (0.0, 0.1)),
-    "catalog_depth": ("Catalogue depth (Jy)", (0.1, 5.0)),
-    "flux_error": ("Flux error", (0.0, 0.3)),
-    "beam_error": ("Beam width error", (0.0, 0.1)),
-    "snr": ("Signal-to-noise", (3.0, 300.0)),
-    "diffuse_peak": ("Diffuse peak (K)", (50.0, 500.0)),
-}
+SHOWN = "dish echoes", "deep"  # the case whose spectra are drawn
+_RANGES = {"leakage_near": "Near the horizon", "leakage_far": "Far from it"}
 _METRICS = {
-    "gain_error": "Gain error",
-    "relative_gain_error": "Gain error less\nscale and slope",
-    "flux_scale_error": "Flux scale error",
-    "pointing_arcmin": "Pointing (arcmin)",
-    "leakage": "Leaked power /\nforeground peak",
-    "seconds": "Time (s)",
+    "leakage_near": "near leakage",
+    "leakage_far": "far leakage",
+    "gain_error": "errors between antennas",
+    "flux_scale_error": "flux scale",
+    "pointing_error_arcmin": "pointing",
 }
-_DRAWN = "relative_gain_error", "flux_scale_error", "pointing_arcmin", "leakage"
-_BASE = {name: getattr(contest.BASE, name) for name in _AXES}
-Conditions = dict[str, float]  # a value for each of the axes
+_KEYS = ["case", "depth"]
 
 
-def tasks(p: Parameters) -> dict[str, tuple[Parameters, int, list[Conditions]]]:
-    """One thing changes at a time. Conditions that differ only in what is known share their observation."""
-    varied = [_BASE, *(_BASE | {name: value} for name, (_, values) in _AXES.items() for value in values)]
-    found: dict[str, tuple[Parameters, int, list[Conditions]]] = {}
-    for trial in range(p["trials"]):
-        for conditions in varied:
-            found.setdefault("{}-{position_error}-{snr}-{diffuse_peak}".format(trial, **conditions), (p, trial, []))[
-                2
-            ].append(conditions)
-    return found
-
-
-@cache
-def _warm_up(method: str) -> None:
-    """So that loading libraries and kernels is not timed."""
-    contest.judge(contest.set_up(contest.on_band("hex:7", 16, 0), 0), method)
-
-
-def compute(task: tuple[Parameters, int, list[Conditions]]) -> Tables:
-    p, trial, varied = task
-    rows, solves, spectra = [], [], []
-    for conditions in varied:
-        entry = contest.set_up(contest.on_band(p["layout"], p["channels"], p["seed"]).but(**conditions), trial)
-        for method in METHODS[not p["hera_cal"] :]:
-            _warm_up(method)
-            values, converged, spectrum = contest.judge(entry, method)
-            rows.append(
-                {
-                    "trial": trial,
-                    **conditions,
-                    "method": method,
-                    **values,
-                    "n_unconverged": int((~converged).sum()),
-                }
-            )
-            solves.append(converged)
-            if conditions == _BASE:
-                spectra.append(pd.DataFrame(spectrum).assign(method=method))
-    tables = {"observations": pd.DataFrame(rows), "trials": pd.DataFrame({"converged": np.concatenate(solves)})}
-    return {**tables, "spectra": pd.concat(spectra)} if spectra else tables
-
-
-def summarise(raw: Tables, p: Parameters) -> Tables:
-    grouped = raw["observations"].groupby([*_AXES, "method"], sort=False)
-    medians = grouped[list(_METRICS)].median().join(grouped.n_unconverged.sum())
-    spectra = raw["spectra"].groupby(["method", "delay_ns"]).median()
-    return {"observations": raw["observations"], "medians": medians.reset_index(), "spectra": spectra.reset_index()}
-
-
-def _along(table: pd.DataFrame, axis: str | None) -> pd.DataFrame:
-    """The rows in which everything but `axis` has its base value."""
-    return table[np.all([table[name] == _BASE[name] for name in _AXES if name != axis], axis=0)]
-
-
-def draw(canvas: Any, tables: Tables) -> None:
-    upper, lower = canvas.subfigures(2, 1, height_ratios=(3, 1))
-    panels, spectra = upper.subplots(len(_DRAWN), len(_AXES), sharex="col", sharey="row"), lower.subplots(1, 2)
-    for number, (method, colour, marker) in enumerate(zip(METHODS, COLOURS, MARKERS, strict=False)):
-        own = tables["observations"].query("method == @method")
-        if own.empty:
-            continue
-        for metric, row in zip(_DRAWN, panels, strict=True):
-            for (axis, (xlabel, _)), axes in zip(_AXES.items(), row, strict=True):
-                spread = _along(own, axis).groupby(axis)[metric].quantile(np.array([0.25, 0.5, 0.75])).unstack()
-                low, middle, high = spread.to_numpy().T
-                x = np.arange(len(spread)) + 0.05 * (number - 2.5)
-                axes.errorbar(
-                    x, middle, (middle - low, high - middle), marker=marker, color=colour, markersize=4, linewidth=1
-                )
-                axes.set(
-                    yscale="log",
-                    xlabel=textwrap.fill(xlabel, 14),
-                    ylabel=_METRICS[metric],
-                    xticks=range(len(spread)),
-                    xticklabels=[f"{value:g}" for value in spread.index],
-                )
-                axes.label_outer()
-        spectrum = tables["spectra"].query("method == @method")
-        for axes, column, label in zip(
-            spectra,
-            ("gain_error_power", "leaked_power"),
-            ("Power of gain errors", "Foreground error / peak"),
-            strict=True,
-        ):
-            axes.semilogy(
-                spectrum.delay_ns,
-                spectrum[column],
-                color=colour,
-                marker=marker,
-                markersize=3,
-                markevery=4,
-                linewidth=1,
-                label=method,
-            )
-            axes.set(xlabel="Delay (ns)", ylabel=label, title="Base conditions")
-    upper.legend(*spectra[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
-
-
-def losses(medians: pd.DataFrame) -> pd.DataFrame:
-    """For each form of CorrCal and each metric, the conditions in which another method is over 10% better."""
+def paired(observations: pd.DataFrame) -> pd.DataFrame:
+    """Each of our methods, or a user's, over the best peer on the same sky: geometric means with 95% intervals."""
     rows = []
-    for method in [name for name in METHODS if name.startswith("CorrCal")]:
+    for (case, depth), some in observations.groupby(_KEYS, sort=False):
         for metric in _METRICS:
-            table = medians.pivot(index=list(_AXES), columns="method", values=metric)
-            others = table[[name for name in table if not name.startswith("CorrCal")]]
-            ratio = table[method] / others.min(axis=1)
-            if (ratio > 1.1).any():
-                worst = ratio.idxmax()
-                where = ", ".join(
-                    f"{name} {value:g}" for name, value in zip(_AXES, worst, strict=True) if value != _BASE[name]
-                )
+            table = some.pivot(index="sky", columns="method", values=metric)
+            peers = table[[name for name in PEERS if name in table]].dropna(how="all")
+            for method in some.method[~some.method.isin(PEERS)].unique() if len(peers) else ():
+                ratios = (table[method] / peers.min(axis=1)).dropna()
+                ratio, low, high = geometric_interval(ratios.to_numpy())
                 rows.append(
-                    {
-                        "method": method,
-                        "metric": metric,
-                        "loses in": f"{(ratio > 1.1).sum()} of {len(ratio)} conditions",
-                        "worst ratio": round(ratio.max(), 2),
-                        "to": others.loc[worst].idxmin(),
-                        "at": where or "the base",
+                    {"case": case, "depth": depth, "method": method, "metric": metric, "n_skies": len(ratios)}
+                    | {
+                        "value": geometric_interval(table[method].to_numpy())[0],
+                        "ratio": ratio,
+                        "low": low,
+                        "high": high,
                     }
+                    | {"best_peer": peers.idxmin(axis=1).mode()[0]}
                 )
     return pd.DataFrame(rows)
 
 
+def summarise(raw: Tables, p: Parameters) -> Tables:
+    spectra = raw["spectra"].query("case == @SHOWN[0] and depth == @SHOWN[1]")
+    if spectra.empty:  # without the hera extra
+        spectra = raw["spectra"].query("case == 'unequal beams' and depth == @SHOWN[1]")
+    medians = spectra.groupby([*_KEYS, "method", "delay_ns"], sort=False).leakage.median().reset_index()
+    return {"observations": raw["trials"], "paired": paired(raw["trials"]), "spectra": medians}
+
+
+def _styles(methods: list[str]) -> dict[str, dict[str, Any]]:
+    """Peers are thin and open, and the others bold."""
+    styles, own = {}, [name for name in methods if name not in PEERS]
+    for name, colour, marker in zip(PEERS, ("#999999", *COLOURS[1:6]), "xs^Dv<", strict=True):
+        styles[name] = {"color": colour, "marker": marker, "markerfacecolor": "none", "linewidth": 1}
+    for number, name in enumerate(own):
+        colour = (COLOURS[0], COLOURS[6], "#7B3294", "#8C510A")[number % 4]
+        styles[name] = {"color": colour, "marker": ("o*PX" + MARKERS)[number % 11], "linewidth": 2}
+    return {name: style for name, style in styles.items() if name in methods}
+
+
+def draw_spectra(axes: Any, tables: Tables) -> None:
+    spectra = tables["spectra"]
+    for method, style in _styles(list(tables["observations"].method.unique())).items():
+        own = spectra[spectra.method == method]
+        axes.semilogy(own.delay_ns, own.leakage, label=method, markersize=4, markevery=6, **style)
+    axes.set(xlabel="Delay (ns)", ylabel="Leaked power / foregrounds' peak", xlim=(0, None))
+    axes.set_title("Against delay: {}, {}".format(*spectra[_KEYS].iloc[0]))
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def draw(canvas: Any, tables: Tables) -> None:
+    if comparison_0_1.stored(tables):
+        return comparison_0_1.draw(canvas, tables)
+    observations, (upper, lower) = tables["observations"], canvas.subfigures(2, 1, height_ratios=(1, 2.2))
+    draw_spectra(upper.subplots(), tables)
+    styles, cases = _styles(list(observations.method.unique())), [one for one in CASES if one in set(observations.case)]
+    for (metric, label), row in zip(_RANGES.items(), lower.subplots(2, 2, sharex=True, sharey="row"), strict=True):
+        for depth, axes in zip(DEPTHS, row, strict=True):
+            for number, (method, style) in enumerate(styles.items()):
+                own = observations[(observations.method == method) & (observations.depth == depth)]
+                middle, low, high = np.transpose(
+                    [geometric_interval(own[metric][own.case == one].to_numpy()) for one in cases]
+                )
+                x = np.arange(len(cases)) + 0.8 * ((number + 0.5) / len(styles) - 0.5)
+                spread = (middle - low, high - middle) if observations.sky.nunique() > 2 else None
+                axes.errorbar(x, middle, spread, linestyle="none", markersize=5, **style | {"linewidth": 1})
+            for edge in np.arange(1, len(cases), 2):
+                axes.axvspan(edge - 0.5, edge + 0.5, color="#F2F2F2", zorder=0)
+            axes.set(yscale="log", title=f"{label}, {depth}", ylabel="Leaked power / foregrounds' peak")
+            axes.set_xticks(range(len(cases)), cases, rotation=30, ha="right", rotation_mode="anchor")
+            axes.label_outer()
+    return None
+
+
+def _table(ratios: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for (method, case, depth), some in ratios.groupby(["method", *_KEYS], sort=False):
+        row = {"method": method, "case": case, "depth": depth}
+        for one in some[some.metric.isin(_RANGES)].itertuples():
+            name, interval = (
+                one.metric.removeprefix("leakage_"),
+                f" ({one.low:.2g} to {one.high:.2g})" * (one.n_skies > 1),
+            )
+            row |= {name: f"{one.value:.1e}", f"{name} / best peer": f"{one.ratio:.2g}{interval}"}
+            row[f"best peer, {name}"] = one.best_peer
+        rows.append(row)
+    return pd.DataFrame(rows).sort_values("method", kind="stable")
+
+
+def _losses(ratios: pd.DataFrame) -> str:
+    lines = []
+    for (method, metric), some in ratios.groupby(["method", "metric"], sort=False):
+        if len(lost := some[some.low > 1]):
+            worst = lost.loc[lost.ratio.idxmax()]
+            where = "every case" if len(lost) == len(some) else "; ".join(lost.case + ", " + lost.depth)
+            lines.append(
+                f"- **{method}, {_METRICS[metric]}:** {where}. At worst, {worst.ratio:,.1f} times that of "
+                f"{worst.best_peer} ({worst.case}, {worst.depth})."
+            )
+    return "\n".join(sorted(lines)) or "Nowhere that so few skies can show."
+
+
 def describe(tables: Tables, p: Parameters) -> str:
-    absent = "" if p["hera_cal"] else f" **hera_cal was not run**: {hera_extra.HOW_TO_INSTALL}."
-    lost = losses(tables["medians"])
-    return (
-        f"{p['trials']} average fields with diffuse emission, seen by {p['layout']} in {p['channels']} channels over "
-        "140 to 165 MHz, with delays to ±100 ns. Every method starts cold, with the same catalogue, beam and "
-        "surveyed positions, and none has a diffuse map. hera_cal's absolute calibration and the sky-based solve use "
-        f"baselines over {MIN_MODEL_BASELINE:g} m. CorrCal is `corrcal.calibrate`. As in the paper, it has "
-        "zero-mean sources and is given the true diffuse spectrum; with its defaults it measures the diffuse level "
-        f"against the catalogue; known fluxes are `flux_error={contest.TRUSTED_TO}`, alone or with `n_modes=1` "
-        "and no antenna dropped. "
-        "Only the overall phase is aligned with the truth, except in `relative_gain_error`. Leakage is the mean "
-        "delay power of the error in the calibrated foregrounds, from 200 ns beyond each baseline's horizon, over "
-        "the foregrounds' peak; no gains are smoothed. Times include model visibilities. Points are medians with "
-        f"quartiles.{absent}\n\n"
-        f"**Base conditions** ({', '.join(f'{name} {value:g}' for name, value in _BASE.items())}):\n\n"
-        f"{markdown(_along(tables['medians'], None).drop(columns=list(_AXES)))}\n\n"
-        "**Where CorrCal loses** by more than 10% to the best other method:\n\n"
-        f"{markdown(lost) if len(lost) else 'Nowhere.'}"
+    if comparison_0_1.stored(tables):
+        return comparison_0_1.describe(tables, p)
+    absent = (
+        ""
+        if p["hera_cal"]
+        else f" **hera_cal was not run**, nor the cases that need hera_sim: {hera_extra.HOW_TO_INSTALL}."
     )
+    return (
+        "{skies} random whole skies, seen by {layout} in {channels} channels over {bandwidth_mhz:g} MHz from "
+        "125 MHz, at {times} times 15 minutes apart. ".format(**p, **p["observation"])
+        + "Each case up to the dish's echoes adds its fault to the one before, and the last three add to that one. "
+        "Every method starts cold, with the same catalogue (to 1 Jy, with 10% errors), the same beam (2% too wide), "
+        f"and no map. hera_cal is run with {len(p['hera_settings'])} settings of reflections and smoothing in each form, "
+        "and **the truth picks its best for each sky and range**; CorrCal has one setting. "
+        "Values are geometric means over the skies. A ratio is to the best peer on the same sky, with its 95% "
+        f"interval: above 1, the peer wins. All of this is simulated.{absent}\n\n"
+        f"{markdown(_table(tables['paired']))}\n\n"
+        f"**Where CorrCal loses**, with the whole interval above 1:\n\n{_losses(tables['paired'])}"
+    )
+
+
+def prepare(request: Request) -> Parameters:
+    return {"hera_cal": hera_extra.is_installed(), "private": [find_method(name, Path()) for name in request.methods]}
 
 
 SUITE = Suite(
     title="Comparison of methods",
     scales={
-        "quick": {"layout": "hex:19", "channels": 32, "trials": 1},
-        "paper": {"layout": "hex:37", "channels": 64, "trials": 10},
+        "quick": {
+            "observation": {"layout": "hex:19", "channels": 80, "bandwidth_mhz": 36.0, "times": 1},
+            "skies": 2,
+            "hera_settings": [[0, 0], [12, 20]],
+            "hera_forms": 3,
+        },
+        "paper": {
+            "observation": {"layout": "hex:19", "channels": 128, "bandwidth_mhz": 50.0, "times": 4},
+            "skies": 8,
+            "hera_settings": [[0, 0], [0, 40], [0, 10], [0, 2], [3, 40], [3, 10], [24, 40], [24, 20], [24, 10]],
+            "hera_forms": 5,
+        },
     },
-    tasks=tasks,
-    compute=compute,
+    tasks=contest.tasks,
+    compute=contest.compute,
     summarise=summarise,
     draw=draw,
-    size=(8.2, 10.5),
-    takeaway="CorrCal fixes the flux scale best. Its modes for position errors leak more power at high delay.",
+    size=(9, 10),
+    takeaway="Lower is better. Bars are 95% intervals over skies; the table's paired ones are narrower.",
     describe=describe,
-    prepare=lambda request: {"hera_cal": hera_extra.is_installed()},
+    prepare=prepare,
+    store="trials-2",
 )

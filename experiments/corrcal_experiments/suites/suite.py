@@ -28,6 +28,7 @@ class Request(NamedTuple):
     seed: int = 0
     diffuse_map: str | None = None
     catalog: str | None = None
+    methods: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Suite:
     # Gives parameters that depend on the machine. Those named in "private" are for the tasks, and not recorded.
     prepare: Callable[[Request], Parameters] = lambda request: {}
     timed: bool = False  # runs alone in this process, so that nothing disturbs its clocks
+    store: str = "trials"  # a suite whose trials change their meaning takes a new folder, and leaves the old alone
 
 
 def load_suite(name: str) -> Suite:
@@ -60,9 +62,9 @@ def run_suite(
     suite, folder = load_suite(name), output / name
     parameters = {**suite.scales[scale], "seed": request.seed, **suite.prepare(request)}
     recorded = {key: value for key, value in parameters.items() if key != "private"}
-    with locked(folder / "trials"):
+    with locked(folder / suite.store):
         store = Store(
-            folder / "trials",
+            folder / suite.store,
             {"scale": scale, **recorded},
             "pass --overwrite (with make, FRESH=1) to start again",
             overwrite,

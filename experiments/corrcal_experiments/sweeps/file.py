@@ -5,7 +5,8 @@ import math
 import tomllib
 import typing
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -16,20 +17,25 @@ from corrcal.errors import InputError
 from corrcal.io.offline import reading
 from corrcal.io.tables import read_text
 from corrcal_validation import hera_extra
+from corrcal_validation.methods.built_in import BUILT_IN, CORRCAL_SETTINGS
+from corrcal_validation.methods.named import Named, find_method
 from corrcal_validation.metrics import statistics
-from corrcal_validation.simulation.layouts import is_named
-from corrcal_validation.simulation.scenario import Scenario
-from corrcal_validation.simulation.skies import resolution_for
+from corrcal_validation.simulation.limits import NEED_HERA_SIM, check_settings, file_settings
+from corrcal_validation.simulation.scenario import BandScenario, Scenario
 from corrcal_validation.simulation.world import array_of
 
 FORMAT_VERSION = 1
 MAX_SCENARIOS, MAX_SOLVES = 10_000, 10_000_000
-# A sweep solves one channel from near the truth, so the settings of a band and of its calibrator have no effect.
-_NOT_KEYS = (
-    "faintest_source", "feeds", "max_delay_ns", "reflection", "channels", "channel_width_mhz", "times", "interference",
-    "catalog_depth", "beam_error",
+# With these alone, a sweep solves one channel from near the truth. Any other key, or method, makes it go end to end.
+CHANNEL_KEYS = (
+    "layout", "spacing", "dish", "frequency_mhz", "field", "bright_within_deg", "diffuse_index", "diffuse_peak",
+    "diffuse_nside", "snr", "position_error", "flux_error", "n_sources", "n_modes", "start_amplitude_error",
+    "start_phase_error", "method", "min_baseline", "min_group_size", "trials", "trials_per_sky", "noise_draws",
+    "starts", "seed", "sky_seed",
 )  # fmt: skip
-KEYS = {name: field for name, field in Scenario.model_fields.items() if name not in _NOT_KEYS}
+KEYS = {**BandScenario.model_fields, **Scenario.model_fields, "method": BandScenario.model_fields["method"]}
+_CHANNEL_METHODS = typing.get_args(Scenario.model_fields["method"].annotation)
+_PATCH_KEYS = ("field", "bright_within_deg", "diffuse_index", "diffuse_peak", "diffuse_nside")
 # Beyond these, data can be simulated, but the paper's model of them fails.
 _SOLVABLE = {
     "spacing": (0.1, 1000),
@@ -46,19 +52,38 @@ _SECTIONS = ("format_version", "base", "axes")
 class Sweep:
     base: dict[str, Any]  # as the file gives them
     axes: dict[str, list[Any]]
-    folder: Path  # that layout files are relative to
+    folder: Path  # that files are relative to
+    methods: dict[str, Named] = field(default_factory=dict)  # of a sweep that goes end to end
+
+    def values(self, key: str) -> list[Any]:
+        return self.axes.get(key, [self.base.get(key, KEYS[key].default)])
+
+    def is_set(self, key: str) -> bool:
+        return self.values(key) != [KEYS[key].default]
+
+    @cached_property
+    def end_to_end(self) -> bool:
+        return any(map(self.is_set, KEYS.keys() - CHANNEL_KEYS)) or not {*self.values("method")} <= {*_CHANNEL_METHODS}
+
+    @property
+    def keys(self) -> set[str]:
+        """Those that have an effect."""
+        return set(BandScenario.model_fields if self.end_to_end else CHANNEL_KEYS)
 
     def points(self) -> list[dict[str, Any]]:
         return [dict(zip(self.axes, values, strict=True)) for values in product(*self.axes.values())]
 
-    def scenario(self, point: Mapping[str, Any], resolved: bool = True) -> Scenario:
-        """With `resolved`, a layout file has its full path, so that any worker finds it."""
-        scenario = Scenario(**{**self.base, **point})
-        return (
-            scenario.but(layout=str((self.folder / scenario.layout).resolve()))
-            if resolved and not is_named(scenario.layout)
-            else scenario
-        )
+    def scenario(self, point: Mapping[str, Any], resolved: bool = True) -> Scenario | BandScenario:
+        """With `resolved`, each file has its full path, so that any worker finds it."""
+        settings = {key: value for key, value in {**self.base, **point}.items() if key in self.keys}
+        scenario = BandScenario(**settings) if self.end_to_end else Scenario(**settings)
+        files = file_settings(scenario) if resolved else {}
+        return scenario.but(**{key: str((self.folder / name).resolve()) for key, name in files.items()})
+
+    def along(self, *keys: str) -> list[Any]:
+        """The scenarios that differ in these keys."""
+        axes = {key: self.axes[key] for key in keys if key in self.axes}
+        return [self.scenario(point) for point in replace(self, axes=axes).points()]
 
 
 def _nearest(word: Any, choices: Iterable[str]) -> str:
@@ -73,7 +98,9 @@ def _check_key(section: str, key: str) -> None:
 def _checked(section: str, key: str, value: Any) -> Any:
     _check_key(section, key)
     try:
-        checked = getattr(Scenario(**{key: value}), key)
+        checked = getattr(
+            (Scenario if key in Scenario.model_fields and key != "method" else BandScenario)(**{key: value}), key
+        )
     except ValidationError as error:
         annotation = KEYS[key].annotation
         hint = (
@@ -86,7 +113,11 @@ def _checked(section: str, key: str, value: Any) -> Any:
         raise InputError(
             f"'{key}' in [{section}] cannot be {value!r}: {error.errors()[0]['msg'].lower()}{hint}"
         ) from None
-    if key in _SOLVABLE and not _SOLVABLE[key][0] <= checked <= _SOLVABLE[key][1]:
+    if (
+        key in _SOLVABLE
+        and (key, checked) != ("diffuse_peak", 0)
+        and not _SOLVABLE[key][0] <= checked <= _SOLVABLE[key][1]
+    ):
         raise InputError(
             "'{}' in [{}] cannot be {!r}: it must be from {:g} to {:g}".format(key, section, value, *_SOLVABLE[key])
         )
@@ -95,17 +126,50 @@ def _checked(section: str, key: str, value: Any) -> Any:
 
 def _check_arrays(sweep: Sweep) -> None:
     """Refuse arrays that cannot be built, simulated or calibrated."""
-    keys = ("layout", "spacing", "min_baseline", "min_group_size")
-    top = max(sweep.axes.get("frequency_mhz", [sweep.scenario({}).frequency_mhz]))
-    for point in Sweep(sweep.base, {key: sweep.axes[key] for key in keys if key in sweep.axes}, sweep.folder).points():
-        scenario = sweep.scenario(point)
+    for scenario in sweep.along("layout", "spacing", "min_baseline", "min_group_size"):
         try:
             groups = array_of(scenario)
-            resolution_for(groups.lengths.max(), top * 1e6)
             if statistics.redundant_dof(groups) < 0 and 0 in sweep.axes.get("n_sources", [scenario.n_sources]):
                 raise InputError("it has too little redundancy to calibrate with n_sources = 0")
         except InputError as error:
             raise InputError(f"'layout' {Path(scenario.layout).name}: {error}") from None
+
+
+def _checked_end_to_end(sweep: Sweep) -> Sweep:
+    """Refuse keys that would do nothing, and find the methods."""
+    methods = sweep.values("method")
+    near_truth = [f"'{key}'" for key in KEYS if key not in sweep.keys and sweep.is_set(key)]
+    for what in near_truth + [
+        f"the method '{one}'" for one in methods if one in _CHANNEL_METHODS and one not in BUILT_IN
+    ]:
+        raise InputError(f"{what} is for one channel solved from near the truth, and this sweep starts cold")
+    if "signal_kept" in sweep.axes:
+        raise InputError("'signal_kept' asks for a column, so it belongs in [base]")
+    if sweep.is_set("bandwidth_mhz") and sweep.is_set("channel_width_mhz"):
+        raise InputError("give 'bandwidth_mhz' or 'channel_width_mhz', not both")
+    users = {
+        **dict.fromkeys(_PATCH_KEYS, ("random" in sweep.values("sky"), 'the sky "random"')),
+        **dict.fromkeys(
+            CORRCAL_SETTINGS,
+            (any(one.startswith("corrcal") and ":" not in one for one in methods), "CorrCal's methods"),
+        ),
+        **dict.fromkeys(
+            ("smoothing_mhz", "reflection_terms"),
+            (any(one.startswith("hera_cal_") for one in methods), "hera_cal's smoothed methods"),
+        ),
+    }
+    for key, (is_used, user) in users.items():
+        if sweep.is_set(key) and not is_used:
+            raise InputError(f"'{key}' would do nothing, since it is for {user}")
+    for keys in (
+        ("layout", "spacing", "dead_antennas"),
+        ("sky", "sky_map", "sky_catalog"),
+        ("beam", "feeds", "signal_power", "frequency_mhz", "channels", "channel_width_mhz", "bandwidth_mhz"),
+        *zip(NEED_HERA_SIM, strict=True),
+    ):
+        for scenario in sweep.along(*keys):
+            check_settings(scenario)
+    return replace(sweep, methods={name: find_method(name, sweep.folder) for name in methods})
 
 
 def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
@@ -141,7 +205,11 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
         raise InputError(
             f"the sweep has {count:,} solves, and the limit is {MAX_SOLVES:,}: lower 'trials' or use fewer values"
         )
-    if "hera_cal" in sweep.axes.get("method", [sweep.base.get("method")]):
+    if sweep.end_to_end:
+        return _checked_end_to_end(sweep)
+    if 0 in sweep.values("diffuse_peak"):
+        raise InputError("'diffuse_peak' cannot be 0 in one channel, where the paper's model needs diffuse power")
+    if "hera_cal" in sweep.values("method"):
         hera_extra.require("the method hera_cal")
     _check_arrays(sweep)
     return sweep

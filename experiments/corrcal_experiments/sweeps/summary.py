@@ -19,6 +19,14 @@ METRICS = {
     "redundant_chi2_per_dof": "Redundant χ²/DoF",
     "n_evaluations": "Evaluations",
 }
+BAND_METRICS = {
+    "leakage_near": "Leakage near the horizon",
+    "leakage_far": "Leakage far from it",
+    "signal_kept": "Signal kept",
+    **{name: METRICS[name] for name in ("gain_error", "flux_scale", "pointing_error_arcmin", "redundant_chi2_per_dof")},
+    "flagged": "Share of gains flagged",
+    **{name: METRICS[name] for name in ("chi2_per_dof", "amplitude_error", "phase_error")},
+}
 _UNITS = {
     "spacing": "m",
     "dish": "m",
@@ -30,7 +38,7 @@ _UNITS = {
 _MAX_LINES = 14
 
 
-def summarise(trials: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
+def summarise(trials: pd.DataFrame, axes: list[str], end_to_end: bool = False) -> pd.DataFrame:
     """A row for each scenario and metric: the median over trials, its 95% interval, and the trials' spread."""
     rows = []
     for point, some in trials.groupby(axes, sort=False, dropna=False) if axes else [((), trials)]:
@@ -39,7 +47,7 @@ def summarise(trials: pd.DataFrame, axes: list[str]) -> pd.DataFrame:
             "n_failed": (some.error != "").sum(),
             "n_unconverged": (~some.converged & (some.error == "")).sum(),
         }
-        by_trial = some.reindex(columns=["trial", *METRICS]).groupby("trial").median()
+        by_trial = some.reindex(columns=["trial", *(BAND_METRICS if end_to_end else METRICS)]).groupby("trial").median()
         for metric, values in by_trial.items():
             low, high = median_interval(values.to_numpy())
             spread = {"percentile_16": values.quantile(0.16), "percentile_84": values.quantile(0.84)}
@@ -84,6 +92,8 @@ def _panel(axes: Any, rows: pd.DataFrame, axis: str, values: list[Any], others: 
         )
     if even:
         axes.set_xticks(list(place.values()), [Path(str(value)).name for value in place])
+        if sum(len(Path(str(value)).name) for value in place) > 24:
+            axes.set_xticklabels(axes.get_xticklabels(), rotation=30, ha="right", rotation_mode="anchor")
     elif min(values) > 0 and max(values) > 8 * min(values):
         axes.set_xscale("log")
     if rows["median"].max() > 5 * rows["median"].min() > 0:
@@ -93,12 +103,16 @@ def _panel(axes: Any, rows: pd.DataFrame, axis: str, values: list[Any], others: 
 
 def plot_sweep(summary: pd.DataFrame, axes: dict[str, list[Any]], output: Path) -> None:
     """For each axis, every metric against it, with a line for each combination of the other axes."""
+    labels = METRICS
+    if (summary.metric == "leakage_near").any():
+        measured = set(summary.dropna(subset="median").metric)
+        labels = dict(sorted(BAND_METRICS.items(), key=lambda item: item[0] not in measured))
     for axis, values in axes.items():
         others = [name for name in axes if name != axis and len(axes[name]) > 1]
         n_lines = int(np.prod([len(axes[name]) for name in others]))
         with figure(output / f"{axis}.png", output / f"{axis}.pdf", size=(12, 6.5)) as canvas:
             panels = canvas.subplots(2, 4).ravel()
-            for panel, (metric, label) in zip(panels, METRICS.items(), strict=True):
+            for panel, (metric, label) in zip(panels, labels.items(), strict=False):
                 _panel(panel, summary[summary.metric == metric], axis, values, others)
                 panel.set_ylabel(label)
             omitted = f"; the first {_MAX_LINES} of {n_lines} lines" if n_lines > _MAX_LINES else ""

@@ -1,64 +1,109 @@
-"""Making a `Method` of a solver that takes one integration of one feed as arrays."""
+"""Making a `Method` of a solver that takes one feed as arrays."""
 
 from collections.abc import Callable
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
+from corrcal.errors import InputError
 from corrcal.io.beams import load_beams
 from corrcal.io.catalogs import load_catalog
 from corrcal.io.gains import new_uvcal
 from corrcal.io.observation import Observation, open_observation
 from corrcal.io.visibilities import read_block
-from corrcal.model.beam import Beam
 from corrcal.model.groups import Groups, find_groups
 from corrcal.model.noise import radiometer_variance
-from corrcal.model.sources import Catalog
 from corrcal_validation.simulation import site
-from corrcal_validation.simulation.visibilities import sum_of_sources
+from corrcal_validation.simulation.antenna_beams import AntennaBeams
+from corrcal_validation.simulation.summation import visibilities
 
 MIN_MODEL_BASELINE = 26.0  # metres: on shorter ones diffuse emission, which no catalogue holds, dominates
+_DEAD = 0.1  # of the median antenna's correlated power
+_BRIGHT, _NEIGHBOURS = 5.0, 9  # interference has this many times the correlated power of so many channels around it
 
 
-class Integration(NamedTuple):
+class Feed(NamedTuple):
     groups: Groups
     frequencies: np.ndarray
-    vis: np.ndarray  # (N_freq, N_bl) in the groups' order
+    times: np.ndarray
+    vis: np.ndarray  # (N_times, N_freq, N_bl) in the groups' order
     variance: np.ndarray
-    autos: np.ndarray  # (N_freq, N_ant)
+    autos: np.ndarray  # (N_times, N_freq, N_ant)
 
 
-# Takes the data and the catalogue's visibilities; returns gains (N_freq, N_ant), and whether each channel converged.
-Solver = Callable[[Integration, np.ndarray], tuple[np.ndarray, np.ndarray]]
+class Problem(NamedTuple):
+    """One feed, without its dead antennas."""
+
+    data: Feed
+    model: np.ndarray  # the catalogue's visibilities
+    good: np.ndarray  # (N_times, N_freq, N_ant) where there are data, and no interference
+    uvdata: Any
+    polarization: int
 
 
-def read_integration(observation: Observation, groups: Groups, time: int = 0, feed: int = 0) -> Integration:
-    frequencies = observation.frequencies
-    block = read_block(observation, groups, time, np.arange(len(frequencies)), observation.polarizations[feed])
-    independent = block.nsample * observation.channel_widths[:, None] * block.integration_time
-    variance = radiometer_variance(block.autos, groups.ant1, groups.ant2, independent)
-    return Integration(groups, frequencies, block.vis, variance, block.autos)
+# Returns gains (N_times, N_freq, N_ant), with NaN where it has none.
+Solver = Callable[[Problem], np.ndarray]
 
 
-def _model(data: Integration, catalog: Catalog, beam: Beam, time: float) -> np.ndarray:
-    groups, seen = data.groups, catalog.at(site.to_local(catalog.directions, time))
-    spectra = zip(0.5 * seen.apparent(beam, data.frequencies), data.frequencies, strict=True)
-    return np.array(
-        [sum_of_sources(groups.positions, seen.directions, *one)[groups.ant1, groups.ant2] for one in spectra]
-    )
+def read_feed(observation: Observation, groups: Groups, feed: int = 0) -> Feed:
+    channels, parts = np.arange(len(observation.frequencies)), []
+    for time in range(len(observation.times)):
+        block = read_block(observation, groups, time, channels, observation.polarizations[feed])
+        independent = block.nsample * observation.channel_widths[:, None] * block.integration_time
+        parts.append((block.vis, radiometer_variance(block.autos, groups.ant1, groups.ant2, independent), block.autos))
+    return Feed(groups, observation.frequencies, observation.times, *map(np.array, zip(*parts, strict=True)))
 
 
-def each_integration(solver: Solver, uvdata: Any, catalog: Any, beam: Any) -> Any:
-    observation = open_observation([uvdata])
-    groups, frequencies, feeds = find_groups(observation.positions), observation.frequencies, observation.polarizations
+def long_baselines(groups: Groups) -> np.ndarray:
+    """The groups that are fitted to the catalogue. A compact array keeps its longer half."""
+    return groups.lengths > min(MIN_MODEL_BASELINE, np.median(groups.lengths) - 0.1)
+
+
+def _screen(data: Feed) -> np.ndarray:
+    """HERA's pipeline flags dead antennas and interference before it calibrates, so the peers are spared them too."""
+    groups, known = data.groups, np.isfinite(data.variance)
+    excess, ends = np.where(known, np.abs(data.vis) ** 2 / data.variance - 1, 0), np.eye(len(groups.positions))
+    ends = ends[groups.ant1] + ends[groups.ant2]
+    level = np.median(excess, axis=2) + 1
+    quiet = level < _BRIGHT * median_filter(level, (1, _NEIGHBOURS), mode="mirror")
+    signal = excess[quiet].sum(axis=0) @ ends
+    return (known @ ends > 0) & quiet[..., None] & (signal > _DEAD * np.median(signal))
+
+
+def problems(uvdata: Any, catalog: Any, beam: Any) -> list[Problem]:
+    if catalog is None:
+        raise InputError("this method needs a catalogue")
+    observation, found = open_observation([uvdata]), []
+    positions, frequencies, feeds = observation.positions, observation.frequencies, observation.polarizations
     sources = load_catalog(catalog, float(np.median(frequencies)))
     beams = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.feed_angle)
-    uvcal = new_uvcal(observation, np.arange(len(observation.times)), np.arange(len(frequencies)), feeds, "sum")
-    shape = len(observation.numbers), len(frequencies), len(observation.times), len(feeds)
-    uvcal.gain_array, uvcal.flag_array = np.ones(shape, complex), np.ones(shape, bool)
-    for time, feed in product(*map(range, shape[2:])):
-        data = read_integration(observation, groups, time, feed)
-        gains, converged = solver(data, _model(data, sources, beams[feed], observation.times[time]))
-        uvcal.gain_array[:, :, time, feed], uvcal.flag_array[:, :, time, feed] = gains.T, ~converged
+    seen = [site.to_local(sources.directions, time, observation.telescope.location) for time in observation.times]
+    for feed, pattern in enumerate(map(AntennaBeams.alike, beams)):
+        good = _screen(read_feed(observation, find_groups(positions), feed))
+        alive = good.any(axis=(0, 1))
+        first, second = np.nonzero(np.triu(np.outer(alive, alive), 1))
+        groups = find_groups(positions, first, second)
+        model = [
+            visibilities(positions, directions, lambda rows: sources[rows].spectra(frequencies), pattern, frequencies)[
+                :, groups.ant1, groups.ant2
+            ]
+            for directions in seen
+        ]
+        found.append(Problem(read_feed(observation, groups, feed), np.array(model), good, uvdata, feeds[feed]))
+    return found
+
+
+def as_uvcal(solved: list[tuple[Problem, np.ndarray]]) -> Any:
+    """From each feed's problem and gains."""
+    observation = open_observation([solved[0][0].uvdata])
+    times, channels = np.arange(len(observation.times)), np.arange(len(observation.frequencies))
+    uvcal = new_uvcal(observation, times, channels, observation.polarizations, "sum")
+    gains = np.array([np.where(problem.good, values, np.nan) for problem, values in solved]).T
+    uvcal.flag_array = ~np.isfinite(gains) | (gains == 0)
+    uvcal.gain_array = np.where(uvcal.flag_array, 1 + 0j, gains)
     return uvcal
+
+
+def each_feed(solver: Solver, uvdata: Any, catalog: Any, beam: Any) -> Any:
+    return as_uvcal([(problem, solver(problem)) for problem in problems(uvdata, catalog, beam)])

@@ -9,8 +9,9 @@ from corrcal_validation.methods import Method
 
 def with_options(**options: Any) -> Method:
     def calibrate(uvdata: Any, catalog: Any, beam: Any) -> Any:
+        chosen = {key: value for key, value in options.items() if key != "flux_error" or catalog is not None}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", corrcal.CalibrationWarning)
-            return corrcal.calibrate(uvdata, beam, catalog, **options)
+            return corrcal.calibrate(uvdata, beam, catalog, **chosen)
 
     return calibrate

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from corrcal.model.groups import Groups
-from corrcal_validation.methods.arrays import MIN_MODEL_BASELINE, Integration, each_integration
+from corrcal_validation.methods.arrays import Problem, each_feed, long_baselines
 
 MAX_ITERATIONS = 5000
 
@@ -33,11 +33,14 @@ def least_squares(
     return gains[..., 0], converged
 
 
-def _solve(data: Integration, model: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    long = data.groups.lengths[data.groups.index] > MIN_MODEL_BASELINE
-    return least_squares(data.groups, data.vis, np.where(long, data.variance, np.inf), model)
+def solve(problem: Problem) -> np.ndarray:
+    data = problem.data
+    variance = np.where(long_baselines(data.groups)[data.groups.index], data.variance, np.inf)
+    with np.errstate(all="ignore"):  # a solve that runs away is flagged
+        solved = [least_squares(data.groups, *one) for one in zip(data.vis, variance, problem.model, strict=True)]
+    return np.array([np.where(converged[:, None], gains, np.nan) for gains, converged in solved])
 
 
 def calibrate(uvdata: Any, catalog: Any, beam: Any) -> Any:
     """The `Method`."""
-    return each_integration(_solve, uvdata, catalog, beam)
+    return each_feed(solve, uvdata, catalog, beam)

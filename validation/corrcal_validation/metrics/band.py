@@ -1,47 +1,102 @@
-"""How far gains across a band are from the truth, and how much foreground power that leaks."""
+"""The columns of a table of trials that were solved cold, through the methods' interface."""
 
 from typing import Any
 
 import numpy as np
-from scipy.signal import get_window
 
-from corrcal.model.groups import Groups
-from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
-from corrcal_validation.metrics.alignment import align, match_phase
-from corrcal_validation.simulation.observations import Simulated
+from corrcal.model.degeneracies import idealised
+from corrcal.model.groups import find_groups
+from corrcal.model.units import ARCMINUTE
+from corrcal_validation.methods.arrays import read_feed
+from corrcal_validation.metrics import statistics
+from corrcal_validation.metrics.alignment import align, without
+from corrcal_validation.metrics.calibrated import Gains, gains_of
+from corrcal_validation.metrics.leaks import leakage
+from corrcal_validation.simulation.truth import Truth
 
-_BUFFER = 200e-9  # beyond the horizon, to clear the window's main lobe
+_MOST_SOLVES = 2_000_000  # over the number of baselines: an even sample of this many is aligned with the truth
+_FEWEST_ANTENNAS = 4
 
 
-def delay_power(spectra: np.ndarray) -> np.ndarray:
-    """Along the first axis, through a Blackman-Harris window, such that a constant 1 has a peak of 1."""
-    window = get_window("blackmanharris", len(spectra))[:, None]
-    return np.abs(np.fft.fft(spectra * window, axis=0) / window.sum()) ** 2
+def _chi2(gains: Gains, truth: Truth) -> float:
+    groups, total, dof = truth.groups, 0.0, 0
+    for feed in range(gains.values.shape[3]):
+        data, usable = read_feed(truth.observation, groups, feed), gains.usable[..., feed]
+        used = ~groups.touching(~usable) & np.isfinite(data.variance)
+        variance = np.where(used, data.variance, np.inf)
+        total += statistics.redundant_chi2(groups, gains.values[..., feed], data.vis, variance).sum()
+        n_groups, n_antennas = (groups.total(used.astype(int)) > 0).sum(axis=-1), usable.sum(axis=-1)
+        dof += np.where(used.any(axis=-1), 2 * (used.sum(axis=-1) - n_groups - n_antennas) + 4, 0).sum()
+    return float(total / dof) if dof > 0 else np.nan
 
 
-def band_errors(uvcal: Any, simulated: Simulated, groups: Groups) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Metrics and delay spectra of the first time and feed. A flagged gain counts as the value that it holds."""
-    frequencies, gains, truth = uvcal.freq_array, uvcal.gain_array[:, :, 0, 0].T, simulated.gains[:, :, 0, 0].T
-    aligned = align(gains, truth, groups, frequencies[:, None])
-    ratio = truth / match_phase(gains, truth)
+def redundant_chi2_per_dof(uvcal: Any, truth: Truth) -> float:
+    """The calibrated data's scatter within groups, against the noise that the autocorrelations give.
 
-    foregrounds = simulated.true_vis[0][:, groups.ant1, groups.ant2]
-    leaked = delay_power((ratio[:, groups.ant1] * ratio[:, groups.ant2].conj() - 1) * foregrounds)
-    delays, peak = (
-        np.fft.fftfreq(len(frequencies), frequencies[1] - frequencies[0]),
-        delay_power(foregrounds).max(axis=0).mean(),
+    The degrees of freedom are those of gains that are free in every channel, so smooth gains give somewhat over 1.
+    """
+    return _chi2(gains_of(uvcal, truth), truth)
+
+
+def _aligned(gains: Gains, truth: Truth, feed: int) -> list[dict[str, np.ndarray]]:
+    """Each solve's errors, for each set of usable antennas."""
+    everyone, n = truth.groups, len(truth.alive)
+    data = read_feed(truth.observation, everyone, feed)
+    solves = np.arange(gains.values[..., 0, 0].size)
+    solves = solves[:: -(-len(solves) * len(everyone.ant1) // _MOST_SOLVES)]
+    found, true, usable = (
+        one[..., feed].reshape(-1, n)[solves] for one in (gains.values, truth.gains.swapaxes(0, 2), gains.usable)
     )
-    beyond = np.abs(delays)[:, None] > groups.lengths[groups.index] / SPEED_OF_LIGHT + _BUFFER
-    values = {
-        "gain_error": np.sqrt((np.abs(1 / ratio - 1) ** 2).mean()),
-        "relative_gain_error": np.sqrt((np.abs(aligned.gains / truth - 1) ** 2).mean()),
-        "flux_scale_error": np.median(np.abs(aligned.scale - 1)),
-        "pointing_arcmin": np.median(np.hypot(*aligned.pointing.T)) / ARCMINUTE,
-        "leakage": leaked[beyond].mean() / peak,
+    offsets, parts = (everyone.positions - idealised(everyone).positions)[:, :2], []
+    patterns, kinds = np.unique(usable, axis=0, return_inverse=True)
+    for kind, antennas in enumerate(patterns):
+        if antennas.sum() < _FEWEST_ANTENNAS:
+            continue
+        rows = kinds.ravel() == kind
+        times, channels = np.divmod(solves[rows], len(truth.frequencies))
+        groups, wanted = (
+            everyone if antennas.all() else find_groups(everyone.positions[antennas]),
+            true[rows][:, antennas],
+        )
+        aligned = align(found[rows][:, antennas], wanted, groups, truth.frequencies[channels, None])
+        phase, whole = np.angle(wanted / aligned.gains), true[rows]
+        whole[:, antennas] = aligned.gains
+        vis, sky = data.vis[times, channels], truth.vis[times, channels, :, feed]
+        variance = np.where(everyone.touching(~antennas), np.inf, data.variance[times, channels])
+        solved, noise = (
+            statistics.chi2(vis - one[:, everyone.ant1] * one[:, everyone.ant2].conj() * sky, variance)
+            for one in (whole, true[rows])
+        )
+        trends = np.column_stack([np.ones(len(groups.positions)), groups.positions[:, :2], offsets[antennas]])
+        parts.append(
+            {
+                "gain_error": np.sqrt((np.abs(aligned.gains / wanted - 1) ** 2).mean(axis=1)),
+                "amplitude_error": (np.abs(wanted) - np.abs(aligned.gains)).std(axis=1),
+                "phase_error": phase.std(axis=1),
+                "phase_error_less_offsets": without(phase, trends).std(axis=1),
+                "flux_scale": aligned.scale,
+                "flux_scale_error": np.abs(aligned.scale - 1),
+                "pointing_east_arcmin": aligned.pointing[:, 0] / ARCMINUTE,
+                "pointing_north_arcmin": aligned.pointing[:, 1] / ARCMINUTE,
+                "pointing_error_arcmin": np.hypot(*aligned.pointing.T) / ARCMINUTE,
+                "chi2_per_dof": solved / statistics.calibrated_dof(groups),
+                "noise_chi2_per_dof": noise / (2 * len(groups.ant1)),
+            }
+        )
+    return parts
+
+
+def band_metrics(uvcal: Any, truth: Truth) -> dict[str, float]:
+    """Every column that needs no second solve. docs/sweeps.md defines them."""
+    gains, leaked = gains_of(uvcal, truth), leakage(uvcal, truth)
+    parts = [part for feed in range(gains.values.shape[3]) for part in _aligned(gains, truth, feed)]
+    names = parts[0] if parts else ()
+    dead = gains.flagged[:, :, ~truth.alive]
+    return {
+        "flagged": float(gains.flagged[:, :, truth.alive].mean()),
+        "dead_unflagged": float(1 - dead.mean()) if dead.size else np.nan,
+        **{name: float(np.median(np.concatenate([part[name] for part in parts]))) for name in names},
+        "redundant_chi2_per_dof": _chi2(gains, truth),
+        "leakage_near": leaked.near,
+        "leakage_far": leaked.far,
     }
-    spectra = {
-        "delay_ns": delays * 1e9,
-        "gain_error_power": delay_power(1 / ratio - 1).mean(axis=1),
-        "leaked_power": leaked.mean(axis=1) / peak,
-    }
-    return values, spectra

@@ -37,3 +37,12 @@ def median_interval(values: np.ndarray, confidence: float = 0.95) -> tuple[float
         return np.nan, np.nan
     rank = max(int(stats.binom.ppf((1 - confidence) / 2, len(ordered), 0.5)) - 1, 0)
     return float(ordered[rank]), float(ordered[-1 - rank])
+
+
+def geometric_interval(values: np.ndarray, confidence: float = 0.95) -> tuple[float, float, float]:
+    """The geometric mean of independent positive values, and Student's interval for it."""
+    logs = np.log(values[values > 0])
+    if len(logs) < 2:
+        return float(np.exp(logs[0])) if len(logs) else np.nan, np.nan, np.nan
+    reach = stats.t.ppf((1 + confidence) / 2, len(logs) - 1) * stats.sem(logs)
+    return float(np.exp(logs.mean())), float(np.exp(logs.mean() - reach)), float(np.exp(logs.mean() + reach))

@@ -8,6 +8,8 @@ from typing import Literal, Self
 from pydantic import BaseModel, ConfigDict, Field
 
 HERA_SPACING = 14.6
+HERA_LATITUDE, HERA_LONGITUDE = -30.72152612, 21.42830383
+ANALYTIC_BEAMS = ("airy", "gaussian")
 
 
 class Settings(BaseModel):
@@ -18,6 +20,13 @@ class Settings(BaseModel):
 
 
 class SkySettings(Settings):
+    sky: Literal["random", "whole", "real"] = Field(
+        default="random",
+        description="The paper's random patch; a random whole sky with a Galactic plane; or the GSM and GLEAM",
+    )
+    sky_map: str | None = Field(default=None, description="HEALPix file in place of the GSM, for the real sky")
+    sky_catalog: str | None = Field(default=None, description="Catalogue in place of GLEAM, for the real sky")
+    signal_power: float = Field(default=0.0, ge=0, le=1e20, description="Power of a white 21 cm signal in mK² (Mpc/h)³")
     field: Literal["quiet", "average", "bright"] = Field(
         default="average", description="Sources to 1 Jy, to 100 Jy, or with one more of 1 to 10 kJy"
     )
@@ -28,35 +37,84 @@ class SkySettings(Settings):
     diffuse_index: float = Field(
         default=-2.0, ge=-6, le=2, description="The diffuse spectrum is proportional to (1 + ell)^index"
     )
-    diffuse_peak: float = Field(default=500.0, ge=0, description="Kelvin in the brightest diffuse pixel at 150 MHz")
+    # This gives the power of the GSM's cold patches. The paper's 500 K has 11 times that.
+    diffuse_peak: float = Field(default=150.0, ge=0, description="Kelvin in the brightest diffuse pixel at 150 MHz")
     diffuse_nside: Literal[32, 64, 128, 256, 512, 1024] | None = Field(
         default=None, description="HEALPix resolution of a whole, untapered map. By default, fine enough not to alias"
     )
 
 
-class InstrumentSettings(Settings):
+class ArraySettings(Settings):
     layout: str = Field(default="hex:19", description='"hex:N", "grid:NxM", "hera350", or a CSV file')
     spacing: float = Field(default=HERA_SPACING, ge=0.1, description="Metres between neighbours in a hexagon or grid")
     dish: float = Field(default=14.0, ge=0.1, description="Diameter of the Airy disc in metres")
     position_error: float = Field(
         default=0.0, ge=0, description="Metres of scatter east and north, which the survey records"
     )
+    beam: str = Field(default="airy", description='"airy", "gaussian", or a beam file')
+    beam_width_scatter: float = Field(
+        default=0.0, ge=0, le=0.2, description="Rms fraction by which beams' widths differ"
+    )
+    beam_pointing_scatter_deg: float = Field(default=0.0, ge=0, le=10, description="Rms tilt of a beam, east and north")
+
+
+class ChainSettings(Settings):
+    """All that happens to the sky's visibilities."""
+
     feeds: int = Field(default=1, ge=1, le=2, description="Number of feeds")
     max_delay_ns: float = Field(default=200.0, ge=0, description="Nanoseconds of cable delay, at most")
     reflection: float = Field(default=0.0, ge=0, le=0.9, description="Amplitude of the cable reflections")
-
-
-class ObservationSettings(Settings):
-    frequency_mhz: float = Field(default=150.0, ge=10, description="Frequency of the first channel")
-    channels: int = Field(default=1, ge=1, description="Number of channels")
-    channel_width_mhz: float = Field(default=0.25, ge=1e-4, description="Their width and spacing")
-    times: int = Field(default=1, ge=1, description="Number of 10 s integrations")
+    reflection_delay_ns: float = Field(default=1000.0, ge=200, description="Their longest delay; the shortest is 200")
+    common_reflection: float = Field(
+        default=0.0, ge=0, le=0.9, description="Amplitude of a reflection at 300 ns in every cable"
+    )
+    subreflections: float = Field(default=0.0, ge=0, le=0.1, description="Amplitude of twelve more in each cable")
+    echo: float = Field(default=0.0, ge=0, le=0.1, description="Rms amplitude of the dish's first echoes, 5 ns apart")
+    echo_decay_ns: float = Field(default=45.0, ge=1, le=500, description="Delay over which they fall by a factor e")
+    drift: float = Field(
+        default=0.0, ge=0, le=1, description="Rms fraction by which a gain's amplitude drifts in an hour"
+    )
+    drift_ns: float = Field(default=0.0, ge=0, le=100, description="Rms drift of its delay in an hour")
+    receiver_noise: float = Field(
+        default=0.4, ge=0, le=1e6, description="Receivers' power over the sky's, in the autocorrelations"
+    )
+    false_ripple: float = Field(
+        default=0.0, ge=0, le=0.9, description="Amplitude of a reflection that only the autocorrelations have"
+    )
+    coupling: float = Field(
+        default=0.0, ge=0, le=1, description="Reflection coefficient of the feeds, which couples them"
+    )
+    crosstalk: float = Field(
+        default=0.0, ge=0, le=0.1, description="Share of an autocorrelation that leaks into its cross-correlations"
+    )
+    dead_antennas: int = Field(default=0, ge=0, description="Antennas that give noise alone")
     snr: float = Field(
         default=700.0, ge=1e-3, description="Mean visibility amplitude over the noise's standard deviation"
     )
     interference: float = Field(
         default=0.0, ge=0, le=1, description="Chance of unflagged interference in a time and channel"
     )
+
+
+class ObservationSettings(Settings):
+    frequency_mhz: float = Field(default=150.0, ge=10, description="Frequency of the first channel")
+    channels: int = Field(default=1, ge=1, description="Number of channels")
+    channel_width_mhz: float = Field(default=0.25, ge=1e-4, description="Their width and spacing")
+    bandwidth_mhz: float | None = Field(
+        default=None, ge=1e-4, description="Sets that width, as the span of all channels"
+    )
+    times: int = Field(default=1, ge=1, description="Number of integrations")
+    cadence_s: float = Field(default=10.0, ge=0.01, le=86400, description="Seconds from one to the next")
+    lst_hours: float = Field(default=2.0, ge=0, le=24, description="Sidereal time of the first")
+    latitude_deg: float = Field(default=HERA_LATITUDE, ge=-90, le=90, description="Latitude of the site")
+    longitude_deg: float = Field(
+        default=HERA_LONGITUDE, ge=-180, le=360, description="Its longitude, east of Greenwich"
+    )
+
+    @property
+    def channel_width(self) -> float:
+        """In hertz."""
+        return 1e6 * (self.bandwidth_mhz / self.channels if self.bandwidth_mhz else self.channel_width_mhz)
 
 
 class KnowledgeSettings(Settings):
@@ -67,7 +125,7 @@ class KnowledgeSettings(Settings):
     beam_error: float = Field(default=0.0, gt=-1, description="Fraction by which the assumed beam is too wide")
 
 
-class Simulation(KnowledgeSettings, ObservationSettings, SkySettings, InstrumentSettings):
-    """The defaults are those of the paper's section 5.1."""
+class Simulation(KnowledgeSettings, ObservationSettings, ChainSettings, SkySettings, ArraySettings):
+    """The defaults give an ideal instrument, and a calibrator that is told the sources and the beam exactly."""
 
     seed: int = Field(default=0, ge=0, lt=2**63, description="Fixes every random draw")

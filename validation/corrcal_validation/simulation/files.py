@@ -1,40 +1,50 @@
-"""Writing a simulated observation, its true gains and its catalogue."""
+"""Writing a simulated observation, its true gains and visibilities, and its catalogue."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.catalogs import load_catalog
 from corrcal.io.gains import new_uvcal, write_uvcal
-from corrcal.io.observation import open_observation
 from corrcal.io.visibility_files import ascii_only, write_uvh5
+from corrcal.model.sources import EMPTY_CATALOG
 from corrcal.support.atomic import check_writable, write_text
-from corrcal_validation import hera_extra
-from corrcal_validation.simulation import hera_simulation
 from corrcal_validation.simulation.description import Simulation
+from corrcal_validation.simulation.end_to_end import simulate
+from corrcal_validation.simulation.limits import FILE_SETTINGS
 from corrcal_validation.simulation.observations import catalog_text
-from corrcal_validation.simulation.scene import draw_scene
+from corrcal_validation.simulation.truth import Truth, companions
+
+
+def true_uvcal(truth: Truth) -> Any:
+    """The true gains, with those of dead antennas flagged."""
+    observation = truth.observation
+    times, channels = np.arange(len(observation.times)), np.arange(len(observation.frequencies))
+    uvcal = new_uvcal(observation, times, channels, observation.polarizations, "sum")
+    uvcal.gain_array = truth.gains.copy()
+    uvcal.flag_array = np.broadcast_to(~truth.alive[:, None, None, None], truth.gains.shape).copy()
+    return uvcal
 
 
 def write_simulation(simulation: Simulation, output: Path, overwrite: bool) -> list[Path]:
-    """Returns the three files."""
-    hera_extra.require("`simulate`")
+    """Returns the four files."""
     if output.suffix != ".uvh5":
         raise InputError(f"the output {output} must end in .uvh5")
-    paths = [output, output.with_suffix(".truth.calh5"), output.with_suffix(".catalog.csv")]
+    paths = [output, *companions(output)]
     for path in paths:
         check_writable(path, overwrite)
-    rng = np.random.default_rng(simulation.seed)
-    scene = draw_scene(simulation, rng)
-    uvdata, gains, catalog = hera_simulation.simulate(simulation, scene, rng.spawn(1)[0])
-
-    observation = open_observation([uvdata])
-    truth = new_uvcal(observation, np.arange(uvdata.Ntimes), np.arange(uvdata.Nfreqs), observation.polarizations, "sum")
-    truth.gain_array = np.repeat(gains[np.argsort(scene.layout.numbers), :, None], uvdata.Ntimes, axis=2)
-    truth.flag_array = np.zeros(truth.gain_array.shape, bool)
-    settings = simulation.but(layout=Path(simulation.layout).name).model_dump_json()
-    uvdata.history = truth.history = ascii_only(f"Simulated by corrcal-experiments with hera_sim: {settings}.\n")
-    write_uvh5(uvdata, output)
-    write_uvcal(truth, paths[1])
-    write_text(paths[2], catalog_text(catalog))
+    truth = simulate(simulation)
+    gains, sky = true_uvcal(truth), truth.uvdata.copy()
+    sky.data_array, sky.vis_units, sky.pol_convention = truth.as_rows(truth.vis), "Jy", "sum"
+    sky.flag_array[sky.ant_1_array == sky.ant_2_array] = True
+    names = {key: Path(value).name for key in FILE_SETTINGS if (value := getattr(simulation, key))}
+    history = ascii_only(f"Simulated by corrcal-experiments: {simulation.but(**names).model_dump_json()}.\n")
+    truth.uvdata.history = gains.history = sky.history = history
+    write_uvh5(truth.uvdata, output)
+    write_uvcal(gains, paths[1])
+    write_uvh5(sky, paths[2])
+    known = EMPTY_CATALOG if truth.catalog is None else load_catalog(truth.catalog, float(truth.frequencies.mean()))
+    write_text(paths[3], catalog_text(known))
     return paths

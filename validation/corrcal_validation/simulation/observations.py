@@ -1,4 +1,4 @@
-"""Wide-band observations as UVData, with their true gains, by direct summation."""
+"""Empty UVData, and plain observations of a given sky by direct summation, for tests and benchmarks."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -25,13 +25,21 @@ class Simulated:
 
 
 def empty_uvdata(
-    layout: Layout, diameter: float, frequencies: np.ndarray, n_times: int, polarizations: tuple[int, ...] = (-5,)
+    layout: Layout,
+    diameter: float,
+    frequencies: np.ndarray,
+    times: int | np.ndarray,
+    polarizations: tuple[int, ...] = (-5,),
+    place: Any = None,
+    channel_width: float | None = None,
+    integration_time: float = INTEGRATION_TIME,
 ) -> Any:
-    """All pairs of antennas and their autocorrelations, in time order, holding zeros."""
+    """All pairs of antennas and their autocorrelations, in time order, holding zeros. `times` may be a count."""
     from pyuvdata import Telescope, UVData, utils
 
+    spacing = float(abs(frequencies[1] - frequencies[0])) if len(frequencies) > 1 else 1e5
     with offline():
-        location = site.location()
+        location = site.location() if place is None else place
         offsets = utils.ECEF_from_ENU(layout.positions, center_loc=location) - [
             axis.to_value("m") for axis in location.geocentric
         ]
@@ -50,10 +58,10 @@ def empty_uvdata(
         )
         return UVData.new(
             freq_array=np.array(frequencies, float),
-            channel_width=float(abs(frequencies[1] - frequencies[0])) if len(frequencies) > 1 else 1e5,
+            channel_width=channel_width or spacing,
             polarization_array=np.array(polarizations),
-            times=site.TIME + np.arange(n_times) * INTEGRATION_TIME / 86400,
-            integration_time=INTEGRATION_TIME,
+            times=times if np.ndim(times) else site.TIME + np.arange(times) * integration_time / 86400,
+            integration_time=integration_time,
             telescope=telescope,
             antpairs=layout.numbers[np.transpose(np.triu_indices(len(offsets)))],
             do_blt_outer=True,

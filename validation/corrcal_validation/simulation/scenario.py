@@ -1,4 +1,4 @@
-"""A simulation with its trials, each solved in one channel from near the truth, as in the paper."""
+"""A simulation with its trials and its method."""
 
 import hashlib
 import json
@@ -10,7 +10,22 @@ from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.instrument import START_AMPLITUDE_ERROR, START_PHASE_ERROR
 
 
-class Scenario(Simulation):
+class Repeated(Simulation):
+    trials: int = Field(default=20, ge=1, le=10_000_000, description="Draws of gains, positions and flux errors")
+    trials_per_sky: int = Field(default=5, ge=1, description="Trials that share one sky")
+    sky_seed: int | None = Field(default=None, ge=0, lt=2**63, description="Fixes the skies apart from the rest")
+
+    @property
+    def digest(self) -> str:
+        """Names the scenario's trials, however many. Defaults are left out, so new keys rename nothing."""
+        chosen = self.model_dump(exclude_defaults=True, exclude={"trials"})
+        return hashlib.sha256(json.dumps(chosen, sort_keys=True).encode()).hexdigest()[:16]
+
+
+class Scenario(Repeated):
+    """Solved in one channel from near the truth, as in the paper. The defaults are its section 5.1's."""
+
+    diffuse_peak: float = Field(default=500.0, ge=0, description=Simulation.model_fields["diffuse_peak"].description)
     n_sources: int = Field(default=10, ge=0, le=1000, description="Brightest apparent sources in the model")
     n_modes: int = Field(default=1, ge=1, le=15, description="Most diffuse modes in each group")
     start_amplitude_error: float = Field(
@@ -25,18 +40,34 @@ class Scenario(Simulation):
     )
     min_baseline: float = Field(default=0.0, ge=0, description="Leaves out baselines shorter than this, in metres")
     min_group_size: int = Field(default=1, ge=1, description="Leaves out groups with fewer baselines")
-    trials: int = Field(default=20, ge=1, le=10_000_000, description="Draws of gains, positions and flux errors")
-    trials_per_sky: int = Field(default=5, ge=1, description="Trials that share one sky")
     noise_draws: int = Field(default=1, ge=1, le=1000, description="Draws of noise in each trial")
     starts: int = Field(default=1, ge=1, le=100, description="Starting guesses for each draw of noise")
-    sky_seed: int | None = Field(default=None, ge=0, lt=2**63, description="Fixes the skies apart from the rest")
 
     @property
     def n_solves(self) -> int:
         return self.trials * self.noise_draws * self.starts
 
+
+class BandScenario(Repeated):
+    """Solved cold, through the methods' interface. CorrCal's settings have its own defaults."""
+
+    method: str = Field(default="corrcal", description='One that is built in, or "mine.py:function"')
+    signal_kept: bool = Field(default=False, description="Solves again with a signal added, to see how much is kept")
+    smoothing_mhz: float = Field(
+        default=10.0, ge=0, description="Scale of hera_cal's smoothing. Zero only averages in time"
+    )
+    reflection_terms: int = Field(
+        default=24, ge=0, le=100, description="Reflections that hera_cal fits to each antenna"
+    )
+    n_sources: int | None = None
+    n_modes: int | None = None
+    min_baseline: float | None = None
+    min_group_size: int | None = None
+
     @property
-    def digest(self) -> str:
-        """Names the scenario's trials, however many. Defaults are left out, so new keys rename nothing."""
-        chosen = self.model_dump(exclude_defaults=True, exclude={"trials"})
-        return hashlib.sha256(json.dumps(chosen, sort_keys=True).encode()).hexdigest()[:16]
+    def n_solves(self) -> int:
+        return self.trials
+
+    @property
+    def simulation(self) -> Simulation:
+        return Simulation(**self.model_dump(include=set(Simulation.model_fields)))

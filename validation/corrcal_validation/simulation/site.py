@@ -6,40 +6,61 @@ from typing import Any
 import numpy as np
 
 from corrcal.io.offline import offline
+from corrcal_validation.simulation.description import HERA_LATITUDE, HERA_LONGITUDE, ObservationSettings
 
 TIME = 2459853.49685  # Julian date: LST 2h at HERA, at night, and inside astropy's bundled tables
+_SIDEREAL_DAY = 0.99726957  # days
 
 
 @cache
-def location() -> Any:
+def location(longitude: float = HERA_LONGITUDE, latitude: float = HERA_LATITUDE) -> Any:
     from astropy.coordinates import EarthLocation
 
-    return EarthLocation.from_geodetic(21.42830383, -30.72152612, 1051.69)
+    return EarthLocation.from_geodetic(longitude, latitude, 1051.69)
 
 
-def _frame(time: float) -> Any:
+def location_of(settings: ObservationSettings) -> Any:
+    return location(settings.longitude_deg, settings.latitude_deg)
+
+
+def times_of(settings: ObservationSettings) -> np.ndarray:
+    """Julian dates, in the night of the year on which the first falls near midnight."""
+    from astropy.time import Time
+
+    day = TIME + round((settings.lst_hours - 2) % 24 / 24 * 365.25)
+    with offline():
+        lst = Time(day, format="jd", location=location_of(settings)).sidereal_time("apparent").hour
+    first = day + ((settings.lst_hours - lst + 12) % 24 - 12) / 24 * _SIDEREAL_DAY
+    return np.asarray(first + np.arange(settings.times) * settings.cadence_s / 86400)
+
+
+def frequencies_of(settings: ObservationSettings) -> np.ndarray:
+    return 1e6 * settings.frequency_mhz + settings.channel_width * np.arange(settings.channels)
+
+
+def _frame(time: float, place: Any) -> Any:
     from astropy.coordinates import AltAz
     from astropy.time import Time
 
-    return AltAz(obstime=Time(time, format="jd"), location=location())
+    return AltAz(obstime=Time(time, format="jd"), location=location() if place is None else place)
 
 
-def to_icrs(directions: np.ndarray, time: float = TIME) -> np.ndarray:
-    """ICRS unit vectors of east-north-up ones."""
+def to_icrs(directions: np.ndarray, time: float = TIME, place: Any = None) -> np.ndarray:
+    """ICRS unit vectors of east-north-up ones. The default place is HERA's."""
     from astropy.coordinates import SkyCoord
 
     east, north, up = directions.T
     with offline():
-        seen = SkyCoord(np.arctan2(east, north), np.arcsin(up.clip(-1, 1)), unit="rad", frame=_frame(time))
+        seen = SkyCoord(np.arctan2(east, north), np.arcsin(up.clip(-1, 1)), unit="rad", frame=_frame(time, place))
         return np.array(seen.icrs.cartesian.xyz.value.T)
 
 
-def to_local(icrs: np.ndarray, time: float = TIME) -> np.ndarray:
+def to_local(icrs: np.ndarray, time: float = TIME, place: Any = None) -> np.ndarray:
     """East-north-up unit vectors of ICRS ones."""
     from astropy.coordinates import SkyCoord
 
     with offline():
-        north, east, up = SkyCoord(*angles(icrs), unit="rad").transform_to(_frame(time)).cartesian.xyz.value
+        north, east, up = SkyCoord(*angles(icrs), unit="rad").transform_to(_frame(time, place)).cartesian.xyz.value
     return np.stack([east, north, up], axis=1)
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from corrcal.errors import InputError
-from corrcal.model.diffuse import AngularSpectrum, DiffuseMap
+from corrcal.io.maps import healpix_map
+from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
 from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog, source_counts
 from corrcal.model.units import SPEED_OF_LIGHT
 from corrcal_validation.simulation.description import SkySettings
@@ -14,6 +14,7 @@ FIELDS = ("quiet", "average", "bright")
 PATCH = np.radians(30)  # side of the square that holds the sources
 _FAINTEST, _BRIGHTEST = 0.1, {"quiet": 1.0, "average": 100.0, "bright": 100.0}
 _MAX_NSIDE = 1024
+_ALIASING = 0.45  # wavelengths of baseline for each unit of nside
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,16 +58,25 @@ def draw_field(rng: np.random.Generator, settings: SkySettings) -> Catalog:
     return sources[sources.flux > settings.faintest_source]
 
 
-def resolution_for(longest_baseline: float, frequency: float) -> int:
-    """The smallest HEALPix nside, from 128, whose pixels do not alias on this baseline."""
+def resolution_for(longest_baseline: float, frequency: float, finest: int = _MAX_NSIDE) -> int:
+    """The smallest HEALPix nside, from 128 to `finest`, whose pixels do not alias on this baseline."""
     wavelengths = longest_baseline * frequency / SPEED_OF_LIGHT
-    nside = 2 ** int(np.ceil(np.log2(max(wavelengths / 0.45, 128))))
-    if nside > _MAX_NSIDE:
-        raise InputError(
-            f"baselines of {wavelengths:.0f} wavelengths are beyond the diffuse simulation's limit of "
-            f"{0.45 * _MAX_NSIDE:.0f}"
-        )
-    return nside
+    return min(2 ** int(np.ceil(np.log2(max(wavelengths / _ALIASING, 128)))), finest)
+
+
+def aliases(length: float, frequency: float, nside: int = _MAX_NSIDE) -> bool:
+    return length * frequency / SPEED_OF_LIGHT > _ALIASING * nside
+
+
+def resolved(lengths: np.ndarray, frequency: float, nside: int) -> np.ndarray:
+    """The share of a map's visibility that is kept: 1, falling to 0 at the baseline on which its pixels alias.
+
+    A map has no structure finer than its pixels, so what it gives on longer baselines is the grid's and not the sky's.
+    """
+    wavelengths = lengths * frequency / SPEED_OF_LIGHT
+    if not aliases(lengths.max(), frequency, nside):
+        return np.ones(lengths.shape)
+    return np.sin(np.pi / 2 * np.clip(5 * (1 - wavelengths / (_ALIASING * nside)), 0, 1)) ** 2
 
 
 def gaussian_map(rng: np.random.Generator, spectrum: np.ndarray, nside: int) -> np.ndarray:
@@ -99,6 +109,17 @@ def draw_diffuse(
     return DiffuseMap(directions, temperature, 150e6, nside, pixels), AngularSpectrum(
         ell[1:], scale**2 * spectrum[1:], 150e6
     )
+
+
+def draw_galaxy(rng: np.random.Generator, nside: int = 128) -> DiffuseMap:
+    """A whole sky in ICRS: the mean and the spectrum of the GSM's cold patches, and a plane eleven times as bright."""
+    import healpy
+
+    ell, typical = np.maximum(np.arange(3 * nside), 10), DEFAULT_SPECTRUM
+    slope = np.diff(np.log(typical.power))[0] / np.diff(np.log(typical.ell))[0]
+    field = gaussian_map(rng, typical.power[-1] * (ell / typical.ell[-1]) ** slope, nside)
+    plane = 1 + 10 * np.exp(-((healpy.pix2vec(nside, np.arange(len(field)))[2] / 0.1) ** 2))
+    return healpix_map(np.maximum(200 + field, 0) * plane, "K", typical.frequency, "galactic")
 
 
 def taper_radius(diameter: float, frequency: float) -> float | None:

@@ -12,7 +12,16 @@ from corrcal.model.groups import Groups, find_groups
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.layouts import load_layout
 from corrcal_validation.simulation.scenario import Scenario
-from corrcal_validation.simulation.skies import FIELDS, Sky, draw_diffuse, draw_field, resolution_for, taper_radius
+from corrcal_validation.simulation.skies import (
+    FIELDS,
+    Sky,
+    aliases,
+    draw_diffuse,
+    draw_field,
+    resolution_for,
+    resolved,
+    taper_radius,
+)
 from corrcal_validation.simulation.visibilities import PerturbedArray, with_matvis
 
 _SHAPES_THE_WORLD = (
@@ -53,10 +62,19 @@ class World:
         )
         self.ranked_sources = brightest(self.sky, self.dish, self.frequency)
         self._series: dict[float, PerturbedArray | None] = {}
+        self._beyond_any_map = aliases(self.groups.lengths.max(), self.frequency)
 
     def with_matvis(self, positions: np.ndarray) -> np.ndarray:
-        flux = self.sky.components(np.array([self.frequency]))[1][0]
-        return with_matvis(positions, self._icrs, flux, self.dish, self.frequency)[self.groups.ant1, self.groups.ant2]
+        flux, groups, n = self.sky.components(np.array([self.frequency]))[1][0], self.groups, len(self.sky.sources)
+
+        def of(part: slice) -> np.ndarray:
+            vis = with_matvis(positions, self._icrs[part], flux[part], self.dish, self.frequency)
+            return vis[groups.ant1, groups.ant2]
+
+        if not self._beyond_any_map:
+            return of(slice(None))
+        kept = resolved(groups.lengths, self.frequency, self.sky.diffuse.nside)[groups.index]
+        return of(slice(n)) + kept * of(slice(n, None))
 
     @cached_property
     def _icrs(self) -> np.ndarray:
@@ -72,13 +90,13 @@ class World:
             return self.groups, self._unperturbed
         shifts = np.pad(rng.normal(0, error, (len(self.groups.positions), 2)), ((0, 0), (0, 1)))
         groups, reach = replace(self.groups, positions=self.groups.positions + shifts), 9 * error
-        if error not in self._series:
+        if error not in self._series and not self._beyond_any_map:
             directions, flux = self.sky.components(np.array([self.frequency]))
             try:
                 self._series[error] = PerturbedArray(self.groups, directions, flux[0], self.dish, self.frequency, reach)
             except ValueError:  # no series is valid, so matvis runs for each trial
                 self._series[error] = None
-        series = self._series[error]
+        series = self._series.get(error)
         if series is None or np.linalg.norm(shifts[groups.ant2] - shifts[groups.ant1], axis=1).max() > reach:
             return groups, self.with_matvis(groups.positions)
         return groups, series.visibilities(groups.positions)

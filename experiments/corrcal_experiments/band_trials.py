@@ -1,0 +1,57 @@
+"""One trial of a realistic instrument, as sweeps and the comparison run it."""
+
+import hashlib
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from corrcal.support.store import fingerprint
+from corrcal_experiments.runner import Shared
+from corrcal_validation.methods.named import Named, describe_error
+from corrcal_validation.metrics.band import band_metrics
+from corrcal_validation.metrics.leaks import run_method, signal_kept
+from corrcal_validation.simulation.description import Simulation
+from corrcal_validation.simulation.limits import file_settings
+from corrcal_validation.simulation.scenario import BandScenario
+from corrcal_validation.simulation.scene import essentials, make_scene
+from corrcal_validation.simulation.truth import Truth
+
+
+def fingerprints(simulation: Simulation) -> dict[str, str]:
+    """What stands for each file in a trial's name: its content, wherever it lies."""
+    return {key: fingerprint(path) for key, path in file_settings(simulation).items() if Path(path).exists()}
+
+
+def _scene_arrays(simulation: Simulation, number: int) -> dict[str, np.ndarray]:
+    return make_scene(simulation, number).arrays()
+
+
+def shared_scene(simulation: Simulation, number: int) -> Shared:
+    own = essentials(simulation)
+    text = own.but(**fingerprints(own)).model_dump_json(exclude_defaults=True)
+    return Shared(f"sky-{hashlib.sha256(text.encode()).hexdigest()[:16]}-{number}", partial(_scene_arrays, own, number))
+
+
+def judged(solve: Callable[[], tuple[Any, dict[str, float]]], truth: Truth) -> tuple[Any, dict[str, Any]]:
+    """The gains and their row. Whatever goes wrong leaves None, and the cause in the row's `error`."""
+    try:
+        uvcal, more = solve()
+        row = band_metrics(uvcal, truth)
+        return uvcal, {"converged": row["flagged"] < 0.5, **row, **more, "error": ""}
+    except (Exception, SystemExit) as error:
+        return None, {"converged": False, "error": describe_error(error)}
+
+
+def attempt(named: Named, scenario: BandScenario, truth: Truth) -> tuple[Any, dict[str, Any]]:
+    def solve() -> tuple[Any, dict[str, float]]:
+        with named.loaded(scenario) as method:
+            uvcal = run_method(method, truth)
+            if not scenario.signal_kept:
+                return uvcal, {}
+            both, near, far = signal_kept(uvcal, truth, method)
+        return uvcal, {"signal_kept": both, "signal_kept_near": near, "signal_kept_far": far}
+
+    return judged(solve, truth)

@@ -1,0 +1,39 @@
+"""The methods that a sweep can name."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from corrcal_validation.methods import Method, hera, hera_smoothing, hera_variants, ours, sky_based
+from corrcal_validation.methods.arrays import Problem, Solver, each_feed
+from corrcal_validation.simulation.scenario import BandScenario
+
+TRUSTED_TO = 0.1  # CorrCal's --flux-error, whatever the real error
+CORRCAL_SETTINGS = ("n_sources", "n_modes", "min_baseline", "min_group_size")
+
+
+def _corrcal(scenario: BandScenario, **options: Any) -> Method:
+    return ours.with_options(**scenario.model_dump(include=set(CORRCAL_SETTINGS), exclude_none=True), **options)
+
+
+def _smoothed(scenario: BandScenario, solver: Solver, reflections: bool = True) -> Method:
+    def solve(problem: Problem) -> np.ndarray:
+        gains = solver(problem)
+        found = hera_smoothing.fit_reflections(problem, scenario.reflection_terms * reflections)
+        return hera_smoothing.smooth(problem, gains, scenario.smoothing_mhz, found)
+
+    return partial(each_feed, solve)
+
+
+BUILT_IN: dict[str, Callable[[BandScenario], Method]] = {
+    "corrcal": partial(_corrcal, flux_error=TRUSTED_TO),
+    "corrcal_zero_mean": _corrcal,
+    "sky_based": lambda scenario: sky_based.calibrate,
+    "hera_cal": lambda scenario: hera.calibrate,
+    "hera_cal_smooth": partial(_smoothed, solver=hera.solve, reflections=False),
+    "hera_cal_reflections": partial(_smoothed, solver=hera.solve),
+    "hera_cal_skycal": partial(_smoothed, solver=hera_variants.skycal),
+    "hera_cal_nucal": partial(_smoothed, solver=lambda problem: hera_variants.nucal(problem, hera.solve(problem))),
+}

@@ -1,0 +1,140 @@
+"""A method by its name: built in, "mine.py:function", or "package.module:function"."""
+
+import ast
+import difflib
+import hashlib
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from importlib import abc, import_module, invalidate_caches, util
+from operator import attrgetter
+from pathlib import Path
+from typing import Any
+
+from corrcal.errors import InputError
+from corrcal_validation import hera_extra
+from corrcal_validation.methods import Method
+from corrcal_validation.methods.built_in import BUILT_IN
+from corrcal_validation.simulation.scenario import BandScenario
+
+Sources = dict[str, tuple[str, bytes]]  # each module's path and text
+_OURS = ("corrcal", "corrcal_validation", "corrcal_experiments")
+_MAIN = "_user_method"  # a file's own name might be that of a library
+_imported: dict[str, str] = {}  # the digest with which this process last imported each package
+
+
+def describe_error(error: BaseException) -> str:
+    cause = " ".join(str(error).split())
+    return cause if isinstance(error, InputError) else f"{type(error).__name__}: {cause}".removesuffix(": ")
+
+
+def _digest(texts: list[bytes]) -> str:
+    return hashlib.sha256(b"\0".join(text.replace(b"\r\n", b"\n") for text in texts)).hexdigest()[:12]
+
+
+def _package_digest(package: str) -> str:
+    if (spec := util.find_spec(package)) is None:
+        raise InputError(f"there is no module '{package}' to import")
+    folders = spec.submodule_search_locations or ()
+    paths = [path for folder in folders for path in sorted(Path(folder).rglob("*.py"))] or [Path(spec.origin or "")]
+    return _digest([path.read_bytes() for path in paths if path.is_file()])
+
+
+def _with_neighbours(name: str, path: Path, folder: Path, found: Sources) -> Sources:
+    """A module, and all that it imports from `folder`."""
+    found[name] = str(path), path.read_bytes()
+    for node in ast.walk(ast.parse(found[name][1], path.name)):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for imported in [getattr(node, "module", None) or "", *(one.name for one in node.names)]:
+                _add(imported.partition(".")[0], folder, found)
+    return found
+
+
+def _add(top: str, folder: Path, found: Sources) -> Sources:
+    if top in found or top in _OURS or top in sys.stdlib_module_names or not top.isidentifier():
+        return found
+    if (folder / top / "__init__.py").is_file():
+        for path in sorted((folder / top).rglob("*.py"), key=lambda path: path.name != "__init__.py"):
+            name = ".".join(path.relative_to(folder).with_suffix("").parts).removesuffix(".__init__")
+            _with_neighbours(name, path, folder, found)
+    elif (folder / f"{top}.py").is_file():
+        _with_neighbours(top, folder / f"{top}.py", folder, found)
+    return found
+
+
+class _Carried(abc.MetaPathFinder, abc.SourceLoader):  # type: ignore[misc]
+    """Imports from the text that a task carries, so that a worker needs no copy of the files."""
+
+    def __init__(self, sources: Sources) -> None:
+        self._sources = sources
+
+    def find_spec(self, fullname: str, path: Any, target: Any = None) -> Any:
+        return util.spec_from_loader(fullname, self) if fullname in self._sources else None
+
+    def get_filename(self, fullname: str) -> str:
+        return self._sources[fullname][0]
+
+    def get_data(self, path: str) -> bytes:
+        return dict(self._sources.values())[path]
+
+
+@dataclass(frozen=True)
+class Named:
+    """Small, and fit to send to any worker."""
+
+    name: str
+    digest: str = ""  # of a user's code
+    module: str = ""
+    sources: Sources = field(default_factory=dict, repr=False)
+
+    @contextmanager
+    def loaded(self, scenario: BandScenario | None = None) -> Iterator[Method]:
+        if not self.module:
+            yield BUILT_IN[self.name](scenario or BandScenario())
+            return
+        package, finder = self.module.partition(".")[0], _Carried(self.sources)
+        if not self.sources and _package_digest(package) != self.digest:
+            raise InputError(f"this worker's '{package}' differs from the one that the run began with")
+        if package not in _OURS and _imported.get(package, None if self.sources else self.digest) != self.digest:
+            stale = {package, *self.sources}
+            for name in [name for name in sys.modules if name.partition(".")[0] in stale]:
+                del sys.modules[name]
+        _imported[package] = self.digest
+        sys.meta_path.insert(0, finder)
+        try:
+            yield attrgetter(self.name.rpartition(":")[2])(import_module(self.module))
+        finally:
+            sys.meta_path.remove(finder)
+
+
+def _locate(name: str, folder: Path) -> Named:
+    where = name.rpartition(":")[0]
+    if where.endswith(".py"):
+        if not (path := (folder / where).resolve()).is_file():
+            raise InputError(f"the file {folder / where} does not exist")
+        where, sources = _MAIN, _with_neighbours(_MAIN, path, path.parent, {})
+    elif not (sources := _add(where.partition(".")[0], folder.resolve(), {})):
+        invalidate_caches()
+        return Named(name, _package_digest(where.partition(".")[0]), where)
+    return Named(name, _digest([text for _, text in sources.values()]), where, sources)
+
+
+def find_method(name: str, folder: Path = Path()) -> Named:
+    """Files are relative to `folder`. A user's code is imported here, to refuse it now if it cannot be."""
+    if ":" not in name:
+        if name not in BUILT_IN:
+            raise InputError(
+                f"there is no method '{name}'; the nearest valid value is "
+                f"'{difflib.get_close_matches(name.lower(), BUILT_IN, 1, 0)[0]}'. Name your own as \"mine.py:function\""
+            )
+        if name.startswith("hera_cal"):
+            hera_extra.require(f"the method {name}")
+        return Named(name)
+    try:
+        with (named := _locate(name, folder)).loaded() as method:
+            if not callable(method):
+                raise InputError("it is not a function")
+    except (Exception, SystemExit) as error:
+        raise InputError(f"cannot load the method '{name}': {describe_error(error)}") from error
+    return named

@@ -1,0 +1,88 @@
+"""A method's gains on the truth's grid, and what they do to its visibilities."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.model.groups import Groups
+from corrcal_validation.simulation.truth import Truth
+
+SHORT = 31.0  # metres: the baselines on which the 21 cm signal is sought
+
+
+class Gains(NamedTuple):
+    """(N_times, N_freq, N_ant, N_feeds), in the "divide" convention. Unusable gains hold the truth."""
+
+    values: np.ndarray
+    flagged: np.ndarray
+    usable: np.ndarray  # neither flagged nor of a dead antenna
+
+
+def _places(own: np.ndarray, wanted: np.ndarray, tolerance: float, what: str) -> np.ndarray:
+    nearest = np.abs(np.subtract.outer(wanted, own)).argmin(axis=1)
+    if (np.abs(own[nearest] - wanted) > tolerance).any():
+        raise InputError(f"the gains lack some of the data's {what}")
+    return nearest
+
+
+def gains_of(uvcal: Any, truth: Truth) -> Gains:
+    """Refuses anything but a gain for each of the data's antennas, channels, times and feeds."""
+    from pyuvdata import UVCal
+
+    if not isinstance(uvcal, UVCal):
+        raise InputError(f"a method must return a UVCal, not {type(uvcal).__name__}")
+    for name in ("gain_array", "flag_array"):
+        if (shape := np.shape(getattr(uvcal, name))) != truth.gains.shape:
+            raise InputError(
+                f"the UVCal's {name} has the shape {shape}, and the data need {truth.gains.shape}: "
+                "(antennas, channels, times, feeds)"
+            )
+    observation = truth.observation
+    times = uvcal.time_array if uvcal.time_array is not None else uvcal.time_range.mean(axis=1)
+    where = np.ix_(
+        _places(np.asarray(uvcal.ant_array), observation.numbers, 0, "antennas"),
+        _places(uvcal.freq_array, observation.frequencies, 1.0, "channels"),
+        _places(times, observation.times, 0.4 * observation.integration_times.min() / 86400, "times"),
+        _places(np.asarray(uvcal.jones_array), np.array(observation.polarizations), 0, "feeds"),
+    )
+    values, flagged = uvcal.gain_array[where].astype(complex), uvcal.flag_array[where].astype(bool)
+    usable = ~flagged & truth.alive[:, None, None, None]
+    if (count := (usable & ~(np.isfinite(values) & (values != 0))).sum()) > 0:
+        raise InputError(f"{count} gains are zero or not finite, and are not flagged")
+    if not usable.any():
+        raise InputError("every gain is flagged")
+    values = np.where(usable, values, 1)
+    values = np.where(usable, 1 / values if uvcal.gain_convention == "multiply" else values, truth.gains)
+    if uvcal.pol_convention == "avg":  # such gains leave I in a feed, where the truth has I/2
+        values = np.where(usable, np.sqrt(2) * values, values)
+    return Gains(*(one.swapaxes(0, 2) for one in (values, flagged, usable)))
+
+
+def on_baselines(gains: np.ndarray, groups: Groups, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+    """g₁ conj(g₂), or for marks whether both antennas have one."""
+    first, second = gains[:, :, groups.ant1[rows]], gains[:, :, groups.ant2[rows]]
+    return first & second if gains.dtype == bool else first * second.conj()
+
+
+def short_baselines(groups: Groups) -> np.ndarray:
+    """Those under `SHORT`, or else the shortest."""
+    return np.flatnonzero(groups.lengths[groups.index] < max(SHORT, 1.05 * groups.lengths.min()))
+
+
+def overall_amplitude(gains: Gains, truth: Truth) -> float:
+    """The one factor by which the calibrated short baselines exceed the true ones.
+
+    It is a median: one wild gain would raise a mean, and so shrink every other error.
+    """
+    rows = short_baselines(truth.groups)
+    ratio = on_baselines(truth.gains.swapaxes(0, 2) / gains.values, truth.groups, rows)
+    usable = on_baselines(gains.usable, truth.groups, rows)
+    return float(np.median(np.abs(ratio[usable]))) if usable.any() else np.nan
+
+
+def errors(gains: Gains, truth: Truth, rows: np.ndarray) -> np.ndarray:
+    """The calibrated noise-free data less the true visibilities; NaN where a gain is unusable."""
+    ratio = on_baselines(truth.gains.swapaxes(0, 2) / gains.values, truth.groups, rows)
+    error = (ratio / overall_amplitude(gains, truth) - 1) * truth.vis[:, :, rows]
+    return np.where(on_baselines(gains.usable, truth.groups, rows), error, np.nan)

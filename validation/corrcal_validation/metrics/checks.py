@@ -1,0 +1,124 @@
+"""One set of checks that any method should pass: its conventions and its flags."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.io.offline import offline
+from corrcal_validation.methods import Method
+from corrcal_validation.methods.named import describe_error
+from corrcal_validation.metrics.calibrated import gains_of
+from corrcal_validation.metrics.leaks import run_method
+from corrcal_validation.simulation.description import Simulation
+from corrcal_validation.simulation.end_to_end import observe_scene
+from corrcal_validation.simulation.scene import Scene, make_scene
+from corrcal_validation.simulation.truth import Truth
+
+# The sky is known exactly and the instrument is ideal, so every sound method comes within a few times the noise.
+_EASY = Simulation(channels=48, bandwidth_mhz=24.0, times=2, snr=100.0, faintest_source=2.0, diffuse_peak=0.0)
+_TOLERANCE, _MOST_FLAGGED = 0.1, 0.2
+_SLIPS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "conjugated": np.conj,
+    "inverted": np.reciprocal,
+    "inverted and conjugated": lambda gains: 1 / gains.conj(),
+}
+
+
+@cache
+def _scene() -> Scene:
+    return make_scene(_EASY)
+
+
+def _easy(**changes: Any) -> Truth:
+    return observe_scene(_EASY.but(**changes), _scene())
+
+
+def _misfit(uvcal: Any, truth: Truth) -> float:
+    """The worst channel's rms error in the data as pyuvdata calibrates them, over the sky's rms."""
+    from pyuvdata.utils import uvcalibrate
+
+    with offline():
+        calibrated = uvcalibrate(truth.uvdata, uvcal, inplace=False, uvd_pol_convention=uvcal.pol_convention and "sum")
+    sky = truth.as_rows(truth.vis)
+    used = ~calibrated.flag_array & (sky != 0)
+    error = np.where(used, np.abs(calibrated.data_array - sky) ** 2, 0).sum(axis=0) / np.maximum(used.sum(axis=0), 1)
+    return float(np.sqrt(error.max() / np.mean(np.abs(sky[used]) ** 2)))
+
+
+def _recovers(method: Method, truth: Truth) -> np.ndarray:
+    """Returns the flags, (N_times, N_freq, N_ant, N_feeds)."""
+    flagged = gains_of(uvcal := run_method(method, truth), truth).flagged
+    if flagged.mean() > _MOST_FLAGGED:
+        raise InputError(f"{flagged.mean():.0%} of the gains are flagged")
+    if not (misfit := _misfit(uvcal, truth)) < _TOLERANCE:
+        gains, hint = uvcal.gain_array, ""
+        for slip, undo in _SLIPS.items():
+            uvcal.gain_array = undo(gains)
+            hint += f": the gains are {slip}" * (_misfit(uvcal, truth) < _TOLERANCE)
+        raise InputError(f"after `uvcalibrate`, the unflagged data differ from the sky by {misfit:.0%}{hint}")
+    return flagged
+
+
+def _conventions(method: Method) -> None:
+    _recovers(method, _easy(feeds=2))
+
+
+def _arguments(method: Method) -> None:
+    truth = _easy()
+    uvdata, catalog = truth.uvdata.copy(), truth.catalog.copy()
+    first = gains_of(method(uvdata, catalog, truth.beam), truth)
+    with offline():
+        if not (uvdata.__eq__(truth.uvdata, silent=True) and catalog.__eq__(truth.catalog, silent=True)):
+            raise InputError("it changes its arguments")
+    if not np.allclose(gains_of(run_method(method, truth), truth).values, first.values, rtol=1e-6):
+        raise InputError("a second call gives other gains")
+
+
+def _order(method: Method) -> None:
+    truth = _easy()
+    uvdata = truth.uvdata.copy()
+    with offline():
+        uvdata.conjugate_bls(np.flatnonzero((uvdata.ant_1_array + uvdata.ant_2_array) % 3 == 1))
+        uvdata.reorder_blts(np.random.default_rng(0).permutation(uvdata.Nblts))
+    _recovers(method, replace(truth, uvdata=uvdata))
+
+
+def _flags(method: Method) -> None:
+    truth, antenna, channel = _easy(), 4, 20
+    uvdata = truth.uvdata
+    uvdata.flag_array[(uvdata.ant_1_array == antenna) | (uvdata.ant_2_array == antenna)] = True
+    uvdata.flag_array[:, channel] = True
+    uvdata.data_array[uvdata.flag_array] = 1e6
+    if not _recovers(method, truth)[:, :, antenna].all():
+        raise InputError("an antenna whose data are all flagged has unflagged gains")
+
+
+def _dead(method: Method) -> None:
+    truth = _easy(dead_antennas=1)
+    if not gains_of(run_method(method, truth), truth).flagged[:, :, ~truth.alive].all():
+        raise InputError("an antenna that gives noise alone has unflagged gains")
+    _recovers(method, truth)
+
+
+CHECKS: dict[str, Callable[[Method], None]] = {
+    "recovers the sky in both feeds": _conventions,
+    "keeps its arguments, and repeats": _arguments,
+    "takes baselines in any order": _order,
+    "respects flags": _flags,
+    "flags a dead antenna": _dead,
+}
+
+
+def check_method(method: Method) -> dict[str, str]:
+    """The checks that `method` fails, each with the cause. Empty if it passes all."""
+    failures = {}
+    for name, check in CHECKS.items():
+        try:
+            check(method)
+        except (Exception, SystemExit) as error:
+            failures[name] = describe_error(error)
+    return failures

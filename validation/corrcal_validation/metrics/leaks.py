@@ -1,0 +1,95 @@
+"""The foreground power that gains carry beyond the horizon, and the share of a signal that they leave there."""
+
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from corrcal_validation.methods import Method
+from corrcal_validation.metrics import delays
+from corrcal_validation.metrics.calibrated import errors, gains_of, on_baselines, overall_amplitude, short_baselines
+from corrcal_validation.simulation.instrument import draw_noise
+from corrcal_validation.simulation.truth import Truth, all_visibilities
+
+SIGNAL = 1e-6  # of the foregrounds' peak power
+
+
+class Leakage(NamedTuple):
+    """Power over the foregrounds' peak. A range that the band's delays do not reach is NaN."""
+
+    near: float
+    far: float
+    delays: np.ndarray  # seconds
+    spectrum: np.ndarray  # at each of them
+
+
+class SignalKept(NamedTuple):
+    both: float
+    near: float
+    far: float
+
+
+def _short(truth: Truth) -> tuple[np.ndarray, np.ndarray]:
+    rows = short_baselines(truth.groups)
+    return rows, truth.groups.lengths[truth.groups.index[rows]]
+
+
+def foreground_peak(truth: Truth) -> float:
+    rows, lengths = _short(truth)
+    power = np.abs(delays.spectra_of(truth.vis[:, :, rows], truth.frequencies, lengths)) ** 2
+    return float(power.mean(axis=(0, 1, 2)).max())
+
+
+def leakage(uvcal: Any, truth: Truth) -> Leakage:
+    """Delay power of the error that the gains make in the noise-free data, on short baselines.
+
+    Only one overall amplitude is divided out: each channel's own amplitude and slopes hold most of the leakage.
+    """
+    (rows, lengths), frequencies = _short(truth), truth.frequencies
+    error = errors(gains_of(uvcal, truth), truth, rows)
+    power = np.abs(delays.spectra_of(error, frequencies, lengths)) ** 2 / foreground_peak(truth)
+    near, far = (delays.mean_of(power, marks) for marks in delays.ranges(frequencies, lengths))
+    counted = power[np.isfinite(power).all(axis=-1)]
+    spectrum = counted.mean(axis=0) if len(counted) else np.full(len(frequencies), np.nan)
+    return Leakage(near, far, delays.delays_of(frequencies), spectrum)
+
+
+def run_method(method: Method, truth: Truth) -> Any:
+    """On copies, so that a method that changes its arguments spoils nothing."""
+    return method(truth.uvdata.copy(), deepcopy(truth.catalog), truth.beam)
+
+
+def with_signal(truth: Truth) -> Truth:
+    """The same observation and noise, with a faint signal that is white, redundant and steady."""
+    groups, taper = truth.groups, delays.window(len(truth.frequencies))
+    size = np.sqrt(SIGNAL * foreground_peak(truth) * taper.sum() ** 2 / (taper @ taper))
+    signal = size * draw_noise(np.random.default_rng(21), (len(taper), len(groups.sizes), 1))[:, groups.index]
+    uvdata, gains = truth.uvdata.copy(), truth.gains.swapaxes(0, 2) * truth.alive[:, None]
+    uvdata.data_array += truth.as_rows(on_baselines(gains, groups) * signal)
+    return replace(truth, uvdata=uvdata, vis=truth.vis + signal)
+
+
+def kept_between(before: Any, truth: Truth, after: Any, brighter: Truth) -> SignalKept:
+    """From the gains of an observation, and those of the same one `with_signal`."""
+    (rows, lengths), groups, frequencies = _short(truth), truth.groups, truth.frequencies
+
+    def calibrated(uvcal: Any, own: Truth) -> np.ndarray:
+        gains, data = gains_of(uvcal, own), all_visibilities(own.observation, groups)[:, :, rows]
+        data /= on_baselines(gains.values, groups, rows) * overall_amplitude(gains, own)
+        return np.where(on_baselines(gains.usable, groups, rows), data, np.nan)
+
+    change = calibrated(after, brighter) - calibrated(before, truth)
+    added = np.where(np.isnan(change), np.nan, brighter.vis[:, :, rows] - truth.vis[:, :, rows])
+    found, signal = (delays.spectra_of(one, frequencies, lengths) for one in (change, added))
+    near, far = delays.ranges(frequencies, lengths)
+    cross, power = (found * signal.conj()).real, np.abs(signal) ** 2
+    return SignalKept(
+        *(delays.mean_of(cross, marks) / delays.mean_of(power, marks) for marks in (near | far, near, far))
+    )
+
+
+def signal_kept(uvcal: Any, truth: Truth, method: Method) -> SignalKept:
+    """Solves again by `method`, which gave `uvcal`, with a signal added. A method that eats none of it gives 1."""
+    brighter = with_signal(truth)
+    return kept_between(uvcal, truth, run_method(method, brighter), brighter)

@@ -1,0 +1,81 @@
+"""The signal chain of one feed: the dish's echoes, then the receiver, the cables and the bandpass.
+
+A later arrival has the phase exp(+2πiντ), as in hera_sim and hera_cal.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal_validation import hera_extra
+from corrcal_validation.simulation.description import ChainSettings
+from corrcal_validation.simulation.instrument import draw_gains, draw_noise
+
+SHORTEST_CABLE, COMMON_CABLE = 200.0, 300.0  # ns
+_N_SUBREFLECTIONS = 12
+_ECHO_SPACING, _ECHO_DECAYS = 5.0, 12  # ns between the dish's echoes, and the e-foldings over which they go on
+_OWN_ECHOES = 0.5  # each dish's own echoes, over those that all share
+_BANDPASS = 0.05, 0.03, 0.02  # rms of the Legendre terms of ln g across the band, from the first
+_RECEIVER_SCATTER = 0.2
+
+
+class Chain(NamedTuple):
+    dish: np.ndarray  # (N_ant, N_freq): only the sky passes through it
+    after: np.ndarray  # (N_ant, N_freq, N_times): all the rest of the gain
+    receiver: np.ndarray  # (N_ant,) power over the sky's
+    false_ripple: np.ndarray  # (N_ant, N_freq) factor on the autocorrelation
+
+    @property
+    def gains(self) -> np.ndarray:
+        return self.dish[..., None] * self.after
+
+
+def reflections(frequencies: np.ndarray, amplitude: float, delays_ns: np.ndarray, phases: np.ndarray) -> np.ndarray:
+    """(N_ant, N_freq) 1 + amplitude × exp(2πiντ + iφ)."""
+    if not amplitude:
+        return np.ones((len(phases), len(frequencies)), complex)
+    hera_extra.require("simulating reflections")
+    from hera_sim.sigchain import Reflections
+
+    model = Reflections(amp=np.full(len(phases), amplitude), dly=delays_ns, phs=phases, rng=np.random.default_rng(0))
+    return np.array(list(model(frequencies / 1e9, range(len(phases))).values()))
+
+
+def dish_echoes(settings: ChainSettings, n: int, frequencies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    delays = np.arange(_ECHO_SPACING, _ECHO_DECAYS * settings.echo_decay_ns, _ECHO_SPACING)
+    draws = draw_noise(rng, (len(delays), n + 1)).T
+    amplitudes = settings.echo * np.exp(-delays / settings.echo_decay_ns) * (draws[0] + _OWN_ECHOES * draws[1:])
+    return 1 + amplitudes @ np.exp(2j * np.pi * np.outer(delays / 1e9, frequencies))
+
+
+def _bandpasses(n: int, frequencies: np.ndarray, max_delay: float, rng: np.random.Generator) -> np.ndarray:
+    """hera_sim's own are periodic across the band, and HERA's shape vanishes outside 100 to 200 MHz."""
+    offsets = frequencies - frequencies.mean()
+    terms = np.polynomial.legendre.legvander(offsets / max(offsets.max(), 25e6), len(_BANDPASS))[:, 1:]
+    shapes = (draw_noise(rng, (n, len(_BANDPASS))) * _BANDPASS) @ terms.T
+    delays = max_delay * rng.uniform(-1, 1, (n, 1))
+    return draw_gains(rng, n)[:, None] * np.exp(shapes + 2j * np.pi * delays * offsets)
+
+
+def draw_chain(
+    settings: ChainSettings, n: int, frequencies: np.ndarray, hours: np.ndarray, rng: np.random.Generator
+) -> Chain:
+    """Each part has its own draws, so that switching one on changes no other."""
+    for_dish, for_bandpass, for_cables, for_drift, for_receiver = rng.spawn(5)
+
+    def cable(amplitude: float, shortest: float = SHORTEST_CABLE, longest: float | None = None) -> np.ndarray:
+        delays = for_cables.uniform(shortest, longest or settings.reflection_delay_ns, n)
+        return reflections(frequencies, amplitude, delays, for_cables.uniform(-np.pi, np.pi, n))
+
+    steady = _bandpasses(n, frequencies, settings.max_delay_ns / 1e9, for_bandpass)
+    steady *= cable(settings.reflection) * cable(settings.common_reflection, COMMON_CABLE, COMMON_CABLE)
+    for _ in range(_N_SUBREFLECTIONS):
+        steady *= cable(settings.subreflections)
+    rates = for_drift.normal(size=(2, n, 1))
+    per_hour = settings.drift * rates[0] + 2j * np.pi * settings.drift_ns / 1e9 * rates[1] * frequencies
+    return Chain(
+        dish_echoes(settings, n, frequencies, for_dish),
+        steady[..., None] * np.exp(per_hour[..., None] * (hours - hours.mean())),
+        settings.receiver_noise * (1 + _RECEIVER_SCATTER * for_receiver.normal(size=n).clip(-4, 4)),
+        np.abs(cable(settings.false_ripple)) ** 2,
+    )

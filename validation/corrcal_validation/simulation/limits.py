@@ -1,0 +1,87 @@
+"""Refusing a simulation that cannot be made, before any work."""
+
+from pathlib import Path
+
+import psutil
+
+from corrcal.errors import InputError
+from corrcal.io.beams import load_beams
+from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal_validation import hera_extra
+from corrcal_validation.simulation import cosmology, site
+from corrcal_validation.simulation.description import ANALYTIC_BEAMS, Simulation
+from corrcal_validation.simulation.layouts import is_named, load_layout
+from corrcal_validation.simulation.scene import real_files
+
+NEED_HERA_SIM = (
+    "reflection", "common_reflection", "subreflections", "false_ripple", "coupling", "crosstalk", "interference",
+)  # fmt: skip
+FEWEST_ALIVE = 4
+FILE_SETTINGS = ("layout", "beam", "sky_map", "sky_catalog")
+# Measured on whole trials: the libraries, and the copies of each sample that simulating, solving and judging hold.
+_BASE_BYTES, _BYTES_PER_SAMPLE = 0.7e9, 260
+_BYTES_PER_PIXEL = 60
+_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+
+def file_settings(simulation: Simulation) -> dict[str, str]:
+    """Those that name a file."""
+    named = {key: value for key in FILE_SETTINGS if (value := getattr(simulation, key))}
+    built_in = {"layout": is_named(simulation.layout), "beam": simulation.beam in ANALYTIC_BEAMS}
+    return {key: value for key, value in named.items() if not built_in.get(key)}
+
+
+def memory_limit() -> int:
+    """Bytes that this machine, or its container, has."""
+    texts = [path.read_text().strip() for path in map(Path, _CGROUP_LIMITS) if path.is_file()]
+    return min([psutil.virtual_memory().total, *(int(text) for text in texts if text.isdigit())])
+
+
+def memory_needed(simulation: Simulation) -> float:
+    """Bytes in one process."""
+    n = len(load_layout(simulation.layout, simulation.spacing).positions)
+    samples = n * (n + 1) / 2 * simulation.channels * simulation.times * simulation.feeds
+    top = simulation.frequency_mhz * 1e6 + simulation.channels * simulation.channel_width
+    voxels = 192 * (simulation.dish * top / SPEED_OF_LIGHT) ** 2 * simulation.channels * bool(simulation.signal_power)
+    pixels = 12 * (simulation.diffuse_nside or 0) ** 2
+    return _BASE_BYTES + _BYTES_PER_SAMPLE * samples + 4 * voxels + _BYTES_PER_PIXEL * pixels
+
+
+def processes_that_fit(simulation: Simulation, needed: float) -> int:
+    """Of `needed` bytes each. Refuses the simulation if none does."""
+    if needed > (limit := memory_limit()):
+        raise InputError(
+            f"{Path(simulation.layout).name} with {simulation.channels:,} channels and {simulation.times:,} times "
+            f"needs about {needed / 1e9:,.0f} GB of memory, and this machine has {limit / 1e9:.0f} GB: use a smaller "
+            "'layout', or fewer 'channels', 'times' or draws"
+        )
+    return int(limit // needed)
+
+
+def check_settings(simulation: Simulation) -> None:
+    """Whether the settings fit each other and their files."""
+    n = len(load_layout(simulation.layout, simulation.spacing).positions)
+    if simulation.dead_antennas > n - FEWEST_ALIVE:
+        raise InputError(f"'dead_antennas' must leave at least {FEWEST_ALIVE} of the {n} antennas")
+    top = simulation.frequency_mhz * 1e6 + (simulation.channels - 1) * simulation.channel_width
+    if simulation.signal_power and top >= cosmology.REST_FREQUENCY:
+        raise InputError("'signal_power' needs a band below the 21 cm line, at 1,420 MHz")
+    for key in NEED_HERA_SIM:
+        if getattr(simulation, key):
+            hera_extra.require(f"'{key}'")
+    if simulation.sky == "real":
+        real_files(simulation)
+    elif simulation.sky_map or simulation.sky_catalog:
+        raise InputError("'sky_map' and 'sky_catalog' need the sky \"real\"")
+    if simulation.beam not in ANALYTIC_BEAMS:
+        if not Path(simulation.beam).exists():
+            raise InputError(
+                f"'beam' is \"airy\", \"gaussian\" or an existing file, not '{Path(simulation.beam).name}'; "
+                "'dish' sets the diameter"
+            )
+        load_beams(simulation.beam, None, site.frequencies_of(simulation), [-5, -6][: simulation.feeds], None)
+
+
+def check_simulation(simulation: Simulation) -> None:
+    processes_that_fit(simulation, memory_needed(simulation))
+    check_settings(simulation)
