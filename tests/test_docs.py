@@ -15,7 +15,8 @@ from pyuvdata import UVData
 import corrcal
 from corrcal.model.quality import Quality, Reason
 from corrcal.run.options import Options, flag
-from corrcal_experiments.sweeps.file import KEYS
+from corrcal_experiments.sweeps.file import KEYS, read_sweep
+from corrcal_validation import Simulation
 from helpers import commands
 from helpers.commands import BIN
 
@@ -25,8 +26,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def examples(page):
     """Blocks after a comment that starts with "not run" install things, or need a cluster."""
-    blocks = re.findall(r"(<!-- not run.*?-->\n)?```(\w+)\n(.*?)```", page.read_text(), re.DOTALL)
-    return [(language, code) for skipped, language, code in blocks if not skipped]
+    pattern = r"(?:Save this as `([^`]*)`[^\n]*\n\n)?(<!-- not run[^\n]*\n)?```(\w+)\n(.*?)```"
+    return [(name, *block) for name, skipped, *block in re.findall(pattern, page.read_text(), re.DOTALL) if not skipped]
 
 
 def page(name):
@@ -35,9 +36,11 @@ def page(name):
 
 def run_examples(path, tmp_path):
     environment = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    for language, code in examples(path):
-        if language == "toml":
-            (tmp_path / re.search(r"Save this as `(.*?)`", path.read_text())[1]).write_text(code)
+    for name, language, code in examples(path):
+        if name:
+            (tmp_path / name).write_text(code)
+            if language == "toml":
+                read_sweep(tmp_path / name)
             continue
         command = {"sh": ["bash", "-euc"], "python": [sys.executable, "-c"]}[language]
         result = subprocess.run([*command, code], cwd=tmp_path, env=environment, capture_output=True, text=True)
@@ -80,9 +83,9 @@ def test_options():
 
 
 def test_sweep_keys():
-    for name, field in KEYS.items():
+    for name, field in (KEYS | Simulation.model_fields).items():
         default = "" if field.default is None else f"`{json.dumps(field.default)}`"
-        assert f"| `{name}` | {default} | {field.description}" in page("sweeps")
+        assert f"| `{name}` | {default} | {field.description}" in page("sweeps") + page("simulation")
 
 
 def test_outputs_and_exported_names():

@@ -12,7 +12,7 @@ from corrcal.support.atomic import write_text
 from corrcal.support.figures import COLOURS, figure
 from corrcal.support.workers import Progress, available_cores
 from corrcal_experiments import runner
-from corrcal_experiments.benchmarks import Row, calibration, core
+from corrcal_experiments.benchmarks import Row, calibration, core, simulation
 from corrcal_experiments.benchmarks.timing import processor
 from corrcal_experiments.suites.suite import markdown
 
@@ -24,6 +24,7 @@ PARTS = {
     "throughput": calibration.throughput_rows,
     "scaling": calibration.scaling_rows,
     "start-up": calibration.start_up_rows,
+    "simulation": simulation.simulation_rows,
     "large-peer": calibration.large_peer_rows,
 }
 

@@ -144,8 +144,8 @@ def describe(tables: Tables, p: Parameters) -> str:
         "125 MHz, at {times} times 15 minutes apart. ".format(**p, **p["observation"])
         + "Each case up to the dish's echoes adds its fault to the one before, and the last three add to that one. "
         "Every method starts cold, with the same catalogue (to 1 Jy, with 10% errors), the same beam (2% too wide), "
-        f"and no map. hera_cal is run with {len(p['hera_settings'])} settings of reflections and smoothing in each form, "
-        "and **the truth picks its best for each sky and range**; CorrCal has one setting. "
+        f"and no map. hera_cal is run with {len(p['hera_settings'])} settings of reflections and smoothing in each "
+        "form, and **the truth picks its best for each sky and range**; CorrCal has one setting. "
         "Values are geometric means over the skies. A ratio is to the best peer on the same sky, with its 95% "
         f"interval: above 1, the peer wins. All of this is simulated.{absent}\n\n"
         f"{markdown(_table(tables['paired']))}\n\n"

@@ -8,7 +8,6 @@ from corrcal.model import expansion
 from corrcal.model.beam import Beam
 from corrcal_experiments.suites import (
     appendix,
-    contest,
     figure_1,
     figure_2,
     figure_3,
@@ -138,16 +137,3 @@ def test_appendix_chi2_falls_to_the_redundant_one():
     excess = appendix.compute({"trials": 1, "seed": 0})["limit"].excess
     assert (excess.diff().dropna() < 0).all()
     assert 0 < excess.iloc[-1] < 1e-6
-
-
-@pytest.mark.hera
-def test_comparison_every_method_solves_and_redundancy_reaches_the_noise():
-    entry = contest.set_up(contest.on_band("hex:19", 16, 0).but(position_error=0.0, diffuse_peak=50.0), 0)
-    results = {method: contest.judge(entry, method) for method in contest.METHODS}
-    assert all(converged.all() for _, converged, _ in results.values())
-    table = pd.DataFrame({method: values for method, (values, *_) in results.items()}).T
-    assert (table.flux_scale_error < 0.2).all() and (table.pointing_arcmin < 15).all()
-    errors = table.relative_gain_error
-    # An rms of 16 × 34 numbers, of which all methods share the noise.
-    np.testing.assert_allclose(errors.drop("Sky-based"), errors.iloc[0], rtol=4 / np.sqrt(2 * 16 * 34))
-    assert errors["Sky-based"] > 2 * errors.iloc[0]

@@ -19,7 +19,16 @@ TINY = {
     "figure-5": {"simulations": 2},
     "figure-6": {"assumed_snr": [100.0, 3500.0]},
     "figure-7": {"starts": 2, "noise_draws": {"corrcal": 2, "conjugate_gradient": 1}},
-    "comparison": {"layout": "hex:7", "channels": 16},
+    "comparison": {
+        "observation": {
+            "layout": "hex:7",
+            "channels": 32,
+            "bandwidth_mhz": 16.0,
+            "times": 1,
+            "sky": "random",
+            "diffuse_nside": 32,
+        }
+    },
 }
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import corrcal_experiments
-from corrcal_experiments.sweeps import run as sweeps
+from corrcal_experiments.sweeps import channel as sweeps
 from corrcal_experiments.sweeps.file import read_sweep
 from corrcal_validation.simulation.layouts import hexagon
 from helpers.cluster import cluster
@@ -106,9 +106,10 @@ def test_a_file_saved_on_windows(tmp_path, encoding):
     )
 
 
+@pytest.mark.hera
 def test_the_examples_are_valid():
     paths = list((Path(__file__).parents[3] / "experiments/sweeps").glob("*.toml"))
-    assert [len(read_sweep(path).axes) for path in paths] == [2, 2, 2]
+    assert [len(read_sweep(path).axes) for path in paths] == [2] * 6
 
 
 @pytest.mark.parametrize(

@@ -1,22 +1,74 @@
-"""Every method takes the same arguments, and returns gains that pyuvdata applies."""
+"""The built-in methods pass the checks, and broken ones fail the right one."""
 
 import numpy as np
 import pytest
-from pyuvdata.utils import uvcalibrate
 
-from corrcal_validation.methods import hera, ours, sky_based
-from helpers.observing import simulated
+from corrcal_validation import check_method, leakage, simulate
+from corrcal_validation.methods import hera, hera_smoothing, hera_variants, sky_based
+from corrcal_validation.methods.arrays import as_uvcal, problems
+from corrcal_validation.methods.named import find_method
+from corrcal_validation.metrics.checks import CHECKS
+
+pytestmark = pytest.mark.usefixtures("quiet_libraries")
+
+
+@pytest.mark.parametrize("name", ["corrcal", "sky_based", pytest.param("hera_cal_smooth", marks=pytest.mark.hera)])
+def test_a_built_in_method_passes(name):
+    with find_method(name).loaded() as method:
+        assert check_method(method) == {}
+
+
+def conjugating(uvdata, *sky):
+    uvcal = sky_based.calibrate(uvdata, *sky)
+    uvcal.gain_array = uvcal.gain_array.conj()
+    return uvcal
+
+
+def meddling(uvdata, *sky):
+    uvdata.nsample_array *= 2
+    return sky_based.calibrate(uvdata, *sky)
+
+
+def assuming_an_order(uvdata, *sky):
+    uvdata.ant_1_array, uvdata.ant_2_array = np.sort([uvdata.ant_1_array, uvdata.ant_2_array], axis=0)
+    return sky_based.calibrate(uvdata, *sky)
+
+
+def never_flagging(uvdata, *sky):
+    uvcal = sky_based.calibrate(uvdata, *sky)
+    uvcal.flag_array[:] = False
+    return uvcal
 
 
 @pytest.mark.parametrize(
-    "method",
-    [ours.with_options(flux_error=0.02), sky_based.calibrate, pytest.param(hera.calibrate, marks=pytest.mark.hera)],
+    ("method", "check", "cause"),
+    [
+        (conjugating, "recovers the sky in both feeds", "the gains are conjugated"),
+        (meddling, "keeps its arguments, and repeats", "changes its arguments"),
+        (assuming_an_order, "takes baselines in any order", "differ from the sky|are flagged"),
+        (never_flagging, "respects flags", "all flagged has unflagged gains"),
+        (never_flagging, "flags a dead antenna", "noise alone has unflagged gains"),
+    ],
 )
-def test_a_method_recovers_the_sky_and_leaves_the_data_alone(method, truth, quiet_libraries):
-    uvcal = method(truth.uvdata, truth.catalog, "airy:14")
-    assert truth.uvdata == simulated().uvdata
-    assert not uvcal.flag_array.any()
-    calibrated, (first, second) = uvcalibrate(truth.uvdata, uvcal, inplace=False), np.triu_indices(19, 1)
-    found = calibrated.data_array[calibrated.ant_1_array != calibrated.ant_2_array].reshape(2, 171, 16, 2)
-    expected = truth.true_vis[:, :, first, second].transpose(0, 2, 1)[..., None]
-    assert np.abs(found - expected).mean() < 0.05 * np.abs(expected).mean()  # the noise alone gives 0.03
+def test_a_broken_method_fails(method, check, cause):
+    with pytest.raises(ValueError, match=cause):
+        CHECKS[check](method)
+
+
+@pytest.mark.hera
+def test_each_step_of_hera_cal_does_its_job():
+    settings = {"layout": "hex:7", "channels": 64, "bandwidth_mhz": 28.0, "faintest_source": 2.0, "diffuse_peak": 0.0}
+    truth = simulate(**settings, reflection=0.01, reflection_delay_ns=900.0, snr=1e4, flux_error=0.2)
+    (problem,) = problems(truth.uvdata, truth.catalog, truth.beam)
+
+    def leaked(gains):
+        return leakage(as_uvcal([(problem, gains)]), truth)
+
+    redundant, reflections = hera.solve(problem), hera_smoothing.fit_reflections(problem, 1)
+    for gains in (redundant, hera_variants.skycal(problem)):
+        alone, fitted = (leaked(hera_smoothing.smooth(problem, gains, 20, one)) for one in (1.0, reflections))
+        assert fitted.far < 1e-3 * alone.far
+    tilted = redundant * np.exp(
+        2e-4j * np.cos(2 * np.pi * 320e-9 * truth.frequencies)[:, None] * truth.groups.positions[:, 0]
+    )
+    assert leaked(hera_variants.nucal(problem, tilted)).near < 0.3 * leaked(tilted).near

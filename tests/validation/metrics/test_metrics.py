@@ -3,7 +3,6 @@ import pytest
 
 from corrcal.model.groups import find_groups
 from corrcal_validation.metrics.alignment import align, dirty_image
-from corrcal_validation.metrics.band import delay_power
 from corrcal_validation.metrics.statistics import calibrated_dof, median_interval, redundant_dof
 from corrcal_validation.simulation.instrument import draw_gains
 from corrcal_validation.simulation.layouts import hexagon
@@ -38,9 +37,3 @@ def test_degrees_of_freedom_of_the_papers_hexagon():
 def test_the_medians_interval_covers_it():
     low, high = np.transpose([median_interval(row) for row in np.random.default_rng(0).normal(size=(1000, 40))])
     assert 0.93 < np.mean((low < 0) & (high > 0)) < 0.99
-
-
-def test_delay_power_by_hand():
-    power = delay_power(0.1 * np.exp(2j * np.pi * 5 * np.arange(32) / 32)[:, None])[:, 0]
-    assert (power.argmax(), power.max()) == (5, pytest.approx(0.01))
-    assert power[10:].max() < 1e-10

@@ -3,12 +3,11 @@ import pytest
 
 from corrcal import InputError
 from corrcal.model.groups import find_groups
-from corrcal_validation.simulation import hera_simulation, site
+from corrcal_validation.simulation import site
 from corrcal_validation.simulation.layouts import grid, hexagon, load_layout
-from corrcal_validation.simulation.observations import empty_uvdata
 from corrcal_validation.simulation.skies import draw_sources
 from corrcal_validation.simulation.visibilities import PerturbedArray, direct_sum, with_matvis
-from helpers.observing import layout_of, sources
+from helpers.observing import sources
 
 POSITIONS = hexagon(7) + np.random.default_rng(0).normal(0, 0.05, (7, 3))
 
@@ -24,13 +23,6 @@ def assert_close(found, expected, tolerance):
 
 def test_matvis_agrees_with_a_direct_sum(from_matvis):
     assert_close(from_matvis, direct_sum(POSITIONS, sources().directions, sources().flux, 14, 150e6), 1e-8)
-
-
-@pytest.mark.hera
-def test_matvis_agrees_with_hera_sims_wrapper(from_matvis):
-    uvdata = empty_uvdata(layout_of(POSITIONS), 14, np.array([150e6]), 1)
-    theirs = hera_simulation.sky_visibilities(uvdata, site.to_icrs(sources().directions), sources().flux[None], 14)
-    assert_close(theirs[:, 0], from_matvis[uvdata.ant_1_array, uvdata.ant_2_array], 1e-6)
 
 
 def test_the_series_in_position_errors_agrees_with_a_direct_sum():

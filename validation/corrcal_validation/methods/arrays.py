@@ -56,8 +56,11 @@ def read_feed(observation: Observation, groups: Groups, feed: int = 0) -> Feed:
 
 
 def long_baselines(groups: Groups) -> np.ndarray:
-    """The groups that are fitted to the catalogue. A compact array keeps its longer half."""
-    return groups.lengths > min(MIN_MODEL_BASELINE, np.median(groups.lengths) - 0.1)
+    """The groups that are fitted to the catalogue. A compact array keeps enough to give each antenna three."""
+    lengths = np.zeros((len(groups.positions),) * 2)
+    lengths[groups.ant1, groups.ant2] = lengths[groups.ant2, groups.ant1] = groups.lengths[groups.index]
+    third = np.sort(lengths, axis=1)[:, -3]
+    return groups.lengths > min(MIN_MODEL_BASELINE, third[third > 0].min() - 0.1)
 
 
 def _screen(data: Feed) -> np.ndarray:

@@ -11,7 +11,7 @@ from corrcal_validation.simulation.instrument import START_AMPLITUDE_ERROR, STAR
 
 
 class Repeated(Simulation):
-    trials: int = Field(default=20, ge=1, le=10_000_000, description="Draws of gains, positions and flux errors")
+    trials: int = Field(default=20, ge=1, le=10_000_000, description="Draws of gains, noise and flux errors")
     trials_per_sky: int = Field(default=5, ge=1, description="Trials that share one sky")
     sky_seed: int | None = Field(default=None, ge=0, lt=2**63, description="Fixes the skies apart from the rest")
 
