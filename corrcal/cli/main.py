@@ -35,7 +35,7 @@ Gains = Annotated[Path, typer.Argument(metavar="GAINS", help="A calh5 or calfits
 
 def _flag(item: Field) -> Flag:
     about = item.metadata
-    option = typer.Option(flag(item.name), metavar=about["metavar"], help=about["help"], rich_help_panel=about["panel"])
+    option = typer.Option(flag(item.name), metavar=about["metavar"] or None, help=about["help"], rich_help_panel=about["panel"])
     return Flag(item.name, about["kind"] | None, item.default, option)
 
 
@@ -135,7 +135,7 @@ def plot(
     overwrite: Overwrite = False,
     traceback: Traceback = False,
 ) -> None:
-    """Draw gains against frequency, a χ² waterfall, and χ² on the array layout."""
+    """Draw gains against frequency, a χ² waterfall, and χ² on the array layout; after --smooth, the gains in delay too."""
     with messages(traceback):
         from corrcal.report.plots import plot_gains
 

@@ -109,12 +109,9 @@ def in_ascending_order(metadata: Any, solutions: Solutions) -> tuple[Any, Soluti
     quality = solutions.quality
     if quality.frequencies[0] <= quality.frequencies[-1]:
         return metadata, solutions
-    turned = empty_solutions(quality.antenna_numbers, quality.frequencies[::-1], quality.times, quality.polarizations)
-    for (new, axis), (old, _) in zip(turned.arrays().values(), solutions.arrays().values(), strict=True):
-        new[...] = np.flip(old, axis)
     metadata = metadata.copy()
     metadata.freq_array = metadata.freq_array[::-1]
-    return metadata, replace(turned, quality=replace(turned.quality, run=quality.run))
+    return metadata, solutions.taken(np.arange(len(quality.frequencies))[::-1], 0)
 
 
 def check_format(uvcal: Any, path: Path) -> None:

@@ -13,7 +13,7 @@ from corrcal.io.offline import reading
 from corrcal.model.quality import Quality, Reason
 from corrcal.support.atomic import atomic_path
 
-FORMAT, FORMAT_VERSION = "corrcal-quality", 2
+FORMAT, FORMAT_VERSION = "corrcal-quality", 3
 _WORTH_A_LINE = 0.02  # share of the solves; the reasons hold the rest
 
 
@@ -41,14 +41,9 @@ def read_quality(path: str | Path) -> Quality:
             raise InputError(f"{path} is not a CorrCal quality file")
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} has format version {file.attrs['format_version']}: upgrade CorrCal to read it")
-        added = (
-            {"nonredundancy": np.full(file["chi2"].shape, np.nan, np.float32)}
-            if file.attrs["format_version"] < 2
-            else {}
-        )
-        values: dict[str, Any] = {
-            item.name: file[item.name][()] for item in fields(Quality) if item.name not in added
-        } | added
+        # Version 1 lacks the nonredundancy, and versions 1 and 2 what the joint solve adds.
+        values: dict[str, Any] = {"nonredundancy": np.full(file["chi2"].shape, np.nan, np.float32)}
+        values |= {item.name: file[item.name][()] for item in fields(Quality) if item.name in file}
         return Quality(**{**values, "run": json.loads(values["run"])})
 
 

@@ -26,6 +26,7 @@ def why_nothing_was_solved(quality: Quality, failures: Mapping[str, str]) -> str
     causes = {
         Reason.BAD_FIT: _WRONG_POSITIONS,
         Reason.INTERFERENCE: "interference fills the data",
+        Reason.NOT_SMOOTH: "no smooth gains fit the data: calibrate without --smooth",
         Reason.UNCONVERGED: "no solve converged: raise --max-evaluations",
         Reason.UNCONSTRAINED: "too few unflagged redundant baselines remain to fix the gains",
         Reason.WEAK_SIGNAL: "the data show too little signal above the noise, or the antenna positions are wrong",

@@ -15,7 +15,7 @@ _SIGMAS = 3.0  # of χ²/DoF that are left to chance
 _MOST_UNEQUAL = 0.1  # rms share of the signal by which beams can differ; what is beyond acts like noise
 # A beam's error multiplies the sky. Its mean over the sources passes for a gain's amplitude, and only its scatter shows
 # in χ². This share of that variance fits simulated errors of width and pointing: docs/accuracy.md has the figures.
-_INTO_AMPLITUDE = 0.12
+INTO_AMPLITUDE = 0.12
 
 _CATALOG_SCALE = 0.1  # surveys' flux scales differ by this much at these frequencies
 _UNKNOWN_SKY = 0.15  # of the unexplained sky's amplitude may line up with the catalogue: docs/accuracy.md has a case
@@ -41,7 +41,7 @@ def with_nonredundancy(solutions: Solutions) -> Solutions:
         # An antenna's baselines hold its own share, and half the array's from their other ends.
         unequal = np.fmin(np.fmax(2 * own - 1, 1) * np.nan_to_num(share[:, time]), _MOST_UNEQUAL**2)
         like_noise = np.sqrt(1 + excess[:, time])
-        amplitude[:, :, time] = np.hypot(amplitude[:, :, time] * like_noise, np.sqrt(_INTO_AMPLITUDE * unequal))
+        amplitude[:, :, time] = np.hypot(amplitude[:, :, time] * like_noise, np.sqrt(INTO_AMPLITUDE * unequal))
         phase[:, :, time] *= like_noise
     widened = replace(
         quality, amplitude_error=amplitude, phase_error=phase, nonredundancy=np.sqrt(share, dtype=np.float32)

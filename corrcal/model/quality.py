@@ -23,6 +23,7 @@ class Reason(IntEnum):
     FAILED = 10
     SKY_MISMATCH = 11
     AMPLITUDE_JUMP = 12
+    NOT_SMOOTH = 13
 
     @property
     def label(self) -> str:
@@ -66,6 +67,12 @@ class Quality:
     n_evaluations: np.ndarray = _per_solve(np.int32, 0)
     nonredundancy: np.ndarray = _per_solve(np.float32, np.nan)
     run: dict[str, Any] = field(default_factory=dict)  # version, settings, reference antenna, warnings, failures
+    # From the joint solve, and empty without it.
+    reflection_delay: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))
+    reflection_amplitude: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))
+    autos_set_aside: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), bool))
+    delays: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    delay_power: np.ndarray = field(default_factory=lambda: np.zeros((2, 0, 0, 0), np.float32))
 
     @property
     def pointing_error(self) -> np.ndarray:
@@ -108,6 +115,14 @@ class Solutions:
                 if item.metadata:
                     found[item.name] = getattr(record, item.name), int(item.metadata["per_gain"])
         return found
+
+    def taken(self, places: np.ndarray, axis: int) -> "Solutions":
+        """Those channels (axis 0) or times (axis 1), in that order."""
+        name, quality = ("frequencies", "times")[axis], self.quality
+        found = {key: array.take(places, first + axis) for key, (array, first) in self.arrays().items()}
+        evidence = Evidence(**{item.name: found.pop(item.name) for item in fields(Evidence)})
+        gains, changes = found.pop("gains"), {name: getattr(quality, name)[places]}
+        return Solutions(gains, replace(quality, **found, **changes), evidence)
 
     def with_reasons(self, reason: np.ndarray) -> "Solutions":
         return replace(self, quality=replace(self.quality, reason=reason))

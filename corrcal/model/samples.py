@@ -17,6 +17,8 @@ class Samples:
     level: np.ndarray  # (N_freq, N_ant) proportional to |g|² times the system temperature
     from_differences: bool
     n_outliers: np.ndarray  # (N_freq,)
+    autos: np.ndarray | None = None  # (N_freq, N_ant) as they were read, with NaN for none
+    n_independent: float = np.nan  # a typical sample's Δν Δt nsample
 
     @property
     def channels(self) -> np.ndarray:

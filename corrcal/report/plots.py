@@ -8,6 +8,8 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.gains import read_uvcal
 from corrcal.io.observation import polarization_name
+from corrcal.io.quality import companion_path, read_quality
+from corrcal.model.quality import Quality
 from corrcal.support.atomic import check_writable
 from corrcal.support.figures import figure
 
@@ -46,8 +48,20 @@ def _layout(axes: Any, uvcal: Any, feed: int) -> None:
     axes.set(xlabel="East (m)", ylabel="North (m)", aspect="equal", adjustable="datalim")
 
 
+def _in_delay(row: Any, quality: Quality, feed: int) -> None:
+    power = quality.delay_power[..., feed]
+    lowest = np.nanpercentile(power[1], 20) if np.isfinite(power[1]).any() else 1e-12
+    for axes, values, title in zip(row, power, ("Per channel", "After --smooth"), strict=True):
+        axes.semilogy(quality.delays * 1e9, values.T, linewidth=0.5)
+        axes.set(xlabel="Delay from the antenna's own (ns)", ylabel="Gain's power / its peak", title=title)
+        axes.set_ylim(np.clip(lowest, 1e-13, 1e-3) / 10, 3)
+
+
 def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
-    """A row for each feed: amplitude and phase at one time, the χ² waterfall, and χ² on the layout."""
+    """A row for each feed: amplitude and phase at one time, the χ² waterfall, and χ² on the layout.
+
+    Smooth gains get another, of their power in delay before and after.
+    """
     if output.suffix not in (".png", ".pdf", ".svg"):
         raise InputError(f"the output {output} must end in .png, .pdf or .svg")
     check_writable(output, overwrite)
@@ -56,9 +70,15 @@ def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
         raise InputError(f"{path} holds no gains by channel to plot")
     if not 0 <= time < uvcal.Ntimes:
         raise InputError(f"--time is {time}, but the gains have times 0 to {uvcal.Ntimes - 1}")
-    with figure(output, size=(15, 3.6 * uvcal.Njones)) as canvas:
+    quality = read_quality(companion_path(path)) if companion_path(path).exists() else None
+    smoothed = quality is not None and quality.delay_power.shape[-1] == uvcal.Njones
+    with figure(output, size=(15, 3.6 * uvcal.Njones * (1 + smoothed))) as canvas:
         canvas.suptitle(path.name)
-        for feed, row in enumerate(canvas.subplots(uvcal.Njones, 4, squeeze=False)):
+        places = canvas.add_gridspec(uvcal.Njones * (1 + smoothed), 4)
+        for feed in range(uvcal.Njones):
+            row = [canvas.add_subplot(places[feed * (1 + smoothed), column]) for column in range(4)]
+            if quality and smoothed:
+                _in_delay([canvas.add_subplot(places[2 * feed + 1, one : one + 2]) for one in (0, 2)], quality, feed)
             name = polarization_name(uvcal.jones_array[feed], uvcal.telescope.get_x_orientation_from_feeds())
             gains = np.where(uvcal.flag_array[:, :, time, feed], np.nan, uvcal.gain_array[:, :, time, feed]).T
             row[0].plot(uvcal.freq_array / 1e6, np.abs(gains), ".-", linewidth=0.6, markersize=1.5)

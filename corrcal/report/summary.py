@@ -34,4 +34,10 @@ def summary(quality: Quality, seconds: float) -> list[str]:
         lines.append(f"Median nonredundancy: {unequal:.1%} of the signal, which the errors include")
     if np.isfinite(correlation := known_median(quality.sky_correlation[solved])):
         lines.append(f"Median correlation with the known sky: {correlation:.2f}")
+    if quality.reflection_delay.size and (found := np.isfinite(quality.reflection_delay[:, 0])).any():
+        delays, sizes = 1e9 * np.abs(quality.reflection_delay[:, 0][found]), quality.reflection_amplitude[:, 0][found]
+        lines.append(
+            f"Reflections in {found.sum()} of {found.size} feeds: the strongest of each is at {delays.min():.0f} to "
+            f"{delays.max():.0f} ns, with a median amplitude of {np.median(sizes):.2g}"
+        )
     return lines

@@ -47,9 +47,10 @@ def calibrate(
     chosen = Options.from_keywords(beam=beam, catalog=catalog, **options)
     sources = list(uvdata) if isinstance(uvdata, list | tuple) else [uvdata]
     plan = make_plan(open_observation(sources), chosen)
-    metadata = new_uvcal(plan.observation, *plan.work.selection, plan.pol_convention)
+    metadata = new_uvcal(plan.observation, *plan.output, plan.pol_convention)
     names = ", ".join(str(source) if isinstance(source, str | Path) else "<UVData>" for source in sources)
     run = {"command": f"corrcal.calibrate({names})", "options": chosen.chosen()}
-    solutions = assemble(plan, *solve_chunks(plan.work, plan.chunks, Execution(workers, scheduler)), run)
+    execution = Execution(workers, scheduler)
+    solutions = assemble(plan, *solve_chunks(plan.work, plan.chunks, execution), run, execution)
     uvcal = filled_uvcal(metadata, solutions)
     return (uvcal, solutions.quality) if return_quality else uvcal

@@ -8,13 +8,16 @@ import numpy as np
 
 import corrcal
 from corrcal.errors import InputError, warn
-from corrcal.fit.reference import choose_reference, fix_phases
+from corrcal.run.intervals import at_every_time
+from corrcal.run.smoothing import smooth
+from corrcal.support.store import Store
+from corrcal.joint.reference import choose_reference, fix_phases
 from corrcal.judge import antennas, concerns, error_bars, interference, sky
 from corrcal.judge.neighbours import against_neighbours
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions
 from corrcal.run.plan import Plan
-from corrcal.support.workers import Failure
+from corrcal.support.workers import Execution, Failure
 
 
 def _judged(solutions: Solutions, excluded: list[int], n_groups: int) -> Solutions:
@@ -24,10 +27,11 @@ def _judged(solutions: Solutions, excluded: list[int], n_groups: int) -> Solutio
     return error_bars.with_nonredundancy(against_neighbours(solutions, n_groups))
 
 
-def _referenced(solutions: Solutions, groups: Groups, asked: int | None) -> tuple[Solutions, int]:
+def _referenced(solutions: Solutions, groups: Groups, asked: int | None, keep_slopes: bool = False) -> tuple[Solutions, int]:
     """With the free phases set and flagged gains at 1; and the reference antenna."""
     quality = solutions.quality
     good, pinned = quality.reason == Reason.SOLVED, solutions.evidence.held | np.isfinite(quality.sky_correlation)
+    pinned |= keep_slopes
     reference = asked if asked is not None and good[asked].any() else choose_reference(groups, good)
     gains = np.empty_like(solutions.gains)
     for feed in range(gains.shape[3]):
@@ -37,8 +41,8 @@ def _referenced(solutions: Solutions, groups: Groups, asked: int | None) -> tupl
     return replace(solutions, gains=gains), reference
 
 
-def assemble(plan: Plan, solutions: Solutions, failures: Mapping[str, Failure], run: Mapping[str, Any]) -> Solutions:
-    """`run` has the command and settings for the record."""
+def assemble(plan: Plan, solutions: Solutions, failures: Mapping[str, Failure], run: Mapping[str, Any], execution: Execution, store: Store | None = None) -> Solutions:
+    """`run` has the command and settings for the record. The joint solve uses the workers and the store."""
     work, groups, numbers = plan.work, plan.work.source.groups, plan.observation.numbers
     causes = {key: failure.message for key, failure in failures.items()}
     solutions = _judged(solutions, plan.excluded, len(groups.sizes))
@@ -53,13 +57,20 @@ def assemble(plan: Plan, solutions: Solutions, failures: Mapping[str, Failure], 
     given_in_jansky = bool(work.initial_gains and work.initial_gains.gain_scale == "Jy")
     fixed = sky.scale_is_fixed(solutions, work.sky.knows_diffuse_power, given_in_jansky, refutation is not None)
     solutions = error_bars.with_sky_errors(solutions, work.sky, len(groups.sizes), fixed)
-    in_jansky = bool(fixed[solutions.quality.solved].all())
+    in_jansky, about_smoothing = bool(fixed[solutions.quality.solved].all()), list[str]()
+    if plan.smoothing:
+        solutions, about_smoothing, lost = smooth(work, plan.smoothing, solutions, execution, store)
+        failures, causes = {**failures, **lost}, causes | {key: failure.message for key, failure in lost.items()}
+        if not solutions.quality.solved.any():
+            raise InputError(concerns.why_nothing_was_solved(solutions.quality, causes))
+        solutions = _referenced(solutions, groups, reference, keep_slopes=True)[0]
     messages = [
         *concerns.about_the_reference(numbers, plan.reference, reference),
         *concerns.about_failures(causes, len(plan.chunks)),
         *concerns.about_the_fit(solutions.quality),
         *(concerns.about_initial_gains(solutions) if work.initial_gains else ()),
         *about_times,
+        *about_smoothing,
         *([refutation] if refutation else sky.about_one_source(solutions, len(groups.sizes))),
         *sky.about_what_is_free(solutions, in_jansky),
         *sky.about_the_pointing(solutions.quality, groups, work.sky.flux_error is not None),
@@ -74,4 +85,6 @@ def assemble(plan: Plan, solutions: Solutions, failures: Mapping[str, Failure], 
         "warnings": [*plan.warnings, *messages],
         "failures": {key: failure._asdict() for key, failure in failures.items()},
     }
+    if plan.intervals:
+        solutions = at_every_time(solutions, plan.intervals, plan.observation, plan.smoothing is not None)
     return replace(solutions, quality=replace(solutions.quality, run=record))

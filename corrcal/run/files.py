@@ -57,13 +57,13 @@ def calibrate_files(
                 )
             store = Store(partial, settings, _START_AGAIN, overwrite and not resume)
             plan = make_plan(open_observation(paths, scratch=partial), options)
-            metadata = new_uvcal(plan.observation, *plan.work.selection, plan.pol_convention)
+            metadata = new_uvcal(plan.observation, *plan.output, plan.pol_convention)
             check_format(metadata, output)
 
             solutions, failures = solve_chunks(plan.work, plan.chunks, execution, store)
             run = {"command": command, "options": options.chosen(), "settings": settings}
             try:
-                solutions = assemble(plan, solutions, failures, run)
+                solutions = assemble(plan, solutions, failures, run, execution, store)
             except InputError:
                 if not failures:  # resuming would only say the same
                     shutil.rmtree(partial)
@@ -72,7 +72,7 @@ def calibrate_files(
                 metadata, solutions = in_ascending_order(metadata, solutions)
             write_quality(solutions.quality, companion_path(output))
             write_uvcal(filled_uvcal(metadata, solutions), output)
-            if not failures:
+            if not solutions.quality.run["failures"]:
                 shutil.rmtree(partial, ignore_errors=True)
             return solutions.quality
         finally:

@@ -9,7 +9,8 @@ from typing import Any
 
 from corrcal.errors import InputError
 
-SKY, SELECTION, SOLVING = "Sky and beam", "Selection", "Solving"
+SKY, SELECTION, SOLVING, JOINT = "Sky and beam", "Selection", "Solving", "Across channels and times"
+DEFAULT_TIME_SCALE = 1800.0
 
 
 def _option(panel: str, metavar: str, text: str, kind: type = str, default: Any = None, least: float = 0) -> Any:
@@ -85,18 +86,32 @@ class Options:
     chunk_channels: int | None = _option(
         SOLVING, "N", "Channels in memory at once. Default: 16 to 256, by the array's size.", int, least=1
     )
+    smooth: bool = _option(JOINT, "", "Solve jointly across the band and the times, as a power spectrum needs.", bool, False)
+    time_scale: float = _option(
+        JOINT, "SECONDS", "With --smooth, the time over which amplitudes and delays may drift. Echoes are steady for four times that.", float, DEFAULT_TIME_SCALE
+    )
+    ignore_autos: bool = _option(
+        JOINT, "", "With --smooth, take no structure from the autocorrelations. They still give the noise.", bool, False
+    )
+    solution_interval: float | None = _option(
+        JOINT, "SECONDS", "Give one gain to the integrations of each interval, and pool their data.", float
+    )
 
     def __post_init__(self) -> None:
         for item in fields(self):
             value, kind, least = getattr(self, item.name), item.metadata["kind"], item.metadata["least"]
             if value is None:
                 object.__setattr__(self, item.name, item.default)
+            elif kind is bool and value not in (True, False):
+                raise InputError(f"{item.name} must be True or False, not {value!r}")
             elif kind is int and not (isinstance(value, numbers.Integral) and int(value) >= least):
                 raise InputError(f"{flag(item.name)} must be a whole number of at least {least}, not {value!r}")
             elif kind is float and not (isinstance(value, numbers.Real) and float(value) > least):
                 raise InputError(f"{flag(item.name)} must be a number above {least:.0f}, not {value!r}")
             elif "|" in item.metadata["metavar"] and value not in item.metadata["metavar"].split("|"):
                 raise InputError(f"{flag(item.name)} must be one of {item.metadata['metavar']}, not {value!r}")
+        for name in {"time_scale", "ignore_autos"} & self.chosen().keys() if not self.smooth else ():
+            raise InputError(f"{flag(name)} is a setting of the joint solve: add --smooth")
         if self.diffuse_map is not None and self.diffuse_spectrum is not None:
             raise InputError("give --diffuse-map or --diffuse-spectrum, not both")
         for statement, subject in (("catalog_as", "catalog"), ("map_as", "diffuse_map")):

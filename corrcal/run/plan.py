@@ -22,6 +22,8 @@ from corrcal.model.field import SkyModel
 from corrcal.model.groups import Groups, find_groups
 from corrcal.model.sources import EMPTY_CATALOG
 from corrcal.run.chunk import Chunk, Work
+from corrcal.run.intervals import Intervals, plan_intervals
+from corrcal.run.smoothing import Smoothing
 from corrcal.run.options import Options
 from corrcal.run.samples import Source
 from corrcal.run.selection import Selection, select_antennas, select_indices, select_polarizations
@@ -41,6 +43,13 @@ class Plan:
     heights: str  # "absorb" or "keep"
     understood: dict[str, list[str]]  # how each file of the sky was read
     warnings: list[str]
+    intervals: Intervals | None = None  # with them, the work's times are the middles of their pools
+    smoothing: Smoothing | None = None
+
+    @property
+    def output(self) -> Selection:
+        """The grid of the gains that are written."""
+        return self.work.selection._replace(times=self.intervals.times) if self.intervals else self.work.selection
 
 
 def _groups(observation: Observation, options: Options, excluded: list[int]) -> Groups:
@@ -122,10 +131,15 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         heights = "absorb" if observation.telescope.name.strip().upper() == "HERA" else "keep"
     frequencies = observation.frequencies[channels]
     flags = None if options.flags is None else ExternalFlags(options.flags, observation.axes, times, channels)
+    intervals, pools = None, {}
+    if options.solution_interval:
+        intervals = plan_intervals(observation, times, options.solution_interval, frequencies.max(), groups.lengths.min())
+        selection, pools = selection._replace(times=intervals.middles), dict(zip(intervals.middles.tolist(), intervals.pools, strict=True))
+    smoothing = Smoothing(options.time_scale, options.ignore_autos) if options.smooth else None
     sky, notes = _sky(options, observation, times[0], convention)
     work = Work(
         # Without the telescope, a worker that reads uvh5 need not import pyuvdata.
-        source=Source(replace(observation, telescope=None), groups, flags, options.noise),
+        source=Source(replace(observation, telescope=None), groups, flags, options.noise, pools),
         selection=selection,
         initial_gains=_initial_gains(options.initial_gains, observation, polarizations),
         beams=load_beams(options.beam, observation.dish_diameter, frequencies, polarizations, observation.feed_angle),
@@ -146,5 +160,5 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         {key: one.understood for key, one in notes.items()},
     )
     return Plan(
-        observation, work, chunks, excluded, next(iter(reference), None), convention, heights, understood, messages
+        observation, work, chunks, excluded, next(iter(reference), None), convention, heights, understood, messages, intervals, smoothing
     )

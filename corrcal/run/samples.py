@@ -1,12 +1,15 @@
 """The reading step: a chunk's visibilities with their noise."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from corrcal.io.flags import ExternalFlags
 from corrcal.io.observation import Observation
 from corrcal.io.visibilities import Block, read_block
+from corrcal.judge.interference import screen
+from corrcal.model.units import wavenumber
 from corrcal.judge.noise import needs_differences, noise_level
 from corrcal.model.groups import Groups
 from corrcal.model.noise import antenna_noise, interleaved_differences, radiometer_variance
@@ -21,6 +24,7 @@ class Source:
     groups: Groups
     flags: ExternalFlags | None
     noise: str
+    pools: Mapping[int, np.ndarray] = field(default_factory=dict)  # the times that are averaged into each
 
 
 def _read(
@@ -53,7 +57,7 @@ def _level_from_differences(source: Source, time: int, channels: np.ndarray, pol
     return level[channels - span[0]]
 
 
-def read_samples(source: Source, time: int, channels: np.ndarray, polarization: int) -> Samples:
+def _one_time(source: Source, time: int, channels: np.ndarray, polarization: int) -> Samples:
     (block, n_independent), groups = _read(source, time, channels, polarization), source.groups
     level, from_differences = block.autos, False
     if needs_differences(source.noise, block.autos, block.nsample, groups):
@@ -61,4 +65,35 @@ def read_samples(source: Source, time: int, channels: np.ndarray, polarization: 
         level, from_differences = noise_level(source.noise, block.autos, measured, block.nsample)
     variance = radiometer_variance(level, groups.ant1, groups.ant2, n_independent)
     block.vis[np.isinf(variance)] = 0
-    return Samples(block.vis, variance, level, from_differences, np.zeros(len(channels), int))
+    some = n_independent.ravel()[:: 1 + n_independent.size // 1000]
+    typical = float(np.median(some[some > 0])) if (some > 0).any() else 0.0
+    return Samples(block.vis, variance, level, from_differences, np.zeros(len(channels), int), block.autos, typical)
+
+
+def _pooled(source: Source, time: int, channels: np.ndarray, polarization: int) -> Samples:
+    """The mean of several times, each turned so that it follows the patch of sky that is overhead at `time`.
+
+    Redundant baselines turn alike, so they stay redundant however much of the sky's signal the mean loses.
+    """
+    observation, groups = source.observation, source.groups
+    overhead, waves = observation.horizon(time).directions(np.eye(3))[:, 2], wavenumber(observation.frequencies[channels])
+    overhead /= np.linalg.norm(overhead)
+    centre = observation.horizon(time).directions(overhead)
+    vis = weight = n_outliers = levels = counts = np.zeros(())
+    n_independent, from_differences = 0.0, False
+    for member in source.pools[time]:
+        one = screen(_one_time(source, member, channels, polarization), groups)[0]
+        paths = groups.baselines @ (observation.horizon(member).directions(overhead) - centre)
+        vis, weight = vis + one.vis * np.exp(-1j * np.outer(waves, paths)) / one.variance, weight + 1 / one.variance
+        own = np.array([one.level, one.autos])
+        known = np.isfinite(own) & np.isfinite(one.variance).any(axis=1, keepdims=True)
+        levels, counts, n_outliers = levels + np.where(known, own, 0), counts + known, n_outliers + one.n_outliers
+        n_independent, from_differences = n_independent + one.n_independent, from_differences or one.from_differences
+    with np.errstate(all="ignore"):
+        level, autos = levels / counts
+        autos[counts[1] < counts[1].max(axis=0)] = np.nan  # a mean of other times would stand out from its neighbours
+        return Samples(np.nan_to_num(vis / weight), 1 / weight, level, from_differences, n_outliers.astype(int), autos, n_independent)
+
+
+def read_samples(source: Source, time: int, channels: np.ndarray, polarization: int) -> Samples:
+    return (_pooled if len(source.pools.get(time, ())) > 1 else _one_time)(source, time, channels, polarization)

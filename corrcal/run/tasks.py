@@ -18,8 +18,9 @@ def _paste(whole: Solutions, chunk: Chunk, piece: Solutions) -> None:
         array[*[slice(None)] * axis, *where] = part
 
 
-def _workers_worth_starting(work: Work, tasks: Mapping[str, Chunk]) -> int | None:
-    n_solves = sum(chunk.stop - chunk.start for chunk in tasks.values()) * len(work.selection.polarizations)
+def workers_worth_starting(work: Work, n_solves: int, asked: int | None) -> int | None:
+    if asked is not None:
+        return asked
     return 1 if n_solves * (len(work.source.groups.ant1) + _OVERHEAD) < _SMALL_JOB else None
 
 
@@ -39,7 +40,8 @@ def solve_chunks(
         else:
             tasks[chunk.key] = chunk
 
-    workers = _workers_worth_starting(work, tasks) if execution.workers is None else execution.workers
+    n_solves = sum(chunk.stop - chunk.start for chunk in tasks.values()) * len(work.selection.polarizations)
+    workers = workers_worth_starting(work, n_solves, execution.workers)
     execution.progress(n_stored := len(chunks) - len(tasks), len(chunks))
     for done, (key, result) in enumerate(run_tasks(solve_chunk, work, tasks, workers, execution.scheduler), 1):
         chunk = tasks[key]

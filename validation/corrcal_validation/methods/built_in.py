@@ -29,6 +29,8 @@ def _smoothed(scenario: BandScenario, solver: Solver, reflections: bool = True) 
 
 BUILT_IN: dict[str, Callable[[BandScenario], Method]] = {
     "corrcal": partial(_corrcal, flux_error=TRUSTED_TO),
+    "corrcal_smooth": partial(_corrcal, flux_error=TRUSTED_TO, smooth=True),
+    "corrcal_ignore_autos": partial(_corrcal, flux_error=TRUSTED_TO, smooth=True, ignore_autos=True),
     "corrcal_zero_mean": _corrcal,
     "sky_based": lambda scenario: sky_based.calibrate,
     "hera_cal": lambda scenario: hera.calibrate,

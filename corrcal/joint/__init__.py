@@ -1,0 +1,1 @@
+"""Solutions across channels and times, and the phase reference."""

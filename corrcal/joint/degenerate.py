@@ -1,0 +1,84 @@
+"""Each channel's amplitude and two slopes, which redundancy leaves free, from the horizons of short baselines.
+
+However badly the sky is modelled, it has no power beyond a baseline's horizon. What is there belongs to the gains.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve
+
+from corrcal.joint.baselines import Baselines
+from corrcal.joint.spectra import even, information, inverse
+from corrcal.model.units import SPEED_OF_LIGHT
+
+import os
+_CHANCE = 10.0  # times the errors' power
+_LONGEST = float(os.environ.get("LONG",3.2))  # times the shortest baseline: longer ones have horizons too wide to add much
+_MOST_GROUPS = 40
+_MARGIN = float(os.environ.get("MARGIN",60e-9))  # beyond the horizon, for the beam's own structure and the sky's spectra
+_CORE, _FLAT = 15e-9, float(os.environ.get("FLAT",1e-2))  # the least width of the main beam's part, and the share that is spread to the horizon
+_FREEDOM = float(os.environ.get("FREE",0.05))  # prior rms of a change, in each channel
+HELD = float(os.environ.get("HELD",30e-9))
+
+
+class Degenerate(NamedTuple):
+    logs: np.ndarray  # (N_ant, N_freq) change of the log gains
+    errors: np.ndarray  # (3, N_delays) spectra of the modes' errors
+    misfit: np.ndarray  # (N_freq,) share of the signal's power that lay beyond the horizons, and far beyond the errors
+
+
+def modes(positions: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """(3, N_ant) log gains of the amplitude and slopes, orthogonal and with an rms of 1 on the antennas `used`.
+
+    A slope that the array cannot have is zero.
+    """
+    plane = positions[:, :2] - positions[used, :2].mean(axis=0)
+    spread, axes = np.linalg.eigh(plane[used].T @ plane[used] / used.sum())
+    scales = np.where(spread > 1e-4 * spread.max(), 1 / np.sqrt(np.maximum(spread, 1e-300)), 0)
+    return np.vstack([np.ones(len(positions)), 1j * (plane @ axes * scales).T])
+
+
+def _sky_shape(delays: np.ndarray, horizon: float) -> np.ndarray:
+    core = np.exp(-0.5 * (delays / np.hypot(_CORE, 0.15 * horizon)) ** 2)
+    flat = 1 / (1 + np.exp(np.minimum((np.abs(delays) - horizon - _MARGIN) / 3e-9, 300)))
+    return np.asarray(core / core.mean() + _FLAT * flat / flat.mean())
+
+
+def refit(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float) -> Degenerate:
+    """`shapes` are the `modes`. The horizons are widened by `stretch`, for gains that do not point."""
+    groups, grid, n = data.groups, data.grid, len(data.grid.slots)
+    first = groups.edges[:-1]
+    levers = (shapes[:, groups.ant1[first]] + shapes[:, groups.ant2[first]].conj()).T
+    whole = (data.total_weight > 0).all(axis=1)
+    usable = whole & (groups.lengths < _LONGEST * groups.lengths.min()) & (np.cumsum(whole) <= _MOST_GROUPS)
+    means = data.means * np.sqrt(data.total_weight.mean(axis=1, keepdims=True))
+    normal, gradient, known = np.zeros((3, n, 3, n)), np.zeros((3, n)), np.zeros((3, len(grid.delays)))
+    left, power, expected = np.zeros(n), 1e-300, 0.0
+    for kind, noise in zip(data.kinds, scatter, strict=True):
+        chosen = np.arange(len(first))[kind][usable[kind]]
+        if not len(chosen):
+            continue
+        own, lever = means[chosen], levers[chosen]
+        horizon = stretch * groups.lengths[chosen].max() / SPEED_OF_LIGHT
+        sky = np.mean(np.abs(own) ** 2) * _sky_shape(grid.delays, horizon)
+        errors = grid.covariance(noise, real=True)
+        precision = inverse(grid.covariance(sky, real=True) + errors)
+        weighted = own @ precision
+        smooth = own - weighted @ errors  # noise in the derivatives would pull the amplitude
+        left += np.sum(np.abs(weighted / precision.diagonal()) ** 2, axis=0)
+        power, expected = power + np.sum(np.abs(own) ** 2) / n, expected + len(own) / precision.diagonal()
+        columns = lever.T[:, :, None] * smooth  # (3, N_groups, N_freq)
+        gradient += (columns.conj() * weighted).real.sum(axis=1)
+        flat = columns.transpose(1, 0, 2).reshape(len(chosen), -1)
+        stacked = np.vstack([flat.real, flat.imag])
+        normal += (stacked.T @ stacked).reshape(normal.shape) * precision[:, None, :]
+        known += 2 * even(np.abs(lever.T) ** 2 @ information(grid.periodogram(smooth), sky + noise))
+    slow = grid.slow_basis(HELD)
+    free = np.eye(n) - slow @ slow.T
+    # The sky is free at the slowest delays, so there the per-channel solutions stand.
+    stiffness = np.einsum("pipi->", normal) / n + 1
+    for mode in range(3):
+        normal[mode, :, mode] += np.eye(n) / (2 * _FREEDOM**2) + stiffness * (np.eye(n) - free)
+    change = solve(normal.reshape(3 * n, -1), gradient.ravel(), assume_a="pos", overwrite_a=True, check_finite=False)
+    return Degenerate(shapes.T @ change.reshape(3, n), 1 / (known + 1 / _FREEDOM**2), np.maximum(left - _CHANCE * expected, 0) / power)

@@ -1,0 +1,108 @@
+"""Sharp features in the logarithm of a gain or an autocorrelation: reflections, steps and single channels."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from corrcal.joint.spectra import Grid, without
+
+SHORTEST_CABLE = 150e-9  # what comes sooner is the dish, or the bandpass
+_OVERSAMPLING = 4
+MOST_LINES, _MOST_STEPS, _MOST_ROUNDS = 8, 4, 24
+_STRONGEST = 0.95  # a reflection has less than the signal's amplitude
+_STEP_ENDS = 3  # channels at each end of the band, where a step is no different from single channels
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    delays: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    amplitudes: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))  # in the middle of the band
+    steps: tuple[int, ...] = ()  # the first channel after each
+    heights: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    spikes: tuple[int, ...] = ()
+
+    def waves(self, grid: Grid) -> np.ndarray:
+        return np.exp(2j * np.pi * np.outer(self.delays, grid.offsets))
+
+    def lines(self, grid: Grid) -> np.ndarray:
+        """(N_lines, N_freq) ln(1 + a exp(2πiντ)). A sum of waves would lack its square, which aliases."""
+        return np.log1p(self.amplitudes[:, None] * self.waves(grid))
+
+    def stairs(self, n: int) -> np.ndarray:
+        return np.asarray(np.arange(n) >= np.array(self.steps, int)[:, None], float)
+
+    def values(self, grid: Grid, real: bool = False) -> np.ndarray:
+        total = self.lines(grid).sum(axis=0) + self.heights @ self.stairs(len(grid.slots))
+        return np.asarray(total.real if real else total)
+
+
+def _refined(grid: Grid, data: np.ndarray, precision: np.ndarray, found: Features, rounds: int) -> Features:
+    """Gauss-Newton in all the parameters together."""
+    real, n, stairs = np.isrealobj(data), len(found.delays), found.stairs(len(data))
+    for _ in range(rounds if n else bool(found.steps)):
+        waves = found.waves(grid)
+        slopes = waves / (1 + found.amplitudes[:, None] * waves)
+        turns = 2j * np.pi * grid.offsets * grid.resolution * found.amplitudes[:, None] * slopes
+        columns = np.vstack([slopes, 1j * slopes, turns, stairs, 1j * stairs])
+        columns = columns.real if real else columns
+        weighted = columns.conj() @ precision
+        normal = (weighted @ columns.T).real
+        normal += np.diag(1e-9 * normal.diagonal() + 1e-30)
+        step = np.linalg.solve(normal, (weighted @ (data - found.values(grid, real))).real)
+        first, second, shift, rise, turn = np.split(step, np.cumsum([n, n, n, len(stairs)]))
+        amplitudes = found.amplitudes + first + 1j * second
+        found = replace(
+            found,
+            delays=found.delays + shift.clip(-0.3, 0.3) * grid.resolution,
+            amplitudes=amplitudes / np.maximum(np.abs(amplitudes) / _STRONGEST, 1),
+            heights=found.heights + rise + 1j * turn,
+        )
+        if np.abs(shift).max(initial=0) < 1e-4:
+            break
+    return found
+
+
+def find_features(
+    grid: Grid, data: np.ndarray, precision: np.ndarray, threshold: float
+) -> tuple[Features, np.ndarray]:
+    """Adds whichever stands out most, until none has `threshold` times the power that `precision` expects.
+
+    `data` may be real, and NaN marks a gap. Also returns the precision without the gaps and spikes.
+    """
+    real, found, gaps = np.isrealobj(data), Features(), np.isnan(data)
+    precision, data = without(precision, gaps), np.nan_to_num(data)
+    delays = np.fft.fftfreq(_OVERSAMPLING * len(grid.delays), grid.spacing)
+    sought = (delays if real else np.abs(delays)) > max(SHORTEST_CABLE, 1.5 * grid.resolution)
+    if real:  # there a wave and its mirror image cannot be told apart
+        sought &= delays < delays.max() - grid.resolution / 2
+    scales = None
+    for _ in range(_MOST_ROUNDS):
+        if scales is None:
+            after = precision[::-1, ::-1].real.cumsum(axis=0).cumsum(axis=1).diagonal()[::-1]
+            scales = grid.sensitivity(precision, _OVERSAMPLING), after, precision.diagonal().real
+        pulls = precision @ (data - found.values(grid, real))
+        sums = grid.transform(pulls, _OVERSAMPLING), pulls[::-1].cumsum()[::-1], pulls
+        lines, steps, spikes = (np.abs(one) ** 2 / np.where(scale > 0, scale, np.inf) for one, scale in zip(sums, scales, strict=True))
+        chance = max(np.median(lines[sought]) / np.log(2), 1) if sought.any() else 1
+        apart = np.abs(np.subtract.outer(delays, found.delays)).min(axis=1, initial=np.inf) > 0.15 * grid.resolution
+        lines *= sought & apart & (len(found.delays) < MOST_LINES)
+        steps[:_STEP_ENDS] = steps[1 - _STEP_ENDS :] = steps[list(found.steps)] = 0
+        steps *= len(found.steps) < _MOST_STEPS
+        # What each would take off χ², as for complex data.
+        gains = np.array([lines.max(), steps.max() / (1 + real), spikes.max() / (1 + real)])
+        significant = gains > threshold * np.array([chance, 1, 1])
+        if not significant.any():
+            break
+        kind = (gains * significant).argmax()
+        if kind == 0:
+            peak = lines.argmax()
+            size = (1 + real) * sums[0][peak] / scales[0][peak]
+            size *= np.exp(1j * np.pi * delays[peak] * (grid.n_slots - 1) * grid.spacing) / max(abs(size) / _STRONGEST, 1)
+            found = replace(found, delays=np.append(found.delays, delays[peak]), amplitudes=np.append(found.amplitudes, size))
+        elif kind == 1:
+            found = replace(found, steps=(*found.steps, int(steps.argmax())), heights=np.append(found.heights, 0))
+        elif gaps.sum() + len(found.spikes) < len(data) / 2:
+            found = replace(found, spikes=(*found.spikes, int(spikes.argmax())))
+            precision, scales = without(precision, np.arange(len(data)) == found.spikes[-1]), None
+        found = _refined(grid, data, precision, found, 2)
+    return _refined(grid, data, precision, found, 4), precision

@@ -1,0 +1,126 @@
+"""The joint solve's second task: from a span of refitted integrations to one smooth gain that drifts."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal.joint import autos, times
+from corrcal.joint.estimate import Estimate
+from corrcal.joint.features import Features
+from corrcal.joint.spectra import Grid, projected
+from corrcal.joint.structure import Structure, fit_structure
+from corrcal.judge import smoothness
+from corrcal.model.windows import quantile
+
+_DECORRELATION = 1200.0  # seconds after which the sky gives other errors
+_DOUBT = 10.0  # by which errors may exceed what the refit expects of them: on simulations, up to about three times
+_MOST_ROUNDS = 6
+_HELD = 16  # integrations whose logarithms are kept between passes
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """Arrays by time are views of the run's, (N_ant, all its channels), of which the band has `channels`."""
+
+    grid: Grid
+    channels: np.ndarray
+    seconds: np.ndarray
+    gains: list[np.ndarray]  # NaN where flagged
+    autos: list[np.ndarray] | None  # half their logarithms
+    auto_noise: float  # the variance of those, at one time
+    errors: np.ndarray  # (N_ant, N_delays) of one time
+    mode_errors: np.ndarray
+    shapes: np.ndarray  # (N_ant, N_freq) each channel's variance, over the antenna's typical one
+    modes: np.ndarray
+
+
+class Averaged(NamedTuple):
+    """All that the fit of a span needs: it has no axis of time."""
+
+    estimate: Estimate
+    autos: np.ndarray | None
+    auto_noise: float
+
+
+class Drifting(NamedTuple):
+    ramps: np.ndarray  # (N_ant, N_freq) phases that were taken out
+    drift: times.Drift
+    changed: np.ndarray  # (N_times, N_ant) whether the gain is not the steady one
+    counts: np.ndarray  # (N_ant,) times that were averaged
+
+
+def _of_the_mean(errors: np.ndarray, n_times: np.ndarray, n_skies: np.ndarray) -> np.ndarray:
+    """Noise averages down with every time, and the sky's errors only as the sky turns."""
+    noise = errors.min(axis=1, keepdims=True)
+    return np.asarray(noise / n_times[:, None] + (errors - noise) / np.minimum(n_skies, n_times)[:, None])
+
+
+def average(span: Span, time_scale: float) -> tuple[Averaged, Drifting]:
+    grid, n_times, n = span.grid, len(span.seconds), len(span.errors)
+    known = np.array([(~np.isnan(one[:, span.channels])).sum(axis=1) for one in span.gains])
+    ramps = times.ramps(grid, np.array([span.gains[time][antenna, span.channels] for antenna, time in enumerate(known.argmax(axis=0))]))
+    changed, shapes = np.zeros((n_times, n), bool), times.drift_shapes(grid)
+
+    @lru_cache(_HELD)
+    def logarithms(time: int) -> np.ndarray:
+        return times.logarithms(grid, span.gains[time][:, span.channels] * np.exp(-1j * ramps))
+
+    def read(time: int) -> np.ndarray:
+        return np.where(changed[time, :, None], np.nan, logarithms(time))
+
+    expected = grid.smoothed(span.errors + np.abs(span.modes.T) ** 2 @ span.mode_errors, 1.0)
+    for rounds_left in range(_MOST_ROUNDS, -1, -1):
+        steady, terms, excess = times.steady(grid, read, n_times, phased=True), [], np.zeros(changed.shape)
+        for time in range(n_times):
+            terms.append(times.drift_terms(grid, departure := read(time) - steady.mean))
+            departure -= np.nan_to_num(terms[-1]) @ shapes
+            departure -= 1j * np.nan_to_num(quantile(departure.imag.T))
+            if n_times > 1 and len(grid.slots) >= smoothness.FEWEST_CHANNELS:
+                whole = np.where(np.isnan(departure), projected(departure, times.changing(grid)), departure)
+                excess[time] = smoothness.change(grid.periodogram(whole), expected)
+        # The odd times pull the mean, and so make the others look odd too.
+        odd = excess > np.maximum(1, excess.max(axis=0) / 2 if n_times > 2 else excess.max(axis=0) * (1 - 1e-9))
+        odd[excess.argmin(axis=0), np.arange(n)] &= False
+        if not (odd.any() and rounds_left):
+            break
+        changed |= odd & ((~changed & (known > 0) & ~odd).any(axis=0))
+    changed |= excess > 1
+    counts, n_skies = np.maximum(steady.count.max(axis=1), 1), 1 + np.ptp(span.seconds) / _DECORRELATION
+    errors = _of_the_mean(span.errors, counts, np.array(n_skies))
+    extra = errors.min(axis=1, keepdims=True) * np.maximum(span.shapes * counts[:, None] / np.maximum(steady.count, 1) - 1.5, 0)
+    mode_errors = _of_the_mean(span.mode_errors, np.full(3, np.median(counts)), np.array(n_skies))
+    doubt = _DOUBT * max(float(np.median(counts)) / n_skies, 1) ** 0.5
+    estimate = Estimate(grid, steady.mean, errors, extra, span.modes, mode_errors, doubt)
+    mean_autos = None
+    if (own := span.autos) is not None:
+        mean_autos = times.steady(grid, lambda time: np.where(changed[time, :, None], np.nan, own[time][:, span.channels].astype(float)), n_times).mean
+    least = np.sqrt(span.errors.min(axis=1) / len(grid.slots))
+    drift = times.follow(np.array(terms), span.seconds, time_scale, least)
+    return Averaged(estimate, mean_autos, span.auto_noise / np.median(counts)), Drifting(ramps, drift, changed, counts)
+
+
+def fit_span(_: None, averaged: Averaged) -> Structure:
+    """Antennas and channels that have no gain are left out, and come back as NaN."""
+    whole, known = averaged.estimate, ~np.isnan(averaged.estimate.logs)
+    n, channels = len(known), known.any(axis=0)
+    antennas = known.sum(axis=1) >= max(smoothness.FEWEST_CHANNELS, channels.sum() // 8)
+    variance = whole.errors.mean(axis=1, keepdims=True) + whole.extra
+    out = Structure(whole.logs.copy(), variance, [Features()] * n, np.zeros(n, bool), np.nan)
+    if antennas.sum() < 3:
+        return out
+    channels = known[antennas].any(axis=0)
+    own, grid = np.ix_(antennas, channels), whole.grid.only(channels)
+    estimate = replace(whole, grid=grid, logs=whole.logs[own], errors=whole.errors[antennas], extra=whole.extra[own], modes=whole.modes[:, antennas])
+    if averaged.autos is None:
+        proposal = autos.no_proposal(int(antennas.sum()), grid)
+    else:
+        proposal = autos.propose(grid, averaged.autos[own], averaged.auto_noise)
+    found = fit_structure(estimate, proposal)
+    out.logs[~antennas] = np.nan  # their overall phase is no longer the others'
+    out.logs[own], out.variance[own], out.set_aside[antennas] = found.logs, found.variance, found.set_aside
+    for antenna, features in zip(np.flatnonzero(antennas), found.reflections, strict=True):
+        out.reflections[antenna] = features
+        out.logs[antenna, np.flatnonzero(channels)[list(features.spikes)]] = np.nan
+    return out._replace(dilution=found.dilution)
