@@ -35,7 +35,9 @@ Gains = Annotated[Path, typer.Argument(metavar="GAINS", help="A calh5 or calfits
 
 def _flag(item: Field) -> Flag:
     about = item.metadata
-    option = typer.Option(flag(item.name), metavar=about["metavar"] or None, help=about["help"], rich_help_panel=about["panel"])
+    option = typer.Option(
+        flag(item.name), metavar=about["metavar"] or None, help=about["help"], rich_help_panel=about["panel"]
+    )
     return Flag(item.name, about["kind"] | None, item.default, option)
 
 

@@ -1,7 +1,6 @@
 """Gain files. Inside CorrCal a baseline measures g₁ conj(g₂) V, which is pyuvdata's "divide" convention."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ from corrcal.io.observation import Observation
 from corrcal.io.offline import offline, reading
 from corrcal.io.quality import dropped_antennas
 from corrcal.io.visibility_files import ascii_only
-from corrcal.model.quality import Quality, Reason, Solutions, empty_solutions
+from corrcal.model.quality import Quality, Reason, Solutions
 from corrcal.support.atomic import atomic_path
 
 FEED_SHARE = {"sum": 0.5, "avg": 1.0}  # of Stokes I in one feed, for each pol_convention

@@ -15,6 +15,7 @@ from corrcal.joint.spectra import Grid, even, filled, inverse, mirrored, project
 _SIGNIFICANT = 25.0  # times the continuum's power
 _EARLIEST = 20e-9  # where the sky's spectrum and the bandpass end
 _LEARNING_STEPS = 5
+_UNLIKE = 10.0  # χ² for each channel
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,15 @@ def _learned(grid: Grid, rows: np.ndarray, power: np.ndarray, noise: float) -> n
     return power
 
 
+def _in_delay(grid: Grid, row: np.ndarray, power: np.ndarray, precision: np.ndarray, noise: float) -> np.ndarray:
+    """Its waves, which the array's spectrum tells apart beyond the resolution; or its own, if it is unlike the others."""
+    whole = filled(row, precision)
+    if whole @ precision @ whole > _UNLIKE * len(row):
+        power = np.maximum(_learned(grid, row[None], power + np.nanvar(row), noise), power)
+        whole = filled(row, precision := _precision(grid, power))
+    return power * grid.transform(precision @ whole)
+
+
 def propose(grid: Grid, logs: np.ndarray, noise: float) -> Proposal:
     """`logs` (N_ant, N_freq) are NaN where unknown, and their radiometer noise has the variance `noise`."""
     usable = np.asarray((~np.isnan(logs)).mean(axis=1) > 0.5)
@@ -89,13 +99,15 @@ def propose(grid: Grid, logs: np.ndarray, noise: float) -> Proposal:
             row[list(one.spikes)] = np.nan
         power = _learned(grid, rest, _falling(grid, power, noise), noise)
 
-    precision, late = _precision(grid, power), np.clip(grid.delays / _EARLIEST - 0.5, 0, 1)
-    pulls = grid.transform(np.array([filled(row, precision) for row in rest]) @ precision)
-    signal = np.maximum(power - noise, 0)
+    late, signal = np.clip(grid.delays / _EARLIEST - 0.5, 0, 1), np.maximum(power - noise, 0)
     faint = np.quantile(signal[np.abs(grid.delays) >= np.abs(grid.delays).max() / 4], 0.75)
     in_dish = np.minimum(np.maximum(_falling(grid, signal, 0) - 2 * faint, 0), signal)
+    precision = _precision(grid, power)
+    parts = np.array([_in_delay(grid, row, power, precision, noise) for row in rest])
     dish, cables, features = empty.dish.copy(), empty.cables.copy(), list(empty.features)
-    dish[usable], cables[usable] = (fft.ifft(2 * late * part * pulls)[:, grid.slots] for part in (in_dish, signal - in_dish))
+    dish[usable], cables[usable] = (
+        fft.ifft(2 * late * share / power * parts)[:, grid.slots] for share in (in_dish, signal - in_dish)
+    )
     for antenna, one in zip(np.flatnonzero(usable), found, strict=True):
         features[antenna] = Features(one.delays, one.amplitudes)
     return Proposal(usable, features, dish, cables, 4 * late * noise * signal / power)

@@ -85,4 +85,6 @@ def whitened(groups: Groups, grid: Grid, vis: np.ndarray, variance: np.ndarray) 
     trend = np.exp(basis @ (basis.T @ (logs.sum(axis=0) / np.maximum(known.sum(axis=0), 1))))
     level = np.where(known, variance / trend, 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
     weight = known / np.where(level > 0, level, 1)[:, None]
-    return Baselines(groups, grid, np.ascontiguousarray(np.where(known, vis, 0) / np.sqrt(trend)), np.ascontiguousarray(weight))
+    return Baselines(
+        groups, grid, np.ascontiguousarray(np.where(known, vis, 0) / np.sqrt(trend)), np.ascontiguousarray(weight)
+    )

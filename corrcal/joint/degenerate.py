@@ -9,17 +9,16 @@ import numpy as np
 from scipy.linalg import solve
 
 from corrcal.joint.baselines import Baselines
-from corrcal.joint.spectra import even, information, inverse
+from corrcal.joint.spectra import Grid, even, information, inverse
 from corrcal.model.units import SPEED_OF_LIGHT
 
-import os
-_CHANCE = 10.0  # times the errors' power
-_LONGEST = float(os.environ.get("LONG",3.2))  # times the shortest baseline: longer ones have horizons too wide to add much
+HELD = 30e-9  # the sky is free at slower delays, so there the per-channel solutions stand
+_LONGEST = 3.2  # times the shortest baseline: longer ones have horizons too wide to add much
 _MOST_GROUPS = 40
-_MARGIN = float(os.environ.get("MARGIN",60e-9))  # beyond the horizon, for the beam's own structure and the sky's spectra
-_CORE, _FLAT = 15e-9, float(os.environ.get("FLAT",1e-2))  # the least width of the main beam's part, and the share that is spread to the horizon
-_FREEDOM = float(os.environ.get("FREE",0.05))  # prior rms of a change, in each channel
-HELD = float(os.environ.get("HELD",30e-9))
+_MARGIN = 60e-9  # beyond the horizon, for the beam's own structure and the sky's spectra
+_FLAT = 3e-3  # of the sky's power may lie anywhere out to there
+_FREEDOM = 0.05  # prior rms of a change, in each channel
+_CHANCE = 10.0  # times the errors' power may be left in a channel by chance
 
 
 class Degenerate(NamedTuple):
@@ -39,10 +38,11 @@ def modes(positions: np.ndarray, used: np.ndarray) -> np.ndarray:
     return np.vstack([np.ones(len(positions)), 1j * (plane @ axes * scales).T])
 
 
-def _sky_shape(delays: np.ndarray, horizon: float) -> np.ndarray:
-    core = np.exp(-0.5 * (delays / np.hypot(_CORE, 0.15 * horizon)) ** 2)
-    flat = 1 / (1 + np.exp(np.minimum((np.abs(delays) - horizon - _MARGIN) / 3e-9, 300)))
-    return np.asarray(core / core.mean() + _FLAT * flat / flat.mean())
+def _sky_power(grid: Grid, means: np.ndarray, horizon: float) -> np.ndarray:
+    """What the groups show inside the horizon, and at least a floor there, since a few groups may happen to show little."""
+    inside = 1 / (1 + np.exp(np.minimum((np.abs(grid.delays) - horizon - _MARGIN) / 3e-9, 300)))
+    shown = even(grid.smoothed(grid.periodogram(means, 9.0).mean(axis=0), 0.5))
+    return np.asarray(inside * (shown + _FLAT * shown.mean() / inside.mean()))
 
 
 def refit(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float) -> Degenerate:
@@ -61,7 +61,7 @@ def refit(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretc
             continue
         own, lever = means[chosen], levers[chosen]
         horizon = stretch * groups.lengths[chosen].max() / SPEED_OF_LIGHT
-        sky = np.mean(np.abs(own) ** 2) * _sky_shape(grid.delays, horizon)
+        sky = _sky_power(grid, own, horizon)
         errors = grid.covariance(noise, real=True)
         precision = inverse(grid.covariance(sky, real=True) + errors)
         weighted = own @ precision
@@ -75,10 +75,10 @@ def refit(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretc
         normal += (stacked.T @ stacked).reshape(normal.shape) * precision[:, None, :]
         known += 2 * even(np.abs(lever.T) ** 2 @ information(grid.periodogram(smooth), sky + noise))
     slow = grid.slow_basis(HELD)
-    free = np.eye(n) - slow @ slow.T
-    # The sky is free at the slowest delays, so there the per-channel solutions stand.
     stiffness = np.einsum("pipi->", normal) / n + 1
     for mode in range(3):
-        normal[mode, :, mode] += np.eye(n) / (2 * _FREEDOM**2) + stiffness * (np.eye(n) - free)
+        normal[mode, :, mode] += np.eye(n) / (2 * _FREEDOM**2) + stiffness * slow @ slow.T
     change = solve(normal.reshape(3 * n, -1), gradient.ravel(), assume_a="pos", overwrite_a=True, check_finite=False)
-    return Degenerate(shapes.T @ change.reshape(3, n), 1 / (known + 1 / _FREEDOM**2), np.maximum(left - _CHANCE * expected, 0) / power)
+    return Degenerate(
+        shapes.T @ change.reshape(3, n), 1 / (known + 1 / _FREEDOM**2), np.maximum(left - _CHANCE * expected, 0) / power
+    )

@@ -9,6 +9,7 @@ from corrcal.joint.spectra import Grid, without
 SHORTEST_CABLE = 150e-9  # what comes sooner is the dish, or the bandpass
 _OVERSAMPLING = 4
 MOST_LINES, _MOST_STEPS, _MOST_ROUNDS = 8, 4, 24
+_MOST_ITERATIONS, _SETTLED = 25, 0.05  # the second is a fall in χ²
 _STRONGEST = 0.95  # a reflection has less than the signal's amplitude
 _STEP_ENDS = 3  # channels at each end of the band, where a step is no different from single channels
 
@@ -36,35 +37,42 @@ class Features:
         return np.asarray(total.real if real else total)
 
 
-def _refined(grid: Grid, data: np.ndarray, precision: np.ndarray, found: Features, rounds: int) -> Features:
-    """Gauss-Newton in all the parameters together."""
-    real, n, stairs = np.isrealobj(data), len(found.delays), found.stairs(len(data))
-    for _ in range(rounds if n else bool(found.steps)):
+def _cost(grid: Grid, data: np.ndarray, precision: np.ndarray, found: Features) -> tuple[float, np.ndarray]:
+    """χ², and the precision times what is left."""
+    left = data - found.values(grid, np.isrealobj(data))
+    return float(np.vdot(left, pulls := precision @ left).real), pulls
+
+
+def _refined(grid: Grid, data: np.ndarray, precision: np.ndarray, found: Features) -> Features:
+    """Levenberg and Marquardt's fit of all the parameters together."""
+    n, stairs, damping = len(found.delays), found.stairs(len(data)), 1e-9
+    cost, pulls = _cost(grid, data, precision, found)
+    for _ in range(_MOST_ITERATIONS if n or found.steps else 0):
         waves = found.waves(grid)
         slopes = waves / (1 + found.amplitudes[:, None] * waves)
         turns = 2j * np.pi * grid.offsets * grid.resolution * found.amplitudes[:, None] * slopes
         columns = np.vstack([slopes, 1j * slopes, turns, stairs, 1j * stairs])
-        columns = columns.real if real else columns
-        weighted = columns.conj() @ precision
-        normal = (weighted @ columns.T).real
-        normal += np.diag(1e-9 * normal.diagonal() + 1e-30)
-        step = np.linalg.solve(normal, (weighted @ (data - found.values(grid, real))).real)
-        first, second, shift, rise, turn = np.split(step, np.cumsum([n, n, n, len(stairs)]))
-        amplitudes = found.amplitudes + first + 1j * second
-        found = replace(
-            found,
-            delays=found.delays + shift.clip(-0.3, 0.3) * grid.resolution,
-            amplitudes=amplitudes / np.maximum(np.abs(amplitudes) / _STRONGEST, 1),
-            heights=found.heights + rise + 1j * turn,
-        )
-        if np.abs(shift).max(initial=0) < 1e-4:
+        columns = np.ascontiguousarray(columns.real) if np.isrealobj(data) else columns
+        normal, gradient = (columns.conj() @ precision @ columns.T).real, (columns.conj() @ pulls).real
+        step = np.linalg.solve(normal + np.diag(damping * normal.diagonal() + 1e-30), gradient)
+        if step @ gradient < _SETTLED * max(1, 30 * cost / len(data) - 100):
             break
+        first, second, shift = step[: 3 * n].reshape(3, n)
+        amplitudes = found.amplitudes + first + 1j * second
+        trial = replace(
+            found,
+            delays=found.delays + shift.clip(-0.5, 0.5) * grid.resolution,
+            amplitudes=amplitudes / np.maximum(np.abs(amplitudes) / _STRONGEST, 1),
+            heights=found.heights + np.array([1, 1j]) @ step[3 * n :].reshape(2, -1),
+        )
+        if (tried := _cost(grid, data, precision, trial))[0] < cost:
+            found, (cost, pulls), damping = trial, tried, damping / 10
+        else:
+            damping = max(10 * damping, 1e-3)
     return found
 
 
-def find_features(
-    grid: Grid, data: np.ndarray, precision: np.ndarray, threshold: float
-) -> tuple[Features, np.ndarray]:
+def find_features(grid: Grid, data: np.ndarray, precision: np.ndarray, threshold: float) -> tuple[Features, np.ndarray]:
     """Adds whichever stands out most, until none has `threshold` times the power that `precision` expects.
 
     `data` may be real, and NaN marks a gap. Also returns the precision without the gaps and spikes.
@@ -80,9 +88,11 @@ def find_features(
         if scales is None:
             after = precision[::-1, ::-1].real.cumsum(axis=0).cumsum(axis=1).diagonal()[::-1]
             scales = grid.sensitivity(precision, _OVERSAMPLING), after, precision.diagonal().real
-        pulls = precision @ (data - found.values(grid, real))
+        pulls = _cost(grid, data, precision, found)[1]
         sums = grid.transform(pulls, _OVERSAMPLING), pulls[::-1].cumsum()[::-1], pulls
-        lines, steps, spikes = (np.abs(one) ** 2 / np.where(scale > 0, scale, np.inf) for one, scale in zip(sums, scales, strict=True))
+        lines, steps, spikes = (
+            np.abs(one) ** 2 / np.where(scale > 0, scale, np.inf) for one, scale in zip(sums, scales, strict=True)
+        )
         chance = max(np.median(lines[sought]) / np.log(2), 1) if sought.any() else 1
         apart = np.abs(np.subtract.outer(delays, found.delays)).min(axis=1, initial=np.inf) > 0.15 * grid.resolution
         lines *= sought & apart & (len(found.delays) < MOST_LINES)
@@ -97,12 +107,16 @@ def find_features(
         if kind == 0:
             peak = lines.argmax()
             size = (1 + real) * sums[0][peak] / scales[0][peak]
-            size *= np.exp(1j * np.pi * delays[peak] * (grid.n_slots - 1) * grid.spacing) / max(abs(size) / _STRONGEST, 1)
-            found = replace(found, delays=np.append(found.delays, delays[peak]), amplitudes=np.append(found.amplitudes, size))
+            size *= np.exp(1j * np.pi * delays[peak] * (grid.n_slots - 1) * grid.spacing) / max(
+                abs(size) / _STRONGEST, 1
+            )
+            found = replace(
+                found, delays=np.append(found.delays, delays[peak]), amplitudes=np.append(found.amplitudes, size)
+            )
         elif kind == 1:
             found = replace(found, steps=(*found.steps, int(steps.argmax())), heights=np.append(found.heights, 0))
         elif gaps.sum() + len(found.spikes) < len(data) / 2:
             found = replace(found, spikes=(*found.spikes, int(spikes.argmax())))
             precision, scales = without(precision, np.arange(len(data)) == found.spikes[-1]), None
-        found = _refined(grid, data, precision, found, 2)
-    return _refined(grid, data, precision, found, 4), precision
+        found = _refined(grid, data, precision, found)
+    return found, precision

@@ -37,7 +37,9 @@ def bands(frequencies: np.ndarray, usable: np.ndarray) -> list[Band]:
         own, start = order[start:stop][usable[order[start:stop]]], stop
         gaps = np.diff(frequencies[own]) > max(_WIDE_GAP, _WIDE_GAP_CHANNELS * spacing)
         for run in np.split(own, np.flatnonzero(gaps) + 1) if len(own) else ():
-            found += [_band(part, frequencies, spacing or 1.0) for part in np.array_split(run, -(-len(run) // _MOST_CHANNELS))]
+            found += [
+                _band(part, frequencies, spacing or 1.0) for part in np.array_split(run, -(-len(run) // _MOST_CHANNELS))
+            ]
     return found
 
 

@@ -6,8 +6,7 @@ import numpy as np
 
 from corrcal.joint.spectra import Grid, inverse, mirrored
 
-import os
-SMOOTH = float(os.environ.get("SM",11e-9))  # width in delay of the bandpass, which is free out to about three times this
+SMOOTH = 11e-9  # width in delay of the bandpass, which is free out to about three times this
 _BANDPASS = 0.05  # its prior rms
 _TAPER = 5.0
 _CERTAIN = 3.0  # power this many standard errors above the errors' is real
@@ -47,11 +46,11 @@ def of_antennas(grid: Grid, rest: np.ndarray, errors: np.ndarray, doubt: float) 
     return Spectra(signal + stands_out * own, factor * errors * worse)
 
 
-def of_modes(grid: Grid, rest: np.ndarray, errors: np.ndarray, doubt: np.ndarray) -> Spectra:
+def of_modes(grid: Grid, rest: np.ndarray, known: Spectra, doubt: np.ndarray) -> Spectra:
     """The same for the amplitude and slopes. They are real, so they have no mirror image."""
-    power, expected = grid.smoothed(grid.periodogram(rest, _TAPER), 1.0), _as_seen(grid, errors, 1.0)
-    factor = np.clip(power / expected, 1, doubt)
-    return Spectra(np.where(power > 2 * factor * expected, power, 0), factor * errors)
+    power, errors = grid.smoothed(grid.periodogram(rest, _TAPER), 1.0), _as_seen(grid, known.errors, 1.0)
+    expected = doubt * errors + 3 * _as_seen(grid, known.signal, 1.0)
+    return Spectra(known.signal + np.where(power > expected, power, 0), known.errors)
 
 
 def precision(grid: Grid, spectra: Spectra, extra: np.ndarray | float = 0.0, real: bool = False) -> np.ndarray:

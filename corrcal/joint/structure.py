@@ -16,16 +16,18 @@ from corrcal.joint.autos import Proposal
 from corrcal.joint.estimate import Estimate, Model
 from corrcal.joint.features import Features, find_features
 from corrcal.joint.priors import Spectra
-from corrcal.joint.spectra import Grid, even, filled, projected, without
+from corrcal.joint.spectra import Grid, even, filled, mirrored, projected, without
 
 _ROUNDS = 3
 _SIGNIFICANT = 16.0  # times the errors' power: chance gives one such feature in ten thousand antennas
 _SURE_OF_THE_SIGN = 3.0  # log odds that are needed to overturn pyuvdata's convention
-import os
-# By how much the modes' errors may be worse than expected. Within the short baselines' horizons they come from the sky
-# model, and nothing bounds them; so there the autocorrelations, if any are trusted, have the last word.
-_MODE_DOUBT, _LONE_DOUBT, _SKY_DOUBT = float(os.environ.get("MD",3.0)), float(os.environ.get("LD",0.2)), float(os.environ.get("SD",1e3))
-_SKY_DELAYS = float(os.environ.get("SKD",200e-9))
+# What the autocorrelations' dish echoes may be wrong by: anywhere, before `_EARLY`, and in the part that all share.
+_NONLINEAR, _MIXED, _SHARED, _EARLY = 0.02, 0.5, 0.05, 45e-9
+_WORTH_SAYING = 3e-4  # a ripple that every autocorrelation has and no gain does is reported from this amplitude
+_MODE_ERRORS = 3.0  # times what the refit expects, as simulations show
+# Factors on the estimate's doubt, for the modes. Near the short baselines' horizons their errors come from the sky, and
+# can be far worse; so there the autocorrelations have the last word, if any are trusted.
+_SKY_DELAYS, _SKY_DOUBT, _LONE_DOUBT = 200e-9, 1e5, 0.1
 
 
 class Structure(NamedTuple):
@@ -36,7 +38,9 @@ class Structure(NamedTuple):
     dilution: float
 
 
-def _errors_in(grid: Grid, rest: np.ndarray, precision: np.ndarray, errors: np.ndarray, extra: np.ndarray | float) -> np.ndarray:
+def _errors_in(
+    grid: Grid, rest: np.ndarray, precision: np.ndarray, errors: np.ndarray, extra: np.ndarray | float
+) -> np.ndarray:
     """The part of `rest` that is likely to be error."""
     pulls = precision @ rest
     found = fft.ifft(errors * grid.transform(pulls))[grid.slots] + extra * pulls
@@ -62,17 +66,25 @@ def _spectra(estimate: Estimate, model: Model, first: bool) -> tuple[list[Spectr
     signal, errors = priors.of_antennas(grid, rest - rest @ slow @ slow.T, estimate.errors, estimate.doubt)
     if first:  # sharp features are still in the data, and must not pass for an antenna's continuum
         signal[:], errors = np.median(signal, axis=0), np.median(errors / estimate.errors, axis=0) * estimate.errors
-    doubt = np.where(np.abs(grid.delays) < _SKY_DELAYS, _SKY_DOUBT, np.full((3, 1), _MODE_DOUBT)) * estimate.doubt
+    doubt = np.where(np.abs(grid.delays) < _SKY_DELAYS, _SKY_DOUBT, np.ones((3, 1))) * estimate.doubt
+    unsure = np.zeros(len(grid.delays))
     if trusted.any():
-        signal[~trusted] += grid.periodogram(model.dish[trusted] - model.dish[trusted].mean(axis=0)).mean(axis=0)
+        # The dilution is not quite one factor, and the earliest echoes are mixed with the sky and the bandpass.
+        power, early = np.median(grid.periodogram(model.dish[trusted]), axis=0), np.exp(-((grid.delays / _EARLY) ** 4))
+        unsure = _NONLINEAR**2 * power + _MIXED**2 * early * (power + mirrored(power))
+        signal += unsure
     else:
         doubt[0] = _LONE_DOUBT * estimate.doubt
-    common = priors.of_modes(grid, shared - shared @ slow @ slow.T, estimate.mode_errors, doubt)
-    passed_on = even(signal.mean(axis=0)) / (2 * len(rest))  # each antenna's own structure has a part in the modes
-    return list(map(Spectra, signal, errors)), list(map(Spectra, common.signal + passed_on, common.errors))
+    passed_on = np.tile(even(signal.mean(axis=0)) / (2 * len(rest)), (3, 1))  # each antenna has its part in the modes
+    passed_on[0] += even(unsure) / 2 + _SHARED**2 * grid.smoothed(grid.periodogram(model.dish.real.mean(axis=0)), 1.0)
+    known = Spectra(passed_on, _MODE_ERRORS * estimate.mode_errors)
+    common = priors.of_modes(grid, shared - shared @ slow @ slow.T, known, doubt)
+    return list(map(Spectra, signal, errors)), list(map(Spectra, *common))
 
 
-def _remainder(estimate: Estimate, model: Model, spectra: list[Spectra], precisions: list[np.ndarray]) -> tuple[Model, list[Features]]:
+def _remainder(
+    estimate: Estimate, model: Model, spectra: list[Spectra], precisions: list[np.ndarray]
+) -> tuple[Model, list[Features]]:
     """Fits what the proposal leaves of each antenna's differences."""
     grid, rest = estimate.grid, estimate.split(estimate.logs - model.total)[0] + model.sharp + model.smooth
     rest[np.isnan(estimate.logs)] = np.nan
@@ -102,29 +114,32 @@ def fit_structure(estimate: Estimate, proposal: Proposal) -> Structure:
     model = Model(verdicts.DILUTION, dish, cables, 0 * dish, smooth, proposal.usable)
     decision = verdicts.Decision(model, [Features()] * n, np.zeros(n, bool), np.zeros(dish.shape))
     for number in range(_ROUNDS):
+        estimate = estimate.robust(model.total)
         own, common = _spectra(estimate, model, first=not number)
         precisions = [priors.precision(grid, *pair) for pair in zip(own, estimate.extra, strict=True)]
         of_modes = [priors.precision(grid, one, real=True) for one in common]
         if proposal.usable.any():
-            decision = verdicts.decide(estimate, proposal, model, list(map(without, precisions, np.isnan(estimate.logs))), of_modes)
+            decision = verdicts.decide(
+                estimate, proposal, model, list(map(without, precisions, np.isnan(estimate.logs))), of_modes
+            )
             model = decision.model
         model, found = _remainder(estimate, model, own, precisions)
-        if number < _ROUNDS - 1 and any(one.spikes for one in found):
-            logs = estimate.logs.copy()
-            for row, one in zip(logs, found, strict=True):
-                row[list(one.spikes)] = np.nan
-            estimate = replace(estimate, logs=logs)
 
-    kept = []
+    kept, estimate, false_in_all = [], estimate.robust(model.total), False
     for data, precision, spectra in zip(estimate.split(estimate.logs - model.total)[1], of_modes, common, strict=True):
-        sharp = find_features(grid, data, precision, 2 * _SIGNIFICANT)[0].values(grid, real=True)
+        shared = find_features(grid, data, precision, 2 * _SIGNIFICANT)[0]
+        false_in_all |= not kept and bool((np.abs(shared.amplitudes) > _WORTH_SAYING).any())
+        sharp = shared.values(grid, real=True)
         kept.append(data - _errors_in(grid, data - sharp, precision, spectra.errors, 0.0))
     variance = decision.variance + model.trusted[:, None] * proposal.errors.mean()
     variance += [_variance(grid, *one) for one in zip(own, estimate.extra, precisions, found, strict=True)]
     features = [
-        replace(one, delays=np.append(told.delays, one.delays), amplitudes=np.append(told.amplitudes, one.amplitudes),
-                spikes=(*one.spikes, *np.flatnonzero(np.isnan(row))))
-        for told, one, row in zip(decision.reflections, found, estimate.logs, strict=True)
+        replace(
+            one,
+            delays=np.append(told.delays, one.delays),
+            amplitudes=np.append(told.amplitudes, one.amplitudes),
+        )
+        for told, one in zip(decision.reflections, found, strict=True)
     ]
-    set_aside = (proposal.usable & ~model.trusted) | decision.contradicted
+    set_aside = (proposal.usable & (~model.trusted | false_in_all)) | decision.contradicted
     return Structure(model.total + estimate.modes.T @ kept, variance, features, set_aside, model.dilution)

@@ -74,13 +74,17 @@ def line_factors(measured: Measured) -> tuple[np.ndarray, float]:
     return chances, float(factor)
 
 
-def _dilution(estimate: Estimate, model: Model, dish: np.ndarray, precisions: list[np.ndarray], of_modes: list[np.ndarray]) -> float:
+def _dilution(
+    estimate: Estimate, model: Model, dish: np.ndarray, precisions: list[np.ndarray], of_modes: list[np.ndarray]
+) -> float:
     """The array's mean factor. The echoes that all dishes share show only in the modes, whose errors are others."""
     apart, common = estimate.split(dish)
     rest, shared = estimate.split(estimate.logs - replace(model, dish=model.dilution * dish).total)
     own, together = _each(apart, precisions, rest + model.smooth), _each(common, of_modes, shared)
     # No antenna says more of the mean than the scatter between antennas allows, nor much more than the others.
-    share = np.minimum(3 * np.median(own.weight) / np.maximum(own.weight, 1e-300), 1) / (1 + own.weight * _TYPICAL_SCATTER**2)
+    share = np.minimum(3 * np.median(own.weight) / np.maximum(own.weight, 1e-300), 1) / (
+        1 + own.weight * _TYPICAL_SCATTER**2
+    )
     pull, weight = share @ own.pull + together.pull.sum() / 2, share @ own.weight + together.weight.sum() / 2
     return float((pull + weight * model.dilution + DILUTION / _DILUTION_ERROR**2) / (weight + 1 / _DILUTION_ERROR**2))
 
@@ -97,7 +101,9 @@ def _lines(lines: list[np.ndarray], precisions: list[np.ndarray], rest: np.ndarr
     return np.split(chances, np.cumsum([len(own) for own in lines])[:-1]), factor
 
 
-def decide(estimate: Estimate, proposal: Proposal, model: Model, precisions: list[np.ndarray], of_modes: list[np.ndarray]) -> Decision:
+def decide(
+    estimate: Estimate, proposal: Proposal, model: Model, precisions: list[np.ndarray], of_modes: list[np.ndarray]
+) -> Decision:
     """The precisions are those of all but the proposal: for each antenna, and for each mode."""
     grid, trusted, dish = estimate.grid, model.trusted, proposal.dishes(model.trusted)
     dilution = _dilution(estimate, model, dish, precisions, of_modes)
@@ -111,13 +117,19 @@ def decide(estimate: Estimate, proposal: Proposal, model: Model, precisions: lis
     rest -= kept + (factor - 1) * cables
 
     parts, refuted, tilted = [], np.zeros(len(rest), bool), dish * grid.offsets / np.abs(grid.offsets).max()
-    for template, level, scatter in ((dish, dilution, None), (cables, factor, _CABLES_SCATTER), (tilted, 0, _TILT_SCATTER)):
+    for template, level, scatter in (
+        (dish, dilution, None),
+        (cables, factor, _CABLES_SCATTER),
+        (tilted, 0, _TILT_SCATTER),
+    ):
         change, unsure, outliers = shrunk(_each(template, precisions, rest), scatter)
         parts.append((level + change[:, None]) * template)
         rest -= change[:, None] * template
         variance += unsure[:, None] * np.abs(template) ** 2
         refuted |= outliers & (level > 0) & (level + change < _NO_ECHOES) & (change < 0)
-    decided = replace(model, dilution=dilution, dish=parts[0] + parts[2], cables=parts[1] + kept, trusted=trusted & ~refuted)
+    decided = replace(
+        model, dilution=dilution, dish=parts[0] + parts[2], cables=parts[1] + kept, trusted=trusted & ~refuted
+    )
     likely = [used & (chance > 0.5) for used, chance in zip(trusted, chances, strict=True)]
     reflections = [
         Features(one.delays[real], factor * one.amplitudes[real])

@@ -8,15 +8,15 @@ import numpy as np
 
 import corrcal
 from corrcal.errors import InputError, warn
-from corrcal.run.intervals import at_every_time
-from corrcal.run.smoothing import smooth
-from corrcal.support.store import Store
 from corrcal.joint.reference import choose_reference, fix_phases
 from corrcal.judge import antennas, concerns, error_bars, interference, sky
 from corrcal.judge.neighbours import against_neighbours
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions
+from corrcal.run.intervals import at_every_time
 from corrcal.run.plan import Plan
+from corrcal.run.smoothing import smooth
+from corrcal.support.store import Store
 from corrcal.support.workers import Execution, Failure
 
 
@@ -27,7 +27,9 @@ def _judged(solutions: Solutions, excluded: list[int], n_groups: int) -> Solutio
     return error_bars.with_nonredundancy(against_neighbours(solutions, n_groups))
 
 
-def _referenced(solutions: Solutions, groups: Groups, asked: int | None, keep_slopes: bool = False) -> tuple[Solutions, int]:
+def _referenced(
+    solutions: Solutions, groups: Groups, asked: int | None, keep_slopes: bool = False
+) -> tuple[Solutions, int]:
     """With the free phases set and flagged gains at 1; and the reference antenna."""
     quality = solutions.quality
     good, pinned = quality.reason == Reason.SOLVED, solutions.evidence.held | np.isfinite(quality.sky_correlation)
@@ -41,7 +43,14 @@ def _referenced(solutions: Solutions, groups: Groups, asked: int | None, keep_sl
     return replace(solutions, gains=gains), reference
 
 
-def assemble(plan: Plan, solutions: Solutions, failures: Mapping[str, Failure], run: Mapping[str, Any], execution: Execution, store: Store | None = None) -> Solutions:
+def assemble(
+    plan: Plan,
+    solutions: Solutions,
+    failures: Mapping[str, Failure],
+    run: Mapping[str, Any],
+    execution: Execution,
+    store: Store | None = None,
+) -> Solutions:
     """`run` has the command and settings for the record. The joint solve uses the workers and the store."""
     work, groups, numbers = plan.work, plan.work.source.groups, plan.observation.numbers
     causes = {key: failure.message for key, failure in failures.items()}

@@ -26,7 +26,9 @@ class Intervals(NamedTuple):
         return np.array([pool[len(pool) // 2] for pool in self.pools])
 
 
-def plan_intervals(observation: Observation, times: np.ndarray, length: float, top: float, shortest: float) -> Intervals:
+def plan_intervals(
+    observation: Observation, times: np.ndarray, length: float, top: float, shortest: float
+) -> Intervals:
     """`top` is the highest frequency, and `shortest` the shortest baseline."""
     seconds = (observation.times[times] - observation.times[0]) * 86400
     coherent, pools, labels = _COHERENT * SPEED_OF_LIGHT / top / shortest / _TURN, [], []

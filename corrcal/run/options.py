@@ -86,9 +86,15 @@ class Options:
     chunk_channels: int | None = _option(
         SOLVING, "N", "Channels in memory at once. Default: 16 to 256, by the array's size.", int, least=1
     )
-    smooth: bool = _option(JOINT, "", "Solve jointly across the band and the times, as a power spectrum needs.", bool, False)
+    smooth: bool = _option(
+        JOINT, "", "Solve jointly across the band and the times, as a power spectrum needs.", bool, False
+    )
     time_scale: float = _option(
-        JOINT, "SECONDS", "With --smooth, the time over which amplitudes and delays may drift. Echoes are steady for four times that.", float, DEFAULT_TIME_SCALE
+        JOINT,
+        "SECONDS",
+        "With --smooth, the time over which amplitudes and delays may drift. Echoes are steady for four times that.",
+        float,
+        DEFAULT_TIME_SCALE,
     )
     ignore_autos: bool = _option(
         JOINT, "", "With --smooth, take no structure from the autocorrelations. They still give the noise.", bool, False

@@ -23,10 +23,10 @@ from corrcal.model.groups import Groups, find_groups
 from corrcal.model.sources import EMPTY_CATALOG
 from corrcal.run.chunk import Chunk, Work
 from corrcal.run.intervals import Intervals, plan_intervals
-from corrcal.run.smoothing import Smoothing
 from corrcal.run.options import Options
 from corrcal.run.samples import Source
 from corrcal.run.selection import Selection, select_antennas, select_indices, select_polarizations
+from corrcal.run.smoothing import Smoothing
 
 _SAMPLES_PER_CHUNK = 2_000_000
 _CHUNK_CHANNELS = 16, 256  # the fewest that give a delay to the cold start, and the most worth holding
@@ -133,8 +133,13 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     flags = None if options.flags is None else ExternalFlags(options.flags, observation.axes, times, channels)
     intervals, pools = None, {}
     if options.solution_interval:
-        intervals = plan_intervals(observation, times, options.solution_interval, frequencies.max(), groups.lengths.min())
-        selection, pools = selection._replace(times=intervals.middles), dict(zip(intervals.middles.tolist(), intervals.pools, strict=True))
+        intervals = plan_intervals(
+            observation, times, options.solution_interval, frequencies.max(), groups.lengths.min()
+        )
+        selection, pools = (
+            selection._replace(times=intervals.middles),
+            dict(zip(intervals.middles.tolist(), intervals.pools, strict=True)),
+        )
     smoothing = Smoothing(options.time_scale, options.ignore_autos) if options.smooth else None
     sky, notes = _sky(options, observation, times[0], convention)
     work = Work(
@@ -160,5 +165,15 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         {key: one.understood for key, one in notes.items()},
     )
     return Plan(
-        observation, work, chunks, excluded, next(iter(reference), None), convention, heights, understood, messages, intervals, smoothing
+        observation,
+        work,
+        chunks,
+        excluded,
+        next(iter(reference), None),
+        convention,
+        heights,
+        understood,
+        messages,
+        intervals,
+        smoothing,
     )

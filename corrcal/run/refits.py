@@ -44,9 +44,14 @@ def refit(work: Work, task: Refit) -> dict[str, np.ndarray]:
     heights = height_phases(work.phased_positions, work.source.observation.frequencies[channels[back]]).T
     gains, source = task.gains[:, places] / heights, replace(work.source, groups=groups)
     with np.errstate(all="ignore"):
-        samples = read_samples(source, work.selection.times[task.time], channels, work.selection.polarizations[task.feed])
+        samples = read_samples(
+            source, work.selection.times[task.time], channels, work.selection.polarizations[task.feed]
+        )
         products = gains[groups.ant1] * gains[groups.ant2].conj()
-        vis, variance = samples.vis[back].T / products, mend_autos(samples, groups).variance[back].T / np.abs(products) ** 2
+        vis, variance = (
+            samples.vis[back].T / products,
+            mend_autos(samples, groups).variance[back].T / np.abs(products) ** 2,
+        )
         assert samples.autos is not None
         autos = np.where(np.isnan(gains), np.nan, np.log(samples.autos[back].T) / 2)
     found, used = None, np.isfinite(variance).any(axis=0)
@@ -63,7 +68,9 @@ def refit(work: Work, task: Refit) -> dict[str, np.ndarray]:
         used[used] = ~misfits
     if found is None or len(found.misfit) != used.sum():  # no refit stands, so the errors are the per-channel solve's
         flat = np.ones(len(grid.delays))
-        found = integration.Refitted(gains, np.outer(task.variance, flat), np.outer([np.median(task.variance)] * 3, flat), flat, np.nan)
+        found = integration.Refitted(
+            gains, np.outer(task.variance, flat), np.outer([np.median(task.variance)] * 3, flat), flat, np.nan
+        )
     return {
         "gains": gains * heights,
         "errors": found.errors,

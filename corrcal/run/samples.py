@@ -1,7 +1,7 @@
 """The reading step: a chunk's visibilities with their noise."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,11 +9,11 @@ from corrcal.io.flags import ExternalFlags
 from corrcal.io.observation import Observation
 from corrcal.io.visibilities import Block, read_block
 from corrcal.judge.interference import screen
-from corrcal.model.units import wavenumber
 from corrcal.judge.noise import needs_differences, noise_level
 from corrcal.model.groups import Groups
 from corrcal.model.noise import antenna_noise, interleaved_differences, radiometer_variance
 from corrcal.model.samples import Samples
+from corrcal.model.units import wavenumber
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +76,10 @@ def _pooled(source: Source, time: int, channels: np.ndarray, polarization: int) 
     Redundant baselines turn alike, so they stay redundant however much of the sky's signal the mean loses.
     """
     observation, groups = source.observation, source.groups
-    overhead, waves = observation.horizon(time).directions(np.eye(3))[:, 2], wavenumber(observation.frequencies[channels])
+    overhead, waves = (
+        observation.horizon(time).directions(np.eye(3))[:, 2],
+        wavenumber(observation.frequencies[channels]),
+    )
     overhead /= np.linalg.norm(overhead)
     centre = observation.horizon(time).directions(overhead)
     vis = weight = n_outliers = levels = counts = np.zeros(())
@@ -92,7 +95,15 @@ def _pooled(source: Source, time: int, channels: np.ndarray, polarization: int) 
     with np.errstate(all="ignore"):
         level, autos = levels / counts
         autos[counts[1] < counts[1].max(axis=0)] = np.nan  # a mean of other times would stand out from its neighbours
-        return Samples(np.nan_to_num(vis / weight), 1 / weight, level, from_differences, n_outliers.astype(int), autos, n_independent)
+        return Samples(
+            np.nan_to_num(vis / weight),
+            1 / weight,
+            level,
+            from_differences,
+            n_outliers.astype(int),
+            autos,
+            n_independent,
+        )
 
 
 def read_samples(source: Source, time: int, channels: np.ndarray, polarization: int) -> Samples:

@@ -52,8 +52,19 @@ def _pieces(work: Work, quality: Quality, seconds: np.ndarray, time_scale: float
             good = quality.reason[:, :, span[0] : span[-1] + 1, feed] == Reason.SOLVED
             for band in partition.bands(quality.frequencies, good.any(axis=(0, 2))):
                 present, size = good.any(axis=2)[:, band.channels].any(axis=1), len(band.grid.delays)
-                modes, solved = degenerate.modes(work.source.groups.positions, present), good.any(axis=0)[band.channels].any(axis=0)
-                yield _Piece(feed, band, span[solved], modes, np.zeros((len(present), size)), np.zeros((3, size)), np.zeros(len(present)))
+                modes, solved = (
+                    degenerate.modes(work.source.groups.positions, present),
+                    good.any(axis=0)[band.channels].any(axis=0),
+                )
+                yield _Piece(
+                    feed,
+                    band,
+                    span[solved],
+                    modes,
+                    np.zeros((len(present), size)),
+                    np.zeros((3, size)),
+                    np.zeros(len(present)),
+                )
 
 
 def _variances(solutions: Solutions, piece: _Piece, time: int) -> np.ndarray:
@@ -62,10 +73,15 @@ def _variances(solutions: Solutions, piece: _Piece, time: int) -> np.ndarray:
     return np.where((quality.reason[where] == Reason.SOLVED) & (variance > 0) & (variance < np.inf), variance, np.nan)
 
 
-def _refit_all(work: Work, solutions: Solutions, pieces: list[_Piece], execution: Execution, store: Store | None) -> tuple[np.ndarray, dict[str, Failure]]:
+def _refit_all(
+    work: Work, solutions: Solutions, pieces: list[_Piece], execution: Execution, store: Store | None
+) -> tuple[np.ndarray, dict[str, Failure]]:
     """Changes `solutions` in place, whose flagged gains must be NaN. Returns the autocorrelations' logarithms."""
     gains, quality, failures = solutions.gains, solutions.quality, {}
-    pinned, autos = solutions.evidence.held | np.isfinite(quality.sky_correlation), np.full(gains.shape, np.nan, np.float32)
+    pinned, autos = (
+        solutions.evidence.held | np.isfinite(quality.sky_correlation),
+        np.full(gains.shape, np.nan, np.float32),
+    )
     tasks: dict[str, tuple[_Piece, Refit]] = {}
     for piece in pieces:
         for time in piece.times:
@@ -76,7 +92,10 @@ def _refit_all(work: Work, solutions: Solutions, pieces: list[_Piece], execution
     stored = [key for key in tasks if store is not None and key in store]
     missing = {key: tasks[key][1] for key in sorted(tasks.keys() - stored, key=lambda key: tasks[key][1].time)}
     workers = workers_worth_starting(work, sum(len(task.band.channels) for task in missing.values()), execution.workers)
-    results = chain(((key, store[key]) for key in stored) if store else (), run_tasks(refit, work, missing, workers, execution.scheduler))
+    results = chain(
+        ((key, store[key]) for key in stored) if store else (),
+        run_tasks(refit, work, missing, workers, execution.scheduler),
+    )
     for done, (key, result) in enumerate(results, 1):
         piece, task = tasks[key]
         where, before = piece.at(task.time), ~np.isnan(task.gains[:, piece.band.channels])
@@ -151,9 +170,16 @@ def smooth(
 ) -> tuple[Solutions, list[str], dict[str, Failure]]:
     """The smooth solutions, whose phases need a reference again; warnings; and the tasks that failed."""
     before, (n, _, _, n_feeds) = solutions.quality, solutions.gains.shape
-    seconds, copied = (before.times - before.times[0]) * 86400, ("reason", "amplitude_error", "phase_error", "nonredundancy")
+    seconds, copied = (
+        (before.times - before.times[0]) * 86400,
+        ("reason", "amplitude_error", "phase_error", "nonredundancy"),
+    )
     pieces, gains = list(_pieces(work, before, seconds, settings.time_scale)), solutions.gains
-    messages = [one for piece in pieces for one in smoothness.about_a_band(before.frequencies[piece.band.channels], 1 / piece.band.grid.resolution)]
+    messages = [
+        one
+        for piece in pieces
+        for one in smoothness.about_a_band(before.frequencies[piece.band.channels], 1 / piece.band.grid.resolution)
+    ]
     widest = max(pieces, key=lambda piece: (piece.band.grid.n_slots, len(piece.times)))
     quality = replace(
         before,
@@ -176,16 +202,27 @@ def smooth(
         fitted = dict(run_tasks(fit_span, None, tasks, workers, execution.scheduler))
         stepped, jumped = np.zeros(n, bool), np.zeros(n, bool)
         # The widest band is last, so that its reflections are those recorded.
-        for piece, key in sorted(zip(pieces, averages, strict=True), key=lambda pair: (pair[0].band.grid.n_slots, len(pair[0].times))):
+        for piece, key in sorted(
+            zip(pieces, averages, strict=True), key=lambda pair: (pair[0].band.grid.n_slots, len(pair[0].times))
+        ):
             if isinstance(found := fitted[key], Failure):
                 failures[f"joint-{key}"] = found
                 for where in map(piece.at, piece.times):
-                    quality.reason[where] = np.where(np.isnan(solutions.gains[where]), quality.reason[where], Reason.FAILED)
+                    quality.reason[where] = np.where(
+                        np.isnan(solutions.gains[where]), quality.reason[where], Reason.FAILED
+                    )
                 continue
             _write(solutions, piece, averages[key][1], found)
             _record(quality, piece.feed, found)
-            stepped, jumped = stepped | [bool(one.steps) for one in found.reflections], jumped | averages[key][1].drift.jumped
+            stepped, jumped = (
+                stepped | [bool(one.steps) for one in found.reflections],
+                jumped | averages[key][1].drift.jumped,
+            )
         quality.delay_power[1] = _in_delay(solutions.gains, widest)
     solutions = solutions.flagging(np.isnan(solutions.gains), Reason.NOT_SMOOTH)
     solutions.gains[solutions.quality.reason != Reason.SOLVED] = 1
-    return solutions, [*dict.fromkeys(messages), *smoothness.about_the_gains(solutions.quality, stepped, jumped)], failures
+    return (
+        solutions,
+        [*dict.fromkeys(messages), *smoothness.about_the_gains(solutions.quality, stepped, jumped)],
+        failures,
+    )

@@ -60,7 +60,9 @@ def _of_the_mean(errors: np.ndarray, n_times: np.ndarray, n_skies: np.ndarray) -
 def average(span: Span, time_scale: float) -> tuple[Averaged, Drifting]:
     grid, n_times, n = span.grid, len(span.seconds), len(span.errors)
     known = np.array([(~np.isnan(one[:, span.channels])).sum(axis=1) for one in span.gains])
-    ramps = times.ramps(grid, np.array([span.gains[time][antenna, span.channels] for antenna, time in enumerate(known.argmax(axis=0))]))
+    ramps = times.ramps(
+        grid, np.array([span.gains[time][antenna, span.channels] for antenna, time in enumerate(known.argmax(axis=0))])
+    )
     changed, shapes = np.zeros((n_times, n), bool), times.drift_shapes(grid)
 
     @lru_cache(_HELD)
@@ -89,13 +91,19 @@ def average(span: Span, time_scale: float) -> tuple[Averaged, Drifting]:
     changed |= excess > 1
     counts, n_skies = np.maximum(steady.count.max(axis=1), 1), 1 + np.ptp(span.seconds) / _DECORRELATION
     errors = _of_the_mean(span.errors, counts, np.array(n_skies))
-    extra = errors.min(axis=1, keepdims=True) * np.maximum(span.shapes * counts[:, None] / np.maximum(steady.count, 1) - 1.5, 0)
+    extra = errors.min(axis=1, keepdims=True) * np.maximum(
+        span.shapes * counts[:, None] / np.maximum(steady.count, 1) - 1.5, 0
+    )
     mode_errors = _of_the_mean(span.mode_errors, np.full(3, np.median(counts)), np.array(n_skies))
     doubt = _DOUBT * max(float(np.median(counts)) / n_skies, 1) ** 0.5
     estimate = Estimate(grid, steady.mean, errors, extra, span.modes, mode_errors, doubt)
     mean_autos = None
     if (own := span.autos) is not None:
-        mean_autos = times.steady(grid, lambda time: np.where(changed[time, :, None], np.nan, own[time][:, span.channels].astype(float)), n_times).mean
+        mean_autos = times.steady(
+            grid,
+            lambda time: np.where(changed[time, :, None], np.nan, own[time][:, span.channels].astype(float)),
+            n_times,
+        ).mean
     least = np.sqrt(span.errors.min(axis=1) / len(grid.slots))
     drift = times.follow(np.array(terms), span.seconds, time_scale, least)
     return Averaged(estimate, mean_autos, span.auto_noise / np.median(counts)), Drifting(ramps, drift, changed, counts)
@@ -112,7 +120,14 @@ def fit_span(_: None, averaged: Averaged) -> Structure:
         return out
     channels = known[antennas].any(axis=0)
     own, grid = np.ix_(antennas, channels), whole.grid.only(channels)
-    estimate = replace(whole, grid=grid, logs=whole.logs[own], errors=whole.errors[antennas], extra=whole.extra[own], modes=whole.modes[:, antennas])
+    estimate = replace(
+        whole,
+        grid=grid,
+        logs=whole.logs[own],
+        errors=whole.errors[antennas],
+        extra=whole.extra[own],
+        modes=whole.modes[:, antennas],
+    )
     if averaged.autos is None:
         proposal = autos.no_proposal(int(antennas.sum()), grid)
     else:

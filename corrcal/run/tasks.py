@@ -1,7 +1,5 @@
 """Solving a run's chunks on the workers, and joining them."""
 
-from collections.abc import Mapping
-
 from corrcal.io.checkpoint import from_arrays, to_arrays
 from corrcal.model.quality import Reason, Solutions, empty_solutions
 from corrcal.run.chunk import Chunk, Work, solve_chunk

@@ -37,7 +37,11 @@ CASES: dict[str, dict[str, float]] = {
     "all together": _ECHOES | _COUPLING | _RIPPLE,
 }
 DEPTHS = {"deep": 170.0, "shallow": 5.5}  # signal-to-noise: HERA's in 16 nights of 10 minutes, and in 10 seconds
-OURS = {"corrcal": "CorrCal, per channel", "corrcal_smooth": "CorrCal --smooth", "corrcal_ignore_autos": "CorrCal --smooth --ignore-autos"}
+OURS = {
+    "corrcal": "CorrCal, per channel",
+    "corrcal_smooth": "CorrCal --smooth",
+    "corrcal_ignore_autos": "CorrCal --smooth --ignore-autos",
+}
 HERA = "hera_cal"  # one task for all its forms, which share their steps
 PEERS = (
     "sky-based",
