@@ -17,6 +17,7 @@ _LONGEST = 3.2  # times the shortest baseline: longer ones have horizons too wid
 _MOST_GROUPS = 40
 _MARGIN = 60e-9  # beyond the horizon, for the beam's own structure and the sky's spectra
 _FLAT = 3e-3  # of the sky's power may lie anywhere out to there
+_BEYOND = 3.0  # times the expected power is more than chance gives a few groups
 _FREEDOM = 0.05  # prior rms of a change, in each channel
 _CHANCE = 10.0  # times the errors' power may be left in a channel by chance
 
@@ -45,8 +46,11 @@ def _sky_power(grid: Grid, means: np.ndarray, horizon: float) -> np.ndarray:
     return np.asarray(inside * (shown + _FLAT * shown.mean() / inside.mean()))
 
 
-def refit(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float) -> Degenerate:
-    """`shapes` are the `modes`. The horizons are widened by `stretch`, for gains that do not point."""
+def refit(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float, settled: bool) -> Degenerate:
+    """`shapes` are the `modes`. The horizons are widened by `stretch`, for gains that do not point.
+
+    Once the gains have nearly `settled`, what is still beyond a horizon is sky, as coupling puts there, and is weighted so.
+    """
     groups, grid, n = data.groups, data.grid, len(data.grid.slots)
     first = groups.edges[:-1]
     levers = (shapes[:, groups.ant1[first]] + shapes[:, groups.ant2[first]].conj()).T
@@ -62,8 +66,14 @@ def refit(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretc
         own, lever = means[chosen], levers[chosen]
         horizon = stretch * groups.lengths[chosen].max() / SPEED_OF_LIGHT
         sky = _sky_power(grid, own, horizon)
+        precision = inverse(grid.covariance(sky + noise, real=True))
+        if (
+            settled
+            and (beyond := even(grid.improved(sky + noise, precision, own, 1.0)) - _BEYOND * (sky + noise)).max() > 0
+        ):
+            sky += np.maximum(beyond, 0)
+            precision = inverse(grid.covariance(sky + noise, real=True))
         errors = grid.covariance(noise, real=True)
-        precision = inverse(grid.covariance(sky, real=True) + errors)
         weighted = own @ precision
         smooth = own - weighted @ errors  # noise in the derivatives would pull the amplitude
         left += np.sum(np.abs(weighted / precision.diagonal()) ** 2, axis=0)

@@ -4,12 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from corrcal.joint.spectra import Grid, without
+from corrcal.joint.spectra import Grid, without, zeroed
 
 SHORTEST_CABLE = 150e-9  # what comes sooner is the dish, or the bandpass
 _OVERSAMPLING = 4
 MOST_LINES, _MOST_STEPS, _MOST_ROUNDS = 8, 4, 24
 _MOST_ITERATIONS, _SETTLED = 25, 0.05  # the second is a fall in χ²
+_RARER = 2.0  # steps and spikes need this much more, since errors are not quite Gaussian
 _STRONGEST = 0.95  # a reflection has less than the signal's amplitude
 _STEP_ENDS = 3  # channels at each end of the band, where a step is no different from single channels
 
@@ -78,7 +79,7 @@ def find_features(grid: Grid, data: np.ndarray, precision: np.ndarray, threshold
     `data` may be real, and NaN marks a gap. Also returns the precision without the gaps and spikes.
     """
     real, found, gaps = np.isrealobj(data), Features(), np.isnan(data)
-    precision, data = without(precision, gaps), np.nan_to_num(data)
+    precision, data = without(precision, gaps), zeroed(data)
     delays = np.fft.fftfreq(_OVERSAMPLING * len(grid.delays), grid.spacing)
     sought = (delays if real else np.abs(delays)) > max(SHORTEST_CABLE, 1.5 * grid.resolution)
     if real:  # there a wave and its mirror image cannot be told apart
@@ -100,7 +101,7 @@ def find_features(grid: Grid, data: np.ndarray, precision: np.ndarray, threshold
         steps *= len(found.steps) < _MOST_STEPS
         # What each would take off χ², as for complex data.
         gains = np.array([lines.max(), steps.max() / (1 + real), spikes.max() / (1 + real)])
-        significant = gains > threshold * np.array([chance, 1, 1])
+        significant = gains > threshold * np.array([chance, _RARER, _RARER])
         if not significant.any():
             break
         kind = (gains * significant).argmax()

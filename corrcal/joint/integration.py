@@ -23,11 +23,14 @@ def refit(data: Baselines, modes: np.ndarray, freedom: np.ndarray, stretch: floa
     """`freedom` is the prior variance of each antenna's change, and `stretch` widens the horizons."""
     slow, total, scatter = data.grid.slow_basis(degenerate.HELD), np.zeros(()), None
     for number in range(1, _MOST_ROUNDS + 1):
-        scatter = within.scatter_spectra(data, scatter)
-        change = within.refit(data, scatter, freedom)
+        scatter = scatter or within.scatter_spectra(data)
+        whole = within.bridged(data, scatter)
+        if number > 1:
+            scatter = within.scatter_spectra(whole, scatter)
+        change = within.refit(whole, scatter, freedom)
         change -= change @ slow @ slow.T  # there the per-channel solve, which knows the positions and the sky, stands
-        shared = degenerate.refit(data := data.corrected(change), scatter, modes, stretch)
-        data, total = data.corrected(shared.logs), total + change + shared.logs
+        shared = degenerate.refit(within.bridged(data.corrected(change), scatter), scatter, modes, stretch, number > 1)
+        data, total = data.corrected(change + shared.logs), total + change + shared.logs
         if number >= _FEWEST_ROUNDS and np.std(change + shared.logs) < _SETTLED:
             break
     assert scatter

@@ -29,6 +29,11 @@ def inverse(covariance: np.ndarray) -> np.ndarray:
     return np.asarray(whole)
 
 
+def zeroed(values: np.ndarray) -> np.ndarray:
+    """With zero for NaN. numpy's `nan_to_num` would keep the other part of a complex number."""
+    return np.where(np.isnan(values), 0, values)
+
+
 def without(precision: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """The precision of the other channels, with zeros for the `missing`."""
     if not missing.any():
@@ -41,7 +46,7 @@ def without(precision: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 def filled(values: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """With each NaN replaced by what the other channels lead one to expect."""
-    missing, values = np.isnan(values), np.nan_to_num(values)
+    missing, values = np.isnan(values), zeroed(values)
     if missing.any():
         values[missing] = -np.linalg.solve(precision[np.ix_(missing, missing)], precision[missing] @ values)
     return values
@@ -49,7 +54,7 @@ def filled(values: np.ndarray, precision: np.ndarray) -> np.ndarray:
 
 def projected(values: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The least-squares fit of orthonormal columns to each row, whose NaNs are left out. It is tame across gaps."""
-    known, fitted = ~np.isnan(values), np.nan_to_num(values) @ basis
+    known, fitted = ~np.isnan(values), zeroed(values) @ basis
     ridge = np.diag(1e-9 * np.arange(1, basis.shape[1] + 1) ** 2)
     for row in np.flatnonzero(~known.all(axis=1) & known.any(axis=1)):
         fitted[row] = np.linalg.solve(basis[known[row]].T @ basis[known[row]] + ridge, fitted[row])

@@ -23,7 +23,7 @@ _SIGNIFICANT = 16.0  # times the errors' power: chance gives one such feature in
 _SURE_OF_THE_SIGN = 3.0  # log odds that are needed to overturn pyuvdata's convention
 # What the autocorrelations' dish echoes may be wrong by: anywhere, before `_EARLY`, and in the part that all share.
 _NONLINEAR, _MIXED, _SHARED, _EARLY = 0.02, 0.5, 0.05, 45e-9
-_WORTH_SAYING = 3e-4  # a ripple that every autocorrelation has and no gain does is reported from this amplitude
+_WORTH_SAYING = 1e-3  # a ripple that every autocorrelation has and no gain does is reported from this amplitude
 _MODE_ERRORS = 3.0  # times what the refit expects, as simulations show
 # Factors on the estimate's doubt, for the modes. Near the short baselines' horizons their errors come from the sky, and
 # can be far worse; so there the autocorrelations have the last word, if any are trusted.
@@ -51,7 +51,7 @@ def _with_its_sign(estimate: Estimate, proposal: Proposal) -> Proposal:
     """Files do not say which sign of delay is late, so the phases decide."""
     grid, typical = estimate.grid, np.median(estimate.errors, axis=0)
     whole = proposal.dish + proposal.cables + proposal.lines(grid)
-    expected, phases = estimate.split(whole)[0].imag, estimate.logs.imag
+    expected, phases = estimate.split(whole)[0].imag, np.where(np.isnan(estimate.logs), np.nan, estimate.logs.imag)
     phases = estimate.split(1j * (phases - projected(phases, grid.slow_basis(3 * priors.SMOOTH))))[0].imag
     weighted = expected @ priors.precision(grid, Spectra(0 * typical, typical), real=True)
     votes = np.clip(4 * (weighted * phases).sum(axis=1), -10, 10)  # no one antenna decides
@@ -125,10 +125,12 @@ def fit_structure(estimate: Estimate, proposal: Proposal) -> Structure:
             model = decision.model
         model, found = _remainder(estimate, model, own, precisions)
 
-    kept, estimate, false_in_all = [], estimate.robust(model.total), False
+    kept, estimate, false_in_all = list[np.ndarray](), estimate.robust(model.total), False
     for data, precision, spectra in zip(estimate.split(estimate.logs - model.total)[1], of_modes, common, strict=True):
         shared = find_features(grid, data, precision, 2 * _SIGNIFICANT)[0]
-        false_in_all |= not kept and bool((np.abs(shared.amplitudes) > _WORTH_SAYING).any())
+        false_in_all |= not kept and bool(
+            (np.abs(shared.amplitudes[shared.delays > _SKY_DELAYS]) > _WORTH_SAYING).any()
+        )
         sharp = shared.values(grid, real=True)
         kept.append(data - _errors_in(grid, data - sharp, precision, spectra.errors, 0.0))
     variance = decision.variance + model.trusted[:, None] * proposal.errors.mean()

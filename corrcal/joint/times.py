@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.joint.spectra import Grid, projected
+from corrcal.joint.spectra import Grid, filled, projected, zeroed
 from corrcal.model.delays import DelayFitter, unit
+from corrcal.model.windows import quantile
 
 _CHANGING = 60e-9  # out to this delay, the sky and the errors that it causes differ between times
 _JUMP = 7.0  # times the usual change from one time to the next
@@ -15,7 +16,7 @@ _JUMP = 7.0  # times the usual change from one time to the next
 
 class Steady(NamedTuple):
     mean: np.ndarray  # (N_ant, N_freq), NaN where no time has data
-    count: np.ndarray
+    counts: np.ndarray
 
 
 def changing(grid: Grid) -> np.ndarray:
@@ -26,37 +27,66 @@ def changing(grid: Grid) -> np.ndarray:
 def ramps(grid: Grid, gains: np.ndarray) -> np.ndarray:
     """(N_ant, N_freq) phases of the cables' delays. NaN marks a flag in `gains`."""
     fitter = DelayFitter(grid.offsets)
-    found = (fitter.ramp(unit(np.nan_to_num(row))) for row in gains)
+    found = (fitter.ramp(unit(zeroed(row))) for row in gains)
     return np.array([0 * grid.offsets if ramp is None else ramp - ramp.mean() for ramp in found])
 
 
 def logarithms(grid: Grid, gains: np.ndarray) -> np.ndarray:
     """Phases are unwrapped along a smooth fit, which noise cannot make slip."""
-    guide = np.angle(projected(unit(np.nan_to_num(gains)) + 0 * gains, changing(grid)))
+    guide = np.angle(projected(unit(zeroed(gains)) + 0 * gains, changing(grid)))
     return np.asarray(np.log(gains * np.exp(-1j * guide)) + 1j * np.unwrap(guide))
 
 
-def steady(grid: Grid, read: Callable[[int], np.ndarray], n_times: int, phased: bool = False) -> Steady:
+def bridged(departures: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """(N_ant, N_freq) with the gaps filled by what errors of that precision lead one to expect; zero without any data."""
+    gaps, out = np.isnan(departures), zeroed(departures)
+    for antenna in np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1)):
+        out[antenna] = filled(departures[antenna], precision)
+    return out
+
+
+class Bridge(NamedTuple):
+    """What is known of one time's departure from the steady log gains."""
+
+    precision: np.ndarray  # of an antenna's
+    modes: np.ndarray  # (3, N_ant) in which all antennas depart together, as they do in the overall phase
+
+    def split(self, departures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The antennas' own, with their gaps filled; and what they share, which an absent antenna would have too."""
+        present, shared = ~np.isnan(departures).all(axis=1), np.zeros(departures.shape, complex)
+        shapes = np.vstack([self.modes, np.full(len(present), 1j)])
+        fit = np.linalg.pinv((shapes[:, present].conj() @ shapes[:, present].T).real, 1e-6, hermitian=True)
+        for _ in range(4 if np.isnan(departures[present]).any() else 1):
+            own = bridged(departures - shared, self.precision)
+            shared += (more := shapes.T @ fit @ (shapes.conj() @ own).real)
+        return own - more * present[:, None], shared
+
+
+def steady(grid: Grid, read: Callable[[int], np.ndarray], n_times: int, bridge: Bridge | None = None) -> Steady:
     """The mean of the (N_ant, N_freq) logarithms that `read` gives for each time.
 
-    Each time's smooth departure is taken out first, or a channel that one time lacks would stand out. With `phased`,
-    so is each channel's overall phase.
+    Each time's smooth departure is taken out first, or a channel that one time lacks would stand out. Log gains come
+    with a `bridge`, which does that more finely.
     """
     basis, mean = changing(grid), None
     for _ in range(4 if n_times > 1 else 1):
-        total, count, level, seen = 0.0, 0, 0.0, 0
+        total, counts, level, seen, common = np.zeros(()), np.zeros((), int), np.zeros(()), np.zeros(()), np.zeros(())
         for logs in map(read, range(n_times)):
-            known, offset = ~np.isnan(logs), projected(logs if mean is None else logs - mean, basis)
-            if phased and mean is not None:
-                left = np.nan_to_num(logs - mean - offset).imag
-                logs = logs - 1j * left.sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+            known, departures = ~np.isnan(logs), logs if mean is None else logs - mean
             # A time that has little of the band says nothing sure of its own shape.
-            weight = (known.mean(axis=1, keepdims=True) ** 8) * known.any(axis=1, keepdims=True)
-            total, count = total + np.nan_to_num(logs - offset), count + known
+            weight, counts = known.mean(axis=1, keepdims=True) ** 8, counts + known
+            if mean is None or bridge is None:
+                offset = projected(departures, basis)
+                total = total + zeroed(departures - offset)
+            else:  # whole turns of phase must not pass for a slope
+                drifted = zeroed(drift_terms(grid, departures)) @ drift_shapes(grid)
+                own, shared = bridge.split(departures - drifted)
+                offset, common = own + drifted, common + shared / n_times
             level, seen = level + weight * offset, seen + weight
-        mean = np.where(count > 0, total / np.maximum(count, 1) + level / np.maximum(seen, 1e-300), np.nan)
+        change = np.where(counts > 0, total / np.maximum(counts, 1) + level / np.maximum(seen, 1e-300) + common, np.nan)
+        mean = change if mean is None else mean + change
     assert mean is not None
-    return Steady(mean, np.asarray(count))
+    return Steady(mean, counts)
 
 
 def drift_shapes(grid: Grid) -> np.ndarray:
@@ -69,7 +99,7 @@ def drift_terms(grid: Grid, departures: np.ndarray) -> np.ndarray:
     """(N_ant, 3) fits of those shapes; NaN for an antenna without data."""
     known, shapes = ~np.isnan(departures), drift_shapes(grid)
     normal = np.einsum("pf,qf,af->apq", shapes.conj(), shapes, known, optimize=True).real + 1e-6 * np.eye(3)
-    terms = np.linalg.solve(normal, (np.nan_to_num(departures) @ shapes.conj().T).real[..., None])[..., 0]
+    terms = np.linalg.solve(normal, (zeroed(departures) @ shapes.conj().T).real[..., None])[..., 0]
     return np.where(known.any(axis=1, keepdims=True), terms, np.nan)
 
 
@@ -91,6 +121,10 @@ class Drift(NamedTuple):
 def follow(terms: np.ndarray, seconds: np.ndarray, scale: float, least: np.ndarray) -> Drift:
     """Smooths each antenna's terms between its jumps. `least` (N_ant,) is the scatter that noise alone gives them."""
     terms, n = terms.copy(), terms.shape[1]
+    # The overall phase and delay are arbitrary, and are the reference antenna's.
+    centre = np.angle(np.nansum(np.exp(1j * terms[..., 1]), axis=1, keepdims=True))
+    terms[..., 1] = np.angle(np.exp(1j * (terms[..., 1] - centre)))
+    terms[..., 1:] -= quantile(terms[..., 1:].swapaxes(1, 2))[:, None]
     present = [np.flatnonzero(~np.isnan(terms[:, antenna, 0])) for antenna in range(n)]
     for antenna, times in enumerate(present):
         terms[times, antenna, 1] = np.unwrap(terms[times, antenna, 1])
@@ -111,7 +145,7 @@ def follow(terms: np.ndarray, seconds: np.ndarray, scale: float, least: np.ndarr
                     jumped[antenna] = True
                 else:
                     terms[own, antenna], noise[own, antenna] = smooth, (smoothers[key] ** 2).sum(axis=1)
-    return Drift(np.nan_to_num(terms), noise, jumped)
+    return Drift(zeroed(terms), noise, jumped)
 
 
 def delay_power(grid: Grid, gains: np.ndarray) -> np.ndarray:
@@ -119,7 +153,7 @@ def delay_power(grid: Grid, gains: np.ndarray) -> np.ndarray:
     logs = logarithms(grid, gains * np.exp(-1j * ramps(grid, gains)))
     smooth = projected(logs, changing(grid))
     # The reference antenna's echoes are in every phase, and the array's mean has far less of them.
-    rough = np.nan_to_num(logs - smooth)
+    rough = zeroed(logs - smooth)
     rough -= 1j * rough.imag.sum(axis=0) / np.maximum((~np.isnan(logs)).sum(axis=0), 1) * ~np.isnan(logs)
     power = grid.periodogram(np.exp(smooth + rough), 12.0)
     power = np.where(np.isnan(logs).all(axis=1, keepdims=True), np.nan, power / power.max(axis=1, keepdims=True))

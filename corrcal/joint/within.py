@@ -5,7 +5,7 @@ spectrum in delay, which is measured for each length of baseline, and whose inve
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,9 +13,10 @@ from scipy import fft, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from corrcal.joint.baselines import Baselines
-from corrcal.joint.spectra import even, information, inverse, mirrored
+from corrcal.joint.spectra import even, filled, information, inverse, mirrored
 
 _BINS = 0.7  # of the resolution, over which a spectrum is smoothed
+_BRIDGING_ROUNDS = 2
 _TOLERANCE, _MOST_STEPS = 3e-3, 40
 
 
@@ -109,3 +110,19 @@ def refit(data: Baselines, spectra: list[np.ndarray], freedom: np.ndarray) -> np
         M=operator(lambda logs: fft.ifft(errors * grid.transform(logs))[:, grid.slots]),
     )[0]
     return np.asarray(solution.view(complex).reshape(shape))
+
+
+def bridged(data: Baselines, spectra: list[np.ndarray]) -> Baselines:
+    """With each gap in a baseline filled by its group and its own usual departure, or the group's mean would jump there."""
+    known, vis, weight = data.weight > 0, data.vis.copy(), data.weight.copy()
+    covered = (data.total_weight > 0).all(axis=1)[data.groups.index]
+    wanted = covered & ~known.all(axis=1) & (known.mean(axis=1) > 0.5)
+    for kind, power in zip(data.kinds, spectra, strict=True):
+        if len(rows := np.arange(len(known))[data.rows(kind)][wanted[data.rows(kind)]]):
+            precision, groups = inverse(data.grid.covariance(power, real=True)), data.groups.index[rows]
+            weight[rows], means = weight[rows].max(axis=1, keepdims=True), data.means[groups]
+            for _ in range(_BRIDGING_ROUNDS):  # the mean itself jumped
+                departures = np.where(known[rows], vis[rows] - means, np.nan)
+                vis[rows] = means + [filled(row, precision) for row in departures]
+                means = replace(data, vis=vis, weight=weight).means[groups]
+    return replace(data, vis=vis, weight=weight) if wanted.any() else data

@@ -11,6 +11,7 @@ FEWEST_CHANNELS = 8  # under this a band has no delays beyond its bandpass, and 
 _NARROW = 10e6  # hertz: such a band cannot tell echoes within 100 ns from the sky
 _WILD_SAMPLE = 40.0  # times a baseline's median power about its group, which noise exceeds once in 1e12
 _MISFIT = 0.05  # of the signal's power beyond the horizon, which no gain that is nearly right leaves
+_STANDS_OUT = 20.0  # times the median channel's: coupling gives all channels some
 _CHANGED, _MOST_USUAL = 60.0, 30.0  # times the errors' power, and how much of that all antennas may share as error
 _WORTH_A_LINE = 0.01  # share of the gains
 
@@ -24,7 +25,7 @@ def wild_samples(residuals: np.ndarray) -> np.ndarray:
 
 def misfits(misfit: np.ndarray) -> np.ndarray:
     """Channels whose calibrated sky does not continue their neighbours'. A wild one spoils those, so it goes first."""
-    return np.asarray(misfit > max(_MISFIT, misfit.max() / 4))
+    return np.asarray(misfit > max(_MISFIT, _STANDS_OUT * float(np.median(misfit)), misfit.max() / 4))
 
 
 def change(power: np.ndarray, expected: np.ndarray) -> np.ndarray:

@@ -119,10 +119,10 @@ class Solutions:
     def taken(self, places: np.ndarray, axis: int) -> "Solutions":
         """Those channels (axis 0) or times (axis 1), in that order."""
         name, quality = ("frequencies", "times")[axis], self.quality
-        found = {key: array.take(places, first + axis) for key, (array, first) in self.arrays().items()}
+        found: dict[str, Any] = {key: array.take(places, first + axis) for key, (array, first) in self.arrays().items()}
         evidence = Evidence(**{item.name: found.pop(item.name) for item in fields(Evidence)})
-        gains, changes = found.pop("gains"), {name: getattr(quality, name)[places]}
-        return Solutions(gains, replace(quality, **found, **changes), evidence)
+        gains, found[name] = found.pop("gains"), getattr(quality, name)[places]
+        return Solutions(gains, replace(quality, **found), evidence)
 
     def with_reasons(self, reason: np.ndarray) -> "Solutions":
         return replace(self, quality=replace(self.quality, reason=reason))

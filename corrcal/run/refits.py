@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.joint import baselines, integration
+from corrcal.joint import baselines, integration, pointing
 from corrcal.joint.partition import Band
 from corrcal.judge import smoothness
 from corrcal.judge.noise import mend_autos
@@ -16,7 +16,7 @@ from corrcal.run.samples import read_samples
 
 _MOST_SAMPLES = 4_000_000  # of the shortest baselines, which say the most, are read at once
 _FREEDOM = 100.0  # times the per-channel variance: errors crowd into a few delays, where they are that much larger
-_UNPOINTED = 1.6  # times wider horizons, since without a catalogue the slopes may shift the sky
+_UNPOINTED = 1.2  # times wider horizons, since without a catalogue the zenith is only estimated
 _ATTEMPTS = 4
 
 
@@ -54,15 +54,21 @@ def refit(work: Work, task: Refit) -> dict[str, np.ndarray]:
         )
         assert samples.autos is not None
         autos = np.where(np.isnan(gains), np.nan, np.log(samples.autos[back].T) / 2)
+    shift = np.zeros(2)
     found, used = None, np.isfinite(variance).any(axis=0)
     for _ in range(_ATTEMPTS):
         if used.sum() < smoothness.FEWEST_CHANNELS:
             break
         data = baselines.whitened(groups, grid.only(used), vis[:, used], variance[:, used])
         data = replace(data, weight=data.weight * ~smoothness.wild_samples(data.residuals))
-        found = integration.refit(data, task.modes, _FREEDOM * task.variance, 1.0 if task.pointed else _UNPOINTED)
+        shift = np.zeros(2) if task.pointed else pointing.sky_shift(data)
+        data = data.corrected(-2j * np.pi * np.outer(groups.positions[:, :2] @ shift, data.grid.offsets))
+        turned = pointing.realignment(data)
+        found = integration.refit(
+            data.corrected(turned), task.modes, _FREEDOM * task.variance, 1.0 if task.pointed else _UNPOINTED
+        )
         if not (misfits := smoothness.misfits(found.misfit)).any():
-            gains[:, used] *= np.exp(found.logs)
+            gains[:, used] *= np.exp(turned + found.logs)
             break
         gains[:, np.flatnonzero(used)[misfits]] = autos[:, np.flatnonzero(used)[misfits]] = np.nan
         used[used] = ~misfits
@@ -76,6 +82,7 @@ def refit(work: Work, task: Refit) -> dict[str, np.ndarray]:
         "errors": found.errors,
         "mode_errors": found.mode_errors,
         "nonredundancy": np.array(found.nonredundancy),
+        "shift": shift,
         "autos": autos,
         "n_independent": np.array(samples.n_independent),
     }

@@ -41,6 +41,7 @@ class _Piece:
     mode_errors: np.ndarray
     counts: np.ndarray  # (N_ant,)
     n_independent: list[float] = field(default_factory=list)
+    shifts: list[np.ndarray] = field(default_factory=list)  # of the sky, at the times that nothing points
 
     def at(self, time: int) -> tuple[slice, np.ndarray, int, int]:
         return slice(None), self.band.channels, time, self.feed
@@ -111,6 +112,7 @@ def _refit_all(
             piece.errors[present] += result["errors"][present]
             piece.mode_errors += result["mode_errors"]
             piece.counts += present
+            piece.shifts += [result["shift"]] * (not task.pointed)
             piece.n_independent.append(float(result["n_independent"]))
             if np.isfinite(result["nonredundancy"]):
                 quality.nonredundancy[where[1:]] = np.where(before.any(axis=0), result["nonredundancy"], np.nan)
@@ -148,6 +150,18 @@ def _write(solutions: Solutions, piece: _Piece, drifting: Drifting, found: Struc
         unseen = error_bars.INTO_AMPLITUDE * np.nan_to_num(quality.nonredundancy[where[1:]]) ** 2
         for errors, more in ((quality.amplitude_error, of_drift + unseen), (quality.phase_error, 2 * of_drift)):
             errors[where] = np.where(usable, np.sqrt(found.variance / 2 + more), errors[where])
+
+
+def _centre_the_sky(work: Work, solutions: Solutions, pieces: list[_Piece]) -> None:
+    """Without a catalogue, a delay that grows across the array is free, and would move the sky past the horizon."""
+    plane, frequencies = work.source.groups.positions[:, :2], solutions.quality.frequencies
+    for feed in range(solutions.gains.shape[3]):
+        own = [piece for piece in pieces if piece.feed == feed]
+        if own and all(len(piece.shifts) == len(piece.n_independent) for piece in own):
+            delays = plane @ np.median([shift for piece in own for shift in piece.shifts], axis=0)
+            solutions.gains[..., feed] *= np.exp(-2j * np.pi * np.outer(delays, frequencies - frequencies.mean()))[
+                ..., None
+            ]
 
 
 def _record(quality: Quality, feed: int, found: Structure) -> None:
@@ -195,6 +209,7 @@ def smooth(
         quality.delay_power[0] = _in_delay(solutions.gains, widest)
         autos, failures = _refit_all(work, solutions, pieces, execution, store)
         pieces = [piece for piece in pieces if piece.counts.any()]
+        _centre_the_sky(work, solutions, pieces)
         spans = (_span(solutions, piece, seconds, None if settings.ignore_autos else autos) for piece in pieces)
         averages = {f"span{number}": average(span, settings.time_scale) for number, span in enumerate(spans)}
         workers = workers_worth_starting(work, sum(len(piece.band.channels) for piece in pieces), execution.workers)

@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.joint import autos, times
+from corrcal.joint import autos, priors, times
 from corrcal.joint.estimate import Estimate
 from corrcal.joint.features import Features
-from corrcal.joint.spectra import Grid, projected
+from corrcal.joint.spectra import Grid
 from corrcal.joint.structure import Structure, fit_structure
 from corrcal.judge import smoothness
-from corrcal.model.windows import quantile
 
 _DECORRELATION = 1200.0  # seconds after which the sky gives other errors
 _DOUBT = 10.0  # by which errors may exceed what the refit expects of them: on simulations, up to about three times
+_BEYOND_THE_SKY = 300e-9  # sooner than this, the overall amplitude changes with the sky model's errors
 _MOST_ROUNDS = 6
 _HELD = 16  # integrations whose logarithms are kept between passes
 
@@ -72,36 +72,39 @@ def average(span: Span, time_scale: float) -> tuple[Averaged, Drifting]:
     def read(time: int) -> np.ndarray:
         return np.where(changed[time, :, None], np.nan, logarithms(time))
 
-    expected = grid.smoothed(span.errors + np.abs(span.modes.T) ** 2 @ span.mode_errors, 1.0)
+    expected = grid.smoothed(span.errors + span.mode_errors[0], 1.0)
+    usual = priors.Spectra(np.zeros(1), np.median(expected, axis=0))
+    bridge = times.Bridge(priors.precision(grid, usual, real=True), span.modes)
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
-        steady, terms, excess = times.steady(grid, read, n_times, phased=True), [], np.zeros(changed.shape)
+        steady, terms, excess = times.steady(grid, read, n_times, bridge), [], np.zeros(changed.shape)
         for time in range(n_times):
             terms.append(times.drift_terms(grid, departure := read(time) - steady.mean))
             departure -= np.nan_to_num(terms[-1]) @ shapes
-            departure -= 1j * np.nan_to_num(quantile(departure.imag.T))
             if n_times > 1 and len(grid.slots) >= smoothness.FEWEST_CHANNELS:
-                whole = np.where(np.isnan(departure), projected(departure, times.changing(grid)), departure)
-                excess[time] = smoothness.change(grid.periodogram(whole), expected)
+                own, shared = bridge.split(departure)
+                together = grid.periodogram(shared.real[0], 12.0) * (np.abs(grid.delays) > _BEYOND_THE_SKY)
+                power = grid.periodogram(own) + together * own.any(axis=1, keepdims=True)
+                excess[time] = smoothness.change(power, expected)
         # The odd times pull the mean, and so make the others look odd too.
         odd = excess > np.maximum(1, excess.max(axis=0) / 2 if n_times > 2 else excess.max(axis=0) * (1 - 1e-9))
-        odd[excess.argmin(axis=0), np.arange(n)] &= False
+        odd[excess.argmin(axis=0), np.arange(n)] = False
         if not (odd.any() and rounds_left):
             break
-        changed |= odd & ((~changed & (known > 0) & ~odd).any(axis=0))
+        changed |= odd & (~changed & (known > 0) & ~odd).any(axis=0)
     changed |= excess > 1
-    counts, n_skies = np.maximum(steady.count.max(axis=1), 1), 1 + np.ptp(span.seconds) / _DECORRELATION
+    counts, n_skies = np.maximum(steady.counts.max(axis=1), 1), 1 + np.ptp(span.seconds) / _DECORRELATION
     errors = _of_the_mean(span.errors, counts, np.array(n_skies))
     extra = errors.min(axis=1, keepdims=True) * np.maximum(
-        span.shapes * counts[:, None] / np.maximum(steady.count, 1) - 1.5, 0
+        span.shapes * counts[:, None] / np.maximum(steady.counts, 1) - 1.5, 0
     )
     mode_errors = _of_the_mean(span.mode_errors, np.full(3, np.median(counts)), np.array(n_skies))
     doubt = _DOUBT * max(float(np.median(counts)) / n_skies, 1) ** 0.5
     estimate = Estimate(grid, steady.mean, errors, extra, span.modes, mode_errors, doubt)
     mean_autos = None
-    if (own := span.autos) is not None:
+    if (levels := span.autos) is not None:
         mean_autos = times.steady(
             grid,
-            lambda time: np.where(changed[time, :, None], np.nan, own[time][:, span.channels].astype(float)),
+            lambda time: np.where(changed[time, :, None], np.nan, levels[time][:, span.channels].astype(float)),
             n_times,
         ).mean
     least = np.sqrt(span.errors.min(axis=1) / len(grid.slots))
