@@ -78,8 +78,10 @@ def test_hera_cal_applies_our_gains_as_we_do(tmp_path):
 
 def test_options():
     for item in fields(Options):
-        default = "" if item.default is None else f" Default: {item.default}."
-        assert re.search(rf"`{flag(item.name)} .*` \| {re.escape(item.metadata['help'] + default)} \|", page("options"))
+        default = "" if item.default in (None, False) else f" Default: {item.default}."
+        assert re.search(
+            rf"`{flag(item.name)}( .*)?` \| {re.escape(item.metadata['help'] + default)} \|", page("options")
+        )
 
 
 def test_sweep_keys():

@@ -137,7 +137,7 @@ def plot(
     overwrite: Overwrite = False,
     traceback: Traceback = False,
 ) -> None:
-    """Draw gains against frequency, a χ² waterfall, and χ² on the array layout; after --smooth, the gains in delay too."""
+    """Draw gains against frequency, a χ² waterfall, χ² on the array, and smooth gains in delay."""
     with messages(traceback):
         from corrcal.report.plots import plot_gains
 

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from corrcal.joint.features import SHORTEST_CABLE, Features, find_features
+from corrcal.joint.features import MOST_LINES, SHORTEST_CABLE, Features, find_features
 from corrcal.joint.spectra import Grid, even, filled, inverse, mirrored, projected
 
 _SIGNIFICANT = 25.0  # times the continuum's power
 _EARLIEST = 20e-9  # where the sky's spectrum and the bandpass end
 _LEARNING_STEPS = 5
+_STRONG_LINES = 3  # are taken out before the continuum is first learned
 _UNLIKE = 10.0  # χ² for each channel
 
 
@@ -74,7 +75,7 @@ def _learned(grid: Grid, rows: np.ndarray, power: np.ndarray, noise: float) -> n
 
 
 def _in_delay(grid: Grid, row: np.ndarray, power: np.ndarray, precision: np.ndarray, noise: float) -> np.ndarray:
-    """Its waves, which the array's spectrum tells apart beyond the resolution; or its own, if it is unlike the others."""
+    """Its waves, told apart by the array's spectrum; or by its own, if it is unlike the others."""
     whole = filled(row, precision)
     if whole @ precision @ whole > _UNLIKE * len(row):
         power = np.maximum(_learned(grid, row[None], power + np.nanvar(row), noise), power)
@@ -91,9 +92,9 @@ def propose(grid: Grid, logs: np.ndarray, noise: float) -> Proposal:
     rows = logs[usable] - projected(logs[usable], grid.slow_basis(0.0, 4))
     bridged = np.array([np.interp(grid.slots, grid.slots[~np.isnan(row)], row[~np.isnan(row)]) for row in rows])
     power = np.median(grid.periodogram(bridged, 12.0), axis=0) / np.log(2) + noise
-    for _ in range(2):
+    for most in (_STRONG_LINES, MOST_LINES):
         precision = _precision(grid, _falling(grid, power, noise))
-        found = [find_features(grid, row, precision, _SIGNIFICANT)[0] for row in rows]
+        found = [find_features(grid, row, precision, _SIGNIFICANT, most)[0] for row in rows]
         rest = rows - [one.values(grid, real=True) for one in found]
         for row, one in zip(rest, found, strict=True):
             row[list(one.spikes)] = np.nan

@@ -19,11 +19,13 @@ _MARGIN = 60e-9  # beyond the horizon, for the beam's own structure and the sky'
 _FLAT = 3e-3  # of the sky's power may lie anywhere out to there
 _BEYOND = 3.0  # times the expected power is more than chance gives a few groups
 _FREEDOM = 0.05  # prior rms of a change, in each channel
+_TELLING = 120e-9, 150e-9  # the first delay at which the fit measures the per-channel errors, and how many more
+_WORSE_INSIDE = 4.0
 _CHANCE = 10.0  # times the errors' power may be left in a channel by chance
 
 
 class Degenerate(NamedTuple):
-    logs: np.ndarray  # (N_ant, N_freq) change of the log gains
+    change: np.ndarray  # (3, N_freq) of the modes
     errors: np.ndarray  # (3, N_delays) spectra of the modes' errors
     misfit: np.ndarray  # (N_freq,) share of the signal's power that lay beyond the horizons, and far beyond the errors
 
@@ -40,16 +42,32 @@ def modes(positions: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 def _sky_power(grid: Grid, means: np.ndarray, horizon: float) -> np.ndarray:
-    """What the groups show inside the horizon, and at least a floor there, since a few groups may happen to show little."""
+    """What the groups show inside the horizon, and a floor there, since a few groups may happen to show little."""
     inside = 1 / (1 + np.exp(np.minimum((np.abs(grid.delays) - horizon - _MARGIN) / 3e-9, 300)))
     shown = even(grid.smoothed(grid.periodogram(means, 9.0).mean(axis=0), 0.5))
     return np.asarray(inside * (shown + _FLAT * shown.mean() / inside.mean()))
 
 
-def refit(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float, settled: bool) -> Degenerate:
+def _freedom(grid: Grid, so_far: np.ndarray | None) -> np.ndarray:
+    """The prior variance of each mode's change.
+
+    Inside the horizons the fit cannot tell a gain from the sky. It may change them there by about as much as the
+    per-channel solutions prove to be wrong beyond.
+    """
+    telling = np.abs(grid.delays) > max(_TELLING[0], 3 * grid.resolution)
+    telling &= np.abs(grid.delays) < np.abs(grid.delays[telling]).min(initial=np.inf) + _TELLING[1]
+    if so_far is None or not telling.any():
+        return np.full(3, _FREEDOM**2)
+    return np.clip(_WORSE_INSIDE * grid.periodogram(so_far, 9.0)[:, telling].mean(axis=1), 1e-12, 4 * _FREEDOM**2)
+
+
+def refit(
+    data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float, so_far: np.ndarray | None = None
+) -> Degenerate:
     """`shapes` are the `modes`. The horizons are widened by `stretch`, for gains that do not point.
 
-    Once the gains have nearly `settled`, what is still beyond a horizon is sky, as coupling puts there, and is weighted so.
+    `so_far` is the modes' change in earlier rounds. After one, what is still beyond a horizon is taken as sky,
+    which coupling puts there.
     """
     groups, grid, n = data.groups, data.grid, len(data.grid.slots)
     first = groups.edges[:-1]
@@ -68,7 +86,7 @@ def refit(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretc
         sky = _sky_power(grid, own, horizon)
         precision = inverse(grid.covariance(sky + noise, real=True))
         if (
-            settled
+            so_far is not None
             and (beyond := even(grid.improved(sky + noise, precision, own, 1.0)) - _BEYOND * (sky + noise)).max() > 0
         ):
             sky += np.maximum(beyond, 0)
@@ -84,11 +102,13 @@ def refit(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretc
         stacked = np.vstack([flat.real, flat.imag])
         normal += (stacked.T @ stacked).reshape(normal.shape) * precision[:, None, :]
         known += 2 * even(np.abs(lever.T) ** 2 @ information(grid.periodogram(smooth), sky + noise))
-    slow = grid.slow_basis(HELD)
+    slow, freedom = grid.slow_basis(HELD), _freedom(grid, so_far)
+    if so_far is not None:
+        gradient -= so_far / (2 * freedom[:, None])
     stiffness = np.einsum("pipi->", normal) / n + 1
     for mode in range(3):
-        normal[mode, :, mode] += np.eye(n) / (2 * _FREEDOM**2) + stiffness * slow @ slow.T
+        normal[mode, :, mode] += np.eye(n) / (2 * freedom[mode]) + stiffness * slow @ slow.T
     change = solve(normal.reshape(3 * n, -1), gradient.ravel(), assume_a="pos", overwrite_a=True, check_finite=False)
     return Degenerate(
-        shapes.T @ change.reshape(3, n), 1 / (known + 1 / _FREEDOM**2), np.maximum(left - _CHANCE * expected, 0) / power
+        change.reshape(3, n), 1 / (known + 1 / freedom[:, None]), np.maximum(left - _CHANCE * expected, 0) / power
     )

@@ -73,7 +73,14 @@ def _refined(grid: Grid, data: np.ndarray, precision: np.ndarray, found: Feature
     return found
 
 
-def find_features(grid: Grid, data: np.ndarray, precision: np.ndarray, threshold: float) -> tuple[Features, np.ndarray]:
+def find_features(
+    grid: Grid,
+    data: np.ndarray,
+    precision: np.ndarray,
+    threshold: float,
+    most: int = MOST_LINES,
+    shortest: float = SHORTEST_CABLE,
+) -> tuple[Features, np.ndarray]:
     """Adds whichever stands out most, until none has `threshold` times the power that `precision` expects.
 
     `data` may be real, and NaN marks a gap. Also returns the precision without the gaps and spikes.
@@ -81,7 +88,7 @@ def find_features(grid: Grid, data: np.ndarray, precision: np.ndarray, threshold
     real, found, gaps = np.isrealobj(data), Features(), np.isnan(data)
     precision, data = without(precision, gaps), zeroed(data)
     delays = np.fft.fftfreq(_OVERSAMPLING * len(grid.delays), grid.spacing)
-    sought = (delays if real else np.abs(delays)) > max(SHORTEST_CABLE, 1.5 * grid.resolution)
+    sought = (delays if real else np.abs(delays)) > max(shortest, 1.5 * grid.resolution)
     if real:  # there a wave and its mirror image cannot be told apart
         sought &= delays < delays.max() - grid.resolution / 2
     scales = None
@@ -96,7 +103,7 @@ def find_features(grid: Grid, data: np.ndarray, precision: np.ndarray, threshold
         )
         chance = max(np.median(lines[sought]) / np.log(2), 1) if sought.any() else 1
         apart = np.abs(np.subtract.outer(delays, found.delays)).min(axis=1, initial=np.inf) > 0.15 * grid.resolution
-        lines *= sought & apart & (len(found.delays) < MOST_LINES)
+        lines *= sought & apart & (len(found.delays) < most)
         steps[:_STEP_ENDS] = steps[1 - _STEP_ENDS :] = steps[list(found.steps)] = 0
         steps *= len(found.steps) < _MOST_STEPS
         # What each would take off χ², as for complex data.

@@ -23,7 +23,7 @@ def _band(channels: np.ndarray, frequencies: np.ndarray, spacing: float) -> Band
 
 
 def bands(frequencies: np.ndarray, usable: np.ndarray) -> list[Band]:
-    """Runs of the `usable` channels on one even grid. Spectral windows that abut are one band, which may have a step."""
+    """Runs of the `usable` channels on one even grid. Spectral windows that abut are one band."""
     order, found = np.argsort(frequencies, kind="stable"), []
     steps, start = np.diff(frequencies[order]), 0
     while start < len(order):

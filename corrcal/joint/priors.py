@@ -9,7 +9,7 @@ from corrcal.joint.spectra import Grid, inverse, mirrored
 SMOOTH = 11e-9  # width in delay of the bandpass, which is free out to about three times this
 _BANDPASS = 0.05  # its prior rms
 _TAPER = 5.0
-_CERTAIN = 3.0  # power this many standard errors above the errors' is real
+_CERTAIN = 5.0  # power this many standard errors above the errors' is real
 _ALONE, _LOPSIDED = 40.0, 8.0  # the same for one antenna, as ratios: in any case, and if its mirror image is faint
 
 
@@ -28,22 +28,27 @@ def _as_seen(grid: Grid, power: np.ndarray, bins: float) -> np.ndarray:
     return grid.smoothed(power, float(np.hypot(bins, 0.6)))
 
 
-def of_antennas(grid: Grid, rest: np.ndarray, errors: np.ndarray, doubt: float) -> Spectra:
-    """(N_ant, N_delays) spectra, from what is left of the log gains and the errors that the fit expects.
+def of_antennas(grid: Grid, rest: np.ndarray, known: Spectra, doubt: float) -> Spectra:
+    """(N_ant, N_delays) spectra, from what is left of the log gains and what is expected of it.
 
-    Errors lie at both signs of delay and echoes at one, so the mirror image measures the errors. It may raise them by up
-    to `doubt` times. Power beyond that is real on either side.
+    Errors lie at both signs of delay and echoes at one, so the mirror image measures the errors. It may raise them by
+    up to `doubt` times. Power beyond that is real on either side.
     """
-    power, expected = grid.periodogram(rest, _TAPER), _as_seen(grid, errors, 0.7)
-    pooled = grid.smoothed(np.minimum(ratio := power / expected, 6 * np.median(ratio, axis=0)).mean(axis=0), 0.7)
+    power, errors, real = grid.periodogram(rest, _TAPER), known.errors, known.signal + bandpass(grid)
+
+    def over(expected: np.ndarray) -> np.ndarray:
+        ratio = power / expected
+        return grid.smoothed(np.minimum(ratio, 6 * np.median(ratio, axis=0)).mean(axis=0), 0.7)
+
+    pooled = over(_as_seen(grid, errors + real, 0.7))
     factor = np.clip(np.minimum(pooled, mirrored(pooled)), 1, doubt)
-    excess = pooled - factor * (1 + _CERTAIN / np.sqrt(len(rest)))
-    signal = np.where(excess > 0, pooled - factor, 0) * np.median(expected, axis=0)
-    own, usual = grid.smoothed(power, 1.5), _as_seen(grid, factor * errors + signal, 1.5)
-    mirror = mirrored(own)
-    stands_out = (own > _ALONE * usual) | (own > _LOPSIDED * np.maximum(usual, mirror))
-    worse = np.clip(np.minimum(own, mirror) / _as_seen(grid, factor * errors, 1.5), 1, doubt)
-    return Spectra(signal + stands_out * own, factor * errors * worse)
+    pooled = over(expected := _as_seen(grid, factor * errors + known.signal, 0.7))
+    signal = np.where(pooled > 1 + _CERTAIN / np.sqrt(len(rest)), pooled - 1, 0) * np.median(expected, axis=0)
+    own, usual = grid.smoothed(power, 1.5), _as_seen(grid, factor * errors + real, 1.5)
+    mirror, with_signal = mirrored(own), usual + _as_seen(grid, signal, 1.5)
+    stands_out = (own > _ALONE * with_signal) | (own > _LOPSIDED * np.maximum(with_signal, mirror))
+    worse = np.clip(np.minimum(own, mirror) / usual, 1, doubt)
+    return Spectra(known.signal + signal + stands_out * own, factor * errors * worse)
 
 
 def of_modes(grid: Grid, rest: np.ndarray, known: Spectra, doubt: np.ndarray) -> Spectra:

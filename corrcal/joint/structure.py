@@ -1,8 +1,8 @@
 """One steady log gain for each antenna, from the cross-correlations' estimate and the autocorrelations' proposal.
 
-Each is a smooth bandpass, the share of the proposal that the cross-correlations bear out, and whatever else stands above
-their errors. The amplitude and slopes that all antennas share have other errors than the differences between antennas,
-so the two are filtered apart.
+Each is a smooth bandpass, the share of the proposal that the cross-correlations bear out, and whatever else stands
+above their errors. The amplitude and slopes that all antennas share have other errors than the differences between
+antennas, so the two are filtered apart.
 """
 
 from dataclasses import replace
@@ -58,25 +58,39 @@ def _with_its_sign(estimate: Estimate, proposal: Proposal) -> Proposal:
     return proposal.reversed() if votes.sum() < -_SURE_OF_THE_SIGN else proposal
 
 
-def _spectra(estimate: Estimate, model: Model, first: bool) -> tuple[list[Spectra], list[Spectra]]:
+def _unsure(grid: Grid, proposal: Proposal, model: Model) -> np.ndarray:
+    """The spectrum of what the proposal gets wrong.
+
+    It has noise, the dilution is not quite one factor, and the earliest echoes are mixed with the sky and the bandpass.
+    """
+    if not model.trusted.any():
+        return np.zeros(len(grid.delays))
+    power, early = (
+        np.median(grid.periodogram(model.dish[model.trusted]), axis=0),
+        np.exp(-((grid.delays / _EARLY) ** 4)),
+    )
+    return proposal.errors + _NONLINEAR**2 * power + _MIXED**2 * early * (power + mirrored(power))
+
+
+def _spectra(estimate: Estimate, proposal: Proposal, model: Model, first: bool) -> tuple[list[Spectra], list[Spectra]]:
     """Of each antenna's differences, and of each mode."""
     grid, slow, trusted = estimate.grid, estimate.grid.slow_basis(2 * priors.SMOOTH), model.trusted
     differences, shared = estimate.split(estimate.logs - model.total)
-    rest = differences + model.smooth
-    signal, errors = priors.of_antennas(grid, rest - rest @ slow @ slow.T, estimate.errors, estimate.doubt)
+    rest, unsure = differences + model.smooth, _unsure(grid, proposal, model)
+    signal, errors = priors.of_antennas(
+        grid, rest - rest @ slow @ slow.T, Spectra(unsure, estimate.errors), estimate.doubt
+    )
     if first:  # sharp features are still in the data, and must not pass for an antenna's continuum
         signal[:], errors = np.median(signal, axis=0), np.median(errors / estimate.errors, axis=0) * estimate.errors
     doubt = np.where(np.abs(grid.delays) < _SKY_DELAYS, _SKY_DOUBT, np.ones((3, 1))) * estimate.doubt
-    unsure = np.zeros(len(grid.delays))
     if trusted.any():
-        # The dilution is not quite one factor, and the earliest echoes are mixed with the sky and the bandpass.
-        power, early = np.median(grid.periodogram(model.dish[trusted]), axis=0), np.exp(-((grid.delays / _EARLY) ** 4))
-        unsure = _NONLINEAR**2 * power + _MIXED**2 * early * (power + mirrored(power))
-        signal += unsure
+        signal[~trusted] += grid.periodogram(model.dish[trusted] - model.dish[trusted].mean(axis=0)).mean(axis=0)
     else:
         doubt[0] = _LONE_DOUBT * estimate.doubt
     passed_on = np.tile(even(signal.mean(axis=0)) / (2 * len(rest)), (3, 1))  # each antenna has its part in the modes
-    passed_on[0] += even(unsure) / 2 + _SHARED**2 * grid.smoothed(grid.periodogram(model.dish.real.mean(axis=0)), 1.0)
+    passed_on[0] += even(unsure - proposal.errors * trusted.any()) / 2 + _SHARED**2 * grid.smoothed(
+        grid.periodogram(model.dish.real.mean(axis=0)), 1.0
+    )
     known = Spectra(passed_on, _MODE_ERRORS * estimate.mode_errors)
     common = priors.of_modes(grid, shared - shared @ slow @ slow.T, known, doubt)
     return list(map(Spectra, signal, errors)), list(map(Spectra, *common))
@@ -112,10 +126,10 @@ def fit_structure(estimate: Estimate, proposal: Proposal) -> Structure:
     dish, cables = verdicts.DILUTION * proposal.dishes(proposal.usable), proposal.cables + proposal.lines(grid)
     smooth = projected(estimate.logs - dish - cables, grid.slow_basis(2 * priors.SMOOTH))
     model = Model(verdicts.DILUTION, dish, cables, 0 * dish, smooth, proposal.usable)
-    decision = verdicts.Decision(model, [Features()] * n, np.zeros(n, bool), np.zeros(dish.shape))
+    decision = verdicts.Decision(model, [Features()] * n, np.zeros(n, bool), np.zeros(dish.shape), np.zeros(n))
     for number in range(_ROUNDS):
         estimate = estimate.robust(model.total)
-        own, common = _spectra(estimate, model, first=not number)
+        own, common = _spectra(estimate, proposal, model, first=not number)
         precisions = [priors.precision(grid, *pair) for pair in zip(own, estimate.extra, strict=True)]
         of_modes = [priors.precision(grid, one, real=True) for one in common]
         if proposal.usable.any():
@@ -127,13 +141,13 @@ def fit_structure(estimate: Estimate, proposal: Proposal) -> Structure:
 
     kept, estimate, false_in_all = list[np.ndarray](), estimate.robust(model.total), False
     for data, precision, spectra in zip(estimate.split(estimate.logs - model.total)[1], of_modes, common, strict=True):
-        shared = find_features(grid, data, precision, 2 * _SIGNIFICANT)[0]
-        false_in_all |= not kept and bool(
-            (np.abs(shared.amplitudes[shared.delays > _SKY_DELAYS]) > _WORTH_SAYING).any()
-        )
+        shared = find_features(grid, data, precision, 2 * _SIGNIFICANT, shortest=_SKY_DELAYS + grid.resolution)[0]
+        false_in_all |= not kept and bool((np.abs(shared.amplitudes) > _WORTH_SAYING).any())
         sharp = shared.values(grid, real=True)
         kept.append(data - _errors_in(grid, data - sharp, precision, spectra.errors, 0.0))
-    variance = decision.variance + model.trusted[:, None] * proposal.errors.mean()
+    variance = (
+        decision.variance + (decision.n_fitted * np.median(estimate.errors, axis=1) / (2 * len(grid.slots)))[:, None]
+    )
     variance += [_variance(grid, *one) for one in zip(own, estimate.extra, precisions, found, strict=True)]
     features = [
         replace(

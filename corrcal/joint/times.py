@@ -38,7 +38,7 @@ def logarithms(grid: Grid, gains: np.ndarray) -> np.ndarray:
 
 
 def bridged(departures: np.ndarray, precision: np.ndarray) -> np.ndarray:
-    """(N_ant, N_freq) with the gaps filled by what errors of that precision lead one to expect; zero without any data."""
+    """(N_ant, N_freq) with the gaps filled as errors of that precision suggest; zero without any data."""
     gaps, out = np.isnan(departures), zeroed(departures)
     for antenna in np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1)):
         out[antenna] = filled(departures[antenna], precision)
@@ -149,7 +149,7 @@ def follow(terms: np.ndarray, seconds: np.ndarray, scale: float, least: np.ndarr
 
 
 def delay_power(grid: Grid, gains: np.ndarray) -> np.ndarray:
-    """(N_ant, N_delays) of one time's gains about their own delays, over each one's peak, in increasing order of delay."""
+    """(N_ant, N_delays) of one time's gains about their own delays, over each one's peak, in order of delay."""
     logs = logarithms(grid, gains * np.exp(-1j * ramps(grid, gains)))
     smooth = projected(logs, changing(grid))
     # The reference antenna's echoes are in every phase, and the array's mean has far less of them.

@@ -38,7 +38,8 @@ class Decision(NamedTuple):
     model: Model
     reflections: list[Features]  # those that are likely to be real
     contradicted: np.ndarray  # (N_ant,) whether the autocorrelation has a reflection that the gain lacks
-    variance: np.ndarray  # (N_ant, N_freq) that the factors' own errors give
+    variance: np.ndarray  # (N_ant, N_freq) from reflections that may or may not be real
+    n_fitted: np.ndarray  # (N_ant,) how many factors the data set, and so how many numbers of their errors stay
 
 
 def _each(templates: Iterable[np.ndarray], precisions: list[np.ndarray], data: np.ndarray) -> Measured:
@@ -116,16 +117,17 @@ def decide(
     variance = np.array([chance * (1 - chance) @ np.abs(own) ** 2 for chance, own in zip(chances, lines, strict=True)])
     rest -= kept + (factor - 1) * cables
 
+    n_fitted = np.zeros(len(rest))
     parts, refuted, tilted = [], np.zeros(len(rest), bool), dish * grid.offsets / np.abs(grid.offsets).max()
     for template, level, scatter in (
         (dish, dilution, None),
         (cables, factor, _CABLES_SCATTER),
         (tilted, 0, _TILT_SCATTER),
     ):
-        change, unsure, outliers = shrunk(_each(template, precisions, rest), scatter)
+        change, unsure, outliers = shrunk(measured := _each(template, precisions, rest), scatter)
         parts.append((level + change[:, None]) * template)
         rest -= change[:, None] * template
-        variance += unsure[:, None] * np.abs(template) ** 2
+        n_fitted += unsure * measured.weight
         refuted |= outliers & (level > 0) & (level + change < _NO_ECHOES) & (change < 0)
     decided = replace(
         model, dilution=dilution, dish=parts[0] + parts[2], cables=parts[1] + kept, trusted=trusted & ~refuted
@@ -135,4 +137,4 @@ def decide(
         Features(one.delays[real], factor * one.amplitudes[real])
         for one, real in zip(proposal.features, likely, strict=True)
     ]
-    return Decision(decided, reflections, np.array([(chance < _FALSE).any() for chance in chances]), variance)
+    return Decision(decided, reflections, np.array([(chance < _FALSE).any() for chance in chances]), variance, n_fitted)

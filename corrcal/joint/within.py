@@ -17,7 +17,7 @@ from corrcal.joint.spectra import even, filled, information, inverse, mirrored
 
 _BINS = 0.7  # of the resolution, over which a spectrum is smoothed
 _BRIDGING_ROUNDS = 2
-_TOLERANCE, _MOST_STEPS = 3e-3, 40
+_TOLERANCE, _MOST_STEPS = 1e-2, 40
 
 
 def scatter_spectra(data: Baselines, before: list[np.ndarray] | None = None) -> list[np.ndarray]:
@@ -48,7 +48,7 @@ class Likelihood:
         out = np.empty_like(rows)
         for kind, precision in zip(self.data.kinds, self.precisions, strict=True):
             own = self.data.rows(kind)
-            out.real[own], out.imag[own] = np.array([rows.real[own], rows.imag[own]]) @ precision
+            out.real[own], out.imag[own] = np.array([rows.real[own], rows.imag[own]], precision.dtype) @ precision
         return out
 
     def _change(self, logs: np.ndarray) -> np.ndarray:
@@ -93,7 +93,7 @@ def antenna_information(data: Baselines, spectra: list[np.ndarray]) -> np.ndarra
 def refit(data: Baselines, spectra: list[np.ndarray], freedom: np.ndarray) -> np.ndarray:
     """The (N_ant, N_freq) change of the log gains. Each antenna's has the prior variance `freedom`."""
     grid, ridge = data.grid, 1 / freedom[:, None]
-    likelihood = Likelihood(data, [inverse(grid.covariance(power, real=True)) for power in spectra])
+    likelihood = Likelihood(data, [inverse(grid.covariance(power, real=True)).astype(np.float32) for power in spectra])
     shape, errors = (len(freedom), len(grid.slots)), 1 / (antenna_information(data, spectra) + ridge)
 
     def operator(function: Callable[[np.ndarray], np.ndarray]) -> LinearOperator:
@@ -113,10 +113,10 @@ def refit(data: Baselines, spectra: list[np.ndarray], freedom: np.ndarray) -> np
 
 
 def bridged(data: Baselines, spectra: list[np.ndarray]) -> Baselines:
-    """With each gap in a baseline filled by its group and its own usual departure, or the group's mean would jump there."""
+    """With each gap in a baseline filled from its group and its own departure, or the group's mean would jump."""
     known, vis, weight = data.weight > 0, data.vis.copy(), data.weight.copy()
     covered = (data.total_weight > 0).all(axis=1)[data.groups.index]
-    wanted = covered & ~known.all(axis=1) & (known.mean(axis=1) > 0.5)
+    wanted = covered & (known.mean(axis=1) < 1) & (known.mean(axis=1) > 0.5)
     for kind, power in zip(data.kinds, spectra, strict=True):
         if len(rows := np.arange(len(known))[data.rows(kind)][wanted[data.rows(kind)]]):
             precision, groups = inverse(data.grid.covariance(power, real=True)), data.groups.index[rows]

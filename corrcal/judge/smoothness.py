@@ -40,11 +40,11 @@ def change(power: np.ndarray, expected: np.ndarray) -> np.ndarray:
 def about_a_band(frequencies: np.ndarray, width: float) -> Iterator[str]:
     name = f"the band at {frequencies.mean() / 1e6:.1f} MHz"
     if len(frequencies) < FEWEST_CHANNELS:
-        yield f"{name} is too narrow for --smooth, with under {FEWEST_CHANNELS} channels: its gains are smoothed in time alone"
+        yield f"{name} is too narrow for --smooth, with under {FEWEST_CHANNELS} channels: it is smoothed in time alone"
     elif width < _NARROW:
         yield (
-            f"{name} is only {width / 1e6:.2g} MHz wide, too narrow for --smooth to tell echoes within {1e9 / width:.0f} "
-            "ns from the sky: it lowers the noise, but a power spectrum needs a wider band"
+            f"{name} is only {width / 1e6:.2g} MHz wide, too narrow for --smooth to tell echoes within "
+            f"{1e9 / width:.0f} ns from the sky: it lowers the noise, but a power spectrum needs a wider band"
         )
 
 
@@ -64,9 +64,9 @@ def about_the_gains(quality: Quality, stepped: np.ndarray, jumped: np.ndarray) -
     if stepped.any():
         yield f"the gains of {_names(numbers[stepped])} have a step in frequency, which was followed"
     if jumped.any():
-        yield f"the gains of {_names(numbers[jumped])} jump in time, or drift faster than --time-scale, and were followed"
+        yield f"the gains of {_names(numbers[jumped])} jump, or outrun --time-scale, and were followed in time"
     if (often := rough.mean(axis=(1, 2, 3)) > _WORTH_A_LINE).any():
         yield (
-            f"{rough.mean():.1%} of the gains, most of {_names(numbers[often])}, fit no smooth and steady gain, and are "
-            "flagged: if they change with time, shorten --time-scale"
+            f"{rough.mean():.1%} of the gains, most of {_names(numbers[often])}, fit no smooth and steady gain, and "
+            "are flagged: if they change with time, shorten --time-scale"
         )

@@ -16,7 +16,7 @@ from corrcal.judge import smoothness
 _DECORRELATION = 1200.0  # seconds after which the sky gives other errors
 _DOUBT = 10.0  # by which errors may exceed what the refit expects of them: on simulations, up to about three times
 _BEYOND_THE_SKY = 300e-9  # sooner than this, the overall amplitude changes with the sky model's errors
-_MOST_ROUNDS = 6
+_MOST_ROUNDS, _FIRST = 6, 50.0  # a round takes the departures within this factor of the strongest
 _HELD = 16  # integrations whose logarithms are kept between passes
 
 
@@ -76,7 +76,8 @@ def average(span: Span, time_scale: float) -> tuple[Averaged, Drifting]:
     usual = priors.Spectra(np.zeros(1), np.median(expected, axis=0))
     bridge = times.Bridge(priors.precision(grid, usual, real=True), span.modes)
     for rounds_left in range(_MOST_ROUNDS, -1, -1):
-        steady, terms, excess = times.steady(grid, read, n_times, bridge), [], np.zeros(changed.shape)
+        steady, terms = times.steady(grid, read, n_times, bridge), []
+        excess, strength = np.zeros((2, *changed.shape))
         for time in range(n_times):
             terms.append(times.drift_terms(grid, departure := read(time) - steady.mean))
             departure -= np.nan_to_num(terms[-1]) @ shapes
@@ -84,13 +85,14 @@ def average(span: Span, time_scale: float) -> tuple[Averaged, Drifting]:
                 own, shared = bridge.split(departure)
                 together = grid.periodogram(shared.real[0], 12.0) * (np.abs(grid.delays) > _BEYOND_THE_SKY)
                 power = grid.periodogram(own) + together * own.any(axis=1, keepdims=True)
-                excess[time] = smoothness.change(power, expected)
-        # The odd times pull the mean, and so make the others look odd too.
-        odd = excess > np.maximum(1, excess.max(axis=0) / 2 if n_times > 2 else excess.max(axis=0) * (1 - 1e-9))
-        odd[excess.argmin(axis=0), np.arange(n)] = False
+                excess[time], strength[time] = smoothness.change(power, expected), (power / expected).max(axis=1)
+        # An odd time pulls the mean and the modes, and so makes other times and antennas look odd: it goes first.
+        strength *= excess > 1
+        odd = strength > np.maximum(strength.max(axis=0) / 2, strength.max() / _FIRST)
+        odd[np.where(changed | (known == 0), np.inf, strength).argmin(axis=0), np.arange(n)] = False
         if not (odd.any() and rounds_left):
             break
-        changed |= odd & (~changed & (known > 0) & ~odd).any(axis=0)
+        changed |= odd
     changed |= excess > 1
     counts, n_skies = np.maximum(steady.counts.max(axis=1), 1), 1 + np.ptp(span.seconds) / _DECORRELATION
     errors = _of_the_mean(span.errors, counts, np.array(n_skies))

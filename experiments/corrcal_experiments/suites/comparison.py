@@ -145,7 +145,7 @@ def describe(tables: Tables, p: Parameters) -> str:
         + "Each case up to the dish's echoes adds its fault to the one before, and the last three add to that one. "
         "Every method starts cold, with the same catalogue (to 1 Jy, with 10% errors), the same beam (2% too wide), "
         f"and no map. hera_cal is run with {len(p['hera_settings'])} settings of reflections and smoothing in each "
-        "form, and **the truth picks its best for each sky and range**; CorrCal has one setting. "
+        "form, and **the truth picks its best for each sky and range**; CorrCal has no setting to pick. "
         "Values are geometric means over the skies. A ratio is to the best peer on the same sky, with its 95% "
         f"interval: above 1, the peer wins. All of this is simulated.{absent}\n\n"
         f"{markdown(_table(tables['paired']))}\n\n"
@@ -181,5 +181,6 @@ SUITE = Suite(
     takeaway="Lower is better. Bars are 95% intervals over skies; the table's paired ones are narrower.",
     describe=describe,
     prepare=prepare,
+    panels=lambda tables: {} if comparison_0_1.stored(tables) else {"leakage": draw_spectra},
     store="trials-2",
 )

@@ -47,6 +47,8 @@ class Suite:
     # Gives parameters that depend on the machine. Those named in "private" are for the tasks, and not recorded.
     prepare: Callable[[Request], Parameters] = lambda request: {}
     timed: bool = False  # runs alone in this process, so that nothing disturbs its clocks
+    # Parts of the figure that are also saved alone, by name, as PNG.
+    panels: Callable[[Tables], Mapping[str, Callable[[Any, Tables], None]]] = lambda tables: {}
     store: str = "trials"  # a suite whose trials change their meaning takes a new folder, and leaves the old alone
 
 
@@ -111,6 +113,9 @@ def draw_suite(name: str, output: Path) -> None:
         suite.draw(canvas, tables)
         canvas.suptitle(suite.title, weight="bold")
         canvas.supxlabel(textwrap.fill(suite.takeaway, int(15 * suite.size[0])), size=9, style="italic")
+    for label, draw in suite.panels(tables).items():
+        with figure(output / name / f"{label}.png", size=(suite.size[0], 3.8)) as canvas:
+            draw(canvas.subplots(), tables)
 
 
 def finished_suites(output: Path) -> list[str]:

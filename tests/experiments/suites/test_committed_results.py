@@ -117,7 +117,7 @@ def test_appendix():
 @pytest.mark.hera
 def test_comparison():
     run = Committed("comparison")
-    parameters, trial, conditions = run.task("0-0.02-30.0-150.0")
-    found = run.again((parameters, trial, conditions[:1]))["observations"]
-    keys = ["trial", *conditions[0], "method"]
-    run.assert_holds("observations", found, keys, ["gain_error", "pointing_arcmin"], 0.02)
+    tasks = [run.task(f"0-all-together-deep-{method}") for method in ("corrcal_smooth", "sky_based")]
+    sky = tasks[0].shared.make()
+    found = pd.concat(run.again((task, sky))["trials"] for task in tasks)
+    run.assert_holds("observations", found, ["sky", "case", "depth", "method"], ["leakage_near", "leakage_far"], 0.2)

@@ -8,7 +8,7 @@ import numpy as np
 
 from corrcal_validation.methods import Method
 from corrcal_validation.metrics import delays
-from corrcal_validation.metrics.calibrated import errors, gains_of, on_baselines, overall_amplitude, short_baselines
+from corrcal_validation.metrics.calibrated import errors, gains_of, on_baselines, short_baselines
 from corrcal_validation.simulation.instrument import draw_noise
 from corrcal_validation.simulation.truth import Truth, all_visibilities
 
@@ -70,16 +70,25 @@ def with_signal(truth: Truth) -> Truth:
     return replace(truth, uvdata=uvdata, vis=truth.vis + signal)
 
 
+def _amplitude_in_window(uvcal: Any, truth: Truth) -> float:
+    """The flux scale where the window looks. An error in it scales a signal, and eats none."""
+    gains, rows = gains_of(uvcal, truth), short_baselines(truth.groups)
+    ratio = np.abs(on_baselines(truth.gains.swapaxes(0, 2) / gains.values, truth.groups, rows))
+    weight = on_baselines(gains.usable, truth.groups, rows) * delays.window(len(truth.frequencies))[:, None, None] ** 2
+    return float((ratio * weight).sum() / weight.sum())
+
+
 def kept_between(before: Any, truth: Truth, after: Any, brighter: Truth) -> SignalKept:
     """From the gains of an observation, and those of the same one `with_signal`."""
     (rows, lengths), groups, frequencies = _short(truth), truth.groups, truth.frequencies
 
     def calibrated(uvcal: Any, own: Truth) -> np.ndarray:
         gains, data = gains_of(uvcal, own), all_visibilities(own.observation, groups)[:, :, rows]
-        data /= on_baselines(gains.values, groups, rows) * overall_amplitude(gains, own)
-        return np.where(on_baselines(gains.usable, groups, rows), data, np.nan)
+        return np.where(
+            on_baselines(gains.usable, groups, rows), data / on_baselines(gains.values, groups, rows), np.nan
+        )
 
-    change = calibrated(after, brighter) - calibrated(before, truth)
+    change = (calibrated(after, brighter) - calibrated(before, truth)) / _amplitude_in_window(before, truth)
     added = np.where(np.isnan(change), np.nan, brighter.vis[:, :, rows] - truth.vis[:, :, rows])
     found, signal = (delays.spectra_of(one, frequencies, lengths) for one in (change, added))
     near, far = delays.ranges(frequencies, lengths)
