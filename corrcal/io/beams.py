@@ -76,7 +76,7 @@ def _normalised_power(beam: Any, frequencies: np.ndarray) -> Any:
     if frequencies.min() < low - 1 or frequencies.max() > high + 1:
         raise InputError(
             f"the beam covers {low / 1e6:g} to {high / 1e6:g} MHz but the data span {frequencies.min() / 1e6:g} to "
-            f"{frequencies.max() / 1e6:g} MHz: choose channels inside it with --channels, or use another beam"
+            f"{frequencies.max() / 1e6:g} MHz: choose channels inside it, or use another beam"
         )
     if beam.pixel_coordinate_system not in ("az_za", "healpix") or beam.antenna_type != "simple":
         raise InputError("the beam must be a simple antenna's, on azimuth and zenith angle or on HEALPix pixels")

@@ -18,7 +18,7 @@ from corrcal.joint.features import Features, find_features
 from corrcal.joint.priors import Spectra
 from corrcal.joint.spectra import Grid, even, filled, mirrored, projected, without
 
-_ROUNDS = 3
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 7
 _SIGNIFICANT = 16.0  # times the errors' power: chance gives one such feature in ten thousand antennas
 _SURE_OF_THE_SIGN = 3.0  # log odds that are needed to overturn pyuvdata's convention
 # What the autocorrelations' dish echoes may be wrong by: anywhere, before `_EARLY`, and in the part that all share.
@@ -125,9 +125,11 @@ def fit_structure(estimate: Estimate, proposal: Proposal) -> Structure:
         proposal = _with_its_sign(estimate, proposal)
     dish, cables = verdicts.DILUTION * proposal.dishes(proposal.usable), proposal.cables + proposal.lines(grid)
     smooth = projected(estimate.logs - dish - cables, grid.slow_basis(2 * priors.SMOOTH))
+    smooth = replace(estimate, logs=smooth).split(smooth)[0]  # the modes have their own filter
     model = Model(verdicts.DILUTION, dish, cables, 0 * dish, smooth, proposal.usable)
     decision = verdicts.Decision(model, [Features()] * n, np.zeros(n, bool), np.zeros(dish.shape), np.zeros(n))
-    for number in range(_ROUNDS):
+    before = None
+    for number in range(_MOST_ROUNDS):
         estimate = estimate.robust(model.total)
         own, common = _spectra(estimate, proposal, model, first=not number)
         precisions = [priors.precision(grid, *pair) for pair in zip(own, estimate.extra, strict=True)]
@@ -138,6 +140,10 @@ def fit_structure(estimate: Estimate, proposal: Proposal) -> Structure:
             )
             model = decision.model
         model, found = _remainder(estimate, model, own, precisions)
+        now = [(one.steps, one.spikes) for one in found], model.trusted.tolist()
+        if number + 1 >= _FEWEST_ROUNDS and now == before:
+            break
+        before = now
 
     kept, estimate, false_in_all = list[np.ndarray](), estimate.robust(model.total), False
     for data, precision, spectra in zip(estimate.split(estimate.logs - model.total)[1], of_modes, common, strict=True):

@@ -32,9 +32,10 @@ def ramps(grid: Grid, gains: np.ndarray) -> np.ndarray:
 
 
 def logarithms(grid: Grid, gains: np.ndarray) -> np.ndarray:
-    """Phases are unwrapped along a smooth fit, which noise cannot make slip."""
+    """Phases are unwrapped along their delay and a smooth fit, which noise cannot make slip."""
+    gains = gains * np.exp(-1j * (ramp := ramps(grid, gains)))
     guide = np.angle(projected(unit(zeroed(gains)) + 0 * gains, changing(grid)))
-    return np.asarray(np.log(gains * np.exp(-1j * guide)) + 1j * np.unwrap(guide))
+    return np.asarray(np.log(gains * np.exp(-1j * guide)) + 1j * (np.unwrap(guide) + ramp))
 
 
 def bridged(departures: np.ndarray, precision: np.ndarray) -> np.ndarray:
@@ -148,13 +149,18 @@ def follow(terms: np.ndarray, seconds: np.ndarray, scale: float, least: np.ndarr
     return Drift(zeroed(terms), noise, jumped)
 
 
-def delay_power(grid: Grid, gains: np.ndarray) -> np.ndarray:
-    """(N_ant, N_delays) of one time's gains about their own delays, over each one's peak, in order of delay."""
+def delay_power(grid: Grid, gains: np.ndarray, late: float) -> np.ndarray:
+    """(N_ant, N_delays) of one time's gains about their own delays, over each one's peak, in order of delay.
+
+    `late` is the sign of the echoes' delays.
+    """
     logs = logarithms(grid, gains * np.exp(-1j * ramps(grid, gains)))
     smooth = projected(logs, changing(grid))
-    # The reference antenna's echoes are in every phase, and the array's mean has far less of them.
+    # The reference antenna's echoes are in every phase. The array's mean phase is the one that makes its echoes late.
     rough = zeroed(logs - smooth)
     rough -= 1j * rough.imag.sum(axis=0) / np.maximum((~np.isnan(logs)).sum(axis=0), 1) * ~np.isnan(logs)
+    shared = grid.transform(rough.real.sum(axis=0) / np.maximum((~np.isnan(logs)).sum(axis=0), 1))
+    rough += 1j * np.fft.ifft(shared * np.sign(late * grid.delays))[grid.slots].imag
     power = grid.periodogram(np.exp(smooth + rough), 12.0)
     power = np.where(np.isnan(logs).all(axis=1, keepdims=True), np.nan, power / power.max(axis=1, keepdims=True))
     return np.asarray(np.fft.fftshift(power, axes=1))

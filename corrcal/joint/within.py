@@ -115,7 +115,7 @@ def refit(data: Baselines, spectra: list[np.ndarray], freedom: np.ndarray) -> np
 def bridged(data: Baselines, spectra: list[np.ndarray]) -> Baselines:
     """With each gap in a baseline filled from its group and its own departure, or the group's mean would jump."""
     known, vis, weight = data.weight > 0, data.vis.copy(), data.weight.copy()
-    covered = (data.total_weight > 0).all(axis=1)[data.groups.index]
+    covered = (data.total_weight.min(axis=1) > 0)[data.groups.index]
     wanted = covered & (known.mean(axis=1) < 1) & (known.mean(axis=1) > 0.5)
     for kind, power in zip(data.kinds, spectra, strict=True):
         if len(rows := np.arange(len(known))[data.rows(kind)][wanted[data.rows(kind)]]):

@@ -54,6 +54,7 @@ def _in_delay(row: Any, quality: Quality, feed: int) -> None:
     for axes, values, title in zip(row, power, ("Per channel", "After --smooth"), strict=True):
         axes.semilogy(quality.delays * 1e9, values.T, linewidth=0.5)
         axes.set(xlabel="Delay from the antenna's own (ns)", ylabel="Gain's power / its peak", title=title)
+        axes.set_xlim(*(1e9 * quality.delays[[0, -1]] + [-1, 1]))
         axes.set_ylim(np.clip(lowest, 1e-13, 1e-3) / 10, 3)
 
 

@@ -9,12 +9,13 @@ import numpy as np
 import corrcal
 from corrcal.errors import InputError, warn
 from corrcal.joint.reference import choose_reference, fix_phases
-from corrcal.judge import antennas, concerns, error_bars, interference, sky
+from corrcal.judge import antennas, concerns, error_bars, interference, sky, steadiness
 from corrcal.judge.neighbours import against_neighbours
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions
 from corrcal.run.intervals import at_every_time
 from corrcal.run.plan import Plan
+from corrcal.run.rechecks import recheck
 from corrcal.run.smoothing import smooth
 from corrcal.support.store import Store
 from corrcal.support.workers import Execution, Failure
@@ -84,6 +85,13 @@ def assemble(
         *sky.about_what_is_free(solutions, in_jansky),
         *sky.about_the_pointing(solutions.quality, groups, work.sky.flux_error is not None),
     ]
+    if plan.intervals:
+        solutions = at_every_time(solutions, plan.intervals, plan.observation, plan.smoothing is not None)
+        spans, before = [chunk for chunk in plan.chunks if not chunk.time], solutions.quality.reason
+        chunks = [chunk._replace(time=time) for time in range(len(plan.output.times)) for chunk in spans]
+        solutions, lost = recheck(replace(work, selection=plan.output), solutions, chunks, execution)
+        failures = {**failures, **lost}
+        messages += steadiness.about_intervals(before, solutions.quality)
     warn(*messages)
     record = {
         **run,
@@ -94,6 +102,4 @@ def assemble(
         "warnings": [*plan.warnings, *messages],
         "failures": {key: failure._asdict() for key, failure in failures.items()},
     }
-    if plan.intervals:
-        solutions = at_every_time(solutions, plan.intervals, plan.observation, plan.smoothing is not None)
     return replace(solutions, quality=replace(solutions.quality, run=record))

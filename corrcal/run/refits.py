@@ -25,24 +25,24 @@ class Refit(NamedTuple):
     feed: int
     band: Band
     modes: np.ndarray
-    gains: np.ndarray  # (N_ant, N_freq) for all the run's channels, with NaN for a flag
+    gains: np.ndarray  # (N_ant, N_freq) with NaN for a flag
     variance: np.ndarray  # (N_ant,) typical of them
     pointed: bool
 
     @property
     def key(self) -> str:
         """It names the gains too, since chunks that failed before may have been solved since."""
-        digest = hashlib.sha256(self.gains[:, self.band.channels].tobytes() + self.modes.tobytes()).hexdigest()[:12]
+        digest = hashlib.sha256(self.gains.tobytes() + self.modes.tobytes()).hexdigest()[:12]
         return f"joint-time{self.time}-feed{self.feed}-channel{self.band.channels[0]}-{digest}"
 
 
 def refit(work: Work, task: Refit) -> dict[str, np.ndarray]:
     """The gains, with NaN in channels that misfit; their errors; and half the autocorrelations' logarithms."""
-    whole, (places, grid) = work.source.groups, task.band
+    whole, (places, grid, _) = work.source.groups, task.band
     groups = whole.select(whole.edges[:-1] * len(places) < _MOST_SAMPLES)
     channels, back = np.unique(work.selection.channels[places], return_inverse=True)
     heights = height_phases(work.phased_positions, work.source.observation.frequencies[channels[back]]).T
-    gains, source = task.gains[:, places] / heights, replace(work.source, groups=groups)
+    gains, source = task.gains / heights, replace(work.source, groups=groups)
     with np.errstate(all="ignore"):
         samples = read_samples(
             source, work.selection.times[task.time], channels, work.selection.polarizations[task.feed]

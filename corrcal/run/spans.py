@@ -22,13 +22,12 @@ _HELD = 16  # integrations whose logarithms are kept between passes
 
 @dataclass(frozen=True, eq=False)
 class Span:
-    """Arrays by time are views of the run's, (N_ant, all its channels), of which the band has `channels`."""
+    """One feed's refitted integrations in one band."""
 
     grid: Grid
-    channels: np.ndarray
     seconds: np.ndarray
-    gains: list[np.ndarray]  # NaN where flagged
-    autos: list[np.ndarray] | None  # half their logarithms
+    gains: np.ndarray  # (N_times, N_ant, N_freq), NaN where flagged
+    autos: np.ndarray | None  # half their logarithms
     auto_noise: float  # the variance of those, at one time
     errors: np.ndarray  # (N_ant, N_delays) of one time
     mode_errors: np.ndarray
@@ -59,15 +58,15 @@ def _of_the_mean(errors: np.ndarray, n_times: np.ndarray, n_skies: np.ndarray) -
 
 def average(span: Span, time_scale: float) -> tuple[Averaged, Drifting]:
     grid, n_times, n = span.grid, len(span.seconds), len(span.errors)
-    known = np.array([(~np.isnan(one[:, span.channels])).sum(axis=1) for one in span.gains])
+    known = np.array([(~np.isnan(one)).sum(axis=1) for one in span.gains])
     ramps = times.ramps(
-        grid, np.array([span.gains[time][antenna, span.channels] for antenna, time in enumerate(known.argmax(axis=0))])
+        grid, np.array([span.gains[time, antenna] for antenna, time in enumerate(known.argmax(axis=0))])
     )
     changed, shapes = np.zeros((n_times, n), bool), times.drift_shapes(grid)
 
     @lru_cache(_HELD)
     def logarithms(time: int) -> np.ndarray:
-        return times.logarithms(grid, span.gains[time][:, span.channels] * np.exp(-1j * ramps))
+        return times.logarithms(grid, span.gains[time] * np.exp(-1j * ramps))
 
     def read(time: int) -> np.ndarray:
         return np.where(changed[time, :, None], np.nan, logarithms(time))
@@ -106,7 +105,7 @@ def average(span: Span, time_scale: float) -> tuple[Averaged, Drifting]:
     if (levels := span.autos) is not None:
         mean_autos = times.steady(
             grid,
-            lambda time: np.where(changed[time, :, None], np.nan, levels[time][:, span.channels].astype(float)),
+            lambda time: np.where(changed[time, :, None], np.nan, levels[time].astype(float)),
             n_times,
         ).mean
     least = np.sqrt(span.errors.min(axis=1) / len(grid.slots))

@@ -9,7 +9,7 @@ from pyuvdata import UVCal
 
 import corrcal
 from corrcal.model.quality import Reason
-from corrcal.run import smoothing
+from corrcal.run import pieces
 from corrcal_validation import Simulation, band_metrics, leakage, signal_kept
 from corrcal_validation.methods.arrays import read_feed
 from corrcal_validation.metrics.alignment import align
@@ -119,7 +119,7 @@ def test_a_false_ripple_is_set_aside_and_autocorrelations_can_be_ignored():
 def test_what_is_not_smooth_is_followed_or_flagged():
     factors = np.ones((19, 64, 3, 1), complex)
     factors[1, 30:] *= 1.05 * np.exp(0.4j)
-    factors[2, :, 1:] *= -1.2
+    factors[2, :, 1:] *= -1.2 * np.exp(2j * np.pi * 100e-9 * FREQUENCIES)[:, None, None]
     factors[3, 40] *= 1.1
     factors[4, :, 2:] *= line(0.02, [550e-9])[0]
     factors[5] *= line(0.02, [1400e-9])[0]  # beyond the channels' range, so it comes back early
@@ -161,6 +161,12 @@ def test_gaps_one_time_and_narrow_bands(options, message):
     assert errors[0] < (0.6 if joint[0].Nfreqs > 1 else 1.0) * errors[1]
 
 
+def test_a_long_band_is_solved_in_parts_that_leave_no_seam():
+    truth = simulate(BASE, layout="hex:7", channels=300, bandwidth_mhz=120.0, frequency_mhz=100.0, times=1, snr=1e3)
+    joint, alone = (band_metrics(solve(truth, smooth=smooth)[0], truth) for smooth in (True, False))
+    assert joint["flagged"] == 0 and joint["leakage_far"] < alone["leakage_far"] / 100
+
+
 def test_a_solution_interval_solves_what_one_integration_cannot():
     truth = simulate(
         layout="hex:37", channels=6, times=60, snr=0.2, receiver_noise=1e3, faintest_source=2.0, diffuse_peak=0.0
@@ -187,16 +193,31 @@ def test_an_interval_that_outlasts_the_sky_still_has_one_gain(smooth):
     assert errors[0] < (1.0 if smooth else 0.8) * errors[2]
 
 
+def test_an_interval_hides_neither_a_jump_nor_interference():
+    factors = np.ones((19, 64, 3, 1), complex)
+    factors[4, :, 2] = np.exp(0.5j)
+    truth = times_gains(simulate(BASE, cadence_s=10.0, snr=10.0), factors)
+    burst = (truth.uvdata.time_array == truth.uvdata.time_array.max()) & (
+        truth.uvdata.ant_1_array != truth.uvdata.ant_2_array
+    )
+    truth.uvdata.data_array[burst, 20] *= 50
+    quality = solve(truth, smooth=False, solution_interval=30.0)[1]
+    expected = np.zeros(factors.shape)
+    expected[:, 20, 2], expected[4] = Reason.INTERFERENCE, Reason.NOT_SMOOTH
+    np.testing.assert_array_equal(quality.reason, expected)
+    assert said(quality, "of antennas 4, change within")
+
+
 def test_files_resume_after_a_failed_refit_and_plot(tmp_path, monkeypatch):
     data, output = tmp_path / "data.uvh5", tmp_path / "gains.calfits"
     observed().uvdata.write_uvh5(data, fix_autos=True)
-    words, refit, done = ("calibrate", data, "--smooth", "--output", output), smoothing.refit, []
+    words, refit, done = ("calibrate", data, "--smooth", "--output", output), pieces.refit, []
 
     def failing(work, task):
         done.append(task.time)
         return 1 / 0 if done == [0, 1] else refit(work, task)
 
-    monkeypatch.setattr(smoothing, "refit", failing)
+    monkeypatch.setattr(pieces, "refit", failing)
     commands.corrcal(*words, status=3)
     assert (corrcal.read_quality(output).reason == Reason.FAILED).all(axis=(0, 1, 3)).tolist() == [False, True, False]
     assert "Reflections in 19 of 19 feeds" in commands.corrcal(*words, "--resume").stdout and done == [0, 1, 2, 1]

@@ -23,7 +23,8 @@ from corrcal_validation import hera_extra
 from corrcal_validation.methods import hera, ours
 from corrcal_validation.methods.arrays import read_feed
 from corrcal_validation.metrics.alignment import align
-from corrcal_validation.simulation.description import SkySettings
+from corrcal_validation.simulation.description import Simulation, SkySettings
+from corrcal_validation.simulation.end_to_end import simulate
 from corrcal_validation.simulation.layouts import load_layout
 from corrcal_validation.simulation.observations import Simulated, catalog_text, observe
 from corrcal_validation.simulation.skies import draw_field
@@ -172,3 +173,22 @@ def start_up_rows() -> Iterator[Row]:
     yield Row(
         "compiling all kernels", first - second, "s", "the target", 60, 1, f"a small run then takes {second:.1f} s"
     )
+
+
+def smooth_rows() -> Iterator[Row]:
+    """On unequal dishes with echoes. Times are taken in this process; memory is that of the command."""
+    band = Simulation(layout="hex:37", channels=192, bandwidth_mhz=50.0, frequency_mhz=125.0, snr=170.0)
+    truth = simulate(band, times=4, cadence_s=600.0, echo=0.02, beam_width_scatter=0.01, catalog_depth=1.0)
+    for name, options in (("known fluxes", {"flux_error": 0.1}), ("no catalogue", {})):
+        catalog = truth.catalog if options else None
+        joint, alone = (
+            best_time(partial(ours.with_options(**options, smooth=smooth), truth.uvdata, catalog, truth.beam), 0)
+            for smooth in (True, False)
+        )
+        yield Row(f"--smooth, 37 antennas × 192 channels × 4 times, {name}", joint, "s", "per channel", alone, 2)
+    memory = []
+    for n_times in (4, 40):
+        with tempfile.TemporaryDirectory() as folder:
+            command = _save(_observation("hex:37", 192, n_times)[0], folder)
+            memory.append(_run([*command, "--smooth", "--workers", "1"])[1])
+    yield Row("its memory with ten times the times", memory[1], "GB", "4 times", memory[0], 1.15)

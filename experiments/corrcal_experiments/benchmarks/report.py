@@ -24,6 +24,7 @@ PARTS = {
     "throughput": calibration.throughput_rows,
     "scaling": calibration.scaling_rows,
     "start-up": calibration.start_up_rows,
+    "smooth": calibration.smooth_rows,
     "simulation": simulation.simulation_rows,
     "large-peer": calibration.large_peer_rows,
 }

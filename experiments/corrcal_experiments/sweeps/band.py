@@ -1,21 +1,26 @@
 """The tasks of a sweep that goes end to end: one for each trial."""
 
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from corrcal.errors import warn
 from corrcal_experiments.band_trials import attempt, fingerprints, shared_scene
 from corrcal_experiments.runner import Shared, Tables
 from corrcal_experiments.sweeps.file import Sweep
 from corrcal_validation.methods.named import Named
+from corrcal_validation.metrics.delays import BUFFER
 from corrcal_validation.metrics.power_spectra import power_spectrum
+from corrcal_validation.simulation.cosmology import REST_FREQUENCY
 from corrcal_validation.simulation.end_to_end import observe_scene
 from corrcal_validation.simulation.limits import memory_needed
 from corrcal_validation.simulation.scenario import BandScenario
 from corrcal_validation.simulation.scene import Scene, real_files
 
+_MAIN_LOBE = 4  # of the window, over the bandwidth
 COLUMNS = (
     "trial", "converged", "flagged", "gain_error", "amplitude_error", "phase_error", "flux_scale",
     "pointing_error_arcmin", "chi2_per_dof", "redundant_chi2_per_dof", "leakage_near", "leakage_far", "signal_kept",
@@ -49,6 +54,14 @@ def tasks(sweep: Sweep) -> dict[str, Task]:
     return found
 
 
+def cautions(sweep: Sweep) -> Iterator[str]:
+    for scenario in sweep.along("frequency_mhz", "channels", "channel_width_mhz", "bandwidth_mhz"):
+        if (width := scenario.channels * scenario.channel_width) < _MAIN_LOBE / BUFFER:
+            yield f"in a band under {_MAIN_LOBE / BUFFER / 1e6:.0f} MHz the window counts even smooth errors as leakage"
+        if 1e6 * scenario.frequency_mhz + width > REST_FREQUENCY:
+            yield "a band that reaches 1,420 MHz has no 21 cm power spectrum, and no wedge is drawn"
+
+
 def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
     task, arrays = given
     truth = observe_scene(task.scenario, Scene.from_arrays(arrays), task.trials[0])
@@ -71,7 +84,9 @@ def seconds(found: list[Task], workers: int) -> float:
         timings = []
         for _ in range(2):  # the first also loads the libraries
             began = time.perf_counter()
-            compute((task._replace(method=method), arrays))
+            error = compute((task._replace(method=method), arrays))["trials"].error[0]
             timings.append(time.perf_counter() - began)
+        if error:
+            warn(f"{name} failed on a trial, with: {error}")
         total += timings[0] - timings[1] + timings[1] * sum(one.method.name == name for one in found) / workers
     return total

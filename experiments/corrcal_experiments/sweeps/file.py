@@ -143,6 +143,8 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
         f"the method '{one}'" for one in methods if one in _CHANNEL_METHODS and one not in BUILT_IN
     ]:
         raise InputError(f"{what} is for one channel solved from near the truth, and this sweep starts cold")
+    if min(sweep.values("channels")) < 2 and any(one.startswith("hera_cal") and ":" not in one for one in methods):
+        raise InputError("hera_cal's cold start needs at least two 'channels'")
     if "signal_kept" in sweep.axes:
         raise InputError("'signal_kept' asks for a column, so it belongs in [base]")
     if sweep.is_set("bandwidth_mhz") and sweep.is_set("channel_width_mhz"):

@@ -46,6 +46,8 @@ def run_sweep(
     """Returns the table of trials and the provenance."""
     kind, order = _kind(sweep), {repr(point): place for place, point in enumerate(sweep.points())}
     tasks = kind.tasks(sweep)
+    if sweep.end_to_end:
+        warn(*dict.fromkeys(band.cautions(sweep)))
     if not execution.scheduler:
         execution = execution._replace(workers=_workers(sweep, list(tasks.values()), execution.workers))
     with locked(output):

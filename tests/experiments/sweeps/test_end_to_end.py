@@ -22,7 +22,7 @@ MINE = """
 import sys
 
 from corrcal_validation.methods.sky_based import calibrate
-from my_settings import SCALE
+from my.settings import SCALE
 
 
 def scaled(uvdata, catalog, beam):
@@ -50,7 +50,8 @@ def short(uvdata, catalog, beam):
 @pytest.fixture
 def folder(tmp_path):
     (tmp_path / "mine.py").write_text(MINE)
-    (tmp_path / "my_settings.py").write_text("SCALE = 2.0\n")
+    (tmp_path / "my").mkdir()
+    (tmp_path / "my/settings.py").write_text("SCALE = 2.0\n")
     return tmp_path
 
 
@@ -83,7 +84,7 @@ def test_editing_a_method_solves_its_trials_again_on_a_cluster(folder):
     text = 'method = "mine.py:scaled"\n'
     with cluster(folder, n_workers=1) as (address, _):
         runs = [sweep(folder, text, "--scheduler", address), sweep(folder, text, "--scheduler", address)]
-        (folder / "my_settings.py").write_text("SCALE = 3.0\n")
+        (folder / "my/settings.py").write_text("SCALE = 3.0\n")
         runs.append(sweep(folder, text, "--scheduler", address))
     assert [round(trials.flux_scale[0]) for trials, _ in runs] == [2, 2, 3]
     assert [(one["n_tasks_reused"], one["n_skies_computed"]) for _, one in runs] == [(0, 1), (2, 0), (0, 0)]
@@ -107,6 +108,7 @@ def test_only_as_many_workers_run_as_fit_in_memory(folder, monkeypatch):
         ("method = 'mine.py:SCALE'", "not a function"),
         ("method = 'no.such:f'", "no module 'no'"),
         ("method = 'ideal_positions'", "'ideal_positions' is for one channel"),
+        ("[axes]\nchannels = [1]\nmethod = ['hera_cal_skycal']", "at least two 'channels'"),
         ("starts = 3", "'starts' is for one channel"),
         ("smoothing_mhz = 5", "'smoothing_mhz' would do nothing"),
         ("channel_width_mhz = 1", "not both"),

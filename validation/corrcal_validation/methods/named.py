@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from importlib import abc, import_module, invalidate_caches, util
+from importlib.machinery import PathFinder
 from operator import attrgetter
 from pathlib import Path
 from typing import Any
@@ -54,12 +55,16 @@ def _with_neighbours(name: str, path: Path, folder: Path, found: Sources) -> Sou
 def _add(top: str, folder: Path, found: Sources) -> Sources:
     if top in found or top in _OURS or top in sys.stdlib_module_names or not top.isidentifier():
         return found
-    if (folder / top / "__init__.py").is_file():
-        for path in sorted((folder / top).rglob("*.py"), key=lambda path: path.name != "__init__.py"):
-            name = ".".join(path.relative_to(folder).with_suffix("").parts).removesuffix(".__init__")
-            _with_neighbours(name, path, folder, found)
-    elif (folder / f"{top}.py").is_file():
-        _with_neighbours(top, folder / f"{top}.py", folder, found)
+    is_package = (folder / top / "__init__.py").is_file()
+    if not is_package and (folder / f"{top}.py").is_file():
+        return _with_neighbours(top, folder / f"{top}.py", folder, found)
+    # A folder without `__init__.py` is a package too, unless a library has its name.
+    if is_package or ((folder / top).is_dir() and getattr(PathFinder.find_spec(top), "origin", None) is None):
+        for path in sorted((folder / top).rglob("*.py")):
+            parts = path.relative_to(folder).with_suffix("").parts
+            for depth in range(1, len(parts)):
+                found.setdefault(".".join(parts[:depth]), (str(folder.joinpath(*parts[:depth], "__init__.py")), b""))
+            _with_neighbours(".".join(parts).removesuffix(".__init__"), path, folder, found)
     return found
 
 
