@@ -15,6 +15,7 @@ from corrcal.joint.spectra import Grid, even, filled, inverse, mirrored, project
 _SIGNIFICANT = 25.0  # times the continuum's power
 _EARLIEST = 20e-9  # where the sky's spectrum and the bandpass end
 _LEARNING_STEPS = 5
+_CHANCE = 3.0  # standard errors by which the spectrum must exceed the noise
 _STRONG_LINES = 3  # are taken out before the continuum is first learned
 _UNLIKE = 10.0  # χ² for each channel
 
@@ -101,6 +102,7 @@ def propose(grid: Grid, logs: np.ndarray, noise: float) -> Proposal:
         power = _learned(grid, rest, _falling(grid, power, noise), noise)
 
     late, signal = np.clip(grid.delays / _EARLIEST - 0.5, 0, 1), np.maximum(power - noise, 0)
+    signal *= signal > _CHANCE * noise / np.sqrt(len(rows))
     faint = np.quantile(signal[np.abs(grid.delays) >= np.abs(grid.delays).max() / 4], 0.75)
     in_dish = np.minimum(np.maximum(_falling(grid, signal, 0) - 2 * faint, 0), signal)
     precision = _precision(grid, power)

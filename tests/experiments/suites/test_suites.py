@@ -20,6 +20,7 @@ TINY = {
     "figure-6": {"assumed_snr": [100.0, 3500.0]},
     "figure-7": {"starts": 2, "noise_draws": {"corrcal": 2, "conjugate_gradient": 1}},
     "comparison": {
+        "skies": 1,
         "observation": {
             "layout": "hex:7",
             "channels": 32,
@@ -27,7 +28,7 @@ TINY = {
             "times": 1,
             "sky": "random",
             "diffuse_nside": 32,
-        }
+        },
     },
 }
 
@@ -90,6 +91,16 @@ def test_a_run_carries_on_with_other_workers_and_gives_the_same(results, tmp_pat
     experiments("run", "table-1", "--output", tmp_path, "--workers", 2)
     assert json.loads((pieces.parent / "provenance.json").read_text())["n_tasks_reused"] == 4
     assert (pieces.parent / "settings.csv").read_text() == (results / "figure-4/settings.csv").read_text()
+
+
+def test_a_users_method_takes_its_place_in_the_comparison(results, tmp_path, monkeypatch):
+    shutil.copytree(results / "comparison", tmp_path / "comparison")
+    (tmp_path / "mine.py").write_text("from corrcal_validation.methods.sky_based import calibrate")
+    monkeypatch.chdir(tmp_path)
+    experiments("run", "comparison", "--output", tmp_path, "--workers", 1, "--method", "mine.py:calibrate")
+    paired = pd.read_csv(tmp_path / "comparison/paired.csv").query("method == 'mine.py:calibrate'")
+    assert len(paired) == 20 and paired.ratio.tolist() == pytest.approx([1] * 20)  # it is the only peer here
+    assert json.loads((tmp_path / "comparison/provenance.json").read_text())["n_tasks_reused"] == 16
 
 
 def test_refusals(tmp_path):
