@@ -14,6 +14,7 @@ from corrcal.joint.spectra import Grid, even, filled, inverse, mirrored, project
 
 _SIGNIFICANT = 25.0  # times the continuum's power
 _EARLIEST = 20e-9  # where the sky's spectrum and the bandpass end
+_MIXED_UNTIL = 80e-9  # earlier echoes are mixed with the bandpass, which is not diluted, so they get their own factor
 _LEARNING_STEPS = 5
 _CHANCE = 3.0  # standard errors by which the spectrum must exceed the noise
 _STRONG_LINES = 3  # are taken out before the continuum is first learned
@@ -26,7 +27,7 @@ class Proposal:
 
     usable: np.ndarray  # (N_ant,)
     features: list[Features]
-    dish: np.ndarray  # the continuum, which the receiver's noise dilutes
+    dish: np.ndarray  # (2, N_ant, N_freq) the continuum's early and late parts, which the receiver's noise dilutes
     cables: np.ndarray  # reflections too faint to be told apart
     errors: np.ndarray  # the spectrum of what noise does to them
 
@@ -37,7 +38,7 @@ class Proposal:
         """An antenna whose autocorrelation is not `trusted` is taken to have the others' mean."""
         if not trusted.any():
             return 0 * self.dish
-        return np.where(trusted[:, None], self.dish, self.dish[trusted].mean(axis=0))
+        return np.where(trusted[:, None], self.dish, self.dish[:, trusted].mean(axis=1, keepdims=True))
 
     def reversed(self) -> "Proposal":
         """For data in which the other sign of delay is late."""
@@ -47,7 +48,13 @@ class Proposal:
 
 def no_proposal(n_antennas: int, grid: Grid) -> Proposal:
     zeros = np.zeros((n_antennas, len(grid.slots)), complex)
-    return Proposal(np.zeros(n_antennas, bool), [Features()] * n_antennas, zeros, zeros, np.zeros(len(grid.delays)))
+    return Proposal(
+        np.zeros(n_antennas, bool),
+        [Features()] * n_antennas,
+        np.array([zeros, zeros]),
+        zeros,
+        np.zeros(len(grid.delays)),
+    )
 
 
 def _precision(grid: Grid, power: np.ndarray) -> np.ndarray:
@@ -108,8 +115,10 @@ def propose(grid: Grid, logs: np.ndarray, noise: float) -> Proposal:
     precision = _precision(grid, power)
     parts = np.array([_in_delay(grid, row, power, precision, noise) for row in rest])
     dish, cables, features = empty.dish.copy(), empty.cables.copy(), list(empty.features)
-    dish[usable], cables[usable] = (
-        fft.ifft(2 * late * share / power * parts)[:, grid.slots] for share in (in_dish, signal - in_dish)
+    early = np.exp(-((grid.delays / _MIXED_UNTIL) ** 4))
+    dish[0, usable], dish[1, usable], cables[usable] = (
+        fft.ifft(2 * late * share / power * parts)[:, grid.slots]
+        for share in (early * in_dish, (1 - early) * in_dish, signal - in_dish)
     )
     for antenna, one in zip(np.flatnonzero(usable), found, strict=True):
         features[antenna] = Features(one.delays, one.amplitudes)

@@ -54,7 +54,7 @@ class Estimate:
 class Model:
     """Its parts are (N_ant, N_freq)."""
 
-    dilution: float
+    dilution: np.ndarray  # factors on the early and the late echoes
     dish: np.ndarray
     cables: np.ndarray  # the faint reflections and the lines
     sharp: np.ndarray  # features that only the cross-correlations show

@@ -35,7 +35,6 @@ class Structure(NamedTuple):
     variance: np.ndarray  # of the differences between antennas
     reflections: list[Features]  # with the steps and spikes
     set_aside: np.ndarray  # (N_ant,) whether the autocorrelation, or a reflection in it, was contradicted
-    dilution: float
 
 
 def _errors_in(
@@ -50,7 +49,7 @@ def _errors_in(
 def _with_its_sign(estimate: Estimate, proposal: Proposal) -> Proposal:
     """Files do not say which sign of delay is late, so the phases decide."""
     grid, typical = estimate.grid, np.median(estimate.errors, axis=0)
-    whole = proposal.dish + proposal.cables + proposal.lines(grid)
+    whole = proposal.dish.sum(axis=0) + proposal.cables + proposal.lines(grid)
     expected, phases = estimate.split(whole)[0].imag, np.where(np.isnan(estimate.logs), np.nan, estimate.logs.imag)
     phases = estimate.split(1j * (phases - projected(phases, grid.slow_basis(3 * priors.SMOOTH))))[0].imag
     weighted = expected @ priors.precision(grid, Spectra(0 * typical, typical), real=True)
@@ -123,7 +122,10 @@ def fit_structure(estimate: Estimate, proposal: Proposal) -> Structure:
     grid, n = estimate.grid, len(estimate.logs)
     if proposal.usable.any():
         proposal = _with_its_sign(estimate, proposal)
-    dish, cables = verdicts.DILUTION * proposal.dishes(proposal.usable), proposal.cables + proposal.lines(grid)
+    dish, cables = (
+        np.tensordot(verdicts.DILUTION, proposal.dishes(proposal.usable), 1),
+        proposal.cables + proposal.lines(grid),
+    )
     smooth = projected(estimate.logs - dish - cables, grid.slow_basis(2 * priors.SMOOTH))
     smooth = replace(estimate, logs=smooth).split(smooth)[0]  # the modes have their own filter
     model = Model(verdicts.DILUTION, dish, cables, 0 * dish, smooth, proposal.usable)
@@ -164,4 +166,4 @@ def fit_structure(estimate: Estimate, proposal: Proposal) -> Structure:
         for told, one in zip(decision.reflections, found, strict=True)
     ]
     set_aside = (proposal.usable & (~model.trusted | false_in_all)) | decision.contradicted
-    return Structure(model.total + estimate.modes.T @ kept, variance, features, set_aside, model.dilution)
+    return Structure(model.total + estimate.modes.T @ kept, variance, features, set_aside)

@@ -12,7 +12,7 @@ from corrcal.joint.estimate import Estimate, Model
 from corrcal.joint.features import Features
 
 # Receiver noise misses the dish, so the dish's echoes are larger than an autocorrelation shows, by 1 + T_rx/T_sky.
-DILUTION, _DILUTION_ERROR = 1.2, 0.5
+DILUTION, _DILUTION_ERROR = np.array([1.2, 1.3]), 0.3
 _SCATTERS = np.geomspace(0.02, 0.5, 15)  # that the antennas' factors may have about their mean
 _TYPICAL_SCATTER = 0.08
 _CABLES_SCATTER, _TILT_SCATTER = 0.1, 0.05  # of the factor on the faint reflections, and of the dish's across the band
@@ -77,17 +77,18 @@ def line_factors(measured: Measured) -> tuple[np.ndarray, float]:
 
 def _dilution(
     estimate: Estimate, model: Model, dish: np.ndarray, precisions: list[np.ndarray], of_modes: list[np.ndarray]
-) -> float:
-    """The array's mean factor. The echoes that all dishes share show only in the modes, whose errors are others."""
-    apart, common = estimate.split(dish)
-    rest, shared = estimate.split(estimate.logs - replace(model, dish=model.dilution * dish).total)
-    own, together = _each(apart, precisions, rest + model.smooth), _each(common, of_modes, shared)
-    # No antenna says more of the mean than the scatter between antennas allows, nor much more than the others.
-    share = np.minimum(3 * np.median(own.weight) / np.maximum(own.weight, 1e-300), 1) / (
-        1 + own.weight * _TYPICAL_SCATTER**2
-    )
-    pull, weight = share @ own.pull + together.pull.sum() / 2, share @ own.weight + together.weight.sum() / 2
-    return float((pull + weight * model.dilution + DILUTION / _DILUTION_ERROR**2) / (weight + 1 / _DILUTION_ERROR**2))
+) -> np.ndarray:
+    """The array's mean factors. The echoes that all dishes share show only in the modes, whose errors are others."""
+    factors = model.dilution.copy()
+    for part, (apart, common) in enumerate(map(estimate.split, dish)):
+        rest, shared = estimate.split(estimate.logs - replace(model, dish=np.tensordot(factors, dish, 1)).total)
+        own, together = _each(apart, precisions, rest + model.smooth), _each(common, of_modes, shared)
+        # No antenna says more of the mean than the scatter between antennas allows, nor much more than the others.
+        share = np.minimum(3 * np.median(own.weight) / np.maximum(own.weight, 1e-300), 1)
+        share /= 1 + own.weight * _TYPICAL_SCATTER**2
+        pull = share @ own.pull + together.pull.sum() / 2 + (DILUTION[part] - factors[part]) / _DILUTION_ERROR**2
+        factors[part] += pull / (share @ own.weight + together.weight.sum() / 2 + 1 / _DILUTION_ERROR**2)
+    return factors
 
 
 def _lines(lines: list[np.ndarray], precisions: list[np.ndarray], rest: np.ndarray) -> tuple[list[np.ndarray], float]:
@@ -110,7 +111,7 @@ def decide(
     dilution = _dilution(estimate, model, dish, precisions, of_modes)
     lines = [one.lines(grid) * used for one, used in zip(proposal.features, trusted, strict=True)]
     cables = proposal.cables * trusted[:, None]
-    rest = estimate.split(estimate.logs - replace(model, dish=dilution * dish).total)[0]
+    rest = estimate.split(estimate.logs - replace(model, dish=np.tensordot(dilution, dish, 1)).total)[0]
     rest += model.smooth + model.cables - cables
     chances, factor = _lines(lines, precisions, rest)
     kept = factor * np.array([chance @ own for chance, own in zip(chances, lines, strict=True)])
@@ -118,11 +119,12 @@ def decide(
     rest -= kept + (factor - 1) * cables
 
     n_fitted = np.zeros(len(rest))
-    parts, refuted, tilted = [], np.zeros(len(rest), bool), dish * grid.offsets / np.abs(grid.offsets).max()
+    parts, refuted, tilted = [], np.zeros(len(rest), bool), dish[1] * grid.offsets / np.abs(grid.offsets).max()
     for template, level, scatter in (
-        (dish, dilution, None),
-        (cables, factor, _CABLES_SCATTER),
+        (dish[0], dilution[0], None),
+        (dish[1], dilution[1], None),
         (tilted, 0, _TILT_SCATTER),
+        (cables, factor, _CABLES_SCATTER),
     ):
         change, unsure, outliers = shrunk(measured := _each(template, precisions, rest), scatter)
         parts.append((level + change[:, None]) * template)
@@ -130,7 +132,7 @@ def decide(
         n_fitted += unsure * measured.weight
         refuted |= outliers & (level > 0) & (level + change < _NO_ECHOES) & (change < 0)
     decided = replace(
-        model, dilution=dilution, dish=parts[0] + parts[2], cables=parts[1] + kept, trusted=trusted & ~refuted
+        model, dilution=dilution, dish=np.sum(parts[:-1], axis=0), cables=parts[-1] + kept, trusted=trusted & ~refuted
     )
     likely = [used & (chance > 0.5) for used, chance in zip(trusted, chances, strict=True)]
     reflections = [

@@ -119,7 +119,7 @@ def fit_span(_: None, averaged: Averaged) -> Structure:
     n, channels = len(known), known.any(axis=0)
     antennas = known.sum(axis=1) >= max(smoothness.FEWEST_CHANNELS, channels.sum() // 8)
     variance = whole.errors.mean(axis=1, keepdims=True) + whole.extra
-    out = Structure(whole.logs.copy(), variance, [Features()] * n, np.zeros(n, bool), np.nan)
+    out = Structure(whole.logs.copy(), variance, [Features()] * n, np.zeros(n, bool))
     if antennas.sum() < 3:
         return out
     channels = known[antennas].any(axis=0)
@@ -142,4 +142,4 @@ def fit_span(_: None, averaged: Averaged) -> Structure:
     for antenna, features in zip(np.flatnonzero(antennas), found.reflections, strict=True):
         out.reflections[antenna] = features
         out.logs[antenna, np.flatnonzero(channels)[list(features.spikes)]] = np.nan
-    return out._replace(dilution=found.dilution)
+    return out

@@ -104,7 +104,7 @@ def test_an_autocorrelation_gives_the_phase_of_late_echoes():
     )
     logs = np.log((1 + echoes) * (1 + 0.01 * np.exp(2j * np.pi * np.outer(rng.uniform(4e-7, 1e-6, 12), BAND.offsets))))
     proposal = autos.propose(BAND, logs.real - BAND.offsets / 1e8 + rng.normal(0, 1e-6, logs.shape), 1e-12)
-    error = proposal.dish + proposal.cables + proposal.lines(BAND) - logs
+    error = proposal.dish.sum(axis=0) + proposal.cables + proposal.lines(BAND) - logs
     late = np.abs(BAND.delays) > 150e-9
     assert BAND.periodogram(error, 10)[:, late].sum() < 1e-4 * BAND.periodogram(logs, 10)[:, late].sum()
 

@@ -13,6 +13,7 @@ from corrcal_validation import band_metrics, read_truth
 from corrcal_validation.methods import hera, hera_smoothing
 from corrcal_validation.methods.arrays import problems, read_feed
 from corrcal_validation.metrics import delays
+from corrcal_validation.simulation.instrument import draw_noise
 from helpers import documented
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
@@ -20,11 +21,21 @@ pytestmark = pytest.mark.usefixtures("quiet_libraries")
 HEXAGON, GLEAM = "hera/zen.2457698.40355.xx.HH.fixedpos.uvh5", "sky/gleam_151MHz_published.fits"
 
 
-def test_a_night_simulated_by_other_code(data):
+@pytest.mark.parametrize("label", ["CorrCal `--smooth`", "With 960 times"])
+def test_a_night_simulated_by_other_code(data, label):
     path = data / "simulated/hex37_night.uvh5"
     truth = read_truth(path, "airy:13.725", str(path.with_suffix(".catalog.fits")))
+    if "960" in label:
+        uvdata, feed, rng = truth.uvdata, read_feed(truth.observation, truth.groups), np.random.default_rng(0)
+        uvdata.data_array += truth.as_rows((np.sqrt(959 * feed.variance) * draw_noise(rng, feed.vis.shape))[..., None])
+        autos, count = (
+            uvdata.ant_1_array == uvdata.ant_2_array,
+            uvdata.nsample_array.mean() * 600 * uvdata.channel_width[0],
+        )
+        uvdata.data_array[autos] *= rng.normal(1, np.sqrt(959 / count), uvdata.data_array[autos].shape)
+        uvdata.nsample_array /= 960
     row = band_metrics(corrcal.calibrate(truth.uvdata, truth.beam, truth.catalog, flux_error=0.1, smooth=True), truth)
-    near, far = documented.row("CorrCal `--smooth`")
+    near, far = documented.row(label)
     assert row["flagged"] == 0 and row["leakage_near"] == pytest.approx(near, rel=0.3) and row["leakage_far"] < 3 * far
 
 
