@@ -125,7 +125,7 @@ def _losses(ratios: pd.DataFrame) -> str:
             worst = lost.loc[lost.ratio.idxmax()]
             where = "every case" if len(lost) == len(some) else "; ".join(lost.case + ", " + lost.depth)
             lines.append(
-                f"- **{method}, {_METRICS[metric]}:** {where}. At worst, {worst.ratio:,.1f} times that of "
+                f"- **{method}, {_METRICS[metric]}:** {where}. At worst, {worst.ratio:.2g} times that of "
                 f"{worst.best_peer} ({worst.case}, {worst.depth})."
             )
     return "\n".join(sorted(lines)) or "Nowhere that so few skies can show."
