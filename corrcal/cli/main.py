@@ -28,7 +28,9 @@ from corrcal.support.console import (
 app = new_app("Find the antenna gains of a redundant radio array: visibilities in, gains out, with no starting guess.")
 Files = Annotated[
     list[Path],
-    typer.Argument(metavar="FILE...", help="Visibility files: uvh5, uvfits, miriad or MS.", show_default=False),
+    typer.Argument(
+        metavar="FILE...", help="Visibility files: uvh5, uvfits, miriad, MS or CHORD's.", show_default=False
+    ),
 ]
 Gains = Annotated[Path, typer.Argument(metavar="GAINS", help="A calh5 or calfits file.", show_default=False)]
 
@@ -80,6 +82,7 @@ def calibrate(
     began = time.perf_counter()
     with messages(traceback, interrupted="Finished chunks are kept: add --resume to carry on."):
         chosen = Options(**options)
+        from corrcal.io.draco import draco_path
         from corrcal.io.quality import companion_path
         from corrcal.report.summary import summary
         from corrcal.run.files import calibrate_files
@@ -92,6 +95,11 @@ def calibrate(
         print(
             *summary(quality, time.perf_counter() - began),
             f"Gains: {output}; error bars and reasons: {companion_path(output)}",
+            *(
+                [f"For draco: {draco_path(output)}"]
+                if "fringe_sign" in quality.run and draco_path(output).exists()
+                else []
+            ),
             sep="\n",
         )
         if quality.run["failures"]:
@@ -117,6 +125,9 @@ def apply(
     output: Annotated[
         Path, typer.Option("--output", "-o", metavar="FILE", help="The .uvh5 file to write.", show_default=False)
     ],
+    fringe_sign: Annotated[
+        str, typer.Option(metavar="auto|standard|conjugate", help="That of CHORD's files, if the gains do not say.")
+    ] = "auto",
     overwrite: Overwrite = False,
     traceback: Traceback = False,
 ) -> None:
@@ -124,7 +135,9 @@ def apply(
     with messages(traceback):
         from corrcal.run.apply import apply_to_file
 
-        print(f"Wrote {output}, with {apply_to_file(file, gains, output, overwrite):.1%} of samples flagged")
+        print(
+            f"Wrote {output}, with {apply_to_file(file, gains, output, overwrite, fringe_sign):.1%} of samples flagged"
+        )
 
 
 @app.command()

@@ -46,7 +46,8 @@ def _measure_excess(band: Band, part: slice, starts: np.ndarray) -> np.ndarray:
     if not field.fits_level:
         return np.ones((len(vis), 1))
     # A quick redundant solve first, so that the level does not depend on the start's errors.
-    sky = field.expansion.redundant_covariance(field.power(len(field.frequencies) // 2))
+    middle = len(field.frequencies) // 2
+    sky = field.expansion.redundant_covariance(field.power(middle) + (np.abs(field.sun(middle)) ** 2).sum(axis=1))
     gains = solve(sky, vis, variance, starts, amplitude_prior=0.01, tolerance=0.01, max_evaluations=50).gains
     means, precision = zip(*map(partial(group_means, field.groups), gains, vis, variance), strict=True)
     return np.nan_to_num(field.excess_power(part, np.array(means), np.array(precision)), nan=1.0)
@@ -56,7 +57,13 @@ def complete(band: Band, probed: BandFit) -> BandFit:
     """Solve every channel that has data, from the probe's start."""
     if band.field.fits_level:
         probed = BandFit(probed.start, {}, _measure_excess(band, slice(None), probed.start.gains))
-    return refit(band, probed, np.setdiff1d(band.samples.channels, list(probed.fits)))
+    fitted = refit(band, probed, np.setdiff1d(band.samples.channels, list(probed.fits)))
+    if band.field.has_sun:  # a cold start points at the Sun's spots, and so the rest of the sky looked unexplained
+        cold = {key: fit for key, fit in fitted.fits.items() if fit.solution.converged and not fitted.start.given[key]}
+        again = from_starts(band, fitted, {key: fit.solution.gains for key, fit in cold.items()})
+        closer = [key for key, one in again.items() if abs(one.fit.sky_ratio - 1) < abs(cold[key].sky_ratio - 1)]
+        fitted = adopt(fitted, {key: again[key] for key in closer})
+    return fitted
 
 
 def from_starts(band: Band, fitted: BandFit, starts: Mapping[int, np.ndarray]) -> dict[int, Retry]:

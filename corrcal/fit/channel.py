@@ -39,6 +39,7 @@ def _against_the_sky(
     field: Field, channel: int, excess: np.ndarray, n_gains: int, means: np.ndarray, precision: np.ndarray
 ) -> tuple[float, float, float]:
     """The correlation with the known sky, the share of it in the data, and χ²/DoF. Groups count by their power."""
+    means = field.without_sun(channel, means, precision)
     weight, template = precision / (1 + precision * field.power(channel)), field.template(channel)
     correlation, ratio = (float(value.item()) for value in correlate(weight, means, template))
     chi2 = np.abs(means - template) ** 2 @ (precision / (1 + precision * field.unknown(channel, excess)))

@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from corrcal.fit.channel import group_means
 from corrcal.fit.propagation import Propagation
 from corrcal.fit.slopes import search
 from corrcal.model.delays import DelayFitter, unit
+from corrcal.model.excess import correlate
 from corrcal.model.field import Field
 from corrcal.model.fits import Start
 from corrcal.model.groups import Groups
 from corrcal.model.samples import Samples
+
+_SUN_RATIOS = 0.0, 0.4, 1.0, 2.5, 30.0  # of its amplitude to the known sky's
 
 
 def _amplitudes(samples: Samples, groups: Groups, power: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -135,19 +139,43 @@ def _plant(growth: _Growth, attempt: int) -> np.ndarray:
     return lattice
 
 
-def _point(growth: _Growth, lattice: np.ndarray, template: np.ndarray) -> None:
-    """Turn the antennas placed so far to where the sky is."""
+def _with_sun(template: np.ndarray, field: Field) -> list[np.ndarray]:
+    """Skies of one power, in which the Sun is from absent to overwhelming."""
+    if not field.has_sun:
+        return [template]
+    sun = np.transpose([field.sun(channel)[:, 0] for channel in range(template.shape[1])])
+    sun *= np.linalg.norm(template, axis=0) / np.linalg.norm(sun, axis=0)
+    return [(template + ratio * sun) / np.hypot(1, ratio) for ratio in _SUN_RATIOS]
+
+
+def _point(growth: _Growth, lattice: np.ndarray, templates: list[np.ndarray]) -> np.ndarray:
+    """Turn the antennas placed so far to where the sky is. Returns the template that fits best in each channel."""
     state, groups, to_steps = growth.state, growth.state.groups, np.linalg.pinv(lattice)
     steps = np.rint(groups.vectors[:, :2] @ to_steps).astype(int)
     known = state.sums.any(axis=1)
     if not known.any():
-        return
+        return templates[0]
     means = (state.sums / state.precision)[known]
     # The model may be far off on short baselines, so the measured power has an equal say in the weights.
     variance = (state.power[known] + (np.abs(means) ** 2).mean(axis=1, keepdims=True)) / 2
-    angles = search(means, template[known] / variance, steps[known], state.delays)
+    found = [search(means, template[known] / variance, steps[known], state.delays) for template in templates]
+    angles, best = found[0], templates[0]
+    if len(templates) > 1:
+        matches = [
+            correlate(1 / variance.T, (means * np.exp(1j * steps[known] @ one)).T, template[known].T)[0][:, 0]
+            for one, template in zip(found, templates, strict=True)
+        ]
+        angles, best = (np.choose(np.argmax(matches, axis=0), choices) for choices in (found, templates))
     places = np.rint((groups.positions[:, :2] - groups.positions[growth.order[0], :2]) @ to_steps)
     state.rotate(np.exp(1j * places @ angles), np.exp(1j * steps @ angles))
+    return best
+
+
+def _share_of_the_sky(samples: Samples, field: Field, channel: int, gains: np.ndarray) -> float:
+    """The share of the visibilities' amplitude that is not the Sun's, and so has the model's power."""
+    means, precision = group_means(field.groups, gains, samples.vis[channel], samples.variance[channel])
+    sizes = (np.median(np.abs(one)[precision > 0]) for one in (field.without_sun(channel, means, precision), means))
+    return float(np.divide(*sizes)) if (precision > 0).any() else 1.0
 
 
 def starting_gains(samples: Samples, field: Field, given: np.ndarray | None = None, attempt: int = 0) -> Start:
@@ -181,13 +209,14 @@ def starting_gains(samples: Samples, field: Field, given: np.ndarray | None = No
         growth.spread()
         growth.polish()
         if template is not None:
-            _point(growth, lattice, template)
-            growth.state.expect(template)
+            growth.state.expect(_point(growth, lattice, _with_sun(template, field)))
         growth.finish(from_sky=template is not None)
         phasors[:] = growth.state.phasors.T
     if given is not None and uses_given.any():
         phasors[uses_given] = _complete(begin(), unit(given), template)[uses_given]
     gains = amplitudes * np.where(phasors == 0, 1, phasors)
+    for channel in np.flatnonzero(~uses_given & field.has_sun):
+        gains[channel] *= np.sqrt(_share_of_the_sky(samples, field, channel, gains[channel]))
     return Start(np.where(np.isfinite(gains) & (gains != 0), gains, 1), uses_given)
 
 

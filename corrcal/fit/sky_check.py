@@ -47,6 +47,7 @@ def _best_pointing(groups: Groups, products: np.ndarray) -> np.ndarray:
 def check_sky(band: Band, fitted: BandFit, channel: int) -> SkyCheck:
     field, groups, gains = band.field, band.field.groups, fitted.fits[channel].solution.gains
     means, precision = group_means(groups, gains, band.samples.vis[channel], band.samples.variance[channel])
+    means = field.without_sun(channel, means, precision)
     known, source, noise = field.template(channel), field.brightest(channel), 1 / np.maximum(precision, 1e-300)
     # Groups count by the power that they should have, once the brightest source is out of the way.
     rest = np.mean(np.abs(known - source) ** 2) + field.unknown(channel, fitted.excess[channel])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.gains import WIDTH_KEYWORD, read_uvcal
+from corrcal.io.gains import SIGN_KEYWORD, WIDTH_KEYWORD, read_uvcal
 from corrcal.io.labels import PARALLEL_HANDS, SAME_TIME, Antennas, Axes, covering, feed_angle, same_feed
 from corrcal.io.offline import offline
 
@@ -34,6 +34,7 @@ class GainTable:
             with offline():
                 cal.convert_to_gain(freq_array=frequencies, channel_width=np.full(len(frequencies), 1.0))
         self.pol_convention, self.gain_scale = cal.pol_convention, cal.gain_scale
+        self.fringe_sign = (cal.extra_keywords or {}).get(SIGN_KEYWORD)
         theirs = {
             one: same_feed(one, axes.feed_angle, feed_angle(cal.telescope), "the gains") for one in PARALLEL_HANDS
         }
@@ -54,9 +55,9 @@ class GainTable:
         # How far each of the data's channels is from the centre of its gain's, in that one's width.
         self.offsets = np.abs(centres[self._channels] - axes.frequencies) / (2 * reach[self._channels])
         self.offsets *= (self._channels >= 0) & (not cal.wide_band)
-        usable = ~cal.flag_array & np.isfinite(cal.gain_array) & (cal.gain_array != 0)
-        self._gains = np.where(usable, cal.gain_array, 1) ** (1 if cal.gain_convention == "divide" else -1)
-        self._gains[~usable] = 0
+        self._gains = np.where(~cal.flag_array & np.isfinite(cal.gain_array), cal.gain_array, 0)
+        if cal.gain_convention != "divide":
+            np.divide(1, self._gains, out=self._gains, where=self._gains != 0)
 
     def at(self, time: int, channels: np.ndarray, polarization: int) -> np.ndarray:
         """(N_freq, N_ant) for the data's time and channels of these indices."""

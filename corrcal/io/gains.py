@@ -16,6 +16,7 @@ from corrcal.support.atomic import atomic_path
 
 FEED_SHARE = {"sum": 0.5, "avg": 1.0}  # of Stokes I in one feed, for each pol_convention
 WIDTH_KEYWORD = "CHANWID"  # calfits has one number for the channels' spacing and width, so the width goes here
+SIGN_KEYWORD = "FRINGES"  # "standard" or "conjugate": the sign that CHORD's files were taken to have
 
 
 def read_uvcal(source: Any) -> Any:
@@ -70,6 +71,13 @@ def heights_note(heights: str) -> str:
     return f"Heights: the phases of uneven ground are {fate}"
 
 
+def geometry_notes(run: dict[str, Any]) -> list[str]:
+    notes = ["Pointing: azimuth {:.1f}, elevation {:.1f} degrees".format(*run["pointing"])] if "pointing" in run else []
+    if "fringe_sign" in run:
+        notes.append(f"Fringe sign: {run['fringe_sign']}, {run['fringe_sign_reason']}")
+    return notes
+
+
 def _history(quality: Quality) -> str:
     run = quality.run
     return "\n".join(
@@ -79,6 +87,7 @@ def _history(quality: Quality) -> str:
             f"Options: {json.dumps(run['options'])}",
             f"Phase reference: antenna {run['reference_antenna']}. The phase between feeds is not calibrated.",
             f"{heights_note(run['heights'])}.",
+            *geometry_notes(run),
             *(f"Dropped: {line}" for line in dropped_antennas(quality)),
             *(f"Warning: {message}" for message in run["warnings"]),
             "",
@@ -94,6 +103,8 @@ def filled_uvcal(metadata: Any, solutions: Solutions) -> Any:
     uvcal.total_quality_array = np.nan_to_num(quality.chi2).astype(float)
     reference = list(telescope.antenna_numbers).index(quality.run["reference_antenna"])
     uvcal.ref_antenna_name, uvcal.history = str(telescope.antenna_names[reference]), ascii_only(_history(quality))
+    if "fringe_sign" in quality.run:
+        uvcal.extra_keywords = {SIGN_KEYWORD: quality.run["fringe_sign"]}
     if not quality.run["in_jansky"]:
         uvcal.gain_scale = uvcal.pol_convention = None
     if np.isfinite(quality.sky_correlation).any():

@@ -1,26 +1,30 @@
 """The metadata of one or more visibility files, joined into one grid of times, channels and feeds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.chord.description import ChordFile
 from corrcal.io.labels import PARALLEL_HANDS, SAME_FREQUENCY, SAME_TIME, Antennas, Axes, feed_angle, nearest, same_feed
 from corrcal.io.offline import offline
+from corrcal.io.pointing import stated_pointing
 from corrcal.io.visibility_files import open_visibilities
 from corrcal.model.horizon import Horizon
+from corrcal.model.pointing import in_words
 
 _MOVED = 0.02  # metres: files that differ by more have different surveys
+_TURNED = np.radians(0.1)
 
 
 class Part(NamedTuple):
     """One file, or one UVData in memory."""
 
     name: str
-    source: Any  # the path of a uvh5 file, or the UVData
+    source: Any  # the path of a uvh5 file, a `ChordFile`, or the UVData
     conjugated: bool  # whether its data and uvw have the opposite sign
     numbers: np.ndarray  # (2, N) its antennas' own numbers in increasing order, and the observation's for them
     channels: np.ndarray  # this part's number for each of the observation's channels, or -1
@@ -54,6 +58,7 @@ class Observation:
     x_orientation: str | None
     feed_angle: float | None
     pol_convention: str | None
+    pointing: np.ndarray  # east, north, up
 
     @property
     def numbers(self) -> np.ndarray:
@@ -64,7 +69,18 @@ class Observation:
         return Axes(self.antennas, self.frequencies, self.times, self.integration_times, self.feed_angle)
 
     def horizon(self, time: int) -> Horizon:
-        return Horizon(self.times[time], *self.site, self.lsts[time])
+        return Horizon(self.times[time], *self.site, self.lsts[time], self.pointing)
+
+    @property
+    def chord_parts(self) -> list[Part]:
+        """Those that have weights, and do not state the sign of their fringes."""
+        return [part for part in self.parts if isinstance(part.source, ChordFile)]
+
+    def with_fringe_sign(self, conjugated: bool) -> "Observation":
+        parts = [
+            one._replace(conjugated=conjugated) if isinstance(one.source, ChordFile) else one for one in self.parts
+        ]
+        return replace(self, parts=parts)
 
     @property
     def dish_diameter(self) -> float | None:
@@ -143,12 +159,17 @@ def _join_antennas(telescope: Any, other: Any, used: np.ndarray, name: str) -> n
     return numbers
 
 
-def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Observation:
-    """Join files or UVData. Formats other than uvh5 are copied to uvh5 in `scratch`, or else kept in memory."""
+def open_observation(
+    sources: Sequence[Any], scratch: Path | None = None, pointing: np.ndarray | None = None
+) -> Observation:
+    """Join files or UVData. Those that cannot be read in parts are copied to `scratch`, or else kept in memory.
+
+    `pointing` overrides theirs.
+    """
     if not sources:
         raise InputError("no visibility file was given")
     telescope, conventions, pairs = None, set(), np.zeros(0, np.int64)
-    parts, bands, epochs = [], [], []
+    parts, bands, epochs, pointings = [], [], [], []
     for number, source in enumerate(sources):
         header, data, conjugated = open_visibilities(source, scratch and scratch / f"input-{number}.uvh5")
         name = str(source) if isinstance(source, str | Path) else f"UVData {number + 1}"
@@ -160,6 +181,12 @@ def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Obs
             telescope, renumbered = header.telescope.copy(), own
         else:
             renumbered = _join_antennas(telescope, header.telescope, own, name).astype(np.int64)
+        pointings.append(stated_pointing(header) if pointing is None else pointing)
+        if np.linalg.norm(pointings[-1] - pointings[0]) > _TURNED:
+            raise InputError(
+                f"the dishes point at {in_words(pointings[-1])} in {name}, and at {in_words(pointings[0])} in the "
+                "first file: calibrate them separately, or give --pointing"
+            )
         conventions.add(header.pol_convention)
         first, second = (renumbered[np.searchsorted(own, end)] for end in (header.ant_1_array, header.ant_2_array))
         pairs = np.union1d(pairs, first << 32 | second)
@@ -212,6 +239,7 @@ def open_observation(sources: Sequence[Any], scratch: Path | None = None) -> Obs
         x_orientation=orientation,
         feed_angle=feed_angle(telescope),
         pol_convention=conventions.pop(),
+        pointing=pointings[0],
     )
 
 

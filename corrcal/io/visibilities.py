@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.chord.description import ChordFile
+from corrcal.io.chord.slabs import parallel_hands
 from corrcal.io.observation import Observation, Part, Segment
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
@@ -23,6 +25,7 @@ class Block(NamedTuple):
     nsample: np.ndarray  # (N_freq, N_bl)
     integration_time: np.ndarray  # (N_bl,)
     autos: np.ndarray  # (N_freq, N_ant), NaN where flagged or missing
+    weight: np.ndarray | None = None  # (N_freq, N_bl) inverse variances, if the files have them
 
 
 _IN_FILE = {
@@ -68,11 +71,30 @@ class _Rows(NamedTuple):
     durations: np.ndarray
     vis: np.ndarray  # (N_rows, N_freq), zero where flagged
     nsample: np.ndarray
+    weight: np.ndarray | None = None
+
+
+def _read_chord(observation: Observation, part: Part, first_row: int, own: np.ndarray, polarization: int) -> _Rows:
+    chord, dishes = part.source, np.searchsorted(observation.numbers, part.numbers[1])
+    first, second = dishes[np.array(np.triu_indices(len(dishes)))]
+    time = first_row // len(first)
+    slab = parallel_hands(chord, own.min(), own.max(), slot := chord.slots[time])
+    where, columns = (slab.polarizations.index(polarization), slot - slab.slots.start), own - slab.channels.start
+    data, weight = slab.vis[where][:, columns], slab.weight[where][:, columns]
+    with np.errstate(all="ignore"):
+        good = (np.abs(data) > _SANE[0]) & (np.abs(data) < _SANE[1])
+    data, durations = (
+        np.where(good, data.conj() if part.conjugated else data, 0),
+        np.full(len(first), chord.durations[time]),
+    )
+    return _Rows(first, second, durations, data, good * slab.kept[where[1], columns], good * weight)
 
 
 def _read_rows(observation: Observation, segment: Segment, channels: np.ndarray, polarization: int) -> _Rows:
     part, rows = observation.parts[segment.part], segment.rows
     own = part.channels[channels]
+    if isinstance(part.source, ChordFile):
+        return _read_chord(observation, part, rows[0], own, polarization)
     window = slice(own.min(), own.max() + 1), part.polarizations.index(polarization)
     wanted = slice(None) if (np.diff(own) == 1).all() else own - own.min()
     with _arrays(part) as arrays, np.errstate(all="ignore"):
@@ -111,13 +133,17 @@ def read_block(observation: Observation, groups: Groups, time: int, channels: np
     nsample, durations = np.zeros(vis.shape, np.float32), np.ones(len(vis))
     segments = observation.segments[time]
     holder = np.full(vis.shape, -1, np.int32) if len({segment.part for segment in segments}) > 1 else None
+    has_weights = all(isinstance(observation.parts[segment.part].source, ChordFile) for segment in segments)
+    weight = np.zeros(vis.shape, np.float32) if has_weights else None
 
     for segment in segments:
         part = observation.parts[segment.part]
         columns = np.flatnonzero(part.channels[channels] >= 0)
         if polarization not in part.polarizations or not len(columns):
             continue
-        first, second, own_durations, data, counts = _read_rows(observation, segment, channels[columns], polarization)
+        first, second, own_durations, data, counts, weights = _read_rows(
+            observation, segment, channels[columns], polarization
+        )
         target = slot[first, second]
         reversed_ = first != np.append(groups.ant1, -1)[np.clip(target, -1, n_baselines)]
         np.conjugate(data, out=data, where=reversed_[:, None])
@@ -133,6 +159,8 @@ def read_block(observation: Observation, groups: Groups, time: int, channels: np
             data, counts = (np.where(again & (before == 0), 0, values) for values in (data, counts))
             holder[place] = segment.part
         vis[place], nsample[place], durations[target] = data, counts, own_durations
+        if weight is not None and weights is not None:
+            weight[place] = weights * (counts > 0)
 
     autos = np.abs(vis[n_baselines:-1].T)
     return Block(
@@ -140,4 +168,5 @@ def read_block(observation: Observation, groups: Groups, time: int, channels: np
         np.ascontiguousarray(nsample[:n_baselines].T),
         durations[:n_baselines],
         np.where(autos > 0, autos, np.nan),
+        None if weight is None else np.ascontiguousarray(weight[:n_baselines].T),
     )

@@ -1,4 +1,4 @@
-"""Opening one visibility file, in any format that pyuvdata reads."""
+"""Opening one visibility file: CHORD's, or in any format that pyuvdata reads."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.chord.description import as_header, describe, is_chord
 from corrcal.io.offline import offline, reading
+from corrcal.io.pointing import state_pointing
 from corrcal.support.atomic import atomic_path
 
 _SAME_UVW = 1.0  # metres, as in pyuvdata's own check
@@ -17,7 +19,7 @@ _ROWS_CHECKED = 500
 
 class Opened(NamedTuple):
     header: Any  # a UVData, which may hold only metadata
-    source: Any  # the path of a uvh5 file, or a UVData
+    source: Any  # the path of a uvh5 file, a `ChordFile`, or a UVData
     conjugated: bool = False  # whether the stored data and uvw have the opposite sign to pyuvdata's
 
 
@@ -106,6 +108,10 @@ def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
         raise InputError(f"visibilities must be a UVData or a path, not {type(source).__name__}")
     with reading(source, "visibility file"):
         if _is_hdf5(source):
+            with h5py.File(source, "r") as file:
+                if is_chord(file):
+                    state_pointing(header := as_header(chord := describe(file, Path(source))), chord.pointing)
+                    return Opened(header, chord, True)  # as CHIME's are, until the data or the user say otherwise
             header = UVData.from_file(str(source), file_type="uvh5", read_data=False, run_check_acceptability=False)
             with h5py.File(source, "r") as file:
                 if "flex_spw_polarization_array" not in file["Header"] and "visdata" in file["Data"]:

@@ -82,7 +82,7 @@ def refit(
         if not len(chosen):
             continue
         own, lever = means[chosen], levers[chosen]
-        horizon = stretch * groups.lengths[chosen].max() / SPEED_OF_LIGHT
+        horizon = stretch * groups.horizons[chosen].max() / SPEED_OF_LIGHT
         sky = _sky_power(grid, own, horizon)
         precision = inverse(grid.covariance(sky + noise, real=True))
         if (

@@ -26,3 +26,15 @@ def check_meaning(has_cross_hands: bool, units: str, gain_scale: str | None) -> 
         yield "each feed is solved alone, so the phase between feeds is unknown: the cross-hands are flagged"
     if units == gain_scale:
         yield f"the data were in {units} already: check that they have not been calibrated before"
+
+
+def check_sign(is_chord: bool, asked: str, stored: str | None) -> Iterator[str]:
+    """`asked` is the value of --fringe-sign, and `stored` the sign with which the gains were solved."""
+    if asked not in ("auto", "standard", "conjugate"):
+        raise InputError(f"--fringe-sign must be one of auto|standard|conjugate, not {asked!r}")
+    if asked != "auto" and not is_chord:
+        raise InputError("--fringe-sign is for CHORD's files: the other formats state their sign")
+    if stored and asked not in ("auto", stored):
+        raise InputError(f"the gains were solved with the fringe sign {stored}: calibrate again with the other")
+    if is_chord and not stored and asked == "auto":
+        yield "the gains do not record the sign of the fringes, which is assumed conjugate: --fringe-sign sets it"

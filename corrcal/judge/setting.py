@@ -39,11 +39,15 @@ def check_redundancy(groups: Groups, has_catalog: bool, was_cut: bool) -> list[s
     return [f"{found}, so the catalogue must carry the solve. {remedy}"]
 
 
+def is_daytime(horizons: Sequence[Horizon]) -> bool:
+    return any(horizon.sun_altitude() > 0 for horizon in horizons)
+
+
 def check_sky(catalog: Catalog, horizons: Sequence[Horizon]) -> list[str]:
     messages = []
-    if n_daytime := sum(horizon.sun_altitude() > 0 for horizon in horizons):
-        messages.append(f"the Sun is up in {n_daytime} of {len(horizons)} times, and the sky model does not hold it")
-    if len(catalog) and not len(catalog.at(horizons[0].directions(catalog.directions))):
+    if not len(catalog) and is_daytime(horizons):
+        messages.append("the Sun is up, and without a catalogue its power cannot be told from the diffuse sky's")
+    if len(catalog) and not len(catalog.at(horizons[0].visible(catalog.directions))):
         messages.append("no source of the catalogue is above the horizon at the first time")
     return messages
 
@@ -52,7 +56,7 @@ def check_map(diffuse: DiffuseMap, beam: Beam, horizons: Sequence[Horizon], freq
     """A map of part of the sky must hold the part that is observed."""
     shares = [0.0]
     for horizon in horizons[:: 1 + len(horizons) // _TIMES_CHECKED] if diffuse.filled is not None else []:
-        seen = diffuse.at(horizon.directions(diffuse.directions))
+        seen = diffuse.at(horizon.visible(diffuse.directions))
         weights = beam.power(seen.directions, np.array([frequency]))[0]
         shares.append(weights[seen.filled].sum() / weights.sum())
     lack = f"the diffuse map lacks {max(shares):.0%} of the sky in the beam"

@@ -12,6 +12,8 @@ _NARROW = 10e6  # hertz: such a band cannot tell echoes within 100 ns from the s
 _WILD_SAMPLE = 40.0  # times a baseline's median power about its group, which noise exceeds once in 1e12
 _MISFIT = 0.05  # of the signal's power beyond the horizon, which no gain that is nearly right leaves
 _STANDS_OUT = 20.0  # times the median channel's: coupling gives all channels some
+_OF_THE_WORST = 0.25
+_MOST_NAMED = 12
 _CHANGED, _MOST_USUAL = 60.0, 30.0  # times the errors' power, and how much of that all antennas may share as error
 _WORTH_A_LINE = 0.01  # share of the gains
 
@@ -25,7 +27,7 @@ def wild_samples(residuals: np.ndarray) -> np.ndarray:
 
 def misfits(misfit: np.ndarray) -> np.ndarray:
     """Channels whose calibrated sky does not continue their neighbours'. A wild one spoils those, so it goes first."""
-    return np.asarray(misfit > max(_MISFIT, _STANDS_OUT * float(np.median(misfit)), misfit.max() / 4))
+    return np.asarray(misfit > max(_MISFIT, _STANDS_OUT * float(np.median(misfit)), _OF_THE_WORST * misfit.max()))
 
 
 def change(power: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -49,13 +51,14 @@ def about_a_band(frequencies: np.ndarray, width: float) -> Iterator[str]:
 
 
 def _names(numbers: np.ndarray) -> str:
-    more = f" and {len(numbers) - 12} more" * (len(numbers) > 12)
-    return f"antenna{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:12]))}{more}"
+    more = f" and {len(numbers) - _MOST_NAMED} more" * (len(numbers) > _MOST_NAMED)
+    return f"antenna{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_NAMED]))}{more}"
 
 
 def about_the_gains(quality: Quality, stepped: np.ndarray, jumped: np.ndarray) -> Iterator[str]:
     """`stepped` and `jumped` mark antennas."""
     numbers, rough = quality.antenna_numbers, quality.reason == Reason.NOT_SMOOTH
+    share = rough.mean(axis=(1, 2, 3))
     if (aside := quality.autos_set_aside.any(axis=1)).any():
         yield (
             f"the autocorrelations of {_names(numbers[aside])} have structure that the cross-correlations contradict, "
@@ -65,7 +68,7 @@ def about_the_gains(quality: Quality, stepped: np.ndarray, jumped: np.ndarray) -
         yield f"the gains of {_names(numbers[stepped])} have a step in frequency, which was followed"
     if jumped.any():
         yield f"the gains of {_names(numbers[jumped])} jump, or outrun --time-scale, and were followed in time"
-    if (often := rough.mean(axis=(1, 2, 3)) > _WORTH_A_LINE).any():
+    if (often := share > _WORTH_A_LINE).any():
         yield (
             f"{rough.mean():.1%} of the gains, most of {_names(numbers[often])}, fit no smooth and steady gain, and "
             "are flagged: if they change with time, shorten --time-scale"

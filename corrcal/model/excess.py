@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 _TINY = 1e-300
+_SURELY = 0.7  # of an estimate from a median of some dozens of groups
 _CHANCE = 2.5  # standard deviations that a search over slopes finds in a sky unrelated to the data
 
 
@@ -46,3 +47,27 @@ def excess_power(
         excess = np.clip((found + excess) / (total + 1), 0.1 * excess, 1e6)
     # A known sky that fits no better than chance sets no scale, and then the model's level stands.
     return excess ** np.clip((correlation - chance) / np.minimum(chance, (1 - chance) / 2), 0, 1)
+
+
+def least_excess(
+    means: np.ndarray, precision: np.ndarray, known: np.ndarray, unknown: np.ndarray, shapes: np.ndarray
+) -> float:
+    """A lower limit for one channel, from what remains once the (N_groups, M) `shapes` have any real amplitudes.
+
+    Where a few sources' doubtful fluxes outweigh the unknown sky, subtracting that doubt can leave nothing of it. The
+    solve would then shrink the data to fit, and bias the flux scale.
+    """
+    seen = (precision > 0) & np.isfinite(means)
+    if seen.sum() <= shapes.shape[1] + 1:
+        return 0.0
+    means, known, noise = means[seen], known[seen], 1 / precision[seen]
+    scale = np.vdot(known, means).real / max(np.vdot(known, known).real, _TINY)
+    if scale <= 0:
+        return 0.0
+    root = 1 / np.sqrt(noise / scale**2 + unknown[seen])
+    columns, rest = np.column_stack([known, shapes[seen]]) * root[:, None], root * (means / scale - known)
+    columns /= np.maximum(np.linalg.norm(columns, axis=0), _TINY)
+    rest -= columns @ np.linalg.lstsq((columns.conj().T @ columns).real, (columns.conj().T @ rest).real)[0]
+    power = np.median(np.abs(rest) ** 2) / np.log(2) / (1 - columns.shape[1] / (2 * len(rest)))
+    share = np.median(unknown[seen] * root**2)
+    return float(_SURELY * (power - (1 - share)) / share)

@@ -1,6 +1,6 @@
 """A physical basis for each group: powers of a baseline's offset δ from the group's mean.
 
-    exp(i κ δ·s) = Σ_α δ^α · (i κ)^|α| s^α / α!        s = direction − zenith
+    exp(i κ δ·s) = Σ_α δ^α · (i κ)^|α| s^α / α!        s = direction − the beam's centre
 
 The δ^α are real and depend on neither time nor frequency. Sources and diffuse modes then need one fringe
 for each group, and no array ever has a row for each baseline and a column for each source.
@@ -101,8 +101,16 @@ class Expansion:
         diffuse_variance: np.ndarray,
         modes: np.ndarray,
         mean: np.ndarray | None = None,
+        extended: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> SkyCovariance:
-        """The model with a column for each source of apparent `flux`, and each group's diffuse variance."""
-        shapes = self._factors(frequency)[:, None] * _monomials(directions - ZENITH, self.terms) * flux
+        """The model with a column for each source of apparent `flux`, and each group's diffuse variance.
+
+        `extended` is one more source's direction, and (N_groups, K) visibilities of the shapes that it may have.
+        """
+        factors = self._factors(frequency)[:, None]
+        shapes = factors * _monomials(directions - ZENITH, self.terms) * flux
         sources = fringes(self.groups.vectors, directions, frequency)[:, None, :] * shapes
+        if extended:
+            more = extended[1][:, None, :] * (factors * _monomials(extended[0][None] - ZENITH, self.terms))
+            sources = np.concatenate([sources, more], axis=2)
         return from_factors(self.basis, np.sqrt(diffuse_variance)[:, None, None] * modes, sources, mean)

@@ -7,11 +7,12 @@ from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
 from corrcal.core.covariance import SkyCovariance
+from corrcal.model import sun
 from corrcal.model.beam import Beam, hemisphere
 from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
-from corrcal.model.excess import excess_power
+from corrcal.model.excess import excess_power, least_excess
 from corrcal.model.expansion import Expansion, needed_terms
-from corrcal.model.fringes import fringe_sums
+from corrcal.model.fringes import fringe_sums, fringes
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
 from corrcal.model.sources import COUNTS_FREQUENCY, EMPTY_CATALOG, Catalog, uncatalogued_power
@@ -57,29 +58,35 @@ class Field:
         low, high = frequencies.min(), frequencies.max()
         self._nodes = np.geomspace(low, high, 1 + int(np.ceil(np.log(high / low) / _NODE_SPACING)))
 
-        catalog = sky.catalog.at(horizon.directions(sky.catalog.directions))
+        catalog = sky.catalog.at(horizon.visible(sky.catalog.directions))
         order, at_nodes = rank_sources(catalog, beam, self._nodes)
         self._catalog = catalog[order]
         self._bright = self._catalog[: max(_N_TEMPLATE, sky.n_sources)]
         self._bright_flux = sky.feed_share * self._bright.apparent(beam, frequencies)
         power = (sky.feed_share * at_nodes) ** 2
         self._map = (
-            sky.diffuse.at(horizon.directions(sky.diffuse.directions)) if isinstance(sky.diffuse, DiffuseMap) else None
+            sky.diffuse.at(horizon.visible(sky.diffuse.directions)) if isinstance(sky.diffuse, DiffuseMap) else None
         )
         self._mapped = groups.lengths < (self._map.longest_baseline(high) if self._map else 0)
 
         directions, areas = hemisphere()
-        squared_beam = beam.power(directions, self._nodes) ** 2 * areas
+        squared_beam = beam.power(directions, self._nodes) ** 2 * areas * (directions @ horizon.zenith > 0)
         self._unknown = self._unknown_power(power, squared_beam.sum(axis=1))
         self._spread = self._bright_flux * (sky.flux_error or 1.0)  # each bright source's standard deviation
         # A bright source far from the zenith needs more terms than the beam alone would suggest.
         share = power[-1, : len(self._bright)] / (power[-1].sum() + np.median(self._unknown[frequencies.argmax()]))
         weights = np.concatenate([squared_beam[-1] / squared_beam[-1].sum(), share])
-        terms = needed_terms(groups, high, np.concatenate([directions, self._bright.directions]), weights, tolerance)
+        places = np.concatenate([directions, self._bright.directions])
+        # Alone, the Sun cannot fix the pointing: it may be too faint to see, and any other source would fit as well.
+        self._sun = horizon.sun if horizon.sun_altitude() > 0 and self.fixes_phases else None
+        if self._sun is not None:
+            places, weights = np.vstack([places, self._sun]), np.append(weights, weights.sum())
+        terms = needed_terms(groups, high, places, weights, tolerance)
         self.expansion = Expansion(groups, terms[: sky.n_modes])  # sources must not get terms that the modes lack
         self._moments = self._between_nodes(self.expansion.moments(directions, squared_beam))
         self._means: dict[int, np.ndarray] = {}
         self._templates: dict[int, np.ndarray] = {}
+        self._suns: dict[int, np.ndarray] = {}
 
     def _between_nodes(self, values: np.ndarray) -> np.ndarray:
         if len(self._nodes) == 1:
@@ -88,7 +95,7 @@ class Field:
 
     def _unknown_power(self, power: np.ndarray, beam_area: np.ndarray) -> np.ndarray:
         """(N_freq, N_groups) variance of all that is neither among the bright sources nor in the mean."""
-        sky, lengths, nodes = self._sky, self.groups.lengths, self._nodes
+        sky, lengths, nodes = self._sky, self.groups.projected, self._nodes
         if self._map:
             beams = (self._beam.power(self._map.directions, np.array([node]))[0] for node in nodes)
             diffuse = np.array([self._map.variance(lengths, *pair) for pair in zip(nodes, beams, strict=True)])
@@ -160,7 +167,7 @@ class Field:
 
     def unknown(self, channel: int, excess: np.ndarray | float = 1.0) -> np.ndarray:
         """(N_groups,) expected |V − template|²."""
-        return excess * self._unknown[channel] + self.has_mean * (self._spread[channel] ** 2).sum()
+        return self._split(excess)[0] * self._unknown[channel] + self.has_mean * (self._spread[channel] ** 2).sum()
 
     def power(self, channel: int) -> np.ndarray:
         """(N_groups,) expected |V|²."""
@@ -168,18 +175,70 @@ class Field:
         return power + np.abs(self.template(channel)) ** 2 if self.has_mean else power
 
     @property
+    def has_sun(self) -> bool:
+        return self._sun is not None
+
+    def sun(self, channel: int) -> np.ndarray:
+        """(N_groups, K) shapes of the Sun's visibilities, of which the first is an even disc's; none at night."""
+        if self._sun is None:
+            return np.zeros((len(self.groups.sizes), 0))
+        if channel not in self._suns:
+            at, rest = self.frequencies[[channel]], np.sqrt(np.median(self.power(channel))) / self._sky.feed_share
+            response = self._beam.power(self._sun[None], at).item()
+            self._suns[channel] = self._sky.feed_share * sun.shapes(
+                self.groups.vectors, self._sun, at[0], response, rest
+            )
+        return self._suns[channel]
+
+    def without_sun(self, channel: int, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """Group averages on any flux scale, less what the Sun explains of them beside the known sky."""
+        return self._fit_sun(channel, means, precision)[0] if self.has_sun else means
+
+    def _fit_sun(self, channel: int, means: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, float]:
+        weight = precision / (1 + precision * self.power(channel))
+        return sun.fit(self.sun(channel), self.template(channel), means, weight)
+
+    def _split(self, excess: np.ndarray | float) -> tuple[np.ndarray | float, float]:
+        """The factors on the unknown sky's power and on the Sun's amplitude, from what `excess_power` gave."""
+        if isinstance(excess, np.ndarray) and len(excess) > len(self.groups.sizes):
+            return excess[:-1], float(excess[-1])
+        return excess, 1.0
+
+    @property
     def fits_level(self) -> bool:
+        return self._fits_sky or self.has_sun
+
+    @property
+    def _fits_sky(self) -> bool:
         """Whether the data, against the known sky, set the level of the rest. A map or table otherwise stands."""
         return self.has_mean or (self.fixes_phases and not self._sky.knows_diffuse_power)
 
     def excess_power(self, part: slice, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        """Factors on some channels' unknown power, from their group averages and inverse variances."""
-        known = np.array([self.template(channel) for channel in range(len(self.frequencies))[part]])
+        """Factors on some channels' unknown power, from their group averages and inverse variances.
+
+        By day, a last column scales the Sun. A prior far wider than the Sun proves to be would bias the flux scale.
+        """
+        if not self.has_sun:
+            return self._excess_of_the_sky(part, means, precision)
+        rest, sizes = zip(*map(self._fit_sun, range(len(self.frequencies))[part], means, precision), strict=True)
+        excess = self._excess_of_the_sky(part, np.array(rest), precision) if self._fits_sky else np.ones(means.shape)
+        return np.column_stack([excess, sizes])
+
+    def _excess_of_the_sky(self, part: slice, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        channels = range(len(self.frequencies))[part]
+        known = np.array([self.template(channel) for channel in channels])
         doubt = (self._sky.flux_error or 0) ** 2 * (self._bright_flux[part] ** 2).sum(axis=1, keepdims=True)
-        return excess_power(means, precision, known, self._unknown[part], doubt)
+        excess = excess_power(means, precision, known, self._unknown[part], doubt)
+        for place in np.flatnonzero(doubt[:, 0] > np.median(excess * self._unknown[part], axis=1)):
+            channel, sources = channels[place], self._bright.directions[: self._sky.n_sources]
+            shapes = np.hstack([fringes(self.groups.vectors, sources, self.frequencies[channel]), self.sun(channel)])
+            least = least_excess(means[place], precision[place], known[place], self._unknown[channel], shapes)
+            excess[place] = np.maximum(excess[place], least)
+        return excess
 
     def covariance(self, channel: int, excess: np.ndarray | float = 1.0) -> SkyCovariance:
         frequency, (columns, others) = self.frequencies[channel], np.split(self._spread[channel], [self._sky.n_sources])
+        excess, size = self._split(excess)
         return self.expansion.covariance(
             frequency,
             self._bright.directions[: len(columns)],
@@ -187,4 +246,5 @@ class Field:
             excess * self._unknown[channel] + others @ others,
             self.expansion.modes(self._moments[channel], frequency),
             self._mean(channel),
+            None if self._sun is None else (self._sun, size * self.sun(channel)),
         )

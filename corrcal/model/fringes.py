@@ -1,8 +1,8 @@
 """Visibilities of point sources: the one place that holds the sign of the fringe.
 
 A source in direction s adds exp(+i κ b·s) to baseline b = x₂ − x₁, as in pyuvdata's files. The model is
-phased to the zenith ẑ, so it holds exp(+i κ b·(s − ẑ)). The rest, exp(i κ (z₂ − z₁)), is a phase of each
-antenna, which `height_phases` puts back into the gains.
+phased to the beam's centre ẑ, so it holds exp(+i κ b·(s − ẑ)). The rest, exp(i κ (z₂ − z₁)), is a phase of
+each antenna, which `height_phases` puts back into the gains.
 """
 
 import numpy as np
@@ -76,5 +76,5 @@ def fringe_sums(baselines: np.ndarray, directions: np.ndarray, frequency: float,
 
 
 def height_phases(positions: np.ndarray, frequencies: np.ndarray | float) -> np.ndarray:
-    """(..., N_ant) factors that turn gains solved against the zenith-phased model into the antennas' own."""
+    """(..., N_ant) factors that turn gains solved against the phased model into the antennas' own."""
     return np.exp(1j * np.multiply.outer(wavenumber(frequencies), positions[:, 2] - positions[:, 2].mean()))

@@ -1,6 +1,6 @@
 """Sorting baselines into redundant groups."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from corrcal.core.basis import GroupBasis
 from corrcal.errors import InputError
+from corrcal.model.pointing import dish_frame, is_tilted
 
 _HEIGHT_TOLERANCE = 2.0  # metres: a difference in height is mostly an antenna's own phase
 _WIDEST, _NARROWEST = 1.0, 0.1  # limits of the automatic tolerance, in metres
@@ -20,12 +21,17 @@ class Groups:
     Baseline k here is number ``order[k]`` of the input, and its data need conjugating if ``flipped[k]``.
     """
 
-    positions: np.ndarray  # (N_ant, 3) east, north, up
+    positions: np.ndarray  # (N_ant, 3) east, north, up; or in the dishes' frame
     ant1: np.ndarray
     ant2: np.ndarray
     edges: np.ndarray
     order: np.ndarray
     flipped: np.ndarray
+    tilted: bool = False
+
+    def facing(self, pointing: np.ndarray) -> "Groups":
+        """In the frame of dishes that point there."""
+        return replace(self, positions=self.positions @ dish_frame(pointing).T, tilted=is_tilted(pointing))
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -51,6 +57,16 @@ class Groups:
         return np.linalg.norm(self.vectors, axis=1)
 
     @cached_property
+    def projected(self) -> np.ndarray:
+        """The lengths as seen from the beam's centre."""
+        return np.hypot(*self.vectors.T[:2]) if self.tilted else self.lengths
+
+    @cached_property
+    def horizons(self) -> np.ndarray:
+        """Metres by which the path from any part of the sky can differ from that of the beam's centre."""
+        return self.lengths + self.tilted * np.abs(self.vectors[:, 2])
+
+    @cached_property
     def offsets(self) -> np.ndarray:
         """(N_bl, 3) departures from the group's mean."""
         return self.baselines - self.vectors[self.index]
@@ -73,7 +89,8 @@ class Groups:
         if not keep.any():
             raise InputError("no baselines are left after the cuts on length and group size")
         rows, edges = keep[self.index], np.concatenate([[0], np.cumsum(self.sizes[keep])])
-        return Groups(self.positions, self.ant1[rows], self.ant2[rows], edges, self.order[rows], self.flipped[rows])
+        ant1, ant2, order, flipped = (one[rows] for one in (self.ant1, self.ant2, self.order, self.flipped))
+        return Groups(self.positions, ant1, ant2, edges, order, flipped, self.tilted)
 
 
 def find_groups(

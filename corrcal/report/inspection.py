@@ -6,16 +6,18 @@ from pathlib import Path
 import numpy as np
 
 from corrcal.io.gains import heights_note
-from corrcal.io.observation import open_observation, polarization_name
+from corrcal.io.observation import polarization_name
 from corrcal.model.beam import Beam
 from corrcal.model.degeneracies import degeneracies
 from corrcal.model.diffuse import DiffuseMap
 from corrcal.model.field import SkyModel, rank_sources
 from corrcal.model.horizon import Horizon
+from corrcal.model.pointing import in_words
 from corrcal.run.options import Options
-from corrcal.run.plan import make_plan
+from corrcal.run.plan import make_plan, observation_of
 from corrcal.run.samples import read_samples
 
+_SIGNS = {"auto": "the data will decide, given a catalogue; without one, the conjugate of pyuvdata's"}
 # Measured peaks, in bytes
 _LIBRARIES, _PER_SAMPLE, _PER_GAIN = 350e6, 130, 100
 
@@ -24,7 +26,7 @@ def _sources(sky: SkyModel, beam: Beam, horizon: Horizon, frequencies: np.ndarra
     catalog = sky.catalog
     if not len(catalog):
         return ["Sources: none, so the phase slopes stay free"]
-    directions = horizon.directions(catalog.directions)
+    directions = horizon.visible(catalog.directions)
     visible, frequency = catalog.at(directions), np.median(frequencies, keepdims=True)
     order, apparent = rank_sources(visible, beam, frequency)
     chosen = order[: sky.n_sources]
@@ -39,13 +41,13 @@ def _sources(sky: SkyModel, beam: Beam, horizon: Horizon, frequencies: np.ndarra
     for (x, y, z), up, flux, seen in rows:
         lines.append(
             f"  RA {np.degrees(np.arctan2(y, x)) % 360:7.3f}°  Dec {np.degrees(np.arcsin(z)):+7.3f}°  "
-            f"{np.degrees(np.arccos(min(up, 1))):5.1f}° from zenith  {flux:9.2f} Jy  apparent {seen:7.2f} Jy"
+            f"{np.degrees(np.arccos(min(up, 1))):5.1f}° off axis  {flux:9.2f} Jy  apparent {seen:7.2f} Jy"
         )
     return lines
 
 
 def describe(paths: list[Path], options: Options) -> list[str]:
-    whole = open_observation(paths)
+    whole = observation_of(paths, options)
     # The array can be described without knowing its dishes.
     no_beam = options.beam is None and whole.dish_diameter is None
     plan = make_plan(whole, replace(options, beam="airy:1") if no_beam else options)
@@ -79,7 +81,9 @@ def describe(paths: list[Path], options: Options) -> list[str]:
         heights_note(plan.heights),
         f"Degeneracies of redundancy: {len(amplitudes)} in amplitude and {len(phases)} in phase (a filled lattice has "
         "1 and 3)",
-        f"Noise: from {noise}",
+        f"Noise: from {'the weights' if work.source.has_weights else noise}",
+        f"Pointing: {in_words(observation.pointing)}",
+        *([f"Fringe sign: {_SIGNS.get(options.fringe_sign, options.fringe_sign)}"] if observation.chord_parts else []),
         "Beam: unknown, since the file gives no dish size: name one with --beam"
         if no_beam
         else f"Beam: {work.beams[0]}",

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from corrcal.io.gains import geometry_notes
 from corrcal.io.quality import dropped_antennas
 from corrcal.model.quality import Quality, Reason, known_median
 from corrcal.model.units import ARCMINUTE
@@ -22,13 +23,14 @@ def summary(quality: Quality, seconds: float) -> list[str]:
         f"for {good.any(axis=(1, 2, 3)).sum()} of {n_antennas} antennas, in {seconds:.1f} s",
         f"Flagged gains: {flagged or 'none'}",
         *(f"Dropped {line}" for line in dropped_antennas(quality)[:12]),
-        f"Median χ²/DoF: {known_median(quality.chi2[solved]):.2f}, with noise from {noise}; "
+        f"Median χ²/DoF: {known_median(quality.chi2[solved]):.2f}, with noise from {quality.run.get('noise', noise)}; "
         f"{quality.n_outliers.sum()} outlying samples left out",
         f"Median errors: gains {known_median(np.hypot(quality.amplitude_error, quality.phase_error)[good]):.2%}, "
         f"overall amplitude {f'{scale:.1%}' if np.isfinite(scale) else 'free'}, pointing "
         f"{f'{pointing:.1f} arcmin' if np.isfinite(pointing) else 'free'}",
         f"Redundancy leaves {amplitude_free:.0f} amplitude and {phase_free:.0f} phase directions to the sky model; "
         f"phase reference: antenna {quality.run['reference_antenna']}",
+        *geometry_notes(quality.run),
     ]
     if (unequal := known_median(quality.nonredundancy[solved])) > 0:
         lines.append(f"Median nonredundancy: {unequal:.1%} of the signal, which the errors include")

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from corrcal.io.gains import filled_uvcal, new_uvcal
-from corrcal.io.observation import open_observation
 from corrcal.run.assembly import assemble
 from corrcal.run.options import Options
-from corrcal.run.plan import make_plan
+from corrcal.run.plan import make_plan, observation_of
+from corrcal.run.signs import with_fringe_sign
 from corrcal.run.tasks import solve_chunks
 from corrcal.support.workers import Execution
 
@@ -46,7 +46,7 @@ def calibrate(
     """
     chosen = Options.from_keywords(beam=beam, catalog=catalog, **options)
     sources = list(uvdata) if isinstance(uvdata, list | tuple) else [uvdata]
-    plan = make_plan(open_observation(sources), chosen)
+    plan = with_fringe_sign(make_plan(observation_of(sources, chosen), chosen), chosen.fringe_sign)
     metadata = new_uvcal(plan.observation, *plan.output, plan.pol_convention)
     names = ", ".join(str(source) if isinstance(source, str | Path) else "<UVData>" for source in sources)
     run = {"command": f"corrcal.calibrate({names})", "options": chosen.chosen()}

@@ -9,9 +9,10 @@ import numpy as np
 import corrcal
 from corrcal.errors import InputError, warn
 from corrcal.joint.reference import choose_reference, fix_phases
-from corrcal.judge import antennas, concerns, error_bars, interference, sky, steadiness
+from corrcal.judge import antennas, concerns, error_bars, interference, setting, sky, steadiness
 from corrcal.judge.neighbours import against_neighbours
 from corrcal.model.groups import Groups
+from corrcal.model.pointing import azimuth_and_elevation
 from corrcal.model.quality import Reason, Solutions
 from corrcal.run.intervals import at_every_time
 from corrcal.run.plan import Plan
@@ -65,7 +66,9 @@ def assemble(
     solutions, reference = _referenced(solutions, groups, plan.reference)
     refutation = sky.refutation(solutions, len(groups.sizes))
     given_in_jansky = bool(work.initial_gains and work.initial_gains.gain_scale == "Jy")
-    fixed = sky.scale_is_fixed(solutions, work.sky.knows_diffuse_power, given_in_jansky, refutation is not None)
+    by_day = setting.is_daytime([plan.observation.horizon(time) for time in work.selection.times])
+    has_level = work.sky.knows_diffuse_power and not by_day
+    fixed = sky.scale_is_fixed(solutions, has_level, given_in_jansky, refutation is not None)
     solutions = error_bars.with_sky_errors(solutions, work.sky, len(groups.sizes), fixed)
     in_jansky, about_smoothing = bool(fixed[solutions.quality.solved].all()), list[str]()
     if plan.smoothing:
@@ -82,6 +85,8 @@ def assemble(
         *about_times,
         *about_smoothing,
         *([refutation] if refutation else sky.about_one_source(solutions, len(groups.sizes))),
+        *["the Sun is up, and may outshine the catalogue by more than its model can remove"]
+        * bool(refutation and by_day),
         *sky.about_what_is_free(solutions, in_jansky),
         *sky.about_the_pointing(solutions.quality, groups, work.sky.flux_error is not None),
     ]
@@ -98,6 +103,9 @@ def assemble(
         "version": corrcal.__version__,
         "reference_antenna": int(numbers[reference]),
         "heights": plan.heights,
+        **plan.fringes,
+        **({"pointing": azimuth_and_elevation(plan.observation.pointing)} if groups.tilted else {}),
+        **({"noise": "weights"} if work.source.has_weights else {}),
         "in_jansky": in_jansky,
         "warnings": [*plan.warnings, *messages],
         "failures": {key: failure._asdict() for key, failure in failures.items()},

@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from corrcal.errors import InputError, warn
+from corrcal.io import draco
 from corrcal.io.gains import check_format, filled_uvcal, in_ascending_order, new_uvcal, write_uvcal
-from corrcal.io.observation import open_observation
 from corrcal.io.quality import companion_path, read_quality, write_quality
 from corrcal.model.quality import Quality
 from corrcal.run.assembly import assemble
 from corrcal.run.options import Options, flag
-from corrcal.run.plan import make_plan
+from corrcal.run.plan import make_plan, observation_of
+from corrcal.run.signs import with_fringe_sign
 from corrcal.run.tasks import solve_chunks
 from corrcal.support.atomic import check_writable
 from corrcal.support.store import Store, differences, fingerprint, locked
@@ -56,9 +57,10 @@ def calibrate_files(
                     f"{partial} holds an unfinished run: pass --resume to finish it, or --overwrite to start again"
                 )
             store = Store(partial, settings, _START_AGAIN, overwrite and not resume)
-            plan = make_plan(open_observation(paths, scratch=partial), options)
+            plan = make_plan(observation_of(paths, options, partial), options)
             metadata = new_uvcal(plan.observation, *plan.output, plan.pol_convention)
             check_format(metadata, output)
+            plan = with_fringe_sign(plan, options.fringe_sign)
 
             solutions, failures = solve_chunks(plan.work, plan.chunks, execution, store)
             run = {"command": command, "options": options.chosen(), "settings": settings}
@@ -68,6 +70,8 @@ def calibrate_files(
                 if not failures:  # resuming would only say the same
                     shutil.rmtree(partial)
                 raise
+            if draco.can_hold(plan.observation.parts):
+                draco.write_gain_data(plan.observation.parts, solutions, draco.draco_path(output))
             if output.suffix == ".calfits":
                 metadata, solutions = in_ascending_order(metadata, solutions)
             write_quality(solutions.quality, companion_path(output))

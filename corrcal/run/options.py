@@ -53,6 +53,17 @@ class Options:
         "absorbs them for HERA alone, as hera_cal does.",
         default="auto",
     )
+    pointing: Any = _option(
+        SKY,
+        "DEGREES",
+        "Where the dishes point: a tilt to the north, such as -27.3, or az=180,el=62.7. Default: the file's, or up.",
+    )
+    fringe_sign: str = _option(
+        SKY,
+        "auto|standard|conjugate",
+        "Whether CHORD's files have pyuvdata's sign or its conjugate. Auto asks the catalogue, or takes the conjugate.",
+        default="auto",
+    )
     times: Any = _option(SELECTION, "LIST", "Time indices, such as 0:10,15 (the end of a range is left out).")
     channels: Any = _option(SELECTION, "LIST", "Channel indices, such as 100:200 or ::4.")
     polarizations: Any = _option(SELECTION, "LIST", "Feeds to solve, such as xx or ee,nn. Default: all parallel hands.")
@@ -67,7 +78,12 @@ class Options:
         "ANTENNA",
         "Number or name of the antenna with zero phase. Default: the most often solved, nearest the centre.",
     )
-    noise: str = _option(SOLVING, "auto|autos|differences", "Where the noise variance comes from.", default="auto")
+    noise: str = _option(
+        SOLVING,
+        "auto|autos|differences",
+        "Where the noise variance comes from. Auto takes CHORD's weights.",
+        default="auto",
+    )
     redundancy_tolerance: float | None = _option(
         SOLVING, "METRES", "Baselines this close share a group. Default: from the array's scatter, 0.1 to 1 m.", float
     )

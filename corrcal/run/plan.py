@@ -1,7 +1,10 @@
 """Everything that can be read, checked and decided before the long work starts."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +16,17 @@ from corrcal.io.flags import ExternalFlags
 from corrcal.io.gain_tables import GainTable
 from corrcal.io.gains import FEED_SHARE
 from corrcal.io.maps import read_map
-from corrcal.io.observation import Observation
+from corrcal.io.observation import Observation, open_observation
+from corrcal.io.pointing import parse_pointing
 from corrcal.io.statements import Notes
 from corrcal.io.visibilities import read_block
 from corrcal.judge import setting
 from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
 from corrcal.model.field import SkyModel
 from corrcal.model.groups import Groups, find_groups
+from corrcal.model.pointing import dish_frame
 from corrcal.model.sources import EMPTY_CATALOG
+from corrcal.run.batches import band_edges
 from corrcal.run.chunk import Chunk, Work
 from corrcal.run.intervals import Intervals, plan_intervals
 from corrcal.run.options import Options
@@ -45,11 +51,16 @@ class Plan:
     warnings: list[str]
     intervals: Intervals | None = None  # with them, the work's times are the middles of their pools
     smoothing: Smoothing | None = None
+    fringes: dict[str, str] = field(default_factory=dict)  # for the record: their sign, where the files do not state it
 
     @property
     def output(self) -> Selection:
         """The grid of the gains that are written."""
         return self.work.selection._replace(times=self.intervals.times) if self.intervals else self.work.selection
+
+
+def observation_of(sources: Sequence[Any], options: Options, scratch: Path | None = None) -> Observation:
+    return open_observation(sources, scratch, None if options.pointing is None else parse_pointing(options.pointing))
 
 
 def _groups(observation: Observation, options: Options, excluded: list[int]) -> Groups:
@@ -60,7 +71,7 @@ def _groups(observation: Observation, options: Options, excluded: list[int]) -> 
     ant1, ant2 = np.nonzero(used)
     groups = find_groups(observation.positions, ant1, ant2, options.redundancy_tolerance)
     within = (groups.lengths >= (options.min_baseline or 0)) & (groups.lengths <= (options.max_baseline or np.inf))
-    return groups.select(within & (groups.sizes >= options.min_group_size))
+    return groups.select(within & (groups.sizes >= options.min_group_size)).facing(observation.pointing)
 
 
 def _sky(
@@ -70,8 +81,8 @@ def _sky(
     frequency, catalog, notes = float(np.median(observation.frequencies)), EMPTY_CATALOG, {}
     diffuse: DiffuseMap | AngularSpectrum = DEFAULT_SPECTRUM
     if options.catalog is not None:
-        zenith = observation.horizon(time).directions(np.eye(3))[:, 2]
-        catalog, notes["Catalogue"] = read_catalog(options.catalog, frequency, options.catalog_as, zenith)
+        centre = observation.horizon(time).directions(np.eye(3))[:, 2]
+        catalog, notes["Catalogue"] = read_catalog(options.catalog, frequency, options.catalog_as, centre)
     if options.diffuse_map is not None:
         diffuse, notes["Map"] = read_map(options.diffuse_map, frequency, options.map_as)
     elif options.diffuse_spectrum is not None:
@@ -91,9 +102,10 @@ def _look_for_overlaps(source: Source, selection: Selection) -> None:
                 read_block(observation, source.groups, time, shared[len(shared) // 2 :][:4], polarization)
 
 
-def _chunks(selection: Selection, n_baselines: int, most: int | None) -> list[Chunk]:
-    n, most = len(selection.channels), most or int(np.clip(_SAMPLES_PER_CHUNK // n_baselines, *_CHUNK_CHANNELS))
-    edges = np.linspace(0, n, -(-n // most) + 1).round().astype(int).tolist()
+def _chunks(observation: Observation, selection: Selection, n_baselines: int, most: int | None) -> list[Chunk]:
+    most, edges = most or int(np.clip(_SAMPLES_PER_CHUNK // n_baselines, *_CHUNK_CHANNELS)), [0]
+    for start, stop in pairwise(band_edges(observation, selection.channels)):
+        edges += np.linspace(start, stop, -((start - stop) // most) + 1).round().astype(int).tolist()[1:]
     return [Chunk(time, *span) for time in range(len(selection.times)) for span in pairwise(edges)]
 
 
@@ -122,6 +134,8 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     if len(reference) > 1 or set(reference) & set(excluded):
         raise InputError("--reference-antenna takes one antenna, which must not be excluded")
     has_autos = bool(observation.measured.diagonal().any())
+    if options.fringe_sign != "auto" and not observation.chord_parts:
+        raise InputError("--fringe-sign is for CHORD's files: the other formats state their sign")
     setting.check_noise(options.noise, has_autos, len(observation.times), len(observation.frequencies))
     groups, was_cut = _groups(observation, options, excluded), options.min_baseline or options.max_baseline or excluded
     messages = setting.check_redundancy(groups, options.catalog is not None, bool(was_cut))
@@ -142,6 +156,8 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         )
     smoothing = Smoothing(options.time_scale, options.ignore_autos) if options.smooth else None
     sky, notes = _sky(options, observation, times[0], convention)
+    phased = _on_best_plane(observation.positions) if heights == "absorb" else observation.positions
+    horizons = [observation.horizon(time) for time in times]
     work = Work(
         # Without the telescope, a worker that reads uvh5 need not import pyuvdata.
         source=Source(replace(observation, telescope=None), groups, flags, options.noise, pools),
@@ -149,19 +165,18 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         initial_gains=_initial_gains(options.initial_gains, observation, polarizations),
         beams=load_beams(options.beam, observation.dish_diameter, frequencies, polarizations, observation.feed_angle),
         sky=sky,
-        phased_positions=_on_best_plane(observation.positions) if heights == "absorb" else observation.positions,
+        phased_positions=phased @ dish_frame(observation.pointing).T,
         antenna_threshold=options.antenna_threshold,
         max_evaluations=options.max_evaluations,
     )
     _look_for_overlaps(work.source, selection)
-    horizons = [observation.horizon(time) for time in times]
     messages += [message for one in notes.values() for message in one.warnings]
     messages += setting.check_sky(sky.catalog, horizons)
     if isinstance(sky.diffuse, DiffuseMap):
         messages += setting.check_map(sky.diffuse, work.beams[0], horizons, float(np.median(frequencies)))
     warn(*messages)
     chunks, understood = (
-        _chunks(selection, len(groups.ant1), options.chunk_channels),
+        _chunks(observation, selection, len(groups.ant1), options.chunk_channels),
         {key: one.understood for key, one in notes.items()},
     )
     return Plan(

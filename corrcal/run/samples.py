@@ -26,6 +26,10 @@ class Source:
     noise: str
     pools: Mapping[int, np.ndarray] = field(default_factory=dict)  # the times that are averaged into each
 
+    @property
+    def has_weights(self) -> bool:
+        return self.noise == "auto" and len(self.observation.chord_parts) == len(self.observation.parts)
+
 
 def _read(
     source: Source, time: int, channels: np.ndarray, polarization: int, flagged: bool = True
@@ -57,13 +61,27 @@ def _level_from_differences(source: Source, time: int, channels: np.ndarray, pol
     return level[channels - span[0]]
 
 
+def _from_weights(block: Block, n_independent: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """The variances, and the antennas' levels: their autocorrelations, or what the weights imply of those."""
+    assert block.weight is not None
+    with np.errstate(divide="ignore"):
+        variance = 1 / np.where(block.nsample > 0, block.weight, 0).astype(float)
+    if not needs_differences("auto", block.autos, np.isfinite(variance), groups):
+        return variance, block.autos
+    products = np.where(np.isfinite(variance), variance, np.nan) * n_independent
+    return variance, antenna_noise(products, groups.ant1, groups.ant2, block.autos.shape[1])
+
+
 def _one_time(source: Source, time: int, channels: np.ndarray, polarization: int) -> Samples:
     (block, n_independent), groups = _read(source, time, channels, polarization), source.groups
     level, from_differences = block.autos, False
-    if needs_differences(source.noise, block.autos, block.nsample, groups):
+    weighted = block.weight is not None and source.noise == "auto"
+    if not weighted and needs_differences(source.noise, block.autos, block.nsample, groups):
         measured = _level_from_differences(source, time, channels, polarization)
         level, from_differences = noise_level(source.noise, block.autos, measured, block.nsample)
     variance = radiometer_variance(level, groups.ant1, groups.ant2, n_independent)
+    if weighted:
+        variance, level = _from_weights(block, n_independent, groups)
     block.vis[np.isinf(variance)] = 0
     some = n_independent.ravel()[:: 1 + n_independent.size // 1000]
     typical = float(np.median(some[some > 0])) if (some > 0).any() else 0.0
@@ -71,7 +89,7 @@ def _one_time(source: Source, time: int, channels: np.ndarray, polarization: int
 
 
 def _pooled(source: Source, time: int, channels: np.ndarray, polarization: int) -> Samples:
-    """The mean of several times, each turned so that it follows the patch of sky that is overhead at `time`.
+    """The mean of several times, each turned so that it follows the patch of sky that is in the beam at `time`.
 
     Redundant baselines turn alike, so they stay redundant however much of the sky's signal the mean loses.
     """

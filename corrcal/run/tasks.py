@@ -1,10 +1,13 @@
 """Solving a run's chunks on the workers, and joining them."""
 
+from itertools import repeat
+
 from corrcal.io.checkpoint import from_arrays, to_arrays
 from corrcal.model.quality import Reason, Solutions, empty_solutions
+from corrcal.run.batches import batches
 from corrcal.run.chunk import Chunk, Work, solve_chunk
 from corrcal.support.store import Store
-from corrcal.support.workers import Execution, Failure, run_tasks
+from corrcal.support.workers import Execution, Failure, attempt, run_tasks
 
 _OVERHEAD = 2000  # baselines that cost as much as the fixed work of a solve
 _SMALL_JOB = 2_000_000  # samples that one process solves in less time than others take to start
@@ -22,11 +25,15 @@ def workers_worth_starting(work: Work, n_solves: int, asked: int | None) -> int 
     return 1 if n_solves * (len(work.source.groups.ant1) + _OVERHEAD) < _SMALL_JOB else None
 
 
+def solve_batch(work: Work, chunks: list[Chunk]) -> list[Solutions | Failure]:
+    return [attempt(solve_chunk, work, chunk) for chunk in chunks]
+
+
 def solve_chunks(
     work: Work, chunks: list[Chunk], execution: Execution, store: Store | None = None
 ) -> tuple[Solutions, dict[str, Failure]]:
     """All the chunks, and those that failed. What `store` holds is not solved again, and what is solved goes there."""
-    observation, tasks, failures = work.source.observation, {}, {}
+    observation, missing, failures = work.source.observation, [], {}
     whole = empty_solutions(*work.selection.axes(observation))
     for chunk in chunks:
         if store is not None and chunk.key in store:
@@ -36,19 +43,22 @@ def solve_chunks(
                 from_arrays(store[chunk.key], empty_solutions(*chunk.of(work.selection).axes(observation))),
             )
         else:
-            tasks[chunk.key] = chunk
+            missing.append(chunk)
 
-    n_solves = sum(chunk.stop - chunk.start for chunk in tasks.values()) * len(work.selection.polarizations)
+    n_solves = sum(chunk.stop - chunk.start for chunk in missing) * len(work.selection.polarizations)
     workers = workers_worth_starting(work, n_solves, execution.workers)
-    execution.progress(n_stored := len(chunks) - len(tasks), len(chunks))
-    for done, (key, result) in enumerate(run_tasks(solve_chunk, work, tasks, workers, execution.scheduler), 1):
-        chunk = tasks[key]
-        if isinstance(result, Failure):
-            failures[key] = result
-            whole.quality.reason[:, chunk.start : chunk.stop, chunk.time] = Reason.FAILED
-        else:
-            if store is not None:
-                store[key] = to_arrays(result)
-            _paste(whole, chunk, result)
-        execution.progress(n_stored + done, len(chunks))
+    tasks = {batch[0].key: batch for batch in batches(work, missing)}
+    execution.progress(done := len(chunks) - len(missing), len(chunks))
+    for key, results in run_tasks(solve_batch, work, tasks, workers, execution.scheduler):
+        for chunk, result in zip(
+            tasks[key], repeat(results) if isinstance(results, Failure) else results, strict=False
+        ):
+            if isinstance(result, Failure):
+                failures[chunk.key] = result
+                whole.quality.reason[:, chunk.start : chunk.stop, chunk.time] = Reason.FAILED
+            else:
+                if store is not None:
+                    store[chunk.key] = to_arrays(result)
+                _paste(whole, chunk, result)
+        execution.progress(done := done + len(tasks[key]), len(chunks))
     return whole, failures

@@ -48,7 +48,7 @@ def _thread_pools() -> Any:
     return ThreadpoolController()
 
 
-def _attempt(function: Function, context: Any, task: Any) -> Any:
+def attempt(function: Function, context: Any, task: Any) -> Any:
     # One thread each: tasks are the parallelism, and sums then round alike however many workers there are.
     with _thread_pools().limit(limits=1):
         try:
@@ -80,7 +80,7 @@ def run_tasks(
         yield from _on_local_workers(function, context, tasks, count)
     else:
         for key, task in tasks.items():
-            yield key, _attempt(function, context, task)
+            yield key, attempt(function, context, task)
 
 
 def _start_worker(context: Any, parent: int) -> None:
@@ -97,7 +97,7 @@ def _start_worker(context: Any, parent: int) -> None:
 
 
 def _in_worker(function: Function, task: Any) -> Any:
-    return _attempt(function, _context, task)
+    return attempt(function, _context, task)
 
 
 def _on_local_workers(
@@ -214,4 +214,4 @@ def _on_cluster(function: Function, context: Any, tasks: Mapping[str, Any], addr
 
 def _attempt_packed(function: Function, context: Any, task: bytes) -> Any:
     """Tasks travel as bytes, since dask would take a tuple apart in search of its own keys."""
-    return _attempt(function, context, pickle.loads(task))
+    return attempt(function, context, pickle.loads(task))

@@ -163,13 +163,14 @@ def sweep(
 @app.command()
 @with_flags(FLAGS)
 def simulate(
+    context: typer.Context,
     output: Annotated[
         Path,
         typer.Option(
             "--output",
             "-o",
             metavar="FILE.uvh5",
-            help="The true gains and visibilities and the catalogue go beside it.",
+            help="Or FILE.h5, for CHORD's format. The true gains and visibilities and the catalogue go beside it.",
             show_default=False,
         ),
     ],
@@ -179,7 +180,10 @@ def simulate(
 ) -> None:
     """Write an observation of a realistic instrument, and its truth."""
     with messages(traceback):
-        simulation = simulation_of(settings)
+        sources = {key: context.get_parameter_source(key) for key in settings}
+        simulation = simulation_of(
+            {key: settings[key] for key, one in sources.items() if one and one.name != "DEFAULT"}
+        )
         from corrcal_validation.simulation.antenna_beams import assumed_beam
         from corrcal_validation.simulation.files import write_simulation
 

@@ -59,7 +59,8 @@ FLAGS = [_flag(setting) for setting in Simulation.model_fields]
 
 
 def simulation_of(settings: dict[str, Any]) -> Simulation:
-    if settings.get("bandwidth_mhz") and settings.get("channel_width_mhz") != _DEFAULT.channel_width_mhz:
+    """From the flags that were given."""
+    if settings.get("bandwidth_mhz") and "channel_width_mhz" in settings:
         raise InputError("give --bandwidth-mhz or --channel-width, not both")
     try:
         return _DEFAULT.but(**settings)

@@ -1,5 +1,6 @@
 """`--smooth` and `--solution-interval`, from data to gains."""
 
+import re
 from dataclasses import replace
 from functools import cache
 
@@ -128,7 +129,8 @@ def test_what_is_not_smooth_is_followed_or_flagged():
     rough[3, 40] = rough[4, :, 2] = True
     np.testing.assert_array_equal(quality.reason, Reason.NOT_SMOOTH * rough)
     assert np.abs(gain_errors(uvcal, truth)).max() < 0.008
-    assert said(quality, "antenna 1 have a step") and said(quality, "antenna 2 jump")
+    assert any(re.search(r"antennas? 1\b.* have a step", one) for one in quality.run["warnings"])
+    assert said(quality, "antenna 2 jump")
 
 
 def test_drift_flags_and_no_catalogue_cost_little():

@@ -20,6 +20,7 @@ from corrcal_validation import hera_extra
 from corrcal_validation.methods.built_in import BUILT_IN, CORRCAL_SETTINGS
 from corrcal_validation.methods.named import Named, find_method
 from corrcal_validation.metrics import statistics
+from corrcal_validation.simulation.description import TELESCOPES
 from corrcal_validation.simulation.limits import NEED_HERA_SIM, check_settings, file_settings
 from corrcal_validation.simulation.scenario import BandScenario, Scenario
 from corrcal_validation.simulation.world import array_of
@@ -63,6 +64,8 @@ class Sweep:
 
     @cached_property
     def end_to_end(self) -> bool:
+        if TELESCOPES.keys() & self.values("layout"):
+            return True
         return any(map(self.is_set, KEYS.keys() - CHANNEL_KEYS)) or not {*self.values("method")} <= {*_CHANNEL_METHODS}
 
     @property
@@ -149,6 +152,8 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
         raise InputError("'signal_kept' asks for a column, so it belongs in [base]")
     if sweep.is_set("bandwidth_mhz") and sweep.is_set("channel_width_mhz"):
         raise InputError("give 'bandwidth_mhz' or 'channel_width_mhz', not both")
+    if sweep.is_set("sefd_jy") and (sweep.is_set("snr") or sweep.is_set("receiver_noise")):
+        raise InputError("'sefd_jy' sets the noise, so 'snr' and 'receiver_noise' would do nothing")
     users = {
         **dict.fromkeys(_PATCH_KEYS, ("random" in sweep.values("sky"), 'the sky "random"')),
         **dict.fromkeys(

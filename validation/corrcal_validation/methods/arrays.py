@@ -82,7 +82,7 @@ def problems(uvdata: Any, catalog: Any, beam: Any) -> list[Problem]:
     sources = load_catalog(catalog, float(np.median(frequencies)))
     beams = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.feed_angle)
     seen = [site.to_local(sources.directions, time, observation.telescope.location) for time in observation.times]
-    for feed, pattern in enumerate(map(AntennaBeams.alike, beams)):
+    for feed, pattern in enumerate(AntennaBeams.alike(one, observation.pointing) for one in beams):
         good = _screen(read_feed(observation, find_groups(positions), feed))
         alive = good.any(axis=(0, 1))
         first, second = np.nonzero(np.triu(np.outer(alive, alive), 1))

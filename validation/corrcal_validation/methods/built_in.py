@@ -11,7 +11,7 @@ from corrcal_validation.methods.arrays import Problem, Solver, each_feed
 from corrcal_validation.simulation.scenario import BandScenario
 
 TRUSTED_TO = 0.1  # CorrCal's --flux-error, whatever the real error
-CORRCAL_SETTINGS = ("n_sources", "n_modes", "min_baseline", "min_group_size")
+CORRCAL_SETTINGS = ("n_sources", "n_modes", "min_baseline", "min_group_size", "solution_interval")
 
 
 def _corrcal(scenario: BandScenario, **options: Any) -> Method:

@@ -16,6 +16,7 @@ from corrcal.io.beams import load_beams
 from corrcal.model.beam import Beam, hemisphere
 from corrcal.model.fringes import ZENITH
 from corrcal.model.units import wavenumber
+from corrcal_validation.simulation import site
 from corrcal_validation.simulation.description import ANALYTIC_BEAMS, Simulation
 
 _STEPS = 1024  # entries of a profile's table in each unit of its argument: the error between them is 1e-7
@@ -47,9 +48,9 @@ class AntennaBeams:
     pointings: np.ndarray  # (N, 3) east-north-up unit vectors
 
     @classmethod
-    def alike(cls, beam: Beam) -> "AntennaBeams":
+    def alike(cls, beam: Beam, pointing: np.ndarray = ZENITH) -> "AntennaBeams":
         airy = isinstance(beam.source, float)
-        return cls("airy" if airy else beam, beam.source if airy else np.nan, np.ones(1), ZENITH[None])
+        return cls("airy" if airy else beam, beam.source if airy else np.nan, np.ones(1), pointing[None])
 
     def voltages(self, directions: np.ndarray, frequencies: np.ndarray) -> Callable[[int], np.ndarray]:
         """A function that gives a channel's (N, N_directions) response, in single precision."""
@@ -64,10 +65,13 @@ class AntennaBeams:
         else:
             radii, scales = np.arccos(cosines), 1 / diameter_to_sigma(self.diameter, frequencies)
         radii, out = radii / self.widths[:, None], np.empty(cosines.shape, np.float32)
+        behind = cosines < -0.1 if self.pattern == "airy" else None  # or the main lobe would appear there again
         profile = _profile(self.pattern, int(np.pi * scales.max() / self.widths.min()) + 1)
 
         def at(channel: int) -> np.ndarray:
             _look_up(profile, radii.ravel(), scales[channel] * _STEPS, out.ravel())
+            if behind is not None and behind.any():
+                out[behind] = 0
             return out
 
         return at
@@ -95,7 +99,7 @@ def draw_beams(simulation: Simulation, n: int, frequencies: np.ndarray, rng: np.
         errors = errors[:1]
     widths = 1 + simulation.beam_width_scatter * errors[:, 0]
     tilts = np.column_stack([np.radians(simulation.beam_pointing_scatter_deg) * errors[:, 1:], np.ones(len(errors))])
-    pointings = tilts / np.linalg.norm(tilts, axis=1, keepdims=True)
+    pointings = site.tilted(tilts / np.linalg.norm(tilts, axis=1, keepdims=True), simulation.tilt_deg)
     if simulation.beam in ANALYTIC_BEAMS:
         return AntennaBeams(simulation.beam, simulation.dish, widths, pointings)
     # The calibrator is given the file as it is, so its error goes into the true beam.

@@ -3,13 +3,20 @@
 Nothing heavy is imported, since the flags of `simulate` come from these fields.
 """
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 HERA_SPACING = 14.6
 HERA_LATITUDE, HERA_LONGITUDE = -30.72152612, 21.42830383
 ANALYTIC_BEAMS = ("airy", "gaussian")
+_CHORD = {"latitude_deg": 49.321, "longitude_deg": -119.621, "tilt_deg": -27.3, "channel_width_mhz": 0.1953125}
+_HIRAX = {"latitude_deg": -30.696, "longitude_deg": 21.572, "tilt_deg": 0.0, "channel_width_mhz": 0.390625}
+# What a telescope's layout brings with it, unless these are given too.
+TELESCOPES = {
+    name: {**own, "dish": 6.0, "frequency_mhz": 600.0}
+    for name, own in (("chord:64", _CHORD), ("chord:512", _CHORD), ("hirax:256", _HIRAX))
+}
 
 
 class Settings(BaseModel):
@@ -31,7 +38,7 @@ class SkySettings(Settings):
         default="average", description="Sources to 1 Jy, to 100 Jy, or with one more of 1 to 10 kJy"
     )
     bright_within_deg: float | None = Field(
-        default=None, ge=0, le=15, description="Keeps that bright source near the zenith"
+        default=None, ge=0, le=15, description="Keeps that bright source near the beam's centre"
     )
     faintest_source: float = Field(default=0.0, ge=0, description="Leaves sources under this many Jy out of the sky")
     diffuse_index: float = Field(
@@ -45,13 +52,19 @@ class SkySettings(Settings):
 
 
 class ArraySettings(Settings):
-    layout: str = Field(default="hex:19", description='"hex:N", "grid:NxM", "hera350", or a CSV file')
+    layout: str = Field(
+        default="hex:19",
+        description='"hex:N", "grid:NxM", "hera350", "chord:64", "chord:512", "hirax:256", or a CSV file',
+    )
     spacing: float = Field(default=HERA_SPACING, ge=0.1, description="Metres between neighbours in a hexagon or grid")
     dish: float = Field(default=14.0, ge=0.1, description="Diameter of the Airy disc in metres")
     position_error: float = Field(
         default=0.0, ge=0, description="Metres of scatter east and north, which the survey records"
     )
     beam: str = Field(default="airy", description='"airy", "gaussian", or a beam file')
+    tilt_deg: float = Field(
+        default=0.0, ge=-80, le=80, description="Tilt of all dishes to the north; south is negative"
+    )
     beam_width_scatter: float = Field(
         default=0.0, ge=0, le=0.2, description="Rms fraction by which beams' widths differ"
     )
@@ -91,6 +104,9 @@ class ChainSettings(Settings):
     snr: float = Field(
         default=700.0, ge=1e-3, description="Mean visibility amplitude over the noise's standard deviation"
     )
+    sefd_jy: float | None = Field(
+        default=None, gt=0, description="Sets the noise by the radiometer equation, in place of snr and receiver_noise"
+    )
     interference: float = Field(
         default=0.0, ge=0, le=1, description="Chance of unflagged interference in a time and channel"
     )
@@ -106,6 +122,9 @@ class ObservationSettings(Settings):
     times: int = Field(default=1, ge=1, description="Number of integrations")
     cadence_s: float = Field(default=10.0, ge=0.01, le=86400, description="Seconds from one to the next")
     lst_hours: float = Field(default=2.0, ge=0, le=24, description="Sidereal time of the first")
+    solar_hour: float = Field(
+        default=0.0, ge=0, le=24, description="Its local solar time, which picks the date. By day the Sun is in the sky"
+    )
     latitude_deg: float = Field(default=HERA_LATITUDE, ge=-90, le=90, description="Latitude of the site")
     longitude_deg: float = Field(
         default=HERA_LONGITUDE, ge=-180, le=360, description="Its longitude, east of Greenwich"
@@ -129,3 +148,12 @@ class Simulation(KnowledgeSettings, ObservationSettings, ChainSettings, SkySetti
     """The defaults give an ideal instrument, and a calibrator that is told the sources and the beam exactly."""
 
     seed: int = Field(default=0, ge=0, lt=2**63, description="Fixes every random draw")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_the_telescope(cls, given: Any) -> Any:
+        return {**TELESCOPES.get(str(given.get("layout")), {}), **given} if isinstance(given, dict) else given
+
+    def but(self, **changes: object) -> Self:
+        layout = str(changes.get("layout", self.layout))
+        return super().but(**{**(TELESCOPES.get(layout, {}) if layout != self.layout else {}), **changes})

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from corrcal.io.offline import offline
+from corrcal.io.pointing import state_pointing
+from corrcal.model.fringes import ZENITH
 from corrcal.model.groups import find_groups
 from corrcal.model.sources import Catalog
 from corrcal_validation.simulation import mixing, site
@@ -69,6 +71,10 @@ def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0) -> Truth
     scaled = np.log(frequencies / frequencies[0])
     slope = np.polyfit(scaled, np.log(np.abs(sky_power).mean(axis=(0, 2))), min(len(scaled) - 1, 1))
     smooth_power = np.exp(np.polyval(slope, scaled))[:, None]
+    if simulation.sefd_jy:
+        smooth_power[:] = simulation.sefd_jy / 2
+        simulation = simulation.but(receiver_noise=1.0)
+        n_independent = simulation.channel_width * simulation.cadence_s
     bursts = level * mixing.bursts(len(times), frequencies, simulation.interference, for_bursts)
 
     polarizations, place = (-5, -6)[: simulation.feeds], site.location_of(simulation)
@@ -82,6 +88,7 @@ def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0) -> Truth
         simulation.channel_width,
         simulation.cadence_s,
     )
+    state_pointing(uvdata, site.tilted(ZENITH, simulation.tilt_deg))
     uvdata.nsample_array[:] = n_independent / (simulation.channel_width * simulation.cadence_s)
     data, gains = uvdata.data_array.reshape(len(times), len(first), len(frequencies), -1), []
     for feed, rng in enumerate(for_chain.spawn(simulation.feeds)):

@@ -11,6 +11,7 @@ from corrcal.io.gains import new_uvcal, write_uvcal
 from corrcal.io.visibility_files import ascii_only, write_uvh5
 from corrcal.model.sources import EMPTY_CATALOG
 from corrcal.support.atomic import check_writable, write_text
+from corrcal_validation.simulation.chord_files import write_chord
 from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.end_to_end import simulate
 from corrcal_validation.simulation.limits import FILE_SETTINGS
@@ -30,8 +31,8 @@ def true_uvcal(truth: Truth) -> Any:
 
 def write_simulation(simulation: Simulation, output: Path, overwrite: bool) -> list[Path]:
     """Returns the four files."""
-    if output.suffix != ".uvh5":
-        raise InputError(f"the output {output} must end in .uvh5")
+    if output.suffix not in (".uvh5", ".h5"):
+        raise InputError(f"the output {output} must end in .uvh5, or in .h5 for CHORD's format")
     paths = [output, *companions(output)]
     for path in paths:
         check_writable(path, overwrite)
@@ -42,7 +43,10 @@ def write_simulation(simulation: Simulation, output: Path, overwrite: bool) -> l
     names = {key: Path(value).name for key in FILE_SETTINGS if (value := getattr(simulation, key))}
     history = ascii_only(f"Simulated by corrcal-experiments: {simulation.but(**names).model_dump_json()}.\n")
     truth.uvdata.history = gains.history = sky.history = history
-    write_uvh5(truth.uvdata, output)
+    if output.suffix == ".h5":
+        write_chord(truth.uvdata, simulation.tilt_deg, output)
+    else:
+        write_uvh5(truth.uvdata, output)
     write_uvcal(gains, paths[1])
     write_uvh5(sky, paths[2])
     known = EMPTY_CATALOG if truth.catalog is None else load_catalog(truth.catalog, float(truth.frequencies.mean()))

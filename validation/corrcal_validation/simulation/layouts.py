@@ -13,6 +13,8 @@ from corrcal_validation.simulation import site
 from corrcal_validation.simulation.description import HERA_SPACING
 
 _MAX_ANTENNAS = 4096
+# Columns and rows, and the metres between them. The last row is left short of full.
+_TELESCOPES = {"chord:64": (8, 8, 6.3, 8.5), "chord:512": (22, 24, 6.3, 8.5), "hirax:256": (16, 16, 6.5, 8.5)}
 _HEIGHT = "up|u|z|height|alt|altitude|elevation"
 _AXES = {
     "local": ("east|e|easting", "north|n|northing", _HEIGHT),
@@ -47,21 +49,27 @@ def grid(columns: int, rows: int, spacing: float = HERA_SPACING) -> np.ndarray:
 
 
 def is_named(spec: str) -> bool:
-    return re.fullmatch(r"hera350|hex:?\d+|grid:?\d+x\d+", spec) is not None
+    return spec in _TELESCOPES or re.fullmatch(r"hera350|hex:?\d+|grid:?\d+x\d+", spec) is not None
 
 
 def load_layout(spec: str, spacing: float = HERA_SPACING) -> Layout:
-    """`spec` is "hex:19", "grid:8x8", "hera350", or a CSV of east, north and optionally up, number and name."""
+    """`spec` is "hex:19", "grid:8x8", a telescope, or a CSV of east, north and optionally up, number and name."""
     if not is_named(spec):
         if not Path(spec).is_file():
-            raise InputError(f"the layout '{spec}' is not like hex:19, grid:8x8 or hera350, and is not a file")
+            raise InputError(
+                f"the layout '{spec}' is not like hex:19, grid:8x8, hera350 or {', '.join(_TELESCOPES)}, nor a file"
+            )
         return _read(spec)
     if spec == "hera350":
         return _hera350()
     counts = [int(count) for count in re.findall(r"\d+", spec)]
     if not 4 <= np.prod(counts, dtype=float) <= _MAX_ANTENNAS:
         raise InputError(f"the layout '{spec}' must have 4 to {_MAX_ANTENNAS} antennas")
-    positions = hexagon(counts[0], spacing) if spec.startswith("hex") else grid(counts[0], counts[1], spacing)
+    if spec in _TELESCOPES:
+        columns, rows, east, north = _TELESCOPES[spec]
+        positions = grid(columns, rows, 1.0)[: counts[0]] * [east, north, 1]
+    else:
+        positions = hexagon(counts[0], spacing) if spec.startswith("hex") else grid(counts[0], counts[1], spacing)
     return Layout(positions, np.arange(len(positions)), [f"A{number}" for number in range(len(positions))])
 
 

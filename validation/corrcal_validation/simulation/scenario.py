@@ -63,6 +63,7 @@ class BandScenario(Repeated):
     n_modes: int | None = None
     min_baseline: float | None = None
     min_group_size: int | None = None
+    solution_interval: float | None = Field(default=None, gt=0, description="Seconds that share one of CorrCal's gains")
 
     @property
     def n_solves(self) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.model.diffuse import DiffuseMap
+from corrcal.model.pointing import dish_frame
 from corrcal.model.sources import Catalog
 from corrcal.model.units import SPEED_OF_LIGHT, jansky_per_kelvin
 from corrcal_validation.simulation import cosmology, real_sky, site, skies
@@ -66,14 +67,14 @@ def real_files(simulation: Simulation) -> tuple[str, str]:
 
 
 def _patch(simulation: Simulation, longest: float, rng: np.random.Generator) -> tuple[Catalog, DiffuseMap | None]:
-    """The paper's sky, which is overhead in the middle of the observation."""
+    """The paper's sky, which is in the beam in the middle of the observation."""
     for_sources, for_diffuse = rng.spawn(2)
     frequencies, where = (
         site.frequencies_of(simulation),
         (site.times_of(simulation).mean(), site.location_of(simulation)),
     )
     sources = skies.draw_field(for_sources, simulation)
-    sources = replace(sources, directions=site.to_icrs(sources.directions, *where))
+    sources = replace(sources, directions=site.to_icrs(site.tilted(sources.directions, simulation.tilt_deg), *where))
     if not simulation.diffuse_peak:
         return sources, None
     radius = skies.taper_radius(simulation.dish, frequencies[0])
@@ -83,7 +84,9 @@ def _patch(simulation: Simulation, longest: float, rng: np.random.Generator) -> 
     if simulation.diffuse_nside or nside == _COARSE:
         radius = np.pi  # it fades out underfoot, so that the sky may turn
     diffuse = skies.draw_diffuse(for_diffuse, nside, simulation.diffuse_index, simulation.diffuse_peak, radius)[0]
-    return sources, replace(diffuse, directions=site.to_icrs(diffuse.directions, *where))
+    return sources, replace(
+        diffuse, directions=site.to_icrs(site.tilted(diffuse.directions, simulation.tilt_deg), *where)
+    )
 
 
 def draw_sky(simulation: Simulation, longest: float, rng: np.random.Generator) -> tuple[Catalog, DiffuseMap | None]:
@@ -122,7 +125,9 @@ def _signal(simulation: Simulation, frequencies: np.ndarray, rng: np.random.Gene
 
 def make_scene(simulation: Simulation, number: int = 0) -> Scene:
     """The seed and `number` fix the sky, the position errors and the beams, each apart from the others."""
-    for_sky, for_positions, for_beams, for_signal = np.random.default_rng([simulation.seed, 20, number]).spawn(4)
+    for_sky, for_positions, for_beams, for_signal, for_sun = np.random.default_rng([simulation.seed, 20, number]).spawn(
+        5
+    )
     frequencies, place = site.frequencies_of(simulation), site.location_of(simulation)
     nominal = load_layout(simulation.layout, simulation.spacing).positions
     positions = nominal + simulation.position_error * for_positions.normal(size=nominal.shape) * [1, 1, 0]
@@ -137,11 +142,15 @@ def make_scene(simulation: Simulation, number: int = 0) -> Scene:
         layers.append(_layer(pixels_as_sources(diffuse), frequencies, kept))
     if simulation.signal_power:
         layers.append(_signal(simulation, frequencies, for_signal))
+    sun = skies.draw_sun(for_sun, float(frequencies.mean()))
     vis = np.zeros((simulation.times, len(frequencies), len(first)), np.complex64)
     for out, time in zip(vis, site.times_of(simulation), strict=True):
         for icrs, spectra, share in layers:
             seen = site.to_local(icrs, time, place)
             out += share * visibilities(positions, seen, spectra, beams, frequencies)[:, first, second]
+        if (centre := site.sun(time, place))[2] > 0:
+            seen, spectra = sun.directions @ dish_frame(centre), _layer(sun, frequencies).spectra
+            out += visibilities(positions, seen, spectra, beams, frequencies)[:, first, second]
     if not vis.any():
         raise InputError("the sky is empty: lower faintest_source, or raise diffuse_peak")
     return Scene(positions, vis, squared_beam_area(beams, frequencies), sources)

@@ -24,10 +24,10 @@ def location_of(settings: ObservationSettings) -> Any:
 
 
 def times_of(settings: ObservationSettings) -> np.ndarray:
-    """Julian dates, in the night of the year on which the first falls near midnight."""
+    """Julian dates, on the day of the year on which the first falls near its `solar_hour`."""
     from astropy.time import Time
 
-    day = TIME + round((settings.lst_hours - 2) % 24 / 24 * 365.25)
+    day = TIME + round((settings.lst_hours - settings.solar_hour - 2) % 24 / 24 * 365.25)
     with offline():
         lst = Time(day, format="jd", location=location_of(settings)).sidereal_time("apparent").hour
     first = day + ((settings.lst_hours - lst + 12) % 24 - 12) / 24 * _SIDEREAL_DAY
@@ -67,3 +67,19 @@ def to_local(icrs: np.ndarray, time: float = TIME, place: Any = None) -> np.ndar
 def angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Longitudes and latitudes in radians."""
     return np.arctan2(vectors[:, 1], vectors[:, 0]) % (2 * np.pi), np.arcsin(vectors[:, 2].clip(-1, 1))
+
+
+def tilted(directions: np.ndarray, degrees: float) -> np.ndarray:
+    """East-north-up vectors, turned about the east so that the zenith moves to the north."""
+    cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    return directions @ np.array([[1, 0, 0], [0, cosine, -sine], [0, sine, cosine]]) if degrees else directions
+
+
+def sun(time: float, place: Any) -> np.ndarray:
+    """East, north and up."""
+    from astropy.coordinates import get_sun
+
+    with offline():
+        frame = _frame(time, place)
+        north, east, up = get_sun(frame.obstime).transform_to(frame).cartesian.xyz.value
+    return np.array([east, north, up]) / np.linalg.norm([east, north, up])

@@ -7,6 +7,7 @@ import numpy as np
 from corrcal.io.maps import healpix_map
 from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
 from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog, source_counts
+from corrcal.model.sun import quiet_flux
 from corrcal.model.units import SPEED_OF_LIGHT
 from corrcal_validation.simulation.description import SkySettings
 
@@ -14,6 +15,7 @@ FIELDS = ("quiet", "average", "bright")
 PATCH = np.radians(30)  # side of the square that holds the sources
 _FAINTEST, _BRIGHTEST = 0.1, {"quiet": 1.0, "average": 100.0, "bright": 100.0}
 _MAX_NSIDE = 1024
+_SUN = np.radians(0.3)
 _ALIASING = 0.45  # wavelengths of baseline for each unit of nside
 
 
@@ -120,6 +122,17 @@ def draw_galaxy(rng: np.random.Generator, nside: int = 128) -> DiffuseMap:
     field = gaussian_map(rng, typical.power[-1] * (ell / typical.ell[-1]) ** slope, nside)
     plane = 1 + 10 * np.exp(-((healpy.pix2vec(nside, np.arange(len(field)))[2] / 0.1) ** 2))
     return healpix_map(np.maximum(200 + field, 0) * plane, "K", typical.frequency, "galactic")
+
+
+def draw_sun(rng: np.random.Generator, frequency: float) -> Catalog:
+    """About the zenith: a disc of one to two times the quiet flux, with three spots of up to a tenth of that each."""
+    spots = _SUN * np.sqrt(rng.uniform(size=3)) * np.exp(2j * np.pi * rng.uniform(size=3))
+    square = _SUN * np.add.outer(np.linspace(-1, 1, 21), 1j * np.linspace(-1, 1, 21))
+    points = np.append(disc := square[np.abs(square) <= _SUN], spots)
+    shares = np.append(np.full(len(disc), 1 / len(disc)), rng.uniform(0, 0.1, 3))
+    flux = quiet_flux(frequency) * rng.uniform(1, 2) * shares
+    directions = np.column_stack([points.real, points.imag, np.sqrt(1 - np.abs(points) ** 2)])
+    return Catalog(directions, flux, np.full(len(flux), frequency), np.full(len(flux), 0.6))
 
 
 def taper_radius(diameter: float, frequency: float) -> float | None:
