@@ -105,9 +105,9 @@ def _shorten_delays(gains: np.ndarray, good: np.ndarray, frequencies: np.ndarray
     """A slope that grows with frequency is free too: take the one that leaves the antennas the least delay."""
     steps = np.diff(frequencies)
     if len(steps):
-        spacing = steps[np.abs(steps).argmin()]
-        phasors, adjacent = unit(gains) * good, np.abs(steps / spacing) < 1.5
-        turn = (phasors[:, 1:] * phasors[:, :-1].conj())[:, adjacent].sum(axis=(0, 1))
+        spacing, turn = steps[np.abs(steps).argmin()], np.zeros(gains.shape[2], complex)
+        for phasors in (unit(one) * solved for one, solved in zip(gains, good, strict=True)):
+            turn += (phasors[1:] * phasors[:-1].conj())[np.abs(steps / spacing) < 1.5].sum(axis=0)
         if turn.any():
             gains *= np.exp(-1j * np.outer((frequencies - frequencies[0]) / spacing, align(unit(turn))))
 
@@ -121,20 +121,32 @@ def choose_reference(groups: Groups, good: np.ndarray) -> int:
 
 
 def fix_phases(
-    gains: np.ndarray, good: np.ndarray, pinned: np.ndarray, groups: Groups, frequencies: np.ndarray, reference: int
-) -> np.ndarray:
-    """One feed's gains with their free phases set. `gains` and `good` are (N_times, N_freq, N_ant).
+    gains: np.ndarray,
+    good: np.ndarray,
+    pinned: np.ndarray,
+    groups: Groups,
+    frequencies: np.ndarray,
+    reference: int,
+    before: np.ndarray | None = None,
+) -> None:
+    """Sets the free phases of one feed's gains, in place. `gains` and `good` are (N_times, N_freq, N_ant).
 
     Solutions whose slopes are not `pinned`, by the sky or the user, continue their neighbours'. Then the
     reference antenna gets zero phase, and where it is flagged the other antennas continue their neighbours.
+    `before` are final gains of an earlier time, with zero for a flag.
     """
-    gains, solved = gains.copy(), good.any(axis=2)
+    own, anchored = gains, good[:, :, reference].copy()
+    if before is not None:
+        known = before.any(axis=1)
+        gains, good = np.vstack([before[None], gains]), np.vstack([before[None] != 0, good])
+        pinned, anchored = np.vstack([known, pinned]), np.vstack([known, anchored])
+    solved = good.any(axis=2)
     if (solved & ~pinned).any():
         align = _free_phases(groups)
         _Continuation(gains, good, solved & pinned, frequencies, align).run()
         if not (solved & pinned).any():
             _shorten_delays(gains, good, frequencies, align)
-    anchored = good[:, :, reference].copy()
-    gains *= np.where(anchored, unit(gains[:, :, reference]).conj(), 1)[:, :, None]
+    gains *= np.where(good[:, :, reference], unit(gains[:, :, reference]).conj(), 1)[:, :, None]
     _Continuation(gains, good, anchored, frequencies, _overall_phase).run()
-    return gains
+    if before is not None:
+        own[:] = gains[1:]

@@ -32,17 +32,16 @@ def _judged(solutions: Solutions, excluded: list[int], n_groups: int) -> Solutio
 def _referenced(
     solutions: Solutions, groups: Groups, asked: int | None, keep_slopes: bool = False
 ) -> tuple[Solutions, int]:
-    """With the free phases set and flagged gains at 1; and the reference antenna."""
+    """With the free phases set and flagged gains at 1, in place; and the reference antenna."""
     quality = solutions.quality
     good, pinned = quality.reason == Reason.SOLVED, solutions.evidence.held | np.isfinite(quality.sky_correlation)
     pinned |= keep_slopes
     reference = asked if asked is not None and good[asked].any() else choose_reference(groups, good)
-    gains = np.empty_like(solutions.gains)
+    gains = solutions.gains
     for feed in range(gains.shape[3]):
-        arrays = solutions.gains[..., feed].T, good[..., feed].T, pinned[..., feed].T
-        gains[..., feed] = fix_phases(*arrays, groups, quality.frequencies, reference).T
+        fix_phases(gains[..., feed].T, good[..., feed].T, pinned[..., feed].T, groups, quality.frequencies, reference)
     gains[~good] = 1.0
-    return replace(solutions, gains=gains), reference
+    return solutions, reference
 
 
 def assemble(

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, repeat
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from corrcal.joint import degenerate, partition
 from corrcal.joint.partition import Band
 from corrcal.model.quality import Quality, Reason, Solutions
 from corrcal.model.windows import quantile
+from corrcal.run.batches import file_of
 from corrcal.run.chunk import Work
 from corrcal.run.refits import Refit, refit
 from corrcal.run.spans import Span
 from corrcal.run.tasks import workers_worth_starting
 from corrcal.support.store import Store
-from corrcal.support.workers import Execution, Failure, run_tasks
+from corrcal.support.workers import Execution, Failure, attempt, run_tasks
 
 _STEADY_SCALES = 4  # time scales over which the echoes are taken as steady
 
@@ -90,6 +92,23 @@ def divide(solutions: Solutions, positions: np.ndarray, time_scale: float) -> It
                 yield Piece(feed, band, times, modes, gains, np.full(gains.shape, np.nan, np.float32), *sums)
 
 
+def _refit_batch(work: Work, tasks: list[Refit]) -> list[dict[str, np.ndarray] | Failure]:
+    return [attempt(refit, work, task) for task in tasks]
+
+
+def _refitted(
+    work: Work, tasks: dict[str, Refit], workers: int | None, scheduler: str | None
+) -> Iterator[tuple[str, Any]]:
+    """Those that share a band of one of CHORD's files go together."""
+    together: dict[str, list[str]] = {}
+    for key, task in tasks.items():
+        shared = f"{file_of(work, task.time)}-{task.band.channels[0]}"
+        together.setdefault(shared if work.source.observation.chord_parts else key, []).append(key)
+    batches = {name: [tasks[key] for key in keys] for name, keys in together.items()}
+    for name, results in run_tasks(_refit_batch, work, batches, workers, scheduler):
+        yield from zip(together[name], repeat(results) if isinstance(results, Failure) else results, strict=False)
+
+
 def refit_all(
     work: Work, solutions: Solutions, pieces: list[Piece], execution: Execution, store: Store | None
 ) -> dict[str, Failure]:
@@ -105,9 +124,7 @@ def refit_all(
     missing = {key: task for key, task in tasks.items() if store is None or key not in store}
     stored = ((key, store[key]) for key in tasks if key not in missing) if store else ()
     workers = workers_worth_starting(work, sum(len(task.band.channels) for task in missing.values()), execution.workers)
-    for done, (key, result) in enumerate(
-        chain(stored, run_tasks(refit, work, missing, workers, execution.scheduler)), 1
-    ):
+    for done, (key, result) in enumerate(chain(stored, _refitted(work, missing, workers, execution.scheduler)), 1):
         piece, place = homes[key]
         if isinstance(result, Failure):
             failures[key], piece.gains[place] = result, np.nan
