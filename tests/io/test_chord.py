@@ -94,9 +94,7 @@ def test_flags_weights_lost_frames_and_older_names(tmp_path):
     expected[:, 2, 0] = expected[:, 5, 1] = expected[dishes.index(9), :, 1, 1] = expected[dishes.index(12), 4, :, 0] = (
         True
     )
-    np.testing.assert_array_equal(
-        quality.reason == Reason.NO_DATA, expected | (quality.reason == Reason.NO_DATA) * ~alive(quality)
-    )
+    np.testing.assert_array_equal(quality.reason == Reason.NO_DATA, expected)
     assert residual(truth, uvdata := applied(path))[0] < 1.3
     assert uvdata.Ntimes == 2 and uvdata.nsample_array[-2, 6, 0] == 0.75
 
@@ -131,7 +129,8 @@ def test_by_day_the_sun_is_a_source_of_unknown_flux(tmp_path, monkeypatch):
     # The catalogue's errors leave the flux scale 3% off, which shows on a Sun of 15 times the noise.
     assert residual(truth, applied(path))[0] < 1.5
     monkeypatch.setattr("corrcal.model.horizon.Horizon.sun_altitude", lambda self: -1.0)
-    assert np.nanmedian(calibrate(path, "--overwrite")[1].sky_correlation) < 0.6
+    calibrate(other := write(truth, tmp_path, name="unmodelled.h5"))
+    assert residual(truth, applied(other))[0] > 5
 
 
 @pytest.mark.parametrize(
