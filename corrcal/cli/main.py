@@ -1,5 +1,6 @@
 """The `corrcal` command. Heavy imports wait inside the commands, so that `--help` is quick."""
 
+import os
 import shlex
 import sys
 import time
@@ -10,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 import corrcal
+from corrcal.errors import InputError, warn
 from corrcal.run.options import Options, flag
 from corrcal.support.console import (
     SOME_FAILED,
@@ -26,6 +28,7 @@ from corrcal.support.console import (
 )
 
 app = new_app("Find the antenna gains of a redundant radio array: visibilities in, gains out, with no starting guess.")
+_MOST_NAMED = 20
 Files = Annotated[
     list[Path],
     typer.Argument(
@@ -61,14 +64,70 @@ def _root(
     pass
 
 
+def _is_folder(output: str) -> bool:
+    is_named_as_a_file = Path(output).suffix in (".calh5", ".calfits", ".uvh5")
+    return output.endswith(("/", os.sep)) or (Path(output).is_dir() and not is_named_as_a_file)
+
+
+def _command_line(files: list[Path]) -> str:
+    """For the record. A night's names would outweigh the gains."""
+    hidden = {str(path) for path in files[1:-1]} if len(files) > _MOST_NAMED else set()
+    words = ["..." if str(Path(word)) in hidden else word for word in sys.argv[1:]]
+    return shlex.join(
+        [
+            "corrcal",
+            *(word for word, before in zip(words, ["", *words], strict=False) if (word, before) != ("...", "...")),
+        ]
+    )
+
+
+def _to_file(files: list[Path], output: Path, options: Options, command: str, where: Any, **how: bool) -> bool:
+    """Returns whether all the work succeeded."""
+    began = time.perf_counter()
+    from corrcal.io.draco import draco_path
+    from corrcal.io.quality import companion_path
+    from corrcal.report.summary import summary
+    from corrcal.run.files import calibrate_files
+    from corrcal.support.workers import Execution
+
+    with progress_bar("Calibrating") as progress:
+        quality = calibrate_files(files, output, options, command, Execution(*where)._replace(progress=progress), **how)
+    print(*summary(quality, time.perf_counter() - began), sep="\n")
+    print(f"Gains: {output}; error bars and reasons: {companion_path(output)}")
+    if "fringe_sign" in quality.run and draco_path(output).exists():
+        print(f"For draco: {draco_path(output)}")
+    if quality.run["failures"]:
+        print(f"{len(quality.run['failures'])} chunks failed: --resume tries them again")
+    return not quality.run["failures"]
+
+
+def _to_folder(files: list[Path], folder: Path, options: Options, command: str, where: Any, **how: bool) -> bool:
+    began = time.perf_counter()
+    from corrcal.report.night import PAGE, night_summary, night_warnings, write_page
+    from corrcal.run.night.folder import calibrate_night
+    from corrcal.support.workers import Execution
+
+    with progress_bar("Calibrating") as progress:
+        outcome = calibrate_night(files, folder, options, command, Execution(*where)._replace(progress=progress), **how)
+    warn(*(doubts := list(night_warnings(outcome))))
+    print(*(lines := night_summary(outcome, time.perf_counter() - began)), sep="\n")
+    write_page(outcome, [*lines, *(f"Warning: {one}" for one in (*outcome.warnings, *doubts))], folder / PAGE)
+    print(f"Gains: {folder / 'NAME.calh5'}; the night at a glance: {folder / PAGE}")
+    return not outcome.troubles
+
+
 @app.command()
 @_with_options
 def calibrate(
     files: Files,
     output: Annotated[
-        Path,
+        str,
         typer.Option(
-            "--output", "-o", metavar="GAINS", help="The .calh5 or .calfits file to write.", show_default=False
+            "--output",
+            "-o",
+            metavar="GAINS|DIR/",
+            help="The .calh5 or .calfits file to write, or a folder for a NAME.calh5 for each input.",
+            show_default=False,
         ),
     ],
     overwrite: Overwrite = False,
@@ -79,31 +138,12 @@ def calibrate(
     **options: Any,
 ) -> None:
     """Solve every time, channel and feed, and write the gains with their error bars."""
-    began = time.perf_counter()
     with messages(traceback, interrupted="Finished chunks are kept: add --resume to carry on."):
-        chosen = Options(**options)
-        from corrcal.io.draco import draco_path
-        from corrcal.io.quality import companion_path
-        from corrcal.report.summary import summary
-        from corrcal.run.files import calibrate_files
-        from corrcal.support.workers import Execution
-
-        command = shlex.join(["corrcal", *sys.argv[1:]])
-        with progress_bar("Calibrating") as progress:
-            execution = Execution(workers, scheduler, progress)
-            quality = calibrate_files(files, output, chosen, command, execution, overwrite=overwrite, resume=resume)
-        print(
-            *summary(quality, time.perf_counter() - began),
-            f"Gains: {output}; error bars and reasons: {companion_path(output)}",
-            *(
-                [f"For draco: {draco_path(output)}"]
-                if "fringe_sign" in quality.run and draco_path(output).exists()
-                else []
-            ),
-            sep="\n",
-        )
-        if quality.run["failures"]:
-            print(f"{len(quality.run['failures'])} chunks failed: --resume tries them again")
+        chosen, command = Options(**options), _command_line(files)
+        calibrate_to = _to_folder if _is_folder(output) else _to_file
+        if not calibrate_to(
+            files, Path(output), chosen, command, (workers, scheduler), overwrite=overwrite, resume=resume
+        ):
             raise typer.Exit(SOME_FAILED)
 
 
@@ -120,24 +160,51 @@ def inspect_files(files: Files, traceback: Traceback = False, **options: Any) ->
 
 @app.command()
 def apply(
-    file: Annotated[Path, typer.Argument(metavar="FILE", help="The visibilities to calibrate.", show_default=False)],
-    gains: Gains,
+    files: Files,
+    gains: Annotated[
+        Path,
+        typer.Argument(metavar="GAINS", help="A calh5 or calfits file, or a folder of NAME.calh5.", show_default=False),
+    ],
     output: Annotated[
-        Path, typer.Option("--output", "-o", metavar="FILE", help="The .uvh5 file to write.", show_default=False)
+        str,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE|DIR/",
+            help="The .uvh5 file to write, or a folder for them.",
+            show_default=False,
+        ),
     ],
     fringe_sign: Annotated[
         str, typer.Option(metavar="auto|standard|conjugate", help="That of CHORD's files, if the gains do not say.")
     ] = "auto",
     overwrite: Overwrite = False,
+    resume: Annotated[bool, typer.Option("--resume", help="Leave the files that the folder has already.")] = False,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     traceback: Traceback = False,
 ) -> None:
     """Write calibrated visibilities. Cross-hands are flagged, since the phase between feeds is unknown."""
-    with messages(traceback):
+    with messages(traceback, interrupted="Finished files are kept: add --resume to carry on." * _is_folder(output)):
+        if len(files) > 1 and not _is_folder(output):
+            raise InputError(f"each of the {len(files)} files gets its own output: name a folder, ending in /")
         from corrcal.run.apply import apply_to_file
+        from corrcal.run.night.application import apply_to_files, gains_for
+        from corrcal.support.workers import Execution
 
-        print(
-            f"Wrote {output}, with {apply_to_file(file, gains, output, overwrite, fringe_sign):.1%} of samples flagged"
-        )
+        if not _is_folder(output):
+            share = apply_to_file(files[0], gains_for(files[0], gains), Path(output), overwrite, fringe_sign)
+            print(f"Wrote {output}, with {share:.1%} of samples flagged")
+            return
+        with progress_bar("Applying") as progress:
+            execution = Execution(workers, scheduler, progress)
+            shares, troubles = apply_to_files(files, gains, Path(output), execution, fringe_sign, overwrite, resume)
+        share = sum(shares.values()) / max(len(shares), 1)
+        print(f"Wrote {len(shares)} files to {output}, with {share:.1%} of samples flagged")
+        for name, cause in troubles.items():
+            print(f"Skipped {name}: {cause}")
+        if troubles:
+            raise typer.Exit(SOME_FAILED if len(troubles) < len(files) else 1)
 
 
 @app.command()

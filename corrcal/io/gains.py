@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.labels import nearest
 from corrcal.io.observation import Observation
 from corrcal.io.offline import offline, reading
 from corrcal.io.quality import dropped_antennas
@@ -127,7 +128,7 @@ def in_ascending_order(metadata: Any, solutions: Solutions) -> tuple[Any, Soluti
 def check_format(uvcal: Any, path: Path) -> None:
     """Refuse a name whose format cannot hold these gains."""
     if path.suffix not in (".calh5", ".calfits"):
-        raise InputError(f"the output {path} must end in .calh5 or .calfits")
+        raise InputError(f"the output {path} must end in .calh5 or .calfits, or in / for a folder")
     if path.suffix == ".calh5":
         return
     steps = np.diff(uvcal.freq_array)
@@ -153,3 +154,17 @@ def write_uvcal(uvcal: Any, path: Path) -> None:
             uvcal.extra_keywords = {**uvcal.extra_keywords, WIDTH_KEYWORD: float(uvcal.channel_width[0])}
             uvcal.channel_width = np.full(uvcal.Nfreqs, abs(uvcal.freq_array[1] - uvcal.freq_array[0]))
         uvcal.write_calfits(str(temporary), run_check=False)
+
+
+def last_gains(paths: list[Path], frequencies: np.ndarray, polarizations: list[int], n_antennas: int) -> np.ndarray:
+    """(N_ant, N_freq, N_feeds) each channel's last solve in calh5 files of our own, with zero for a flag."""
+    import h5py
+
+    found = np.zeros((n_antennas, len(frequencies), len(polarizations)), complex)
+    for path in paths:
+        with h5py.File(path, "r") as file:
+            channels = nearest(frequencies, file["Header/freq_array"][()], np.inf)
+            where = np.s_[:, channels[:, None], [polarizations.index(one) for one in file["Header/jones_array"]]]
+            for gains in np.moveaxis(file["Data/gains"][()] * ~file["Data/flags"][()], 2, 0):
+                found[where] = np.where(gains.any(axis=0), gains, found[where])
+    return found

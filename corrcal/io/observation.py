@@ -12,7 +12,7 @@ from corrcal.io.chord.description import ChordFile
 from corrcal.io.labels import PARALLEL_HANDS, SAME_FREQUENCY, SAME_TIME, Antennas, Axes, feed_angle, nearest, same_feed
 from corrcal.io.offline import offline
 from corrcal.io.pointing import stated_pointing
-from corrcal.io.visibility_files import open_visibilities
+from corrcal.io.visibility_files import Opened, open_visibilities
 from corrcal.model.horizon import Horizon
 from corrcal.model.pointing import in_words
 
@@ -159,53 +159,80 @@ def _join_antennas(telescope: Any, other: Any, used: np.ndarray, name: str) -> n
     return numbers
 
 
-def open_observation(
-    sources: Sequence[Any], scratch: Path | None = None, pointing: np.ndarray | None = None
-) -> Observation:
-    """Join files or UVData. Those that cannot be read in parts are copied to `scratch`, or else kept in memory.
+class _Joined:
+    """The files so far. One that is refused leaves it as it was."""
 
-    `pointing` overrides theirs.
-    """
-    if not sources:
-        raise InputError("no visibility file was given")
-    telescope, conventions, pairs = None, set(), np.zeros(0, np.int64)
-    parts, bands, epochs, pointings = [], [], [], []
-    for number, source in enumerate(sources):
-        header, data, conjugated = open_visibilities(source, scratch and scratch / f"input-{number}.uvh5")
-        name = str(source) if isinstance(source, str | Path) else f"UVData {number + 1}"
-        own = np.union1d(header.ant_1_array, header.ant_2_array).astype(np.int64)
+    def __init__(self, pointing: np.ndarray | None) -> None:
+        self.telescope: Any = None
+        self.pointing, self._is_given, self.convention = pointing, pointing is not None, None
+        self.parts, self.epochs, self.pairs = list[Part](), list[_Epoch](), np.zeros(0, np.int64)
+        self.bands: dict[bytes, np.ndarray] = {}
+
+    def _check(self, header: Any, name: str, own: np.ndarray) -> None:
         places = Antennas.of(header.telescope, own).places
         if places is not None and (lost := own[~np.isfinite(places).all(axis=1)]).size:
             raise InputError(f"{name} gives antenna {lost[0]} no finite position: correct its table of antennas")
-        if telescope is None:
-            telescope, renumbered = header.telescope.copy(), own
-        else:
-            renumbered = _join_antennas(telescope, header.telescope, own, name).astype(np.int64)
-        pointings.append(stated_pointing(header) if pointing is None else pointing)
-        if np.linalg.norm(pointings[-1] - pointings[0]) > _TURNED:
+        if self.parts and header.pol_convention != self.convention:
+            raise InputError(f"the files differ in pol_convention, as {name} does: calibrate them separately")
+        if (
+            self.pointing is not None
+            and not self._is_given
+            and np.linalg.norm((stated := stated_pointing(header)) - self.pointing) > _TURNED
+        ):
             raise InputError(
-                f"the dishes point at {in_words(pointings[-1])} in {name}, and at {in_words(pointings[0])} in the "
-                "first file: calibrate them separately, or give --pointing"
+                f"the dishes point at {in_words(stated)} in {name}, and at {in_words(self.pointing)} in the first "
+                "file: calibrate them separately, or give --pointing"
             )
-        conventions.add(header.pol_convention)
-        first, second = (renumbered[np.searchsorted(own, end)] for end in (header.ant_1_array, header.ant_2_array))
-        pairs = np.union1d(pairs, first << 32 | second)
-        phased = [key for key, centre in header.phase_center_catalog.items() if centre["cat_type"] != "unprojected"]
-        angles = feed_angle(header.telescope), feed_angle(telescope)
-        feeds = [same_feed(int(one), *angles, name) for one in header.polarization_array]
-        parts.append(Part(name, data, conjugated, np.stack([own, renumbered]), header.freq_array, feeds, phased))
-        bands.append(np.stack([header.freq_array, np.abs(header.channel_width), header.flex_spw_id_array]))
-        epochs += _epochs(header, number)
-    assert telescope is not None
-    if len(conventions) > 1:
-        raise InputError("the files differ in pol_convention: calibrate them separately")
 
+    def add(self, opened: Opened, name: str) -> None:
+        header = opened.header
+        self._check(header, name, own := np.union1d(header.ant_1_array, header.ant_2_array).astype(np.int64))
+        angles = feed_angle(header.telescope), feed_angle(self.telescope if self.parts else header.telescope)
+        feeds = [same_feed(int(one), *angles, name) for one in header.polarization_array]
+        if self.telescope is None:
+            self.telescope, renumbered, self.convention = header.telescope.copy(), own, header.pol_convention
+            self.pointing = self.pointing if self._is_given else stated_pointing(header)
+        else:
+            renumbered = _join_antennas(self.telescope, header.telescope, own, name).astype(np.int64)
+        first, second = (renumbered[np.searchsorted(own, end)] for end in (header.ant_1_array, header.ant_2_array))
+        self.pairs = np.union1d(self.pairs, first << 32 | second)
+        phased = [key for key, centre in header.phase_center_catalog.items() if centre["cat_type"] != "unprojected"]
+        band = np.stack([header.freq_array, np.abs(header.channel_width), header.flex_spw_id_array])
+        band, numbers = self.bands.setdefault(band.tobytes(), band), np.stack([own, renumbered])
+        self.epochs += _epochs(header, len(self.parts))
+        self.parts.append(Part(name, opened.source, opened.conjugated, numbers, band[0], feeds, phased))
+
+
+def open_observation(
+    sources: Sequence[Any],
+    scratch: Path | None = None,
+    pointing: np.ndarray | None = None,
+    skipped: dict[str, str] | None = None,
+) -> Observation:
+    """Join files or UVData. Those that cannot be read in parts are copied to `scratch`, or else kept in memory.
+
+    `pointing` overrides theirs. With `skipped`, a file that would be refused goes there with the cause.
+    """
+    if not sources:
+        raise InputError("no visibility file was given")
+    joined = _Joined(pointing)
+    for number, source in enumerate(sources):
+        name = str(source) if isinstance(source, str | Path) else f"UVData {number + 1}"
+        try:
+            joined.add(open_visibilities(source, scratch and scratch / f"input-{number}.uvh5"), name)
+        except InputError as error:
+            if skipped is None or len(skipped) + 1 == len(sources):
+                raise
+            skipped[name] = str(error)
+    telescope, parts, pairs, bands = joined.telescope, joined.parts, joined.pairs, list(joined.bands.values())
+    assert joined.pointing is not None
     band = bands[0]
     if any(not np.array_equal(other, band) for other in bands) or not (np.diff(band[0]) < 0).all():
         band = np.hstack(bands)
         band = band[:, np.argsort(band[0], kind="stable")]
         band = band[:, np.diff(band[0], prepend=-np.inf) > SAME_FREQUENCY * band[0]]
-    parts = [part._replace(channels=nearest(part.channels, band[0], SAME_FREQUENCY * band[0])) for part in parts]
+    places = {one[0].tobytes(): nearest(one[0], band[0], SAME_FREQUENCY * band[0]) for one in bands}
+    parts = [part._replace(channels=places[part.channels.tobytes()]) for part in parts]
 
     numbers, ends = np.unique(np.stack([pairs >> 32, pairs & 0xFFFFFFFF]), return_inverse=True)
     measured = np.zeros((len(numbers), len(numbers)), bool)
@@ -218,7 +245,7 @@ def open_observation(
     if not present:
         raise InputError("the data hold no parallel-hand polarisation (xx, yy, rr or ll), so no feed can be solved")
     rows = nearest(telescope.antenna_numbers.astype(float), numbers, 0.5)
-    grid, segments = _cadence(epochs)
+    grid, segments = _cadence(joined.epochs)
     with offline():
         positions, orientation = telescope.get_enu_antpos()[rows], telescope.get_x_orientation_from_feeds()
     return Observation(
@@ -238,8 +265,8 @@ def open_observation(
         polarizations=present,
         x_orientation=orientation,
         feed_angle=feed_angle(telescope),
-        pol_convention=conventions.pop(),
-        pointing=pointings[0],
+        pol_convention=joined.convention,
+        pointing=joined.pointing,
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.observation import polarization_name
 from corrcal.io.offline import reading
+from corrcal.model.overview import Overview
 from corrcal.model.quality import Quality, Reason
 from corrcal.support.atomic import atomic_path
 
@@ -21,7 +22,7 @@ def companion_path(gains: Path) -> Path:
     return gains.with_name(gains.name + ".quality.h5")
 
 
-def write_quality(quality: Quality, path: Path) -> None:
+def write_quality(quality: Quality, path: Path, overview: Overview | None = None) -> None:
     import h5py
 
     with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
@@ -29,6 +30,26 @@ def write_quality(quality: Quality, path: Path) -> None:
         for name, value in vars(quality).items():
             file[name] = json.dumps(value) if name == "run" else value
         file["reason"].attrs["meanings"] = json.dumps({int(reason): reason.label for reason in Reason})
+        for name, value in overview._asdict().items() if overview else ():
+            file[f"overview/{name}"] = value
+
+
+def read_record(gains: Path) -> dict[str, Any] | None:
+    """Only the `run` of a gain file's companion; None if that is absent or damaged."""
+    import h5py
+
+    try:
+        with h5py.File(companion_path(gains), "r") as file:
+            return dict(json.loads(file["run"][()]))
+    except (OSError, KeyError, ValueError):
+        return None
+
+
+def read_overview(gains: Path) -> Overview:
+    import h5py
+
+    with h5py.File(companion_path(gains), "r") as file:
+        return Overview(*(file["overview"][name][()] for name in Overview._fields))
 
 
 def read_quality(path: str | Path) -> Quality:

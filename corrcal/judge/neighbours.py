@@ -12,7 +12,7 @@ _MOSTLY_BAD = 0.6  # where this share of channels defy redundancy, the few that 
 _SOUND_CHI2, _SOUND_POWER = 1.5, 20.0  # unless they fit the noise with signal to spare, which chance cannot do
 
 _NEAR, _WIDE, _WIDE_STEP = 7, 64, 4  # channels on each side: for a narrow transmitter, and for a television channel
-_TIMES, _SOON = 3, 600 / 86400  # integrations on each side, and days: in ten minutes the sky hardly changes
+TIMES_IN_VIEW, _SOON = 3, 600 / 86400  # integrations on each side, and days: in ten minutes the sky hardly changes
 _FAR_ABOVE = 3.0  # times the neighbours' χ²/DoF: that of real antennas changes by a tenth from channel to channel
 _FAR_ABOVE_WIDE, _CLEAN = 10.0, 0.25  # the same across the wide window, against its lower quartile
 _SCATTER = 12.0  # over √DoF: eight standard deviations of χ²/DoF
@@ -30,8 +30,8 @@ _AS_STRONG = 0.8  # of the neighbours' power: in a weaker channel, noise explain
 
 
 def _in_time(values: np.ndarray, times: np.ndarray) -> np.ndarray:
-    soon = np.abs(windows(times, _TIMES) - times[:, None]) <= _SOON
-    return np.where(soon[:, None], windows(values, _TIMES, axis=1), np.nan)
+    soon = np.abs(windows(times, TIMES_IN_VIEW) - times[:, None]) <= _SOON
+    return np.where(soon[:, None], windows(values, TIMES_IN_VIEW, axis=1), np.nan)
 
 
 def _references(values: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:

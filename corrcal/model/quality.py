@@ -30,6 +30,9 @@ class Reason(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
+_JOINT_BY_FEED = "reflection_delay", "reflection_amplitude", "autos_set_aside", "delay_power"
+
+
 def _per_gain(dtype: type, empty: float) -> Any:
     return field(metadata={"dtype": dtype, "empty": empty, "per_gain": True, "extra": ()})
 
@@ -117,11 +120,13 @@ class Solutions:
         return found
 
     def taken(self, places: np.ndarray, axis: int) -> "Solutions":
-        """Those channels (axis 0) or times (axis 1), in that order."""
-        name, quality = ("frequencies", "times")[axis], self.quality
+        """Those channels (axis 0), times (axis 1) or feeds (axis 2), in that order."""
+        name, quality = ("frequencies", "times", "polarizations")[axis], self.quality
         found: dict[str, Any] = {key: array.take(places, first + axis) for key, (array, first) in self.arrays().items()}
         evidence = Evidence(**{item.name: found.pop(item.name) for item in fields(Evidence)})
         gains, found[name] = found.pop("gains"), getattr(quality, name)[places]
+        if name == "polarizations" and len(quality.delays):
+            found |= {key: getattr(quality, key)[..., places] for key in _JOINT_BY_FEED}
         return Solutions(gains, replace(quality, **found), evidence)
 
     def with_reasons(self, reason: np.ndarray) -> "Solutions":

@@ -19,10 +19,10 @@ from corrcal.support.store import Store, differences, fingerprint, locked
 from corrcal.support.workers import Execution
 
 _FILE_OPTIONS = ("beam", "catalog", "diffuse_map", "diffuse_spectrum", "flags", "initial_gains")
-_START_AGAIN = "pass --overwrite without --resume to start again"
+START_AGAIN = "pass --overwrite without --resume to start again"
 
 
-def _settings(paths: list[Path], options: Options) -> dict[str, Any]:
+def settings_of(paths: list[Path], options: Options) -> dict[str, Any]:
     """All that the result depends on. Defaults are left out, so that a later release's new options change nothing."""
     settings = {f"input {number}": fingerprint(path) for number, path in enumerate(paths, 1)}
     for name, value in options.chosen().items():
@@ -45,7 +45,7 @@ def calibrate_files(
     check_writable(output, overwrite or resume)
     if any(path.resolve() == output.resolve() for path in paths):
         raise InputError(f"the output {output} is also an input")
-    settings = _settings(paths, options)
+    settings = settings_of(paths, options)
     with locked(partial):
         try:
             started = any(partial.glob("*.npz"))
@@ -56,7 +56,7 @@ def calibrate_files(
                 raise InputError(
                     f"{partial} holds an unfinished run: pass --resume to finish it, or --overwrite to start again"
                 )
-            store = Store(partial, settings, _START_AGAIN, overwrite and not resume)
+            store = Store(partial, settings, START_AGAIN, overwrite and not resume)
             plan = make_plan(observation_of(paths, options, partial), options)
             metadata = new_uvcal(plan.observation, *plan.output, plan.pol_convention)
             check_format(metadata, output)
@@ -92,8 +92,7 @@ def _finished(output: Path, settings: dict[str, Any]) -> Quality:
     quality = read_quality(output)
     if changed := differences(quality.run.get("settings", {}), settings):
         raise InputError(
-            f"cannot resume, since {output} was finished with other settings: {changed}. Restore that, or "
-            f"{_START_AGAIN}"
+            f"cannot resume, since {output} was finished with other settings: {changed}. Restore that, or {START_AGAIN}"
         )
     warn(f"{output} is finished already")
     return quality

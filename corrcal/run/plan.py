@@ -42,16 +42,34 @@ _CHUNK_CHANNELS = 16, 256  # the fewest that give a delay to the cold start, and
 class Plan:
     observation: Observation
     work: Work
-    chunks: list[Chunk]  # they depend on the data and options alone, so that results do not depend on the workers
+    bands: list[tuple[int, int]]  # they depend on the data and options alone, so that results do not on the workers
     excluded: list[int]
     reference: int | None
     pol_convention: str
     heights: str  # "absorb" or "keep"
     understood: dict[str, list[str]]  # how each file of the sky was read
     warnings: list[str]
+    solution_interval: float | None
+    smoothing: Smoothing | None
     intervals: Intervals | None = None  # with them, the work's times are the middles of their pools
-    smoothing: Smoothing | None = None
     fringes: dict[str, str] = field(default_factory=dict)  # for the record: their sign, where the files do not state it
+
+    @property
+    def chunks(self) -> list[Chunk]:
+        return [Chunk(time, *band) for time in range(len(self.work.selection.times)) for band in self.bands]
+
+    def during(self, times: np.ndarray, alone: bool = False) -> "Plan":
+        """For these of the observation's times. If they stand `alone`, no other is read for the noise either."""
+        work, intervals, pools, among = self.work, None, {}, range(times[0], times[-1] + 1) if alone else None
+        if self.solution_interval:
+            top, shortest = (
+                self.observation.frequencies[work.selection.channels].max(),
+                work.source.groups.lengths.min(),
+            )
+            intervals = plan_intervals(self.observation, times, self.solution_interval, top, shortest)
+            times, pools = intervals.middles, dict(zip(intervals.middles.tolist(), intervals.pools, strict=True))
+        source, selection = replace(work.source, pools=pools, among=among), work.selection._replace(times=times)
+        return replace(self, work=replace(work, source=source, selection=selection), intervals=intervals)
 
     @property
     def output(self) -> Selection:
@@ -59,8 +77,11 @@ class Plan:
         return self.work.selection._replace(times=self.intervals.times) if self.intervals else self.work.selection
 
 
-def observation_of(sources: Sequence[Any], options: Options, scratch: Path | None = None) -> Observation:
-    return open_observation(sources, scratch, None if options.pointing is None else parse_pointing(options.pointing))
+def observation_of(
+    sources: Sequence[Any], options: Options, scratch: Path | None = None, skipped: dict[str, str] | None = None
+) -> Observation:
+    pointing = None if options.pointing is None else parse_pointing(options.pointing)
+    return open_observation(sources, scratch, pointing, skipped)
 
 
 def _groups(observation: Observation, options: Options, excluded: list[int]) -> Groups:
@@ -102,11 +123,11 @@ def _look_for_overlaps(source: Source, selection: Selection) -> None:
                 read_block(observation, source.groups, time, shared[len(shared) // 2 :][:4], polarization)
 
 
-def _chunks(observation: Observation, selection: Selection, n_baselines: int, most: int | None) -> list[Chunk]:
+def _bands(observation: Observation, channels: np.ndarray, n_baselines: int, most: int | None) -> list[tuple[int, int]]:
     most, edges = most or int(np.clip(_SAMPLES_PER_CHUNK // n_baselines, *_CHUNK_CHANNELS)), [0]
-    for start, stop in pairwise(band_edges(observation, selection.channels)):
+    for start, stop in pairwise(band_edges(observation, channels)):
         edges += np.linspace(start, stop, -((start - stop) // most) + 1).round().astype(int).tolist()[1:]
-    return [Chunk(time, *span) for time in range(len(selection.times)) for span in pairwise(edges)]
+    return list(pairwise(edges))
 
 
 def _on_best_plane(positions: np.ndarray) -> np.ndarray:
@@ -145,22 +166,13 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         heights = "absorb" if observation.telescope.name.strip().upper() == "HERA" else "keep"
     frequencies = observation.frequencies[channels]
     flags = None if options.flags is None else ExternalFlags(options.flags, observation.axes, times, channels)
-    intervals, pools = None, {}
-    if options.solution_interval:
-        intervals = plan_intervals(
-            observation, times, options.solution_interval, frequencies.max(), groups.lengths.min()
-        )
-        selection, pools = (
-            selection._replace(times=intervals.middles),
-            dict(zip(intervals.middles.tolist(), intervals.pools, strict=True)),
-        )
     smoothing = Smoothing(options.time_scale, options.ignore_autos) if options.smooth else None
     sky, notes = _sky(options, observation, times[0], convention)
     phased = _on_best_plane(observation.positions) if heights == "absorb" else observation.positions
     horizons = [observation.horizon(time) for time in times]
     work = Work(
         # Without the telescope, a worker that reads uvh5 need not import pyuvdata.
-        source=Source(replace(observation, telescope=None), groups, flags, options.noise, pools),
+        source=Source(replace(observation, telescope=None), groups, flags, options.noise),
         selection=selection,
         initial_gains=_initial_gains(options.initial_gains, observation, polarizations),
         beams=load_beams(options.beam, observation.dish_diameter, frequencies, polarizations, observation.feed_angle),
@@ -175,20 +187,18 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     if isinstance(sky.diffuse, DiffuseMap):
         messages += setting.check_map(sky.diffuse, work.beams[0], horizons, float(np.median(frequencies)))
     warn(*messages)
-    chunks, understood = (
-        _chunks(observation, selection, len(groups.ant1), options.chunk_channels),
-        {key: one.understood for key, one in notes.items()},
-    )
+    bands = _bands(observation, channels, len(groups.ant1), options.chunk_channels)
+    understood = {key: one.understood for key, one in notes.items()}
     return Plan(
         observation,
         work,
-        chunks,
+        bands,
         excluded,
         next(iter(reference), None),
         convention,
         heights,
         understood,
         messages,
-        intervals,
+        options.solution_interval,
         smoothing,
-    )
+    ).during(times)

@@ -25,6 +25,7 @@ class Source:
     flags: ExternalFlags | None
     noise: str
     pools: Mapping[int, np.ndarray] = field(default_factory=dict)  # the times that are averaged into each
+    among: range | None = None  # the times that differences may take, if not all
 
     @property
     def has_weights(self) -> bool:
@@ -46,7 +47,7 @@ def _level_from_differences(source: Source, time: int, channels: np.ndarray, pol
     """Differences take adjacent channels and times of the file, whether or not they were selected."""
     observation, groups = source.observation, source.groups
     span = np.arange(max(channels[0] - 2, 0), min(channels[-1] + 3, len(observation.frequencies)))
-    others = [other for other in (time + 1, time - 1) if 0 <= other < len(observation.times)]
+    others = [other for other in (time + 1, time - 1) if other in (source.among or range(len(observation.times)))]
     level = np.full((len(span), len(observation.numbers)), np.nan)
     for partner in [*others, None]:
         reads = [_read(source, one, span, polarization, flagged=False) for one in (time, partner) if one is not None]

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from corrcal.errors import warn
 from corrcal.judge.signs import preference
 from corrcal.model.quality import Quality
@@ -26,9 +28,9 @@ def _with_sign(plan: Plan, conjugated: bool, why: str = "") -> Plan:
 
 
 def _probes(plan: Plan) -> Iterator[Chunk]:
-    bands, n_times = [chunk for chunk in plan.chunks if not chunk.time], len(plan.work.selection.times)
+    bands, n_times = plan.bands, len(plan.work.selection.times)
     for place in _PLACES:
-        _, start, stop = bands[int(place * len(bands))]
+        start, stop = bands[int(place * len(bands))]
         start += int(place * max(stop - start - _CHANNELS, 0))
         yield Chunk(int(place * n_times), start, min(start + _CHANNELS, stop))
 
@@ -39,8 +41,8 @@ def _probe(plan: Plan, conjugated: bool, chunk: Chunk) -> Quality | None:
     return None if isinstance(found, Failure) else found.quality
 
 
-def with_fringe_sign(plan: Plan, asked: str) -> Plan:
-    """`asked` is the value of --fringe-sign. A few channels are solved with each sign, to see which shows the sky."""
+def with_fringe_sign(plan: Plan, asked: str, times: np.ndarray | None = None) -> Plan:
+    """`asked` is --fringe-sign. A few channels, at these `times` or any, are solved with each sign to test it."""
     if not plan.observation.chord_parts:
         return plan
     if asked != "auto":
@@ -48,8 +50,9 @@ def with_fringe_sign(plan: Plan, asked: str) -> Plan:
     cause = "there is no catalogue"
     if len(plan.work.sky.catalog):
         cause = "the catalogue fits both about as well"
-        for chunk in dict.fromkeys(_probes(plan)):
-            standard, conjugate = (_probe(plan, conjugated, chunk) for conjugated in SIGNS)
+        some = plan if times is None else plan.during(times, alone=True)
+        for chunk in dict.fromkeys(_probes(some)):
+            standard, conjugate = (_probe(some, conjugated, chunk) for conjugated in SIGNS)
             if (
                 standard
                 and conjugate

@@ -1,5 +1,6 @@
 """The joint solve's second task: from a span of refitted integrations to one smooth gain that drifts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -26,8 +27,8 @@ class Span:
 
     grid: Grid
     seconds: np.ndarray
-    gains: np.ndarray  # (N_times, N_ant, N_freq), NaN where flagged
-    autos: np.ndarray | None  # half their logarithms
+    gains: Sequence[np.ndarray]  # (N_ant, N_freq) at each time, NaN where flagged. A long span reads them from disk
+    autos: Sequence[np.ndarray] | None  # half their logarithms
     auto_noise: float  # the variance of those, at one time
     errors: np.ndarray  # (N_ant, N_delays) of one time
     mode_errors: np.ndarray
@@ -48,6 +49,11 @@ class Drifting(NamedTuple):
     drift: times.Drift
     changed: np.ndarray  # (N_times, N_ant) whether the gain is not the steady one
     counts: np.ndarray  # (N_ant,) times that were averaged
+    variance: np.ndarray  # (N_ant,) of one time's amplitude, phase or delay
+
+    def during(self, places: slice) -> "Drifting":
+        drift = self.drift._replace(terms=self.drift.terms[places], noise=self.drift.noise[places])
+        return self._replace(drift=drift, changed=self.changed[places])
 
 
 def _of_the_mean(errors: np.ndarray, n_times: np.ndarray, n_skies: np.ndarray) -> np.ndarray:
@@ -59,9 +65,10 @@ def _of_the_mean(errors: np.ndarray, n_times: np.ndarray, n_skies: np.ndarray) -
 def average(span: Span, time_scale: float) -> tuple[Averaged, Drifting]:
     grid, n_times, n = span.grid, len(span.seconds), len(span.errors)
     known = np.array([(~np.isnan(one)).sum(axis=1) for one in span.gains])
-    ramps = times.ramps(
-        grid, np.array([span.gains[time, antenna] for antenna, time in enumerate(known.argmax(axis=0))])
-    )
+    fullest, chosen = known.argmax(axis=0), np.empty((n, len(grid.slots)), complex)
+    for time in np.unique(fullest).tolist():
+        chosen[fullest == time] = span.gains[time][fullest == time]
+    ramps = times.ramps(grid, chosen)
     changed, shapes = np.zeros((n_times, n), bool), times.drift_shapes(grid)
 
     @lru_cache(_HELD)
@@ -110,7 +117,8 @@ def average(span: Span, time_scale: float) -> tuple[Averaged, Drifting]:
         ).mean
     least = np.sqrt(span.errors.min(axis=1) / len(grid.slots))
     drift = times.follow(np.array(terms), span.seconds, time_scale, least)
-    return Averaged(estimate, mean_autos, span.auto_noise / np.median(counts)), Drifting(ramps, drift, changed, counts)
+    drifting = Drifting(ramps, drift, changed, counts, span.errors[:, 0] / len(grid.slots) / 2)
+    return Averaged(estimate, mean_autos, span.auto_noise / np.median(counts)), drifting
 
 
 def fit_span(_: None, averaged: Averaged) -> Structure:

@@ -13,7 +13,7 @@ _OVERHEAD = 2000  # baselines that cost as much as the fixed work of a solve
 _SMALL_JOB = 2_000_000  # samples that one process solves in less time than others take to start
 
 
-def _paste(whole: Solutions, chunk: Chunk, piece: Solutions) -> None:
+def paste(whole: Solutions, chunk: Chunk, piece: Solutions) -> None:
     where = slice(chunk.start, chunk.stop), slice(chunk.time, chunk.time + 1)
     for (array, axis), (part, _) in zip(whole.arrays().values(), piece.arrays().values(), strict=True):
         array[*[slice(None)] * axis, *where] = part
@@ -37,7 +37,7 @@ def solve_chunks(
     whole = empty_solutions(*work.selection.axes(observation))
     for chunk in chunks:
         if store is not None and chunk.key in store:
-            _paste(
+            paste(
                 whole,
                 chunk,
                 from_arrays(store[chunk.key], empty_solutions(*chunk.of(work.selection).axes(observation))),
@@ -59,6 +59,6 @@ def solve_chunks(
             else:
                 if store is not None:
                     store[chunk.key] = to_arrays(result)
-                _paste(whole, chunk, result)
+                paste(whole, chunk, result)
         execution.progress(done := done + len(tasks[key]), len(chunks))
     return whole, failures

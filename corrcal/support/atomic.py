@@ -29,6 +29,14 @@ def write_text(path: Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8")
 
 
+def make_folder(path: Path) -> Path:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {error.strerror}") from error
+    return path
+
+
 def check_writable(path: Path, overwrite: bool) -> None:
     """Refuse now an output that would fail, or destroy something, after the work is done."""
     if path.is_dir():

@@ -95,12 +95,20 @@ class Store:
         except (OSError, zipfile.BadZipFile):
             return False
 
+    def has(self, key: str) -> bool:
+        """Without the test of its content, for a piece that was just written or tested."""
+        return (self.folder / f"{key}.npz").exists()
+
     def discard(self, key: str) -> None:
         (self.folder / f"{key}.npz").unlink()
 
     def __getitem__(self, key: str) -> dict[str, np.ndarray]:
         with np.load(self.folder / f"{key}.npz", allow_pickle=False) as archive:
             return dict(archive)
+
+    def array(self, key: str, name: str) -> np.ndarray:
+        with np.load(self.folder / f"{key}.npz", allow_pickle=False) as archive:
+            return np.asarray(archive[name])
 
     def __setitem__(self, key: str, arrays: Mapping[str, Any]) -> None:
         with atomic_path(self.folder / f"{key}.npz") as temporary:

@@ -1,5 +1,6 @@
 """Running tasks in this process, on local workers, or on a dask cluster."""
 
+import errno
 import os
 import pickle
 import signal
@@ -7,20 +8,20 @@ import threading
 import time
 import traceback
 import warnings
-from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, wait
 from functools import cache
-from itertools import islice
 from typing import Any, NamedTuple
 
 from corrcal.errors import CalibrationWarning, InputError
 
 Function = Callable[[Any, Any], Any]  # called with the context that all tasks share, and one task
+Supply = Callable[[], tuple[str, Any] | None]  # gives the next key and task, or None if there is none for now
 Progress = Callable[[int, int], None]  # called with the tasks done and their total
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
-_QUEUED = 256  # tasks handed to a scheduler at once, or four for each of its threads if that is more
+_QUEUED = 256  # tasks handed to a scheduler at once, or two for each of its threads if that is more
 _PACKAGES = "corrcal", "corrcal_validation", "corrcal_experiments"
 _context: Any = None  # in a local worker
 
@@ -38,6 +39,11 @@ class Failure(NamedTuple):
 
     message: str
     details: str = ""
+
+    @property
+    def is_a_full_disk(self) -> bool:
+        """HDF5 passes the system's error on only as text."""
+        return any(os.strerror(code) in self.message for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG))
 
 
 @cache
@@ -70,16 +76,23 @@ def run_tasks(
     function: Function, context: Any, tasks: Mapping[str, Any], workers: int | None = None, scheduler: str | None = None
 ) -> Iterator[tuple[str, Any]]:
     """Yield each task's key with its result or `Failure`, as they finish. By default every core works."""
+    waiting, most = iter(tasks.items()), max(len(tasks), 1)
+    workers = min(available_cores() if workers is None else workers, most)
+    return stream_tasks(function, context, lambda: next(waiting, None), workers, scheduler if tasks else None, _QUEUED)
+
+
+def stream_tasks(
+    function: Function, context: Any, supply: Supply, workers: int | None, scheduler: str | None, queued: int = 2
+) -> Generator[tuple[str, Any]]:
+    """The same for tasks that depend on results. It ends once none is running and `supply` has none."""
     if workers is not None and workers < 1:
         raise InputError(f"--workers must be at least 1, not {workers}")
-    if not tasks:
-        return
     if scheduler:
-        yield from _on_cluster(function, context, tasks, scheduler)
-    elif (count := min(workers or available_cores(), len(tasks))) > 1:
-        yield from _on_local_workers(function, context, tasks, count)
+        yield from _on_cluster(function, context, supply, scheduler, queued)
+    elif (count := workers or available_cores()) > 1:
+        yield from _on_local_workers(function, context, supply, count)
     else:
-        for key, task in tasks.items():
+        for key, task in iter(supply, None):
             yield key, attempt(function, context, task)
 
 
@@ -100,33 +113,37 @@ def _in_worker(function: Function, task: Any) -> Any:
     return attempt(function, _context, task)
 
 
-def _on_local_workers(
-    function: Function, context: Any, tasks: Mapping[str, Any], count: int
-) -> Iterator[tuple[str, Any]]:
+def _on_local_workers(function: Function, context: Any, supply: Supply, count: int) -> Iterator[tuple[str, Any]]:
     """Workers talk through pipes, so nothing listens. A dead worker takes the pool down with it: the tasks
     that were running then go again one at a time, and one that kills a worker by itself twice has failed.
     """
     from loky import BrokenProcessPool, ProcessPoolExecutor
 
-    waiting, deaths = deque(tasks), dict.fromkeys(tasks, 0)
-    while waiting:
+    waiting, deaths = deque[tuple[str, Any]](), Counter[str]()
+
+    def has_more() -> bool:
+        if not waiting and (item := supply()):
+            waiting.append(item)
+        return bool(waiting)
+
+    while has_more():
         pool = ProcessPoolExecutor(count, initializer=_start_worker, initargs=(context, os.getpid()), env=_ONE_THREAD)
-        running: dict[Any, str] = {}
+        running: dict[Any, tuple[str, Any]] = {}
         try:
-            while waiting or running:
-                while waiting and len(running) <= count:
-                    if running and any(deaths[key] for key in (waiting[0], *running.values())):
+            while running or has_more():
+                while len(running) <= count and has_more():
+                    if running and any(deaths[key] for key, _ in (waiting[0], *running.values())):
                         break
-                    future = pool.submit(_in_worker, function, tasks[waiting[0]])
+                    future = pool.submit(_in_worker, function, waiting[0][1])
                     running[future] = waiting.popleft()
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
                     result = future.result()
-                    yield running.pop(future), result
+                    yield running.pop(future)[0], result
         except BrokenProcessPool:
-            for key in running.values():
+            for key, task in running.values():
                 deaths[key] += 1
                 if deaths[key] < 3:
-                    waiting.appendleft(key)
+                    waiting.appendleft((key, task))
                 else:
                     yield key, Failure("its worker process died each time, perhaps for lack of memory")
         finally:
@@ -160,7 +177,9 @@ def _check_versions(versions: Mapping[str, str], own: str) -> None:
             )
 
 
-def _on_cluster(function: Function, context: Any, tasks: Mapping[str, Any], address: str) -> Iterator[tuple[str, Any]]:
+def _on_cluster(
+    function: Function, context: Any, supply: Supply, address: str, queued: int
+) -> Iterator[tuple[str, Any]]:
     from distributed import Client, KilledWorker, as_completed
 
     try:
@@ -179,8 +198,7 @@ def _on_cluster(function: Function, context: Any, tasks: Mapping[str, Any], addr
                 checked.update(found)
 
         check_workers()
-        threads = sum(client.nthreads().values())
-        if not threads:
+        if not client.nthreads():
             warnings.warn(
                 f"waiting for workers: the scheduler at {address} has none yet", CalibrationWarning, stacklevel=2
             )
@@ -188,15 +206,16 @@ def _on_cluster(function: Function, context: Any, tasks: Mapping[str, Any], addr
             warnings.filterwarnings("ignore", "Sending large graph")
             # As a task, unlike scattered data, the context is made again if its worker dies.
             shared = client.submit(pickle.loads, pickle.dumps(context), pure=False)
-        waiting, keys, running = iter(tasks.items()), {}, as_completed(loop=client.loop)
+        keys, running = dict[Any, str](), as_completed(loop=client.loop)
 
-        def submit(count: int) -> None:
-            for key, task in islice(waiting, count):
-                future = client.submit(_attempt_packed, function, shared, pickle.dumps(task), pure=False)
-                keys[future.key] = key
+        def submit() -> None:
+            most = max(queued, 2 * sum(client.nthreads().values()))
+            while len(keys) < most and (item := supply()):
+                future = client.submit(_attempt_packed, function, shared, pickle.dumps(item[1]), pure=False)
+                keys[future.key] = item[0]
                 running.add(future)
 
-        submit(max(_QUEUED, 4 * threads))
+        submit()
         for future in running:
             check_workers()
             try:
@@ -209,7 +228,7 @@ def _on_cluster(function: Function, context: Any, tasks: Mapping[str, Any], addr
                 ) from error
             yield keys.pop(future.key), result
             future.release()
-            submit(1)
+            submit()
 
 
 def _attempt_packed(function: Function, context: Any, task: bytes) -> Any:
