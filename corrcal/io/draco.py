@@ -9,7 +9,7 @@ from corrcal.io.chord.description import ChordFile
 from corrcal.io.labels import SAME_FREQUENCY, SAME_TIME, nearest
 from corrcal.io.observation import Part
 from corrcal.model.quality import Reason, Solutions
-from corrcal.support.atomic import atomic_path
+from corrcal.support.hdf5 import atomic_hdf5
 
 FORMAT_VERSION = 1
 _CHANNELS = 256  # written at once
@@ -53,7 +53,7 @@ def write_gain_data(parts: list[Part], solutions: Solutions, path: Path) -> None
     wanted = 1e6 * chord.band["centre"]
     channels = nearest(solutions.quality.frequencies, wanted, SAME_FREQUENCY * wanted)
     inputs = [(number, label.encode()) for number, label in enumerate(chord.labels)]
-    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+    with atomic_hdf5(path) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update(
             {"__memh5_subclass": "draco.core.containers.GainData", "corrcal_format_version": FORMAT_VERSION}
         )

@@ -14,6 +14,7 @@ from corrcal.io.quality import dropped_antennas
 from corrcal.io.visibility_files import ascii_only
 from corrcal.model.quality import Quality, Reason, Solutions
 from corrcal.support.atomic import atomic_path
+from corrcal.support.hdf5 import atomic_hdf5
 
 FEED_SHARE = {"sum": 0.5, "avg": 1.0}  # of Stokes I in one feed, for each pol_convention
 WIDTH_KEYWORD = "CHANWID"  # calfits has one number for the channels' spacing and width, so the width goes here
@@ -145,10 +146,11 @@ def check_format(uvcal: Any, path: Path) -> None:
 
 
 def write_uvcal(uvcal: Any, path: Path) -> None:
+    if path.suffix == ".calh5":
+        with offline(), atomic_hdf5(path) as shield:
+            uvcal.write_calh5(shield, run_check=False)
+        return
     with offline(), atomic_path(path) as temporary:
-        if path.suffix == ".calh5":
-            uvcal.write_calh5(str(temporary), run_check=False)
-            return
         uvcal = uvcal.copy()
         if uvcal.Nfreqs > 1:
             uvcal.extra_keywords = {**uvcal.extra_keywords, WIDTH_KEYWORD: float(uvcal.channel_width[0])}

@@ -12,7 +12,7 @@ from corrcal.io.observation import polarization_name
 from corrcal.io.offline import reading
 from corrcal.model.overview import Overview
 from corrcal.model.quality import Quality, Reason
-from corrcal.support.atomic import atomic_path
+from corrcal.support.hdf5 import atomic_hdf5
 
 FORMAT, FORMAT_VERSION = "corrcal-quality", 3
 _WORTH_A_LINE = 0.02  # share of the solves; the reasons hold the rest
@@ -25,7 +25,7 @@ def companion_path(gains: Path) -> Path:
 def write_quality(quality: Quality, path: Path, overview: Overview | None = None) -> None:
     import h5py
 
-    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+    with atomic_hdf5(path) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         for name, value in vars(quality).items():
             file[name] = json.dumps(value) if name == "run" else value

@@ -10,7 +10,7 @@ from corrcal.io.chord.description import ChordFile
 from corrcal.io.chord.slabs import read_slab, slots_at_once
 from corrcal.io.offline import offline, reading
 from corrcal.io.visibility_files import Opened, ascii_only
-from corrcal.support.atomic import atomic_path
+from corrcal.support.hdf5 import atomic_hdf5
 
 _SAMPLES = 2_000_000  # in a block
 _CHORD_CHANNELS = 32
@@ -92,12 +92,13 @@ def write_pieces(opened: Opened, found: Iterable[Piece], path: Path) -> None:
         chunks = (header.Nbls, min(_chord_width(opened.source), header.Nfreqs), header.Npols)
     elif opened.conjugated:
         header.uvw_array *= -1
-    with atomic_path(path) as temporary:
+    with atomic_hdf5(path) as temporary:
         for number, piece in enumerate(found):
             if not number:
                 with offline():
                     kind = "c8" if piece.data.dtype == np.complex64 else "c16"
-                    header.initialize_uvh5_file(str(temporary), chunks=chunks, data_write_dtype=kind)
+                    header.initialize_uvh5_file(temporary, chunks=chunks, data_write_dtype=kind)
             with h5py.File(temporary, "r+") as file:
                 for name, values in zip(("visdata", "flags", "nsamples"), piece[2:], strict=True):
                     file["Data"][name][piece.rows, piece.channels] = values
+            temporary.check()

@@ -11,7 +11,7 @@ from corrcal.errors import InputError
 from corrcal.io.chord.description import as_header, describe, is_chord
 from corrcal.io.offline import offline, reading
 from corrcal.io.pointing import state_pointing
-from corrcal.support.atomic import atomic_path
+from corrcal.support.hdf5 import atomic_hdf5
 
 _SAME_UVW = 1.0  # metres, as in pyuvdata's own check
 _ROWS_CHECKED = 500
@@ -88,8 +88,8 @@ def ascii_only(text: str) -> str:
 
 def write_uvh5(uvdata: Any, path: Path) -> None:
     uvdata.history = ascii_only(uvdata.history)
-    with offline(), atomic_path(path) as temporary:
-        uvdata.write_uvh5(str(temporary), run_check=False, check_autos=False)
+    with offline(), atomic_hdf5(path) as temporary:
+        uvdata.write_uvh5(temporary, run_check=False, check_autos=False)
 
 
 def open_visibilities(source: Any, copy_to: Path | None) -> Opened:

@@ -7,7 +7,7 @@ import numpy as np
 
 from corrcal.io.chord.description import POLARIZATIONS, UNIX_EPOCH, VERSION
 from corrcal.io.offline import offline
-from corrcal.support.atomic import atomic_path
+from corrcal.support.hdf5 import atomic_hdf5
 
 _TICK = 5120  # nanoseconds
 _CHANNELS, _PRODUCTS, _TIMES = 32, 16, 20  # in a chunk
@@ -41,7 +41,7 @@ def write_chord(uvdata: Any, tilt_deg: float, path: Path, repeats: int = 1) -> N
     n_channels, width = repeats * uvdata.Nfreqs, uvdata.channel_width[0]
     with offline():
         positions = telescope.get_enu_antpos()
-    with atomic_path(path) as temporary, h5py.File(temporary, "w") as file:
+    with atomic_hdf5(path) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update(version=VERSION, file_mode="CHORD", n2_layout="FullUpperTri", fpga_seq_length_ns=_TICK)
         file.attrs.update(itrs_lat_deg=telescope.location.lat.deg, itrs_lon_deg=telescope.location.lon.deg)
         file.attrs.update(grid_orientation=np.eye(3).ravel(), dish_orientation=np.eye(3).ravel())
