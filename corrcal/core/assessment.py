@@ -31,6 +31,7 @@ class Assessment:
     slope_covariance: np.ndarray  # (2, 2) of the phase slope east and north, in (rad/m)²
     n_free: tuple[int, int]  # amplitude and phase directions that redundancy leaves free
     n_flat: int  # those of them that the sky model leaves free too, the overall phase included
+    curvature: np.ndarray | None = None  # the Hessian among the soft directions, unless it shows a ridge
 
 
 def assess(
@@ -106,6 +107,7 @@ def assess(
         slope_covariance=slope_covariance,
         n_flat=int(free.sum()),
         n_free=(int(is_amplitude.sum()), int((~is_amplitude & (kinds != OFFSET)).sum())),
+        curvature=None if on_ridge.any() else soft_hessian,
     )
 
 

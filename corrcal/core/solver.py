@@ -52,6 +52,7 @@ def solve(
     phase_prior: float | None = None,
     tolerance: float = 1e-4,
     max_evaluations: int = 5000,
+    curvature: np.ndarray | None = None,
 ) -> Solution:
     """Minimise `nll` from a starting point near the answer.
 
@@ -71,6 +72,8 @@ def solve(
         Stop when the nll is predicted to fall by less than this. A fall of 1 is one standard error.
     max_evaluations
         Give up, and report no convergence, after about this many evaluations.
+    curvature
+        The nll's Hessian among the soft directions in a like problem, which saves measuring it at first.
     """
     start = checks.gains("initial_gains", initial_gains, sky._basis.n_antennas)
     data, variance = checks.samples(vis, noise_variance, sky._basis.n_baselines)
@@ -105,7 +108,9 @@ def solve(
     else:
         if positions is None and sky._basis.rank > 1:
             tolerance *= 1e-4  # soft directions that we cannot name make the predicted decrease too small
-        problem = sky._problem()
+        problem, hint = sky._problem(), np.zeros((0, 0)) if curvature is None else np.array(curvature, float, order="C")
+        if hint.shape != (len(hint),) * 2:
+            raise InputError(f"curvature must be a square matrix, not of shape {hint.shape}")
         step = max(1, _ROWS_PER_CALL // data.shape[1])
         for first in range(0, len(data), step):
             part = slice(first, first + step)
@@ -122,6 +127,7 @@ def solve(
                 priors,
                 float(tolerance),
                 int(max_evaluations),
+                hint,
                 solved[part],
                 outcome[part],
             )

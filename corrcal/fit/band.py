@@ -22,14 +22,38 @@ class Retry(NamedTuple):
     excess: np.ndarray
 
 
-def refit(band: Band, fitted: BandFit, channels: Iterable[int]) -> BandFit:
-    """Solve `channels` from their start."""
-    start = fitted.start
-    new = {
-        int(channel): fit_channel(band, channel, start.gains[channel], start.given[channel], fitted.excess[channel])
-        for channel in channels
-    }
-    return replace(fitted, fits=dict(sorted({**fitted.fits, **new}.items())))
+def refit(band: Band, fitted: BandFit, channels: Iterable[int], begin: np.ndarray | None = None) -> BandFit:
+    """Solve `channels` from their start, or from these (N_freq, N_ant) gains that have its soft phases."""
+    start, fits, last = fitted.start, dict(fitted.fits), None
+    for channel in map(int, channels):
+        gains = start.gains[channel] if begin is None or start.given[channel] else begin[channel]
+        like = fits.get(channel) or fits.get(channel - 1) or last or next(iter(fits.values()), None)
+        fits[channel] = last = fit_channel(band, channel, gains, start.given[channel], fitted.excess[channel], like)
+    return replace(fitted, fits=dict(sorted(fits.items())))
+
+
+def _measure_excess(band: Band, channels: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The factors that match the covariance to what the known sky leaves unexplained; and better starts."""
+    field = band.field
+    if not field.fits_level:
+        return np.ones((len(channels), 1)), starts
+    # A quick redundant solve first, so that the level does not depend on the start's errors.
+    vis, variance, middle = band.samples.vis[channels], band.samples.variance[channels], len(field.frequencies) // 2
+    sky = field.expansion.redundant_covariance(field.power(middle) + (np.abs(field.sun(middle)) ** 2).sum(axis=1))
+    quick = solve(sky, vis, variance, starts, amplitude_prior=0.01, tolerance=0.01, max_evaluations=50)
+    means, precision = zip(*map(partial(group_means, field.groups), quick.gains, vis, variance), strict=True)
+    excess = np.nan_to_num(field.excess_power(channels, np.array(means), np.array(precision)), nan=1.0)
+    return excess, np.where(quick.converged[:, None] & (len(field.expansion.terms) == 1), quick.gains, starts)
+
+
+def _solve_first(band: Band, fitted: BandFit, channels: np.ndarray) -> BandFit:
+    if not len(channels):
+        return fitted
+    begin = fitted.start.gains.copy()
+    measured, begin[channels] = _measure_excess(band, channels, begin[channels])
+    excess = np.broadcast_to(fitted.excess, (len(begin), measured.shape[1])).copy()
+    excess[channels] = measured
+    return refit(band, replace(fitted, excess=excess), channels, begin)
 
 
 def probe(band: Band, attempt: int) -> BandFit:
@@ -37,27 +61,12 @@ def probe(band: Band, attempt: int) -> BandFit:
     channels, (n_channels, n_baselines) = band.samples.channels, band.samples.vis.shape
     count = min(len(channels), int(np.clip(_PROBE_SAMPLES // n_baselines, *_PROBE_CHANNELS)))
     unsolved = BandFit(starting_gains(band.samples, band.field, band.given, attempt), {}, np.ones((n_channels, 1)))
-    return refit(band, unsolved, channels[((np.arange(count) + 0.5) * len(channels) / count).astype(int)])
-
-
-def _measure_excess(band: Band, part: slice, starts: np.ndarray) -> np.ndarray:
-    """For some channels, the factors that match the covariance to what the known sky leaves unexplained."""
-    field, vis, variance = band.field, band.samples.vis[part], band.samples.variance[part]
-    if not field.fits_level:
-        return np.ones((len(vis), 1))
-    # A quick redundant solve first, so that the level does not depend on the start's errors.
-    middle = len(field.frequencies) // 2
-    sky = field.expansion.redundant_covariance(field.power(middle) + (np.abs(field.sun(middle)) ** 2).sum(axis=1))
-    gains = solve(sky, vis, variance, starts, amplitude_prior=0.01, tolerance=0.01, max_evaluations=50).gains
-    means, precision = zip(*map(partial(group_means, field.groups), gains, vis, variance), strict=True)
-    return np.nan_to_num(field.excess_power(part, np.array(means), np.array(precision)), nan=1.0)
+    return _solve_first(band, unsolved, channels[((np.arange(count) + 0.5) * len(channels) / count).astype(int)])
 
 
 def complete(band: Band, probed: BandFit) -> BandFit:
     """Solve every channel that has data, from the probe's start."""
-    if band.field.fits_level:
-        probed = BandFit(probed.start, {}, _measure_excess(band, slice(None), probed.start.gains))
-    fitted = refit(band, probed, np.setdiff1d(band.samples.channels, list(probed.fits)))
+    fitted = _solve_first(band, probed, np.setdiff1d(band.samples.channels, list(probed.fits)))
     if band.field.has_sun:  # a cold start points at the Sun's spots, and so the rest of the sky looked unexplained
         cold = {key: fit for key, fit in fitted.fits.items() if fit.solution.converged and not fitted.start.given[key]}
         again = from_starts(band, fitted, {key: fit.solution.gains for key, fit in cold.items()})
@@ -70,8 +79,12 @@ def from_starts(band: Band, fitted: BandFit, starts: Mapping[int, np.ndarray]) -
     """Solve some channels from these gains, measuring their unknown sky anew."""
     retries = {}
     for channel, gains in starts.items():
-        excess = _measure_excess(band, slice(channel, channel + 1), gains[None])[0]
-        retries[channel] = Retry(fit_channel(band, channel, gains, fitted.start.given[channel], excess), gains, excess)
+        excess = _measure_excess(band, np.array([channel]), gains[None])[0][0]
+        retries[channel] = Retry(
+            fit_channel(band, channel, gains, fitted.start.given[channel], excess, fitted.fits.get(channel)),
+            gains,
+            excess,
+        )
     return retries
 
 

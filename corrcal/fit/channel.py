@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from corrcal.core.assessment import assess
+from corrcal.core.kernels.minimise import FLAT
 from corrcal.core.solver import solve
 from corrcal.model.excess import correlate
 from corrcal.model.field import Field
@@ -15,6 +16,8 @@ from corrcal.model.samples import Samples
 # Widths of the priors, in ln|g| and radians rms. A cold start's slopes come from the whole catalogue, so
 # a loose prior keeps a quiet field from wandering off them; it has no say where sources fix the slopes.
 _GIVEN_PRIOR, _COLD_PRIOR = 0.05, 0.3
+_WORTH_BORROWING = 5000  # soft directions times groups, from which their curvature is much of a solve
+_TOO_STIFF = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,11 +50,23 @@ def _against_the_sky(
     return correlation, correlation * ratio, chi2 / dof if dof > 0 else np.nan
 
 
-def fit_channel(band: Band, channel: int, start: np.ndarray, given: bool, excess: np.ndarray) -> Fit:
-    """`given` says that `start` is the user's, and `excess` scales the unknown sky."""
+def _is_near(borrowed: np.ndarray, measured: np.ndarray | None, n_antennas: int) -> bool:
+    """A solver that takes the curvature for far more than it is would stop early."""
+    if measured is None or measured.shape != borrowed.shape:
+        return False
+    return bool(np.linalg.eigvalsh(_TOO_STIFF * measured - borrowed)[0] > -FLAT / n_antennas)
+
+
+def fit_channel(
+    band: Band, channel: int, start: np.ndarray, given: bool, excess: np.ndarray, like: Fit | None = None
+) -> Fit:
+    """`given` says that `start` is the user's, `excess` scales the unknown sky, and `like` is a nearby channel's."""
     samples, field = band.samples, band.field
     sky, groups = field.covariance(channel, excess), field.groups
     vis, variance = samples.vis[channel], samples.variance[channel]
+    hint = like.assessment.curvature if like and like.solution.converged else None
+    if hint is not None and len(hint) * len(groups.sizes) < _WORTH_BORROWING:
+        hint = None
     solution = solve(
         sky,
         vis,
@@ -63,9 +78,12 @@ def fit_channel(band: Band, channel: int, start: np.ndarray, given: bool, excess
         # The sky sets the soft directions' errors, but only the noise may set their jitter between channels.
         tolerance=np.clip(0.01 / band.signal_to_noise**2, 1e-8, 1e-4),
         max_evaluations=band.max_evaluations,
+        curvature=hint,
     )
     gains, solved = solution.gains, solution.solved
     assessment = assess(sky, gains, vis, variance, groups.positions)
+    if hint is not None and not (solution.converged and _is_near(hint, assessment.curvature, solved.sum())):
+        return fit_channel(band, channel, start, given, excess)
     if given and not field.fixes_scale and solved.any():  # a guess at the sky must not pull the user's flux scale
         solution = replace(solution, gains=gains * np.exp(np.log(np.abs(start / gains))[solved].mean()))
     n_samples, known = int(np.isfinite(variance).sum()), (np.nan, np.nan, np.nan)

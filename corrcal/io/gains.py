@@ -11,6 +11,7 @@ from corrcal.io.labels import nearest
 from corrcal.io.observation import Observation
 from corrcal.io.offline import offline, reading
 from corrcal.io.quality import dropped_antennas
+from corrcal.io.shortcuts import quick_sidereal_times
 from corrcal.io.visibility_files import ascii_only
 from corrcal.model.quality import Quality, Reason, Solutions
 from corrcal.support.atomic import atomic_path
@@ -43,7 +44,7 @@ def new_uvcal(
     from pyuvdata import UVCal
 
     telescope = observation.telescope.copy()
-    with offline():
+    with offline(), quick_sidereal_times():
         if telescope.feed_array is None:  # UVCal needs feeds; pyuvdata takes x as east when it must choose
             telescope.set_feeds_from_x_orientation("east", polarization_array=np.array(observation.polarizations))
         if telescope.mount_type is None:

@@ -11,6 +11,7 @@ from corrcal.errors import InputError
 from corrcal.io.chord.description import as_header, describe, is_chord
 from corrcal.io.offline import offline, reading
 from corrcal.io.pointing import state_pointing
+from corrcal.io.shortcuts import import_pyuvdata, quick_sidereal_times
 from corrcal.support.hdf5 import atomic_hdf5
 
 _SAME_UVW = 1.0  # metres, as in pyuvdata's own check
@@ -94,6 +95,7 @@ def write_uvh5(uvdata: Any, path: Path) -> None:
 
 def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
     """A file that cannot be read in parts is copied to uvh5 at `copy_to`, or else kept in memory."""
+    import_pyuvdata()
     import h5py
     from pyuvdata import UVData
 
@@ -110,7 +112,8 @@ def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
         if _is_hdf5(source):
             with h5py.File(source, "r") as file:
                 if is_chord(file):
-                    state_pointing(header := as_header(chord := describe(file, Path(source))), chord.pointing)
+                    with quick_sidereal_times():
+                        state_pointing(header := as_header(chord := describe(file, Path(source))), chord.pointing)
                     return Opened(header, chord, True)  # as CHIME's are, until the data or the user say otherwise
             header = UVData.from_file(str(source), file_type="uvh5", read_data=False, run_check_acceptability=False)
             with h5py.File(source, "r") as file:

@@ -20,11 +20,14 @@ class Beam:
     source: Any
     polarization: int = -5
 
+    @property
+    def diameter(self) -> float | None:
+        return self.source if isinstance(self.source, float) else getattr(self.source, "diameter", None)
+
     def __str__(self) -> str:
         if isinstance(self.source, float):
             return f"Airy disc of {self.source:g} m"
-        diameter = getattr(self.source, "diameter", None)
-        return type(self.source).__name__ + (f" of {diameter:g} m" if diameter else "")
+        return type(self.source).__name__ + (f" of {self.diameter:g} m" if self.diameter else "")
 
     def power(self, directions: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
         """(N_freq, N) response towards east-north-up unit vectors (N, 3); zero below the horizon."""
@@ -32,7 +35,7 @@ class Beam:
         if not len(up):
             return np.zeros((len(frequencies), 0))
         if isinstance(self.source, float):
-            x = np.maximum(np.outer(wavenumber(frequencies), np.hypot(east, north) * self.source / 2), 1e-12)
+            x = np.maximum(np.outer(wavenumber(frequencies), np.sqrt(east**2 + north**2) * self.source / 2), 1e-12)
             return (2 * j1(x) / x) ** 2 * (up > 0)
         from pyuvdata import UVBeam
 

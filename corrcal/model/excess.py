@@ -67,7 +67,8 @@ def least_excess(
     root = 1 / np.sqrt(noise / scale**2 + unknown[seen])
     columns, rest = np.column_stack([known, shapes[seen]]) * root[:, None], root * (means / scale - known)
     columns /= np.maximum(np.linalg.norm(columns, axis=0), _TINY)
-    rest -= columns @ np.linalg.lstsq((columns.conj().T @ columns).real, (columns.conj().T @ rest).real)[0]
+    normal = (columns.conj().T @ columns).real + 1e-9 * np.eye(columns.shape[1])
+    rest -= columns @ np.linalg.solve(normal, (columns.conj().T @ rest).real)
     power = np.median(np.abs(rest) ** 2) / np.log(2) / (1 - columns.shape[1] / (2 * len(rest)))
     share = np.median(unknown[seen] * root**2)
     return float(_SURELY * (power - (1 - share)) / share)

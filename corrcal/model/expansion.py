@@ -6,6 +6,7 @@ The δ^α are real and depend on neither time nor frequency. Sources and diffuse
 for each group, and no array ever has a row for each baseline and a column for each source.
 """
 
+from collections.abc import Callable
 from itertools import product
 from math import factorial, prod
 
@@ -13,7 +14,7 @@ import numpy as np
 
 from corrcal.core.basis import GroupBasis
 from corrcal.core.covariance import SkyCovariance, from_factors
-from corrcal.model.fringes import ZENITH, fringe_sums, fringes
+from corrcal.model.fringes import ZENITH, fringe_sums, fringes, rough_fringe_sums
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
 
@@ -81,12 +82,18 @@ class Expansion:
         values, vectors = np.linalg.eigh(scaled @ moments @ scaled.conj().T)
         return np.linalg.solve(self._metric, vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1][:, :n_modes]
 
-    def visibilities(
-        self, directions: np.ndarray, flux: np.ndarray, frequency: float, which: np.ndarray | slice = slice(None)
-    ) -> np.ndarray:
-        """(N_groups, ρ) coefficients of the sum of sources with apparent `flux`, on the groups `which`."""
+    def visibilities(self, directions: np.ndarray, flux: np.ndarray, frequency: float) -> np.ndarray:
+        """(N_groups, ρ) coefficients of the sum of sources with apparent `flux`."""
         weights = _monomials(directions - ZENITH, self.terms) * flux
-        return fringe_sums(self.groups.vectors[which], directions, frequency, weights) * self._factors(frequency)
+        return fringe_sums(self.groups.vectors, directions, frequency, weights) * self._factors(frequency)
+
+    def rough_visibilities(
+        self, directions: np.ndarray, which: np.ndarray
+    ) -> Callable[[np.ndarray, float], np.ndarray]:
+        """The same in single precision on the groups `which`, as a function of the flux and the frequency."""
+        monomials = _monomials(directions - ZENITH, self.terms).astype(np.float32)
+        sums = rough_fringe_sums(self.groups.vectors[which], directions)
+        return lambda flux, frequency: sums(frequency, monomials * flux.astype(np.float32)) * self._factors(frequency)
 
     def redundant_covariance(self, variance: np.ndarray) -> SkyCovariance:
         """The model of plain redundant calibration: one visibility of this variance for each group."""

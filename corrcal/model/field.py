@@ -1,6 +1,7 @@
 """The sky that one feed sees at one time, across a band."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -12,9 +13,10 @@ from corrcal.model.beam import Beam, hemisphere
 from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
 from corrcal.model.excess import excess_power, least_excess
 from corrcal.model.expansion import Expansion, needed_terms
-from corrcal.model.fringes import fringe_sums, fringes
+from corrcal.model.fringes import fringe_sums, fringes, rough_fringe_sums
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
+from corrcal.model.mapped import mapped_visibilities
 from corrcal.model.sources import COUNTS_FREQUENCY, EMPTY_CATALOG, Catalog, uncatalogued_power
 
 DEFAULT_N_SOURCES = 20
@@ -86,6 +88,7 @@ class Field:
         self._moments = self._between_nodes(self.expansion.moments(directions, squared_beam))
         self._means: dict[int, np.ndarray] = {}
         self._templates: dict[int, np.ndarray] = {}
+        self._bright_sums = rough_fringe_sums(groups.vectors, self._bright.directions)
         self._suns: dict[int, np.ndarray] = {}
 
     def _between_nodes(self, values: np.ndarray) -> np.ndarray:
@@ -132,13 +135,17 @@ class Field:
     def has_mean(self) -> bool:
         return self._sky.flux_error is not None and bool(len(self._bright) or self._mapped.any())
 
+    @cached_property
+    def _of_the_map(self) -> np.ndarray:
+        assert self._map
+        return mapped_visibilities(self._map, self._beam, self.expansion, self._mapped, self.frequencies)
+
     def _mean(self, channel: int) -> np.ndarray | None:
         if self._sky.flux_error is not None and channel not in self._means:
             at, known = self.frequencies[[channel]], self._catalog[: self._n_known]
             mean = self.expansion.visibilities(known.directions, known.apparent(self._beam, at)[0], at[0])
-            if self._map:
-                flux = self._map.flux(at[0]) * self._beam.power(self._map.directions, at)[0]
-                mean[self._mapped] += self.expansion.visibilities(self._map.directions, flux, at[0], self._mapped)
+            if self._mapped.any():
+                mean[self._mapped] += self._of_the_map[channel]
             self._means[channel] = self._sky.feed_share * mean
         return self._means.get(channel)
 
@@ -148,7 +155,7 @@ class Field:
             return mean[:, 0]
         if channel not in self._templates:
             flux, frequency = self._bright_flux[[channel]], self.frequencies[channel]
-            self._templates[channel] = fringe_sums(self.groups.vectors, self._bright.directions, frequency, flux)[:, 0]
+            self._templates[channel] = self._bright_sums(frequency, flux)[:, 0]
         return self._templates[channel]
 
     def brightest(self, channel: int) -> np.ndarray:
@@ -213,23 +220,24 @@ class Field:
         """Whether the data, against the known sky, set the level of the rest. A map or table otherwise stands."""
         return self.has_mean or (self.fixes_phases and not self._sky.knows_diffuse_power)
 
-    def excess_power(self, part: slice, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    def excess_power(self, channels: np.ndarray, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """Factors on some channels' unknown power, from their group averages and inverse variances.
 
         By day, a last column scales the Sun. A prior far wider than the Sun proves to be would bias the flux scale.
         """
         if not self.has_sun:
-            return self._excess_of_the_sky(part, means, precision)
-        rest, sizes = zip(*map(self._fit_sun, range(len(self.frequencies))[part], means, precision), strict=True)
-        excess = self._excess_of_the_sky(part, np.array(rest), precision) if self._fits_sky else np.ones(means.shape)
+            return self._excess_of_the_sky(channels, means, precision)
+        rest, sizes = zip(*map(self._fit_sun, channels, means, precision), strict=True)
+        excess = (
+            self._excess_of_the_sky(channels, np.array(rest), precision) if self._fits_sky else np.ones(means.shape)
+        )
         return np.column_stack([excess, sizes])
 
-    def _excess_of_the_sky(self, part: slice, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        channels = range(len(self.frequencies))[part]
+    def _excess_of_the_sky(self, channels: np.ndarray, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
         known = np.array([self.template(channel) for channel in channels])
-        doubt = (self._sky.flux_error or 0) ** 2 * (self._bright_flux[part] ** 2).sum(axis=1, keepdims=True)
-        excess = excess_power(means, precision, known, self._unknown[part], doubt)
-        for place in np.flatnonzero(doubt[:, 0] > np.median(excess * self._unknown[part], axis=1)):
+        doubt = (self._sky.flux_error or 0) ** 2 * (self._bright_flux[channels] ** 2).sum(axis=1, keepdims=True)
+        excess = excess_power(means, precision, known, self._unknown[channels], doubt)
+        for place in np.flatnonzero(doubt[:, 0] > np.median(excess * self._unknown[channels], axis=1)):
             channel, sources = channels[place], self._bright.directions[: self._sky.n_sources]
             shapes = np.hstack([fringes(self.groups.vectors, sources, self.frequencies[channel]), self.sun(channel)])
             least = least_excess(means[place], precision[place], known[place], self._unknown[channel], shapes)

@@ -5,6 +5,8 @@ phased to the beam's centre ẑ, so it holds exp(+i κ b·(s − ẑ)). The rest
 each antenna, which `height_phases` puts back into the gains.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from corrcal.core.kernels.jit import inner_loop, kernel
@@ -57,6 +59,32 @@ def _weighted_sums(uvw: np.ndarray, offsets: np.ndarray, weights: np.ndarray, ou
                 out[r, i] += complex(real, imag)
 
 
+@kernel
+def _rough_sums(uvw: np.ndarray, offsets: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    """As `_weighted_sums`, for arrays in single precision: the phasors are good to 1e-6, and 1e-7 for each turn."""
+    f = np.float32
+    cosine, sine = np.empty(_BLOCK, f), np.empty(_BLOCK, f)
+    for first in range(0, offsets.shape[1], _BLOCK):
+        east, north, up = offsets[0, first:], offsets[1, first:], offsets[2, first:]
+        count = min(_BLOCK, len(east))
+        for r in range(len(uvw)):
+            u, v, w = uvw[r, 0], uvw[r, 1], uvw[r, 2]
+            for j in range(count):
+                turns = u * east[j] + v * north[j] + w * up[j]
+                x = f(0.5 * np.pi) * (turns - np.rint(turns))
+                y = x * x
+                s = x + x * y * (f(-1 / 6) + y * (f(1 / 120) - y * f(1 / 5040)))
+                c = f(1) + y * (f(-1 / 2) + y * (f(1 / 24) + y * (f(-1 / 720) + y * f(1 / 40320))))
+                c, s = c * c - s * s, f(2) * c * s
+                cosine[j], sine[j] = c * c - s * s, f(2) * c * s
+            for i in range(len(weights)):
+                row, real, imag = weights[i, first:], f(0), f(0)
+                for j in range(count):
+                    real += row[j] * cosine[j]
+                    imag += row[j] * sine[j]
+                out[r, i] += complex(real, imag)
+
+
 def _geometry(baselines: np.ndarray, directions: np.ndarray, frequency: float) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(baselines * (frequency / SPEED_OF_LIGHT)), np.ascontiguousarray((directions - ZENITH).T)
 
@@ -73,6 +101,19 @@ def fringe_sums(baselines: np.ndarray, directions: np.ndarray, frequency: float,
     out = np.zeros((len(baselines), len(weights)), complex)
     _weighted_sums(*_geometry(baselines, directions, frequency), np.ascontiguousarray(weights, float), out)
     return out
+
+
+def rough_fringe_sums(baselines: np.ndarray, directions: np.ndarray) -> Callable[[float, np.ndarray], np.ndarray]:
+    """`fringe_sums` in single precision, as a function of the frequency and the weights."""
+    per_hertz, offsets = _geometry(baselines, directions, 1.0)
+    offsets = offsets.astype(np.float32)
+
+    def sums(frequency: float, weights: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(baselines), len(weights)), complex)
+        _rough_sums((per_hertz * frequency).astype(np.float32), offsets, np.ascontiguousarray(weights, np.float32), out)
+        return out
+
+    return sums
 
 
 def height_phases(positions: np.ndarray, frequencies: np.ndarray | float) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Any
 
 from corrcal.io.gains import filled_uvcal, new_uvcal
 from corrcal.run.assembly import assemble
+from corrcal.run.first_run import compile_if_needed
 from corrcal.run.options import Options
 from corrcal.run.plan import make_plan, observation_of
 from corrcal.run.signs import with_fringe_sign
@@ -46,7 +47,9 @@ def calibrate(
     """
     chosen = Options.from_keywords(beam=beam, catalog=catalog, **options)
     sources = list(uvdata) if isinstance(uvdata, list | tuple) else [uvdata]
-    plan = with_fringe_sign(make_plan(observation_of(sources, chosen), chosen), chosen.fringe_sign)
+    plan = make_plan(observation_of(sources, chosen), chosen)
+    compile_if_needed(scheduler)
+    plan = with_fringe_sign(plan, chosen.fringe_sign)
     metadata = new_uvcal(plan.observation, *plan.output, plan.pol_convention)
     names = ", ".join(str(source) if isinstance(source, str | Path) else "<UVData>" for source in sources)
     run = {"command": f"corrcal.calibrate({names})", "options": chosen.chosen()}

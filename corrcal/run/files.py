@@ -10,6 +10,7 @@ from corrcal.io.gains import check_format, filled_uvcal, in_ascending_order, new
 from corrcal.io.quality import companion_path, read_quality, write_quality
 from corrcal.model.quality import Quality
 from corrcal.run.assembly import assemble
+from corrcal.run.first_run import compile_if_needed
 from corrcal.run.options import Options, flag
 from corrcal.run.plan import make_plan, observation_of
 from corrcal.run.signs import with_fringe_sign
@@ -60,6 +61,7 @@ def calibrate_files(
             plan = make_plan(observation_of(paths, options, partial), options)
             metadata = new_uvcal(plan.observation, *plan.output, plan.pol_convention)
             check_format(metadata, output)
+            compile_if_needed(execution.scheduler)
             plan = with_fringe_sign(plan, options.fringe_sign)
 
             solutions, failures = solve_chunks(plan.work, plan.chunks, execution, store)

@@ -1,5 +1,6 @@
 """What both commands share: messages, progress bars, exit statuses and the options for workers."""
 
+import gc
 import inspect
 import sys
 import warnings
@@ -19,6 +20,7 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on t
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 Traceback = Annotated[bool, typer.Option("--traceback", help="Show the traceback of an error.")]
 
+_YOUNG_OBJECTS = 100_000
 SOME_FAILED = 3  # exit status when the output was written, but part of the work failed
 
 
@@ -102,4 +104,9 @@ def run(app: typer.Typer) -> None:
     for stream in (sys.stdout, sys.stderr):  # χ² must not stop a run whose log is ASCII
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    app()
+    # Imports make millions of objects that last. Looking among them for garbage, then and at the exit, takes a second.
+    gc.set_threshold(_YOUNG_OBJECTS)
+    try:
+        app()
+    finally:
+        gc.freeze()

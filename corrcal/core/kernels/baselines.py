@@ -29,7 +29,7 @@ from corrcal.core.kernels.lanes import (
 from corrcal.core.kernels.products import add_inner_products, lower_times
 from corrcal.core.kernels.storage import Layout, Moments, PassScratch
 
-GRADIENT, FIT, CURVATURE = range(3)  # tasks of the second pass
+GRADIENT, FIT, CURVATURE, PHASES = range(4)  # tasks of an evaluation
 _BLOCKS_AHEAD, _SAMPLES_AHEAD = 4, 96  # how far ahead memory is asked for
 
 

@@ -7,7 +7,7 @@ from numba import typeof, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from corrcal.core.kernels.baselines import CURVATURE, accumulate, residuals
+from corrcal.core.kernels.baselines import CURVATURE, GRADIENT, PHASES, accumulate, residuals
 from corrcal.core.kernels.groups import infer_sky
 from corrcal.core.kernels.jit import kernel
 from corrcal.core.kernels.lanes import WIDTH
@@ -32,6 +32,7 @@ def evaluate(
     """Return the nll = Σ w |d − G v̂|² + |x̂|² + log det A, and its term |x̂|². Fill the gradient.
 
     The task CURVATURE instead follows an evaluation at the same gains, and fills the Hessian's diagonal.
+    PHASES follows one at the same amplitudes, whose covariance it reuses. Its value lacks log det A.
     """
     layout, sky, moments, pass_scratch, scratch = problem
     padded, pulls = pass_scratch.gains, pass_scratch.pulls
@@ -43,8 +44,10 @@ def evaluate(
     log_det = sky_size = 0.0
     if task != CURVATURE:
         accumulate(layout, vis, variance, moments, pass_scratch)
-        log_det, sky_size = infer_sky(sky, moments, scratch)
-    chi2 = residuals(layout, vis, variance, moments, pass_scratch, (fitted, fitted_variance), task)
+        log_det, sky_size = infer_sky(sky, moments, scratch, task != PHASES)
+    chi2 = residuals(
+        layout, vis, variance, moments, pass_scratch, (fitted, fitted_variance), GRADIENT if task == PHASES else task
+    )
     for a in range(len(gradient)):
         gradient[a] = 0.0
     for a in range(n):  # the pulls are derivatives by ln|g| and phase

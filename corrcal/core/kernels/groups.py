@@ -56,7 +56,7 @@ def _reduce_sources(sky: Coefficients, moments: Moments, scratch: Scratch, tile:
 def _eliminate_modes(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int) -> float:
     """Fill C⁻¹Eᴴ, the source-free ξ and the sources' terms of one tile. Return its 2 Σ log det T."""
     E, weight, y = sky.diffuse[tile], moments.weight[tile], moments.projection[tile]
-    K, C, whitened, xi = scratch.gain[tile], scratch.factor, scratch.whitened[tile], scratch.modes[tile]
+    K, C, whitened, xi = scratch.gain[tile], scratch.factor[tile], scratch.whitened[tile], scratch.modes[tile]
     for mode in range(E.shape[1]):
         for i in range(E.shape[0]):
             store(K, (mode, i), column_times(E, mode, weight, i, E.shape[0]))
@@ -75,6 +75,18 @@ def _eliminate_modes(sky: Coefficients, moments: Moments, scratch: Scratch, tile
     else:
         _reduce_sources(sky, moments, scratch, tile, E.shape[0], E.shape[1])
     return log_det
+
+
+@inner_loop
+def _project_again(moments: Moments, scratch: Scratch, tile: int) -> None:
+    """The parts of `_eliminate_modes` that depend on y."""
+    y, xi, R = moments.projection[tile], scratch.modes[tile], scratch.residual[tile]
+    add_product(xi, 0.0, 1.0, scratch.whitened[tile], y)
+    solve_upper(scratch.factor[tile], xi)
+    for i in range(len(R)):
+        projection = load(y, (i, 0))
+        for m in range(R.shape[1]):
+            scratch.fluxes[0, m] += total(real(conj(load(R, (i, m))) * projection))
 
 
 @inner_loop
@@ -98,8 +110,8 @@ def _invert_factor(B: np.ndarray) -> float:
 
 
 @inner_loop
-def _posterior(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int) -> float:
-    """Fill μ and Re Π of one tile, and return its Σ |ξ|²."""
+def _posterior(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int, fresh: bool) -> float:
+    """Fill μ and, if `fresh`, Re Π of one tile, and return its Σ |ξ|²."""
     S, xi = sky.sources[tile], scratch.modes[tile]
     mean, whitened, X = moments.mean[tile], scratch.whitened[tile], scratch.weighted[0]
     inverse_factor, fluxes = scratch.precision, scratch.fluxes[2]
@@ -117,6 +129,8 @@ def _posterior(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int)
 
     for i in range(rank):
         store(mean, (i, 0), load(mean, (i, 0)) + load(sky.mean, (tile, i, 0)))
+        if not fresh:
+            continue
         lower_times(scratch.real_weighted[i], inverse_factor, scratch.real_residual, tile * rank + i, n_sources)
         for j in range(i + 1):
             variance = spread(0.0)
@@ -129,13 +143,16 @@ def _posterior(sky: Coefficients, moments: Moments, scratch: Scratch, tile: int)
 
 
 @inner_loop
-def infer_sky(sky: Coefficients, moments: Moments, scratch: Scratch) -> tuple[float, float]:
-    """Fill the posterior moments. Return log det A = log det B + 2 Σ log det T, and |ŝ|² + Σ |ξ|²."""
+def infer_sky(sky: Coefficients, moments: Moments, scratch: Scratch, fresh: bool) -> tuple[float, float]:
+    """Fill the posterior moments. Return log det A = log det B + 2 Σ log det T, and |ŝ|² + Σ |ξ|².
+
+    Unless `fresh`, Γ is taken to be the last call's, and with it all that is quadratic in the sources.
+    """
     B, rhs, halfway, fluxes = scratch.precision, scratch.fluxes[0], scratch.fluxes[1], scratch.fluxes[2]
     n_tiles, rank, n_sources, _ = sky.sources.shape
     for m in range(n_sources):
         rhs[m] = halfway[m] = fluxes[m] = 0.0
-        for n in range(m + 1):
+        for n in range((m + 1) * fresh):
             B[m, n] = 0.0
 
     log_det = size = 0.0
@@ -144,10 +161,15 @@ def infer_sky(sky: Coefficients, moments: Moments, scratch: Scratch) -> tuple[fl
         for tile in range(first, last):
             y = moments.projection[tile]
             add_product(y, 1.0, -1.0, moments.weight[tile], sky.mean[tile])
-            log_det += _eliminate_modes(sky, moments, scratch, tile)
-        add_inner_products(B, sky.real_sources[first * rank : last * rank], scratch.real_weighted, n_sources)
+            if fresh:
+                log_det += _eliminate_modes(sky, moments, scratch, tile)
+            else:
+                _project_again(moments, scratch, tile)
+        if fresh:
+            add_inner_products(B, sky.real_sources[first * rank : last * rank], scratch.real_weighted, n_sources)
 
-    log_det += _invert_factor(B)
+    if fresh:
+        log_det += _invert_factor(B)
     for m in range(n_sources):
         for n in range(m + 1):
             halfway[m] += B[m, n] * rhs[n]
@@ -156,5 +178,5 @@ def infer_sky(sky: Coefficients, moments: Moments, scratch: Scratch) -> tuple[fl
     for m in range(n_sources):
         size += fluxes[m] ** 2
     for tile in range(n_tiles):
-        size += _posterior(sky, moments, scratch, tile)
+        size += _posterior(sky, moments, scratch, tile, fresh)
     return log_det, size

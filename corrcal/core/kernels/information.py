@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from corrcal.core.kernels.baselines import FIT
 from corrcal.core.kernels.degeneracies import soft_directions
 from corrcal.core.kernels.evaluation import pointer_to
 from corrcal.core.kernels.jit import helper, inlined, kernel
 from corrcal.core.kernels.lanes import WIDTH
-from corrcal.core.kernels.objective import Objective, new_objective, soft_curvature, value_and_gradient
+from corrcal.core.kernels.objective import Objective, evaluation, new_objective, soft_curvature
 from corrcal.core.kernels.storage import Problem
 
 CHI2, DOF, SIGNAL, CURVATURE = range(4)  # rows of the sums by antenna
@@ -83,7 +84,7 @@ def examine(
     soft = soft_directions(layout, variance, positions)
     o = new_objective(pointer_to(problem), evaluator, vis, variance, gains, soft, fixes_phases, np.inf, np.inf, True)
     x, gradient = np.zeros(2 * len(gains)), np.zeros(2 * len(gains))
-    value_and_gradient(o, x, gradient)
+    evaluation(o, x, gradient, np.int64(FIT))
     for k in range(len(vis)):
         if variance[k] == np.inf:
             continue

@@ -57,3 +57,12 @@ def inner_loop(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile an inner loop that is called so often that a call would cost more than its work."""
     return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+
+
+def is_cached(function: Any) -> bool:
+    """Whether a kernel was compiled from its present source."""
+    return bool(function.signatures or function._cache._cache_file._load_index())
+
+
+def compile_for(function: Any, *arguments: Any) -> None:
+    function.compile(tuple(map(numba.typeof, arguments)))

@@ -102,13 +102,21 @@ def _settle(
     gradient: np.ndarray,
     tolerance: float,
     limit: int,
+    hint: np.ndarray,
 ) -> tuple[float, bool]:
-    """Minimise over the stiff directions and the soft ones that have `steps`."""
+    """Minimise over the stiff directions and the soft ones that have `steps`. A `hint` is their first Hessian."""
     directions, n_active, latest = objective.directions, objective.n_active, objective.latest
     diagonal, measured_at = np.empty(len(x)), np.empty(len(x))
     p = len(directions)
     values, vectors, soft = np.zeros(0), np.zeros((0, p)), np.empty(p)
     stale, n_stuck = True, 0
+    if len(hint) == p:
+        hessian = hint.copy()
+        for j in range(p):
+            hessian[j, j] += 2.0 * objective.prior[j]
+        values, vectors = _eigen(hessian)
+        assign(measured_at, 1.0, x)
+        stale = False
     while latest[N_EVALUATIONS] + stale * p <= limit:
         diagonal_curvature(objective, diagonal)
         if stale:
@@ -153,7 +161,7 @@ def _settle(
 
 @helper
 def _minimise(
-    objective: Objective, x: np.ndarray, free_amplitude: bool, tolerance: float, limit: int
+    objective: Objective, x: np.ndarray, free_amplitude: bool, tolerance: float, limit: int, hint: np.ndarray
 ) -> tuple[float, bool]:
     """Move x to the minimum. Return the objective there and whether it was reached."""
     directions, latest = objective.directions, objective.latest
@@ -175,12 +183,13 @@ def _minimise(
     for j in range(len(steps)):
         steps[j] = objective.steps[j] * (objective.kinds[j] == OFFSET)
     if status != STUCK and dot(steps, steps) > 0.0:
-        value, arrived = _settle(objective, steps, x, value, gradient, 0.5, min(limit, int(latest[N_EVALUATIONS]) + 60))
-        if not arrived:
-            value = value_and_gradient(objective, x, gradient)
+        _settle(objective, steps, x, value, gradient, 0.5, min(limit, int(latest[N_EVALUATIONS]) + 60), hint[:0])
+        value = value_and_gradient(objective, x, gradient)
+    elif status == STUCK:
+        value = value_and_gradient(objective, x, gradient)
     if free_amplitude and status != STUCK:
         value = _rescale(objective, x, value, gradient, 0.03)
-    return _settle(objective, objective.steps, x, value, gradient, tolerance, limit)
+    return _settle(objective, objective.steps, x, value, gradient, tolerance, limit, hint)
 
 
 @kernel
@@ -196,6 +205,7 @@ def solve_batch(
     priors: tuple[float, float],
     tolerance: float,
     max_evaluations: int,
+    hint: np.ndarray,
     solved: np.ndarray,
     outcome: np.ndarray,
 ) -> None:
@@ -219,7 +229,7 @@ def solve_batch(
             continue
         x = np.zeros(2 * n)
         free_amplitude = not has_mean and priors[0] == np.inf
-        value, converged = _minimise(objective, x, free_amplitude, tolerance, max_evaluations)
+        value, converged = _minimise(objective, x, free_amplitude, tolerance, max_evaluations, hint)
         for j in range(len(objective.steps)):
             offset = dot(objective.directions[j], x)
             value -= objective.prior[j] * offset**2

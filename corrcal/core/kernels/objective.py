@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from corrcal.core.kernels.baselines import CURVATURE, FIT, GRADIENT
+from corrcal.core.kernels.baselines import CURVATURE, GRADIENT, PHASES
 from corrcal.core.kernels.degeneracies import AMPLITUDE, OFFSET, OVERALL_PHASE, PHASE, add_scaled, assign, dot
 from corrcal.core.kernels.evaluation import evaluate_at
 from corrcal.core.kernels.jit import helper, inner_loop
@@ -90,16 +90,21 @@ def set_gains(objective: Objective, x: np.ndarray) -> None:
 
 
 @inner_loop
-def _evaluate(o: Objective, task: int) -> tuple[float, float]:
+def _evaluate(o: Objective, task: int | np.int64) -> tuple[float, float]:
     arguments = o.problem[0], o.gains, o.vis, o.variance, o.gain_gradient, o.fitted, o.fitted_variance, np.int64(task)
     return evaluate_at(o.evaluator, arguments)
 
 
 @inner_loop
 def value_and_gradient(objective: Objective, x: np.ndarray, gradient: np.ndarray) -> float:
+    return evaluation(objective, x, gradient, np.int64(GRADIENT))
+
+
+@inner_loop
+def evaluation(objective: Objective, x: np.ndarray, gradient: np.ndarray, task: np.int64) -> float:
     o, n = objective, len(objective.start)
     set_gains(o, x)
-    value, size = _evaluate(o, FIT if len(o.fitted) else GRADIENT)
+    value, size = _evaluate(o, task)
     o.latest[N_EVALUATIONS] += 1
     o.latest[SKY_SIZE] = size
     for a in range(n):
@@ -124,16 +129,19 @@ def diagonal_curvature(objective: Objective, diagonal: np.ndarray) -> None:
 
 @helper
 def soft_curvature(objective: Objective, steps: np.ndarray, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """The Hessian among the soft directions that have `steps`, from differences of the gradient."""
+    """The Hessian among the soft directions that have `steps`, from differences of the gradient.
+
+    The latest evaluation must be at x. The phases, which come last, go first: they can reuse most of it.
+    """
     directions = objective.directions
     hessian = np.zeros((len(steps), len(steps)))
     moved, change = np.empty(len(x)), np.empty(len(x))
-    for i in range(len(steps)):
+    for i in range(len(steps) - 1, -1, -1):
         if steps[i] == 0.0:
             continue
         assign(moved, 1.0, x)
         add_scaled(moved, steps[i], directions[i])
-        value_and_gradient(objective, moved, change)
+        evaluation(objective, moved, change, np.int64(GRADIENT if objective.kinds[i] == AMPLITUDE else PHASES))
         add_scaled(change, -1.0, gradient)
         for j in range(len(steps)):
             if steps[j] > 0.0:

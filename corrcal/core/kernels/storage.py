@@ -139,7 +139,7 @@ def allocate(layout: Layout, sky: Coefficients, n_antennas: int) -> tuple[Moment
     weighted, residual = lanes(min(n_tiles, TILES_PER_BATCH), rank, n_sources), lanes(n_tiles, rank, n_sources)
     scratch = Scratch(
         gain=lanes(n_tiles, n_modes, rank),
-        factor=lanes(n_modes, n_modes),
+        factor=lanes(n_tiles, n_modes, n_modes),
         correction=lanes(n_modes, 1),
         weighted=weighted,
         whitened=lanes(n_tiles, n_modes, rank),

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from corrcal.errors import InputError
 from corrcal.io.quality import read_record
 from corrcal.run.files import START_AGAIN, settings_of
+from corrcal.run.first_run import compile_if_needed
 from corrcal.run.night.course import Course
 from corrcal.run.night.jobs import Night
 from corrcal.run.night.units import find_units, output_of
@@ -84,6 +85,7 @@ def calibrate_night(
                     shutil.rmtree(store)
             _sweep_up(folder)
             plan = make_plan(observation_of(paths, options, scratch, skipped), options)
+            compile_if_needed(execution.scheduler)
             plan = with_fringe_sign(plan, options.fringe_sign, plan.output.times[:_SIGN_TIMES])
             night = Night(
                 plan, folder.absolute(), {"command": command, "options": options.chosen(), "settings": settings}

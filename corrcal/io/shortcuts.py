@@ -1,0 +1,72 @@
+"""Two ways round seconds that pyuvdata and astropy would spend in every process. Neither changes a result."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_BASELINES = "pyuvdata.utils.bls_numba"
+# Columns of the IERS's file finals2000A: the date, and then each quantity's final and rapid values
+_DAY, _COLUMNS = slice(7, 15), {
+    "UT1_UTC": ("s", slice(154, 165), slice(58, 68)),
+    "PM_x": ("arcsec", slice(134, 144), slice(18, 27)),
+    "PM_y": ("arcsec", slice(144, 154), slice(37, 46)),
+}  # fmt: skip
+
+
+def _caching(decorator: Any, *signatures: Any, **options: Any) -> Any:
+    if signatures and callable(signatures[0]):
+        return decorator(*signatures, **options)
+
+    def decorate(function: Any) -> Any:
+        with suppress(RuntimeError):  # there is nowhere to keep a cache
+            return decorator(*signatures, **{"cache": function.__module__ == _BASELINES, **options})(function)
+        return decorator(*signatures, **options)(function)
+
+    return decorate
+
+
+@cache
+def import_pyuvdata() -> None:
+    """With the kernels that number its baselines cached: it would compile them anew in each process."""
+    import numba
+
+    if module := sys.modules.get(_BASELINES):
+        for function in filter(numba.extending.is_jitted, vars(module).values()):
+            with suppress(RuntimeError):
+                function.enable_caching()
+        return
+    plain = numba.njit, numba.vectorize
+    numba.njit, numba.vectorize = (partial(_caching, decorator) for decorator in plain)
+    try:
+        import_module("pyuvdata")
+    finally:
+        numba.njit, numba.vectorize = plain
+
+
+@cache
+def _earth_orientation() -> Any:
+    from astropy.units import Quantity
+    from astropy.utils import iers
+
+    with Path(iers.IERS_A_FILE).open("rb") as file:
+        lines = [line for line in file if line[_COLUMNS["UT1_UTC"][2]].strip()]
+    columns = {
+        name: Quantity([float(line[final].strip() or line[rapid]) for line in lines], unit)
+        for name, (unit, final, rapid) in _COLUMNS.items()
+    }
+    return iers.IERS({"MJD": Quantity(np.array([float(line[_DAY]) for line in lines]), "d"), **columns})
+
+
+@contextmanager
+def quick_sidereal_times() -> Iterator[None]:
+    """Gives astropy only the columns of its own table that sidereal times need. Use it inside `offline`."""
+    from astropy.utils import iers
+
+    with iers.earth_orientation_table.set(_earth_orientation()):
+        yield
