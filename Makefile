@@ -39,9 +39,11 @@ $(READY): pyproject.toml constraints.txt
 		{ echo "The pinned versions do not install here, so pip chooses others"; $(INSTALL) -e '.[dev]'; }
 	@$(INSTALL) -c constraints.txt -e '.[hera]' || \
 		echo "The hera extra did not install (it needs a C compiler): carrying on without hera_cal and hera_sim"
+	@echo "Compiling the kernels"
+	@$(BIN)/python tests/warm_up.py 2>/dev/null || echo "That failed, so the first run will try again"
 	@touch $@
 
-# Compile the kernels once, before the test processes would each do so.
+# An edited kernel is compiled once, before the test processes would each do so.
 test: $(READY)
 	$(BIN)/python tests/warm_up.py
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadscope $(ARGS)

@@ -46,14 +46,15 @@ def assess(
     gains, vis, variance = (np.ascontiguousarray(array) for array in (gains, vis, variance))
     chi2, sums = np.zeros(len(vis)), np.zeros((4, n))
     hessian = np.zeros((2 if n <= _MAX_DENSE_ANTENNAS else 0, n, n))
-    problem = sky._problem()
-    directions, kinds, soft_hessian = information.examine(
+    problem, soft = sky._problem(), sky._basis.soft(variance, offset_coordinates(sky, positions, n))
+    directions, kinds, _ = soft
+    soft_hessian = information.examine(
         problem,
         evaluator(problem),
         gains,
         vis,
         variance,
-        offset_coordinates(sky, positions, n),
+        soft,
         sky._fixes_phases,
         chi2,
         sums,
@@ -139,6 +140,8 @@ def _plane(positions: bytes, mask: bytes) -> tuple[np.ndarray, np.ndarray]:
 def _propagate(variance: np.ndarray, response: np.ndarray, negligible: float) -> np.ndarray:
     """Variance of each column of `response`, whose rows are independent: `inf` if a free one matters."""
     free = np.isinf(variance)
+    if not free.any():
+        return np.asarray(variance @ response**2)
     unbounded = (np.abs(response[free]) > negligible).any(axis=0)
     return np.where(unbounded, np.inf, variance[~free] @ response[~free] ** 2)
 

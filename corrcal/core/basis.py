@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from corrcal.core import checks
+from corrcal.core.kernels.degeneracies import soft_directions
 from corrcal.core.kernels.lanes import WIDTH
 from corrcal.core.kernels.storage import Coefficients, Layout, Problem, aligned_zeros, allocate
 
@@ -67,6 +68,13 @@ class GroupBasis:
         if getattr(self._memory, "shape", None) != shape:
             self._memory.shape, self._memory.arrays = shape, allocate(self.layout, sky, self.n_antennas)
         return Problem(self.layout, sky, *self._memory.arrays)
+
+    def soft(self, variance: np.ndarray, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """`soft_directions`, kept while the flags stay the same, as they do through most of a band."""
+        key = np.packbits(variance == np.inf).tobytes(), coordinates.shape, coordinates.tobytes()
+        if getattr(self._memory, "key", None) != key:
+            self._memory.soft, self._memory.key = soft_directions(self.layout, variance, coordinates), key
+        return self._memory.soft
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_memory"}

@@ -24,8 +24,11 @@ def _problem() -> Any:
 
 def _compile_the_solver() -> None:
     values, real, marks, problem = np.zeros((1, 1), complex), np.zeros((1, 1)), np.zeros((1, 1), bool), _problem()
-    compile_for(solve_batch, problem, 0, values, real, values, real, True, True, (1.0, 1.0), 1.0, 1, real, marks, real)
-    compile_for(examine, problem, 0, values[0], values[0], real[0], real, True, real[0], real, real[None])
+    soft = real, np.zeros(1, np.int64), real[0]
+    compile_for(
+        solve_batch, problem, 0, values, real, values, real, soft, True, True, (1.0, 1.0), 1.0, 1, real, marks, real
+    )
+    compile_for(examine, problem, 0, values[0], values[0], real[0], soft, True, real[0], real, real[None])
 
 
 def compile_kernels() -> None:

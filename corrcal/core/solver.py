@@ -122,6 +122,7 @@ def solve(
                 noise,
                 gains[part],
                 coordinates,
+                sky._basis.soft(noise[0], coordinates),
                 sky._has_mean,
                 sky._fixes_phases,
                 priors,

@@ -71,16 +71,17 @@ class _Growth:
         self.state.place(antenna, phasor)
         self._waiting[antenna] = False
         self._ties += self._known[self._group[antenna]] * self._health[antenna]
-        new = np.setdiff1d(self._group[antenna, self.order], [len(self._known) - 1])
-        new = new[~self._known[new]]
+        new = self._group[antenna, self.order]
+        new = np.unique(new[~self._known[new] & (new < len(self._known) - 1)])
         self.order.append(antenna)
         if len(new):
             self._known[new] = True
-            edges, groups = self.state.groups.edges, self.state.groups
-            rows = np.concatenate([np.arange(edges[r], edges[r + 1]) for r in new])
+            groups, worth = self.state.groups, self.state.placed * self._health
+            ends = np.cumsum(groups.sizes[new])
+            rows = np.repeat(groups.edges[new + 1] - ends, groups.sizes[new]) + np.arange(ends[-1])
             rows = rows[self.state.link[groups.ant1[rows], groups.ant2[rows]] >= 0]
             for one, other in ((groups.ant1[rows], groups.ant2[rows]), (groups.ant2[rows], groups.ant1[rows])):
-                np.add.at(self._ties, one, self.state.placed[other] * self._health[other])
+                np.add.at(self._ties, one, worth[other])
 
     def tied(self) -> int | None:
         """The waiting antenna with the most baselines in groups that have a mean already."""

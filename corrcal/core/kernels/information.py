@@ -5,7 +5,6 @@ import math
 import numpy as np
 
 from corrcal.core.kernels.baselines import FIT
-from corrcal.core.kernels.degeneracies import soft_directions
 from corrcal.core.kernels.evaluation import pointer_to
 from corrcal.core.kernels.jit import helper, inlined, kernel
 from corrcal.core.kernels.lanes import WIDTH
@@ -70,18 +69,17 @@ def examine(
     gains: np.ndarray,
     vis: np.ndarray,
     variance: np.ndarray,
-    positions: np.ndarray,
+    soft: tuple[np.ndarray, np.ndarray, np.ndarray],
     fixes_phases: bool,
     chi2: np.ndarray,
     sums: np.ndarray,
     hessian: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> np.ndarray:
     """Fill each baseline's `chi2`, the `sums` by antenna, and the stiff `hessian` unless it is empty.
 
-    Returns the soft directions, their kinds and the Hessian among them.
+    Returns the Hessian among the `soft` directions.
     """
     layout = problem.layout
-    soft = soft_directions(layout, variance, positions)
     o = new_objective(pointer_to(problem), evaluator, vis, variance, gains, soft, fixes_phases, np.inf, np.inf, True)
     x, gradient = np.zeros(2 * len(gains)), np.zeros(2 * len(gains))
     evaluation(o, x, gradient, np.int64(FIT))
@@ -102,4 +100,4 @@ def examine(
             sums[CURVATURE, antenna] += signal * dof
     if len(hessian):
         _stiff_curvature(problem, o, hessian)
-    return soft[0], soft[1], soft_curvature(o, o.steps, x, gradient)
+    return soft_curvature(o, o.steps, x, gradient)

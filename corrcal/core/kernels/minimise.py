@@ -200,6 +200,7 @@ def solve_batch(
     variance: np.ndarray,
     gains: np.ndarray,
     positions: np.ndarray,
+    soft: tuple[np.ndarray, np.ndarray, np.ndarray],
     has_mean: bool,
     fixes_phases: bool,
     priors: tuple[float, float],
@@ -209,12 +210,11 @@ def solve_batch(
     solved: np.ndarray,
     outcome: np.ndarray,
 ) -> None:
-    """Solve each row of `vis`, replacing its `gains`. `variance` has as many rows, or one.
+    """Solve each row of `vis`, replacing its `gains`. `variance` has as many rows, or one; `soft` is for its first.
 
     Fills `solved`, which marks antennas that have data, and `outcome`: nll, convergence and evaluations.
     """
     n = gains.shape[1]
-    soft = soft_directions(problem.layout, variance[0], positions)
     for row in range(len(vis)):
         noise = variance[min(row, len(variance) - 1)]
         if 0 < row < len(variance):

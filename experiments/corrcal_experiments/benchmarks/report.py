@@ -12,7 +12,7 @@ from corrcal.support.atomic import write_text
 from corrcal.support.figures import COLOURS, figure
 from corrcal.support.workers import Progress, available_cores
 from corrcal_experiments import runner
-from corrcal_experiments.benchmarks import Row, calibration, chord, core, simulation
+from corrcal_experiments.benchmarks import Row, calibration, chord, core, simulation, waiting
 from corrcal_experiments.benchmarks.timing import processor
 from corrcal_experiments.suites.suite import markdown
 
@@ -25,13 +25,16 @@ PARTS = {
     "scaling": calibration.scaling_rows,
     "start-up": calibration.start_up_rows,
     "smooth": calibration.smooth_rows,
+    "night": waiting.night_rows,
+    "reference": waiting.reference_rows,
+    "release": waiting.release_rows,
     "chord": chord.chord_rows,
     "simulation": simulation.simulation_rows,
     "large-peer": calibration.large_peer_rows,
 }
 
 
-_BY_DEFAULT = [part for part in PARTS if part != "large-peer"]  # that one takes hera_cal a quarter of an hour
+_BY_DEFAULT = [part for part in PARTS if part != "large-peer"]  # that one takes hera_cal minutes
 
 
 def _plot(table: pd.DataFrame, output: Path) -> None:

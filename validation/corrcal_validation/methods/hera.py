@@ -72,12 +72,12 @@ def redcal_input(groups: Groups, vis: np.ndarray, autos: np.ndarray, frequencies
     return data, reds
 
 
-def cold_redcal(data: Any, reds: list[Any], max_iterations: int = DEFAULT_ITERATIONS) -> np.ndarray:
-    """firstcal, logcal and omnical: gains (N_times, N_freq, N_ant)."""
+def cold_redcal(data: Any, reds: list[Any], max_iterations: int = DEFAULT_ITERATIONS, **settings: Any) -> np.ndarray:
+    """firstcal, logcal and omnical: gains (N_times, N_freq, N_ant). `settings` go to `redundantly_calibrate`."""
     from hera_cal import redcal
 
     with offline():
-        solution = redcal.redundantly_calibrate(data, reds, oc_maxiter=max_iterations, max_dims=10)[1]
+        solution = redcal.redundantly_calibrate(data, reds, oc_maxiter=max_iterations, max_dims=10, **settings)[1]
     return gain_array(solution.gains, len(data.antpos))
 
 
