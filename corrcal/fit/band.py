@@ -43,7 +43,8 @@ def _measure_excess(band: Band, channels: np.ndarray, starts: np.ndarray) -> tup
     quick = solve(sky, vis, variance, starts, amplitude_prior=0.01, tolerance=0.01, max_evaluations=50)
     means, precision = zip(*map(partial(group_means, field.groups), quick.gains, vis, variance), strict=True)
     excess = np.nan_to_num(field.excess_power(channels, np.array(means), np.array(precision)), nan=1.0)
-    return excess, np.where(quick.converged[:, None] & (len(field.expansion.terms) == 1), quick.gains, starts)
+    helps = field.is_large and len(field.expansion.terms) == 1  # position errors would pass into its gains
+    return excess, np.where(quick.converged[:, None] & helps, quick.gains, starts)
 
 
 def _solve_first(band: Band, fitted: BandFit, channels: np.ndarray) -> BandFit:
@@ -61,11 +62,15 @@ def probe(band: Band, attempt: int) -> BandFit:
     channels, (n_channels, n_baselines) = band.samples.channels, band.samples.vis.shape
     count = min(len(channels), int(np.clip(_PROBE_SAMPLES // n_baselines, *_PROBE_CHANNELS)))
     unsolved = BandFit(starting_gains(band.samples, band.field, band.given, attempt), {}, np.ones((n_channels, 1)))
-    return _solve_first(band, unsolved, channels[((np.arange(count) + 0.5) * len(channels) / count).astype(int)])
+    chosen = channels[((np.arange(count) + 0.5) * len(channels) / count).astype(int)]
+    # Starts are best compared under one model. A large array's seldom fails, and its solves are too dear to repeat.
+    return _solve_first(band, unsolved, chosen) if band.field.is_large else refit(band, unsolved, chosen)
 
 
 def complete(band: Band, probed: BandFit) -> BandFit:
     """Solve every channel that has data, from the probe's start."""
+    if band.field.fits_level and not band.field.is_large:
+        probed = replace(probed, fits={})
     fitted = _solve_first(band, probed, np.setdiff1d(band.samples.channels, list(probed.fits)))
     if band.field.has_sun:  # a cold start points at the Sun's spots, and so the rest of the sky looked unexplained
         cold = {key: fit for key, fit in fitted.fits.items() if fit.solution.converged and not fitted.start.given[key]}

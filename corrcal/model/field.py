@@ -1,7 +1,7 @@
 """The sky that one feed sees at one time, across a band."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -21,6 +21,7 @@ from corrcal.model.sources import COUNTS_FREQUENCY, EMPTY_CATALOG, Catalog, unca
 
 DEFAULT_N_SOURCES = 20
 _N_TEMPLATE = 300  # sources whose summed visibilities guide the cold start
+_MANY_GROUPS = 500
 _NODE_SPACING = 0.04  # in ln ν, between the frequencies at which smooth quantities are computed
 _NEGLIGIBLE_POWER = 1e-6  # the faintest sources with this share of the power count as unknown
 
@@ -88,7 +89,11 @@ class Field:
         self._moments = self._between_nodes(self.expansion.moments(directions, squared_beam))
         self._means: dict[int, np.ndarray] = {}
         self._templates: dict[int, np.ndarray] = {}
-        self._bright_sums = rough_fringe_sums(groups.vectors, self._bright.directions)
+        self._bright_sums = (
+            rough_fringe_sums(groups.vectors, self._bright.directions)
+            if self.is_large
+            else partial(fringe_sums, groups.vectors, self._bright.directions)
+        )
         self._suns: dict[int, np.ndarray] = {}
 
     def _between_nodes(self, values: np.ndarray) -> np.ndarray:
@@ -120,6 +125,11 @@ class Field:
             part.sum(axis=1, keepdims=True) for part in np.split(power, [len(self._bright), self._n_known], axis=1)[1:]
         )
         return np.exp(self._between_nodes(np.log(smooth + distrust * listed + rest + 1e-30)))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the algebra on groups is most of the work, so that shortcuts in it pay."""
+        return len(self.groups.sizes) > _MANY_GROUPS
 
     @property
     def fixes_phases(self) -> bool:

@@ -9,7 +9,7 @@ def test_inspect(inputs):
     expected = "19 antennas", "171 baselines in 30 redundant groups", "1 in amplitude and 3 in phase", "autocorr", "GB"
     assert all(words in text for words in expected)
     assert "Flux: 'flux [Jy]' (Jy) at 150 MHz, from column 'frequency [Hz]'" in text
-    assert text.count("from zenith") == 3
+    assert text.count("off axis") == 3
 
 
 def test_plot(gains, tmp_path):

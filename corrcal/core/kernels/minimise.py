@@ -183,8 +183,10 @@ def _minimise(
     for j in range(len(steps)):
         steps[j] = objective.steps[j] * (objective.kinds[j] == OFFSET)
     if status != STUCK and dot(steps, steps) > 0.0:
-        _settle(objective, steps, x, value, gradient, 0.5, min(limit, int(latest[N_EVALUATIONS]) + 60), hint[:0])
-        value = value_and_gradient(objective, x, gradient)
+        most = min(limit, int(latest[N_EVALUATIONS]) + 60)
+        value, arrived = _settle(objective, steps, x, value, gradient, 0.5, most, hint[:0])
+        if not arrived:
+            value = value_and_gradient(objective, x, gradient)
     elif status == STUCK:
         value = value_and_gradient(objective, x, gradient)
     if free_amplitude and status != STUCK:

@@ -131,7 +131,7 @@ def diagonal_curvature(objective: Objective, diagonal: np.ndarray) -> None:
 def soft_curvature(objective: Objective, steps: np.ndarray, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     """The Hessian among the soft directions that have `steps`, from differences of the gradient.
 
-    The latest evaluation must be at x. The phases, which come last, go first: they can reuse most of it.
+    The latest evaluation must be at x's amplitudes. The phases, which come last, go first: they can reuse most of it.
     """
     directions = objective.directions
     hessian = np.zeros((len(steps), len(steps)))
