@@ -11,6 +11,7 @@ from typing import Annotated, Any, NamedTuple
 import typer
 
 from corrcal.errors import CalibrationWarning, InputError
+from corrcal.support.workers import collect_seldom
 
 Workers = Annotated[
     int | None,
@@ -20,7 +21,6 @@ Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on t
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
 Traceback = Annotated[bool, typer.Option("--traceback", help="Show the traceback of an error.")]
 
-_YOUNG_OBJECTS = 100_000
 SOME_FAILED = 3  # exit status when the output was written, but part of the work failed
 
 
@@ -104,9 +104,8 @@ def run(app: typer.Typer) -> None:
     for stream in (sys.stdout, sys.stderr):  # χ² must not stop a run whose log is ASCII
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    # Imports make millions of objects that last. Looking among them for garbage, then and at the exit, takes a second.
-    gc.set_threshold(_YOUNG_OBJECTS)
+    collect_seldom()
     try:
         app()
     finally:
-        gc.freeze()
+        gc.freeze()  # spares the exit a last search

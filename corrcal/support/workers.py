@@ -1,6 +1,7 @@
 """Running tasks in this process, on local workers, or on a dask cluster."""
 
 import errno
+import gc
 import os
 import pickle
 import signal
@@ -66,6 +67,11 @@ def attempt(function: Function, context: Any, task: Any) -> Any:
             )
 
 
+def collect_seldom() -> None:
+    """Imports make millions of objects that last, and looking among them for garbage takes half a second."""
+    gc.set_threshold(100_000)
+
+
 def available_cores() -> int:
     from loky import cpu_count
 
@@ -96,10 +102,12 @@ def stream_tasks(
             yield key, attempt(function, context, task)
 
 
-def _start_worker(context: Any, parent: int) -> None:
+def _start_worker(context: bytes, parent: int) -> None:
+    """The context comes as bytes: each worker would otherwise have to import its modules before the next is started."""
     global _context
-    _context = context
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the client answers Ctrl-C
+    collect_seldom()
+    _context = pickle.loads(context)
 
     def leave_with_parent() -> None:
         while os.getppid() == parent:
@@ -118,6 +126,7 @@ def _on_local_workers(function: Function, context: Any, supply: Supply, count: i
     that were running then go again one at a time, and one that kills a worker by itself twice has failed.
     """
     from loky import BrokenProcessPool, ProcessPoolExecutor
+    from loky.backend.reduction import dumps
 
     waiting, deaths = deque[tuple[str, Any]](), Counter[str]()
 
@@ -127,7 +136,8 @@ def _on_local_workers(function: Function, context: Any, supply: Supply, count: i
         return bool(waiting)
 
     while has_more():
-        pool = ProcessPoolExecutor(count, initializer=_start_worker, initargs=(context, os.getpid()), env=_ONE_THREAD)
+        start = bytes(dumps(context)), os.getpid()
+        pool = ProcessPoolExecutor(count, initializer=_start_worker, initargs=start, env=_ONE_THREAD)
         running: dict[Any, tuple[str, Any]] = {}
         try:
             while running or has_more():
