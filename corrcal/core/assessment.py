@@ -140,10 +140,8 @@ def _plane(positions: bytes, mask: bytes) -> tuple[np.ndarray, np.ndarray]:
 def _propagate(variance: np.ndarray, response: np.ndarray, negligible: float) -> np.ndarray:
     """Variance of each column of `response`, whose rows are independent: `inf` if a free one matters."""
     free = np.isinf(variance)
-    if not free.any():
-        return np.asarray(variance @ response**2)
-    unbounded = (np.abs(response[free]) > negligible).any(axis=0)
-    return np.where(unbounded, np.inf, variance[~free] @ response[~free] ** 2)
+    squares = response**2
+    return np.where(free @ (squares > negligible**2), np.inf, np.where(free, 0.0, variance) @ squares)
 
 
 def _stiff_variance(hessian: np.ndarray, soft: np.ndarray) -> np.ndarray:

@@ -78,6 +78,8 @@ def solve(
     start = checks.gains("initial_gains", initial_gains, sky._basis.n_antennas)
     data, variance = checks.samples(vis, noise_variance, sky._basis.n_baselines)
     n_antennas = start.shape[-1]
+    if positions is not None:
+        positions = checks.shaped("positions", positions, float, n_antennas, 3)
     coordinates = offset_coordinates(sky, positions, n_antennas)
     priors = _width(amplitude_prior), _width(phase_prior)
     if method not in ("lbfgs", "paper"):
@@ -146,8 +148,7 @@ def _width(prior: float | None) -> float:
 
 def offset_coordinates(sky: SkyCovariance, positions: ArrayLike | None, n_antennas: int) -> np.ndarray:
     """Rows of antenna coordinates, where the model has position errors that make their phases soft."""
-    if positions is not None:
-        enu = checks.shaped("positions", positions, float, n_antennas, 3)
-        if sky._basis.rank > 1:
-            return np.ascontiguousarray((enu - enu.mean(axis=0))[:, :2].T)
+    if positions is not None and sky._basis.rank > 1:
+        enu = np.asarray(positions, float)
+        return np.ascontiguousarray((enu - enu.mean(axis=0))[:, :2].T)
     return np.zeros((0, n_antennas))

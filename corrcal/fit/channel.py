@@ -50,6 +50,11 @@ def _against_the_sky(
     return correlation, correlation * ratio, chi2 / dof if dof > 0 else np.nan
 
 
+def _borrowed(like: Fit | None, groups: Groups) -> np.ndarray | None:
+    curvature = like.assessment.curvature if like and like.solution.converged else None
+    return None if curvature is None or len(curvature) * len(groups.sizes) < _WORTH_BORROWING else curvature
+
+
 def _is_near(borrowed: np.ndarray, measured: np.ndarray | None, n_antennas: int) -> bool:
     """A solver that takes the curvature for far more than it is would stop early."""
     if measured is None or measured.shape != borrowed.shape:
@@ -64,9 +69,7 @@ def fit_channel(
     samples, field = band.samples, band.field
     sky, groups = field.covariance(channel, excess), field.groups
     vis, variance = samples.vis[channel], samples.variance[channel]
-    hint = like.assessment.curvature if like and like.solution.converged else None
-    if hint is not None and len(hint) * len(groups.sizes) < _WORTH_BORROWING:
-        hint = None
+    hint = _borrowed(like, groups)
     solution = solve(
         sky,
         vis,
@@ -76,7 +79,7 @@ def fit_channel(
         amplitude_prior=_GIVEN_PRIOR if given else None,
         phase_prior=_GIVEN_PRIOR if given else _COLD_PRIOR,
         # The sky sets the soft directions' errors, but only the noise may set their jitter between channels.
-        tolerance=np.clip(0.01 / band.signal_to_noise**2, 1e-8, 1e-4),
+        tolerance=min(max(0.01 / band.signal_to_noise**2, 1e-8), 1e-4),
         max_evaluations=band.max_evaluations,
         curvature=hint,
     )

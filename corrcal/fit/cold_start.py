@@ -27,7 +27,9 @@ def _amplitudes(samples: Samples, groups: Groups, power: np.ndarray) -> tuple[np
     ratio = np.maximum(groups.total(total) - 0.7 * groups.total(noise), 0.1 * groups.total(noise)) / (
         np.maximum(counts, 1) * power.T
     )
-    flux_scale = np.array([np.median(row[row > 0]) / np.log(2) if row.any() else 1.0 for row in ratio])
+    ranked, n_seen = np.sort(np.where(ratio > 0, ratio, np.inf)), (ratio > 0).sum(axis=1, keepdims=True)
+    middle = np.take_along_axis(ranked, np.hstack([(n_seen - 1) // 2, n_seen // 2]), axis=1).mean(axis=1)
+    flux_scale = np.where(n_seen[:, 0] > 0, middle / np.log(2), 1.0)
 
     # An antenna can be weak in its cross-correlations and normal in its autocorrelation.
     n_seen = seen.sum(axis=0)

@@ -44,7 +44,7 @@ def new_uvcal(
     from pyuvdata import UVCal
 
     telescope = observation.telescope.copy()
-    with offline(), quick_sidereal_times():
+    with offline(), quick_sidereal_times(observation.times[times]):
         if telescope.feed_array is None:  # UVCal needs feeds; pyuvdata takes x as east when it must choose
             telescope.set_feeds_from_x_orientation("east", polarization_array=np.array(observation.polarizations))
         if telescope.mount_type is None:

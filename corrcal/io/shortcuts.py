@@ -50,12 +50,15 @@ def import_pyuvdata() -> None:
 
 
 @cache
-def _earth_orientation() -> Any:
+def _earth_orientation(first: int, last: int) -> Any:
+    """Between these modified Julian dates, or at the table's nearer end."""
     from astropy.units import Quantity
     from astropy.utils import iers
 
     with Path(iers.IERS_A_FILE).open("rb") as file:
         lines = [line for line in file if line[_COLUMNS["UT1_UTC"][2]].strip()]
+    start = int(float(lines[0][_DAY]))
+    lines = lines[min(max(first - start, 0), len(lines) - 2) : max(last - start, 2)]
     columns = {
         name: Quantity([float(line[final].strip() or line[rapid]) for line in lines], unit)
         for name, (unit, final, rapid) in _COLUMNS.items()
@@ -64,9 +67,10 @@ def _earth_orientation() -> Any:
 
 
 @contextmanager
-def quick_sidereal_times() -> Iterator[None]:
-    """Gives astropy only the columns of its own table that sidereal times need. Use it inside `offline`."""
+def quick_sidereal_times(times: np.ndarray) -> Iterator[None]:
+    """Gives astropy only the part of its own table that these Julian dates need. Use it inside `offline`."""
     from astropy.utils import iers
 
-    with iers.earth_orientation_table.set(_earth_orientation()):
+    days = times - 2400000.5
+    with iers.earth_orientation_table.set(_earth_orientation(int(days.min()) - 2, int(days.max()) + 4)):
         yield

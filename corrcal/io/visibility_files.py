@@ -112,8 +112,8 @@ def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
         if _is_hdf5(source):
             with h5py.File(source, "r") as file:
                 if is_chord(file):
-                    with quick_sidereal_times():
-                        state_pointing(header := as_header(chord := describe(file, Path(source))), chord.pointing)
+                    with quick_sidereal_times((chord := describe(file, Path(source))).times):
+                        state_pointing(header := as_header(chord), chord.pointing)
                     return Opened(header, chord, True)  # as CHIME's are, until the data or the user say otherwise
             header = UVData.from_file(str(source), file_type="uvh5", read_data=False, run_check_acceptability=False)
             with h5py.File(source, "r") as file:

@@ -1,6 +1,7 @@
 """Choosing the phases that the data leave free, so that gains run smoothly through time and frequency."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -28,6 +29,10 @@ def _free_phases(groups: Groups) -> Aligner:
     slopes = np.linspace(-limit, limit, min(1 + 2 * int(2.5 * limit * radius[core].max()), 301))
     east, north = (np.exp(-1j * np.outer(slopes, axis)) for axis in lattice[core].T)
 
+    @lru_cache(4)  # most solves have the same antennas
+    def fitter(mask: bytes) -> np.ndarray:
+        return np.linalg.pinv(null[:, np.frombuffer(mask, bool)].T, rcond=1e-6)
+
     def align(ratio: np.ndarray) -> np.ndarray:
         phase, seen = np.zeros(len(ratio)), ratio != 0
         if abs(ratio.sum()) < 0.8 * seen.sum():
@@ -36,7 +41,7 @@ def _free_phases(groups: Groups) -> Aligner:
         phase += np.angle((ratio * np.exp(-1j * phase))[core | ~seen[core].any()].sum())
         for used in (seen & core, seen, seen):
             rest = np.angle(ratio * np.exp(-1j * phase))[used]
-            phase += np.linalg.lstsq(null[:, used].T, rest, rcond=1e-6)[0] @ null
+            phase += fitter(used.tobytes()) @ rest @ null
         return phase
 
     return align

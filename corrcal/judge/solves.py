@@ -1,5 +1,7 @@
 """Which gains of one solve can be trusted."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -28,9 +30,10 @@ def _has_signal(fit: Fit) -> bool:
     return bool(fit.power > noise * (1 + _DETECTION / np.sqrt(fit.n_samples)))
 
 
-def _cut_off(groups: Groups, used: np.ndarray) -> np.ndarray:
+@lru_cache(1)  # most channels share their flags
+def _cut_off(groups: Groups, mask: bytes) -> np.ndarray:
     """Antennas with no chain of baselines to the largest part of the array, so no phase relative to it."""
-    n = len(groups.positions)
+    n, used = len(groups.positions), np.frombuffer(mask, bool)
     graph = coo_array((np.ones(used.sum(), bool), (groups.ant1[used], groups.ant2[used])), shape=(n, n))
     labels = connected_components(graph, directed=False)[1]
     return labels != np.bincount(labels).argmax()
@@ -54,7 +57,7 @@ def reasons(fit: Fit, groups: Groups, variance: np.ndarray) -> np.ndarray:
     reason[~(np.hypot(*assessment.gain_error) < _USELESS * _has_signal(fit))] = Reason.WEAK_SIGNAL
     reason[assessment.is_free] = Reason.UNCONSTRAINED
     if assessment.n_free[1] > _LATTICE_PHASES or assessment.n_flat > 1:
-        reason[_cut_off(groups, np.isfinite(variance))] = Reason.UNCONSTRAINED
+        reason[_cut_off(groups, np.isfinite(variance).tobytes())] = Reason.UNCONSTRAINED
     # Without a χ², the gains could have fitted any data.
     if fit.n_samples <= solution.solved.sum() or not np.isfinite(reported_chi2(fit)) or _is_loose(fit):
         reason[:] = Reason.UNCONSTRAINED

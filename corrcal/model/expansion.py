@@ -114,10 +114,13 @@ class Expansion:
 
         `extended` is one more source's direction, and (N_groups, K) visibilities of the shapes that it may have.
         """
+        diffuse = np.sqrt(diffuse_variance)[:, None, None] * modes
+        if not (len(flux) or extended):
+            return from_factors(self.basis, diffuse, diffuse[..., :0], mean)
         factors = self._factors(frequency)[:, None]
         shapes = factors * _monomials(directions - ZENITH, self.terms) * flux
         sources = fringes(self.groups.vectors, directions, frequency)[:, None, :] * shapes
         if extended:
             more = extended[1][:, None, :] * (factors * _monomials(extended[0][None] - ZENITH, self.terms))
             sources = np.concatenate([sources, more], axis=2)
-        return from_factors(self.basis, np.sqrt(diffuse_variance)[:, None, None] * modes, sources, mean)
+        return from_factors(self.basis, diffuse, sources, mean)

@@ -106,6 +106,12 @@ def test_the_weights_are_the_noise(tmp_path):
     assert np.median(calibrate(path, "--times", 0)[1].chi2) == pytest.approx(2, rel=0.05)
 
 
+def test_in_deep_data_a_dominant_sources_doubt_does_not_hide_the_unknown_sky(tmp_path):
+    """If it did, the solve would shrink the data to fit, and raise χ² to 1.4."""
+    path = write(observe(**SMALL, noise=0.1), tmp_path)
+    assert np.median(calibrate(path, "--times", 0)[1].chi2) < 1.05
+
+
 def test_a_stale_tilt_is_noticed_and_overridden(tmp_path):
     path = write(truth := observe(**SMALL, tilt=12.0), tmp_path)
     assert "do not claim Jy" in calibrate(path, "--times", 0, "--polarizations", "xx")[0]

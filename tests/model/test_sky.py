@@ -8,12 +8,13 @@ from pyuvdata import AiryBeam
 
 from corrcal.core.covariance import columns_of
 from corrcal.io.beams import load_beams
-from corrcal.model.beam import hemisphere
+from corrcal.model.beam import Beam, hemisphere
 from corrcal.model.expansion import Expansion, needed_terms
 from corrcal.model.field import Field, SkyModel, rank_sources
 from corrcal.model.fringes import fringe_sums, fringes
 from corrcal.model.groups import find_groups
 from corrcal.model.horizon import Horizon
+from corrcal.model.mapped import mapped_visibilities
 from corrcal.model.sources import Catalog
 from corrcal.model.units import SPEED_OF_LIGHT, jansky_per_kelvin, wavenumber
 from corrcal_validation.metrics import overlap
@@ -130,3 +131,14 @@ def test_source_columns_and_mean_match_a_direct_sum():
     columns = columns_of(field.covariance(0))
     for found in (columns.mean, columns.sources.sum(axis=1) / 0.1):
         np.testing.assert_allclose(found, expected, atol=2e-5 * np.abs(expected).mean())
+
+
+def test_a_maps_visibilities_between_its_nodes_are_the_direct_sums():
+    groups, frequencies = find_groups(hexagon(19)), 140e6 + 1e5 * np.arange(100)
+    diffuse, which = draw_diffuse(np.random.default_rng(0), 64)[0], groups.lengths < 45
+    found = mapped_visibilities(diffuse, Beam(14.0), Expansion(groups, [(0, 0, 0)]), which, frequencies)
+    for channel in (7, 50, 98):
+        flux = diffuse.flux(frequencies[channel]) * Beam(14.0).power(diffuse.directions, frequencies[[channel]])[0]
+        paths = groups.vectors[which] @ diffuse.directions.T
+        direct = np.exp(2j * np.pi * paths * frequencies[channel] / 299792458) @ flux
+        np.testing.assert_allclose(found[channel, :, 0], direct, atol=1e-4 * np.abs(direct).max())

@@ -1,0 +1,38 @@
+"""What spares a large array work changes no result."""
+
+import numpy as np
+import pytest
+
+from corrcal.core.assessment import assess
+from corrcal.core.likelihood import nll
+from corrcal.core.solver import solve
+from corrcal.fit import channel
+from corrcal.model import field
+from corrcal_experiments.benchmarks.workloads import likelihood_workload
+from corrcal_validation.simulation.layouts import hexagon
+from helpers.observing import assert_same_gains, calibrated, tidy_result
+
+
+def test_the_curvature_that_reuses_an_evaluation_is_that_of_whole_ones():
+    work = likelihood_workload(hexagon(19), n_sources=5)
+    sky, positions, n = work.physical, work.groups.positions, 19
+    gains = solve(sky, work.vis, work.variance, work.start, tolerance=1e-8).gains
+    measured = assess(sky, gains, work.vis, work.variance, positions).curvature
+    slopes = np.linalg.svd(positions[:, :2] - positions[:, :2].mean(axis=0), full_matrices=False)[0].T
+    steps = 1e-3 * np.array([np.ones(n) / np.sqrt(n), *(1j * slopes)])
+    value = lambda change: nll(sky, gains * np.exp(change), work.vis, work.variance)[0]  # noqa: E731
+    whole = [[(value(a + b) - value(a - b) - value(b - a) + value(-a - b)) / 4e-6 for a in steps] for b in steps]
+    np.testing.assert_allclose(np.linalg.eigvalsh(measured)[1:], np.linalg.eigvalsh(whole), rtol=0.03)
+
+
+@pytest.mark.parametrize("stiffer", [1, 1e6])
+def test_a_borrowed_curvature_saves_work_and_a_false_one_does_no_harm(truth, monkeypatch, stiffer):
+    expected, quality = tidy_result()
+    monkeypatch.setattr(field, "_MANY_GROUPS", 0)
+    monkeypatch.setattr(channel, "_WORTH_BORROWING", 0)
+    if stiffer > 1:
+        monkeypatch.setattr(channel, "_borrowed", lambda like, groups: like and stiffer * like.assessment.curvature)
+    found, own = calibrated(truth)
+    assert_same_gains(found, expected, 2e-3)
+    np.testing.assert_allclose(own.pointing_error, quality.pointing_error, rtol=0.02)
+    assert own.n_evaluations.mean() < quality.n_evaluations.mean() - 2 or stiffer > 1
