@@ -11,7 +11,7 @@ from corrcal.core.solver import solve
 from corrcal.fit.channel import Band, fit_channel, group_means
 from corrcal.fit.cold_start import starting_gains
 from corrcal.model.delays import DelayFitter, unit
-from corrcal.model.fits import BandFit, Fit
+from corrcal.model.fits import BandFit, Fit, Start
 
 _PROBE_SAMPLES, _PROBE_CHANNELS = 250_000, (4, 16)  # a probe is cheap beside the chunk, yet enough for a median
 
@@ -32,36 +32,49 @@ def refit(band: Band, fitted: BandFit, channels: Iterable[int], begin: np.ndarra
     return replace(fitted, fits=dict(sorted(fits.items())))
 
 
-def _measure_excess(band: Band, channels: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _measure_excess(
+    band: Band, channels: np.ndarray, starts: np.ndarray, warm: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The factors that match the covariance to what the known sky leaves unexplained; and better starts."""
     field = band.field
     if not field.fits_level:
         return np.ones((len(channels), 1)), starts
-    # A quick redundant solve first, so that the level does not depend on the start's errors.
     vis, variance, middle = band.samples.vis[channels], band.samples.variance[channels], len(field.frequencies) // 2
-    sky = field.expansion.redundant_covariance(field.power(middle) + (np.abs(field.sun(middle)) ** 2).sum(axis=1))
-    quick = solve(sky, vis, variance, starts, amplitude_prior=0.01, tolerance=0.01, max_evaluations=50)
-    means, precision = zip(*map(partial(group_means, field.groups), quick.gains, vis, variance), strict=True)
-    excess = np.nan_to_num(field.excess_power(channels, np.array(means), np.array(precision)), nan=1.0)
-    helps = field.is_large and len(field.expansion.terms) == 1  # position errors would pass into its gains
-    return excess, np.where(quick.converged[:, None] & helps, quick.gains, starts)
+    gains = starts
+    if not warm:  # a quick redundant solve first, so that the level does not depend on the start's errors
+        sky = field.expansion.redundant_covariance(field.power(middle) + (np.abs(field.sun(middle)) ** 2).sum(axis=1))
+        quick = solve(sky, vis, variance, starts, amplitude_prior=0.01, tolerance=0.01, max_evaluations=50)
+        helps = field.is_large and len(field.expansion.terms) == 1  # position errors would pass into its gains
+        gains, starts = quick.gains, np.where(quick.converged[:, None] & helps, quick.gains, starts)
+    means, precision = zip(*map(partial(group_means, field.groups), gains, vis, variance), strict=True)
+    return np.nan_to_num(field.excess_power(channels, np.array(means), np.array(precision)), nan=1.0), starts
 
 
 def _solve_first(band: Band, fitted: BandFit, channels: np.ndarray) -> BandFit:
     if not len(channels):
         return fitted
     begin = fitted.start.gains.copy()
-    measured, begin[channels] = _measure_excess(band, channels, begin[channels])
+    warm = fitted.start.warm is not None and bool(fitted.start.warm[channels].any(axis=1).all())
+    measured, begin[channels] = _measure_excess(band, channels, begin[channels], warm)
     excess = np.broadcast_to(fitted.excess, (len(begin), measured.shape[1])).copy()
     excess[channels] = measured
     return refit(band, replace(fitted, excess=excess), channels, begin)
 
 
-def probe(band: Band, attempt: int) -> BandFit:
-    """Start afresh, and solve a few channels spread over the band."""
+def _warm_start(band: Band, previous: np.ndarray) -> Start:
+    gains = previous if previous.all() else starting_gains(band.samples, band.field, previous).gains
+    return Start(gains, np.zeros(len(gains), bool), previous != 0)
+
+
+def probe(band: Band, attempt: int | None) -> BandFit:
+    """Start afresh or, with no `attempt`, from the integration before; and solve a few channels across the band."""
     channels, (n_channels, n_baselines) = band.samples.channels, band.samples.vis.shape
     count = min(len(channels), int(np.clip(_PROBE_SAMPLES // n_baselines, *_PROBE_CHANNELS)))
-    unsolved = BandFit(starting_gains(band.samples, band.field, band.given, attempt), {}, np.ones((n_channels, 1)))
+    if attempt is None and band.previous is not None:
+        start = _warm_start(band, band.previous)
+    else:
+        start = starting_gains(band.samples, band.field, band.given, attempt or 0)
+    unsolved = BandFit(start, {}, np.ones((n_channels, 1)))
     chosen = channels[((np.arange(count) + 0.5) * len(channels) / count).astype(int)]
     # Starts are best compared under one model. A large array's seldom fails, and its solves are too dear to repeat.
     return _solve_first(band, unsolved, chosen) if band.field.is_large else refit(band, unsolved, chosen)

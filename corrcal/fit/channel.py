@@ -17,6 +17,7 @@ from corrcal.model.samples import Samples
 # a loose prior keeps a quiet field from wandering off them; it has no say where sources fix the slopes.
 _GIVEN_PRIOR, _COLD_PRIOR = 0.05, 0.3
 _WORTH_BORROWING = 5000  # soft directions times groups, from which their curvature is much of a solve
+_LOOSER = 100.0  # a large array's last steps are spread over hundreds of gains, and move each by under 1% of its noise
 _TOO_STIFF = 10.0
 
 
@@ -29,6 +30,7 @@ class Band:
     given: np.ndarray | None  # (N_freq, N_ant) the user's gains, zero where missing
     signal_to_noise: float
     max_evaluations: int
+    previous: np.ndarray | None = None  # likewise the gains of the integration before
 
 
 def group_means(groups: Groups, gains: np.ndarray, vis: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -79,7 +81,7 @@ def fit_channel(
         amplitude_prior=_GIVEN_PRIOR if given else None,
         phase_prior=_GIVEN_PRIOR if given else _COLD_PRIOR,
         # The sky sets the soft directions' errors, but only the noise may set their jitter between channels.
-        tolerance=min(max(0.01 / band.signal_to_noise**2, 1e-8), 1e-4),
+        tolerance=min(max(0.01 / band.signal_to_noise**2, 1e-8), 1e-4) * (_LOOSER if field.is_large else 1),
         max_evaluations=band.max_evaluations,
         curvature=hint,
     )

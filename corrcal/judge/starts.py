@@ -11,6 +11,9 @@ COLD_ATTEMPTS = 3  # a faulty antenna among the first few placed spoils a start,
 _SAME_MINIMUM = 10.0  # in nll for each channel: three standard deviations
 _POOR_MISFIT, _POOR_CHI2 = 0.01, 1.5  # a false minimum leaves more than both; real antennas' differences, less
 
+_STEADY, _STEADY_SIGMAS = 0.1, 7.0  # in ln g and in its errors: any gain that moves further has jumped
+_MOSTLY_STEADY = 0.03  # rms: larger errors would pass for unknown sky, whose level is measured at these gains
+
 _GIVEN_CORRELATION = 0.5  # with the known sky; gains that do not point stay near zero
 _GIVEN_LEVEL = 0.05  # in ln|g|, the width of the prior: a solve that moves further is pulling against it
 _SURE_CORRELATION, _SURE_OVER_CHANCE = 0.6, 1.5  # a cold start must reach both to overrule the user
@@ -31,6 +34,20 @@ def is_settled(attempts: Sequence[BandFit]) -> bool:
     agrees = len(attempts) > 1 and abs(last.nll - attempts[-2].nll) < _SAME_MINIMUM * len(last.fits)
     poor = any(fit.misfit > _POOR_MISFIT and fit.chi2 > _POOR_CHI2 for fit in last.fits.values())
     return bool(agrees or last.start.given.all() or not poor)
+
+
+def still_hold(warm: BandFit) -> bool:
+    """Whether the gains of the integration before are about the new ones, and so lie in the same minimum."""
+    assert warm.start.warm is not None
+    for channel, fit in warm.fits.items():
+        change = np.log(fit.solution.gains / warm.start.gains[channel])
+        limit = np.maximum(_STEADY, _STEADY_SIGMAS * np.hypot(*fit.assessment.gain_error))
+        known = warm.start.warm[channel] & fit.solution.solved
+        if not (fit.solution.converged and known.any()) or (np.abs(change) > limit)[known].any():
+            return False
+        if np.sqrt(np.mean(np.abs(change[known]) ** 2)) > _MOSTLY_STEADY:
+            return False
+    return True
 
 
 def _correlation(fitted: BandFit) -> float:

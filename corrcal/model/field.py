@@ -21,7 +21,7 @@ from corrcal.model.sources import COUNTS_FREQUENCY, EMPTY_CATALOG, Catalog, unca
 
 DEFAULT_N_SOURCES = 20
 _N_TEMPLATE = 300  # sources whose summed visibilities guide the cold start
-_MANY_GROUPS = 500
+MANY_GROUPS = 500
 _NODE_SPACING = 0.04  # in ln ν, between the frequencies at which smooth quantities are computed
 _NEGLIGIBLE_POWER = 1e-6  # the faintest sources with this share of the power count as unknown
 
@@ -129,7 +129,7 @@ class Field:
     @property
     def is_large(self) -> bool:
         """Whether the algebra on groups is most of the work, so that shortcuts in it pay."""
-        return len(self.groups.sizes) > _MANY_GROUPS
+        return len(self.groups.sizes) > MANY_GROUPS
 
     @property
     def fixes_phases(self) -> bool:

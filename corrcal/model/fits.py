@@ -14,6 +14,7 @@ from corrcal.core.solver import Solution
 class Start(NamedTuple):
     gains: np.ndarray  # (N_freq, N_ant), never zero
     given: np.ndarray  # (N_freq,) whether the channel starts from the user's gains
+    warm: np.ndarray | None = None  # (N_freq, N_ant) whether the gain is that of the integration before
 
 
 @dataclass(frozen=True, eq=False)

@@ -105,21 +105,29 @@ def _given(work: Work, time: int, channels: np.ndarray, polarization: int) -> np
     return table.at(time, channels, polarization) * np.sqrt(share) / heights
 
 
-def solve_chunk(work: Work, chunk: Chunk) -> Solutions:
+def _previous(before: Solutions | None, feed: int, heights: np.ndarray) -> np.ndarray | None:
+    if before is None or not (good := before.quality.reason[:, :, 0, feed].T == Reason.SOLVED).any():
+        return None
+    return np.ascontiguousarray(np.where(good, before.gains[:, :, 0, feed].T / heights, 0))
+
+
+def solve_chunk(work: Work, chunk: Chunk, before: Solutions | None = None) -> Solutions:
+    """`before` is the same band at the time before, from which it may start."""
     observation, groups, own = work.source.observation, work.source.groups, chunk.of(work.selection)
     (time,), channels, polarizations = own
     out = empty_solutions(*own.axes(observation))
     frequencies, horizon = out.quality.frequencies, observation.horizon(time)
+    heights = height_phases(work.phased_positions, frequencies)
 
     @lru_cache(1)  # feeds share it if they can
     def field(beam: Beam, signal_to_noise: float) -> Field:
         return Field(work.sky, beam, horizon, groups, frequencies, _MODEL_ACCURACY / signal_to_noise)
 
-    def solve(samples: Samples, beam: Beam, given: np.ndarray | None) -> SolvedFeed:
+    def solve(samples: Samples, beam: Beam, given: np.ndarray | None, previous: np.ndarray | None) -> SolvedFeed:
         for rounds_left in range(NOISE_ROUNDS, -1, -1):
             snr = samples.signal_to_noise()
             solved = solve_feed(
-                Band(samples, field(beam, snr), given, snr, work.max_evaluations), work.antenna_threshold
+                Band(samples, field(beam, snr), given, snr, work.max_evaluations, previous), work.antenna_threshold
             )
             if not rounds_left or (factors := overstatement(samples, solved.fitted.fits)) is None:
                 break
@@ -133,7 +141,8 @@ def solve_chunk(work: Work, chunk: Chunk) -> Solutions:
             )
             out.quality.noise_from_differences[:, 0, feed] = samples.from_differences
             if len(samples.channels):
-                _record(out, feed, solve(mend_autos(samples, groups), beam, _given(work, time, channels, polarization)))
+                given, previous = _given(work, time, channels, polarization), _previous(before, feed, heights)
+                _record(out, feed, solve(mend_autos(samples, groups), beam, given, previous))
         out.quality.reason[:, bright, 0, feed] = Reason.INTERFERENCE
-    out.gains[:] *= height_phases(work.phased_positions, frequencies).T[:, :, None, None]
+    out.gains[:] *= heights.T[:, :, None, None]
     return out

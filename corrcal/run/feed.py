@@ -24,6 +24,8 @@ class SolvedFeed:
 
 
 def _best_probe(band: Band) -> BandFit:
+    if band.previous is not None and band.given is None and starts.still_hold(warm := probe(band, None)):
+        return warm
     attempts = [probe(band, 0)]
     while len(attempts) < starts.COLD_ATTEMPTS and not starts.is_settled(attempts):
         attempts.append(probe(band, len(attempts)))

@@ -1,10 +1,11 @@
 """Solving a run's chunks on the workers, and joining them."""
 
+from functools import partial
 from itertools import repeat
 
 from corrcal.io.checkpoint import from_arrays, to_arrays
 from corrcal.model.quality import Reason, Solutions, empty_solutions
-from corrcal.run.batches import batches
+from corrcal.run.batches import batches, follows
 from corrcal.run.chunk import Chunk, Work, solve_chunk
 from corrcal.support.store import Store
 from corrcal.support.workers import Execution, Failure, attempt, run_tasks
@@ -26,7 +27,12 @@ def workers_worth_starting(work: Work, n_solves: int, asked: int | None) -> int 
 
 
 def solve_batch(work: Work, chunks: list[Chunk]) -> list[Solutions | Failure]:
-    return [attempt(solve_chunk, work, chunk) for chunk in chunks]
+    results = list[Solutions | Failure]()
+    for before, chunk in zip([None, *chunks], chunks, strict=False):
+        last = results[-1] if before and follows(work, chunk, before) else None
+        solve = partial(solve_chunk, before=last) if isinstance(last, Solutions) else solve_chunk
+        results.append(attempt(solve, work, chunk))
+    return results
 
 
 def solve_chunks(
@@ -47,8 +53,9 @@ def solve_chunks(
 
     n_solves = sum(chunk.stop - chunk.start for chunk in missing) * len(work.selection.polarizations)
     workers = workers_worth_starting(work, n_solves, execution.workers)
-    tasks = {batch[0].key: batch for batch in batches(work, missing)}
-    execution.progress(done := len(chunks) - len(missing), len(chunks))
+    stored = set(chunks).difference(missing)
+    tasks = {batch[0].key: batch for batch in batches(work, chunks, stored.__contains__)}
+    execution.progress(done := len(chunks) - sum(map(len, tasks.values())), len(chunks))
     for key, results in run_tasks(solve_batch, work, tasks, workers, execution.scheduler):
         for chunk, result in zip(
             tasks[key], repeat(results) if isinstance(results, Failure) else results, strict=False

@@ -6,8 +6,9 @@ import pytest
 from corrcal.core.assessment import assess
 from corrcal.core.likelihood import nll
 from corrcal.core.solver import solve
-from corrcal.fit import channel
+from corrcal.fit import band, channel
 from corrcal.model import field
+from corrcal.run import batches
 from corrcal_experiments.benchmarks.workloads import likelihood_workload
 from corrcal_validation.simulation.layouts import hexagon
 from helpers.observing import assert_same_gains, calibrated, tidy_result
@@ -28,7 +29,7 @@ def test_the_curvature_that_reuses_an_evaluation_is_that_of_whole_ones():
 @pytest.mark.parametrize("stiffer", [1, 1e6])
 def test_a_borrowed_curvature_saves_work_and_a_false_one_does_no_harm(truth, monkeypatch, stiffer):
     expected, quality = tidy_result()
-    monkeypatch.setattr(field, "_MANY_GROUPS", 0)
+    monkeypatch.setattr(field, "MANY_GROUPS", 0)
     monkeypatch.setattr(channel, "_WORTH_BORROWING", 0)
     if stiffer > 1:
         monkeypatch.setattr(channel, "_borrowed", lambda like, groups: like and stiffer * like.assessment.curvature)
@@ -36,3 +37,16 @@ def test_a_borrowed_curvature_saves_work_and_a_false_one_does_no_harm(truth, mon
     assert_same_gains(found, expected, 2e-3)
     np.testing.assert_allclose(own.pointing_error, quality.pointing_error, rtol=0.02)
     assert own.n_evaluations.mean() < quality.n_evaluations.mean() - 2 or stiffer > 1
+
+
+@pytest.mark.parametrize("jump", [0.0, 2.5])
+def test_a_time_starts_from_the_last_unless_a_gain_has_jumped(truth, monkeypatch, jump):
+    uvdata, later = truth.uvdata, truth.uvdata.time_array > truth.uvdata.time_array.min()
+    signs = (uvdata.ant_1_array == 4) * 1.0 - (uvdata.ant_2_array == 4)
+    uvdata.data_array *= np.exp(1j * jump * signs * later)[:, None, None]
+    expected, cold, real = calibrated(truth, flux_error=0.1)[0], [], band.starting_gains
+    for module in (field, batches):
+        monkeypatch.setattr(module, "MANY_GROUPS", 0)
+    monkeypatch.setattr(band, "starting_gains", lambda *arguments: cold.append(1) or real(*arguments))
+    assert_same_gains(calibrated(truth, flux_error=0.1)[0], expected, 5e-3)
+    assert len(cold) == (4 if jump else 2)

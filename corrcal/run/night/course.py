@@ -71,7 +71,7 @@ class Course:
         unit, failures = self._units[number], self._failures.setdefault(number, {})
         store = self._stores[number] = Store(self._scratch / unit.name, self._night.run["settings"], START_AGAIN)
         plan = self._night.of(unit)
-        todo = batches(plan.work, [chunk for chunk in plan.chunks if chunk.key not in store])
+        todo = batches(plan.work, plan.chunks, lambda chunk: chunk.key in store)
         self._left[number] = len(todo)
 
         def take(batch: list[Any], result: dict[str, Failure] | Failure) -> None:
