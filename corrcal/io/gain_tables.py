@@ -8,6 +8,7 @@ from corrcal.errors import InputError
 from corrcal.io.gains import SIGN_KEYWORD, WIDTH_KEYWORD, read_uvcal
 from corrcal.io.labels import PARALLEL_HANDS, SAME_TIME, Antennas, Axes, covering, feed_angle, same_feed
 from corrcal.io.offline import offline
+from corrcal.io.pointing import POINTING_KEYWORDS
 
 
 def _time_spans(cal: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -35,6 +36,7 @@ class GainTable:
                 cal.convert_to_gain(freq_array=frequencies, channel_width=np.full(len(frequencies), 1.0))
         self.pol_convention, self.gain_scale = cal.pol_convention, cal.gain_scale
         self.fringe_sign = (cal.extra_keywords or {}).get(SIGN_KEYWORD)
+        self.pointing = {key: value for key, value in (cal.extra_keywords or {}).items() if key in POINTING_KEYWORDS}
         theirs = {
             one: same_feed(one, axes.feed_angle, feed_angle(cal.telescope), "the gains") for one in PARALLEL_HANDS
         }

@@ -10,6 +10,7 @@ from corrcal.errors import InputError
 from corrcal.io.labels import nearest
 from corrcal.io.observation import Observation
 from corrcal.io.offline import offline, reading
+from corrcal.io.pointing import POINTING_KEYWORDS
 from corrcal.io.quality import dropped_antennas
 from corrcal.io.shortcuts import quick_sidereal_times
 from corrcal.io.visibility_files import ascii_only
@@ -108,6 +109,11 @@ def filled_uvcal(metadata: Any, solutions: Solutions) -> Any:
     uvcal.ref_antenna_name, uvcal.history = str(telescope.antenna_names[reference]), ascii_only(_history(quality))
     if "fringe_sign" in quality.run:
         uvcal.extra_keywords = {SIGN_KEYWORD: quality.run["fringe_sign"]}
+    if "pointing" in quality.run:
+        uvcal.extra_keywords = {
+            **uvcal.extra_keywords,
+            **dict(zip(POINTING_KEYWORDS, quality.run["pointing"], strict=True)),
+        }
     if not quality.run["in_jansky"]:
         uvcal.gain_scale = uvcal.pol_convention = None
     if np.isfinite(quality.sky_correlation).any():

@@ -135,14 +135,14 @@ def _cadence(epochs: list[_Epoch]) -> tuple[list[_Epoch], list[list[Segment]]]:
     return grid, segments
 
 
-def _join_antennas(telescope: Any, other: Any, used: np.ndarray, name: str) -> np.ndarray:
+def _join_antennas(telescope: Any, other: Any, used: np.ndarray, name: str, first: str) -> np.ndarray:
     """Add to `telescope` those of the `other`'s antennas `used` that it lacks, and return its numbers for all."""
     ours, theirs = Antennas.of(telescope), Antennas.of(other, used)
     assert ours.places is not None and theirs.places is not None and theirs.names is not None
     rows = theirs.rows_in(ours)
     shift = np.linalg.norm(ours.places[rows] - theirs.places, axis=1)[rows >= 0]
     if telescope.name.strip().lower() != other.name.strip().lower() or not len(shift) or shift.max() > _MOVED:
-        raise InputError(f"{name} describes a different telescope or other antenna positions than the first file")
+        raise InputError(f"{name} describes a different telescope or other antenna positions than {first}")
     numbers, new = np.where(rows < 0, theirs.numbers, ours.numbers[rows]), np.flatnonzero(rows < 0)
     if len(new):
         taken = new[np.isin(numbers[new], ours.numbers)]
@@ -168,10 +168,13 @@ class _Joined:
         self.parts, self.epochs, self.pairs = list[Part](), list[_Epoch](), np.zeros(0, np.int64)
         self.bands: dict[bytes, np.ndarray] = {}
 
-    def _check(self, header: Any, name: str, own: np.ndarray) -> None:
+    def _check(self, opened: Opened, name: str, own: np.ndarray) -> None:
+        header, source, _ = opened
         places = Antennas.of(header.telescope, own).places
         if places is not None and (lost := own[~np.isfinite(places).all(axis=1)]).size:
             raise InputError(f"{name} gives antenna {lost[0]} no finite position: correct its table of antennas")
+        if isinstance(source, ChordFile) and not (self._is_given or np.isfinite(source.pointing).all()):
+            raise InputError(f"{name} does not say how its dishes are tilted: give --pointing")
         if self.parts and header.pol_convention != self.convention:
             raise InputError(f"the files differ in pol_convention, as {name} does: calibrate them separately")
         if (
@@ -186,14 +189,16 @@ class _Joined:
 
     def add(self, opened: Opened, name: str) -> None:
         header = opened.header
-        self._check(header, name, own := np.union1d(header.ant_1_array, header.ant_2_array).astype(np.int64))
+        self._check(opened, name, own := np.union1d(header.ant_1_array, header.ant_2_array).astype(np.int64))
         angles = feed_angle(header.telescope), feed_angle(self.telescope if self.parts else header.telescope)
         feeds = [same_feed(int(one), *angles, name) for one in header.polarization_array]
         if self.telescope is None:
             self.telescope, renumbered, self.convention = header.telescope.copy(), own, header.pol_convention
             self.pointing = self.pointing if self._is_given else stated_pointing(header)
         else:
-            renumbered = _join_antennas(self.telescope, header.telescope, own, name).astype(np.int64)
+            renumbered = _join_antennas(self.telescope, header.telescope, own, name, self.parts[0].name).astype(
+                np.int64
+            )
         first, second = (renumbered[np.searchsorted(own, end)] for end in (header.ant_1_array, header.ant_2_array))
         self.pairs = np.union1d(self.pairs, first << 32 | second)
         phased = [key for key, centre in header.phase_center_catalog.items() if centre["cat_type"] != "unprojected"]

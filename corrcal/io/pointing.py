@@ -10,7 +10,7 @@ from corrcal.errors import InputError
 from corrcal.model.fringes import ZENITH
 from corrcal.model.pointing import azimuth_and_elevation, is_tilted, towards
 
-_KEYWORDS = "POINT_AZ", "POINT_EL"  # degrees. pyuvdata has no place for the pointing of data that are not phased
+POINTING_KEYWORDS = "POINT_AZ", "POINT_EL"  # degrees; pyuvdata has no place for that of unphased data
 _KEYS = {"az": 0, "azimuth": 0, "el": 1, "elevation": 1, "alt": 1, "altitude": 1}
 
 
@@ -31,19 +31,20 @@ def parse_pointing(value: Any) -> np.ndarray:
     try:
         angles = _angles(value)
         azimuth, elevation = (180.0 * (angles[0] < 0), 90 - abs(angles[0])) if len(angles) == 1 else angles
+        np.asarray_chkfinite(angles)
     except (ValueError, TypeError, KeyError):
         raise InputError(
             f"--pointing takes degrees: a tilt to the north, such as -27.3, or az=180,el=62.7; not '{value}'"
         ) from None
-    if not (0 < elevation <= 90 and np.isfinite(azimuth)):
+    if not 0 < elevation <= 90:
         raise InputError(f"--pointing {value} is not above the horizon: its elevation must be between 0 and 90 degrees")
     return towards(azimuth, elevation)
 
 
 def stated_pointing(header: Any) -> np.ndarray:
     """That of a UVData's keywords, or of its one phase centre if that is fixed to the ground; else the zenith."""
-    if all(key in header.extra_keywords for key in _KEYWORDS):
-        return towards(*(float(header.extra_keywords[key]) for key in _KEYWORDS))
+    if all(key in header.extra_keywords for key in POINTING_KEYWORDS):
+        return towards(*(float(header.extra_keywords[key]) for key in POINTING_KEYWORDS))
     centres = [header.phase_center_catalog[number] for number in np.unique(header.phase_center_id_array)]
     if len(centres) == 1 and centres[0]["cat_type"] == "driftscan":
         return towards(*np.degrees([centres[0]["cat_lon"], centres[0]["cat_lat"]]))
@@ -51,6 +52,6 @@ def stated_pointing(header: Any) -> np.ndarray:
 
 
 def state_pointing(header: Any, pointing: np.ndarray) -> None:
-    for key, angle in zip(_KEYWORDS, azimuth_and_elevation(pointing), strict=True):
+    for key, angle in zip(POINTING_KEYWORDS, azimuth_and_elevation(pointing), strict=True):
         if is_tilted(pointing) or key in header.extra_keywords:
             header.extra_keywords[key] = angle

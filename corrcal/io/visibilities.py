@@ -50,6 +50,8 @@ def _arrays(part: Part) -> Iterator[dict[str, Any]]:
     import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
 
     with h5py.File(part.source, "r") as file:
+        if lacking := [place for place in _IN_FILE.values() if place.startswith("Data") and place not in file]:
+            raise InputError(f"{part.name} is damaged: it lacks {lacking[0]}")
         yield {name: file[place] for name, place in _IN_FILE.items() if place in file}
 
 

@@ -29,7 +29,7 @@ def why_nothing_was_solved(quality: Quality, failures: Mapping[str, str]) -> str
         Reason.NOT_SMOOTH: "no smooth gains fit the data: calibrate without --smooth",
         Reason.UNCONVERGED: "no solve converged: raise --max-evaluations",
         Reason.UNCONSTRAINED: "too few unflagged redundant baselines remain to fix the gains",
-        Reason.WEAK_SIGNAL: "the data show too little signal above the noise, or the antenna positions are wrong",
+        Reason.WEAK_SIGNAL: "the data show too little signal, or the antenna positions or the noise are wrong",
     }
     commonest = max(causes, key=lambda reason: (quality.reason == reason).sum())
     if not _count(quality, commonest):

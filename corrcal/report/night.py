@@ -49,7 +49,7 @@ def night_summary(outcome: Outcome, seconds: float) -> list[str]:
     flagged = ", ".join(f"{counts[why] / counts.sum():.1%} {why.label}" for why in Reason if why and counts[why])
     kept = f", of which {outcome.n_kept} were finished already" * bool(outcome.n_kept)
     return [
-        f"Calibrated {len(outcome.outputs)} files{kept}, in {seconds:.1f} s",
+        f"Calibrated {len(outcome.outputs)} file{'s' * (len(outcome.outputs) > 1)}{kept}, in {seconds:.1f} s",
         f"Flagged gains: {flagged or 'none'}",
         f"Median χ²/DoF: {known_median(np.array(chi2)):.2f}; phase reference: antenna {record['reference_antenna']}",
         *geometry_notes(record),

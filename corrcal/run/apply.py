@@ -35,6 +35,7 @@ class _Division:
         self._channels, self._polarizations = np.arange(header.Nfreqs), header.polarization_array
         self._units, self._survive, self.n_flagged = header.vis_units, False, 0
         self._only_autos = (self._ends[0] == self._ends[1]).all()
+        header.extra_keywords.update(self.table.pointing)  # the file's own may be stale
         scale = self.table.gain_scale
         header.vis_units, header.pol_convention = (scale, self.table.pol_convention) if scale else ("uncalib", None)
 

@@ -68,6 +68,10 @@ def scaled(
     given_in_jansky = bool(work.initial_gains and work.initial_gains.gain_scale == "Jy")
     by_day = setting.is_daytime([plan.observation.horizon(time) for time in work.selection.times])
     fixed = sky.scale_is_fixed(solutions, work.sky.knows_diffuse_power and not by_day, given_in_jansky, bool(refuted))
+    if refuted and plan.observation.chord_parts:
+        refuted.append(
+            "the file's tilt may be stale, or the sign of its fringes wrong: see --pointing and --fringe-sign"
+        )
     if refuted and by_day:
         refuted.append("the Sun is up, and may outshine the catalogue by more than its model can remove")
     solutions, of_solved = (
@@ -111,7 +115,11 @@ def finished(
         "reference_antenna": int(plan.observation.numbers[verdict.reference]),
         "heights": plan.heights,
         **plan.fringes,
-        **({"pointing": azimuth_and_elevation(plan.observation.pointing)} if work.source.groups.tilted else {}),
+        **(
+            {"pointing": azimuth_and_elevation(plan.observation.pointing)}
+            if work.source.groups.tilted or plan.fringes
+            else {}
+        ),
         **({"noise": "weights"} if work.source.has_weights else {}),
         "in_jansky": verdict.in_jansky,
         "warnings": [*plan.warnings, *messages],

@@ -74,6 +74,8 @@ def calibrate_files(
                 raise
             if draco.can_hold(plan.observation.parts):
                 draco.write_gain_data(plan.observation.parts, solutions, draco.draco_path(output))
+            elif plan.observation.chord_parts:
+                warn("the files differ in their inputs, so gains for draco need a folder as the output")
             if output.suffix == ".calfits":
                 metadata, solutions = in_ascending_order(metadata, solutions)
             write_quality(solutions.quality, companion_path(output))

@@ -165,6 +165,10 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     if heights == "auto":  # HERA's analysis averages redundant baselines as they are, with no w-term
         heights = "absorb" if observation.telescope.name.strip().upper() == "HERA" else "keep"
     frequencies = observation.frequencies[channels]
+    if not frequencies.min() > 0:
+        raise InputError(
+            f"channel {channels[frequencies.argmin()]} has no positive frequency: leave it out with --channels"
+        )
     flags = None if options.flags is None else ExternalFlags(options.flags, observation.axes, times, channels)
     smoothing = Smoothing(options.time_scale, options.ignore_autos) if options.smooth else None
     sky, notes = _sky(options, observation, times[0], convention)

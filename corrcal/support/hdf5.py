@@ -70,3 +70,14 @@ def atomic_hdf5(path: Path) -> Iterator[Shield]:
     with atomic_path(path) as temporary, temporary.open("w+b", buffering=0) as file:
         yield (shield := Shield(file))
         shield.check()
+
+
+def opens(path: Path) -> bool:
+    """Whether an HDF5 file is there, and not cut short."""
+    import h5py
+
+    try:
+        with h5py.File(path, "r"):
+            return True
+    except OSError:
+        return False

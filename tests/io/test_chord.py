@@ -77,6 +77,13 @@ def test_the_sign_is_assumed_without_a_catalogue_and_an_option_overrides_it(tmp_
     assert "probably conjugated" in said and quality.run["fringe_sign"] == "standard"
 
 
+def test_the_sign_is_sought_past_times_without_data(tmp_path, monkeypatch):
+    monkeypatch.setattr("corrcal.run.signs._TIMES", 1)
+    with h5py.File(path := write(observe(**SMALL), tmp_path, conjugate=False), "r+") as file:
+        file["frac_lost"][:, :2] = 1
+    assert calibrate(path)[1].run["fringe_sign"] == "standard"
+
+
 def test_flags_weights_lost_frames_and_older_names(tmp_path):
     path = write(truth := observe(**SMALL), tmp_path)
     with h5py.File(path, "r+") as file:
@@ -116,7 +123,7 @@ def test_a_stale_tilt_is_noticed_and_overridden(tmp_path):
     path = write(truth := observe(**SMALL, tilt=12.0), tmp_path)
     assert "do not claim Jy" in calibrate(path, "--times", 0, "--polarizations", "xx")[0]
     calibrate(path, "--pointing", "az=0,el=78", "--overwrite")
-    assert residual(truth, applied(path))[0] < 1.3
+    assert residual(truth, uvdata := applied(path))[0] < 1.3 and uvdata.extra_keywords["POINT_EL"] == pytest.approx(78)
 
 
 @pytest.mark.parametrize("options", [[], ["--smooth"]])
@@ -147,6 +154,7 @@ def test_by_day_the_sun_is_a_source_of_unknown_flux(tmp_path, monkeypatch):
         ("n2_layout", "Autocorrelations", "no cross-correlations"),
         ("itrs_lat_deg", np.nan, "missing or zero: its site"),
         ("feed_positions_m", np.eye(96, 3), "positions of some dishes are missing or zero"),
+        ("dish_coelev_deg", np.nan, "give --pointing"),
         ("grid_orientation", np.zeros(9), "not a rotation"),
     ],
 )

@@ -135,6 +135,29 @@ def test_damaged_files_are_skipped_and_taken_up_once_mended(files, unbroken, tmp
     assert_same(tmp_path / "gains", unbroken)
 
 
+@pytest.mark.parametrize("words", [[], ["--smooth"]], ids=["plain", "smooth"])
+def test_phases_run_on_across_a_file_that_lacks_a_feed(tmp_path, words):
+    uvdata = simulate(n_times=4, polarizations=(-5, -6)).uvdata
+    step = np.unique(uvdata.time_array, return_inverse=True)[1]
+    uvdata.flag_array[rows_of(uvdata, 9) & (step > 0)] = uvdata.flag_array[step == 2, :, 1] = True
+    for number in range(4):
+        uvdata.select(blt_inds=np.flatnonzero(step == number), inplace=False).write_uvh5(tmp_path / f"{number}.uvh5")
+    night(tmp_path.glob("*.uvh5"), tmp_path, "--reference-antenna", 9, *words)
+    gains, flags = joined(tmp_path)
+    assert flags[:, :, 2, 1].all() and np.abs(np.angle(gains[:9, :, 3] / gains[:9, :, 1])).max() < 0.06
+
+
+def test_no_stale_or_damaged_output_passes_for_a_finished_one(files, tmp_path):
+    copies = [shutil.copy(path, tmp_path) for path in files[:3]]
+    night(copies, folder := tmp_path / "gains")
+    (folder / "zen.0.calh5").write_bytes(b"no")
+    assert "2 were finished already" in night(copies, folder, "--resume").stdout and not joined(folder)[1].any()
+    (tmp_path / files[1].name).write_bytes(b"no")
+    night(copies, folder, "--overwrite", "--reference-antenna", 0, status=3)
+    kept = [path.name for path in sorted(folder.glob("*.calh5*")) if "quality" not in path.name]
+    assert kept == ["zen.0.calh5", "zen.1.calh5.earlier", "zen.2.calh5"]
+
+
 def test_files_that_split_the_band_get_their_own_parts(files, tmp_path):
     for name, channels in (("low", range(10)), ("high", range(10, 16))):
         UVData.from_file(files[0], freq_chans=list(channels)).write_uvh5(tmp_path / f"{name}.uvh5")

@@ -26,7 +26,7 @@ class ChordFile:
     numbers: np.ndarray
     names: list[str]
     positions: np.ndarray  # east, north, up
-    pointing: np.ndarray
+    pointing: np.ndarray  # NaN if the file does not say
     inputs: np.ndarray  # (2, N_dishes) each feed's place among the file's inputs, or -1
     labels: list[str]  # of all the inputs
     band: np.ndarray  # `centre` and `width` in MHz
@@ -130,7 +130,7 @@ def describe(file: Any, path: Path) -> ChordFile:
         raise InputError(f"{path} cannot be calibrated, since the positions of some dishes are missing or zero")
 
     offsets = file["index_map/coelev_disp_deg"][()][used] if "index_map/coelev_disp_deg" in file else 0.0
-    tilt = np.radians(np.ravel(file.attrs.get("dish_coelev_deg", 0.0))[0] + np.median(offsets))
+    tilt = np.radians(np.ravel(file.attrs.get("dish_coelev_deg", np.nan))[0] + np.median(offsets))
     unix_ns, band = _needed(file, "time_center_t_inst_ns", path), _needed(file, "index_map/freq", path)
     slots = np.flatnonzero(unix_ns > 0)
     if not len(slots):
@@ -139,6 +139,8 @@ def describe(file: Any, path: Path) -> ChordFile:
         raise InputError(f"{path} lacks the attribute fpga_seq_length_ns, and so an integration time")
     if "vis" not in file or file["vis"].shape != (len(band), len(_needed(file, "index_map/prod", path)), len(unix_ns)):
         raise InputError(f"the dataset vis of {path} is missing, or does not match its index maps")
+    if "vis_weight" not in file and "flags/vis_weight" not in file:
+        raise InputError(f"{path} lacks the dataset vis_weight, which says what holds data")
     slots, chunks = slots[np.argsort(unix_ns[slots])], file["vis"].chunks or (1, 1, len(unix_ns))
     return ChordFile(
         path=str(path.resolve()),

@@ -21,6 +21,7 @@ from corrcal.run.night.jobs import Night, Past, View
 from corrcal.run.night.joint import Member
 from corrcal.run.night.units import Unit, digest, find_spans, in_view, output_of
 from corrcal.support.crew import Crew, Order
+from corrcal.support.hdf5 import opens
 from corrcal.support.store import Store
 from corrcal.support.workers import Failure, Progress
 
@@ -33,6 +34,7 @@ class Course:
         self._views = [in_view(counts, number) for number in range(len(units))]
         self._stores, self._failures = dict[int, Store](), dict[int, dict[str, Failure]]()
         self._asked, self._left = set[int](), dict[int, int]()  # units to be solved, and their unfinished batches
+        self._last: dict[int, tuple[int, list[Path], dict[str, Any]]] = {}  # each feed's last unit with gains
         self._digests: dict[int, str] = {}
         self.failed: dict[str, Failure] = {}  # by input file
         self.written, self.n_kept = list[Path](), 0
@@ -58,7 +60,7 @@ class Course:
     def _current(self, unit: Unit, span: list[int], **expected: Any) -> list[Path]:
         """Those of the unit's gain files that rest on the present inputs."""
         expected["inputs"] = self._inputs(span)
-        records = ((path, read_record(path) or {}) for path in self.outputs(unit) if path.exists())
+        records = ((path, read_record(path) or {}) for path in self.outputs(unit) if opens(path))
         return [path for path, record in records if expected.items() <= record.get("night", {}).items()]
 
     def _stands(self, span: list[int], **expected: Any) -> bool:
@@ -117,26 +119,32 @@ class Course:
             if isinstance(result, Failure):
                 self._fail(unit, result)
 
-    def _continued(self, span: list[int], past: Past, after: str) -> tuple[Past, str]:
-        """What the next span continues."""
-        for unit in (self._units[number] for number in span):
-            if (paths := self._current(unit, span)) and (record := read_record(paths[0])) and record["night"]["gains"]:
-                reference = int(np.searchsorted(self._night.plan.observation.numbers, record["reference_antenna"]))
-                past, after = Past(reference, paths), digest(reference, record["night"]["gains"])
-        return past, after
+    def _remember(self, span: list[int]) -> None:
+        for number in span:
+            if (paths := self._current(self._units[number], span)) and (record := read_record(paths[0])):
+                self._last |= dict.fromkeys(record["night"]["solved_feeds"], (number, paths, record))
+            self.written += paths
+
+    def _past(self) -> tuple[Past, str]:
+        """What the next span continues, and a digest of that."""
+        if not (found := sorted({one[0]: one for one in self._last.values()}.values(), key=lambda one: one[0])):
+            return Past(), ""
+        reference = int(np.searchsorted(self._night.plan.observation.numbers, found[-1][2]["reference_antenna"]))
+        paths, contents = [path for one in found for path in one[1]], [one[2]["night"]["gains"] for one in found]
+        return Past(reference, paths), digest(reference, contents)
 
     def run(self, progress: Progress) -> None:
-        spans, past, after = find_spans(self._night.plan, self._units), Past(), ""
+        spans = find_spans(self._night.plan, self._units)
         uses = Counter(number for span in spans for number in self._needed(span))
         self._crew.spare.append(self._ahead(spans))
         for span in spans:
             progress(span[0], len(self._units))
+            past, after = self._past()
             if self._stands(span, after=after):
                 self.n_kept += sum(len(self.outputs(self._units[number])) for number in span)
             else:
                 self._finish(span, past, after)
-            past, after = self._continued(span, past, after)
-            self.written += [path for number in span for path in self._current(self._units[number], span)]
+            self._remember(span)
             for number in self._needed(span):
                 for failure in list(self._failures.get(number, {}).values())[:1]:
                     self._fail(self._units[number], failure)

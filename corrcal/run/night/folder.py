@@ -3,11 +3,13 @@
 import shutil
 from collections import Counter
 from contextlib import closing
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from corrcal.errors import InputError
-from corrcal.io.quality import read_record
+from corrcal.io.draco import draco_path
+from corrcal.io.quality import companion_path, read_record
 from corrcal.run.files import START_AGAIN, settings_of
 from corrcal.run.first_run import compile_if_needed
 from corrcal.run.night.course import Course
@@ -22,7 +24,7 @@ from corrcal.support.crew import Crew
 from corrcal.support.store import Store, differences, locked
 from corrcal.support.workers import Execution
 
-_SIGN_TIMES = 60  # the first, in which the sign of the fringes is sought
+_EARLIER = ".earlier"  # the suffix of outputs that --overwrite has yet to replace
 
 
 class Outcome(NamedTuple):
@@ -46,11 +48,23 @@ def _check_outputs(outputs: list[Path], settings: dict[str, Any], resume: bool) 
         if not resume:
             raise InputError(f"{path} exists already: pass --resume to keep what is finished, or --overwrite")
         if "night" not in record:
-            raise InputError(f"{path} exists, and is not from a run into this folder: move it, or {START_AGAIN}")
+            raise InputError(
+                f"{path} exists, and has no companion from a run into this folder: remove it, or {START_AGAIN}"
+            )
         if changed := differences(record["settings"], settings):
             raise InputError(
                 f"cannot resume, since {path} has other settings: {changed}. Restore that, or {START_AGAIN}"
             )
+
+
+def _files_of(output: Path) -> tuple[Path, ...]:
+    return output, companion_path(output), draco_path(output)
+
+
+def _set_aside(outputs: list[Path]) -> None:
+    """So that neither --resume nor `apply` takes them for this run's."""
+    for path in filter(Path.exists, chain(*map(_files_of, outputs))):
+        path.replace(f"{path}{_EARLIER}")
 
 
 def _sweep_up(folder: Path) -> None:
@@ -86,16 +100,19 @@ def calibrate_night(
             _sweep_up(folder)
             plan = make_plan(observation_of(paths, options, scratch, skipped), options)
             compile_if_needed(execution.scheduler)
-            plan = with_fringe_sign(plan, options.fringe_sign, plan.output.times[:_SIGN_TIMES])
+            plan = with_fringe_sign(plan, options.fringe_sign)
             night = Night(
                 plan, folder.absolute(), {"command": command, "options": options.chosen(), "settings": settings}
             )
             n_solves = len(plan.work.selection.times) * len(plan.output.channels) * len(plan.output.polarizations)
             workers = workers_worth_starting(plan.work, n_solves, execution.workers)
+            _set_aside([] if resume else [output_of(folder, path) for path in paths])
             with closing(Crew(night, execution._replace(workers=workers))) as crew:
                 course = Course(night, find_units(plan, settings), scratch.absolute(), crew, keep=resume)
                 course.run(execution.progress)
             _sweep_up(folder)
+            for path in chain(*map(_files_of, course.written)):
+                Path(f"{path}{_EARLIER}").unlink(missing_ok=True)
             if not course.failed:
                 shutil.rmtree(scratch)
         finally:

@@ -51,6 +51,12 @@ class Past(NamedTuple):
     reference: int | None = None
     gains: np.ndarray | list[Path] | None = None
 
+    def last_gains(self, plan: Plan) -> np.ndarray | None:
+        if not isinstance(self.gains, list):
+            return self.gains
+        observation, (_, channels, polarizations) = plan.observation, plan.output
+        return last_gains(self.gains, observation.frequencies[channels], polarizations, len(observation.numbers))
+
 
 def solve(unit: Unit, store: Store, chunks: list[Chunk], night: Night) -> dict[str, Failure]:
     failures = {}
@@ -89,10 +95,8 @@ def judge(
     known = plan.reference if past.reference is None else past.reference
     reference = assembly.reference_antenna(plan, solutions) if known is None else known
     own = np.repeat([view.unit.name == unit.name for view in views], [len(view.places) for view in views])
-    solutions, before = solutions.taken(np.flatnonzero(own), 1), past.gains
-    if isinstance(before, list):
-        before = last_gains(before, solutions.quality.frequencies, plan.output.polarizations, len(solutions.gains))
-    assembly.set_phases(plan, solutions, reference, before)
+    solutions = solutions.taken(np.flatnonzero(own), 1)
+    assembly.set_phases(plan, solutions, reference, past.last_gains(plan))
     refuted = (solutions.quality.reason == Reason.SKY_MISMATCH).any()
     return assembly.scaled(plan, solutions, reference, messages * bool(refuted), failures)
 
@@ -118,7 +122,8 @@ def write(unit: Unit, solutions: Solutions, verdict: Verdict, chain: dict[str, A
     solutions = assembly.finished(plan, solutions, verdict, night.run, HERE)[0]
     content = hashlib.sha256(np.ascontiguousarray(solutions.gains).data).hexdigest()[:20]
     whole = chain["whole"] and not solutions.quality.run["failures"]
-    chain = {**chain, "whole": whole, "gains": content if solutions.quality.solved.any() else None}
+    feeds = solutions.quality.polarizations[solutions.quality.solved.max(axis=(0, 1))].tolist()
+    chain = {**chain, "whole": whole, "gains": content, "solved_feeds": feeds}
     solutions = replace(solutions, quality=replace(solutions.quality, run={**solutions.quality.run, "night": chain}))
     for number in unit.parts:
         if found := _part_of(plan, number, solutions):

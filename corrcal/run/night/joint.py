@@ -65,7 +65,8 @@ def _judge(member: Member, past: Past, night: Night) -> tuple[Verdict, np.ndarra
     solutions, verdict = jobs.judge(member.unit, member.views, member.failures, past, night)
     member.store[_JUDGED] = {name: array for name, (array, _) in solutions.arrays().items()}
     good = solutions.quality.reason == Reason.SOLVED
-    return verdict, good.max(axis=2), _nearest_gains(solutions, last=True)
+    last, before = _nearest_gains(solutions, last=True), past.last_gains(night.plan)
+    return verdict, good.max(axis=2), last if before is None else np.where(last.any(axis=0), last, before)
 
 
 def _nearest_gains(solutions: Solutions, last: bool) -> np.ndarray:
