@@ -23,7 +23,7 @@ from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.end_to_end import simulate
 from corrcal_validation.simulation.observations import Simulated
 
-_QUICK: dict[str, Any] = {"max_iterations": 50, "run_logcal": False, "oc_conv_crit": 1e-5}  # as HERA's pipeline runs it
+_QUICK: dict[str, Any] = {"max_iterations": 50, "run_logcal": False, "oc_conv_crit": 1e-5}  # its quick settings
 
 
 def _hera_cal(simulated: Simulated, groups: Groups) -> tuple[float, np.ndarray]:
