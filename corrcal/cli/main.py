@@ -1,9 +1,6 @@
 """The `corrcal` command. Heavy imports wait inside the commands, so that `--help` is quick."""
 
 import os
-import shlex
-import sys
-import time
 from dataclasses import Field, fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +8,8 @@ from typing import Annotated, Any
 import typer
 
 import corrcal
-from corrcal.errors import InputError, warn
+from corrcal.cli.calibrating import command_line, to_file, to_folder
+from corrcal.errors import InputError
 from corrcal.run.options import Options, flag
 from corrcal.support.console import (
     SOME_FAILED,
@@ -28,7 +26,6 @@ from corrcal.support.console import (
 )
 
 app = new_app("Find the antenna gains of a redundant radio array: visibilities in, gains out, with no starting guess.")
-_MOST_NAMED = 20
 Files = Annotated[
     list[Path],
     typer.Argument(
@@ -69,53 +66,6 @@ def _is_folder(output: str) -> bool:
     return output.endswith(("/", os.sep)) or (Path(output).is_dir() and not is_named_as_a_file)
 
 
-def _command_line(files: list[Path]) -> str:
-    """For the record. A night's names would outweigh the gains."""
-    hidden = {str(path) for path in files[1:-1]} if len(files) > _MOST_NAMED else set()
-    words = ["..." if str(Path(word)) in hidden else word for word in sys.argv[1:]]
-    return shlex.join(
-        [
-            "corrcal",
-            *(word for word, before in zip(words, ["", *words], strict=False) if (word, before) != ("...", "...")),
-        ]
-    )
-
-
-def _to_file(files: list[Path], output: Path, options: Options, command: str, where: Any, **how: bool) -> bool:
-    """Returns whether all the work succeeded."""
-    began = time.perf_counter()
-    from corrcal.io.draco import draco_path
-    from corrcal.io.quality import companion_path
-    from corrcal.report.summary import summary
-    from corrcal.run.files import calibrate_files
-    from corrcal.support.workers import Execution
-
-    with progress_bar("Calibrating") as progress:
-        quality = calibrate_files(files, output, options, command, Execution(*where)._replace(progress=progress), **how)
-    print(*summary(quality, time.perf_counter() - began), sep="\n")
-    print(f"Gains: {output}; error bars and reasons: {companion_path(output)}")
-    if "fringe_sign" in quality.run and draco_path(output).exists():
-        print(f"For draco: {draco_path(output)}")
-    if quality.run["failures"]:
-        print(f"{len(quality.run['failures'])} chunks failed: --resume tries them again")
-    return not quality.run["failures"]
-
-
-def _to_folder(files: list[Path], folder: Path, options: Options, command: str, where: Any, **how: bool) -> bool:
-    began = time.perf_counter()
-    from corrcal.report.night import PAGE, night_summary, night_warnings, write_page
-    from corrcal.run.night.folder import calibrate_night
-    from corrcal.support.workers import Execution
-
-    with progress_bar("Calibrating") as progress:
-        outcome = calibrate_night(files, folder, options, command, Execution(*where)._replace(progress=progress), **how)
-    warn(*(doubts := list(night_warnings(outcome))))
-    print(*(lines := night_summary(outcome, time.perf_counter() - began)), sep="\n")
-    write_page(outcome, [*lines, *(f"Warning: {one}" for one in (*outcome.warnings, *doubts))], folder / PAGE)
-    print(f"Gains: {folder / 'NAME.calh5'}; the night at a glance: {folder / PAGE}")
-    return not outcome.troubles
-
-
 @app.command()
 @_with_options
 def calibrate(
@@ -139,8 +89,8 @@ def calibrate(
 ) -> None:
     """Solve every time, channel and feed, and write the gains with their error bars."""
     with messages(traceback, interrupted="Finished chunks are kept: add --resume to carry on."):
-        chosen, command = Options(**options), _command_line(files)
-        calibrate_to = _to_folder if _is_folder(output) else _to_file
+        chosen, command = Options(**options), command_line(files)
+        calibrate_to = to_folder if _is_folder(output) else to_file
         if not calibrate_to(
             files, Path(output), chosen, command, (workers, scheduler), overwrite=overwrite, resume=resume
         ):
