@@ -15,6 +15,7 @@ _FEWEST_TIMES, _FEWEST_CHANNELS = 2, 3  # that a difference in time, or a second
 _FREE_PHASES = 3  # the overall phase and two slopes, which redundancy never fixes
 _LEAST_SHARE = 0.5  # of the other gains: with fewer equations than that, redundancy is no help
 _SOME_MISSING, _MOST_MISSING = 0.02, 0.5  # shares of the beam without a map: an error of 1% in gain, and no map at all
+_MAIN_BEAM = 0.03  # of the peak: more than any sidelobe of a dish
 _TIMES_CHECKED = 12  # the field moves by less than a beam between so many times of a night
 
 
@@ -50,6 +51,15 @@ def check_sky(catalog: Catalog, horizons: Sequence[Horizon]) -> list[str]:
     if len(catalog) and not len(catalog.at(horizons[0].visible(catalog.directions))):
         messages.append("no source of the catalogue is above the horizon at the first time")
     return messages
+
+
+def check_sun(beam: Beam, horizons: Sequence[Horizon], frequency: float) -> list[str]:
+    suns = np.reshape([horizon.sun for horizon in horizons if horizon.sun_altitude() > 0], (-1, 3))
+    count = int((beam.power(suns, np.array([frequency])) > _MAIN_BEAM).sum())
+    message = (
+        f"the Sun is in the main beam at {count} of {len(horizons)} times: do not trust their flux scale or pointing"
+    )
+    return [message] * bool(count)
 
 
 def check_map(diffuse: DiffuseMap, beam: Beam, horizons: Sequence[Horizon], frequency: float) -> list[str]:

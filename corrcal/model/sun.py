@@ -11,7 +11,7 @@ from corrcal.model.pointing import dish_frame
 _RADIUS = np.radians(0.36)  # the corona makes it a third wider than in visible light
 _ACTIVE, _SIDELOBES = 3.0, 1e-2  # times the quiet flux: the prior's width in the beam, and anywhere else
 _UNEVEN = 0.3  # of its flux may be in spots
-_MOST_SHAPES, _GROUPS_PER_SHAPE = 24, 4
+_MOST_SHAPES, _GROUPS_PER_SHAPE = 60, 4
 _MARGIN, _SIZES = 1.5, (1e-5, 1e3)
 _NEGLIGIBLE = 0.1  # of the rest of the sky
 
@@ -22,7 +22,7 @@ def quiet_flux(frequency: float) -> float:
     return 1e4 * (1.94e-4 * megahertz**1.992 if megahertz < 350 else 0.845 * megahertz**0.5617)
 
 
-def disc(centre: np.ndarray, radius: float = _RADIUS, n: int = 48) -> np.ndarray:
+def disc(centre: np.ndarray, radius: float = _RADIUS, n: int = 160) -> np.ndarray:
     """(n, 3) directions that fill a disc evenly, in opposite pairs."""
     spiral = radius * np.sqrt((np.arange(n // 2) + 0.5) / (n // 2)) * np.exp(1.2j * np.arange(n // 2))
     offsets = np.append(spiral, -spiral)

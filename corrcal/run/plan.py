@@ -188,6 +188,7 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     _look_for_overlaps(work.source, selection)
     messages += [message for one in notes.values() for message in one.warnings]
     messages += setting.check_sky(sky.catalog, horizons)
+    messages += setting.check_sun(work.beams[0], horizons, float(frequencies.min()))
     if isinstance(sky.diffuse, DiffuseMap):
         messages += setting.check_map(sky.diffuse, work.beams[0], horizons, float(np.median(frequencies)))
     warn(*messages)

@@ -146,6 +146,11 @@ def test_by_day_the_sun_is_a_source_of_unknown_flux(tmp_path, monkeypatch):
     assert residual(truth, applied(other))[0] > 5
 
 
+def test_the_sun_in_the_main_beam_gets_a_warning(tmp_path):
+    path = write(observe(pathfinder.NOON, n_channels=2, n_times=1), tmp_path)
+    assert "Sun is in the main beam at 1 of 1" in corrcal("inspect", path, "--beam", "airy:6").stderr
+
+
 @pytest.mark.parametrize(
     ("name", "value", "cause"),
     [

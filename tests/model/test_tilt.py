@@ -80,3 +80,10 @@ def test_the_joint_solve_follows_the_tilt():
     level, tilted = (simulate(**band, tilt_deg=tilt, echo=0.02, flux_error=0.1) for tilt in (0.0, -40.0))
     near = [leakage(calibrated(one, flux_error=0.1, smooth=True)[0], one).near for one in (level, tilted)]
     assert near[1] < 10 * near[0] and near[1] < leakage(calibrated(tilted, flux_error=0.1)[0], tilted).near / 30
+
+
+def test_an_array_that_resolves_the_sun_still_points():
+    truth = simulate(layout="hirax:256", tilt_deg=20.0, solar_hour=10.0, diffuse_peak=0.0, snr=30.0)
+    uvcal, quality = calibrated(truth, flux_error=0.1)
+    ratio = (uvcal.gain_array / truth.gains).ravel()
+    assert np.angle(ratio / ratio.mean()).std() < 0.03 and quality.sky_correlation.min() > 0.9
