@@ -33,8 +33,6 @@ def _compile_the_solver() -> None:
 
 def compile_kernels() -> None:
     """The solver calls the likelihood by its address, so the two compile apart."""
-    if is_compiled():
-        return
     if (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1) < 2:
         compile_the_likelihood()
         _compile_the_solver()

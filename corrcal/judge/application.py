@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.judge.setting import check_sign_is_open
 
 _OFF_CENTRE = 0.01  # of a channel: more than rounding. Half a channel turns a 200 ns delay by 0.06 rad in 100 kHz
 
@@ -32,8 +33,7 @@ def check_sign(is_chord: bool, asked: str, stored: str | None) -> Iterator[str]:
     """`asked` is the value of --fringe-sign, and `stored` the sign with which the gains were solved."""
     if asked not in ("auto", "standard", "conjugate"):
         raise InputError(f"--fringe-sign must be one of auto|standard|conjugate, not {asked!r}")
-    if asked != "auto" and not is_chord:
-        raise InputError("--fringe-sign is for CHORD's files: the other formats state their sign")
+    check_sign_is_open(is_chord, asked)
     if stored and asked not in ("auto", stored):
         raise InputError(f"the gains were solved with the fringe sign {stored}: calibrate again with the other")
     if is_chord and not stored and asked == "auto":

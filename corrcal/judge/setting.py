@@ -19,6 +19,11 @@ _MAIN_BEAM = 0.03  # of the peak: more than any sidelobe of a dish
 _TIMES_CHECKED = 12  # the field moves by less than a beam between so many times of a night
 
 
+def check_sign_is_open(is_chord: bool, asked: str) -> None:
+    if asked != "auto" and not is_chord:
+        raise InputError("--fringe-sign is for CHORD's files: the other formats state their sign")
+
+
 def check_noise(mode: str, has_autos: bool, n_times: int, n_channels: int) -> None:
     if not has_autos and mode == "autos":
         raise InputError("--noise autos needs autocorrelations, and the data have none")

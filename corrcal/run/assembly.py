@@ -54,8 +54,8 @@ def set_phases(
     good = quality.reason == Reason.SOLVED
     pinned = solutions.evidence.held | np.isfinite(quality.sky_correlation) | keep_slopes
     for feed in range(gains.shape[3]):
-        arrays, earlier = (gains[..., feed].T, good[..., feed].T, pinned[..., feed].T), before
-        fix_phases(*arrays, groups, quality.frequencies, reference, None if earlier is None else earlier[..., feed].T)
+        arrays = gains[..., feed].T, good[..., feed].T, pinned[..., feed].T
+        fix_phases(*arrays, groups, quality.frequencies, reference, None if before is None else before[..., feed].T)
     gains[~good] = 1.0
 
 

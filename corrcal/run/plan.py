@@ -155,8 +155,7 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     if len(reference) > 1 or set(reference) & set(excluded):
         raise InputError("--reference-antenna takes one antenna, which must not be excluded")
     has_autos = bool(observation.measured.diagonal().any())
-    if options.fringe_sign != "auto" and not observation.chord_parts:
-        raise InputError("--fringe-sign is for CHORD's files: the other formats state their sign")
+    setting.check_sign_is_open(bool(observation.chord_parts), options.fringe_sign)
     setting.check_noise(options.noise, has_autos, len(observation.times), len(observation.frequencies))
     groups, was_cut = _groups(observation, options, excluded), options.min_baseline or options.max_baseline or excluded
     messages = setting.check_redundancy(groups, options.catalog is not None, bool(was_cut))

@@ -80,9 +80,10 @@ def _one_time(source: Source, time: int, channels: np.ndarray, polarization: int
     if not weighted and needs_differences(source.noise, block.autos, block.nsample, groups):
         measured = _level_from_differences(source, time, channels, polarization)
         level, from_differences = noise_level(source.noise, block.autos, measured, block.nsample)
-    variance = radiometer_variance(level, groups.ant1, groups.ant2, n_independent)
     if weighted:
         variance, level = _from_weights(block, n_independent, groups)
+    else:
+        variance = radiometer_variance(level, groups.ant1, groups.ant2, n_independent)
     block.vis[np.isinf(variance)] = 0
     some = n_independent.ravel()[:: 1 + n_independent.size // 1000]
     typical = float(np.median(some[some > 0])) if (some > 0).any() else 0.0

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import count
 from typing import Any
 
@@ -40,24 +41,14 @@ class Crew:
                 raise OSError(result.message)
             self._takers.pop(key)(result)
 
-    def do(self, jobs: Iterable[Job], n_jobs: int, take: Callable[[int, Any], None]) -> None:
-        """Before any other. `take` gets each one's number and result."""
-        left = set(range(n_jobs))
-
-        def order(number: int, job: Job) -> Order:
-            def finish(result: Any) -> None:
-                left.remove(number)
-                take(number, result)
-
-            return job, finish
-
-        self._urgent = map(order, range(n_jobs), jobs)
-        self.work_until(lambda: not left)
-
     def results(self, jobs: Iterable[Job], n_jobs: int) -> list[Any]:
-        found: list[Any] = [None] * n_jobs
-        self.do(jobs, n_jobs, found.__setitem__)
-        return found
+        """Of jobs that are done before any other, in their order."""
+        found: dict[int, Any] = {}
+        self._urgent = (
+            (job, partial(found.__setitem__, number)) for number, job in zip(range(n_jobs), jobs, strict=False)
+        )
+        self.work_until(lambda: len(found) == n_jobs)
+        return [found[number] for number in range(n_jobs)]
 
     def close(self) -> None:
         self._results.close()

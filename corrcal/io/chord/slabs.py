@@ -53,7 +53,7 @@ def read_slab(chord: ChordFile, channels: range, slots: range, polarizations: tu
                 kept[own] *= file["frames_added"][band, during].T > 0
             vis[own] = file["vis"][band, :, during][:, products].transpose(1, 3, 2, 0)
             weights = _dataset(file, "vis_weight")[band, :, during][:, products]
-            # Their pipeline gives autocorrelations no weight at times, though they hold data.
+            # An autocorrelation is kept whatever its weight, which only the fit of cross-correlations needs.
             weights[:, first == second] = np.fmax(weights[:, first == second], 1e-30)
             if (flags := _dataset(file, "flags")) is not None and not (good := flags[band, :, during] > 0).all():
                 weights[~(good[:, first] & good[:, second])] = 0

@@ -73,14 +73,14 @@ class Course:
         unit, failures = self._units[number], self._failures.setdefault(number, {})
         store = self._stores[number] = Store(self._scratch / unit.name, self._night.run["settings"], START_AGAIN)
         plan = self._night.of(unit)
-        todo = batches(plan.work, plan.chunks, lambda chunk: chunk.key in store)
-        self._left[number] = len(todo)
+        unsolved = batches(plan.work, plan.chunks, lambda chunk: chunk.key in store)
+        self._left[number] = len(unsolved)
 
         def take(batch: list[Any], result: dict[str, Failure] | Failure) -> None:
             failures.update({chunk.key: result for chunk in batch} if isinstance(result, Failure) else result)
             self._left[number] -= 1
 
-        return ((partial(jobs.solve, unit, store, batch), partial(take, batch)) for batch in todo)
+        return ((partial(jobs.solve, unit, store, batch), partial(take, batch)) for batch in unsolved)
 
     def _ahead(self, spans: list[list[int]]) -> Iterator[Order]:
         for span in spans:

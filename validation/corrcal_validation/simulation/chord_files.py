@@ -32,13 +32,13 @@ def _products(uvdata: Any, band: slice) -> tuple[np.ndarray, np.ndarray]:
     return vis, weight
 
 
-def write_chord(uvdata: Any, tilt_deg: float, path: Path, repeats: int = 1) -> None:
-    """`uvdata` is as `simulate` gives it. `repeats` copies its band to higher channels, to make a file to time."""
+def write_chord(uvdata: Any, tilt_deg: float, path: Path) -> None:
+    """`uvdata` is as `simulate` gives it."""
     import h5py
     import hdf5plugin
 
     telescope, n, n_times = uvdata.telescope, uvdata.Nants_data, uvdata.Ntimes
-    n_channels, width = repeats * uvdata.Nfreqs, uvdata.channel_width[0]
+    n_channels, width = uvdata.Nfreqs, uvdata.channel_width[0]
     with offline():
         positions = telescope.get_enu_antpos()
     with atomic_hdf5(path) as temporary, h5py.File(temporary, "w") as file:
@@ -66,6 +66,5 @@ def write_chord(uvdata: Any, tilt_deg: float, path: Path, repeats: int = 1) -> N
             file.create_dataset(name, shape, kind, chunks=chunks, **hdf5plugin.Bitshuffle(cname="lz4"))
             file[name].attrs["axis"] = ["frequency", "product", "time"]
         for start in range(0, uvdata.Nfreqs, _CHANNELS):
-            vis, weight = _products(uvdata, slice(start, start + _CHANNELS))
-            for first in range(start, n_channels, uvdata.Nfreqs):
-                file["vis"][first : first + len(vis)], file["vis_weight"][first : first + len(vis)] = vis, weight
+            band = slice(start, start + _CHANNELS)
+            file["vis"][band], file["vis_weight"][band] = _products(uvdata, band)
