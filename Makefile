@@ -5,15 +5,17 @@ SCALE ?= quick
 BIN := $(VENV)/bin
 READY := $(VENV)/installed
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadscope
 EXPERIMENTS := $(BIN)/corrcal-experiments
 OPTIONS = $(if $(OUTPUT),--output "$(OUTPUT)") $(if $(WORKERS),--workers $(WORKERS)) $(if $(FRESH),--overwrite) $(ARGS)
 SUITES := figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 figure-7 table-1 table-2 table-3 appendix comparison
 
-.PHONY: help install test mutations lint reproduce $(SUITES) sweep benchmark data clean
+.PHONY: help install test test-all mutations lint reproduce $(SUITES) sweep benchmark data clean
 
 help:
 	@echo "make install       create the environment in $(VENV); every other target does so too"
-	@echo "make test          run the tests"
+	@echo "make test          run the quick tests"
+	@echo "make test-all      run the slow tests too"
 	@echo "make mutations     break the code in five ways, and check that a test fails for each"
 	@echo "make lint          run ruff, mypy and the import contracts"
 	@echo "make reproduce     run every suite into results/$(SCALE)"
@@ -46,7 +48,11 @@ $(READY): pyproject.toml constraints.txt
 # An edited kernel is compiled once, before the test processes would each do so.
 test: $(READY)
 	$(BIN)/python tests/warm_up.py
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadscope $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: $(READY)
+	$(BIN)/python tests/warm_up.py
+	$(PYTEST) $(ARGS)
 
 mutations: $(READY)
 	$(BIN)/python tests/mutate.py
@@ -68,7 +74,7 @@ sweep: $(READY)
 	@$(EXPERIMENTS) sweep "$(FILE)" $(OPTIONS)
 
 benchmark: $(READY)
-	@$(EXPERIMENTS) benchmark $(if $(OUTPUT),--output "$(OUTPUT)") $(ARGS)
+	@$(EXPERIMENTS) benchmark $(if $(OUTPUT),--output "$(OUTPUT)") $(if $(FRESH),--overwrite) $(ARGS)
 
 data: $(READY)
 	@$(EXPERIMENTS) data

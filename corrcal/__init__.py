@@ -11,14 +11,26 @@ if TYPE_CHECKING:
     from corrcal.core.solver import Solution, solve
     from corrcal.io.quality import read_quality
     from corrcal.run.api import calibrate
+    from corrcal.run.apply import apply
 
 __version__ = "0.2.0"
-__all__ = ["CalibrationWarning", "InputError", "SkyCovariance", "Solution", "calibrate", "nll", "read_quality", "solve"]
+__all__ = [
+    "CalibrationWarning",
+    "InputError",
+    "SkyCovariance",
+    "Solution",
+    "apply",
+    "calibrate",
+    "nll",
+    "read_quality",
+    "solve",
+]
 
 # Loaded on first use, so that `--help` waits for neither numba nor pyuvdata.
 _HOMES = {
     "SkyCovariance": "core.covariance",
     "Solution": "core.solver",
+    "apply": "run.apply",
     "calibrate": "run.api",
     "nll": "core.likelihood",
     "read_quality": "io.quality",

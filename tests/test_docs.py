@@ -51,6 +51,7 @@ def run_examples(path, tmp_path):
 @pytest.mark.parametrize(
     "path", [one for one in PAGES if examples(one) and one.stem != "hera-cal"], ids=lambda one: one.name
 )
+@pytest.mark.slow
 def test_examples_run(path, tmp_path):
     run_examples(path, tmp_path)
 
@@ -63,6 +64,7 @@ def test_links_lead_somewhere(path):
 
 @pytest.mark.hera
 @pytest.mark.usefixtures("quiet_libraries")
+@pytest.mark.slow
 def test_hera_cal_applies_our_gains_as_we_do(tmp_path):
     import hera_cal
 

@@ -3,58 +3,58 @@
 import shlex
 import sys
 import time
+from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 from corrcal.errors import warn
-from corrcal.run.options import Options
-from corrcal.support.console import progress_bar
+from corrcal.run.job import Job
+from corrcal.support.console import progress_bar, say
 
 _MOST_NAMED = 20
 
 
 def command_line(files: list[Path]) -> str:
-    """For the record. A night's names would outweigh the gains."""
+    """Return the command for the record. Of a long list of files it keeps only the ends."""
     hidden = {str(path) for path in files[1:-1]} if len(files) > _MOST_NAMED else set()
-    words = ["..." if str(Path(word)) in hidden else word for word in sys.argv[1:]]
-    return shlex.join(
-        [
-            "corrcal",
-            *(word for word, before in zip(words, ["", *words], strict=False) if (word, before) != ("...", "...")),
-        ]
-    )
+    words = ["corrcal"]
+    for is_hidden, run_of_words in groupby(sys.argv[1:], key=lambda word: str(Path(word)) in hidden):
+        words += ["..."] if is_hidden else run_of_words
+    return shlex.join(words)
 
 
-def to_file(files: list[Path], output: Path, options: Options, command: str, where: Any, **how: bool) -> bool:
-    """Returns whether all the work succeeded."""
+def to_file(job: Job, output: Path) -> bool:
+    """Calibrate to one file, and return whether all the work succeeded."""
     began = time.perf_counter()
-    from corrcal.io.draco import draco_path
-    from corrcal.io.quality import companion_path
+    from corrcal.io.outputs import OutputFiles
     from corrcal.report.summary import summary
-    from corrcal.run.files import calibrate_files
-    from corrcal.support.workers import Execution
+    from corrcal.run.to_file import calibrate_to_file
 
     with progress_bar("Calibrating") as progress:
-        quality = calibrate_files(files, output, options, command, Execution(*where)._replace(progress=progress), **how)
-    print(*summary(quality, time.perf_counter() - began), sep="\n")
-    print(f"Gains: {output}; error bars and reasons: {companion_path(output)}")
-    if "fringe_sign" in quality.run and draco_path(output).exists():
-        print(f"For draco: {draco_path(output)}")
-    if quality.run["failures"]:
-        print(f"{len(quality.run['failures'])} chunks failed: --resume tries them again")
-    return not quality.run["failures"]
+        quality = calibrate_to_file(job._replace(execution=job.execution._replace(progress=progress)), output)
+    files = OutputFiles(output)
+    say(*summary(quality, time.perf_counter() - began))
+    say(f"Gains: {output}; error bars and reasons: {files.companion}")
+    if files.draco.exists():
+        say(f"For draco: {files.draco}")
+    failures = quality.run["failures"]
+    if failures:
+        say(f"{len(failures)} blocks failed: --resume tries them again")
+    return not failures
 
 
-def to_folder(files: list[Path], folder: Path, options: Options, command: str, where: Any, **how: bool) -> bool:
+def to_folder(job: Job, folder: Path) -> bool:
+    """Calibrate to a folder, and return whether all the work succeeded."""
     began = time.perf_counter()
-    from corrcal.report.night import PAGE, night_summary, night_warnings, write_page
-    from corrcal.run.night.folder import calibrate_night
-    from corrcal.support.workers import Execution
+    from corrcal.report.night import PAGE, check_page, night_summary, night_warnings, write_page
+    from corrcal.run.to_folder import calibrate_to_folder
 
+    check_page(folder / PAGE, job.overwrite)
     with progress_bar("Calibrating") as progress:
-        outcome = calibrate_night(files, folder, options, command, Execution(*where)._replace(progress=progress), **how)
-    warn(*(doubts := list(night_warnings(outcome))))
-    print(*(lines := night_summary(outcome, time.perf_counter() - began)), sep="\n")
-    write_page(outcome, [*lines, *(f"Warning: {one}" for one in (*outcome.warnings, *doubts))], folder / PAGE)
-    print(f"Gains: {folder / 'NAME.calh5'}; the night at a glance: {folder / PAGE}")
+        outcome = calibrate_to_folder(job._replace(execution=job.execution._replace(progress=progress)), folder)
+    messages = list(night_warnings(outcome))
+    warn(*messages)
+    lines = night_summary(outcome, time.perf_counter() - began)
+    say(*lines)
+    write_page(outcome, [*lines, *(f"Warning: {message}" for message in outcome.warnings + messages)], folder / PAGE)
+    say(f"Gains: {folder / 'NAME.calh5'}; the night at a glance: {folder / PAGE}")
     return not outcome.troubles

@@ -10,20 +10,22 @@ import typer
 import corrcal
 from corrcal.cli.calibrating import command_line, to_file, to_folder
 from corrcal.errors import InputError
+from corrcal.run.job import Job
 from corrcal.run.options import Options, flag
-from corrcal.support.console import (
-    SOME_FAILED,
+from corrcal.support.arguments import (
+    Command,
     Flag,
     Overwrite,
     Scheduler,
     Traceback,
+    Verbose,
     Workers,
-    messages,
     new_app,
-    progress_bar,
-    run,
     with_flags,
 )
+from corrcal.support.console import SOME_FAILED, messages, progress_bar, run, say
+from corrcal.support.timing import stage
+from corrcal.support.workers import Execution
 
 app = new_app("Find the antenna gains of a redundant radio array: visibilities in, gains out, with no starting guess.")
 Files = Annotated[
@@ -48,7 +50,7 @@ _with_options = with_flags(map(_flag, fields(Options)))
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        print(f"corrcal {corrcal.__version__}")
+        say(f"corrcal {corrcal.__version__}")
         raise typer.Exit
 
 
@@ -66,7 +68,7 @@ def _is_folder(output: str) -> bool:
     return output.endswith(("/", os.sep)) or (Path(output).is_dir() and not is_named_as_a_file)
 
 
-@app.command()
+@app.command(cls=Command)
 @_with_options
 def calibrate(
     files: Files,
@@ -84,20 +86,19 @@ def calibrate(
     resume: Annotated[bool, typer.Option("--resume", help="Finish an interrupted run.")] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    verbose: Verbose = False,
     traceback: Traceback = False,
     **options: Any,
 ) -> None:
     """Solve every time, channel and feed, and write the gains with their error bars."""
-    with messages(traceback, interrupted="Finished chunks are kept: add --resume to carry on."):
-        chosen, command = Options(**options), command_line(files)
+    with messages(traceback, "Finished blocks are kept: add --resume to carry on.", verbose):
+        job = Job(files, Options(**options), command_line(files), Execution(workers, scheduler), overwrite, resume)
         calibrate_to = to_folder if _is_folder(output) else to_file
-        if not calibrate_to(
-            files, Path(output), chosen, command, (workers, scheduler), overwrite=overwrite, resume=resume
-        ):
+        if not calibrate_to(job, Path(output)):
             raise typer.Exit(SOME_FAILED)
 
 
-@app.command("inspect")
+@app.command("inspect", cls=Command)
 @_with_options
 def inspect_files(files: Files, traceback: Traceback = False, **options: Any) -> None:
     """Show the array, groups, degeneracies, noise, sources and memory, without solving."""
@@ -105,10 +106,10 @@ def inspect_files(files: Files, traceback: Traceback = False, **options: Any) ->
         chosen = Options(**options)
         from corrcal.report.inspection import describe
 
-        print(*describe(files, chosen), sep="\n")
+        say(*describe(files, chosen))
 
 
-@app.command()
+@app.command(cls=Command)
 def apply(
     files: Files,
     gains: Annotated[
@@ -129,35 +130,37 @@ def apply(
         str, typer.Option(metavar="auto|standard|conjugate", help="That of CHORD's files, if the gains do not say.")
     ] = "auto",
     overwrite: Overwrite = False,
-    resume: Annotated[bool, typer.Option("--resume", help="Leave the files that the folder has already.")] = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Keep the outputs that are up to date, and renew our others.")
+    ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    verbose: Verbose = False,
     traceback: Traceback = False,
 ) -> None:
     """Write calibrated visibilities. Cross-hands are flagged, since the phase between feeds is unknown."""
-    with messages(traceback, interrupted="Finished files are kept: add --resume to carry on." * _is_folder(output)):
+    how_to_resume = "Finished files are kept: add --resume to carry on." if _is_folder(output) else ""
+    with messages(traceback, how_to_resume, verbose), stage("Applying the gains"):
         if len(files) > 1 and not _is_folder(output):
             raise InputError(f"each of the {len(files)} files gets its own output: name a folder, ending in /")
-        from corrcal.run.apply import apply_to_file
-        from corrcal.run.night.application import apply_to_files, gains_for
-        from corrcal.support.workers import Execution
+        from corrcal.run.apply import apply_to_file, apply_to_files, gains_for
 
         if not _is_folder(output):
             share = apply_to_file(files[0], gains_for(files[0], gains), Path(output), overwrite, fringe_sign)
-            print(f"Wrote {output}, with {share:.1%} of samples flagged")
+            say(f"Wrote {output}, with {share:.1%} of samples flagged")
             return
         with progress_bar("Applying") as progress:
             execution = Execution(workers, scheduler, progress)
             shares, troubles = apply_to_files(files, gains, Path(output), execution, fringe_sign, overwrite, resume)
         share = sum(shares.values()) / max(len(shares), 1)
-        print(f"Wrote {len(shares)} files to {output}, with {share:.1%} of samples flagged")
+        say(f"Wrote {len(shares)} files to {output}, with {share:.1%} of samples flagged")
         for name, cause in troubles.items():
-            print(f"Skipped {name}: {cause}")
+            say(f"Skipped {name}: {cause}")
         if troubles:
             raise typer.Exit(SOME_FAILED if len(troubles) < len(files) else 1)
 
 
-@app.command()
+@app.command(cls=Command)
 def plot(
     gains: Gains,
     output: Annotated[
@@ -173,7 +176,7 @@ def plot(
 
         output = output or gains.with_suffix(".png")
         plot_gains(gains, output, time, overwrite)
-        print(f"Wrote {output}")
+        say(f"Wrote {output}")
 
 
 def main() -> None:

@@ -1,4 +1,4 @@
-"""Solving one feed across a chunk's channels."""
+"""Solving one feed across a block's channels."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -13,7 +13,7 @@ from corrcal.fit.cold_start import starting_gains
 from corrcal.model.delays import DelayFitter, unit
 from corrcal.model.fits import BandFit, Fit, Start
 
-_PROBE_SAMPLES, _PROBE_CHANNELS = 250_000, (4, 16)  # a probe is cheap beside the chunk, yet enough for a median
+_PROBE_SAMPLES, _PROBE_CHANNELS = 250_000, (4, 16)  # a probe is cheap beside the block, yet enough for a median
 
 
 class Retry(NamedTuple):
@@ -22,7 +22,7 @@ class Retry(NamedTuple):
     excess: np.ndarray
 
 
-def refit(band: Band, fitted: BandFit, channels: Iterable[int], begin: np.ndarray | None = None) -> BandFit:
+def solve_channels(band: Band, fitted: BandFit, channels: Iterable[int], begin: np.ndarray | None = None) -> BandFit:
     """Solve `channels` from their start, or from these (N_freq, N_ant) gains that have its soft phases."""
     start, fits, last = fitted.start, dict(fitted.fits), None
     for channel in map(int, channels):
@@ -58,7 +58,7 @@ def _solve_first(band: Band, fitted: BandFit, channels: np.ndarray) -> BandFit:
     measured, begin[channels] = _measure_excess(band, channels, begin[channels], warm)
     excess = np.broadcast_to(fitted.excess, (len(begin), measured.shape[1])).copy()
     excess[channels] = measured
-    return refit(band, replace(fitted, excess=excess), channels, begin)
+    return solve_channels(band, replace(fitted, excess=excess), channels, begin)
 
 
 def _warm_start(band: Band, previous: np.ndarray) -> Start:
@@ -77,7 +77,7 @@ def probe(band: Band, attempt: int | None) -> BandFit:
     unsolved = BandFit(start, {}, np.ones((n_channels, 1)))
     chosen = channels[((np.arange(count) + 0.5) * len(channels) / count).astype(int)]
     # Starts are best compared under one model. A large array's seldom fails, and its solves are too dear to repeat.
-    return _solve_first(band, unsolved, chosen) if band.field.is_large else refit(band, unsolved, chosen)
+    return _solve_first(band, unsolved, chosen) if band.field.is_large else solve_channels(band, unsolved, chosen)
 
 
 def complete(band: Band, probed: BandFit) -> BandFit:

@@ -23,7 +23,7 @@ _TOO_STIFF = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """One feed in a chunk, ready to be solved."""
+    """One feed in a block, ready to be solved."""
 
     samples: Samples
     field: Field

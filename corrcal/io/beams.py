@@ -14,6 +14,8 @@ _HORIZON = np.radians(88)  # within a grid step of it
 _WIDEST_GAP = 30.001  # degrees of azimuth
 _SHORT = "does not cover the sky down to the horizon"
 
+_LARGEST_DISH = 1000.0  # metres
+
 
 def load_beams(
     source: Any, diameter: float | None, frequencies: np.ndarray, polarizations: list[int], angle: float | None
@@ -68,6 +70,8 @@ def _diameter(text: str, from_file: float | None) -> float:
         diameter = np.nan
     if not 0 < diameter < np.inf:
         raise InputError(f"the beam's diameter must be a positive number of metres, not '{text}'")
+    if diameter > _LARGEST_DISH:
+        raise InputError(f"the beam's diameter is in metres, and can be at most {_LARGEST_DISH:.0f}, not '{text}'")
     return diameter
 
 

@@ -1,4 +1,4 @@
-"""Solved chunks in a store. Each array there has a leading axis of feeds, and none of time."""
+"""Solved blocks in a store. Each array there has a leading axis of feeds, and none of time."""
 
 from collections.abc import Mapping
 
@@ -7,16 +7,16 @@ import numpy as np
 from corrcal.model.quality import Solutions
 
 
-def _views(chunk: Solutions) -> dict[str, np.ndarray]:
-    return {name: np.moveaxis(array.squeeze(axis + 1), axis + 1, 0) for name, (array, axis) in chunk.arrays().items()}
+def _views(block: Solutions) -> dict[str, np.ndarray]:
+    return {name: np.moveaxis(array.squeeze(axis + 1), axis + 1, 0) for name, (array, axis) in block.arrays().items()}
 
 
-def to_arrays(chunk: Solutions) -> dict[str, np.ndarray]:
-    return {name: np.ascontiguousarray(view) for name, view in _views(chunk).items()}
+def to_arrays(block: Solutions) -> dict[str, np.ndarray]:
+    return {name: np.ascontiguousarray(view) for name, view in _views(block).items()}
 
 
 def from_arrays(arrays: Mapping[str, np.ndarray], empty: Solutions) -> Solutions:
-    """Fills `empty`, which has the chunk's axes. What an earlier release did not store stays unknown."""
+    """Fill and return `empty`, which has the block's axes. What an earlier release did not store stays unknown."""
     for name, view in _views(empty).items():
         view[...] = arrays.get(name, view)
     return empty

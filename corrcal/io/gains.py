@@ -1,19 +1,20 @@
 """Gain files. Inside CorrCal a baseline measures g₁ conj(g₂) V, which is pyuvdata's "divide" convention."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.labels import nearest
+from corrcal.io.labels import SAME_TIME, nearest
 from corrcal.io.observation import Observation
 from corrcal.io.offline import offline, reading
 from corrcal.io.pointing import POINTING_KEYWORDS
 from corrcal.io.quality import dropped_antennas
 from corrcal.io.shortcuts import quick_sidereal_times
-from corrcal.io.visibility_files import ascii_only
+from corrcal.io.visibility_files import ascii_only, with_encoded_names
 from corrcal.model.quality import Quality, Reason, Solutions
 from corrcal.support.atomic import atomic_path
 from corrcal.support.hdf5 import atomic_hdf5
@@ -152,28 +153,46 @@ def check_format(uvcal: Any, path: Path) -> None:
         raise InputError(f"calfits cannot hold {' or '.join(problems)}: name an output that ends in .calh5")
 
 
+def _with_encoded_names(uvcal: Any, encode: Callable[[str], Any]) -> Any:
+    """Return a copy that shares the gains' arrays."""
+    encoded = uvcal.copy(metadata_only=True)
+    for name in ("gain_array", "delay_array", "flag_array", "quality_array", "total_quality_array"):
+        setattr(encoded, name, getattr(uvcal, name))
+    encoded.telescope = with_encoded_names(uvcal.telescope, encode)
+    encoded.ref_antenna_name = uvcal.ref_antenna_name and encode(uvcal.ref_antenna_name)
+    return encoded
+
+
 def write_uvcal(uvcal: Any, path: Path) -> None:
+    """Write calh5 or calfits, as the suffix says. In calfits, letters beyond ASCII become escapes such as \\xe9."""
     if path.suffix == ".calh5":
-        with offline(), atomic_hdf5(path) as shield:
-            uvcal.write_calh5(shield, run_check=False)
+        with offline(), atomic_hdf5(path) as file:
+            _with_encoded_names(uvcal, str.encode).write_calh5(file, run_check=False)
         return
     with offline(), atomic_path(path) as temporary:
-        uvcal = uvcal.copy()
+        uvcal = _with_encoded_names(uvcal, ascii_only)
         if uvcal.Nfreqs > 1:
             uvcal.extra_keywords = {**uvcal.extra_keywords, WIDTH_KEYWORD: float(uvcal.channel_width[0])}
             uvcal.channel_width = np.full(uvcal.Nfreqs, abs(uvcal.freq_array[1] - uvcal.freq_array[0]))
         uvcal.write_calfits(str(temporary), run_check=False)
 
 
-def last_gains(paths: list[Path], frequencies: np.ndarray, polarizations: list[int], n_antennas: int) -> np.ndarray:
-    """(N_ant, N_freq, N_feeds) each channel's last solve in calh5 files of our own, with zero for a flag."""
+def unflagged_gains_at(
+    paths: list[Path], numbers: np.ndarray, frequencies: np.ndarray, times: np.ndarray, polarizations: np.ndarray
+) -> np.ndarray:
+    """Read the (N_ant, N_freq, N_times, N_feeds) gains at these times from calh5 files that one run of ours wrote.
+
+    A gain that is flagged, or that no file holds, is zero.
+    """
     import h5py
 
-    found = np.zeros((n_antennas, len(frequencies), len(polarizations)), complex)
+    gains = np.zeros((len(numbers), len(frequencies), len(times), len(polarizations)), complex)
     for path in paths:
         with h5py.File(path, "r") as file:
             channels = nearest(frequencies, file["Header/freq_array"][()], np.inf)
-            where = np.s_[:, channels[:, None], [polarizations.index(one) for one in file["Header/jones_array"]]]
-            for gains in np.moveaxis(file["Data/gains"][()] * ~file["Data/flags"][()], 2, 0):
-                found[where] = np.where(gains.any(axis=0), gains, found[where])
-    return found
+            feeds = [polarizations.tolist().index(feed) for feed in file["Header/jones_array"]]
+            places = nearest(times, file["Header/time_array"][()], SAME_TIME)
+            rows = np.flatnonzero(places >= 0)
+            values = np.where(file["Data/flags"][:, :, rows], 0, file["Data/gains"][:, :, rows])
+            gains[np.ix_(np.arange(len(numbers)), channels, places[rows], feeds)] = values
+    return gains

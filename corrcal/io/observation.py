@@ -1,6 +1,6 @@
 """The metadata of one or more visibility files, joined into one grid of times, channels and feeds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,9 +15,11 @@ from corrcal.io.pointing import stated_pointing
 from corrcal.io.visibility_files import Opened, open_visibilities
 from corrcal.model.horizon import Horizon
 from corrcal.model.pointing import in_words
+from corrcal.support.atomic import TEMPORARY_PREFIX
 
 _MOVED = 0.02  # metres: files that differ by more have different surveys
 _TURNED = np.radians(0.1)
+_SITE_DIGITS = 12  # of a radian: fewer than survive writing a file, so that it gives what its data gave in memory
 
 
 class Part(NamedTuple):
@@ -75,6 +77,27 @@ class Observation:
     def chord_parts(self) -> list[Part]:
         """Those that have weights, and do not state the sign of their fringes."""
         return [part for part in self.parts if isinstance(part.source, ChordFile)]
+
+    def parts_at(self, times: Iterable[int]) -> list[int]:
+        """Return the indices of the parts that hold any of these times."""
+        return sorted({segment.part for time in times for segment in self.segments[time]})
+
+    @property
+    def has_open_fringe_sign(self) -> bool:
+        """Whether the format of any file leaves the sign of its fringes open."""
+        return bool(self.chord_parts)
+
+    @property
+    def compresses_times_together(self) -> bool:
+        """Whether reading one time of a file decompresses them all, so that one task should take them all."""
+        return bool(self.chord_parts)
+
+    def compression_edges(self, channels: np.ndarray) -> list[int]:
+        """Return the places in `channels` at which a new set of channels that are compressed together begins."""
+        if not self.chord_parts:
+            return []
+        part = self.chord_parts[0]
+        return (np.flatnonzero(np.diff(part.channels[channels] // part.source.chunk[0])) + 1).tolist()
 
     def with_fringe_sign(self, conjugated: bool) -> "Observation":
         parts = [
@@ -208,6 +231,16 @@ class _Joined:
         self.parts.append(Part(name, opened.source, opened.conjugated, numbers, band[0], feeds, phased))
 
 
+def _east_north_up(offsets: np.ndarray, longitude: float, latitude: float) -> np.ndarray:
+    """Turn (N_ant, 3) offsets from the site, on the Earth's own axes, into local ones.
+
+    pyuvdata adds and subtracts the site's position as it does this, which leaves rounding errors of a nanometre.
+    """
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0.0])
+    up = np.array([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)])
+    return offsets @ np.stack([east, np.cross(up, east), up], axis=1)
+
+
 def open_observation(
     sources: Sequence[Any],
     scratch: Path | None = None,
@@ -224,7 +257,7 @@ def open_observation(
     for number, source in enumerate(sources):
         name = str(source) if isinstance(source, str | Path) else f"UVData {number + 1}"
         try:
-            joined.add(open_visibilities(source, scratch and scratch / f"input-{number}.uvh5"), name)
+            joined.add(open_visibilities(source, scratch and scratch / f"{TEMPORARY_PREFIX}input-{number}.uvh5"), name)
         except InputError as error:
             if skipped is None or len(skipped) + 1 == len(sources):
                 raise
@@ -251,15 +284,16 @@ def open_observation(
         raise InputError("the data hold no parallel-hand polarisation (xx, yy, rr or ll), so no feed can be solved")
     rows = nearest(telescope.antenna_numbers.astype(float), numbers, 0.5)
     grid, segments = _cadence(joined.epochs)
+    site = round(telescope.location.lon.rad, _SITE_DIGITS), round(telescope.location.lat.rad, _SITE_DIGITS)
     with offline():
-        positions, orientation = telescope.get_enu_antpos()[rows], telescope.get_x_orientation_from_feeds()
+        orientation = telescope.get_x_orientation_from_feeds()
     return Observation(
         parts=parts,
         segments=segments,
         telescope=telescope,
-        site=(float(telescope.location.lon.rad), float(telescope.location.lat.rad)),
+        site=(float(site[0]), float(site[1])),
         antennas=Antennas.of(telescope, numbers),
-        positions=positions,
+        positions=_east_north_up(telescope.antenna_positions[rows], *site),
         measured=measured | measured.T,
         times=np.array([epoch.time for epoch in grid]),
         lsts=np.array([epoch.lst for epoch in grid]),

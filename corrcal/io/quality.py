@@ -45,6 +45,14 @@ def read_record(gains: Path) -> dict[str, Any] | None:
         return None
 
 
+def read_axes(gains: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the frequencies, times and polarisations of a gain file, from its companion."""
+    import h5py
+
+    with reading(companion_path(gains), "quality file"), h5py.File(companion_path(gains), "r") as file:
+        return file["frequencies"][()], file["times"][()], file["polarizations"][()]
+
+
 def read_overview(gains: Path) -> Overview:
     import h5py
 

@@ -1,9 +1,8 @@
 """Two ways round seconds that pyuvdata and astropy would spend in every process. Neither changes a result."""
 
-import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import cache, partial
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -19,34 +18,15 @@ _DAY, _COLUMNS = slice(7, 15), {
 }  # fmt: skip
 
 
-def _caching(decorator: Any, *signatures: Any, **options: Any) -> Any:
-    if signatures and callable(signatures[0]):
-        return decorator(*signatures, **options)
-
-    def decorate(function: Any) -> Any:
-        with suppress(RuntimeError):  # there is nowhere to keep a cache
-            return decorator(*signatures, **{"cache": function.__module__ == _BASELINES, **options})(function)
-        return decorator(*signatures, **options)(function)
-
-    return decorate
-
-
 @cache
 def import_pyuvdata() -> None:
-    """With the kernels that number its baselines cached: it would compile them anew in each process."""
-    import numba
+    """Import it with the kernels that number its baselines cached. It would compile them anew in each process."""
+    from numba.extending import is_jitted
 
-    if module := sys.modules.get(_BASELINES):
-        for function in filter(numba.extending.is_jitted, vars(module).values()):
-            with suppress(RuntimeError):
+    with suppress(ImportError):  # a later pyuvdata may keep them elsewhere
+        for function in filter(is_jitted, vars(import_module(_BASELINES)).values()):
+            with suppress(RuntimeError):  # there is nowhere to keep a cache
                 function.enable_caching()
-        return
-    plain = numba.njit, numba.vectorize
-    numba.njit, numba.vectorize = (partial(_caching, decorator) for decorator in plain)
-    try:
-        import_module("pyuvdata")
-    finally:
-        numba.njit, numba.vectorize = plain
 
 
 @cache

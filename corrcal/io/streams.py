@@ -9,14 +9,14 @@ import numpy as np
 from corrcal.io.chord.description import ChordFile
 from corrcal.io.chord.slabs import read_slab, slots_at_once
 from corrcal.io.offline import offline, reading
-from corrcal.io.visibility_files import Opened, ascii_only
+from corrcal.io.visibility_files import Opened, ascii_only, with_encoded_names
 from corrcal.support.hdf5 import atomic_hdf5
 
 _SAMPLES = 2_000_000  # in a block
 _CHORD_CHANNELS = 32
 
 
-class Piece(NamedTuple):
+class Tile(NamedTuple):
     """Arrays are (N_rows, N_freq, N_pol), with pyuvdata's sign."""
 
     rows: slice
@@ -30,7 +30,7 @@ def _chord_width(chord: ChordFile) -> int:
     return chord.chunk[0] * max(_CHORD_CHANNELS // chord.chunk[0], 1)
 
 
-def _from_chord(chord: ChordFile, header: Any) -> Iterator[Piece]:
+def _from_chord(chord: ChordFile, header: Any) -> Iterator[Tile]:
     width, n, polarizations = _chord_width(chord), header.Nbls, tuple(header.polarization_array.tolist())
     count = slots_at_once(chord, width, len(polarizations))
     for start in range(0, header.Nfreqs, width):
@@ -44,14 +44,14 @@ def _from_chord(chord: ChordFile, header: Any) -> Iterator[Piece]:
                 )
                 good = (weight > 0) & np.isfinite(data) & (data != 0)
                 rows = slice(time * n, (time + 1) * n)
-                yield Piece(rows, slice(band.start, band.stop), data, ~good, good * slab.kept[slot, :, None])
+                yield Tile(rows, slice(band.start, band.stop), data, ~good, good * slab.kept[slot, :, None])
 
 
 def _rows_at_once(header: Any) -> int:
     return min(max(_SAMPLES // (header.Nfreqs * header.Npols), 1), header.Nblts)
 
 
-def _from_uvh5(path: str, header: Any) -> Iterator[Piece]:
+def _from_uvh5(path: str, header: Any) -> Iterator[Tile]:
     import h5py
     import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
 
@@ -65,40 +65,41 @@ def _from_uvh5(path: str, header: Any) -> Iterator[Piece]:
                 file[f"Data/{name}"][rows].reshape(-1, header.Nfreqs, header.Npols)
                 for name in ("visdata", "flags", "nsamples")
             )
-            yield Piece(rows, slice(None), data["r"] + 1j * data["i"] if data.dtype.names else data, flags, nsample)
+            yield Tile(rows, slice(None), data["r"] + 1j * data["i"] if data.dtype.names else data, flags, nsample)
 
 
-def pieces(opened: Opened, name: Path) -> Iterator[Piece]:
+def read_tiles(opened: Opened, name: Path) -> Iterator[Tile]:
     header, source, conjugated = opened
     if not isinstance(source, str | ChordFile):
-        yield Piece(slice(None), slice(None), source.data_array, source.flag_array, source.nsample_array)
+        yield Tile(slice(None), slice(None), source.data_array, source.flag_array, source.nsample_array)
         return
     found = _from_chord(source, header) if isinstance(source, ChordFile) else _from_uvh5(source, header)
     while True:
         with reading(name, "visibility file"):
-            if (piece := next(found, None)) is None:
+            if (tile := next(found, None)) is None:
                 return
-        yield piece._replace(data=piece.data.conj()) if conjugated else piece
+        yield tile._replace(data=tile.data.conj()) if conjugated else tile
 
 
-def write_pieces(opened: Opened, found: Iterable[Piece], path: Path) -> None:
+def write_tiles(opened: Opened, found: Iterable[Tile], path: Path) -> None:
     """A uvh5 file with the header of `opened`. It appears only once it is whole."""
     import h5py
 
     header = opened.header.copy(metadata_only=True)
     header.history = ascii_only(header.history)
+    header.telescope = with_encoded_names(header.telescope)
     chunks = (max(_rows_at_once(header) // 16, 1), header.Nfreqs, header.Npols)
     if isinstance(opened.source, ChordFile):
         chunks = (header.Nbls, min(_chord_width(opened.source), header.Nfreqs), header.Npols)
     elif opened.conjugated:
         header.uvw_array *= -1
     with atomic_hdf5(path) as temporary:
-        for number, piece in enumerate(found):
+        for number, tile in enumerate(found):
             if not number:
                 with offline():
-                    kind = "c8" if piece.data.dtype == np.complex64 else "c16"
+                    kind = "c8" if tile.data.dtype == np.complex64 else "c16"
                     header.initialize_uvh5_file(temporary, chunks=chunks, data_write_dtype=kind)
             with h5py.File(temporary, "r+") as file:
-                for name, values in zip(("visdata", "flags", "nsamples"), piece[2:], strict=True):
-                    file["Data"][name][piece.rows, piece.channels] = values
+                for name, values in zip(("visdata", "flags", "nsamples"), tile[2:], strict=True):
+                    file["Data"][name][tile.rows, tile.channels] = values
             temporary.check()

@@ -18,7 +18,7 @@ _SANE = 1e-30, 1e30  # a visibility outside this range is corrupt, and its fourt
 _SAME_VALUE = 1e-4  # two copies of a sample may differ by single precision and by their phasing
 
 
-class Block(NamedTuple):
+class RawSamples(NamedTuple):
     """One feed at one time. Flagged and missing samples have zero `vis` and `nsample`."""
 
     vis: np.ndarray  # (N_freq, N_bl), as a drift scan
@@ -121,7 +121,9 @@ def _read_rows(observation: Observation, segment: Segment, channels: np.ndarray,
     return _Rows(first, second, durations, data.conj() if part.conjugated else data, np.where(good, counts, 0))
 
 
-def read_block(observation: Observation, groups: Groups, time: int, channels: np.ndarray, polarization: int) -> Block:
+def read_raw_samples(
+    observation: Observation, groups: Groups, time: int, channels: np.ndarray, polarization: int
+) -> RawSamples:
     """`time` and `channels` index the observation's grid. NaN, exact zeros and empty samples count as flagged.
 
     A sample that two files hold must be the same in both, and is flagged if either flags it.
@@ -165,7 +167,7 @@ def read_block(observation: Observation, groups: Groups, time: int, channels: np
             weight[place] = weights * (counts > 0)
 
     autos = np.abs(vis[n_baselines:-1].T)
-    return Block(
+    return RawSamples(
         np.ascontiguousarray(vis[:n_baselines].T),
         np.ascontiguousarray(nsample[:n_baselines].T),
         durations[:n_baselines],

@@ -1,6 +1,6 @@
 """Opening one visibility file: CHORD's, or in any format that pyuvdata reads."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.chord.description import as_header, describe, is_chord
+from corrcal.io.chord.description import ChordFile, as_header, describe, is_chord
 from corrcal.io.offline import offline, reading
 from corrcal.io.pointing import state_pointing
 from corrcal.io.shortcuts import import_pyuvdata, quick_sidereal_times
@@ -22,6 +22,11 @@ class Opened(NamedTuple):
     header: Any  # a UVData, which may hold only metadata
     source: Any  # the path of a uvh5 file, a `ChordFile`, or a UVData
     conjugated: bool = False  # whether the stored data and uvw have the opposite sign to pyuvdata's
+
+    @property
+    def has_open_fringe_sign(self) -> bool:
+        """Whether the format leaves the sign of the fringes open."""
+        return isinstance(self.source, ChordFile)
 
 
 def _has_opposite_sign(uvdata: Any) -> bool:
@@ -87,10 +92,24 @@ def ascii_only(text: str) -> str:
     return text.encode("ascii", "backslashreplace").decode()
 
 
+def with_encoded_names(telescope: Any, encode: Callable[[str], Any] = str.encode) -> Any:
+    """Return a copy of a pyuvdata telescope for writing. pyuvdata reads names in UTF-8, but writes only ASCII text."""
+    telescope = telescope.copy()
+    telescope.name = encode(telescope.name)
+    telescope.instrument = telescope.instrument and encode(telescope.instrument)
+    telescope.antenna_names = [encode(name) for name in telescope.antenna_names]
+    return telescope
+
+
 def write_uvh5(uvdata: Any, path: Path) -> None:
     uvdata.history = ascii_only(uvdata.history)
-    with offline(), atomic_hdf5(path) as temporary:
-        uvdata.write_uvh5(temporary, run_check=False, check_autos=False)
+    telescope = uvdata.telescope
+    uvdata.telescope = with_encoded_names(telescope)
+    try:
+        with offline(), atomic_hdf5(path) as temporary:
+            uvdata.write_uvh5(temporary, run_check=False, check_autos=False)
+    finally:
+        uvdata.telescope = telescope
 
 
 def open_visibilities(source: Any, copy_to: Path | None) -> Opened:

@@ -98,8 +98,8 @@ def propose(grid: Grid, logs: np.ndarray, noise: float) -> Proposal:
     if not usable.any():
         return empty
     rows = logs[usable] - projected(logs[usable], grid.slow_basis(0.0, 4))
-    bridged = np.array([np.interp(grid.slots, grid.slots[~np.isnan(row)], row[~np.isnan(row)]) for row in rows])
-    power = np.median(grid.periodogram(bridged, 12.0), axis=0) / np.log(2) + noise
+    inpainted = np.array([np.interp(grid.slots, grid.slots[~np.isnan(row)], row[~np.isnan(row)]) for row in rows])
+    power = np.median(grid.periodogram(inpainted, 12.0), axis=0) / np.log(2) + noise
     for most in (_STRONG_LINES, MOST_LINES):
         precision = _precision(grid, _falling(grid, power, noise))
         found = [find_features(grid, row, precision, _SIGNIFICANT, most)[0] for row in rows]

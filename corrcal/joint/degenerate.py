@@ -61,7 +61,7 @@ def _freedom(grid: Grid, so_far: np.ndarray | None) -> np.ndarray:
     return np.clip(_WORSE_INSIDE * grid.periodogram(so_far, 9.0)[:, telling].mean(axis=1), 1e-12, 4 * _FREEDOM**2)
 
 
-def refit(
+def fit_modes(
     data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float, so_far: np.ndarray | None = None
 ) -> Degenerate:
     """`shapes` are the `modes`. The horizons are widened by `stretch`, for gains that do not point.

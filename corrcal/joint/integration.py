@@ -20,18 +20,20 @@ class Refitted(NamedTuple):
     nonredundancy: float  # rms share of the signal by which baselines depart from their group
 
 
-def refit(data: Baselines, modes: np.ndarray, freedom: np.ndarray, stretch: float) -> Refitted:
+def fit_across_band(data: Baselines, modes: np.ndarray, freedom: np.ndarray, stretch: float) -> Refitted:
     """`freedom` is the prior variance of each antenna's change, and `stretch` widens the horizons."""
     slow, total, scatter = data.grid.slow_basis(degenerate.HELD), np.zeros(()), None
     so_far: np.ndarray | None = None
     for number in range(1, _MOST_ROUNDS + 1):
         scatter = scatter or within.scatter_spectra(data)
-        whole = within.bridged(data, scatter)
+        whole = within.inpainted(data, scatter)
         if number > 1:
             scatter = within.scatter_spectra(whole, scatter)
-        change = within.refit(whole, scatter, freedom)
+        change = within.gain_changes(whole, scatter, freedom)
         change -= change @ slow @ slow.T  # there the per-channel solve, which knows the positions and the sky, stands
-        shared = degenerate.refit(within.bridged(data.corrected(change), scatter), scatter, modes, stretch, so_far)
+        shared = degenerate.fit_modes(
+            within.inpainted(data.corrected(change), scatter), scatter, modes, stretch, so_far
+        )
         change += modes.T @ shared.change
         data, total = data.corrected(change), total + change
         so_far = shared.change if so_far is None else so_far + shared.change

@@ -1,11 +1,11 @@
-"""Dividing channels into bands, and times into spans, that are solved together."""
+"""Dividing channels into the sub-bands that the joint solve fits one by one."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.joint import degenerate
 from corrcal.joint.spectra import Grid, zeroed
 from corrcal.model.delays import unit
 
@@ -16,13 +16,13 @@ _PART, _PART_CHANNELS, _SLACK = 48e6, (192, 384), 1.35
 _SLIGHT, _DISAGREE = 0.2, 1.0  # the second is a difference of log gains that no blend can mend
 
 
-class Band(NamedTuple):
+class SubBand(NamedTuple):
     channels: np.ndarray  # places in the run, in increasing order of frequency
     grid: Grid
     share: np.ndarray  # of its gain in each channel, where the band before has the rest
 
 
-def _parts(channels: np.ndarray, frequencies: np.ndarray, spacing: float) -> Iterator[Band]:
+def _parts(channels: np.ndarray, frequencies: np.ndarray, spacing: float) -> Iterator[SubBand]:
     slots = np.rint((frequencies[channels] - frequencies[channels[0]]) / spacing).astype(int)
     total, size = slots[-1] + 1, np.clip(_PART / spacing, *_PART_CHANNELS)
     count = 1 if total <= _SLACK * size else max(round(2 * total / size) - 1, 2)
@@ -31,12 +31,12 @@ def _parts(channels: np.ndarray, frequencies: np.ndarray, spacing: float) -> Ite
         if (own := (slots >= start) & (slots < stop)).any():
             rise = np.clip((slots[own] - start) / (middle - start), 0, 1) if number else np.ones(own.sum())
             grid = Grid(slots[own] - slots[own][0], int(np.ptp(slots[own])) + 1, spacing)
-            yield Band(channels[own], grid, np.where(rise < 1, rise - np.sin(2 * np.pi * rise) / (2 * np.pi), 1))
+            yield SubBand(channels[own], grid, np.where(rise < 1, rise - np.sin(2 * np.pi * rise) / (2 * np.pi), 1))
 
 
-def bands(frequencies: np.ndarray, usable: np.ndarray) -> list[Band]:
+def bands(frequencies: np.ndarray, usable: np.ndarray) -> list[SubBand]:
     """Runs of the `usable` channels on one even grid. Spectral windows that abut are one band."""
-    order, found = np.argsort(frequencies, kind="stable"), list[Band]()
+    order, found = np.argsort(frequencies, kind="stable"), list[SubBand]()
     steps, start = np.diff(frequencies[order]), 0
     while start < len(order):
         spacing, stop = steps[start : start + 3].min() if start < len(steps) else 1.0, start + 1
@@ -62,22 +62,25 @@ def blended(before: np.ndarray, own: np.ndarray, share: np.ndarray) -> np.ndarra
     return np.where((share >= 1) | (np.isnan(before) & (share > 1 - _SLIGHT)), own, mixed)
 
 
-def spans(seconds: np.ndarray, longest: float) -> list[np.ndarray]:
-    """Places of the increasing times, in about equal spans of at most `longest`."""
-    found = []
-    for start, stop in pairwise([0, *np.flatnonzero(np.diff(seconds) > longest) + 1, len(seconds)]):
-        elapsed = seconds[start:stop] - seconds[start]
-        count = int(elapsed[-1] / longest * (1 - 1e-6)) + 1
-        labels = np.minimum((count * elapsed / (elapsed[-1] or 1)).astype(int), count - 1)
-        found += [start + np.flatnonzero(labels == label) for label in np.unique(labels)]
-    return found
+class FeedBand(NamedTuple):
+    """One feed in one sub-band, which is what a joint solve fits."""
+
+    feed: int
+    sub_band: SubBand
+    modes: np.ndarray  # (3, N_ant) the patterns of gains that redundancy leaves free
+
+    def at(self, time: int) -> tuple[slice, np.ndarray, int, int]:
+        """Return the index of its (N_ant, N_freq) gains at this time."""
+        return slice(None), self.sub_band.channels, time, self.feed
 
 
-def intervals(seconds: np.ndarray, durations: np.ndarray, length: float) -> list[np.ndarray]:
-    """Each starts with an integration, and takes all those whose middles fall within `length` of its start."""
-    found, start = [], 0
-    while start < len(seconds):
-        stop = max(int(np.searchsorted(seconds, seconds[start] - durations[start] / 2 + length - 1e-3)), start + 1)
-        found.append(np.arange(start, stop))
-        start = stop
-    return found
+def feed_bands(solved: np.ndarray, frequencies: np.ndarray, positions: np.ndarray) -> list[FeedBand]:
+    """Return every feed's sub-bands, in order of frequency.
+
+    `solved` is (N_ant, N_freq, N_feeds), and marks what has a gain at any time.
+    """
+    return [
+        FeedBand(feed, sub_band, degenerate.modes(positions, solved[:, sub_band.channels, feed].max(axis=1)))
+        for feed in range(solved.shape[2])
+        for sub_band in bands(frequencies, solved[:, :, feed].max(axis=0))
+    ]

@@ -38,7 +38,7 @@ def logarithms(grid: Grid, gains: np.ndarray) -> np.ndarray:
     return np.asarray(np.log(gains * np.exp(-1j * guide)) + 1j * (np.unwrap(guide) + ramp))
 
 
-def bridged(departures: np.ndarray, precision: np.ndarray) -> np.ndarray:
+def inpainted(departures: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """(N_ant, N_freq) with the gaps filled as errors of that precision suggest; zero without any data."""
     gaps, out = np.isnan(departures), zeroed(departures)
     for antenna in np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1)):
@@ -46,7 +46,7 @@ def bridged(departures: np.ndarray, precision: np.ndarray) -> np.ndarray:
     return out
 
 
-class Bridge(NamedTuple):
+class Inpainter(NamedTuple):
     """What is known of one time's departure from the steady log gains."""
 
     precision: np.ndarray  # of an antenna's
@@ -58,16 +58,16 @@ class Bridge(NamedTuple):
         shapes = np.vstack([self.modes, np.full(len(present), 1j)])
         fit = np.linalg.pinv((shapes[:, present].conj() @ shapes[:, present].T).real, 1e-6, hermitian=True)
         for _ in range(4 if np.isnan(departures[present]).any() else 1):
-            own = bridged(departures - shared, self.precision)
+            own = inpainted(departures - shared, self.precision)
             shared += (more := shapes.T @ fit @ (shapes.conj() @ own).real)
         return own - more * present[:, None], shared
 
 
-def steady(grid: Grid, read: Callable[[int], np.ndarray], n_times: int, bridge: Bridge | None = None) -> Steady:
+def steady(grid: Grid, read: Callable[[int], np.ndarray], n_times: int, inpainter: Inpainter | None = None) -> Steady:
     """The mean of the (N_ant, N_freq) logarithms that `read` gives for each time.
 
     Each time's smooth departure is taken out first, or a channel that one time lacks would stand out. Log gains come
-    with a `bridge`, which does that more finely.
+    with an `inpainter`, which does that more finely.
     """
     basis, mean = changing(grid), None
     for _ in range(4 if n_times > 1 else 1):
@@ -76,12 +76,12 @@ def steady(grid: Grid, read: Callable[[int], np.ndarray], n_times: int, bridge: 
             known, departures = ~np.isnan(logs), logs if mean is None else logs - mean
             # A time that has little of the band says nothing sure of its own shape.
             weight, counts = known.mean(axis=1, keepdims=True) ** 8, counts + known
-            if mean is None or bridge is None:
+            if mean is None or inpainter is None:
                 offset = projected(departures, basis)
                 total = total + zeroed(departures - offset)
             else:  # whole turns of phase must not pass for a slope
                 drifted = zeroed(drift_terms(grid, departures)) @ drift_shapes(grid)
-                own, shared = bridge.split(departures - drifted)
+                own, shared = inpainter.split(departures - drifted)
                 offset, common = own + drifted, common + shared / n_times
             level, seen = level + weight * offset, seen + weight
         change = np.where(counts > 0, total / np.maximum(counts, 1) + level / np.maximum(seen, 1e-300) + common, np.nan)

@@ -90,7 +90,7 @@ def antenna_information(data: Baselines, spectra: list[np.ndarray]) -> np.ndarra
     return np.asarray((first @ members) @ of_groups + (second @ members) @ mirrored(of_groups))
 
 
-def refit(data: Baselines, spectra: list[np.ndarray], freedom: np.ndarray) -> np.ndarray:
+def gain_changes(data: Baselines, spectra: list[np.ndarray], freedom: np.ndarray) -> np.ndarray:
     """The (N_ant, N_freq) change of the log gains. Each antenna's has the prior variance `freedom`."""
     grid, ridge = data.grid, 1 / freedom[:, None]
     likelihood = Likelihood(data, [inverse(grid.covariance(power, real=True)).astype(np.float32) for power in spectra])
@@ -112,7 +112,7 @@ def refit(data: Baselines, spectra: list[np.ndarray], freedom: np.ndarray) -> np
     return np.asarray(solution.view(complex).reshape(shape))
 
 
-def bridged(data: Baselines, spectra: list[np.ndarray]) -> Baselines:
+def inpainted(data: Baselines, spectra: list[np.ndarray]) -> Baselines:
     """With each gap in a baseline filled from its group and its own departure, or the group's mean would jump."""
     known, vis, weight = data.weight > 0, data.vis.copy(), data.weight.copy()
     covered = (data.total_weight.min(axis=1) > 0)[data.groups.index]

@@ -1,6 +1,6 @@
 """Why an antenna is dropped in a channel: it is dead there, or it is not redundant with the others.
 
-A verdict rests on that channel and its nearest neighbours, so that it does not depend on where chunks fall. Arrays
+A verdict rests on that channel and its nearest neighbours, so that it does not depend on where blocks fall. Arrays
 are (N_freq, ..., N_ant), and NaN where nothing is known.
 """
 
@@ -103,7 +103,7 @@ def to_drop(
 
 
 def suspects(signal: np.ndarray, together: np.ndarray, chi2: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-    """(N_ant,) reasons to leave antennas out of a chunk's cold start, from their medians over a few channels."""
+    """(N_ant,) reasons to leave antennas out of a block's cold start, from their medians over a few channels."""
     signal, together, chi2 = (quantile(values.T) for values in (signal, together, chi2))
     is_dead = (signal < _DEAD) & (quantile(signal, _PEER) > _ALIVE)
     return _reasons(is_dead, _only_the_worst(together > 1, chi2, dropped) & ~is_dead.any())
@@ -115,7 +115,7 @@ def still_out(signal: np.ndarray, together: np.ndarray, dropped: np.ndarray) -> 
     return np.where(np.isnan(together) & (reasons == 0), dropped, reasons * (dropped != 0))
 
 
-def across_chunks(solutions: Solutions) -> Solutions:
+def across_blocks(solutions: Solutions) -> Solutions:
     """The same verdicts with every channel's neighbours in view, and with the whole band."""
     signal, together = (
         np.moveaxis(one, 0, -1) for one in (solutions.evidence.significance, solutions.evidence.suspicion)

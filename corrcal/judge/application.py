@@ -1,6 +1,7 @@
 """What is refused, or warned of, when gains are applied."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -38,3 +39,20 @@ def check_sign(is_chord: bool, asked: str, stored: str | None) -> Iterator[str]:
         raise InputError(f"the gains were solved with the fringe sign {stored}: calibrate again with the other")
     if is_chord and not stored and asked == "auto":
         yield "the gains do not record the sign of the fringes, which is assumed conjugate: --fringe-sign sets it"
+
+
+def about_a_set_of_gains(records: Mapping[str, Mapping[str, Any]]) -> Iterator[str]:
+    """Warn of gain files that would leave one night's data unlike each other. `records` are their companions'."""
+    relative = [name for name, record in records.items() if not record["in_jansky"]]
+    if 0 < len(relative) < len(records):
+        yield (
+            f"{len(relative)} of the {len(records)} gain files are not in Jy, such as {relative[0]}. Their data stay "
+            "in arbitrary units, so do not average them with the others: those files' warnings give the cause"
+        )
+    names = list(records)
+    unlike = [name for name in names if records[name]["options"] != records[names[0]]["options"]]
+    if unlike:
+        yield (
+            f"{unlike[0]} was made with other options than {names[0]}. Both are applied: calibrate them together, "
+            "unless the difference is meant"
+        )

@@ -20,9 +20,9 @@ def _count(quality: Quality, reason: Reason) -> int:
 
 
 def why_nothing_was_solved(quality: Quality, failures: Mapping[str, str]) -> str:
-    """`failures` has the message of each chunk that failed."""
+    """`failures` has the message of each task that failed."""
     if failures:
-        return f"nothing was solved: {len(failures)} chunks failed, the first with: {next(iter(failures.values()))}"
+        return f"nothing was solved: {len(failures)} blocks failed, the first with: {next(iter(failures.values()))}"
     causes = {
         Reason.BAD_FIT: _WRONG_POSITIONS,
         Reason.INTERFERENCE: "interference fills the data",
@@ -40,9 +40,9 @@ def why_nothing_was_solved(quality: Quality, failures: Mapping[str, str]) -> str
     return f"nothing was solved: {causes[commonest]}"
 
 
-def about_failures(failures: Mapping[str, str], n_chunks: int) -> Iterator[str]:
+def about_failures(failures: Mapping[str, str]) -> Iterator[str]:
     for key, message in list(failures.items())[:1]:
-        yield f"{len(failures)} of {n_chunks} chunks failed and are flagged; {key}: {message}"
+        yield f"{len(failures)} blocks failed and are flagged; {key}: {message}"
 
 
 def about_the_fit(quality: Quality) -> Iterator[str]:
@@ -75,4 +75,4 @@ def about_initial_gains(solutions: Solutions) -> Iterator[str]:
 
 def about_the_reference(numbers: np.ndarray, asked: int | None, used: int) -> Iterator[str]:
     if asked not in (None, used):
-        yield f"antenna {numbers[asked]} was never solved, so {numbers[used]} is the phase reference"
+        yield f"antenna {numbers[asked]} has no gains so far, so {numbers[used]} is the phase reference"

@@ -79,8 +79,8 @@ def screen(samples: Samples, groups: Groups) -> tuple[Samples, np.ndarray, np.nd
     return kept, bright, np.transpose([typical, over_noise])
 
 
-def across_chunks(solutions: Solutions) -> Solutions:
-    """The same verdict on channels, with those of the neighbouring chunks in view."""
+def across_blocks(solutions: Solutions) -> Solutions:
+    """The same verdict on channels, with those of the neighbouring blocks in view."""
     brightness, quality = solutions.evidence.brightness, solutions.quality
     found, n = np.zeros(quality.chi2.shape, bool), len(brightness)
     for band in np.array_split(np.arange(n), -(-n // _BAND)):

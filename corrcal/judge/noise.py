@@ -48,7 +48,7 @@ def noise_level(mode: str, autos: np.ndarray, measured: np.ndarray, nsample: np.
     return np.where(missing, measured / ratio, autos), False
 
 
-def mend_autos(samples: Samples, groups: Groups) -> Samples:
+def with_autos_checked(samples: Samples, groups: Groups) -> Samples:
     """Correct the noise of antennas whose autocorrelation their own cross-correlations refute."""
     if samples.from_differences:
         return samples

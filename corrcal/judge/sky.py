@@ -77,27 +77,65 @@ def _refutation(correlation: float, checks: np.ndarray, n_groups: int) -> str | 
     return None
 
 
+def _refutation_at(solutions: Solutions, time: int, solves: np.ndarray, n_groups: int) -> tuple[float, str | None]:
+    """Return the median correlation of the marked solves at one time, and why they refute the sky if they do."""
+    correlation = known_median(solutions.quality.sky_correlation[:, time][solves[:, time]])
+    return correlation, _refutation(correlation, solutions.evidence.sky_check[:, time][solves[:, time]], n_groups)
+
+
+def _refuting_times(solutions: Solutions, n_groups: int) -> tuple[dict[int, str], int]:
+    """Return the times that refute a sky model which other times confirm, with the causes; and how many were tested."""
+    tested = solutions.quality.solved & ~solutions.evidence.held
+    verdicts = [_refutation_at(solutions, time, tested, n_groups) for time in range(tested.shape[1])]
+    unexplained = np.array([1 - correlation**2 for correlation, _ in verdicts])
+    usual = known_median(unexplained[[cause is None for _, cause in verdicts]])
+    causes = {
+        time: cause for time, (_, cause) in enumerate(verdicts) if cause and unexplained[time] > _WORSE_TIME * usual
+    }
+    return causes, int(np.isfinite(unexplained).sum())
+
+
+def without_refuted_times(solutions: Solutions, n_groups: int) -> Solutions:
+    """Flag the times that refute a sky model which most other times confirm, as one file with a wrong clock does."""
+    causes, n_tested = _refuting_times(solutions, n_groups)
+    if len(causes) > n_tested / 2:
+        return solutions
+    refutes = np.isin(np.arange(len(solutions.quality.times)), list(causes))
+    return solutions.flagging(~solutions.evidence.held & refutes[:, None], Reason.SKY_MISMATCH)
+
+
 def refutation(solutions: Solutions, n_groups: int) -> str | None:
-    """Why the data do not show the known sky, if they do not."""
-    solved = solutions.quality.solved
-    correlation = known_median(solutions.quality.sky_correlation[solved])
-    return _refutation(correlation, solutions.evidence.sky_check[solved], n_groups)
+    """Say why the unflagged data do not show the known sky, at all times or at some. Return None if they do."""
+    quality = solutions.quality
+    correlation = known_median(quality.sky_correlation[quality.solved])
+    if cause := _refutation(correlation, solutions.evidence.sky_check[quality.solved], n_groups):
+        return cause
+    causes, n_tested = _refuting_times(solutions, n_groups)
+    if not causes:
+        return None
+    first = min(causes)
+    return f"at {len(causes)} of {n_tested} times, as at JD {quality.times[first]:.5f}, {causes[first]}"
 
 
-def without_refuted_times(solutions: Solutions, n_groups: int) -> tuple[Solutions, list[str]]:
-    """Flag the times that refute a sky model which the other times confirm, as one file with a wrong clock does."""
-    quality, checks = solutions.quality, solutions.evidence.sky_check
-    judged = quality.solved & ~solutions.evidence.held
-    times = range(len(quality.times))
-    correlation = np.array([known_median(quality.sky_correlation[:, at][judged[:, at]]) for at in times])
-    why = [_refutation(correlation[at], checks[:, at][judged[:, at]], n_groups) for at in times]
-    refuted, unexplained = np.array([bool(one) for one in why]), 1 - correlation**2
-    refuted &= unexplained > _WORSE_TIME * known_median(unexplained[~refuted])
-    if not refuted.any() or refuted.sum() > np.isfinite(correlation).sum() / 2:
-        return solutions, []
-    first = int(refuted.argmax())
-    message = f"{refuted.sum()} of {len(times)} times are flagged; at JD {quality.times[first]:.5f}, {why[first]}"
-    return solutions.flagging(judged & refuted[:, None], Reason.SKY_MISMATCH), [message]
+def other_causes_of_a_refutation(has_open_fringe_sign: bool, by_day: bool) -> Iterator[str]:
+    if has_open_fringe_sign:
+        yield "the file's tilt may be stale, or the sign of its fringes wrong: see --pointing and --fringe-sign"
+    if by_day:
+        yield "the Sun is up, and may outshine the catalogue by more than its model can remove"
+
+
+def about_refuted_times(solutions: Solutions, n_groups: int) -> Iterator[str]:
+    """Tell of the times that `without_refuted_times` flagged."""
+    quality = solutions.quality
+    mismatched = (quality.reason == Reason.SKY_MISMATCH).any(axis=0)
+    none_left = ~(quality.solved & ~solutions.evidence.held).any(axis=(0, 2))
+    suspects = np.flatnonzero(mismatched.any(axis=(0, 2)) & none_left).tolist()
+    causes = {time: _refutation_at(solutions, time, mismatched, n_groups)[1] for time in suspects}
+    refuted = [time for time in suspects if causes[time]]
+    if refuted:
+        first = refuted[0]
+        date = quality.times[first]
+        yield f"{len(refuted)} of {len(quality.times)} times are flagged; at JD {date:.5f}, {causes[first]}"
 
 
 def scale_is_fixed(solutions: Solutions, knows_diffuse_power: bool, given_in_jansky: bool, refuted: bool) -> np.ndarray:

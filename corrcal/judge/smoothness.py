@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from corrcal.model.quality import Quality, Reason
+from corrcal.model.quality import Reason, Remark, Solutions
 from corrcal.model.windows import quantile
 
 FEWEST_CHANNELS = 8  # under this a band has no delays beyond its bandpass, and is only averaged in time
@@ -55,9 +55,13 @@ def _names(numbers: np.ndarray) -> str:
     return f"antenna{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_NAMED]))}{more}"
 
 
-def about_the_gains(quality: Quality, stepped: np.ndarray, jumped: np.ndarray) -> Iterator[str]:
-    """`stepped` and `jumped` mark antennas."""
-    numbers, rough = quality.antenna_numbers, quality.reason == Reason.NOT_SMOOTH
+def about_the_gains(solutions: Solutions) -> Iterator[str]:
+    """Tell of the antennas whose gains the joint solve found not to be smooth and steady."""
+    quality = solutions.quality
+    numbers = quality.antenna_numbers
+    stepped = solutions.has_remark(Remark.STEP_IN_FREQUENCY).any(axis=(1, 2, 3))
+    jumped = solutions.has_remark(Remark.JUMP_IN_TIME).any(axis=(1, 2, 3))
+    rough = (quality.reason == Reason.NOT_SMOOTH) & ~solutions.has_remark(Remark.CHANGE_IN_INTERVAL)
     share = rough.mean(axis=(1, 2, 3))
     if (aside := quality.autos_set_aside.any(axis=1)).any():
         yield (

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from corrcal.model.groups import Groups
-from corrcal.model.quality import Quality, Reason
+from corrcal.model.quality import Remark, Solutions
 from corrcal.model.samples import Samples
 
 _CHANNELS = 16  # that are judged together
@@ -51,10 +51,11 @@ def unsteady(samples: Samples, gains: np.ndarray, groups: Groups) -> np.ndarray:
     return found
 
 
-def about_intervals(before: np.ndarray, quality: Quality) -> Iterator[str]:
-    """`before` are the reasons that the intervals had."""
-    if (changed := (quality.reason == Reason.NOT_SMOOTH) & (before == Reason.SOLVED)).any():
-        numbers = quality.antenna_numbers[changed.any(axis=(1, 2, 3))]
+def about_intervals(solutions: Solutions) -> Iterator[str]:
+    """Tell of the gains that were flagged because their integration does not bear out its interval's."""
+    changed = solutions.has_remark(Remark.CHANGE_IN_INTERVAL)
+    if changed.any():
+        numbers = solutions.quality.antenna_numbers[changed.any(axis=(1, 2, 3))]
         yield (
             f"{changed.mean():.1%} of the gains, of antennas {', '.join(map(str, numbers[:12]))}, change within their "
             "solution interval, and are flagged: shorten --solution-interval"

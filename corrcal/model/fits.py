@@ -46,7 +46,7 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class BandFit:
-    """Some or all channels of one feed in a chunk."""
+    """Some or all channels of one feed in a block."""
 
     start: Start
     fits: Mapping[int, Fit]

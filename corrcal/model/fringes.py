@@ -119,3 +119,9 @@ def rough_fringe_sums(baselines: np.ndarray, directions: np.ndarray) -> Callable
 def height_phases(positions: np.ndarray, frequencies: np.ndarray | float) -> np.ndarray:
     """(..., N_ant) factors that turn gains solved against the phased model into the antennas' own."""
     return np.exp(1j * np.multiply.outer(wavenumber(frequencies), positions[:, 2] - positions[:, 2].mean()))
+
+
+def on_best_plane(positions: np.ndarray) -> np.ndarray:
+    """Return the (N_ant, 3) positions with each height replaced by that of the plane which fits them best."""
+    design = np.column_stack([np.ones(len(positions)), positions[:, :2]])
+    return np.column_stack([positions[:, :2], design @ np.linalg.lstsq(design, positions[:, 2])[0]])

@@ -1,7 +1,7 @@
 """What is known of each gain: its error bars, its fit, and the reason for any flag."""
 
 from dataclasses import dataclass, field, fields, replace
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 from typing import Any
 
 import numpy as np
@@ -30,7 +30,16 @@ class Reason(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
+class Remark(IntFlag):
+    """What a later stage saw in a gain, and a warning must tell."""
+
+    STEP_IN_FREQUENCY = 1
+    JUMP_IN_TIME = 2
+    CHANGE_IN_INTERVAL = 4
+
+
 _JOINT_BY_FEED = "reflection_delay", "reflection_amplitude", "autos_set_aside", "delay_power"
+JOINT_FIELDS = *_JOINT_BY_FEED, "delays"  # of `Quality`, which have no axis of time
 
 
 def _per_gain(dtype: type, empty: float) -> Any:
@@ -90,21 +99,22 @@ class Quality:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """What the chunks measured for the verdicts that need the whole run. Shapes are as in `Quality`."""
+    """What the blocks measured, for the verdicts that need their neighbours too. Shapes are as in `Quality`."""
 
     significance: np.ndarray = _per_gain(np.float32, np.nan)  # the antenna's squared signal over its own scatter
     suspicion: np.ndarray = _per_gain(np.float32, np.nan)  # its χ² over the most that a healthy one has
+    remarks: np.ndarray = _per_gain(np.uint8, 0)  # the bits of `Remark`
     held: np.ndarray = _per_solve(np.bool_, False)  # whether the solve started from the user's gains
     brightness: np.ndarray = _per_solve(np.float64, 0, 2)  # a typical sample's power, and that over its noise
     power: np.ndarray = _per_solve(np.float32, np.nan)  # mean of |d|²/σ²
     system_flux: np.ndarray = _per_solve(np.float64, np.nan)  # a typical calibrated autocorrelation
     sky_ratio: np.ndarray = _per_solve(np.float32, np.nan)  # how much of the known sky the calibrated data hold
-    sky_check: np.ndarray = _per_solve(np.float32, np.nan, 6)  # a `SkyCheck`, in a few channels of each chunk
+    sky_check: np.ndarray = _per_solve(np.float32, np.nan, 6)  # a `SkyCheck`, in a few channels of each block
 
 
 @dataclass(frozen=True, eq=False)
 class Solutions:
-    """The gains of one chunk, or of a whole run, on the axes of their `quality`."""
+    """The gains of one block, or of a whole run, on the axes of their `quality`."""
 
     gains: np.ndarray
     quality: Quality
@@ -128,6 +138,25 @@ class Solutions:
         if name == "polarizations" and len(quality.delays):
             found |= {key: getattr(quality, key)[..., places] for key in _JOINT_BY_FEED}
         return Solutions(gains, replace(quality, **found), evidence)
+
+    def paste(self, part: "Solutions", channel: int, time: int) -> None:
+        """Copy in the arrays of some channels and times, so that they begin at these indices."""
+        n_channels, n_times, _ = part.quality.chi2.shape
+        where = slice(channel, channel + n_channels), slice(time, time + n_times)
+        for (array, axis), (values, _) in zip(self.arrays().values(), part.arrays().values(), strict=True):
+            array[*[slice(None)] * axis, *where] = values
+
+    def unflagged_gains(self) -> np.ndarray:
+        """Return the gains, with zero for those that are flagged."""
+        return np.where(self.quality.reason == Reason.SOLVED, self.gains, 0)
+
+    def has_remark(self, remark: Remark) -> np.ndarray:
+        return np.asarray(self.evidence.remarks & np.uint8(remark) != 0)
+
+    @property
+    def is_pointed(self) -> np.ndarray:
+        """For each solve, whether the known sky or the user's gains fix its phase slopes."""
+        return np.asarray(self.evidence.held | np.isfinite(self.quality.sky_correlation))
 
     def with_reasons(self, reason: np.ndarray) -> "Solutions":
         return replace(self, quality=replace(self.quality, reason=reason))

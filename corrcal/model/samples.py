@@ -10,7 +10,7 @@ from corrcal.model.groups import Groups
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """One feed's data in a chunk. A flagged sample has zero `vis` and infinite `variance`."""
+    """One feed's data in a block. A flagged sample has zero `vis` and infinite `variance`."""
 
     vis: np.ndarray  # (N_freq, N_bl)
     variance: np.ndarray
@@ -32,6 +32,11 @@ class Samples:
         ratios = (np.abs(self.vis.ravel()[some]) ** 2 / variance)[np.isfinite(variance)]
         typical = np.sqrt(np.median(ratios) / np.log(2)) if len(ratios) else 1.0
         return float(2 ** np.round(np.log2(np.clip(np.nan_to_num(typical), 1, 1e5))))
+
+    def in_channels(self, channels: np.ndarray) -> "Samples":
+        """Return the samples of these channels, in that order."""
+        by_channel = {name: getattr(self, name) for name in ("vis", "variance", "level", "n_outliers", "autos")}
+        return replace(self, **{name: array[channels] for name, array in by_channel.items() if array is not None})
 
     def without(self, flags: Any) -> "Samples":
         """`flags` broadcasts to the samples' shape."""

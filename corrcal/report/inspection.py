@@ -15,7 +15,6 @@ from corrcal.model.horizon import Horizon
 from corrcal.model.pointing import in_words
 from corrcal.run.options import Options
 from corrcal.run.plan import make_plan, observation_of
-from corrcal.run.samples import read_samples
 
 _SIGNS = {"auto": "the data will decide, given a catalogue; without one, the conjugate of pyuvdata's"}
 # Measured peaks, in bytes
@@ -51,20 +50,21 @@ def describe(paths: list[Path], options: Options) -> list[str]:
     # The array can be described without knowing its dishes.
     no_beam = options.beam is None and whole.dish_diameter is None
     plan = make_plan(whole, replace(options, beam="airy:1") if no_beam else options)
-    observation, work, (times, channels, polarizations) = plan.observation, plan.work, plan.work.selection
-    groups, frequencies = work.source.groups, observation.frequencies[channels] / 1e6
+    observation = plan.observation
+    setup = plan.setup
+    times, channels, polarizations = setup.selection
+    groups = setup.fitting.groups
+    frequencies = observation.frequencies[channels] / 1e6
     amplitudes, phases = degeneracies(groups)
     feeds = ", ".join(polarization_name(number, observation.x_orientation) for number in polarizations)
     lsts = observation.lsts[times] * 12 / np.pi
     shared = groups.sizes[groups.index] > 1
     scatter = np.sqrt((groups.offsets[shared, :2] ** 2).mean() / 2) if shared.any() else 0.0
-    first = plan.chunks[0]
-    noise = (
-        "interleaved differences"
-        if read_samples(work.source, times[0], first.of(work.selection).channels, polarizations[0]).from_differences
-        else "autocorrelations"
-    )
-    diffuse = work.sky.diffuse
+    blocks = setup.partition.blocks(range(len(setup.partition.pools)))
+    first = blocks[0]
+    samples = setup.reader.read(times[0], channels[first.start : first.stop], polarizations[0])
+    noise = "interleaved differences" if samples.from_differences else "autocorrelations"
+    diffuse = setup.fitting.sky.diffuse
     spectrum = (
         "the map" if isinstance(diffuse, DiffuseMap) else "the default spectrum" if diffuse.is_default else "the table"
     )
@@ -78,18 +78,22 @@ def describe(paths: list[Path], options: Options) -> list[str]:
         f"Groups: {len(groups.ant1)} baselines in {len(groups.sizes)} redundant groups, {groups.lengths.min():.1f} to "
         f"{groups.lengths.max():.1f} m; the largest has {groups.sizes.max()}, and {(groups.sizes == 1).sum()} have one",
         f"Position scatter: {100 * scatter:.1f} cm",
-        heights_note(plan.heights),
+        heights_note(plan.conventions.heights),
         f"Degeneracies of redundancy: {len(amplitudes)} in amplitude and {len(phases)} in phase (a filled lattice has "
         "1 and 3)",
-        f"Noise: from {'the weights' if work.source.has_weights else noise}",
+        f"Noise: from {'the weights' if setup.reader.has_weights else noise}",
         f"Pointing: {in_words(observation.pointing)}",
         *([f"Fringe sign: {_SIGNS.get(options.fringe_sign, options.fringe_sign)}"] if observation.chord_parts else []),
         "Beam: unknown, since the file gives no dish size: name one with --beam"
         if no_beam
-        else f"Beam: {work.beams[0]}",
+        else f"Beam: {setup.beams[0]}",
         f"Diffuse power: from {spectrum}",
         *(line for name, lines in plan.understood.items() for line in [f"{name}:", *(f"  {one}" for one in lines)]),
-        *([] if no_beam else _sources(work.sky, work.beams[0], observation.horizon(times[0]), 1e6 * frequencies)),
+        *(
+            []
+            if no_beam
+            else _sources(setup.fitting.sky, setup.beams[0], observation.horizon(times[0]), 1e6 * frequencies)
+        ),
         f"Memory: about {worker / 1e9:.2f} GB for each worker and {client / 1e9:.2f} GB for the gains; "
-        f"{len(plan.chunks)} chunks",
+        f"{len(blocks)} blocks",
     ]

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.errors import InputError
 from corrcal.io.gains import geometry_notes
 from corrcal.io.labels import nearest
 from corrcal.io.observation import polarization_name
 from corrcal.io.quality import read_overview, read_record
 from corrcal.model.quality import Reason, known_median
 from corrcal.model.windows import quantile
-from corrcal.run.night.folder import Outcome
+from corrcal.run.to_folder import Outcome
 from corrcal.support.atomic import write_text
 
 PAGE = "night.html"
@@ -113,6 +114,12 @@ def _panels(outcome: Outcome) -> dict[str, Any]:
             for key, values in {"flagged": flagged, "reason": reason, "chi2": chi2, **drifts}.items()
         },
     }
+
+
+def check_page(path: Path, overwrite: bool) -> None:
+    """Refuse to replace a page that we did not write."""
+    if path.exists() and not overwrite and b"<title>CorrCal</title>" not in path.read_bytes():
+        raise InputError(f"{path} exists, and CorrCal did not write it: move it, or pass --overwrite")
 
 
 def write_page(outcome: Outcome, lines: list[str], path: Path) -> None:

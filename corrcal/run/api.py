@@ -4,12 +4,14 @@ from pathlib import Path
 from typing import Any
 
 from corrcal.io.gains import filled_uvcal, new_uvcal
-from corrcal.run.assembly import assemble
-from corrcal.run.first_run import compile_if_needed
+from corrcal.run.driver import drive, ready_to_solve
 from corrcal.run.options import Options
 from corrcal.run.plan import make_plan, observation_of
-from corrcal.run.signs import with_fringe_sign
-from corrcal.run.tasks import solve_chunks
+from corrcal.run.store import Inputs, WorkStore
+from corrcal.run.writers import MemoryWriter
+from corrcal.support.digests import FileVersion
+from corrcal.support.store import MemoryStore
+from corrcal.support.timing import stage
 from corrcal.support.workers import Execution
 
 
@@ -47,13 +49,16 @@ def calibrate(
     """
     chosen = Options.from_keywords(beam=beam, catalog=catalog, **options)
     sources = list(uvdata) if isinstance(uvdata, list | tuple) else [uvdata]
-    plan = make_plan(observation_of(sources, chosen), chosen)
-    compile_if_needed(scheduler)
-    plan = with_fringe_sign(plan, chosen.fringe_sign)
-    metadata = new_uvcal(plan.observation, *plan.output, plan.pol_convention)
-    names = ", ".join(str(source) if isinstance(source, str | Path) else "<UVData>" for source in sources)
-    run = {"command": f"corrcal.calibrate({names})", "options": chosen.chosen()}
+    paths = [source for source in sources if isinstance(source, str | Path)]
+    versions = {str(path): FileVersion.of(path) for path in paths if Path(path).exists()}
+    with stage("Reading the headers and the sky"):
+        plan = make_plan(observation_of(sources, chosen), chosen)
     execution = Execution(workers, scheduler)
-    solutions = assemble(plan, *solve_chunks(plan.work, plan.chunks, execution), run, execution)
+    plan = ready_to_solve(plan, execution)
+    metadata = new_uvcal(plan.observation, *plan.setup.selection, plan.conventions.pol_convention)
+    writer = MemoryWriter(plan, keep_work=False)
+    drive(plan, WorkStore(plan, Inputs(plan, versions, {}), MemoryStore()), writer, execution)
+    names = ", ".join(str(source) if isinstance(source, str | Path) else "<UVData>" for source in sources)
+    solutions = writer.finish({"command": f"corrcal.calibrate({names})", "options": chosen.chosen()})
     uvcal = filled_uvcal(metadata, solutions)
     return (uvcal, solutions.quality) if return_quality else uvcal

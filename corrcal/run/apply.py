@@ -1,77 +1,60 @@
-"""Applying gains to visibilities."""
+"""Applying gains to visibilities: in memory, to one file, or to many."""
 
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
-import numpy as np
-
-import corrcal
-from corrcal.errors import InputError, warn
-from corrcal.io.chord.description import ChordFile
-from corrcal.io.gain_tables import GainTable
-from corrcal.io.labels import PARALLEL_HANDS, Antennas, Axes, feed_angle
-from corrcal.io.streams import Piece, pieces, write_pieces
+from corrcal.errors import CalibrationWarning, InputError, warn
+from corrcal.io.calibrated import label_as_calibrated, read_origin, sources_digest
+from corrcal.io.division import Division
+from corrcal.io.labels import PARALLEL_HANDS
+from corrcal.io.quality import read_record
+from corrcal.io.streams import Tile, read_tiles, write_tiles
 from corrcal.io.visibility_files import open_visibilities
-from corrcal.judge.application import check_coverage, check_meaning, check_sign
-from corrcal.support.atomic import check_writable
+from corrcal.judge.application import about_a_set_of_gains, check_coverage, check_meaning, check_sign
+from corrcal.run.folder_writer import check_names, output_of
+from corrcal.support.atomic import check_writable, make_folder
+from corrcal.support.digests import FileVersion
+from corrcal.support.tasks import Failure
+from corrcal.support.workers import Execution, run_tasks
 
-_CROSS_HANDS = {-7: (-5, -6), -8: (-6, -5), -3: (-1, -2), -4: (-2, -1)}
+if TYPE_CHECKING:
+    from pyuvdata import UVCal, UVData
 
-
-class _Division:
-    """Divides the pieces of one file by g₁ conj(g₂), and flags all that this leaves uncalibrated."""
-
-    def __init__(self, header: Any, gains: Any) -> None:
-        numbers = np.union1d(header.ant_1_array, header.ant_2_array)
-        times, self._time_of = np.unique(header.time_array, return_inverse=True)
-        durations = np.zeros(len(times))
-        np.maximum.at(durations, self._time_of, header.integration_time)
-        antennas = Antennas.of(header.telescope, numbers)
-        self.table = GainTable(gains, Axes(antennas, header.freq_array, times, durations, feed_angle(header.telescope)))
-        if not self.table.planes.keys() & set(header.polarization_array):
-            raise InputError("the gains and the data have no polarisation in common")
-        self._ends = np.searchsorted(numbers, [header.ant_1_array, header.ant_2_array])
-        self._channels, self._polarizations = np.arange(header.Nfreqs), header.polarization_array
-        self._units, self._survive, self.n_flagged = header.vis_units, False, 0
-        self._only_autos = (self._ends[0] == self._ends[1]).all()
-        header.extra_keywords.update(self.table.pointing)  # the file's own may be stale
-        scale = self.table.gain_scale
-        header.vis_units, header.pol_convention = (scale, self.table.pol_convention) if scale else ("uncalib", None)
-
-    def divide(self, piece: Piece) -> Piece:
-        """In place."""
-        (first, second), time_of = self._ends[:, piece.rows], self._time_of[piece.rows]
-        for time in np.unique(time_of):
-            rows = np.flatnonzero(time_of == time)
-            run = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] < len(rows) else rows
-            for plane, polarization in enumerate(self._polarizations):
-                one, other = (
-                    np.ascontiguousarray(self.table.at(time, self._channels[piece.channels], feed).T)
-                    for feed in _CROSS_HANDS.get(polarization, (polarization,) * 2)
-                )
-                product = one[first[rows]] * (other.conj() * self.table.covered[time])[second[rows]]
-                piece.flags[run, :, plane] |= (absent := product == 0) | (polarization not in PARALLEL_HANDS)
-                product[absent] = 1
-                with np.errstate(all="ignore"):  # flagged samples may hold anything
-                    piece.data[run, :, plane] /= product
-                if polarization in PARALLEL_HANDS:
-                    autos = rows[first[rows] == second[rows]]
-                    piece.data[autos, :, plane] = piece.data[autos, :, plane].real
-        self._survive = self._survive or not piece.flags[(first != second) | self._only_autos].all()
-        self.n_flagged += int(np.count_nonzero(piece.flags))
-        return piece
-
-    def finish(self) -> None:
-        warn(*check_coverage(self.table.covered, self.table.offsets, self._survive))
-        warn(*check_meaning(not set(self._polarizations) <= set(PARALLEL_HANDS), self._units, self.table.gain_scale))
+_SMALL_JOB = 2e9  # bytes that one process gets through before others would have paid for their start
 
 
-def apply_gains(uvdata: Any, gains: Any) -> None:
-    """In place."""
-    division = _Division(uvdata, gains)
-    division.divide(Piece(slice(None), slice(None), uvdata.data_array, uvdata.flag_array, uvdata.nsample_array))
-    division.finish()
+def _check_result(division: Division, header: "UVData", raw_units: str) -> None:
+    table = division.table
+    warn(*check_coverage(table.covered, table.offsets, division.any_survive))
+    warn(*check_meaning(not set(header.polarization_array) <= set(PARALLEL_HANDS), raw_units, table.gain_scale))
+
+
+def apply(uvdata: "UVData", gains: "UVCal | str | Path") -> "UVData":
+    """Return a calibrated copy of the visibilities, in which each baseline is divided by g₁ conj(g₂).
+
+    Parameters
+    ----------
+    uvdata
+        A `UVData` that holds its data. It is left unchanged.
+    gains
+        A `UVCal`, or the path of a calh5 or calfits file. Antennas, times, channels and feeds are matched by label.
+
+    Returns
+    -------
+    A `UVData` in the units of the gains. Samples that have no unflagged gain are flagged, and so are the cross-hands.
+    Gains that cover none of the data raise `InputError`.
+    """
+    if isinstance(uvdata, str | Path):
+        raise InputError("corrcal.apply takes a UVData: read the file with pyuvdata, or use the command corrcal apply")
+    calibrated = open_visibilities(uvdata, None).header.copy()
+    division = Division(calibrated, gains)
+    arrays = calibrated.data_array, calibrated.flag_array, calibrated.nsample_array
+    division.divide(Tile(slice(None), slice(None), *arrays))
+    _check_result(division, calibrated, calibrated.vis_units)
+    label_as_calibrated(calibrated, division.table, str(gains) if isinstance(gains, str | Path) else "a UVCal")
+    return calibrated
 
 
 def apply_to_file(path: Path, gains: Path, output: Path, overwrite: bool, fringe_sign: str = "auto") -> float:
@@ -81,17 +64,89 @@ def apply_to_file(path: Path, gains: Path, output: Path, overwrite: bool, fringe
     if output.resolve() == path.resolve():
         raise InputError(f"the output {output} is also the input")
     check_writable(output, overwrite)
+    versions = [FileVersion.of(path), FileVersion.of(gains)]
     opened = open_visibilities(path, None)
-    header, is_chord = opened.header, isinstance(opened.source, ChordFile)
-    division = _Division(header, gains)
-    warn(*check_sign(is_chord, fringe_sign, stored := division.table.fringe_sign))
-    if is_chord:
-        opened = opened._replace(conjugated=(stored if fringe_sign == "auto" else fringe_sign) != "standard")
-    header.history += f"\nCorrCal {corrcal.__version__} applied {gains}. The phase between feeds is not calibrated.\n"
+    header = opened.header
+    raw_units = header.vis_units
+    division = Division(header, gains)
+    solved_sign = division.table.fringe_sign
+    warn(*check_sign(opened.has_open_fringe_sign, fringe_sign, solved_sign))
+    if opened.has_open_fringe_sign:
+        opened = opened._replace(conjugated=(solved_sign if fringe_sign == "auto" else fringe_sign) != "standard")
+    label_as_calibrated(header, division.table, str(gains), sources_digest(versions, fringe_sign))
 
-    def calibrated() -> Iterator[Piece]:
-        yield from map(division.divide, pieces(opened, path))
-        division.finish()
+    def calibrated() -> Iterator[Tile]:
+        yield from map(division.divide, read_tiles(opened, path))
+        _check_result(division, header, raw_units)
+        for version in filter(FileVersion.has_changed, versions):
+            raise InputError(f"{version.path} was rewritten during the run, so nothing was written: run it again")
 
-    write_pieces(opened, calibrated(), output)
+    write_tiles(opened, calibrated(), output)
     return float(division.n_flagged / (header.Nblts * header.Nfreqs * header.Npols))
+
+
+class _Task(NamedTuple):
+    path: Path
+    gains: Path
+    output: Path
+
+
+def gains_for(path: Path, gains: Path) -> Path:
+    """Return the gain file for one input. `gains` is a file for all inputs, or a folder with a NAME.calh5 for each."""
+    return output_of(gains, path) if gains.is_dir() else gains
+
+
+def _is_up_to_date(task: _Task, fringe_sign: str) -> bool:
+    """A release recorded no digest, so its output counts as up to date if it is newer than what it was made from."""
+    origin = read_origin(task.output)
+    if not (task.path.exists() and task.gains.exists()):
+        return False
+    if origin.sources:
+        return origin.sources == sources_digest([FileVersion.of(task.path), FileVersion.of(task.gains)], fringe_sign)
+    return origin.is_ours and task.output.stat().st_mtime >= max(task.path.stat().st_mtime, task.gains.stat().st_mtime)
+
+
+def _apply_in_worker(fringe_sign: str, task: _Task) -> tuple[float, list[str]]:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", CalibrationWarning)
+        flagged = apply_to_file(*task, True, fringe_sign)
+    return flagged, [str(warning.message) for warning in caught if warning.category is CalibrationWarning]
+
+
+def apply_to_files(
+    paths: list[Path], gains: Path, folder: Path, execution: Execution, fringe_sign: str, overwrite: bool, resume: bool
+) -> tuple[dict[str, float], dict[str, str]]:
+    """Write NAME.uvh5 for each input. Return the flagged share of each that was written, and why the others failed."""
+    check_names(paths)
+    if not gains.exists():
+        raise InputError(f"the gains {gains} do not exist")
+    tasks = {}
+    for path in paths:
+        task = _Task(
+            path.absolute(), gains_for(path, gains).absolute(), make_folder(folder).absolute() / f"{path.stem}.uvh5"
+        )
+        if task.output.resolve() == path.resolve():
+            raise InputError(f"the output {task.output} is also the input")
+        if not (resume and _is_up_to_date(task, fringe_sign)):
+            check_writable(task.output, overwrite or (resume and read_origin(task.output).is_ours))
+            tasks[str(path)] = task
+    gain_files = sorted({gains_for(path, gains) for path in paths})
+    warn(*about_a_set_of_gains({file.name: record for file in gain_files if (record := read_record(file))}))
+
+    is_small = sum(path.stat().st_size for path in paths if path.exists()) < _SMALL_JOB
+    workers = execution.workers or (1 if is_small else None)
+    flagged = {}
+    troubles = {}
+    said: set[str] = set()
+    for name, result in run_tasks(_apply_in_worker, fringe_sign, tasks, workers, execution.scheduler):
+        if not isinstance(result, Failure):
+            flagged[name], messages = result
+            warn(*(f"{message} (first in {Path(name).name})" for message in messages if message not in said))
+            said.update(messages)
+        elif result.is_a_full_disk:
+            raise OSError(f"cannot write {tasks[name].output}: {result.message}")
+        else:
+            is_stale = tasks[name].output.exists()
+            troubles[name] = result.message + (". Its earlier output is left as it was" if is_stale else "")
+        execution.progress(len(flagged) + len(troubles), len(tasks))
+    return flagged, dict(sorted(troubles.items()))

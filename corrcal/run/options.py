@@ -3,7 +3,7 @@
 import difflib
 import math
 import numbers
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from corrcal.errors import InputError
 
 SKY, SELECTION, SOLVING, JOINT = "Sky and beam", "Selection", "Solving", "Across channels and times"
 DEFAULT_TIME_SCALE = 1800.0
+_LARGEST_COUNT = 2**63 - 1  # that the compiled code can hold
 
 
 def _option(panel: str, metavar: str, text: str, kind: type = str, default: Any = None, least: float = 0) -> Any:
@@ -18,6 +19,23 @@ def _option(panel: str, metavar: str, text: str, kind: type = str, default: Any 
     return field(
         default=default, metadata={"panel": panel, "metavar": metavar, "help": text, "kind": kind, "least": least}
     )
+
+
+def _check(item: Field, value: Any) -> None:
+    """Refuse a value that is not of the option's kind, or not in its range."""
+    kind = item.metadata["kind"]
+    least = item.metadata["least"]
+    metavar = item.metadata["metavar"]
+    if kind is bool and value not in (True, False):
+        raise InputError(f"{item.name} must be True or False, not {value!r}")
+    if kind is int and not (isinstance(value, numbers.Integral) and int(value) >= least):
+        raise InputError(f"{flag(item.name)} must be a whole number of at least {least}, not {value!r}")
+    if kind is int and value > _LARGEST_COUNT:
+        raise InputError(f"{flag(item.name)} must be at most {_LARGEST_COUNT}, not {value!r}")
+    if kind is float and not (isinstance(value, numbers.Real) and float(value) > least):
+        raise InputError(f"{flag(item.name)} must be a number above {abs(least):.0f}, not {value!r}")
+    if "|" in metavar and value not in metavar.split("|"):
+        raise InputError(f"{flag(item.name)} must be one of {metavar}, not {value!r}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +118,11 @@ class Options:
         SOLVING, "N", "Flag a solve as unconverged after this many evaluations.", int, 2000, least=1
     )
     chunk_channels: int | None = _option(
-        SOLVING, "N", "Channels in memory at once. Default: 16 to 256, by the array's size.", int, least=1
+        SOLVING,
+        "N",
+        "Channels in one block, which is solved at once. Default: 16 to 256, by the array's size.",
+        int,
+        least=1,
     )
     smooth: bool = _option(
         JOINT, "", "Solve jointly across the band and the times, as a power spectrum needs.", bool, False
@@ -121,19 +143,13 @@ class Options:
 
     def __post_init__(self) -> None:
         for item in fields(self):
-            value, kind, least = getattr(self, item.name), item.metadata["kind"], item.metadata["least"]
-            if value is None:
+            if getattr(self, item.name) is None:
                 object.__setattr__(self, item.name, item.default)
-            elif kind is bool and value not in (True, False):
-                raise InputError(f"{item.name} must be True or False, not {value!r}")
-            elif kind is int and not (isinstance(value, numbers.Integral) and int(value) >= least):
-                raise InputError(f"{flag(item.name)} must be a whole number of at least {least}, not {value!r}")
-            elif kind is float and not (isinstance(value, numbers.Real) and float(value) > least):
-                raise InputError(f"{flag(item.name)} must be a number above {least:.0f}, not {value!r}")
-            elif "|" in item.metadata["metavar"] and value not in item.metadata["metavar"].split("|"):
-                raise InputError(f"{flag(item.name)} must be one of {item.metadata['metavar']}, not {value!r}")
-        for name in {"time_scale", "ignore_autos"} & self.chosen().keys() if not self.smooth else ():
-            raise InputError(f"{flag(name)} is a setting of the joint solve: add --smooth")
+            else:
+                _check(item, getattr(self, item.name))
+        for name in ("time_scale", "ignore_autos"):
+            if name in self.chosen() and not self.smooth:
+                raise InputError(f"{flag(name)} is a setting of the joint solve: add --smooth")
         if self.diffuse_map is not None and self.diffuse_spectrum is not None:
             raise InputError("give --diffuse-map or --diffuse-spectrum, not both")
         for statement, subject in (("catalog_as", "catalog"), ("map_as", "diffuse_map")):
@@ -147,14 +163,14 @@ class Options:
     @classmethod
     def from_keywords(cls, **keywords: Any) -> "Options":
         known = [item.name for item in fields(cls)]
-        for name in keywords.keys() - known:
-            raise TypeError(
-                f"there is no option '{name}'; the nearest is '{difflib.get_close_matches(name, known, 1, 0)[0]}'"
-            )
+        for name in keywords:
+            if name not in known:
+                nearest = difflib.get_close_matches(name, known, 1, 0)[0]
+                raise TypeError(f"there is no option '{name}'; the nearest is '{nearest}'")
         return cls(**keywords)
 
     def chosen(self) -> dict[str, Any]:
-        """The options that differ from their defaults, in a form that JSON can hold."""
+        """Return the options that differ from their defaults, in a form that JSON can hold."""
         values = ((item, _plain(getattr(self, item.name))) for item in fields(self))
         return {item.name: value for item, value in values if value != item.default}
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.observation import Observation, polarization_name
+from corrcal.run.options import Options
 
 
 class Selection(NamedTuple):
@@ -16,9 +17,9 @@ class Selection(NamedTuple):
     polarizations: list[int]
 
     def axes(self, observation: Observation) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """The antenna numbers, frequencies, times and polarisations of its gains."""
-        frequencies, times = observation.frequencies[self.channels], observation.times[self.times]
-        return observation.numbers, frequencies, times, np.array(self.polarizations)
+        """Return the antenna numbers, frequencies, times and polarisations of its gains."""
+        frequencies = observation.frequencies[self.channels]
+        return observation.numbers, frequencies, observation.times[self.times], np.array(self.polarizations)
 
 
 def _items(value: Any) -> list[Any]:
@@ -28,7 +29,7 @@ def _items(value: Any) -> list[Any]:
 
 
 def select_indices(value: Any, count: int, what: str) -> np.ndarray:
-    """Sorted indices from numbers, slices and text such as "0:10,15"; all of them for None."""
+    """Return sorted indices from numbers, slices and text such as "0:10,15". None selects them all."""
     everything = np.arange(count)
     if value is None:
         return everything
@@ -40,7 +41,7 @@ def select_indices(value: Any, count: int, what: str) -> np.ndarray:
             chosen[item] = True
         except (ValueError, TypeError):
             raise InputError(f"--{what} takes indices and ranges such as 0:10,15, not '{item}'") from None
-        except IndexError:
+        except (IndexError, OverflowError):
             raise InputError(f"--{what} names {item}, but the data have {what} 0 to {count - 1}") from None
     if not chosen.any():
         raise InputError(f"--{what} selects nothing: the data have {what} 0 to {count - 1}")
@@ -48,7 +49,7 @@ def select_indices(value: Any, count: int, what: str) -> np.ndarray:
 
 
 def select_antennas(value: Any, observation: Observation, option: str, must_have_data: bool = False) -> list[int]:
-    """Indices from numbers or names. A number takes precedence over a name that looks like one."""
+    """Return the indices of antennas that are given by number or name. A number wins over a name like it."""
     telescope = observation.telescope
     known = {
         str(name).strip(): number
@@ -59,10 +60,10 @@ def select_antennas(value: Any, observation: Observation, option: str, must_have
     for item in [] if value is None else _items(value):
         if str(item) not in known:
             raise InputError(f"{option} names antenna '{item}', which the telescope does not have")
-        found = np.flatnonzero(observation.numbers == known[str(item)]).tolist()
-        if must_have_data and not found:
+        indices = np.flatnonzero(observation.numbers == known[str(item)]).tolist()
+        if must_have_data and not indices:
             raise InputError(f"{option} names antenna '{item}', which has no data")
-        chosen += found
+        chosen += indices
     return chosen
 
 
@@ -85,3 +86,13 @@ def select_polarizations(value: Any, observation: Observation) -> list[int]:
             f"--polarizations asks for '{','.join(wanted)}', but the parallel hands in the data are {names}"
         )
     return [number for number in observation.polarizations if number in map(spellings.get, wanted)]
+
+
+def select_grid(observation: Observation, options: Options) -> Selection:
+    times = select_indices(options.times, len(observation.times), "times")
+    channels = select_indices(options.channels, len(observation.frequencies), "channels")
+    frequencies = observation.frequencies[channels]
+    if not frequencies.min() > 0:
+        lowest = channels[frequencies.argmin()]
+        raise InputError(f"channel {lowest} has no positive frequency: leave it out with --channels")
+    return Selection(times, channels, select_polarizations(options.polarizations, observation))

@@ -1,4 +1,4 @@
-"""The sign of the fringes in CHORD's files, which their format leaves open."""
+"""Finding the sign of the fringes, in files whose format leaves it open."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -6,59 +6,69 @@ from dataclasses import replace
 from corrcal.errors import warn
 from corrcal.judge.signs import preference
 from corrcal.model.quality import Quality
-from corrcal.run.chunk import Chunk, solve_chunk
+from corrcal.run import stages
+from corrcal.run.partition import Block, Partition
 from corrcal.run.plan import Plan
-from corrcal.support.workers import Failure, attempt
+from corrcal.support.tasks import Failure, attempt
 
-SIGNS = {False: "standard", True: "conjugate"}
-_CHANNELS, _TIMES = 8, 20
+_CHANNELS = 8  # in one trial
+_TIMES = 20  # trials begin among so many first times, so that later files change nothing
 _PLACES = 0.5, 0.25, 0.75, 0.1, 0.9  # in the band and in time; the next is tried while the data do not decide
 
 
-def _with_sign(plan: Plan, conjugated: bool, why: str = "") -> Plan:
-    source = replace(plan.work.source, observation=plan.work.source.observation.with_fringe_sign(conjugated))
+def _with_sign(plan: Plan, sign: str, reason: str = "") -> Plan:
+    conjugated = sign == "conjugate"
+    reader = replace(plan.setup.reader, observation=plan.setup.reader.observation.with_fringe_sign(conjugated))
     return replace(
         plan,
         observation=plan.observation.with_fringe_sign(conjugated),
-        work=replace(plan.work, source=source),
-        fringes={"fringe_sign": SIGNS[conjugated], "fringe_sign_reason": why},
+        setup=replace(plan.setup, reader=reader),
+        conventions=plan.conventions._replace(fringes={"fringe_sign": sign, "fringe_sign_reason": reason}),
     )
 
 
-def _probes(plan: Plan) -> Iterator[tuple[Plan, Chunk]]:
-    """From the start on, so that later files change nothing."""
-    times = plan.output.times
-    for some in (plan.during(times[first : first + _TIMES], alone=True) for first in range(0, len(times), _TIMES)):
-        chunks = []
+def _trial_blocks(partition: Partition) -> Iterator[Block]:
+    bands = [band for bands in partition.bands for band in bands]
+    for first in range(0, len(partition.pools), _TIMES):
+        n_pools = min(_TIMES, len(partition.pools) - first)
+        blocks = []
         for place in _PLACES:
-            start, stop = plan.bands[int(place * len(plan.bands))]
+            start, stop = bands[int(place * len(bands))]
             start += int(place * max(stop - start - _CHANNELS, 0))
-            chunks.append(Chunk(int(place * len(some.work.selection.times)), start, min(start + _CHANNELS, stop)))
-        yield from ((some, chunk) for chunk in dict.fromkeys(chunks))
+            blocks.append(Block(first + int(place * n_pools), start, min(start + _CHANNELS, stop)))
+        yield from dict.fromkeys(blocks)
 
 
-def _probe(plan: Plan, conjugated: bool, chunk: Chunk) -> Quality | None:
+def _trial(plan: Plan, sign: str, block: Block) -> Quality | None:
     # The user's gains suit one sign only, and would hold the other's solve where they are.
-    found = attempt(solve_chunk, replace(_with_sign(plan, conjugated).work, initial_gains=None), chunk)
-    return None if isinstance(found, Failure) else found.quality
+    result = attempt(stages.solve, replace(_with_sign(plan, sign).setup, initial_gains=None), block)
+    return None if isinstance(result, Failure) else result.quality
 
 
-def with_fringe_sign(plan: Plan, asked: str) -> Plan:
-    """`asked` is the value of --fringe-sign. A few channels are solved with each sign, to see which shows the sky."""
-    if not plan.observation.chord_parts:
+def _assumed(plan: Plan, cause: str) -> Plan:
+    message = f"the sign of the fringes is assumed to be conjugate, since {cause}: --fringe-sign sets it"
+    warn(message)
+    return replace(_with_sign(plan, "conjugate", "assumed"), warnings=[*plan.warnings, message])
+
+
+def with_fringe_sign(plan: Plan) -> Plan:
+    """Return the plan with the sign that was asked for, or else with the one under which the data show the sky."""
+    if not plan.observation.has_open_fringe_sign:
         return plan
-    if asked != "auto":
-        return _with_sign(plan, asked == SIGNS[True], "as asked")
-    cause, n_compared = "no trial could be solved" if len(plan.work.sky.catalog) else "there is no catalogue", 0
-    for some, chunk in _probes(plan) if len(plan.work.sky.catalog) else ():
-        standard, conjugate = (_probe(some, conjugated, chunk) for conjugated in SIGNS)
+    if plan.options.fringe_sign != "auto":
+        return _with_sign(plan, plan.options.fringe_sign, "as asked")
+    if not len(plan.setup.fitting.sky.catalog):
+        return _assumed(plan, "there is no catalogue")
+    n_compared = 0
+    for block in _trial_blocks(plan.setup.partition):
+        standard = _trial(plan, "standard", block)
+        conjugate = _trial(plan, "conjugate", block)
         if not (standard and conjugate and (standard.solved | conjugate.solved).any()):
             continue
-        if found := preference(standard, conjugate, len(plan.work.source.groups.sizes)):
-            why = f"as the data show: they correlate with the catalogue at {max(found):.3f}, against {min(found):.3f}"
-            return _with_sign(plan, found[1] > found[0], why)
-        cause, n_compared = "the catalogue fits both about as well", n_compared + 1
+        if scores := preference(standard, conjugate, len(plan.setup.fitting.groups.sizes)):
+            why = f"as the data show: they correlate with the catalogue at {max(scores):.3f}, against {min(scores):.3f}"
+            return _with_sign(plan, "conjugate" if scores[1] > scores[0] else "standard", why)
+        n_compared += 1
         if n_compared == len(_PLACES):
             break
-    warn(message := f"the sign of the fringes is assumed to be conjugate, since {cause}: --fringe-sign sets it")
-    return replace(_with_sign(plan, True, "assumed"), warnings=[*plan.warnings, message])
+    return _assumed(plan, "the catalogue fits both about as well" if n_compared else "no trial could be solved")

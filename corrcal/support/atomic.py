@@ -13,7 +13,7 @@ TEMPORARY_PREFIX = ".writing-"
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
-    """A temporary name beside `path`, which replaces it once the block has finished."""
+    """Give a temporary name beside `path`. The file of that name replaces `path` once the block has finished."""
     temporary = path.with_name(f"{TEMPORARY_PREFIX}{secrets.token_hex(4)}-{path.name}")
     try:
         yield temporary

@@ -12,9 +12,14 @@ COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#0
 MARKERS = "os^DvPX"
 
 
+def literal(value: object) -> str:
+    """Return text that matplotlib draws as it is. It would take the part between two dollar signs as a formula."""
+    return str(value).replace("$", r"\$")
+
+
 @contextmanager
 def figure(*paths: Path, size: tuple[float, float]) -> Iterator[Any]:
-    """A matplotlib figure, saved to each of `paths` when the block ends."""
+    """Give a matplotlib figure of this size in inches, which is saved to each of `paths` when the block ends."""
     import matplotlib
     from matplotlib.figure import Figure
     from matplotlib.rcsetup import cycler

@@ -12,52 +12,61 @@ from typing import Any
 from corrcal.support.atomic import atomic_path
 
 
-class Shield(io.RawIOBase):
-    """h5py takes it in place of a name. From the first error on, it keeps what is written in memory."""
+class UnfailingFile(io.RawIOBase):
+    """A file that h5py takes in place of a name. From the first error on, it keeps what is written in memory."""
 
     def __init__(self, file: io.FileIO) -> None:
-        self._file, self._place, self._size, self._kept = file, 0, 0, list[tuple[int, bytes]]()
+        self._file = file
+        self._position = 0
+        self._size = 0
+        self._unwritten: list[tuple[int, bytes]] = []  # with the position of each
         self._error: OSError | None = None
 
     def __fspath__(self) -> str:
-        """pyuvdata looks whether its output exists."""
+        """pyuvdata looks whether its output exists, and must be told that it does not."""
         return ""
 
     def check(self) -> None:
+        """Raise the error that was hidden from HDF5, if there was one."""
         if self._error:
             raise self._error
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._place = offset + {io.SEEK_SET: 0, io.SEEK_CUR: self._place, io.SEEK_END: self._size}[whence]
-        return self._place
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}
+        self._position = origins[whence] + offset
+        return self._position
 
     def readinto(self, buffer: Any) -> int:
-        view, start = memoryview(buffer).cast("B"), self._place
+        target = memoryview(buffer).cast("B")
+        start = self._position
         self._file.seek(start)
-        count = self._file.readinto(view) or 0
-        view[count:] = bytes(len(view) - count)
-        for place, data in self._kept:
-            if (low := max(place, start)) < (high := min(place + len(data), start + len(view))):
-                view[low - start : high - start] = data[low - place : high - place]
-        self._place += len(view)
-        return len(view)
+        n_read = self._file.readinto(target) or 0
+        target[n_read:] = bytes(len(target) - n_read)
+        for position, data in self._unwritten:
+            low = max(position, start)
+            high = min(position + len(data), start + len(target))
+            if low < high:
+                target[low - start : high - start] = data[low - position : high - position]
+        self._position += len(target)
+        return len(target)
 
     def write(self, buffer: Any) -> int:
-        rest = view = memoryview(buffer).cast("B")
+        data = memoryview(buffer).cast("B")
+        n_written = 0
         try:
-            self._file.seek(self._place)
-            while rest and not self._error:
-                rest = rest[self._file.write(rest) :]
+            self._file.seek(self._position)
+            while n_written < len(data) and not self._error:
+                n_written += self._file.write(data[n_written:])
         except OSError as error:
             self._error = error
         if self._error:
-            self._kept.append((self._place, bytes(view)))
-        self._place += len(view)
-        self._size = max(self._size, self._place)
-        return len(view)
+            self._unwritten.append((self._position, bytes(data)))
+        self._position += len(data)
+        self._size = max(self._size, self._position)
+        return len(data)
 
     def truncate(self, size: int | None = None) -> int:
-        self._size = self._place if size is None else size
+        self._size = self._position if size is None else size
         try:
             self._file.truncate(self._size)
         except OSError as error:
@@ -66,14 +75,16 @@ class Shield(io.RawIOBase):
 
 
 @contextmanager
-def atomic_hdf5(path: Path) -> Iterator[Shield]:
+def atomic_hdf5(path: Path) -> Iterator[UnfailingFile]:
+    """Give a file for h5py or pyuvdata to write, which replaces `path` if every write succeeds."""
     with atomic_path(path) as temporary, temporary.open("w+b", buffering=0) as file:
-        yield (shield := Shield(file))
-        shield.check()
+        unfailing = UnfailingFile(file)
+        yield unfailing
+        unfailing.check()
 
 
 def opens(path: Path) -> bool:
-    """Whether an HDF5 file is there, and not cut short."""
+    """Return whether an HDF5 file is there, and is not cut short."""
     import h5py
 
     try:

@@ -1,10 +1,9 @@
-"""A folder of finished pieces of work, from which an interrupted run carries on."""
+"""Finished pieces of work, in memory or in a folder from which an interrupted run carries on."""
 
-import hashlib
 import json
 import zipfile
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,40 +11,23 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.support.atomic import TEMPORARY_PREFIX, atomic_path, write_text
+from corrcal.support.digests import differences
 
-FORMAT, FORMAT_VERSION = "corrcal-store", 1
-_HASH_LIMIT = 1 << 26  # bytes
-
-
-def fingerprint(path: str | Path) -> str:
-    """Identifies a file or folder by its content, or by size and time where reading it all would be slow."""
-    path = Path(path)
-    if not path.exists():
-        raise InputError(f"{path} does not exist")
-    digest = hashlib.sha256()
-    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
-        if file.is_file() and file.suffix != ".lock":
-            status = file.stat()
-            small = status.st_size <= _HASH_LIMIT
-            digest.update(file.read_bytes() if small else f"{status.st_size} {status.st_mtime_ns}".encode())
-    return f"{path.name} #{digest.hexdigest()[:12]}"
-
-
-def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> str:
-    """What changed between two sets of settings, in words; empty if nothing did."""
-    now = json.loads(json.dumps(now))
-    changed = [name for name in {**before, **now} if before.get(name) != now.get(name)]
-    return "; ".join(f"{name} was {before.get(name, 'unset')}, now {now.get(name, 'unset')}" for name in changed[:8])
+FORMAT = "corrcal-store"
+FORMAT_VERSION = 1
+MANIFEST = "manifest.json"
+LOCK = ".lock"
+Arrays = dict[str, np.ndarray]
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Hold `folder` for this run alone. The system drops the lock if the process dies."""
+    """Hold a folder for this run alone. The system drops the lock if the process dies."""
     from filelock import FileLock, Timeout
 
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / ".lock", blocking=False)
+        lock = FileLock(folder / LOCK, blocking=False)
         lock.acquire()
     except Timeout:
         raise InputError(f"another run is writing to {folder}: wait for it, or choose another output") from None
@@ -57,59 +39,120 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-class Store:
-    """Named sets of arrays as .npz files, beside a manifest of the settings that made them.
+@contextmanager
+def scratch_folder(folder: Path) -> Iterator[None]:
+    """Hold a folder for a run's store and its temporary files. It is removed afterwards if nothing else is in it."""
+    with locked(folder):
+        try:
+            yield
+        finally:
+            unneeded = list(folder.glob(f"{TEMPORARY_PREFIX}*"))
+            if not any(folder.rglob("*.npz")):
+                unneeded += [folder / MANIFEST, folder / LOCK]
+            for path in unneeded:
+                path.unlink(missing_ok=True)
+            with suppress(OSError):
+                folder.rmdir()
 
-    The caller holds the lock. `remedy` ends the message that refuses other settings.
+
+def check_manifest(folder: Path, settings: Mapping[str, Any], remedy: str) -> None:
+    """Refuse the pieces in a folder unless its manifest shows that these settings made them."""
+    manifest = folder / MANIFEST
+    try:
+        stored = json.loads(manifest.read_text(encoding="utf-8"))
+        version = stored["format_version"]
+        changes = differences(stored["settings"], settings)
+    except (OSError, ValueError, KeyError, TypeError):
+        message = f"{manifest} is missing or damaged, so the work beside it cannot be trusted: {remedy}"
+        raise InputError(message) from None
+    if version > FORMAT_VERSION:
+        raise InputError(f"{folder} has format version {version}: upgrade CorrCal to continue it")
+    if changes:
+        raise InputError(f"cannot resume {folder}: {changes}. Restore that, or {remedy}")
+
+
+class Store:
+    """Named sets of arrays, kept as .npz files beside a manifest of the settings that made them.
+
+    The caller holds the folder's lock.
+    Pieces that other settings made are refused with a message that ends in `remedy`, or discarded with `overwrite`.
     """
 
     def __init__(self, folder: Path, settings: Mapping[str, Any], remedy: str, overwrite: bool = False) -> None:
-        self.folder = folder
+        self.folder = folder.absolute()
         folder.mkdir(parents=True, exist_ok=True)
-        manifest = folder / "manifest.json"
-        for stale in {*folder.glob(f"{TEMPORARY_PREFIX}*"), *(folder.glob("*.npz") if overwrite else ())}:
-            stale.unlink()
-        if any(folder.glob("*.npz")):
-            try:
-                stored = json.loads(manifest.read_text(encoding="utf-8"))
-                version, before = stored["format_version"], stored["settings"]
-            except (OSError, ValueError, KeyError):
-                raise InputError(
-                    f"{manifest} is missing or damaged, so the work beside it cannot be trusted: {remedy}"
-                ) from None
-            if version > FORMAT_VERSION:
-                raise InputError(f"{folder} has format version {version}: upgrade CorrCal to continue it")
-            if changed := differences(before, settings):
-                raise InputError(f"cannot resume {folder}: {changed}. Restore that, or {remedy}")
+        for temporary in folder.glob(f"{TEMPORARY_PREFIX}*"):
+            temporary.unlink()
+        if overwrite:
+            self.discard(self.names())
+        if self.names():
+            check_manifest(folder, settings, remedy)
         else:
-            write_text(
-                manifest,
-                json.dumps({"format": FORMAT, "format_version": FORMAT_VERSION, "settings": settings}, indent=1),
-            )
+            manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "settings": settings}
+            write_text(folder / MANIFEST, json.dumps(manifest, indent=1))
+
+    def path(self, key: str) -> Path:
+        return self.folder / f"{key}.npz"
+
+    def names(self) -> list[str]:
+        return [path.stem for path in self.folder.glob("*.npz")]
 
     def __contains__(self, key: str) -> bool:
-        """Whether the piece is there and whole."""
+        """A damaged piece counts as absent."""
         try:
-            with zipfile.ZipFile(self.folder / f"{key}.npz") as archive:
+            with zipfile.ZipFile(self.path(key)) as archive:
                 return archive.testzip() is None
         except (OSError, zipfile.BadZipFile):
             return False
 
-    def has(self, key: str) -> bool:
-        """Without the test of its content, for a piece that was just written or tested."""
-        return (self.folder / f"{key}.npz").exists()
-
-    def discard(self, key: str) -> None:
-        (self.folder / f"{key}.npz").unlink()
-
-    def __getitem__(self, key: str) -> dict[str, np.ndarray]:
-        with np.load(self.folder / f"{key}.npz", allow_pickle=False) as archive:
+    def __getitem__(self, key: str) -> Arrays:
+        with np.load(self.path(key), allow_pickle=False) as archive:
             return dict(archive)
 
+    def __setitem__(self, key: str, arrays: Mapping[str, Any]) -> None:
+        if any(np.asarray(array).dtype.hasobject for array in arrays.values()):
+            raise ValueError("a store holds plain arrays, and does not pickle objects")
+        with atomic_path(self.path(key)) as temporary:
+            np.savez(temporary, **arrays)
+
     def array(self, key: str, name: str) -> np.ndarray:
-        with np.load(self.folder / f"{key}.npz", allow_pickle=False) as archive:
+        """Read one array of a piece, without the others."""
+        with np.load(self.path(key), allow_pickle=False) as archive:
             return np.asarray(archive[name])
 
+    def discard(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            self.path(key).unlink(missing_ok=True)
+
+    def for_task(self, keys: Iterable[str]) -> "Store":
+        """Return a store from which a worker can read these pieces."""
+        return self
+
+
+class MemoryStore(Store):
+    """A store for a run that leaves nothing on disk. Its pieces travel to and from the workers with their tasks."""
+
+    def __init__(self, pieces: Mapping[str, Arrays] | None = None) -> None:
+        self._pieces = dict(pieces or {})
+
+    def names(self) -> list[str]:
+        return list(self._pieces)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._pieces
+
+    def __getitem__(self, key: str) -> Arrays:
+        return dict(self._pieces[key])
+
     def __setitem__(self, key: str, arrays: Mapping[str, Any]) -> None:
-        with atomic_path(self.folder / f"{key}.npz") as temporary:
-            np.savez(temporary, allow_pickle=False, **arrays)
+        self._pieces[key] = dict(arrays)
+
+    def array(self, key: str, name: str) -> np.ndarray:
+        return self._pieces[key][name]
+
+    def discard(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            self._pieces.pop(key, None)
+
+    def for_task(self, keys: Iterable[str]) -> Store:
+        return MemoryStore({key: self._pieces[key] for key in keys})

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.support.store import fingerprint
+from corrcal.support.digests import fingerprint
 from corrcal_experiments.runner import Shared
 from corrcal_validation.methods.named import Named, describe_error
 from corrcal_validation.metrics.band import band_metrics

@@ -8,17 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from corrcal.errors import InputError
-from corrcal.support.console import (
-    SOME_FAILED,
-    Overwrite,
-    Scheduler,
-    Traceback,
-    Workers,
-    messages,
-    new_app,
-    progress_bar,
-    with_flags,
-)
+from corrcal.support.arguments import Command, Overwrite, Scheduler, Traceback, Workers, new_app, with_flags
+from corrcal.support.console import SOME_FAILED, messages, progress_bar, say
 from corrcal.support.console import run as run_app
 from corrcal_experiments.simulate import FLAGS, simulation_of
 from corrcal_experiments.suites.names import SUITES, TABLES
@@ -28,7 +19,7 @@ Name = Annotated[str, typer.Argument(metavar="NAME", help=f"all, {', '.join([*SU
 Folder = Annotated[
     Path, typer.Option("--output", "-o", metavar="DIR", help="The folder of results.", show_default=False)
 ]
-Fresh = Annotated[bool, typer.Option("--overwrite", help="Discard the folder's finished trials and solve them again.")]
+Fresh = Annotated[bool, typer.Option("--overwrite", help="Solve every trial again, and replace any file in the way.")]
 Resume = Annotated[
     bool, typer.Option("--resume", help="Carry on from the folder's finished trials, as happens anyway.")
 ]
@@ -49,13 +40,13 @@ def _suites(name: str) -> list[str]:
     return list(SUITES) if name == "all" else [TABLES.get(name, name)]
 
 
-def _report(output: Path) -> None:
+def _report(output: Path, overwrite: bool) -> None:
     from corrcal_experiments.report import tally, write_report
 
-    print(f"{tally(write_report(output))} Figures and tables: {output / 'README.md'}")
+    say(f"{tally(write_report(output, overwrite))} Figures and tables: {output / 'README.md'}")
 
 
-@app.command()
+@app.command(cls=Command)
 def run(
     name: Name,
     output: Annotated[
@@ -81,8 +72,10 @@ def run(
         if method and names != ["comparison"]:
             raise InputError("--method is for `run comparison`")
         from corrcal.support.workers import Execution
+        from corrcal_experiments.folders import report_folder
         from corrcal_experiments.suites.suite import Request, run_suite
 
+        report_folder(output, overwrite).check_free(["README.md", "claims.csv"])
         for one in names:
             with progress_bar(one) as progress:
                 record = run_suite(
@@ -100,24 +93,24 @@ def run(
                 else ""
             )
             failed = "".join(f"\n  task {key} failed: {cause}" for key, cause in record["failed_tasks"].items())
-            print(f"{one}: {record['run_time_seconds']:.0f} s{solves}{failed}")
-        _report(output)
+            say(f"{one}: {record['run_time_seconds']:.0f} s{solves}{failed}")
+        _report(output, overwrite)
         if n_failed:
             raise typer.Exit(SOME_FAILED)
 
 
-@app.command()
-def draw(name: Name, output: Folder, traceback: Traceback = False) -> None:
+@app.command(cls=Command)
+def draw(name: Name, output: Folder, overwrite: Overwrite = False, traceback: Traceback = False) -> None:
     """Draw figures and write the report again from saved tables, without solving."""
     with messages(traceback):
         from corrcal_experiments.suites.suite import draw_suite, finished_suites
 
         for one in (finished_suites(output) if name == "all" else []) or _suites(name):
-            draw_suite(one, output)
-        _report(output)
+            draw_suite(one, output, overwrite)
+        _report(output, overwrite)
 
 
-@app.command()
+@app.command(cls=Command)
 def sweep(
     file: Annotated[
         Path, typer.Argument(metavar="FILE.toml", help="A [base] scenario, and [axes] to cross.", show_default=False)
@@ -144,14 +137,14 @@ def sweep(
         plan, output = read_sweep(file), output or Path("results", "sweeps", file.stem)
         if dry_run:
             n_scenarios, n_trials, seconds = estimate(plan, workers)
-            print(
+            say(
                 f"{n_trials} trials in {n_scenarios} scenarios; estimated time: "
                 + (f"{seconds:.0f} s" if seconds < 200 else f"{seconds / 60:.0f} min")
             )
             return
         with progress_bar(file.stem) as progress:
             trials, record = run_sweep(plan, output, Execution(workers, scheduler, progress), overwrite and not resume)
-        print(
+        say(
             f"{len(trials)} solves in {record['run_time_seconds']:.0f} s: "
             f"{record['n_unconverged'] - record['n_failed']} unconverged, {record['n_failed']} failed; "
             f"{record['n_tasks_reused']} batches reused.\nSee trials.csv, summary.csv and the plots in {output}"
@@ -160,7 +153,7 @@ def sweep(
             raise typer.Exit(SOME_FAILED)
 
 
-@app.command()
+@app.command(cls=Command)
 @with_flags(FLAGS)
 def simulate(
     context: typer.Context,
@@ -187,11 +180,11 @@ def simulate(
         from corrcal_validation.simulation.antenna_beams import assumed_beam
         from corrcal_validation.simulation.files import write_simulation
 
-        print("Wrote", ", ".join(map(str, write_simulation(simulation, output, overwrite))))
-        print(f"Calibrate it with --beam {assumed_beam(simulation)}")
+        say("Wrote " + ", ".join(map(str, write_simulation(simulation, output, overwrite))))
+        say(f"Calibrate it with --beam {assumed_beam(simulation)}")
 
 
-@app.command()
+@app.command(cls=Command)
 def check(
     method: Annotated[str, typer.Argument(metavar="METHOD", help="mine.py:function, or a built-in name.")],
     traceback: Traceback = False,
@@ -203,20 +196,21 @@ def check(
 
         with find_method(method).loaded() as function:
             failures = check_method(function)
-        print(
+        say(
             "\n".join(f"FAILED  {name}: {failures[name]}" if name in failures else f"passed  {name}" for name in CHECKS)
         )
         if failures:
             raise typer.Exit(SOME_FAILED)
 
 
-@app.command()
+@app.command(cls=Command)
 def benchmark(
     output: Folder = Path("results/benchmark"),
     only: Annotated[
         str | None,
         typer.Option(metavar="LIST", help="Parts such as core,calibrate. Default: all but large-peer."),
     ] = None,
+    overwrite: Overwrite = False,
     traceback: Traceback = False,
 ) -> None:
     """Measure speed and memory, each beside its baseline. Keep the machine otherwise idle."""
@@ -224,18 +218,18 @@ def benchmark(
         from corrcal_experiments.benchmarks.report import run_benchmarks
 
         with progress_bar("Benchmarks") as progress:
-            print(run_benchmarks(output, only.split(",") if only else None, progress))
-        print(f"Table and plot: {output}")
+            say(run_benchmarks(output, only.split(",") if only else None, progress, overwrite))
+        say(f"Table and plot: {output}")
 
 
-@app.command()
+@app.command(cls=Command)
 def data(traceback: Traceback = False) -> None:
     """Download GSM2008 and GLEAM, for Figure 6 and the real sky. Nothing else uses the network."""
     with messages(traceback):
         from corrcal_validation.simulation.real_sky import download
 
         download()
-        print("GSM2008 and GLEAM are in astropy's download cache")
+        say("GSM2008 and GLEAM are in astropy's download cache")
 
 
 def main() -> None:

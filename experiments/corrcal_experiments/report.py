@@ -5,6 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from corrcal.support.atomic import write_text
+from corrcal_experiments.folders import report_folder
 from corrcal_experiments.runner import write_table
 from corrcal_experiments.suites.claims import Score, score
 from corrcal_experiments.suites.names import SUITES
@@ -47,8 +48,8 @@ def _claims(table: pd.DataFrame) -> list[str]:
     ]
 
 
-def write_report(output: Path) -> pd.DataFrame:
-    """Returns the claims."""
+def write_report(output: Path, overwrite: bool = False) -> pd.DataFrame:
+    """Write the report of the suites in this folder, and return the table of their claims."""
     scores: list[Score] = []
     sections, runs = [], []
     for name in finished_suites(output):
@@ -74,7 +75,6 @@ def write_report(output: Path) -> pd.DataFrame:
         )
 
     table = pd.DataFrame(scores, columns=Score._fields).astype({"agrees": bool, "ours": float})
-    write_table(table.drop(columns="why_not"), output / "claims.csv", digits=6)
     absent = [name for name in SUITES if name not in finished_suites(output)]
     parts = [
         "# CorrCal against the paper",
@@ -86,5 +86,7 @@ def write_report(output: Path) -> pd.DataFrame:
         *_claims(table),
         *sections,
     ]
-    write_text(output / "README.md", "\n\n".join(parts) + "\n")
+    with report_folder(output, overwrite).writing(is_outdated=lambda name: False) as staging:
+        write_table(table.drop(columns="why_not"), staging / "claims.csv", digits=6)
+        write_text(staging / "README.md", "\n\n".join(parts) + "\n")
     return table

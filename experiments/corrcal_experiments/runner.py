@@ -16,7 +16,8 @@ import pandas as pd
 import corrcal
 from corrcal.support.atomic import atomic_path, write_text
 from corrcal.support.store import Store
-from corrcal.support.workers import Execution, Failure, available_cores, run_tasks
+from corrcal.support.tasks import Failure
+from corrcal.support.workers import Execution, available_cores, run_tasks
 
 Tables = dict[str, pd.DataFrame]
 FORMAT_VERSION = 1  # of the tables and provenance in a results folder
@@ -145,6 +146,17 @@ def run(compute: Callable[[Any], Tables], tasks: Mapping[str, Any], store: Store
 def write_table(table: pd.DataFrame, path: Path, digits: int | None = None) -> None:
     with atomic_path(path) as temporary:
         table.to_csv(temporary, index=False, float_format=f"%.{digits}g" if digits else None)
+
+
+def harmless_in_a_spreadsheet(table: pd.DataFrame) -> pd.DataFrame:
+    """Return the table with an apostrophe before any text that a spreadsheet would run as a formula."""
+
+    def harmless(cell: object) -> object:
+        is_a_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+        return f"'{cell}" if is_a_formula else cell
+
+    texts = [name for name, column in table.items() if not pd.api.types.is_numeric_dtype(column)]
+    return table.assign(**{name: table[name].map(harmless) for name in texts})
 
 
 def versions() -> dict[str, str]:

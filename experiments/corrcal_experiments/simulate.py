@@ -7,7 +7,7 @@ import typer
 from pydantic import ValidationError
 
 from corrcal.errors import InputError
-from corrcal.support.console import Flag
+from corrcal.support.arguments import Flag
 from corrcal_validation.simulation.description import (
     ArraySettings,
     ChainSettings,

@@ -1,6 +1,8 @@
+import shutil
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
 from pyuvdata import UVCal, UVData
@@ -56,7 +58,56 @@ def test_apply_matches_uvcalibrate_and_flags_the_cross_hands(inputs, gains, tmp_
     assert found.vis_units == "Jy"
 
 
+def test_apply_from_python_gives_what_the_command_writes_and_leaves_its_input(truth, inputs, gains, tmp_path):
+    corrcal("apply", inputs[0], gains, "--output", tmp_path / "out.uvh5")
+    calibrated = package.apply(truth.uvdata, read_uvcal(gains))
+    with offline():
+        written = UVData.from_file(tmp_path / "out.uvh5")
+        assert truth.uvdata == simulated().uvdata
+        calibrated.check()
+    np.testing.assert_allclose(calibrated.data_array, written.data_array, 1e-12)
+    assert (calibrated.vis_units, calibrated.pol_convention) == ("Jy", "sum")
+
+
+def test_a_list_that_is_given_twice_is_joined(inputs, tmp_path):
+    output = tmp_path / "gains.calh5"
+    corrcal("calibrate", *inputs, "--exclude-antennas", 0, "--exclude-antennas=6", "--channels", 0, "-o", output)
+    assert np.flatnonzero(read_uvcal(output).flag_array.any(axis=(1, 2, 3))).tolist() == [0, 6]
+
+
+@pytest.mark.parametrize("suffix", ["calh5", "calfits"])
+def test_names_beyond_ascii_are_calibrated_and_applied(inputs, tmp_path, suffix):
+    data = shutil.copy(inputs[0], tmp_path)
+    names = [f"récepteur {number}" for number in range(19)]
+    with h5py.File(data, "r+") as file:
+        del file["Header/antenna_names"], file["Header/telescope_name"]
+        file["Header/antenna_names"] = np.array([name.encode() for name in names])
+        file["Header/telescope_name"] = np.bytes_("Nançay".encode())
+    corrcal("calibrate", data, *inputs[1:], "--output", tmp_path / f"gains.{suffix}")
+    assert_same_gains(read_uvcal(tmp_path / f"gains.{suffix}"))
+    corrcal("apply", data, tmp_path / f"gains.{suffix}", "--output", tmp_path / "out.uvh5")
+    with offline():
+        written = UVData.from_file(tmp_path / "out.uvh5")
+    assert list(written.telescope.antenna_names) == names and not written.flag_array.any()
+
+
 class TestRefusals:
+    @pytest.mark.parametrize(
+        ("words", "message"),
+        [
+            (["--beam", "airy:14", "--beam=airy:12"], "--beam takes one value"),
+            (["-oother.calh5"], "--output takes one value"),
+            (["--max-evaluations", "9" * 20], "--max-evaluations must be at most"),
+            (["--beam", "airy:1e99"], "diameter is in metres"),
+        ],
+    )
+    def test_values_that_cannot_be_meant(self, inputs, tmp_path, words, message):
+        assert message in refusal(corrcal, "calibrate", *inputs, "--output", tmp_path / "gains.calh5", *words)
+
+    def test_a_name_cannot_command_the_terminal(self, tmp_path):
+        message = refusal(corrcal, "inspect", tmp_path / "junk\x1b[2J.uvh5")
+        assert "junk\\x1b[2J.uvh5" in message
+
     def test_an_existing_output_stays(self, inputs, tmp_path):
         output = tmp_path / "gains.calh5"
         output.write_text("precious")

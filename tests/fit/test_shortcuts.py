@@ -8,7 +8,7 @@ from corrcal.core.likelihood import nll
 from corrcal.core.solver import solve
 from corrcal.fit import band, channel
 from corrcal.model import field
-from corrcal.run import batches
+from corrcal.run import partition
 from corrcal_experiments.benchmarks.workloads import likelihood_workload
 from corrcal_validation.simulation.layouts import hexagon
 from helpers.observing import assert_same_gains, calibrated, tidy_result
@@ -45,7 +45,7 @@ def test_a_time_starts_from_the_last_unless_a_gain_has_jumped(truth, monkeypatch
     signs = (uvdata.ant_1_array == 4) * 1.0 - (uvdata.ant_2_array == 4)
     uvdata.data_array *= np.exp(1j * jump * signs * later)[:, None, None]
     expected, cold, real = calibrated(truth, flux_error=0.1)[0], [], band.starting_gains
-    for module in (field, batches):
+    for module in (field, partition):
         monkeypatch.setattr(module, "MANY_GROUPS", 0)
     monkeypatch.setattr(band, "starting_gains", lambda *arguments: cold.append(1) or real(*arguments))
     assert_same_gains(calibrated(truth, flux_error=0.1)[0], expected, 5e-3)

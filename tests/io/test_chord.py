@@ -77,10 +77,9 @@ def test_the_sign_is_assumed_without_a_catalogue_and_an_option_overrides_it(tmp_
     assert "probably conjugated" in said and quality.run["fringe_sign"] == "standard"
 
 
-def test_the_sign_is_sought_past_times_without_data(tmp_path, monkeypatch):
-    monkeypatch.setattr("corrcal.run.signs._TIMES", 1)
-    with h5py.File(path := write(observe(**SMALL), tmp_path, conjugate=False), "r+") as file:
-        file["frac_lost"][:, :2] = 1
+def test_the_sign_is_sought_past_times_without_data(tmp_path):
+    with h5py.File(path := write(observe(**{**SMALL, "n_times": 22}), tmp_path, conjugate=False), "r+") as file:
+        file["frac_lost"][:, :21] = 1
     assert calibrate(path)[1].run["fringe_sign"] == "standard"
 
 
@@ -183,3 +182,17 @@ def test_a_simulation_in_chords_format_gives_its_gains_back(tmp_path):
     kept = ~sky.flag_array[..., 0]
     errors = (found.data_array[..., 0] - sky.data_array[..., 0])[kept]
     assert np.std(errors) < 1.3 * np.abs(sky.data_array[kept]).mean() / 30 and sky.freq_array[0] == 600e6
+
+
+def test_the_gains_for_draco_are_neither_lost_nor_left_stale(tmp_path, inputs):
+    path = write(observe(**SMALL), tmp_path)
+    output = tmp_path / "gains.calh5"
+    words = "calibrate", path, "--beam", "airy:6", "--fringe-sign", "conjugate", "--output", output
+    for_draco = tmp_path / "gains.calh5.draco.h5"
+    corrcal(*words)
+    before = for_draco.read_bytes()
+    for_draco.unlink()
+    corrcal(*words, "--resume")
+    assert for_draco.read_bytes() == before
+    corrcal("calibrate", *inputs, "--output", output, "--overwrite")
+    assert not for_draco.exists()

@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from pyuvdata import UVCal, UVData, UVFlag
 
-from corrcal import CalibrationWarning, InputError, read_quality
-from corrcal.run.apply import apply_gains
+from corrcal import CalibrationWarning, InputError, apply, read_quality
 from helpers.commands import corrcal, refusal, save
 from helpers.observing import assert_recovered, assert_same_gains, calibrated, errors, simulated, tidy_result
 
@@ -50,7 +49,7 @@ def assert_is_the_sky(uvdata, truth, where=...):
 @pytest.mark.parametrize("relabel", [turned, renumbered])
 class TestOtherLabels:
     def test_apply(self, truth, relabel):
-        apply_gains(uvdata := relabel(truth.uvdata), true_gains(truth))
+        uvdata = apply(relabel(truth.uvdata), true_gains(truth))
         assert_is_the_sky(uvdata, truth)
 
     def test_initial_gains(self, truth, relabel):
@@ -72,31 +71,30 @@ class TestOtherLabels:
 def test_feeds_at_another_angle_are_refused(truth):
     truth.uvdata.telescope.feed_angle += np.pi / 4
     with pytest.raises(InputError, match="turned by 45 degrees"):
-        apply_gains(truth.uvdata, true_gains(truth))
+        apply(truth.uvdata, true_gains(truth))
 
 
 def test_a_time_takes_the_range_that_holds_it_and_not_the_nearest_centre(truth):
     uvcal, (first, second) = true_gains(truth), np.unique(truth.uvdata.time_array)
     uvcal.time_array, uvcal.time_range = None, np.array([[first - 1, first + 1e-6], [second - 1e-6, second + 1e-6]])
     uvcal.gain_array[:, :, 1] *= 2
-    apply_gains(truth.uvdata, uvcal)
-    assert_is_the_sky(truth.uvdata, truth, 0)
+    assert_is_the_sky(apply(truth.uvdata, uvcal), truth, 0)
 
 
 def test_gains_of_every_other_channel_serve_only_those(truth, tmp_path):
     corrcal(
         "calibrate", *save(truth, tmp_path), "--flux-error", 0.01, "--channels", "::2", "-o", tmp_path / "g.calfits"
     )
-    apply_gains(truth.uvdata, tmp_path / "g.calfits")
-    assert truth.uvdata.flag_array[:, 1::2].all()
-    assert_is_the_sky(truth.uvdata, truth, (slice(None), slice(None), slice(None, None, 2)))
+    uvdata = apply(truth.uvdata, tmp_path / "g.calfits")
+    assert uvdata.flag_array[:, 1::2].all()
+    assert_is_the_sky(uvdata, truth, (slice(None), slice(None), slice(None, None, 2)))
 
 
 def test_gains_of_coarser_channels_are_warned_of(truth):
     uvcal = true_gains(truth)
     uvcal.freq_array = uvcal.freq_array + 5e4
     with pytest.warns(CalibrationWarning, match="16 of 16 channels take the gain of a nearby frequency"):
-        apply_gains(truth.uvdata, uvcal)
+        apply(truth.uvdata, uvcal)
 
 
 def test_apply_refuses_when_nothing_would_be_left(inputs, truth, tmp_path):
@@ -186,7 +184,7 @@ def test_names_that_differ_in_part_fall_back_on_positions(truth):
     gains.telescope.antenna_names = [
         name if row > 9 else f"0{name}" for row, name in enumerate(gains.telescope.antenna_names)
     ]
-    apply_gains(uvdata := truth.uvdata.copy(), gains)
+    uvdata = apply(truth.uvdata, gains)
     assert_is_the_sky(uvdata, truth)
 
 
@@ -194,7 +192,7 @@ def test_names_that_contradict_positions_are_refused(truth):
     gains = true_gains(truth)
     gains.telescope.antenna_names = np.roll(gains.telescope.antenna_names, 1)
     with pytest.raises(InputError, match=r"one file has antenna .* where the other has"):
-        apply_gains(truth.uvdata.copy(), gains)
+        apply(truth.uvdata.copy(), gains)
 
 
 def test_frequencies_in_single_precision_are_the_same_channels(truth):

@@ -72,7 +72,7 @@ def test_the_horizon_gives_a_ripple_in_the_amplitude_and_slopes():
     modes = degenerate.modes(data.groups.positions, np.ones(19, bool))
     wrong = modes.T @ (2e-3 * np.cos(2 * np.pi * np.outer([400e-9, 550e-9, 700e-9], BAND.offsets)))
     spoilt = data.corrected(-wrong)
-    found = integration.refit(spoilt, modes, np.full(19, 1e-4), 1.0).logs
+    found = integration.fit_across_band(spoilt, modes, np.full(19, 1e-4), 1.0).logs
     beyond = np.abs(BAND.delays) > 200e-9
     assert BAND.periodogram(found - wrong, 12)[:, beyond].sum() < 0.01 * BAND.periodogram(wrong, 12).sum()
 
@@ -125,10 +125,3 @@ def test_bands_split_at_wide_gaps_and_where_the_spacing_changes():
     ends = [(*frequencies[band.channels[[0, -1]]] / 1e6, band.grid.spacing / 1e6) for band in found]
     assert ends == [(50, 79.5, 0.5), (110, 116.5, 0.5), (123.5, 129.5, 0.5), (131, 169, 2)]
     assert len(found[0].channels) == found[0].grid.n_slots - 1
-
-
-def test_spans_and_intervals():
-    seconds = np.r_[10.0 * np.arange(10), 5000 + 10.0 * np.arange(3)]
-    assert list(map(len, partition.spans(seconds, 50))) == [5, 5, 3]
-    assert list(map(len, partition.intervals(seconds, np.full(13, 10.0), 40))) == [4, 4, 2, 3]
-    assert len(partition.intervals(seconds, np.full(13, 10.0), 1)) == 13

@@ -16,7 +16,7 @@ from corrcal_validation.metrics import delays
 from corrcal_validation.simulation.instrument import draw_noise
 from helpers import documented
 
-pytestmark = pytest.mark.usefixtures("quiet_libraries")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet_libraries")]
 
 HEXAGON, GLEAM = "hera/zen.2457698.40355.xx.HH.fixedpos.uvh5", "sky/gleam_151MHz_published.fits"
 

@@ -10,13 +10,13 @@ from pyuvdata import UVCal
 
 import corrcal
 from corrcal.model.quality import Reason
-from corrcal.run import pieces
 from corrcal_validation import Simulation, band_metrics, leakage, signal_kept
 from corrcal_validation.methods.arrays import read_feed
 from corrcal_validation.metrics.alignment import align
 from corrcal_validation.simulation.end_to_end import observe_scene, simulate
 from corrcal_validation.simulation.scene import make_scene
 from helpers import commands
+from helpers.nights import store_times_apart
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
@@ -210,20 +210,16 @@ def test_an_interval_hides_neither_a_jump_nor_interference():
     assert said(quality, "of antennas 4, change within")
 
 
-def test_files_resume_after_a_failed_refit_and_plot(tmp_path, monkeypatch):
+def test_files_resume_after_a_failure_and_plot(tmp_path):
     data, output = tmp_path / "data.uvh5", tmp_path / "gains.calfits"
     observed().uvdata.write_uvh5(data, fix_autos=True)
-    words, refit, done = ("calibrate", data, "--smooth", "--output", output), pieces.refit, []
-
-    def failing(work, task):
-        done.append(task.time)
-        return 1 / 0 if done == [0, 1] else refit(work, task)
-
-    monkeypatch.setattr(pieces, "refit", failing)
+    words = "calibrate", data, "--smooth", "--output", output
+    raw = store_times_apart(data)[1]
+    hidden = raw.rename(tmp_path / "hidden")
     commands.corrcal(*words, status=3)
     assert (corrcal.read_quality(output).reason == Reason.FAILED).all(axis=(0, 1, 3)).tolist() == [False, True, False]
-    assert "Reflections in 19 of 19 feeds" in commands.corrcal(*words, "--resume").stdout and done == [0, 1, 2, 1]
-    monkeypatch.undo()
+    hidden.rename(raw)
+    assert "Reflections in 19 of 19 feeds" in commands.corrcal(*words, "--resume").stdout
     resumed = UVCal.from_file(output)
     commands.corrcal(*words, "--overwrite", "--workers", 2)
     np.testing.assert_allclose(resumed.gain_array, UVCal.from_file(output).gain_array, 1e-6)

@@ -93,6 +93,7 @@ def spoil_at_random(seed):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.slow
 def test_random_faults_are_refused_by_name_or_leave_no_wrong_gain(seed):
     spoiler = spoil_at_random(seed)
     try:

@@ -17,6 +17,8 @@ from dataclasses import fields, is_dataclass
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
+from pyuvdata import UVData
 from typer.main import get_command
 
 BIN = Path(sys.executable).parent
@@ -34,6 +36,19 @@ flux_error = 0.1
 snr = [30, 300]
 method = ["corrcal", "ideal_positions"]
 """
+BAND_SWEEP = """format_version = 1
+
+[base]
+layout = "hex:7"
+channels = 16
+diffuse_peak = 0.0
+trials = 1
+
+[axes]
+method = ["corrcal", "sky_based"]
+"""
+NIGHT = [f"zen.{number}.uvh5" for number in range(6)]
+NIGHT_OPTIONS = CALIBRATE[2:]
 
 
 def _arguments(thing):
@@ -55,7 +70,7 @@ def _flags(command):
 
 
 def interface(checkout):
-    packages = map(import_module, ("corrcal", "corrcal_experiments"))
+    packages = map(import_module, ("corrcal", "corrcal_experiments", "corrcal_validation"))
     flags = {}
     for program, module in COMMANDS.items():
         root = get_command(import_module(module).app)
@@ -66,6 +81,31 @@ def interface(checkout):
         "flags": flags,
         "targets": sorted(re.search(r"^\.PHONY: (.*)", rules, re.MULTILINE)[1].split()),
     }
+
+
+def _kill_once(folder, words, is_time):
+    with subprocess.Popen([BIN / "corrcal", *words], cwd=folder) as process:
+        while not is_time() and process.poll() is None:
+            time.sleep(0.001)
+        process.kill()
+
+
+def _store_a_night(folder, run):
+    """A finished folder of gains, one whose run was killed, and calibrated data."""
+    uvdata = UVData.from_file(folder / "data.uvh5")
+    for name, moment in zip(NIGHT, np.unique(uvdata.time_array), strict=True):
+        uvdata.select(times=moment, inplace=False).write_uvh5(folder / name)
+    words = ["calibrate", *NIGHT, *NIGHT_OPTIONS]
+    run("corrcal", *words, "--output", "night/")
+    run("corrcal", *words, "--smooth", "--output", "smooth-night/")
+    _kill_once(folder, [*words, "--output", "killed-night/"], (folder / "killed-night/zen.0.calh5").exists)
+    run("corrcal", "apply", *NIGHT[:2], "night/", "--output", "calibrated/")
+
+
+def _store_chords_gains(run):
+    quiet = "--channels 2 --times 1 --diffuse-peak 0 --faintest-source 5 --reflection 0 --interference 0"
+    run("corrcal-experiments", "simulate", "--layout", "chord:64", *quiet.split(), "--output", "chord.h5")
+    run("corrcal", "calibrate", "chord.h5", "--beam", "airy:6", "--output", "chord.calh5")
 
 
 def _store_files(folder):
@@ -79,18 +119,23 @@ def _store_files(folder):
     (folder / "data.catalog.csv").write_text("\n".join([rows[0], *bright, ""]))
     for suffix in ("calh5", "calfits"):
         run("corrcal", *CALIBRATE, "--output", f"gains.{suffix}")
-    with subprocess.Popen([BIN / "corrcal", *CALIBRATE, "--output", "killed.calh5"], cwd=folder) as process:
-        while len(list(folder.glob("killed.calh5.partial/time*.npz"))) < 4 and process.poll() is None:
-            time.sleep(0.001)
-        process.kill()
-    (folder / "sweep.toml").write_text(SWEEP)
-    run("corrcal-experiments", "sweep", "sweep.toml", "--output", "sweep", "--workers", "1")
+    run("corrcal", *CALIBRATE, "--smooth", "--output", "smooth.calh5")
+    _kill_once(
+        folder,
+        [*CALIBRATE, "--output", "killed.calh5"],
+        lambda: len(list(folder.glob("killed.calh5.partial/time*.npz"))) >= 4,
+    )
+    _store_a_night(folder, run)
+    _store_chords_gains(run)
+    for name, text in (("sweep", SWEEP), ("band-sweep", BAND_SWEEP)):
+        (folder / f"{name}.toml").write_text(text)
+        run("corrcal-experiments", "sweep", f"{name}.toml", "--output", name, "--workers", "1")
     run("corrcal-experiments", "run", "all", "--output", "suites")
     # Figures can be drawn again, and one suite's trials show that a run carries on.
     for path in [*folder.rglob("*.p[nd][gf]"), *folder.rglob(".lock")]:
         path.unlink()
-    for trials in folder.glob("suites/*/trials"):
-        if trials.parent.name != "appendix":
+    for trials in folder.glob("suites/*/trials*"):
+        if trials.is_dir() and trials.parent.name != "appendix":
             shutil.rmtree(trials)
 
 

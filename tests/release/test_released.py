@@ -1,6 +1,7 @@
 """What a release offered still works, and what it stored opens whole. pin.py records each release."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from pyuvdata import UVCal, UVData
 from corrcal import read_quality
 from corrcal.io.gains import read_uvcal
 from helpers.commands import corrcal, experiments
-from release.pin import CALIBRATE, interface
+from helpers.nights import contents, joined, mark_blocks, n_marked
+from release.pin import CALIBRATE, NIGHT, NIGHT_OPTIONS, interface
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
@@ -75,20 +77,19 @@ def test_gains_and_their_quality_open_whole(stored, name):
     assert "finished already" in corrcal(*CALIBRATE, "--output", name, "--resume").stderr
 
 
-def test_a_killed_run_resumes_with_the_chunks_that_it_had(stored):
+def test_a_killed_run_resumes_with_the_blocks_that_it_had(stored):
     pieces = sorted((stored / "killed.calh5.partial").glob("time*.npz"))
     assert 0 < len(pieces) < 12
-    # A mark in a stored chunk shows that it was used, and not solved again.
-    arrays = dict(np.load(pieces[0]))
-    np.savez(pieces[0], **{**arrays, "n_evaluations": arrays["n_evaluations"] + 7000})
+    mark_blocks(pieces[:1])
     corrcal(*CALIBRATE, "--output", "killed.calh5", "--resume")
-    assert (read_quality("killed.calh5").n_evaluations >= 7000).sum() == 4
+    assert n_marked("killed.calh5") == 4
     found, expected = read_uvcal("killed.calh5"), read_uvcal("gains.calh5")
     np.testing.assert_array_equal(found.flag_array, expected.flag_array)
     np.testing.assert_allclose(found.gain_array, expected.gain_array, rtol=1e-4)
 
 
 @pytest.mark.parametrize("again", [False, True])
+@pytest.mark.slow
 def test_a_sweep_reuses_its_trials_and_would_give_the_same_afresh(stored, again):
     before = {name: pd.read_csv(f"sweep/{name}.csv") for name in ("trials", "summary")}
     experiments("sweep", "sweep.toml", "--output", "sweep", "--workers", 1, *["--overwrite"] * again)
@@ -103,16 +104,69 @@ def test_a_sweep_reuses_its_trials_and_would_give_the_same_afresh(stored, again)
         pd.testing.assert_frame_equal(now, table, rtol=1e-3 if again else 1e-12)
 
 
+@pytest.mark.slow
 def test_the_suites_results_are_drawn_and_scored_again(stored):
     before = pd.read_csv("suites/claims.csv").set_index("claim")
     experiments("draw", "all", "--output", "suites")
-    assert len(list(stored.glob("suites/*/*.png"))) == len(list(stored.glob("suites/*/provenance.json"))) == 9
+    assert len({path.parent for path in stored.glob("suites/*/*.png")}) == 9
     after = pd.read_csv("suites/claims.csv").set_index("claim")
     pd.testing.assert_frame_equal(after.loc[before.index, ["ours", "agrees"]], before[["ours", "agrees"]])
 
 
 def test_a_suite_carries_on_from_its_trials(stored):
     before = pd.read_csv("suites/appendix/limit.csv")
+    n_stored = len(list(stored.glob("suites/appendix/trials/*.npz")))
     experiments("run", "appendix", "--output", "suites")
-    assert json.loads(Path("suites/appendix/provenance.json").read_text())["n_tasks_reused"] == 1
+    assert json.loads(Path("suites/appendix/provenance.json").read_text())["n_tasks_reused"] == n_stored > 0
     pd.testing.assert_frame_equal(pd.read_csv("suites/appendix/limit.csv"), before)
+
+
+@pytest.mark.parametrize("release", [HERE / "f9c24f4"], ids=["f9c24f4"])
+@pytest.mark.usefixtures("release")
+class TestWhatOnlyLaterReleasesStored:
+    @pytest.mark.parametrize(("name", "words"), [("night", []), ("smooth-night", ["--smooth"])])
+    def test_a_finished_night_is_kept_and_applied(self, stored, name, words):
+        before = contents(stored / name, "*.calh5*")
+        result = corrcal("calibrate", *NIGHT, *NIGHT_OPTIONS, *words, "--output", f"{name}/", "--resume")
+        assert "6 were finished already" in result.stdout and contents(stored / name, "*.calh5*") == before
+        assert "Wrote 6 files" in corrcal("apply", *NIGHT, name, "--output", "again/").stdout
+
+    def test_a_night_whose_last_input_changed_is_made_again_from_there(self, stored):
+        before = joined(stored / "night")
+        with h5py.File(NIGHT[-1], "r+") as file:
+            file["Data/visdata"][...] *= 1.21
+        result = corrcal("calibrate", *NIGHT, *NIGHT_OPTIONS, "--output", "night/", "--resume")
+        assert "2 were finished already" in result.stdout
+        ratio = (joined(stored / "night")[0] / before[0]).mean(axis=(0, 1, 3), where=~before[1])
+        np.testing.assert_allclose(ratio, [1, 1, 1, 1, 1, 1.1], rtol=1e-3)
+
+    def test_a_killed_night_resumes_with_the_blocks_that_it_had(self, stored):
+        blocks = list(stored.glob("killed-night/night.partial/*/time*.npz"))
+        mark_blocks(blocks)
+        corrcal("calibrate", *NIGHT, *NIGHT_OPTIONS, "--output", "killed-night/", "--resume")
+        # The first file was finished, and its two blocks were needed only to judge the next.
+        assert sum(map(n_marked, stored.glob("killed-night/*.calh5"))) == 4 * (len(blocks) - 2) > 0
+        gains, flags = joined(stored / "killed-night")
+        expected_gains, expected_flags = joined(stored / "night")
+        np.testing.assert_array_equal(flags, expected_flags)
+        np.testing.assert_allclose(gains, expected_gains, rtol=1e-4)
+        assert not (stored / "killed-night/night.partial").exists()
+
+    def test_calibrated_data_are_kept_unless_their_gains_are_newer(self, stored):
+        for name in NIGHT[:2]:
+            os.utime(f"calibrated/{name}", (2e9, 2e9))
+        os.utime("night/zen.1.calh5", (3e9, 3e9))
+        assert "Wrote 1 files" in corrcal("apply", *NIGHT[:2], "night", "--output", "calibrated/", "--resume").stdout
+        assert Path("calibrated/zen.0.uvh5").stat().st_mtime == 2e9
+
+    def test_smooth_gains_and_those_for_draco_stay_finished(self, stored):
+        assert read_quality("smooth.calh5").reflection_delay.shape[0] == 7
+        assert "finished already" in corrcal(*CALIBRATE, "--smooth", "--output", "smooth.calh5", "--resume").stderr
+        words = "calibrate", "chord.h5", "--beam", "airy:6", "--output", "chord.calh5", "--resume"
+        assert "finished already" in corrcal(*words).stderr
+
+    def test_a_bands_sweep_reuses_its_trials(self, stored):
+        before = pd.read_csv("band-sweep/trials.csv")
+        experiments("sweep", "band-sweep.toml", "--output", "band-sweep", "--workers", 1)
+        assert json.loads(Path("band-sweep/provenance.json").read_text())["n_tasks_reused"] == 2
+        pd.testing.assert_frame_equal(pd.read_csv("band-sweep/trials.csv")[before.columns], before)

@@ -1,7 +1,7 @@
 """Workers, clusters and every way for a run to stop: the result is always that of an unbroken run."""
 
-import errno
 import os
+import resource
 import signal
 import subprocess
 
@@ -12,19 +12,20 @@ import pytest
 from corrcal.io.gains import read_uvcal
 from corrcal.io.quality import read_quality
 from corrcal.model.quality import Reason
-from corrcal.run import tasks
-from corrcal.support import store
 from helpers.cluster import cluster
 from helpers.commands import corrcal, refusal, save, start, wait_until
+from helpers.nights import mark_blocks, n_marked, store_times_apart
 from helpers.observing import assert_same_gains, simulate
 
-N_CHUNKS = 96
+pytestmark = pytest.mark.slow
+
+N_BLOCKS = 96
 
 
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("night")
-    words = ["calibrate", *save(simulate(n_times=N_CHUNKS // 2), folder), "--chunk-channels", 8]
+    words = ["calibrate", *save(simulate(n_times=N_BLOCKS // 2), folder), "--chunk-channels", 8]
     corrcal(*words, "--output", folder / "gains.calh5", "--workers", 1)
     return words, read_uvcal(folder / "gains.calh5")
 
@@ -49,12 +50,12 @@ class Run:
         assert_same_gains(read_uvcal(self.output), self._expected, 0)
         assert sorted(path.name for path in self.output.parent.iterdir()) == ["gains.calh5", "gains.calh5.quality.h5"]
 
-    def assert_resumes(self, monkeypatch, *more):
-        n_left, solved, solve = N_CHUNKS - len(self.pieces()), [], tasks.solve_chunk
-        assert 0 < n_left < N_CHUNKS
-        monkeypatch.setattr(tasks, "solve_chunk", lambda plan, chunk: solved.append(chunk) or solve(plan, chunk))
-        corrcal(*self.words, "--resume", "--workers", 1, *more)
-        assert len(solved) == n_left
+    def assert_resumes(self):
+        stored = list(self.pieces())
+        assert stored
+        mark_blocks(stored)
+        corrcal(*self.words, "--resume", "--workers", 1)
+        assert n_marked(self.output) == 8 * len(stored)
         self.assert_finished()
 
 
@@ -64,7 +65,7 @@ def run(unbroken, tmp_path):
 
 
 @pytest.mark.parametrize("way", [signal.SIGINT, signal.SIGKILL])
-def test_a_stopped_run_resumes(run, monkeypatch, way):
+def test_a_stopped_run_resumes(run, way):
     with run.begin("--workers", 2) as process:
         workers = psutil.Process(process.pid).children()
         (os.killpg if way == signal.SIGINT else os.kill)(process.pid, way)
@@ -74,7 +75,8 @@ def test_a_stopped_run_resumes(run, monkeypatch, way):
         assert process.returncode == 130 and "add --resume" in message
     assert "pass --resume" in refusal(corrcal, *run.words)
     assert "--n-sources was unset, now 3" in refusal(corrcal, *run.words, "--resume", "--n-sources", 3)
-    run.assert_resumes(monkeypatch)
+    assert len(run.pieces()) < N_BLOCKS
+    run.assert_resumes()
 
 
 def test_a_dead_local_worker_and_a_second_run_do_no_harm(run):
@@ -92,39 +94,43 @@ def test_a_dead_local_worker_and_a_second_run_do_no_harm(run):
     assert "finished already" in corrcal(*run.words, "--resume").stderr
 
 
-def test_a_full_disk(run, monkeypatch):
-    def save_until_full(path, **arrays):
-        savez(path, **arrays)
-        if len(run.pieces()) == 90:
-            os.truncate(path, 100)
-            raise OSError(errno.ENOSPC, "No space left on device")
+@pytest.mark.parametrize("limit", [3_000, 100_000], ids=["for a block", "for the gains"])
+def test_a_full_disk(run, limit):
+    def limit_file_size():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
 
-    savez = np.savez
-    with monkeypatch.context() as patch:
-        patch.setattr(store.np, "savez", save_until_full)
-        assert "No space left" in refusal(corrcal, *run.words, "--workers", 1)
-    run.assert_resumes(monkeypatch)
-
-
-def test_changed_input_is_named(tmp_path, monkeypatch):
-    words = ["calibrate", *save(simulate(n_times=2), tmp_path), "--output", tmp_path / "gains.calh5", "--resume"]
-    solve = tasks.solve_chunk
-    monkeypatch.setattr(tasks, "solve_chunk", lambda plan, chunk: 1 / 0 if chunk.time else solve(plan, chunk))
-    corrcal(*words, status=3)
-    save(simulate(n_times=2, signal_to_noise=10), tmp_path)
-    assert "input 1 was data.uvh5 #" in refusal(corrcal, *words)
+    with start("corrcal", *run.words, "--workers", 1, preexec_fn=limit_file_size) as process:
+        assert "File too large" in process.stderr.read()
+    assert process.returncode == 1
+    if limit == 3_000:
+        assert not any(run.output.parent.iterdir())
+    else:
+        assert not run.output.exists() and len(run.pieces()) == N_BLOCKS
+        run.assert_resumes()
 
 
-def test_a_failing_chunk_is_recorded_and_the_rest_finish(run, monkeypatch):
-    solve = tasks.solve_chunk
-    with monkeypatch.context() as patch:
-        patch.setattr(tasks, "solve_chunk", lambda plan, chunk: 1 / 0 if chunk == (1, 0, 8) else solve(plan, chunk))
-        result = corrcal(*run.words, "--workers", 1, status=3)
-    assert "1 chunks failed" in result.stdout and "ZeroDivisionError" in result.stderr
-    failed = read_quality(run.output).reason == Reason.FAILED
-    assert failed[:, :8, 1].all() and failed.sum() == 19 * 8
-    np.testing.assert_array_equal(read_uvcal(run.output).flag_array, failed)
-    run.assert_resumes(monkeypatch)
+def test_a_failing_block_is_recorded_and_the_rest_finish(tmp_path):
+    output = tmp_path / "gains.calh5"
+    inputs = save(simulate(n_times=3), tmp_path)
+    words = ["calibrate", *inputs, "--chunk-channels", 8, "--output", output]
+    raw = store_times_apart(inputs[0])[1]
+    hidden = raw.rename(tmp_path / "hidden")
+    result = corrcal(*words, status=3)
+    assert "2 blocks failed" in result.stdout and "time1-channels0-8: OSError" in result.stderr
+    failed = read_quality(output).reason == Reason.FAILED
+    assert failed[:, :, 1].all() and failed.sum() == 19 * 16
+    np.testing.assert_array_equal(read_uvcal(output).flag_array, failed)
+
+    original = inputs[0].read_bytes()
+    save(simulate(n_times=3, signal_to_noise=10), tmp_path)
+    assert "input 1 was data.uvh5 #" in refusal(corrcal, *words, "--resume")
+
+    inputs[0].write_bytes(original)
+    hidden.rename(raw)
+    mark_blocks(tmp_path.glob("*.partial/time*.npz"))
+    corrcal(*words, "--resume")
+    assert n_marked(output) == 32 and not read_uvcal(output).flag_array.any()
 
 
 def test_a_cluster_outlives_a_killed_client_and_a_killed_worker(run, tmp_path_factory):
@@ -135,6 +141,6 @@ def test_a_cluster_outlives_a_killed_client_and_a_killed_worker(run, tmp_path_fa
         with start("corrcal", *run.words, "--scheduler", address, "--resume", stdout=subprocess.DEVNULL) as process:
             wait_until(lambda: len(run.pieces()) > len(before), process)
             workers[0].kill()
-            assert before.items() < run.pieces().items() and len(run.pieces()) < N_CHUNKS
+            assert before.items() < run.pieces().items() and len(run.pieces()) < N_BLOCKS
             assert process.wait() == 0, process.stderr.read()
     run.assert_finished()

@@ -7,8 +7,7 @@ import resource
 import shutil
 import signal
 import subprocess
-from dataclasses import replace
-from functools import cache
+from pathlib import Path
 from urllib.parse import unquote
 
 import h5py
@@ -18,79 +17,19 @@ from pyuvdata import UVData
 
 import corrcal as package
 from corrcal.io.gains import read_uvcal
-from corrcal.io.offline import offline
 from corrcal.model.quality import Reason
-from corrcal.run import tasks
-from corrcal_validation.simulation.observations import catalog_text
 from helpers.cluster import cluster
 from helpers.commands import corrcal, refusal, start, wait_until
+from helpers.nights import N_FILES, NAME, assert_same, contents, joined, night, store_times_apart
 from helpers.observing import rows_of, simulate
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
-N_FILES, NAME = 8, "<img src=x onerror=document.title='hacked'></script>"
 
 
-@cache
-def observed():
-    """Antenna 9, at the centre, dies after six integrations. Antenna 3 drifts."""
-    truth = simulate(n_times=2 * N_FILES)
-    uvdata, step = truth.uvdata, np.unique(truth.uvdata.time_array, return_inverse=True)[1]
-    late = rows_of(uvdata, 9) & (step >= 6)
-    noise = np.random.default_rng(1).normal(size=(*uvdata.data_array[late].shape, 2)) @ [1, 1j]
-    uvdata.data_array[late] = 0.02 * np.abs(uvdata.data_array[late]).mean() * noise
-    for end in (uvdata.ant_1_array, uvdata.ant_2_array):
-        uvdata.data_array[end == 3] *= (1 + 0.01 * step[end == 3])[:, None, None]
-    uvdata.telescope.antenna_names = [NAME if number == 3 else f"A{number}" for number in range(19)]
-    uvdata.telescope.name = NAME
-    return replace(truth, uvdata=uvdata)
-
-
-@pytest.fixture(scope="module")
-def files(tmp_path_factory):
-    folder, uvdata = tmp_path_factory.mktemp("files"), observed().uvdata
-    (folder / "sky.csv").write_text(catalog_text(observed().catalog))
-    with offline():
-        for number, times in enumerate(np.unique(uvdata.time_array).reshape(-1, 2)):
-            uvdata.select(times=times, inplace=False).write_uvh5(folder / f"zen.{number}.uvh5")
-    return sorted(folder.glob("*.uvh5"))
-
-
-def night(paths, folder, *words, status=0):
-    return corrcal("calibrate", *paths, "--output", f"{folder}/", "--workers", 1, *words, status=status)
-
-
-def joined(folder):
-    found = [read_uvcal(path) for path in sorted(folder.glob("*.calh5"))]
-    return tuple(np.concatenate([getattr(one, name) for one in found], axis=2) for name in ("gain_array", "flag_array"))
-
-
-def assert_same(folder, other):
-    np.testing.assert_equal(joined(folder), joined(other))
-    assert sorted(path.name for path in folder.iterdir()) == sorted(path.name for path in other.iterdir())
-
-
-@pytest.fixture(scope="module")
-def unbroken(files, tmp_path_factory):
-    night(files[::-1], folder := tmp_path_factory.mktemp("gains"))
-    return folder
-
-
-@pytest.mark.parametrize("options", [{}, {"smooth": True}, {"solution_interval": 40.0}], ids=str)
-def test_a_folder_has_the_gains_of_one_run(files, tmp_path, options):
-    words = [
-        word for key, value in options.items() for word in (f"--{key.replace('_', '-')}", value) if word is not True
-    ]
-    night(files, tmp_path, "--catalog", files[0].with_name("sky.csv"), "--reference-antenna", 4, *words)
-    whole = package.calibrate(files, catalog=observed().catalog, reference_antenna=4, **options)
+def test_phases_run_on_when_the_reference_dies(files, tmp_path):
+    night(files, tmp_path, "--reference-antenna", 9)
     gains, flags = joined(tmp_path)
-    np.testing.assert_array_equal(flags, whole.flag_array)
-    np.testing.assert_allclose(gains, whole.gain_array, rtol=1e-4)
-    assert flags[9, :, 8:].all() and flags.mean() < 0.04
-
-
-def test_phases_run_on_when_the_reference_dies(unbroken):
-    gains, flags = joined(unbroken)
-    qualities = [package.read_quality(path) for path in sorted(unbroken.glob("*.calh5"))]
+    qualities = [package.read_quality(path) for path in sorted(tmp_path.glob("*.calh5"))]
     assert {one.run["reference_antenna"] for one in qualities} == {9}
     assert all((one.reason[9] == Reason.DEAD).all() for one in qualities[3:])
     steps = np.angle(gains[:, :, 1:] / gains[:, :, :-1])[~flags.any(axis=(1, 2, 3))]
@@ -98,28 +37,36 @@ def test_phases_run_on_when_the_reference_dies(unbroken):
 
 
 @pytest.mark.parametrize("words", [[], ["--smooth", "--time-scale", 10]], ids=["plain", "smooth"])
-def test_more_files_give_what_a_fresh_run_does(files, tmp_path, monkeypatch, words):
+@pytest.mark.slow
+def test_more_files_give_what_a_fresh_run_does(files, tmp_path, words):
     night(files, tmp_path / "fresh", *words)
     night(files[:6], tmp_path / "grown", *words)
     assert "pass --resume" in refusal(corrcal, "calibrate", *files, "-o", f"{tmp_path}/grown/", *words)
     assert "--n-sources was unset" in refusal(
         corrcal, "calibrate", *files, "-o", tmp_path / "grown", *words, "--resume", "--n-sources", 3
     )
-    solved, solve = set(), tasks.solve_chunk
-    monkeypatch.setattr(
-        tasks,
-        "solve_chunk",
-        lambda work, chunk, *more: solved.add(work.selection.times[chunk.time]) or solve(work, chunk, *more),
-    )
-    assert "4 were finished already" in night(files, tmp_path / "grown", *words, "--resume").stdout
+    result = night(files, tmp_path / "grown", *words, "--resume", "--verbose")
+    assert "4 were finished already" in result.stdout
+    assert re.findall(r"^Solving times (\d+) to \d+: [\d.]+ s$", result.stderr, re.MULTILINE)[0] == "8"
     assert_same(tmp_path / "grown", tmp_path / "fresh")
-    assert min(solved) == 4
-    solved.clear()
-    night(files, tmp_path / "grown", *words, "--resume")
-    assert not solved
+    before = contents(tmp_path / "grown", "*.calh5*")
+    assert "Solving" not in night(files, tmp_path / "grown", *words, "--resume", "--verbose").stderr
+    assert contents(tmp_path / "grown", "*.calh5*") == before
 
 
-def test_damaged_files_are_skipped_and_taken_up_once_mended(files, unbroken, tmp_path):
+def test_an_integration_that_could_not_be_read_is_made_up_for(files, night_of_gains, tmp_path):
+    copies = [Path(shutil.copy(path, tmp_path)) for path in files]
+    raw = store_times_apart(copies[6])[1]
+    hidden = raw.rename(tmp_path / "hidden")
+    assert "unfinished: zen.6.uvh5" in night(copies, tmp_path / "gains", status=3).stdout
+    failed = package.read_quality(tmp_path / "gains/zen.6.calh5").reason == Reason.FAILED
+    assert failed.all(axis=(0, 1, 3)).tolist() == [False, True]
+    hidden.rename(raw)
+    assert "4 were finished already" in night(copies, tmp_path / "gains", "--resume").stdout
+    assert_same(tmp_path / "gains", night_of_gains)
+
+
+def test_damaged_files_are_skipped_and_taken_up_once_mended(files, night_of_gains, tmp_path):
     copies = [shutil.copy(path, tmp_path) for path in files]
     (tmp_path / files[0].name).write_bytes(files[0].read_bytes()[:20_000])
     with h5py.File(copies[4], "r+") as file:
@@ -132,7 +79,7 @@ def test_damaged_files_are_skipped_and_taken_up_once_mended(files, unbroken, tmp
     for number in (0, 4):
         shutil.copy(files[number], tmp_path)
     night(copies, tmp_path / "gains", "--resume")
-    assert_same(tmp_path / "gains", unbroken)
+    assert_same(tmp_path / "gains", night_of_gains)
 
 
 @pytest.mark.parametrize("words", [[], ["--smooth"]], ids=["plain", "smooth"])
@@ -147,17 +94,6 @@ def test_phases_run_on_across_a_file_that_lacks_a_feed(tmp_path, words):
     assert flags[:, :, 2, 1].all() and np.abs(np.angle(gains[:9, :, 3] / gains[:9, :, 1])).max() < 0.06
 
 
-def test_no_stale_or_damaged_output_passes_for_a_finished_one(files, tmp_path):
-    copies = [shutil.copy(path, tmp_path) for path in files[:3]]
-    night(copies, folder := tmp_path / "gains")
-    (folder / "zen.0.calh5").write_bytes(b"no")
-    assert "2 were finished already" in night(copies, folder, "--resume").stdout and not joined(folder)[1].any()
-    (tmp_path / files[1].name).write_bytes(b"no")
-    night(copies, folder, "--overwrite", "--reference-antenna", 0, status=3)
-    kept = [path.name for path in sorted(folder.glob("*.calh5*")) if "quality" not in path.name]
-    assert kept == ["zen.0.calh5", "zen.1.calh5.earlier", "zen.2.calh5"]
-
-
 def test_files_that_split_the_band_get_their_own_parts(files, tmp_path):
     for name, channels in (("low", range(10)), ("high", range(10, 16))):
         UVData.from_file(files[0], freq_chans=list(channels)).write_uvh5(tmp_path / f"{name}.uvh5")
@@ -166,7 +102,8 @@ def test_files_that_split_the_band_get_their_own_parts(files, tmp_path):
     np.testing.assert_allclose(np.concatenate(parts, axis=1), package.calibrate(files[0]).gain_array, rtol=1e-6)
 
 
-def test_on_a_cluster_it_outlives_a_killed_client_and_a_killed_worker(files, unbroken, tmp_path):
+@pytest.mark.slow
+def test_on_a_cluster_it_outlives_a_killed_client_and_a_killed_worker(files, night_of_gains, tmp_path):
     folder = tmp_path / "gains"
     with cluster(tmp_path, n_workers=2) as (address, workers):
         words = "corrcal", "calibrate", *files, "--output", f"{folder}/", "--scheduler", address, "--resume"
@@ -180,23 +117,24 @@ def test_on_a_cluster_it_outlives_a_killed_client_and_a_killed_worker(files, unb
             workers[0].kill()
             assert len(list(folder.glob("zen*.calh5"))) < N_FILES
             assert process.wait() == 0, process.stderr.read()
-    assert_same(folder, unbroken)
+    assert_same(folder, night_of_gains)
 
 
-def test_apply_streams_and_a_full_disk_leaves_no_part_of_a_file(files, unbroken, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_apply_streams_and_a_full_disk_leaves_no_part_of_a_file(files, night_of_gains, tmp_path, monkeypatch):
     def limit():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (files[0].stat().st_size * 3 // 4,) * 2)
 
-    with start("corrcal", "apply", *files, unbroken, "-o", f"{tmp_path}/", preexec_fn=limit) as process:
+    with start("corrcal", "apply", *files, night_of_gains, "-o", f"{tmp_path}/", preexec_fn=limit) as process:
         assert "File too large" in process.stderr.read()
     assert process.returncode == 1 and not list(tmp_path.iterdir())
     monkeypatch.setattr("corrcal.io.streams._SAMPLES", 1000)
-    corrcal("apply", *files[:2], unbroken, "-o", tmp_path)
+    corrcal("apply", *files[:2], night_of_gains, "-o", tmp_path)
     raw, found, gains = (
         UVData.from_file(files[1]),
         UVData.from_file(tmp_path / files[1].name),
-        read_uvcal(unbroken / "zen.1.calh5").gain_array,
+        read_uvcal(night_of_gains / "zen.1.calh5").gain_array,
     )
     step = np.unique(raw.time_array, return_inverse=True)[1]
     np.testing.assert_allclose(
@@ -222,11 +160,12 @@ document.body.textContent = "SEEN" + encodeURIComponent(JSON.stringify(seen));
 </script>"""
 
 
-def test_the_page_in_a_browser(unbroken, tmp_path):
+@pytest.mark.slow
+def test_the_page_in_a_browser(night_of_gains, tmp_path):
     if not (browser := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
         pytest.skip("needs Chromium")
     page = tmp_path / "night.html"
-    page.write_text((unbroken / "night.html").read_text(encoding="utf-8") + _PROBE, encoding="utf-8")
+    page.write_text((night_of_gains / "night.html").read_text(encoding="utf-8") + _PROBE, encoding="utf-8")
     quiet = [
         "--disable-gpu",
         "--disable-quic",

@@ -20,7 +20,7 @@ from corrcal_validation.simulation.visibilities import direct_sum
 from helpers import commands, documented
 from helpers.observing import errors, positions_of
 
-pytestmark = pytest.mark.usefixtures("quiet_libraries")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet_libraries")]
 
 HEXAGON = "zen.2457698.40355.xx.HH.fixedpos.uvh5"
 SHIPPED = "zen.2458098.43124.downsample.uvh5"

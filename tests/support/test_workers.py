@@ -3,7 +3,8 @@ import os
 import pytest
 
 from corrcal import InputError
-from corrcal.support.workers import Failure, run_tasks
+from corrcal.support.tasks import Failure
+from corrcal.support.workers import run_tasks
 from helpers.cluster import cluster
 
 

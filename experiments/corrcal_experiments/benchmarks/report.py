@@ -8,12 +8,13 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from corrcal.errors import InputError
-from corrcal.support.atomic import write_text
+from corrcal.support.atomic import make_folder, write_text
 from corrcal.support.figures import COLOURS, figure
 from corrcal.support.workers import Progress, available_cores
 from corrcal_experiments import runner
 from corrcal_experiments.benchmarks import Row, calibration, chord, core, simulation, waiting
 from corrcal_experiments.benchmarks.timing import processor
+from corrcal_experiments.folders import benchmark_folder
 from corrcal_experiments.suites.suite import markdown
 
 PARTS = {
@@ -69,15 +70,17 @@ def _write(rows: list[Row], output: Path) -> str:
     return text
 
 
-def run_benchmarks(output: Path, parts: list[str] | None, progress: Progress) -> str:
+def run_benchmarks(output: Path, parts: list[str] | None, progress: Progress, overwrite: bool = False) -> str:
     """Returns the table as Markdown. The files are written after each part, so a stopped run keeps its rows."""
     if unknown := set(parts or ()) - PARTS.keys():
         raise InputError(f"there is no benchmark '{unknown.pop()}': choose among {', '.join(PARTS)}")
-    output.mkdir(parents=True, exist_ok=True)
+    folder = benchmark_folder(make_folder(output), overwrite)
+    folder.check_free(["benchmark.csv", "benchmark.png", "provenance.json", "README.md"])
     rows: list[Row] = []
     for done, part in enumerate(parts := parts or _BY_DEFAULT):
         progress(done, len(parts))
         with threadpool_limits(1):
             rows += PARTS[part]()
-        text = _write(rows, output)
+        with folder.writing(is_outdated=lambda name: False) as staging:
+            text = _write(rows, staging)
     return text

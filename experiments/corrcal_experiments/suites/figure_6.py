@@ -10,7 +10,7 @@ from corrcal.model.diffuse import AngularSpectrum, DiffuseMap
 from corrcal.model.groups import Groups
 from corrcal.model.sources import Catalog
 from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
-from corrcal.support.store import fingerprint
+from corrcal.support.digests import fingerprint
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites.claims import Claim, join, labelled, under, within_factor
 from corrcal_experiments.suites.suite import Parameters, Request, Suite, markdown

@@ -15,6 +15,7 @@ from corrcal.support.figures import figure
 from corrcal.support.store import Store, locked
 from corrcal.support.workers import Execution
 from corrcal_experiments import runner
+from corrcal_experiments.folders import RELEASED_TABLES, suite_folder
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites.claims import Claim, by_variant, variant_values
 from corrcal_experiments.suites.names import SUITES
@@ -85,13 +86,18 @@ def run_suite(
         if variants:  # what a variant does not change stays as in the main run
             summaries = {variant: suite.summarise(raw | own, parameters) for variant, own in variants.items()}
             tables = {**tables, "variants": variant_values(suite.claims(tables), summaries)}
-        for stale in folder.glob("*.csv"):
-            stale.unlink()
-        for label, table in tables.items():
-            runner.write_table(table, folder / f"{label}.csv", digits=7)
-        settings = {"suite": name, "scale": scale, "seed": request.seed, "parameters": recorded}
-        provenance = runner.write_provenance(folder, settings, outcome, raw.get("trials"))
-        draw_suite(name, output)
+        settings = {
+            "suite": name,
+            "scale": scale,
+            "seed": request.seed,
+            "parameters": recorded,
+            "tables": sorted(tables),
+        }
+        with suite_folder(folder, overwrite).writing(is_outdated=lambda file: file.endswith(".csv")) as staging:
+            for label, table in tables.items():
+                runner.write_table(table, staging / f"{label}.csv", digits=7)
+            provenance = runner.write_provenance(staging, settings, outcome, raw.get("trials"))
+        draw_suite(name, output, overwrite)
     return provenance
 
 
@@ -103,19 +109,23 @@ def read_suite(name: str, output: Path) -> tuple[Tables, dict[str, Any]]:
     provenance = json.loads((folder / "provenance.json").read_text(encoding="utf-8"))
     if provenance["format_version"] > runner.FORMAT_VERSION:
         raise InputError(f"{folder} has format version {provenance['format_version']}: upgrade CorrCal to read it")
-    return {path.stem: pd.read_csv(path) for path in sorted(folder.glob("*.csv"))}, provenance
+    paths = [folder / f"{label}.csv" for label in provenance.get("tables", RELEASED_TABLES)]
+    return {path.stem: pd.read_csv(path) for path in sorted(paths) if path.exists()}, provenance
 
 
-def draw_suite(name: str, output: Path) -> None:
+def draw_suite(name: str, output: Path, overwrite: bool = False) -> None:
     """Draw from the saved tables alone."""
-    suite, tables = load_suite(name), read_suite(name, output)[0]
-    with figure(output / name / f"{name}.png", output / name / f"{name}.pdf", size=suite.size) as canvas:
-        suite.draw(canvas, tables)
-        canvas.suptitle(suite.title, weight="bold")
-        canvas.supxlabel(textwrap.fill(suite.takeaway, int(15 * suite.size[0])), size=9, style="italic")
-    for label, draw in suite.panels(tables).items():
-        with figure(output / name / f"{label}.png", size=(suite.size[0], 3.8)) as canvas:
-            draw(canvas.subplots(), tables)
+    suite = load_suite(name)
+    tables, _ = read_suite(name, output)
+    folder = suite_folder(output / name, overwrite)
+    with folder.writing(is_outdated=lambda file: file.endswith((".png", ".pdf"))) as staging:
+        with figure(staging / f"{name}.png", staging / f"{name}.pdf", size=suite.size) as canvas:
+            suite.draw(canvas, tables)
+            canvas.suptitle(suite.title, weight="bold")
+            canvas.supxlabel(textwrap.fill(suite.takeaway, int(15 * suite.size[0])), size=9, style="italic")
+        for label, draw in suite.panels(tables).items():
+            with figure(staging / f"{label}.png", size=(suite.size[0], 3.8)) as canvas:
+                draw(canvas.subplots(), tables)
 
 
 def finished_suites(output: Path) -> list[str]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from corrcal.support.store import fingerprint
+from corrcal.support.digests import fingerprint
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.sweeps.file import Sweep
 from corrcal_validation.methods.near_truth import solve_batch

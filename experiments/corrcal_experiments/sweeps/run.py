@@ -13,6 +13,7 @@ from corrcal.support.store import Store, locked
 from corrcal.support.workers import Execution, available_cores
 from corrcal_experiments import runner
 from corrcal_experiments.band_trials import fingerprints
+from corrcal_experiments.folders import sweep_folder
 from corrcal_experiments.sweeps import band, channel
 from corrcal_experiments.sweeps.file import Sweep, parse_sweep, read_sweep
 from corrcal_experiments.sweeps.summary import plot_sweep, summarise
@@ -40,6 +41,19 @@ def _workers(sweep: Sweep, tasks: list[Any], workers: int | None) -> int:
     return min(wanted, fitting)
 
 
+def _write_results(
+    sweep: Sweep, trials: pd.DataFrame, spectra: list[tuple[dict[str, Any], pd.DataFrame]], folder: Path
+) -> None:
+    summary = summarise(trials, list(sweep.axes), sweep.end_to_end)
+    runner.write_table(runner.harmless_in_a_spreadsheet(trials), folder / "trials.csv")
+    runner.write_table(runner.harmless_in_a_spreadsheet(summary), folder / "summary.csv", digits=6)
+    plot_sweep(summary, sweep.axes, folder)
+    if spectra:
+        power = median_power(spectra)
+        runner.write_table(runner.harmless_in_a_spreadsheet(power), folder / "power_spectra.csv", digits=6)
+        plot_wedges(power, sweep, folder)
+
+
 def run_sweep(
     sweep: Sweep, output: Path, execution: Execution, overwrite: bool = False
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -50,6 +64,8 @@ def run_sweep(
         warn(*dict.fromkeys(band.cautions(sweep)))
     if not execution.scheduler:
         execution = execution._replace(workers=_workers(sweep, list(tasks.values()), execution.workers))
+    folder = sweep_folder(output, overwrite)
+    folder.check_free(["trials.csv", "summary.csv", "provenance.json"])
     with locked(output):
         store = Store(
             output / "pieces", _settings(sweep), "choose another output, or pass --overwrite to start again", overwrite
@@ -65,27 +81,20 @@ def run_sweep(
             if len(tables.get("power", ())):
                 spectra.append((task.point, tables["power"]))
             if key in outcome.tables and (rows.error != "").any():
-                store.discard(key)  # so that the next run tries again
+                store.discard([key])  # so that the next run tries again
         trials = pd.concat(pieces, ignore_index=True)
         trials = trials.reindex(
             columns=[*dict.fromkeys([*sweep.axes, *kind.COLUMNS, *trials.drop(columns="error")]), "error"]
         )
-        summary = summarise(trials, list(sweep.axes), sweep.end_to_end)
-        runner.write_table(trials, output / "trials.csv")
-        runner.write_table(summary, output / "summary.csv", digits=6)
         settings = {
             "base": sweep.scenario({}, resolved=False).model_dump(include=sweep.keys - sweep.axes.keys()),
             "axes": sweep.axes,
             "n_failed": int((trials.error != "").sum()),
             **({"methods": {name: one.digest for name, one in sweep.methods.items()}} if sweep.end_to_end else {}),
         }
-        provenance = runner.write_provenance(output, settings, outcome, trials)
-        plot_sweep(summary, sweep.axes, output)
-        for stale in (*output.glob("wedge-*.p[nd][gf]"), *output.glob("power_spectra.csv")):
-            stale.unlink()
-        if spectra:
-            runner.write_table(power := median_power(spectra), output / "power_spectra.csv", digits=6)
-            plot_wedges(power, sweep, output)
+        with folder.writing() as staging:
+            provenance = runner.write_provenance(staging, settings, outcome, trials)
+            _write_results(sweep, trials, spectra, staging)
     if provenance["n_failed"]:
         warn(f"{provenance['n_failed']} trials failed, the first with: {trials.error[trials.error != ''].iloc[0]}")
     return trials, provenance

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from corrcal.support.figures import COLOURS, MARKERS, figure
+from corrcal.support.figures import COLOURS, MARKERS, figure, literal
 from corrcal_validation.metrics.statistics import median_interval
 
 METRICS = {
@@ -79,7 +79,7 @@ def _panel(axes: Any, rows: pd.DataFrame, axis: str, values: list[Any], others: 
             "marker": MARKERS[number % 7],
             "linestyle": ("-", "--")[number // 7] if numeric else "none",
         }
-        label = ", ".join(f"{name} = {value}" for name, value in zip(others, key, strict=True))
+        label = ", ".join(f"{name} = {literal(value)}" for name, value in zip(others, key, strict=True))
         spread = line["median"] - line.low, line.high - line["median"]
         axes.errorbar(
             line.x + (0 if numeric else 0.03 * number),
@@ -91,7 +91,7 @@ def _panel(axes: Any, rows: pd.DataFrame, axis: str, values: list[Any], others: 
             **style,
         )
     if even:
-        axes.set_xticks(list(place.values()), [Path(str(value)).name for value in place])
+        axes.set_xticks(list(place.values()), [literal(Path(str(value)).name) for value in place])
         if sum(len(Path(str(value)).name) for value in place) > 24:
             axes.set_xticklabels(axes.get_xticklabels(), rotation=30, ha="right", rotation_mode="anchor")
     elif min(values) > 0 and max(values) > 8 * min(values):

@@ -1,13 +1,13 @@
 """A sweep's cylindrical power spectra, and a figure of the wedge for each method."""
 
-import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from corrcal.support.figures import figure
+from corrcal.support.figures import figure, literal
+from corrcal_experiments.folders import wedge_name
 from corrcal_experiments.sweeps.file import Sweep
 
 # Where a sweep adds no signal: Δ² = 25 mK² at k = 0.2 h/Mpc, which is typical of models of reionisation.
@@ -49,7 +49,7 @@ def plot_wedges(power: pd.DataFrame, sweep: Sweep, output: Path) -> None:
         scenarios = list(rows.groupby(others, sort=False)) if others else [((), rows)]
         shown = [(dict(zip(others, values, strict=True)), own) for values, own in scenarios[:_MOST_PANELS]]
         signals = [point.get("signal_power", sweep.base.get("signal_power")) or FIDUCIAL_SIGNAL for point, _ in shown]
-        name = "wedge-" + re.sub(r"\W+", "-", str(method)).strip("-")
+        name = wedge_name(method)
         names.add(name := name + f"-{len(names)}" * (name in names))
         columns, lines = min(len(shown) + 1, _COLUMNS), len(shown) // _COLUMNS + 1
         with figure(
@@ -58,7 +58,7 @@ def plot_wedges(power: pd.DataFrame, sweep: Sweep, output: Path) -> None:
             axes = canvas.add_subplot(lines, columns, 1, title="The true sky")
             mesh = _panel(axes, shown[0][1], "sky", signals[0], signals[0])
             for place, ((point, own), signal) in enumerate(zip(shown, signals, strict=True), 2):
-                title = "".join(f"\n{key} = {Path(str(value)).name}" for key, value in point.items())
+                title = "".join(f"\n{key} = {literal(Path(str(value)).name)}" for key, value in point.items())
                 _panel(
                     canvas.add_subplot(lines, columns, place, title="Error" + title), own, "error", signal, signals[0]
                 )
@@ -68,7 +68,7 @@ def plot_wedges(power: pd.DataFrame, sweep: Sweep, output: Path) -> None:
                 -0.2, signals[0], "signal", rotation=90, ha="right", va="center", transform=bar.ax.get_yaxis_transform()
             )
             omitted = f" (the first {len(shown)} of {len(scenarios)} scenarios)" * (len(scenarios) > len(shown))
-            canvas.suptitle(f"{method}: the power that calibration adds{omitted}")
+            canvas.suptitle(f"{literal(method)}: the power that calibration adds{omitted}")
             canvas.supxlabel(
                 f"Red exceeds a 21 cm signal of {signals[0]:.2g} mK² (Mpc/h)³, which is the solid line. "
                 "Dashed: the horizon.",

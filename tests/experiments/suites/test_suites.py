@@ -4,6 +4,7 @@ import json
 import shutil
 from dataclasses import replace
 from importlib import import_module
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -12,6 +13,8 @@ from corrcal_experiments.suites import figure_5_trials
 from corrcal_experiments.suites.names import SUITES
 from corrcal_validation import hera_extra
 from helpers.commands import experiments, refusal
+
+pytestmark = pytest.mark.slow
 
 TINY = {
     "figure-2": {"grids": [(3, 3), (10, 10), (11, 11)], "seconds": 0.0},
@@ -76,6 +79,26 @@ def test_the_report_explains_each_disagreement_and_what_was_missing(results):
     assert len(claims) >= 12 and claims.agrees.dtype == bool and not claims.agrees.all()
     assert all(f"- **{claim}.** " in report for claim in claims.claim[~claims.agrees])
     assert "synthetic stand-in, not the real sky" in report and "hera_cal was not run" in report
+
+
+def test_each_result_that_agrees_has_a_control_that_does_not_when_it_is_run(results):
+    """The controls have just been run, with the same code as at the paper's scale. Only hera_cal's are missing."""
+    fresh = pd.read_csv(results / "claims.csv").set_index("claim")
+    committed = pd.read_csv(Path(__file__).parents[3] / "results/paper/claims.csv").query("kind == 'result' and agrees")
+    claims = [claim for claim in committed.claim if "hera_cal" not in claim]
+    assert len(claims) > 30
+    assert [claim for claim in claims if fresh.control_agrees.get(claim) is not False] == []
+
+
+def test_nothing_that_is_not_ours_is_replaced(results, tmp_path):
+    shutil.copytree(results / "appendix", tmp_path / "appendix")
+    (tmp_path / "README.md").write_text("mine")
+    (tmp_path / "appendix/notes.csv").write_text("mine")
+    assert "README.md would be replaced" in refusal(experiments, "run", "appendix", "--output", tmp_path)
+    (tmp_path / "README.md").unlink()
+    experiments("run", "appendix", "--output", tmp_path)
+    assert (tmp_path / "appendix/notes.csv").read_text() == "mine"
+    assert "notes" not in (tmp_path / "README.md").read_text()
 
 
 def test_figures_are_drawn_again_from_the_tables_alone(results, tmp_path):

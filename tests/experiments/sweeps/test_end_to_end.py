@@ -80,6 +80,7 @@ def test_methods_share_a_sky_and_fail_alone(folder):
     assert set(pd.read_csv(folder / "out/power_spectra.csv").method) == set(names)
 
 
+@pytest.mark.slow
 def test_editing_a_method_solves_its_trials_again_on_a_cluster(folder):
     text = 'method = "mine.py:scaled"\n'
     with cluster(folder, n_workers=1) as (address, _):

@@ -65,6 +65,7 @@ def test_added_values_compute_only_the_new_trials(done, tmp_path):
     assert "seed was unset, now 4" in refusal(experiments, "sweep", changed, "--output", tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_failing_trial_is_recorded_and_tried_again(done, tmp_path, monkeypatch):
     solve = sweeps.solve_batch
     with monkeypatch.context() as patch:
@@ -75,6 +76,7 @@ def test_a_failing_trial_is_recorded_and_tried_again(done, tmp_path, monkeypatch
     pd.testing.assert_frame_equal(sweep(tmp_path, TEXT)[0], done[0])
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_finishes_on_a_cluster(tmp_path):
     text = "[base]\nlayout = 'hex:7'\ntrials = 8\ntrials_per_sky = 1\n"
     (tmp_path / "unbroken").mkdir()
@@ -153,3 +155,26 @@ def test_hera_cal_is_given_no_pointing_or_scale(tmp_path):
     trials = sweep(tmp_path, '[base]\nlayout = "hex:7"\ntrials = 2\n[axes]\nmethod = ["corrcal", "hera_cal"]')[0]
     known = trials.set_index("method")[["gain_error", "pointing_error_arcmin", "flux_scale"]].notna()
     assert known.loc["corrcal"].all(axis=None) and known.loc["hera_cal"].any().tolist() == [True, False, False]
+
+
+SMALL = '[base]\nlayout = "hex:7"\ntrials = 1\n[axes]\n'
+
+
+def test_only_its_own_files_are_replaced_and_its_old_plots_go(tmp_path):
+    sweep(tmp_path, SMALL + "snr = [10, 100]")
+    output = tmp_path / "out"
+    for name in ("summary.csv", "wedge-mine.png"):
+        (output / name).write_text("mine")
+    assert "summary.csv would be replaced" in refusal(experiments, "sweep", tmp_path / "sweep.toml", "-o", output)
+    assert (output / "summary.csv").read_text() == "mine"
+    sweep(tmp_path, SMALL + "n_sources = [0, 5]", "--overwrite")
+    assert {path.name for path in output.glob("*.png")} == {"n_sources.png", "wedge-mine.png"}
+
+
+def test_a_value_is_neither_a_formula_nor_mathematics(tmp_path):
+    names = ["=1+1.csv", "$a_b_c$.csv"]
+    rows = "".join(f"{east},{north}\n" for east, north, _ in hexagon(7))
+    for name in names:
+        (tmp_path / name).write_text("east,north\n" + rows)
+    trials, _ = sweep(tmp_path, f"[base]\ntrials = 1\n[axes]\nlayout = {names}\nsnr = [10, 100]")
+    assert set(trials.layout) == {"'=1+1.csv", "$a_b_c$.csv"} and (tmp_path / "out/layout.png").exists()

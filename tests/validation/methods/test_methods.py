@@ -13,6 +13,7 @@ pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
 
 @pytest.mark.parametrize("name", ["corrcal", "sky_based", pytest.param("hera_cal_smooth", marks=pytest.mark.hera)])
+@pytest.mark.slow
 def test_a_built_in_method_passes(name):
     with find_method(name).loaded() as method:
         assert check_method(method) == {}
@@ -56,6 +57,7 @@ def test_a_broken_method_fails(method, check, cause):
 
 
 @pytest.mark.hera
+@pytest.mark.slow
 def test_each_step_of_hera_cal_does_its_job():
     settings = {"layout": "hex:7", "channels": 64, "bandwidth_mhz": 28.0, "faintest_source": 2.0, "diffuse_peak": 0.0}
     truth = simulate(**settings, reflection=0.01, reflection_delay_ns=900.0, snr=1e4, flux_error=0.2)

@@ -11,7 +11,7 @@ from corrcal.io.beams import load_beams
 from corrcal.io.catalogs import load_catalog
 from corrcal.io.gains import new_uvcal
 from corrcal.io.observation import Observation, open_observation
-from corrcal.io.visibilities import read_block
+from corrcal.io.visibilities import read_raw_samples
 from corrcal.model.groups import Groups, find_groups
 from corrcal.model.noise import radiometer_variance
 from corrcal_validation.simulation import site
@@ -49,7 +49,7 @@ Solver = Callable[[Problem], np.ndarray]
 def read_feed(observation: Observation, groups: Groups, feed: int = 0) -> Feed:
     channels, parts = np.arange(len(observation.frequencies)), []
     for time in range(len(observation.times)):
-        block = read_block(observation, groups, time, channels, observation.polarizations[feed])
+        block = read_raw_samples(observation, groups, time, channels, observation.polarizations[feed])
         independent = block.nsample * observation.channel_widths[:, None] * block.integration_time
         parts.append((block.vis, radiometer_variance(block.autos, groups.ant1, groups.ant2, independent), block.autos))
     return Feed(groups, observation.frequencies, observation.times, *map(np.array, zip(*parts, strict=True)))

@@ -36,8 +36,10 @@ def locate(diffuse_map: str | None = None, catalog: str | None = None) -> tuple[
     for named in (diffuse_map, catalog):
         if named and not Path(named).exists():
             raise InputError(f"{named} does not exist")
+    map_urls = [GSM_DATA_URL] if isinstance(GSM_DATA_URL, str) else GSM_DATA_URL  # pygdsm 1.6 has only one
     with offline():
-        has_map, has_catalog = any(map(is_url_in_cache, GSM_DATA_URL)), is_url_in_cache(GLEAM_URL)
+        has_map = any(map(is_url_in_cache, map_urls))
+        has_catalog = is_url_in_cache(GLEAM_URL)
     return (
         diffuse_map or _in_data_folder("gsm2008*.fits") or (CACHED if has_map else None),
         catalog or _in_data_folder("gleam_151MHz*.fits") or (CACHED if has_catalog else None),

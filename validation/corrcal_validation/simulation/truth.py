@@ -12,7 +12,7 @@ from corrcal.io.beams import load_beams
 from corrcal.io.gain_tables import GainTable
 from corrcal.io.observation import Observation, open_observation
 from corrcal.io.offline import reading
-from corrcal.io.visibilities import read_block
+from corrcal.io.visibilities import read_raw_samples
 from corrcal.model.groups import Groups, find_groups
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, squared_beam_area
 
@@ -52,7 +52,7 @@ class Truth:
 def all_visibilities(observation: Observation, groups: Groups) -> np.ndarray:
     channels = np.arange(len(observation.frequencies))
     blocks = [
-        [read_block(observation, groups, time, channels, feed).vis for time in range(len(observation.times))]
+        [read_raw_samples(observation, groups, time, channels, feed).vis for time in range(len(observation.times))]
         for feed in observation.polarizations
     ]
     return np.moveaxis(np.array(blocks), 0, -1)

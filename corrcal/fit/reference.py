@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from functools import lru_cache
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from corrcal.model.degeneracies import degeneracies
 from corrcal.model.delays import unit
 from corrcal.model.groups import Groups
+from corrcal.model.quality import Reason, Solutions
 
 # Takes phasors of a solution over its prediction, zero where either is missing; returns the phase to remove.
 Aligner = Callable[[np.ndarray], np.ndarray | float]
@@ -20,7 +22,7 @@ def _overall_phase(ratio: np.ndarray) -> float:
 
 
 def _free_phases(groups: Groups) -> Aligner:
-    """Fits all the phase degeneracies, after a search for the slope, which may wrap many times."""
+    """Return an aligner that fits all the phase degeneracies. It first searches for the slope, which may wrap."""
     null = degeneracies(groups)[1]
     lattice = null.T @ (null @ (groups.positions[:, :2] - groups.positions[:, :2].mean(axis=0)))
     radius = np.linalg.norm(lattice - np.median(lattice, axis=0), axis=1)
@@ -34,14 +36,15 @@ def _free_phases(groups: Groups) -> Aligner:
         return np.linalg.pinv(null[:, np.frombuffer(mask, bool)].T, rcond=1e-6)
 
     def align(ratio: np.ndarray) -> np.ndarray:
-        phase, seen = np.zeros(len(ratio)), ratio != 0
+        phase = np.zeros(len(ratio))
+        seen = ratio != 0
         if abs(ratio.sum()) < 0.8 * seen.sum():
             row, column = divmod(np.abs((east * ratio[core]) @ north.T).argmax(), len(slopes))
             phase = lattice @ slopes[[row, column]]
         phase += np.angle((ratio * np.exp(-1j * phase))[core | ~seen[core].any()].sum())
         for used in (seen & core, seen, seen):
-            rest = np.angle(ratio * np.exp(-1j * phase))[used]
-            phase += fitter(used.tobytes()) @ rest @ null
+            residual = np.angle(ratio * np.exp(-1j * phase))[used]
+            phase += fitter(used.tobytes()) @ residual @ null
         return phase
 
     return align
@@ -53,8 +56,12 @@ class _Continuation:
     def __init__(
         self, gains: np.ndarray, good: np.ndarray, done: np.ndarray, frequencies: np.ndarray, align: Aligner
     ) -> None:
-        self._gains, self._good, self._frequencies, self._align = gains, good, frequencies, align
-        self._done, self._solved = done, np.asarray(good.any(axis=2))
+        self._gains = gains
+        self._good = good
+        self._done = done
+        self._solved = np.asarray(good.any(axis=2))
+        self._frequencies = frequencies
+        self._align = align
 
     def _phasors(self, time: int, channel: int) -> np.ndarray:
         return unit(self._gains[time, channel]) * self._good[time, channel]
@@ -74,9 +81,11 @@ class _Continuation:
                         self._follow(time, channel, self._phasors(before, channel))
 
     def _along_frequency(self, time: int, channels: np.ndarray) -> None:
-        n = self._gains.shape[2]
+        n_antennas = self._gains.shape[2]
         spacing = np.abs(np.diff(self._frequencies)).min(initial=np.inf)
-        latest, seen_at, turn = np.zeros(n, complex), np.zeros(n), np.zeros(n, complex)
+        latest = np.zeros(n_antennas, complex)  # each antenna's last phasor
+        seen_at = np.zeros(n_antennas)  # the frequency of that
+        turn = np.zeros(n_antennas, complex)  # its change of phase from one channel to the next
         for channel in channels:
             steps = np.abs(self._frequencies[channel] - seen_at) / spacing
             if not self._done[time, channel]:
@@ -90,10 +99,8 @@ class _Continuation:
                     continue
             phasors = self._phasors(time, channel)
             turn = np.where((steps < 1.5) & (phasors != 0), _MEMORY * turn + phasors * latest.conj(), turn)
-            latest, seen_at = (
-                np.where(phasors != 0, phasors, latest),
-                np.where(phasors != 0, self._frequencies[channel], seen_at),
-            )
+            latest = np.where(phasors != 0, phasors, latest)
+            seen_at = np.where(phasors != 0, self._frequencies[channel], seen_at)
 
     def run(self) -> None:
         self._along_time()
@@ -110,15 +117,20 @@ def _shorten_delays(gains: np.ndarray, good: np.ndarray, frequencies: np.ndarray
     """A slope that grows with frequency is free too: take the one that leaves the antennas the least delay."""
     steps = np.diff(frequencies)
     if len(steps):
-        spacing, turn = steps[np.abs(steps).argmin()], np.zeros(gains.shape[2], complex)
-        for phasors in (unit(one) * solved for one, solved in zip(gains, good, strict=True)):
+        spacing = steps[np.abs(steps).argmin()]
+        turn = np.zeros(gains.shape[2], complex)
+        for time in range(len(gains)):
+            phasors = unit(gains[time]) * good[time]
             turn += (phasors[1:] * phasors[:-1].conj())[np.abs(steps / spacing) < 1.5].sum(axis=0)
         if turn.any():
             gains *= np.exp(-1j * np.outer((frequencies - frequencies[0]) / spacing, align(unit(turn))))
 
 
 def choose_reference(groups: Groups, good: np.ndarray) -> int:
-    """The antenna solved most often; of those, the nearest to the centre. `good` has antennas first."""
+    """Return the index of the antenna that is solved most often, and of those the nearest to the array's centre.
+
+    `good` marks the solved gains, and has antennas on its first axis.
+    """
     counts = good.reshape(len(good), -1).sum(axis=1)
     plane = groups.positions[:, :2]
     distance = np.linalg.norm(plane - np.median(plane[counts >= min(counts.max(), 1)], axis=0), axis=1)
@@ -134,17 +146,20 @@ def fix_phases(
     reference: int,
     before: np.ndarray | None = None,
 ) -> None:
-    """Sets the free phases of one feed's gains, in place. `gains` and `good` are (N_times, N_freq, N_ant).
+    """Set the free phases of one feed's gains, in place. `gains` and `good` are (N_times, N_freq, N_ant).
 
-    Solutions whose slopes are not `pinned`, by the sky or the user, continue their neighbours'. Then the
-    reference antenna gets zero phase, and where it is flagged the other antennas continue their neighbours.
-    `before` are final gains of an earlier time, with zero for a flag.
+    Solutions whose slopes are not `pinned`, by the sky or the user, continue their neighbours' slopes.
+    Then the reference antenna gets zero phase. Where it is flagged, the other antennas continue their neighbours.
+    `before` are the (N_freq, N_ant) final gains of an earlier time, with zero for a flag.
     """
-    own, anchored = gains, good[:, :, reference].copy()
+    result = gains
+    anchored = good[:, :, reference].copy()
     if before is not None:
         known = before.any(axis=1)
-        gains, good = np.vstack([before[None], gains]), np.vstack([before[None] != 0, good])
-        pinned, anchored = np.vstack([known, pinned]), np.vstack([known, anchored])
+        gains = np.vstack([before[None], gains])
+        good = np.vstack([before[None] != 0, good])
+        pinned = np.vstack([known, pinned])
+        anchored = np.vstack([known, anchored])
     solved = good.any(axis=2)
     if (solved & ~pinned).any():
         align = _free_phases(groups)
@@ -154,4 +169,58 @@ def fix_phases(
     gains *= np.where(good[:, :, reference], unit(gains[:, :, reference]).conj(), 1)[:, :, None]
     _Continuation(gains, good, anchored, frequencies, _overall_phase).run()
     if before is not None:
-        own[:] = gains[1:]
+        result[:] = gains[1:]
+
+
+def _nearest_gains(gains: np.ndarray, last: bool) -> np.ndarray:
+    """Return each channel's first or last solve, from (N_ant, N_freq, N_times, N_feeds) with zero for a flag."""
+    in_order = gains[:, :, ::-1] if last else gains
+    nearest = np.asarray(in_order.any(axis=0)).argmax(axis=1)
+    return np.take_along_axis(in_order, nearest[None, :, None], axis=2)[:, :, 0]
+
+
+class Anchor(NamedTuple):
+    """What the phases of later gains continue, so that they run on through a whole night."""
+
+    reference: int | None = None  # the index of the antenna with zero phase
+    gains: np.ndarray | None = None  # (N_ant, N_freq, N_feeds) each channel's latest solve, with zero for a flag
+
+    def after(self, gains: np.ndarray, reference: int) -> "Anchor":
+        """Return the anchor that follows these (N_ant, N_freq, N_times, N_feeds) gains, which are zero if flagged."""
+        if not gains.any():
+            return self
+        latest = _nearest_gains(gains, last=True)
+        if self.gains is not None:
+            latest = np.where(latest.any(axis=0), latest, self.gains)
+        return Anchor(reference, latest)
+
+    def next_reference(self, asked: int | None, solutions: Solutions, groups: Groups) -> int:
+        """Return the reference for these solutions: the antenna that was asked for, as soon as it has gains."""
+        good = solutions.quality.reason == Reason.SOLVED
+        if asked is not None and good[asked].any():
+            return asked
+        return choose_reference(groups, good) if self.reference is None else self.reference
+
+
+def _fix_every_feed(solutions: Solutions, pinned: np.ndarray, groups: Groups, anchor: Anchor) -> None:
+    assert anchor.reference is not None
+    good = solutions.quality.reason == Reason.SOLVED
+    for feed in range(good.shape[3]):
+        arrays = solutions.gains[..., feed].T, good[..., feed].T, pinned[..., feed].T
+        before = None if anchor.gains is None else anchor.gains[..., feed].T
+        fix_phases(*arrays, groups, solutions.quality.frequencies, anchor.reference, before)
+    solutions.gains[~good] = 1.0
+
+
+def set_phases(solutions: Solutions, groups: Groups, anchor: Anchor) -> None:
+    """Set the free phases of per-channel gains so that they continue the anchor, and flagged gains to 1, in place."""
+    _fix_every_feed(solutions, solutions.is_pointed, groups, anchor)
+
+
+def set_overall_phase(smooth: Solutions, per_channel: Solutions, groups: Groups, reference: int) -> None:
+    """Give the reference antenna zero phase in smooth gains, in place. Their slopes stay as they are.
+
+    Where the reference is flagged, the overall phase follows that of the per-channel gains.
+    """
+    guide = _nearest_gains(per_channel.unflagged_gains(), last=False)
+    _fix_every_feed(smooth, np.ones(smooth.quality.chi2.shape, bool), groups, Anchor(reference, guide))

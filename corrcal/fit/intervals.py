@@ -1,0 +1,118 @@
+"""Solution intervals: averaging several integrations before the solve, and giving one gain to all of them after it.
+
+The integrations that are averaged and solved together are a pool.
+An interval through which the sky cannot be followed has several pools, whose gains are then averaged.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from corrcal.judge.interference import screen
+from corrcal.judge.steadiness import unsteady
+from corrcal.model.groups import Groups
+from corrcal.model.horizon import Horizon
+from corrcal.model.quality import Reason, Solutions
+from corrcal.model.samples import Samples
+from corrcal.model.units import SPEED_OF_LIGHT, wavenumber
+
+_COHERENT = 0.4  # of λ/b on the shortest baseline, which is about the beam's width: the sky may turn so far in a pool
+_EARTH_ROTATION = 2 * np.pi / 86164  # radians in a second
+_BEYOND_NOISE = 4  # times the gains' variance: a scatter beyond this is a real change within the interval
+
+
+def longest_pool(highest_frequency: float, shortest_baseline: float) -> float:
+    """Return the seconds over which visibilities can be averaged. The arguments are in hertz and metres."""
+    return _COHERENT * SPEED_OF_LIGHT / highest_frequency / shortest_baseline / _EARTH_ROTATION
+
+
+def pooled(
+    integrations: Iterable[tuple[Samples, Horizon]], middle: Horizon, groups: Groups, frequencies: np.ndarray
+) -> Samples:
+    """Return the weighted mean of several integrations, each phased to the sky that is in the beam at the `middle`.
+
+    Redundant baselines turn alike, so they stay redundant however much of the sky's signal the mean loses.
+    """
+    tracked = middle.directions(np.eye(3))[:, 2]
+    tracked /= np.linalg.norm(tracked)
+    vis = weight = n_outliers = level_sums = level_counts = np.zeros(())
+    n_independent = 0.0
+    from_differences = False
+    for raw, horizon in integrations:
+        samples = screen(raw, groups)[0]
+        paths = groups.baselines @ (horizon.directions(tracked) - middle.directions(tracked))
+        vis = vis + samples.vis * np.exp(-1j * np.outer(wavenumber(frequencies), paths)) / samples.variance
+        weight = weight + 1 / samples.variance
+        levels = np.array([samples.level, samples.autos])
+        known = np.isfinite(levels) & np.isfinite(samples.variance).any(axis=1, keepdims=True)
+        level_sums = level_sums + np.where(known, levels, 0)
+        level_counts = level_counts + known
+        n_outliers = n_outliers + samples.n_outliers
+        n_independent += samples.n_independent
+        from_differences |= samples.from_differences
+    with np.errstate(all="ignore"):
+        level, autos = level_sums / level_counts
+        # A channel whose mean lacks some of the times would stand out from its neighbours.
+        autos[level_counts[1] < level_counts[1].max(axis=0)] = np.nan
+        mean = np.nan_to_num(vis / weight)
+        return Samples(mean, 1 / weight, level, from_differences, n_outliers.astype(int), autos, n_independent)
+
+
+def _average_gains(solutions: Solutions, pools: np.ndarray, are_independent: bool) -> None:
+    """Replace the gains of these pools by their weighted mean, and their errors by that of the mean."""
+
+    def total(values: np.ndarray) -> np.ndarray:
+        return np.asarray(values.sum(axis=2, keepdims=True))
+
+    quality = solutions.quality
+    where = np.s_[:, :, pools]
+    good = quality.reason[where] == Reason.SOLVED
+    variance = np.nan_to_num(quality.amplitude_error[where] ** 2 + quality.phase_error[where] ** 2, nan=np.inf)
+    # Smooth gains get equal weights, since weights that differed between channels would roughen them.
+    weight = good / np.clip(variance, 1e-30, 1e30) if are_independent else good.astype(float)
+    weight /= np.maximum(total(weight), 1e-300)
+    best = np.take_along_axis(solutions.gains[where], weight.argmax(axis=2, keepdims=True), axis=2)
+    logs = np.log(solutions.gains[where] / best)
+    solutions.gains[where] = best * np.exp(total(weight * logs))
+    any_good = good.any(axis=2, keepdims=True)
+    for errors, part in ((quality.amplitude_error, logs.real), (quality.phase_error, logs.imag)):
+        squares = np.where(good, errors[where], 0) ** 2
+        scatter = total(weight * (part - total(weight * part)) ** 2)
+        # A gain that changes within the interval is wrong at each time by that change.
+        change = np.maximum(scatter - _BEYOND_NOISE * total(weight * squares), 0)
+        of_the_mean = total((weight**2 if are_independent else weight) * squares)
+        errors[where] = np.where(any_good, np.sqrt(of_the_mean + change), errors[where])
+    quality.reason[where] = np.where(any_good, Reason.SOLVED, quality.reason[where])
+
+
+def at_every_time(
+    solutions: Solutions, intervals: np.ndarray, pool_sizes: list[int], times: np.ndarray, smoothed: bool
+) -> Solutions:
+    """Give each integration the gains of its interval.
+
+    `solutions` has one time for each pool. `intervals` numbers each pool's interval, and `pool_sizes` counts its
+    integrations. `times` are the Julian dates of all those integrations.
+    """
+    every_pool = np.arange(len(intervals))
+    solutions = solutions.taken(every_pool, 1)  # a copy
+    for interval in np.unique(intervals):
+        pools = every_pool[intervals == interval]
+        if len(pools) > 1:
+            _average_gains(solutions, pools, are_independent=not smoothed)
+    spread = solutions.taken(np.repeat(every_pool, pool_sizes), 1)
+    return replace(spread, quality=replace(spread.quality, times=times))
+
+
+@np.errstate(all="ignore")
+def recheck(samples: Samples, gains: np.ndarray, reason: np.ndarray, groups: Groups) -> np.ndarray:
+    """Return the reasons for flags, once a single integration has been compared with its interval's gains.
+
+    The interval's solve says nothing of interference, or of a jump, in one of its integrations.
+    `gains` and `reason` are (N_freq, N_ant).
+    """
+    samples, is_bright, _ = screen(samples, groups)
+    good = reason == Reason.SOLVED
+    changed = good & unsteady(samples, np.where(good, gains, np.nan), groups)
+    reason = np.where(good & is_bright[:, None], Reason.INTERFERENCE, reason)
+    return np.where(changed, Reason.NOT_SMOOTH, reason).astype(np.uint8)

@@ -1,0 +1,68 @@
+"""Dividing the visibilities of one file by their gains, a tile at a time."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.io.gain_tables import GainTable
+from corrcal.io.labels import PARALLEL_HANDS, Antennas, Axes, feed_angle
+from corrcal.io.streams import Tile
+
+if TYPE_CHECKING:
+    from pyuvdata import UVData
+
+_FEEDS_OF_CROSS_HANDS = {-7: (-5, -6), -8: (-6, -5), -3: (-1, -2), -4: (-2, -1)}
+
+
+class Division:
+    """Divides each baseline by g₁ conj(g₂), and flags all that this leaves uncalibrated.
+
+    `header` describes the visibilities, and `gains` is a `UVCal` or the path of one.
+    """
+
+    def __init__(self, header: "UVData", gains: object) -> None:
+        numbers = np.union1d(header.ant_1_array, header.ant_2_array)
+        times, self._time_of_row = np.unique(header.time_array, return_inverse=True)
+        durations = np.zeros(len(times))
+        np.maximum.at(durations, self._time_of_row, header.integration_time)
+        antennas = Antennas.of(header.telescope, numbers)
+        self.table = GainTable(gains, Axes(antennas, header.freq_array, times, durations, feed_angle(header.telescope)))
+        if not self.table.planes.keys() & set(header.polarization_array):
+            raise InputError("the gains and the data have no polarisation in common")
+        self._header = header
+        self._antennas_of_row = np.searchsorted(numbers, [header.ant_1_array, header.ant_2_array])
+        self._has_only_autos = (header.ant_1_array == header.ant_2_array).all()
+        self.any_survive = False
+        self.n_flagged = 0
+
+    def _products(self, time: int, tile: Tile, rows: np.ndarray, polarization: int) -> np.ndarray:
+        """Return the (N_rows, N_freq) products of the gains, which are zero where a gain is flagged or absent."""
+        first, second = self._antennas_of_row[:, tile.rows][:, rows]
+        channels = np.arange(self._header.Nfreqs)[tile.channels]
+        feeds = _FEEDS_OF_CROSS_HANDS.get(polarization, (polarization, polarization))
+        gains_1, gains_2 = (np.ascontiguousarray(self.table.at(time, channels, feed).T) for feed in feeds)
+        return np.asarray(gains_1[first] * (gains_2.conj() * self.table.covered[time])[second])
+
+    def divide(self, tile: Tile) -> Tile:
+        """Calibrate the tile's data and extend its flags, in place, and return it."""
+        first, second = self._antennas_of_row[:, tile.rows]
+        is_auto = first == second
+        time_of_row = self._time_of_row[tile.rows]
+        for time in np.unique(time_of_row):
+            rows = np.flatnonzero(time_of_row == time)
+            are_consecutive = rows[-1] - rows[0] < len(rows)
+            where = slice(rows[0], rows[-1] + 1) if are_consecutive else rows  # a slice spares a copy
+            for plane, polarization in enumerate(self._header.polarization_array):
+                products = self._products(time, tile, rows, polarization)
+                absent = products == 0
+                products[absent] = 1
+                tile.flags[where, :, plane] |= absent | (polarization not in PARALLEL_HANDS)
+                with np.errstate(all="ignore"):  # flagged samples may hold anything
+                    tile.data[where, :, plane] /= products
+                if polarization in PARALLEL_HANDS:
+                    autos = rows[is_auto[rows]]
+                    tile.data[autos, :, plane] = tile.data[autos, :, plane].real
+        self.any_survive = self.any_survive or not tile.flags[~is_auto | self._has_only_autos].all()
+        self.n_flagged += int(np.count_nonzero(tile.flags))
+        return tile

@@ -1,0 +1,188 @@
+"""Writing a gain file for each input as soon as it is final, and keeping those of an earlier run that are up to date.
+
+Each file records the inputs that its gains rest on, and the earlier gains whose phases it continues.
+A later run keeps the file only if both are unchanged, so it ends as a fresh run would.
+"""
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.fit.reference import Anchor
+from corrcal.io.gains import new_uvcal, unflagged_gains_at
+from corrcal.io.observation import Part
+from corrcal.io.outputs import OutputFiles
+from corrcal.model.overview import overview
+from corrcal.model.quality import Reason
+from corrcal.run.migration import ReleasedNight
+from corrcal.run.partition import Span
+from corrcal.run.plan import Plan
+from corrcal.run.record import WindowResult
+from corrcal.run.selection import Selection
+from corrcal.run.store import REWRITTEN, WorkStore
+from corrcal.run.writers import Collector, Writer
+from corrcal.support.timing import stage
+
+
+def output_of(folder: Path, source: str | Path) -> Path:
+    return folder / f"{Path(source).stem}.calh5"
+
+
+def check_names(paths: list[Path]) -> None:
+    """Refuse inputs that would share one output."""
+    for name, count in Counter(path.stem for path in paths).most_common(1):
+        if count > 1:
+            raise InputError(f"{count} inputs are named {name}, and would share one output: rename or drop some")
+
+
+@dataclass(eq=False)
+class Output:
+    """The gains of one input file."""
+
+    files: OutputFiles
+    part: Part
+    grid: Selection
+    windows: list[range]  # that hold its times
+    pools: range  # all that its gains rest on: those of its spans, and their neighbours
+
+    @cached_property
+    def earlier_record(self) -> dict[str, Any]:
+        """The record of the files that were there before this run. It is empty unless they are intact."""
+        record = self.files.record() if self.files.are_intact([self.part]) else {}
+        return {key: record[key] for key in ("made_from", "night", "reference_antenna") if key in record}
+
+
+def outputs_of(plan: Plan, folder: Path) -> list[Output]:
+    """Return an output for each input that holds selected data, in order of time."""
+    partition = plan.setup.partition
+    _, channels, polarizations = plan.setup.selection
+    places = defaultdict(list)
+    for span in partition.spans:
+        for window in span.windows:
+            for time in partition.times(window):
+                for number in plan.observation.parts_at([time]):
+                    places[number].append((time, window, span))
+    outputs = []
+    for number, in_part in places.items():
+        part = plan.observation.parts[number]
+        times, windows, spans = zip(*in_part, strict=True)
+        feeds = [polarization for polarization in polarizations if polarization in part.polarizations]
+        grid = Selection(np.array(times), channels[part.channels[channels] >= 0], feeds)
+        pools = partition.with_neighbours(range(spans[0].pools.start, spans[-1].pools.stop))
+        if feeds and len(grid.channels):
+            outputs.append(
+                Output(OutputFiles(output_of(folder, part.name)), part, grid, list(dict.fromkeys(windows)), pools)
+            )
+    return outputs
+
+
+def _digest_of(anchor: Anchor) -> str:
+    if anchor.gains is None:
+        return ""
+    return f"{anchor.reference}-{hashlib.sha256(anchor.gains.tobytes()).hexdigest()[:20]}"
+
+
+class FolderWriter(Writer):
+    """`request` has the command and settings for the record. With `overwrite`, edited files are not kept."""
+
+    def __init__(
+        self, plan: Plan, outputs: list[Output], store: WorkStore, request: Mapping[str, Any], overwrite: bool
+    ) -> None:
+        self._plan = plan
+        self._store = store
+        self._request = request
+        self._overwrite = overwrite
+        self._in_window: dict[range, list[Output]] = defaultdict(list)
+        for output in outputs:
+            for window in output.windows:
+                self._in_window[window].append(output)
+        self._being_made: dict[Output, tuple[Collector, str]] = {}  # with the digest of the anchor that each continues
+        self._released = ReleasedNight(plan, request["settings"])
+        self.finished: dict[Output, bool] = {}  # the outputs that are in the folder, and whether each was there before
+        self.troubles: dict[Output, str] = {}  # why an output is missing, or flagged in part
+
+    def _in_span(self, span: Span) -> list[Output]:
+        return list(dict.fromkeys(output for window in span.windows for output in self._in_window[window]))
+
+    def _has_same_inputs(self, output: Output) -> bool:
+        record = output.earlier_record
+        if "night" in record:
+            return self._released.is_up_to_date(record["night"], output.grid.times[0])
+        made_from = record.get("made_from", {})
+        return bool(made_from.get("whole")) and made_from["inputs"] == self._store.inputs.digest(output.pools)
+
+    def _is_up_to_date(self, output: Output, after: str) -> bool:
+        if not self._has_same_inputs(output):
+            return False
+        if "night" in output.earlier_record:  # a release's file, which can only continue others of that release
+            all_kept = not (self._being_made or self.troubles) and all(self.finished.values())
+            return all_kept and all("night" in earlier.earlier_record for earlier in self.finished)
+        return bool(output.earlier_record["made_from"]["after"] == after)
+
+    def expects(self, span: Span) -> bool:
+        return not all(map(self._has_same_inputs, self._in_span(span)))
+
+    def needs(self, span: Span, anchor: Anchor) -> bool:
+        after = _digest_of(anchor)
+        for output in self._in_span(span):
+            if output.windows[0] not in span.windows:
+                continue
+            if self._is_up_to_date(output, after):
+                self.finished[output] = True
+            else:
+                self._being_made[output] = Collector(self._plan, output.grid), after
+        return any(output in self._being_made for output in self._in_span(span))
+
+    def add(self, result: WindowResult) -> None:
+        for output in self._in_window[result.pools]:
+            if output in self._being_made:
+                self._being_made[output][0].add(result)
+                if result.pools == output.windows[-1]:
+                    with stage(f"Writing {output.files.gains.name}"):
+                        self._write(output, *self._being_made.pop(output))
+
+    def _write(self, output: Output, collector: Collector, after: str) -> None:
+        """Write an output, unless none of its data could be read or they have changed since."""
+        if collector.losses:
+            self._store.spare(output.pools)
+        if output.part.name in self._store.inputs.changed(output.grid.times):
+            self.troubles[output] = REWRITTEN.message
+            return
+        made_from = {
+            "inputs": self._store.inputs.digest(output.pools),
+            "after": after,
+            "whole": not collector.losses,
+            "references": collector.references,
+        }
+        solutions = collector.finish({**self._request, "made_from": made_from})
+        if not (solutions.quality.reason == Reason.FAILED).all():
+            metadata = new_uvcal(self._plan.observation, *output.grid, self._plan.conventions.pol_convention)
+            scratch = self._store.pieces.folder
+            output.files.write(metadata, solutions, [output.part], scratch, self._overwrite, overview(solutions))
+            self.finished[output] = False
+        for failure in solutions.quality.run["failures"].values():
+            self.troubles.setdefault(output, failure["message"])
+
+    def anchor_after(self, span: Span, anchor: Anchor) -> Anchor:
+        observation = self._plan.observation
+        for window in span.windows:
+            outputs = self._in_window[window]
+            if outputs:
+                grid = self._plan.setup.selection._replace(times=self._plan.setup.partition.times(window))
+                gains = unflagged_gains_at([output.files.gains for output in outputs], *grid.axes(observation))
+                record = outputs[0].earlier_record
+                reference = int(np.searchsorted(observation.numbers, record["reference_antenna"]))
+                if "made_from" in record:
+                    reference = record["made_from"]["references"][outputs[0].windows.index(window)]
+                anchor = anchor.after(gains, reference)
+        return anchor
+
+    def first_pool_needed(self, span: Span) -> int:
+        return min([super().first_pool_needed(span), *(output.pools.start for output in self._being_made)])

@@ -1,0 +1,39 @@
+"""What the command line asks of a calibration, whether its output is one file or a folder."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from corrcal.errors import InputError
+from corrcal.run.options import Options, flag
+from corrcal.support.digests import FileVersion, fingerprint
+from corrcal.support.workers import Execution
+
+START_AGAIN = "pass --overwrite without --resume to start again"
+_FILE_OPTIONS = "beam", "catalog", "diffuse_map", "diffuse_spectrum", "flags", "initial_gains"
+
+
+class Job(NamedTuple):
+    paths: list[Path]
+    options: Options
+    command: str
+    execution: Execution
+    overwrite: bool = False
+    resume: bool = False
+
+    def request(self, inputs: list[FileVersion]) -> dict[str, Any]:
+        """Return the start of an output's record. Its `settings` are all that the result depends on.
+
+        Defaults are left out of those, so that a later release's new options change nothing.
+        """
+        settings = {f"input {number}": version.fingerprint for number, version in enumerate(inputs, 1)}
+        for name, value in self.options.chosen().items():
+            is_a_file = name in _FILE_OPTIONS and Path(value).exists()
+            settings[flag(name)] = fingerprint(value) if is_a_file else value
+        return {"command": self.command, "options": self.options.chosen(), "settings": settings}
+
+    def check_unfinished_work(self, scratch: Path) -> bool:
+        """Return whether the folder holds an unfinished run. Refuse that unless the user has said what to do."""
+        started = any(scratch.rglob("*.npz"))
+        if started and not (self.resume or self.overwrite):
+            raise InputError(f"{scratch} holds an unfinished run: pass --resume to finish it, or --overwrite")
+        return started

@@ -1,1 +1,0 @@
-"""Many files to a folder of gain files, in memory that does not grow with their number."""

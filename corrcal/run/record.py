@@ -1,0 +1,100 @@
+"""What an output says of itself: whether its gains are in Jy, the warnings about them, and how they were made."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import corrcal
+from corrcal.judge import concerns, error_bars, setting, sky, smoothness, steadiness
+from corrcal.model.pointing import azimuth_and_elevation
+from corrcal.model.quality import Solutions
+from corrcal.run.plan import Plan
+from corrcal.support.tasks import Failure
+
+
+class Loss(NamedTuple):
+    """A piece of work that failed."""
+
+    name: str
+    times: np.ndarray  # the observation's indices of those that it leaves flagged
+    failure: Failure
+
+
+class WindowResult(NamedTuple):
+    """The solutions of a window, or of all the times of an output."""
+
+    pools: range
+    solutions: Solutions
+    reference: int  # the index of the antenna with zero phase
+    warnings: list[str]  # those that the solutions themselves do not show
+    losses: list[Loss]  # here, and at the other times that these gains rest on
+
+
+def _flux_scale(plan: Plan, solutions: Solutions, times: np.ndarray) -> tuple[Solutions, bool, list[str]]:
+    """Return the solutions with the errors of their scale, whether they are in Jy, and any refutation of the sky."""
+    setup = plan.setup
+    n_groups = len(setup.fitting.groups.sizes)
+    refutation = sky.refutation(solutions, n_groups)
+    by_day = setting.is_daytime([plan.observation.horizon(time) for time in times])
+    given_in_jansky = bool(setup.initial_gains and setup.initial_gains.gain_scale == "Jy")
+    knows_diffuse_power = setup.fitting.sky.knows_diffuse_power and not by_day
+    is_fixed = sky.scale_is_fixed(solutions, knows_diffuse_power, given_in_jansky, bool(refutation))
+    solved = solutions.quality.solved
+    messages = []
+    if refutation:
+        messages = [refutation, *sky.other_causes_of_a_refutation(plan.observation.has_open_fringe_sign, by_day)]
+    solutions = error_bars.with_sky_errors(solutions, setup.fitting.sky, n_groups, is_fixed)
+    return solutions, bool(solved.any() and is_fixed[solved].all()), messages
+
+
+def _warnings(
+    plan: Plan, result: WindowResult, in_jansky: bool, refutation: list[str], failures: Mapping[str, str]
+) -> Iterator[str]:
+    solutions = result.solutions
+    fitting = plan.setup.fitting
+    n_groups = len(fitting.groups.sizes)
+    if not solutions.quality.solved.any():
+        yield from sky.about_refuted_times(solutions, n_groups)
+        yield concerns.why_nothing_was_solved(solutions.quality, failures)
+        return
+    yield from concerns.about_the_reference(plan.observation.numbers, plan.reference, result.reference)
+    yield from concerns.about_failures(failures)
+    yield from concerns.about_the_fit(solutions.quality)
+    if plan.setup.initial_gains:
+        yield from concerns.about_initial_gains(solutions)
+    yield from sky.about_refuted_times(solutions, n_groups)
+    yield from dict.fromkeys(result.warnings)
+    yield from smoothness.about_the_gains(solutions)
+    yield from refutation or sky.about_one_source(solutions, n_groups)
+    yield from sky.about_what_is_free(solutions, in_jansky)
+    yield from sky.about_the_pointing(solutions.quality, fitting.groups, fitting.sky.flux_error is not None)
+    yield from steadiness.about_intervals(solutions)
+
+
+def with_record(plan: Plan, result: WindowResult, times: np.ndarray, request: Mapping[str, Any]) -> Solutions:
+    """Return an output's final solutions, whose `quality.run` holds their record.
+
+    `times` are the observation's indices of its times, and `request` has the command and the settings.
+    """
+    solutions, in_jansky, refutation = _flux_scale(plan, result.solutions, times)
+    failures = {loss.name: loss.failure for loss in result.losses if np.isin(loss.times, times).any()}
+    failures = dict(sorted(failures.items()))
+    causes = {name: failure.message for name, failure in failures.items()}
+    messages = _warnings(plan, result._replace(solutions=solutions), in_jansky, refutation, causes)
+    record = {
+        **request,
+        "version": corrcal.__version__,
+        "reference_antenna": int(plan.observation.numbers[result.reference]),
+        "heights": plan.conventions.heights,
+        **plan.conventions.fringes,
+        "in_jansky": in_jansky,
+        "warnings": [*plan.warnings, *messages],
+        "failures": {name: failure._asdict() for name, failure in failures.items()},
+    }
+    if plan.setup.fitting.groups.tilted or plan.conventions.fringes:
+        record["pointing"] = azimuth_and_elevation(plan.observation.pointing)
+    if plan.setup.reader.has_weights:
+        record["noise"] = "weights"
+    return replace(solutions, quality=replace(solutions.quality, run=record))

@@ -1,0 +1,168 @@
+"""Each step of a run, as a function from records to records.
+
+The functions that take the `Setup` are tasks for the workers. Those that take the `Plan` run in the driver.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal.fit import intervals
+from corrcal.fit.block import FeedData, solve_block
+from corrcal.fit.reference import Anchor, set_phases
+from corrcal.io.gains import FEED_SHARE
+from corrcal.io.samples import SampleReader
+from corrcal.joint import refits, spans
+from corrcal.joint.partition import FeedBand
+from corrcal.judge import antennas, error_bars, interference, sky
+from corrcal.judge.neighbours import against_neighbours
+from corrcal.judge.noise import with_autos_checked
+from corrcal.model.fringes import height_phases
+from corrcal.model.quality import Reason, Solutions, empty_solutions
+from corrcal.model.samples import Samples
+from corrcal.run.partition import Block, Chain
+from corrcal.run.plan import Plan, Setup
+from corrcal.support.store import Store
+from corrcal.support.tasks import Failure, attempt
+
+
+class SpanTask(NamedTuple):
+    """The refits of one feed and sub-band through a span."""
+
+    feed_band: FeedBand
+    store: Store
+    keys: dict[int, str]  # of each pool's refit in the store
+    sky_shifts: list[np.ndarray]  # from the refits of all the feed's sub-bands
+    settings: spans.JointSettings
+
+
+class RecheckTask(NamedTuple):
+    """One integration and band, with its interval's (N_ant, N_freq, N_feeds) gains and the reasons for their flags."""
+
+    time: int
+    channels: np.ndarray
+    gains: np.ndarray
+    reason: np.ndarray
+
+
+def empty(setup: Setup, pools: range, channels: slice = slice(None)) -> Solutions:
+    """Return solutions without data for these pools, and for this slice of the selected channels."""
+    grid = setup.selection._replace(times=setup.partition.middles(pools), channels=setup.selection.channels[channels])
+    return empty_solutions(*grid.axes(setup.reader.observation))
+
+
+def empty_block(setup: Setup, block: Block) -> Solutions:
+    return empty(setup, range(block.pool, block.pool + 1), slice(block.start, block.stop))
+
+
+def _heights(setup: Setup, channels: np.ndarray) -> np.ndarray:
+    """Return the (N_freq, N_ant) phase factors of uneven ground, which the fits leave out and the gains include."""
+    return height_phases(setup.phased_positions, setup.reader.observation.frequencies[channels])
+
+
+def _read_pool(reader: SampleReader, times: np.ndarray, channels: np.ndarray, polarization: int) -> Samples:
+    if len(times) == 1:
+        return reader.read(times[0], channels, polarization)
+    observation = reader.observation
+    integrations = ((reader.read(time, channels, polarization), observation.horizon(time)) for time in times)
+    middle = observation.horizon(times[len(times) // 2])
+    return intervals.pooled(integrations, middle, reader.groups, observation.frequencies[channels])
+
+
+def solve(setup: Setup, block: Block, before: Solutions | None = None) -> Solutions:
+    """Read and solve one block. `before` is the same band at the time before, from whose gains it may start."""
+    times = setup.partition.pools[block.pool]
+    middle = times[len(times) // 2]
+    channels = setup.selection.channels[block.start : block.stop]
+    heights = _heights(setup, channels)
+
+    def feeds() -> Iterator[FeedData]:
+        for feed, polarization in enumerate(setup.selection.polarizations):
+            initial = previous = None
+            if table := setup.initial_gains:
+                share = FEED_SHARE[table.pol_convention] / setup.fitting.sky.feed_share if table.pol_convention else 1.0
+                initial = table.at(middle, channels, polarization) * np.sqrt(share) / heights
+            if before is not None and before.quality.solved[..., feed].any():
+                previous = np.ascontiguousarray(before.unflagged_gains()[:, :, 0, feed].T / heights)
+            yield FeedData(
+                _read_pool(setup.reader, times, channels, polarization), setup.beams[feed], initial, previous
+            )
+
+    solutions = empty_block(setup, block)
+    solve_block(setup.fitting, setup.reader.observation.horizon(middle), feeds(), solutions)
+    solutions.gains[:] *= heights.T[:, :, None, None]
+    return solutions
+
+
+def solve_chains(setup: Setup, chains: list[Chain]) -> dict[Block, Solutions | Failure]:
+    """Solve every block. One that fails does not stop the others."""
+    results = {}
+    for chain in chains:
+        before = None
+        for block in chain:
+            results[block] = attempt(solve, setup, block, before)
+            before = None if isinstance(results[block], Failure) else results[block]
+    return results
+
+
+def judge(plan: Plan, solutions: Solutions, kept: np.ndarray, anchor: Anchor) -> tuple[Solutions, int]:
+    """Flag what only the neighbouring channels and times show to be wrong, and set the free phases.
+
+    `solutions` are a window's with its neighbours', and `kept` are the window's own indices among those.
+    Return the window's final per-channel solutions, and their reference antenna.
+    """
+    groups = plan.setup.fitting.groups
+    solutions.quality.reason[plan.excluded] = Reason.EXCLUDED
+    solutions = antennas.across_blocks(interference.across_blocks(solutions))
+    solutions = error_bars.with_nonredundancy(against_neighbours(solutions, len(groups.sizes)))
+    solutions = sky.without_refuted_times(solutions, len(groups.sizes))
+    reference = anchor.next_reference(plan.reference, solutions, groups)
+    solutions = solutions.taken(kept, 1)
+    set_phases(solutions, groups, anchor._replace(reference=reference))
+    return solutions, reference
+
+
+@np.errstate(all="ignore")  # corrupt data overflow, and what is not finite gets flagged
+def refit(setup: Setup, pool: int, start: refits.PerChannel) -> refits.Refit:
+    """Read one pool again, and fit all the channels of a sub-band together."""
+    channels = setup.selection.channels[start.feed_band.sub_band.channels]
+    in_file_order, by_frequency = np.unique(channels, return_inverse=True)
+    groups = refits.groups_to_refit(setup.fitting.groups, len(channels))
+    polarization = setup.selection.polarizations[start.feed_band.feed]
+    samples = _read_pool(replace(setup.reader, groups=groups), setup.partition.pools[pool], in_file_order, polarization)
+    samples = with_autos_checked(samples, groups).in_channels(by_frequency)
+    return refits.refit(start, samples, groups, _heights(setup, channels))
+
+
+def refit_each(setup: Setup, starts: list[tuple[int, refits.PerChannel]]) -> list[refits.Refit | Failure]:
+    """Refit several pools. One that fails does not stop the others."""
+    return [attempt(refit, setup, pool, start) for pool, start in starts]
+
+
+def fit_span(setup: Setup, task: SpanTask) -> spans.SpanFit | None:
+    """Fit one smooth, drifting gain to each antenna's refits."""
+    observation = setup.reader.observation
+    frequencies = observation.frequencies[setup.selection.channels]
+    offsets = frequencies[task.feed_band.sub_band.channels] - frequencies.mean()
+    delays = spans.free_delays(task.sky_shifts, setup.fitting.groups.positions, offsets)
+    times = observation.times[setup.partition.middles(task.keys)]
+    keys = list(task.keys.values())
+
+    def read(time: int, name: str) -> np.ndarray:
+        return task.store.array(keys[time], name)
+
+    return spans.fit_span(spans.RefitSeries(task.feed_band, (times - times[0]) * 86400, read, delays), task.settings)
+
+
+@np.errstate(all="ignore")
+def recheck(setup: Setup, task: RecheckTask) -> np.ndarray:
+    """Read one integration of a solution interval by itself, and return the reasons with which it leaves the gains."""
+    heights = _heights(setup, task.channels)
+    reason = task.reason.copy()
+    for feed, polarization in enumerate(setup.selection.polarizations):
+        samples = setup.reader.read(task.time, task.channels, polarization)
+        gains = task.gains[..., feed].T / heights
+        reason[..., feed] = intervals.recheck(samples, gains, task.reason[..., feed].T, setup.fitting.groups).T
+    return reason

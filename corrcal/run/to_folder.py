@@ -1,0 +1,136 @@
+"""Calibration from many files to a folder of gain files, in memory that does not grow with their number."""
+
+import shutil
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from corrcal.errors import InputError, warn
+from corrcal.io.labels import SAME_FREQUENCY, SAME_TIME, nearest
+from corrcal.io.outputs import EarlierFiles, OutputFiles
+from corrcal.io.quality import read_axes
+from corrcal.run.driver import drive, ready_to_solve
+from corrcal.run.folder_writer import FolderWriter, Output, check_names, output_of, outputs_of
+from corrcal.run.job import START_AGAIN, Job
+from corrcal.run.migration import ReleasedNight, unit_stores
+from corrcal.run.plan import Plan, make_plan, observation_of
+from corrcal.run.store import REWRITTEN, Inputs, WorkStore
+from corrcal.support.atomic import make_folder
+from corrcal.support.digests import FileVersion, differences
+from corrcal.support.store import Store, check_manifest, scratch_folder
+from corrcal.support.timing import stage
+
+
+class Outcome(NamedTuple):
+    outputs: list[Path]  # in order of time
+    n_kept: int  # from an earlier run
+    troubles: dict[str, str]  # the inputs that were skipped or failed in part, and why
+    warnings: list[str]  # of the whole night, which have been given
+    antenna_names: dict[int, str]
+    telescope: str
+
+
+def _is_from_a_folder_run(record: dict[str, Any]) -> bool:
+    return "made_from" in record or "night" in record
+
+
+def _check_folder(folder: Path, planned: list[OutputFiles], settings: dict[str, Any], resume: bool) -> None:
+    """Refuse to replace files that are not ours, and to put gains beside others that have other settings."""
+    for files in planned:
+        existing = files.existing()
+        if files.gains.exists() and not resume:
+            raise InputError(f"{files.gains} exists already: pass --resume to keep what is finished, or --overwrite")
+        if existing and not _is_from_a_folder_run(files.record()):
+            raise InputError(
+                f"{existing[0]} exists, and has no companion from a run into this folder: remove it, or {START_AGAIN}"
+            )
+    for path in sorted(folder.glob("*.calh5")):
+        record = OutputFiles(path).record()
+        if _is_from_a_folder_run(record) and (changes := differences(record["settings"], settings)):
+            raise InputError(
+                f"{path} was made with other settings: {changes}. Restore that, choose another folder, or {START_AGAIN}"
+            )
+
+
+def _check_same_data(plan: Plan, output: Output) -> None:
+    """An input that was repaired or extended still overlaps its old gains. One of another night does not."""
+    frequencies, times, polarizations = read_axes(output.files.gains)
+    _, our_frequencies, our_times, our_polarizations = output.grid.axes(plan.observation)
+    overlaps = {
+        "times": nearest(times, our_times, SAME_TIME) >= 0,
+        "channels": nearest(frequencies, our_frequencies, SAME_FREQUENCY * our_frequencies) >= 0,
+        "feeds": np.isin(our_polarizations, polarizations),
+    }
+    for axis, shared in overlaps.items():
+        if not shared.any():
+            raise InputError(
+                f"{output.files.gains} holds gains for other {axis} than those of {output.part.name}, so it belongs "
+                "to another file of that name: choose another folder, or pass --overwrite"
+            )
+
+
+def _about_other_gains(folder: Path, ours: list[Path], settings: dict[str, Any]) -> list[str]:
+    records = {path.name: OutputFiles(path).record() for path in sorted({*folder.glob("*.calh5")} - {*ours})}
+    names = [name for name, record in records.items() if _is_from_a_folder_run(record)]
+    if not names:
+        return []
+    more = f" and {len(names) - 1} more" if len(names) > 1 else ""
+    differ = any(differences(records[name]["settings"], settings) for name in names)
+    return [
+        f"the folder also holds {names[0]}{more} from an earlier run{' with other settings' if differ else ''}. "
+        "This run was not given their inputs, or could not read them. They are left as they were, so their phases "
+        "may not continue the others': remove them if they are outdated"
+    ]
+
+
+def calibrate_to_folder(job: Job, folder: Path) -> Outcome:
+    """Write NAME.calh5 and its companion for each file. Unfinished work waits in the folder's night.partial."""
+    paths = sorted(path.absolute() for path in job.paths)
+    check_names(paths)
+    request = job.request([])
+    settings = request["settings"]
+    planned = [OutputFiles(output_of(folder, path)) for path in paths]
+    scratch = make_folder(folder) / "night.partial"
+    earlier = EarlierFiles(scratch / "renamed.json")
+    troubles: dict[str, str] = {}
+    with scratch_folder(scratch):
+        if not job.overwrite:
+            _check_folder(folder, planned, settings, job.resume)
+        job.check_unfinished_work(scratch)
+        for released_store in unit_stores(scratch):
+            if job.resume:
+                check_manifest(released_store, settings, START_AGAIN)
+            else:
+                shutil.rmtree(released_store)
+        pieces = Store(scratch, settings, START_AGAIN, overwrite=not job.resume)
+        with stage("Reading the headers and the sky"):
+            versions = {str(path): FileVersion.of(path) for path in paths if path.exists()}
+            plan = make_plan(observation_of(paths, job.options, scratch, troubles), job.options)
+        outputs = outputs_of(plan, folder)
+        for output in outputs:
+            if output.files.gains.exists() and not job.overwrite:
+                _check_same_data(plan, output)
+        plan = ready_to_solve(plan, job.execution)
+        store = WorkStore(plan, Inputs(plan, versions, settings), pieces)
+        ReleasedNight(plan, settings).adopt_unfinished_work(store)
+        if job.overwrite and not job.resume:
+            earlier.rename(planned)
+        writer = FolderWriter(plan, outputs, store, request, job.overwrite)
+        drive(plan, store, writer, job.execution)
+
+        troubles |= {output.part.name: cause for output, cause in writer.troubles.items()}
+        troubles |= dict.fromkeys(store.inputs.changed(plan.setup.selection.times), REWRITTEN.message)
+        earlier.remove([output.files for output in writer.finished if output not in writer.troubles])
+        if not store.spared:
+            pieces.discard(pieces.names())
+            earlier.note.unlink(missing_ok=True)
+    written = [output.files.gains for output in outputs if output in writer.finished]
+    if not written:
+        raise InputError("nothing was solved; {}: {}".format(*next(iter(troubles.items()))))
+    leftovers = _about_other_gains(folder, written, settings)
+    warn(*leftovers)
+    antennas = plan.observation.antennas
+    names = dict(zip(antennas.numbers.tolist(), antennas.names or map(str, antennas.numbers), strict=True))
+    n_kept = sum(writer.finished.values())
+    return Outcome(written, n_kept, troubles, [*plan.warnings, *leftovers], names, str(plan.observation.telescope.name))

@@ -1,0 +1,119 @@
+"""What the driver hands its results to, and how the windows of one output are gathered."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from corrcal.errors import InputError, warn
+from corrcal.fit.reference import Anchor
+from corrcal.judge.neighbours import TIMES_IN_VIEW
+from corrcal.model.quality import JOINT_FIELDS, Solutions, empty_solutions
+from corrcal.run.partition import Span
+from corrcal.run.plan import Plan
+from corrcal.run.record import Loss, WindowResult, with_record
+from corrcal.run.selection import Selection
+
+
+class Collector:
+    """Gathers the windows of one output, on that output's own times, channels and feeds."""
+
+    def __init__(self, plan: Plan, grid: Selection) -> None:
+        self._plan = plan
+        self._grid = grid
+        self._solutions = empty_solutions(*grid.axes(plan.observation))
+        self._warnings: list[str] = []
+        self.losses: dict[str, Loss] = {}
+        self.references: list[int] = []  # of each window so far
+
+    def add(self, result: WindowResult) -> None:
+        """Copy in the part of a window that lies on this grid."""
+        selection = self._plan.setup.selection
+        times = self._plan.setup.partition.times(result.pools)
+        on_grid = (
+            np.isin(selection.channels, self._grid.channels),
+            np.isin(times, self._grid.times),
+            np.isin(selection.polarizations, self._grid.polarizations),
+        )
+        if not on_grid[1].any():
+            return
+        part = result.solutions
+        for axis, marks in enumerate(on_grid):
+            if not marks.all():
+                part = part.taken(np.flatnonzero(marks), axis)
+        first = int(np.searchsorted(self._grid.times, times[0]))
+        self._solutions.paste(part, 0, first)
+        self._take_joint_results(part, is_early=first <= len(self._grid.times) // 2)
+        self._warnings += result.warnings
+        self.losses |= {loss.name: loss for loss in result.losses}
+        self.references.append(result.reference)
+
+    def _take_joint_results(self, part: Solutions, is_early: bool) -> None:
+        """An output holds one set of reflections, which is that of the span in its middle."""
+        quality = self._solutions.quality
+        if not len(part.quality.delays):
+            return
+        is_first = not len(quality.delays)
+        autos_unused = part.quality.autos_set_aside | (False if is_first else quality.autos_set_aside)
+        if is_first or (is_early and part.quality.solved.any()):
+            quality = replace(quality, **{name: getattr(part.quality, name) for name in JOINT_FIELDS})
+        self._solutions = replace(self._solutions, quality=replace(quality, autos_set_aside=autos_unused))
+
+    def finish(self, request: Mapping[str, Any]) -> Solutions:
+        """Return the solutions with their record, which begins with the command and settings in `request`."""
+        losses = list(self.losses.values())
+        whole = WindowResult(range(0), self._solutions, self.references[-1], self._warnings, losses)
+        return with_record(self._plan, whole, self._grid.times, request)
+
+
+class Writer:
+    """What the driver asks of the place where its results go. By default every span is calibrated."""
+
+    def expects(self, span: Span) -> bool:
+        """Return whether this span will be needed whatever the earlier spans give, so that it can be solved ahead."""
+        return True
+
+    def needs(self, span: Span, anchor: Anchor) -> bool:
+        """Return whether this span must be calibrated, now that the gains which it continues are known."""
+        return True
+
+    def add(self, result: WindowResult) -> None:
+        """Take the final solutions of the next window."""
+        raise NotImplementedError
+
+    def anchor_after(self, span: Span, anchor: Anchor) -> Anchor:
+        """Return the anchor that follows a span which was not needed."""
+        raise NotImplementedError
+
+    def first_pool_needed(self, span: Span) -> int:
+        """Return the first pool whose stored work must be kept, now that this span is finished."""
+        return span.pools.stop - TIMES_IN_VIEW
+
+
+class MemoryWriter(Writer):
+    """Gathers a whole run, for Python or for one file. With `keep_work`, the store keeps it all for --resume."""
+
+    def __init__(self, plan: Plan, keep_work: bool) -> None:
+        self._plan = plan
+        self._keep_work = keep_work
+        self.collector = Collector(plan, plan.setup.selection)
+
+    def add(self, result: WindowResult) -> None:
+        self.collector.add(result)
+
+    def first_pool_needed(self, span: Span) -> int:
+        return 0 if self._keep_work else super().first_pool_needed(span)
+
+    def finish(self, request: Mapping[str, Any]) -> Solutions:
+        """Return the run's solutions and give their warnings, or raise an `InputError` if nothing was solved."""
+        solutions = self.collector.finish(request)
+        record = solutions.quality.run
+        messages = record["warnings"][len(self._plan.warnings) :]
+        if not solutions.quality.solved.any():
+            error = InputError(messages[-1])
+            for failure in list(record["failures"].values())[:1]:
+                error.add_note(failure["details"])
+            raise error
+        warn(*messages)
+        return solutions

@@ -1,0 +1,97 @@
+"""What both commands share in reading their arguments."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any, NamedTuple
+
+import typer
+from typer.core import TyperCommand
+
+from corrcal.errors import InputError
+from corrcal.support.console import messages
+
+Workers = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N", min=1, max=4096, help="Local worker processes. Default: every core, if the job is worth it."
+    ),
+]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler's workers instead.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
+Traceback = Annotated[bool, typer.Option("--traceback", help="Show the traceback of an error.")]
+Verbose = Annotated[bool, typer.Option("--verbose", help="Show each stage of the work, and its time.")]
+
+_LISTS = "LIST", "KEY=VALUE,..."  # options with these placeholders take several values between commas
+
+
+def _with_repeats_joined(words: list[str], options: dict[str, Any]) -> list[str]:
+    """Join the values of a list that is given twice, and refuse two different values of any other option.
+
+    `options` has those that take one value, under each of their spellings.
+    """
+    others: list[str] = []
+    values: dict[str, list[str]] = {}
+    remaining = list(words)
+    while remaining and remaining[0] != "--":
+        word = remaining.pop(0)
+        spelling, attached, value = word.partition("=")
+        if not word.startswith("--") and len(word) > 2:  # as in -ogains.calh5
+            spelling, attached, value = word[:2], "yes", word[2:]
+        if spelling in options and (attached or remaining):
+            values.setdefault(options[spelling].opts[0], []).append(value if attached else remaining.pop(0))
+        else:
+            others.append(word)
+    joined = []
+    for name, given in values.items():
+        distinct = list(dict.fromkeys(given))
+        if len(distinct) > 1 and options[name].metavar not in _LISTS:
+            raise InputError(f"{name} takes one value, but was given '{distinct[0]}' and '{distinct[1]}': choose one")
+        joined += [name, ",".join(distinct)]
+    return [*joined, *others, *remaining]
+
+
+class Command(TyperCommand):
+    """A command that drops no value silently. Typer alone would keep only the last of a repeated option."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        options: list[Any] = [parameter for parameter in self.params if parameter.param_type_name == "option"]
+        with_one_value = [option for option in options if not (option.is_flag or option.multiple)]
+        with messages():
+            args = _with_repeats_joined(args, {name: option for option in with_one_value for name in option.opts})
+        return super().parse_args(ctx, args)
+
+
+def new_app(description: str) -> typer.Typer:
+    return typer.Typer(
+        help=description,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+
+
+class Flag(NamedTuple):
+    """An option of the command line that is declared as data, and not as a parameter of its command."""
+
+    keyword: str
+    kind: Any
+    default: Any
+    option: Any  # what `typer.Option` returns
+
+
+def with_flags(flags: Iterable[Flag]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Return a decorator that gives these flags to a command, which receives them as `**keywords`."""
+    added = [
+        inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option])
+        for keyword, kind, default, option in flags
+    ]
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        signature = inspect.signature(command)
+        named = [parameter for parameter in signature.parameters.values() if parameter.kind != parameter.VAR_KEYWORD]
+        command.__signature__ = signature.replace(parameters=named + added)  # type: ignore[attr-defined]
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in named + added}
+        return command
+
+    return decorate
