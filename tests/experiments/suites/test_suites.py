@@ -82,12 +82,15 @@ def test_the_report_explains_each_disagreement_and_what_was_missing(results):
 
 
 def test_each_result_that_agrees_has_a_control_that_does_not_when_it_is_run(results):
-    """The controls have just been run, with the same code as at the paper's scale. Only hera_cal's are missing."""
-    fresh = pd.read_csv(results / "claims.csv").set_index("claim")
-    committed = pd.read_csv(Path(__file__).parents[3] / "results/paper/claims.csv").query("kind == 'result' and agrees")
-    claims = [claim for claim in committed.claim if "hera_cal" not in claim]
-    assert len(claims) > 30
-    assert [claim for claim in claims if fresh.control_agrees.get(claim) is not False] == []
+    """Every control has just been run, on few trials. The claims about hera_cal share theirs with other claims."""
+    fresh = pd.read_csv(results / "claims.csv").query("kind == 'result'")
+    committed = pd.read_csv(Path(__file__).parents[3] / "results/paper/claims.csv")
+    # A few claims name the size of the array or the sky, which differ here.
+    is_renamed = ~fresh.claim.isin(committed.claim)
+    tested = fresh[fresh.claim.isin(committed.claim[committed.agrees]) | is_renamed]
+    tested = tested[~tested.claim.str.startswith("Seconds")]  # tests time nothing
+    assert len(tested) >= 40
+    assert tested.claim[tested.control_agrees.ne(False)].tolist() == []
 
 
 def test_nothing_that_is_not_ours_is_replaced(results, tmp_path):
