@@ -10,15 +10,18 @@ from dataclasses import replace
 import numpy as np
 
 from corrcal.judge.interference import screen
-from corrcal.judge.steadiness import unsteady
+from corrcal.judge.steadiness import many_changed, unsteady
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
-from corrcal.model.quality import Reason, Solutions
+from corrcal.model.quality import Reason, Remark, Solutions
 from corrcal.model.samples import Samples
 from corrcal.model.units import SPEED_OF_LIGHT, wavenumber
 
 _COHERENT = 0.4  # of λ/b on the shortest baseline, which is about the beam's width: the sky may turn so far in a pool
 _EARTH_ROTATION = 2 * np.pi / 86164  # radians in a second
+_SKY_CHANGE = 10.0  # times the signal's power: the most that a long baseline changes by in the longest pool
+_MOST_SETS = 3  # of integrations with different gains, that are kept in memory
+_OTHER_GAIN = 0.3  # a pool whose log gain differs from the best one's by this much, and by six errors, has another
 _BEYOND_NOISE = 4  # times the gains' variance: a scatter beyond this is a real change within the interval
 
 
@@ -27,36 +30,79 @@ def longest_pool(highest_frequency: float, shortest_baseline: float) -> float:
     return _COHERENT * SPEED_OF_LIGHT / highest_frequency / shortest_baseline / _EARTH_ROTATION
 
 
+class _Sums:
+    """The weighted sums of the integrations that have one set of gains."""
+
+    def __init__(self) -> None:
+        self.places: list[int] = []
+        self.latest = np.zeros(()), 0.0  # the visibilities of the last of them, and its Julian date
+        self._totals: dict[str, np.ndarray] = {}
+
+    def add(self, place: int, samples: Samples, date: float) -> None:
+        levels = np.array([samples.level, samples.autos])
+        known = np.isfinite(levels) & np.isfinite(samples.variance).any(axis=1, keepdims=True)
+        terms = {
+            "vis": samples.vis / samples.variance,
+            "weight": 1 / samples.variance,
+            "levels": np.where(known, levels, 0),
+            "n_levels": known,
+            "n_outliers": samples.n_outliers,
+            "n_independent": samples.n_independent,
+            "from_differences": samples.from_differences,
+        }
+        self._totals = {name: self._totals.get(name, 0) + term for name, term in terms.items()}
+        self.places.append(place)
+        self.latest = samples.vis, date
+
+    @np.errstate(all="ignore")
+    def mean(self) -> Samples:
+        totals = self._totals
+        level, autos = totals["levels"] / totals["n_levels"]
+        # A channel whose mean lacks some of the times would stand out from its neighbours.
+        autos[totals["n_levels"][1] < totals["n_levels"][1].max(axis=0)] = np.nan
+        vis = np.nan_to_num(totals["vis"] / totals["weight"])
+        from_differences = bool(totals["from_differences"])
+        return Samples(
+            vis,
+            1 / totals["weight"],
+            level,
+            from_differences,
+            totals["n_outliers"],
+            autos,
+            float(totals["n_independent"]),
+        )
+
+
 def pooled(
     integrations: Iterable[tuple[Samples, Horizon]], middle: Horizon, groups: Groups, frequencies: np.ndarray
-) -> Samples:
+) -> tuple[Samples, list[int]]:
     """Return the weighted mean of several integrations, each phased to the sky that is in the beam at the `middle`.
 
     Redundant baselines turn alike, so they stay redundant however much of the sky's signal the mean loses.
+    If many gains change among them, the mean is of the largest set that agree. The places of those are returned too.
     """
     tracked = middle.directions(np.eye(3))[:, 2]
     tracked /= np.linalg.norm(tracked)
-    vis = weight = n_outliers = level_sums = level_counts = np.zeros(())
-    n_independent = 0.0
-    from_differences = False
-    for raw, horizon in integrations:
+    coherent_days = longest_pool(frequencies.max(), groups.lengths.min()) / 86400
+    sets: list[_Sums] = []
+    without_data = []
+    for place, (raw, horizon) in enumerate(integrations):
         samples = screen(raw, groups)[0]
         paths = groups.baselines @ (horizon.directions(tracked) - middle.directions(tracked))
-        vis = vis + samples.vis * np.exp(-1j * np.outer(wavenumber(frequencies), paths)) / samples.variance
-        weight = weight + 1 / samples.variance
-        levels = np.array([samples.level, samples.autos])
-        known = np.isfinite(levels) & np.isfinite(samples.variance).any(axis=1, keepdims=True)
-        level_sums = level_sums + np.where(known, levels, 0)
-        level_counts = level_counts + known
-        n_outliers = n_outliers + samples.n_outliers
-        n_independent += samples.n_independent
-        from_differences |= samples.from_differences
-    with np.errstate(all="ignore"):
-        level, autos = level_sums / level_counts
-        # A channel whose mean lacks some of the times would stand out from its neighbours.
-        autos[level_counts[1] < level_counts[1].max(axis=0)] = np.nan
-        mean = np.nan_to_num(vis / weight)
-        return Samples(mean, 1 / weight, level, from_differences, n_outliers.astype(int), autos, n_independent)
+        samples = replace(samples, vis=samples.vis * np.exp(-1j * np.outer(wavenumber(frequencies), paths)))
+        if place and not samples.vis.any():
+            without_data.append(place)
+            continue
+        for sums in sets:
+            vis, date = sums.latest
+            if not many_changed(vis, samples.vis, _SKY_CHANGE * ((horizon.time - date) / coherent_days) ** 2):
+                break
+        else:
+            sums = _Sums()
+            sets = [sums, *sorted(sets, key=lambda kept: -len(kept.places))[: _MOST_SETS - 1]]
+        sums.add(place, samples, horizon.time)
+    largest = max(reversed(sets), key=lambda kept: len(kept.places))
+    return largest.mean(), largest.places + without_data
 
 
 def _average_gains(solutions: Solutions, pools: np.ndarray, are_independent: bool) -> None:
@@ -74,6 +120,9 @@ def _average_gains(solutions: Solutions, pools: np.ndarray, are_independent: boo
     weight /= np.maximum(total(weight), 1e-300)
     best = np.take_along_axis(solutions.gains[where], weight.argmax(axis=2, keepdims=True), axis=2)
     logs = np.log(solutions.gains[where] / best)
+    is_other = good & (np.abs(logs) > np.maximum(_OTHER_GAIN, 6 * np.sqrt(variance)))
+    weight = np.where(is_other, 0, weight)
+    weight /= np.maximum(total(weight), 1e-300)
     solutions.gains[where] = best * np.exp(total(weight * logs))
     any_good = good.any(axis=2, keepdims=True)
     for errors, part in ((quality.amplitude_error, logs.real), (quality.phase_error, logs.imag)):
@@ -83,7 +132,10 @@ def _average_gains(solutions: Solutions, pools: np.ndarray, are_independent: boo
         change = np.maximum(scatter - _BEYOND_NOISE * total(weight * squares), 0)
         of_the_mean = total((weight**2 if are_independent else weight) * squares)
         errors[where] = np.where(any_good, np.sqrt(of_the_mean + change), errors[where])
-    quality.reason[where] = np.where(any_good, Reason.SOLVED, quality.reason[where])
+    quality.reason[where] = np.where(
+        is_other, Reason.NOT_SMOOTH, np.where(any_good, Reason.SOLVED, quality.reason[where])
+    )
+    solutions.evidence.remarks[where] |= is_other * np.uint8(Remark.CHANGE_IN_INTERVAL)
 
 
 def at_every_time(

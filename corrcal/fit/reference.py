@@ -202,25 +202,28 @@ class Anchor(NamedTuple):
         return choose_reference(groups, good) if self.reference is None else self.reference
 
 
-def _fix_every_feed(solutions: Solutions, pinned: np.ndarray, groups: Groups, anchor: Anchor) -> None:
+def _fix_every_feed(solutions: Solutions, good: np.ndarray, pinned: np.ndarray, groups: Groups, anchor: Anchor) -> None:
     assert anchor.reference is not None
-    good = solutions.quality.reason == Reason.SOLVED
     for feed in range(good.shape[3]):
         arrays = solutions.gains[..., feed].T, good[..., feed].T, pinned[..., feed].T
         before = None if anchor.gains is None else anchor.gains[..., feed].T
         fix_phases(*arrays, groups, solutions.quality.frequencies, anchor.reference, before)
-    solutions.gains[~good] = 1.0
 
 
 def set_phases(solutions: Solutions, groups: Groups, anchor: Anchor) -> None:
     """Set the free phases of per-channel gains so that they continue the anchor, and flagged gains to 1, in place."""
-    _fix_every_feed(solutions, solutions.is_pointed, groups, anchor)
+    good = solutions.quality.reason == Reason.SOLVED
+    _fix_every_feed(solutions, good, solutions.is_pointed, groups, anchor)
+    solutions.gains[~good] = 1.0
 
 
 def set_overall_phase(smooth: Solutions, per_channel: Solutions, groups: Groups, reference: int) -> None:
-    """Give the reference antenna zero phase in smooth gains, in place. Their slopes stay as they are.
+    """Give the reference antenna zero phase in smooth gains, in place. They are NaN where there is no model.
 
-    Where the reference is flagged, the overall phase follows that of the per-channel gains.
+    Their slopes stay as they are. Where the reference has no model, the phase follows that of the per-channel gains.
     """
     guide = _nearest_gains(per_channel.unflagged_gains(), last=False)
-    _fix_every_feed(smooth, np.ones(smooth.quality.chi2.shape, bool), groups, Anchor(reference, guide))
+    has_model = ~np.isnan(smooth.gains)
+    smooth.gains[~has_model] = 1.0
+    _fix_every_feed(smooth, has_model, np.ones(smooth.quality.chi2.shape, bool), groups, Anchor(reference, guide))
+    smooth.gains[~has_model] = np.nan

@@ -14,7 +14,7 @@ from corrcal.model.overview import Overview
 from corrcal.model.quality import Quality, Reason
 from corrcal.support.hdf5 import atomic_hdf5
 
-FORMAT, FORMAT_VERSION = "corrcal-quality", 3
+FORMAT, FORMAT_VERSION = "corrcal-quality", 4
 _WORTH_A_LINE = 0.02  # share of the solves; the reasons hold the rest
 
 
@@ -70,8 +70,12 @@ def read_quality(path: str | Path) -> Quality:
             raise InputError(f"{path} is not a CorrCal quality file")
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} has format version {file.attrs['format_version']}: upgrade CorrCal to read it")
-        # Version 1 lacks the nonredundancy, and versions 1 and 2 what the joint solve adds.
-        values: dict[str, Any] = {"nonredundancy": np.full(file["chi2"].shape, np.nan, np.float32)}
+        # Version 1 lacks the nonredundancy, versions 1 and 2 what the joint solve adds, and all before 4 its status.
+        shape = file["chi2"].shape
+        values: dict[str, Any] = {
+            "nonredundancy": np.full(shape, np.nan, np.float32),
+            "joint_status": np.zeros(shape, "u1"),
+        }
         values |= {item.name: file[item.name][()] for item in fields(Quality) if item.name in file}
         return Quality(**{**values, "run": json.loads(values["run"])})
 

@@ -1,125 +1,189 @@
-"""What the autocorrelations propose: each antenna's echoes.
+"""What the autocorrelations show of each antenna's echoes.
 
-Half the logarithm of an autocorrelation is the real part of the log gain, plus a smooth sky. Echoes come late, so the
-log gain has one sign of delay, and its real part fixes its imaginary part.
+Half the logarithm of an autocorrelation is the real part of the log gain, plus a smooth sky.
+Echoes come late, so the log gain has only one sign of delay, and its real part fixes its imaginary part.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
-from corrcal.joint.features import MOST_LINES, SHORTEST_CABLE, Features, find_features
-from corrcal.joint.spectra import Grid, even, filled, inverse, mirrored, projected
+from corrcal.joint.features import Feature, Precision, RowFit, total
+from corrcal.joint.grid import Grid, even
+from corrcal.joint.weights import inverse, typical_power, with_diagonal, zeroed
+from corrcal.judge import smoothness
 
-_SIGNIFICANT = 25.0  # times the continuum's power
+SHORTEST_CABLE = 150e-9  # what comes sooner is the dish, or the bandpass
 _EARLIEST = 20e-9  # where the sky's spectrum and the bandpass end
 _MIXED_UNTIL = 80e-9  # earlier echoes are mixed with the bandpass, which is not diluted, so they get their own factor
-_LEARNING_STEPS = 5
-_CHANCE = 3.0  # standard errors by which the spectrum must exceed the noise
-_STRONG_LINES = 3  # are taken out before the continuum is first learned
-_UNLIKE = 10.0  # χ² for each channel
+_UNEVEN = 10.0  # the factor by which the spectrum of the dish may rise again after a dip
+_MOST_ROUNDS = 16
+_FLAT = 0.05  # a log amplitude that is this far under its trend may be part of a roll-off
+_ROUGH_EDGES = 0.01  # of a roll-off is not smooth, since the noise floor and the digitiser show there
+_ROLLED_OFF = 0.3  # and it is one if it goes on to this depth
 
 
-@dataclass(frozen=True, eq=False)
-class Proposal:
-    """Log gains with positive delays, (N_ant, N_freq). They are zero for an antenna without an autocorrelation."""
+class Echoes(NamedTuple):
+    """Parts of the (N_ant, N_freq) log gains, with positive delays. They are zero without an autocorrelation."""
 
     usable: np.ndarray  # (N_ant,)
-    features: list[Features]
     dish: np.ndarray  # (2, N_ant, N_freq) the continuum's early and late parts, which the receiver's noise dilutes
-    cables: np.ndarray  # reflections too faint to be told apart
-    errors: np.ndarray  # the spectrum of what noise does to them
+    cables: np.ndarray  # all the reflections
+    undiluted: np.ndarray  # steps, and the receiver's roll-off
+    features: list[list[Feature]]
+    spectrum: np.ndarray  # of the echoes, apart from the reflections that stand out
+    outlying: np.ndarray  # (N_freq,) channels that stand out in the whole array, as interference does
+    converged: bool
 
-    def lines(self, grid: Grid) -> np.ndarray:
-        return np.array([one.lines(grid).sum(axis=0) for one in self.features])
-
-    def dishes(self, trusted: np.ndarray) -> np.ndarray:
-        """An antenna whose autocorrelation is not `trusted` is taken to have the others' mean."""
-        if not trusted.any():
-            return 0 * self.dish
-        return np.where(trusted[:, None], self.dish, self.dish[:, trusted].mean(axis=1, keepdims=True))
-
-    def reversed(self) -> "Proposal":
-        """For data in which the other sign of delay is late."""
-        features = [Features(-one.delays, one.amplitudes.conj()) for one in self.features]
-        return Proposal(self.usable, features, self.dish.conj(), self.cables.conj(), mirrored(self.errors))
-
-
-def no_proposal(n_antennas: int, grid: Grid) -> Proposal:
-    zeros = np.zeros((n_antennas, len(grid.slots)), complex)
-    return Proposal(
-        np.zeros(n_antennas, bool),
-        [Features()] * n_antennas,
-        np.array([zeros, zeros]),
-        zeros,
-        np.zeros(len(grid.delays)),
-    )
+    def reversed(self) -> "Echoes":
+        """Return them as they are in data in which the other sign of delay is late."""
+        features = [
+            [Feature(kind, -place if kind == "reflection" else place, values.conj()) for kind, place, values in row]
+            for row in self.features
+        ]
+        spectrum = 2 * even(self.spectrum) - self.spectrum
+        return self._replace(dish=self.dish.conj(), cables=self.cables.conj(), features=features, spectrum=spectrum)
 
 
-def _precision(grid: Grid, power: np.ndarray) -> np.ndarray:
-    slow = grid.slow_basis(0.0, 4)
-    return inverse(grid.covariance(power, real=True) + power.max() * slow @ slow.T)
+class _Rows(NamedTuple):
+    fits: list[RowFit]
+    power: np.ndarray
+    outlying: np.ndarray
+    harmonics: np.ndarray
+    converged: bool
 
 
-def _falling(grid: Grid, power: np.ndarray, least: float) -> np.ndarray:
-    """The highest spectrum under `power` that falls with delay to its plateau. A line in every antenna is not in it."""
-    order, falling = np.argsort(np.abs(grid.delays), kind="stable"), np.empty(len(power))
-    ordered, outer = power[order], np.median(power[order][len(order) // 3 :])
-    peak = ordered[np.abs(grid.delays[order]) < SHORTEST_CABLE / 2].argmax()
-    falling[order] = np.minimum.accumulate(np.where(np.arange(len(order)) < peak, ordered[peak], ordered))
-    return np.maximum(even(falling), max(outer, least))
+def _harmonics(features: list[Feature], shape: tuple[int, ...]) -> np.ndarray:
+    """Return ln(1 + r) − r for the reflections r. Their squares may alias to early delays, so they are not fitted."""
+    reflections = [values for kind, _, values in features if kind == "reflection" and np.abs(values).max() < 1]
+    return sum((np.log1p(values) - values for values in reflections), np.zeros(shape, complex))
 
 
-def _learned(grid: Grid, rows: np.ndarray, power: np.ndarray, noise: float) -> np.ndarray:
-    for _ in range(_LEARNING_STEPS):
-        precision = _precision(grid, power)
-        whole = np.array([filled(row, precision) for row in rows])
-        # One wild antenna must not set the spectrum of all.
-        misfit = ((whole @ precision) * whole).sum(axis=1) + 1e-300
-        whole *= np.sqrt(np.minimum(3 * np.median(misfit) / misfit, 1))[:, None]
-        power = np.maximum(even(grid.improved(power, precision, whole, 0.7)), noise)
-    return power
+def _plateau(grid: Grid, power: np.ndarray) -> float:
+    """Return the power of the noise, and of reflections that are too faint to be told apart."""
+    return float(np.quantile(power[np.abs(grid.delays) > np.abs(grid.delays).max() / 4], 0.75))
 
 
-def _in_delay(grid: Grid, row: np.ndarray, power: np.ndarray, precision: np.ndarray, noise: float) -> np.ndarray:
-    """Its waves, told apart by the array's spectrum; or by its own, if it is unlike the others."""
-    whole = filled(row, precision)
-    if whole @ precision @ whole > _UNLIKE * len(row):
-        power = np.maximum(_learned(grid, row[None], power + np.nanvar(row), noise), power)
-        whole = filled(row, precision := _precision(grid, power))
-    return power * grid.transform(precision @ whole)
+def _without_reflections(grid: Grid, power: np.ndarray) -> np.ndarray:
+    """Return a spectrum without its peaks. The dish's echoes fall with delay, so a peak is a cable that all share."""
+    order = np.argsort(np.abs(grid.delays), kind="stable")
+    falling = power[order]
+    start = falling[np.abs(grid.delays[order]) < SHORTEST_CABLE / 2].argmax()
+    falling[start:] = np.minimum.accumulate(falling[start:])
+    limit = _UNEVEN * np.maximum(falling[np.argsort(order)], _plateau(grid, power))
+    return np.minimum(power, np.where(np.abs(grid.delays) > SHORTEST_CABLE, even(limit), np.inf))
 
 
-def propose(grid: Grid, logs: np.ndarray, noise: float) -> Proposal:
-    """`logs` (N_ant, N_freq) are NaN where unknown, and their radiometer noise has the variance `noise`."""
-    usable = np.asarray((~np.isnan(logs)).mean(axis=1) > 0.5)
-    empty = no_proposal(len(logs), grid)
+def _fit_rows(
+    grid: Grid, rows: np.ndarray, variance: np.ndarray, edges: np.ndarray, outlying: np.ndarray | None
+) -> _Rows:
+    """Learn the spectrum that the rows share, each row's features, and the outlying channels unless those are given."""
+    seeks_outliers = outlying is None
+    outlying = np.zeros(len(grid.slots), bool) if outlying is None else outlying
+    free = grid.polynomials(4)
+    trends = [np.linalg.lstsq(free.T[~np.isnan(row)], row[~np.isnan(row)])[0] @ free for row in rows]
+    rows = rows - trends
+    noise = float(np.median(variance[~np.isnan(rows)]))
+    power = _without_reflections(grid, even(grid.smoothed(typical_power(grid.periodogram(zeroed(rows))))) + noise)
+    harmonics = np.zeros(rows.shape, complex)
+    fits: list[RowFit] = []
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        covariance = grid.covariance(power, real=True) + power.max() * free.T @ free + edges
+        precisions: dict[bytes, Precision] = {}
+        earlier, fits = fits, []
+        for number, row in enumerate(rows - harmonics.real):
+            known = ~np.isnan(row) & ~outlying
+            key = (known * variance[number]).tobytes()
+            if key not in precisions:
+                precisions[key] = Precision.of(grid, inverse(with_diagonal(covariance, variance[number]), known))
+            fits.append(RowFit(grid, np.where(known, row, 0), precisions[key]))
+            if earlier:
+                fits[-1].keep_features(earlier[number])
+            fits[-1].find_features(SHORTEST_CABLE)
+        features = [fit.features() for fit in fits]
+        spikes = [int(place) for of_row in features for kind, place, _ in of_row if kind == "spike"]
+        in_most = np.bincount(np.array(spikes, int), minlength=len(outlying)) > len(fits) / 2
+        pull, expected = np.sum([fit.in_channels() for fit in fits], axis=0)
+        worst = (smoothness.outliers(pull**2 / expected, real=True) | in_most) & seeks_outliers
+        ratio = even(grid.smoothed(typical_power(np.array([fit.power() for fit in fits]))))
+        better = _without_reflections(grid, power * ratio)
+        converged = not worst.any() and np.abs(np.log((better + noise) / (power + noise))).mean() < 0.1
+        if converged or not rounds_left:
+            break
+        outlying = outlying | worst
+        harmonics = np.array([_harmonics(of_row, pull.shape) for of_row in features])
+        power = better
+    return _Rows(fits, power, outlying, harmonics, bool(converged))
+
+
+def no_echoes(grid: Grid, n_antennas: int) -> Echoes:
+    zeros = np.zeros((4, n_antennas, len(grid.slots)), complex)
+    features: list[list[Feature]] = [[] for _ in range(n_antennas)]
+    outlying = np.zeros(len(grid.slots), bool)
+    return Echoes(np.zeros(n_antennas, bool), zeros[:2], zeros[2], zeros[3], features, 0 * grid.delays, outlying, True)
+
+
+def find_echoes(grid: Grid, logs: np.ndarray, variance: np.ndarray, edges: np.ndarray) -> Echoes:
+    """Split (N_ant, N_freq) steady values of ln √auto, which are NaN where unknown and have this variance.
+
+    `edges` is the covariance of what the receiver's roll-off may add.
+    """
+    n_known = (~np.isnan(logs)).sum(axis=1)
+    usable = n_known >= max(n_known.max() / 2, smoothness.FEWEST_CHANNELS)
+    echoes = no_echoes(grid, len(logs))
     if not usable.any():
-        return empty
-    rows = logs[usable] - projected(logs[usable], grid.slow_basis(0.0, 4))
-    inpainted = np.array([np.interp(grid.slots, grid.slots[~np.isnan(row)], row[~np.isnan(row)]) for row in rows])
-    power = np.median(grid.periodogram(inpainted, 12.0), axis=0) / np.log(2) + noise
-    for most in (_STRONG_LINES, MOST_LINES):
-        precision = _precision(grid, _falling(grid, power, noise))
-        found = [find_features(grid, row, precision, _SIGNIFICANT, most)[0] for row in rows]
-        rest = rows - [one.values(grid, real=True) for one in found]
-        for row, one in zip(rest, found, strict=True):
-            row[list(one.spikes)] = np.nan
-        power = _learned(grid, rest, _falling(grid, power, noise), noise)
-
-    late, signal = np.clip(grid.delays / _EARLIEST - 0.5, 0, 1), np.maximum(power - noise, 0)
-    signal *= signal > _CHANCE * noise / np.sqrt(len(rows))
-    faint = np.quantile(signal[np.abs(grid.delays) >= np.abs(grid.delays).max() / 4], 0.75)
-    in_dish = np.minimum(np.maximum(_falling(grid, signal, 0) - 2 * faint, 0), signal)
-    precision = _precision(grid, power)
-    parts = np.array([_in_delay(grid, row, power, precision, noise) for row in rest])
-    dish, cables, features = empty.dish.copy(), empty.cables.copy(), list(empty.features)
+        return echoes
+    variance = variance + _ROUGH_EDGES**2 * edges.diagonal()
+    fits, power, outlying, harmonics, converged = _fit_rows(grid, logs[usable], variance[usable], edges, None)
+    weighted = np.array([fit.in_channels()[0] for fit in fits])
+    for antenna, fit in zip(np.flatnonzero(usable), fits, strict=True):
+        echoes.features[antenna] = fit.features()
+        echoes.cables[antenna] = total(grid, echoes.features[antenna], "reflection")
+        echoes.undiluted[antenna] = total(grid, echoes.features[antenna], "step")
+    dish = np.clip(1 - 2 * _plateau(grid, power) / power, 0, 1)
+    late = 2 * np.clip(grid.delays / _EARLIEST - 0.5, 0, 1) * power
     early = np.exp(-((grid.delays / _MIXED_UNTIL) ** 4))
-    dish[0, usable], dish[1, usable], cables[usable] = (
-        fft.ifft(2 * late * share / power * parts)[:, grid.slots]
-        for share in (early * in_dish, (1 - early) * in_dish, signal - in_dish)
-    )
-    for antenna, one in zip(np.flatnonzero(usable), found, strict=True):
-        features[antenna] = Features(one.delays, one.amplitudes)
-    return Proposal(usable, features, dish, cables, 4 * late * noise * signal / power)
+    echoes.dish[:, usable] = [grid.filtered(late * dish * share, weighted) for share in (early, 1 - early)]
+    echoes.cables[usable] += grid.filtered(late * (1 - dish), weighted) + harmonics
+    echoes.undiluted[usable] += weighted @ edges
+    return echoes._replace(usable=usable, spectrum=2 * late, outlying=outlying, converged=converged)
+
+
+def find_rates(grid: Grid, rates: np.ndarray, variance: np.ndarray, echoes: Echoes) -> np.ndarray:
+    """Return the (N_ant, N_freq) rates at which the reflections change, from those of ln √auto.
+
+    The continuum in an autocorrelation also changes, but that is the sky's doing, and not the gain's.
+    """
+    drifts = np.zeros(rates.shape, complex)
+    if echoes.usable.any():
+        fits = _fit_rows(grid, rates[echoes.usable], variance[echoes.usable], np.zeros(()), echoes.outlying).fits
+        for antenna, fit in zip(np.flatnonzero(echoes.usable), fits, strict=True):
+            delays = np.array([place for kind, place, _ in echoes.features[antenna] if kind == "reflection"])
+            near = [feature for feature in fit.features() if (np.abs(delays - feature.place) < grid.resolution).any()]
+            drifts[antenna] = total(grid, near, "reflection")
+    return drifts
+
+
+def edge_covariance(grid: Grid, logs: np.ndarray) -> np.ndarray:
+    """Return the covariance of what a receiver's roll-off adds to a log gain, from the array's (N_freq,) amplitude.
+
+    It is zero unless the amplitude falls well below its trend at an end of the band.
+    """
+    known = ~np.isnan(logs)
+    basis = grid.polynomials(2)
+    depth = np.zeros(len(logs))
+    for _ in range(12):
+        root_weight = known / np.hypot(1, np.maximum(depth, 0) / _FLAT)
+        depth = np.where(
+            known, np.linalg.lstsq((basis * root_weight).T, zeroed(logs) * root_weight)[0] @ basis - logs, 0
+        )
+    covariance = np.zeros((len(logs), len(logs)))
+    for channels in (np.flatnonzero(known), np.flatnonzero(known)[::-1]):
+        inside = np.argmax(depth[channels] < _FLAT)
+        deepest = depth[channels[:inside]].max(initial=0)
+        if deepest > _ROLLED_OFF:
+            distance = np.abs(grid.offsets - grid.offsets[channels[0]])
+            distance = distance / distance[channels[inside]]
+            envelope = deepest * np.exp(-3 * distance**2)
+            covariance += np.outer(envelope, envelope) * np.exp(-((np.subtract.outer(distance, distance) / 0.4) ** 2))
+    return covariance

@@ -1,15 +1,20 @@
-"""Each channel's amplitude and two slopes, which redundancy leaves free, from the horizons of short baselines.
+"""The second term of an integration's cost: the power of short groups beyond their horizons.
 
-However badly the sky is modelled, it has no power beyond a baseline's horizon. What is there belongs to the gains.
+Redundancy leaves an amplitude and two slopes free in each channel. These are the *modes*.
+However badly the sky is modelled, it has no power beyond a baseline's horizon, so what is there belongs to them.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve
+from scipy.special import expit
 
 from corrcal.joint.baselines import Baselines
-from corrcal.joint.spectra import Grid, even, information, inverse
+from corrcal.joint.grid import even, information
+from corrcal.joint.weights import Weights, learned_spectrum
+from corrcal.judge.smoothness import outliers
+from corrcal.model.groups import Groups
 from corrcal.model.units import SPEED_OF_LIGHT
 
 HELD = 30e-9  # the sky is free at slower delays, so there the per-channel solutions stand
@@ -18,97 +23,126 @@ _MOST_GROUPS = 40
 _MARGIN = 60e-9  # beyond the horizon, for the beam's own structure and the sky's spectra
 _FLAT = 3e-3  # of the sky's power may lie anywhere out to there
 _BEYOND = 3.0  # times the expected power is more than chance gives a few groups
-_FREEDOM = 0.05  # prior rms of a change, in each channel
-_TELLING = 120e-9, 150e-9  # the first delay at which the fit measures the per-channel errors, and how many more
-_WORSE_INSIDE = 4.0
-_CHANCE = 10.0  # times the errors' power may be left in a channel by chance
+_FIRST_PRIOR = 0.05**2  # the variance of a mode's change, before any is known
+_MOST_ROUNDS = 8
 
 
-class Degenerate(NamedTuple):
-    change: np.ndarray  # (3, N_freq) of the modes
-    errors: np.ndarray  # (3, N_delays) spectra of the modes' errors
-    misfit: np.ndarray  # (N_freq,) share of the signal's power that lay beyond the horizons, and far beyond the errors
+class ModeFit(NamedTuple):
+    change: np.ndarray  # (3, N_freq)
+    errors: np.ndarray  # (3, N_delays) the spectra of its errors
+    outlying: np.ndarray  # (N_freq,) the channels whose sky does not continue their neighbours'
 
 
-def modes(positions: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """(3, N_ant) log gains of the amplitude and slopes, orthogonal and with an rms of 1 on the antennas `used`.
+def short_groups(groups: Groups, usable: np.ndarray) -> np.ndarray:
+    """Return the indices of the shortest of the usable groups."""
+    lengths = groups.lengths[usable]
+    return np.flatnonzero(usable)[lengths < _LONGEST * lengths.min(initial=np.inf)][:_MOST_GROUPS]
 
-    A slope that the array cannot have is zero.
+
+class _Kind(NamedTuple):
+    """Short groups of about one length, which have the same channels."""
+
+    sky: np.ndarray  # (N_groups, N_freq) in units of their noise
+    levers: np.ndarray  # (N_groups, 3) what each mode does to their logarithm
+    known: np.ndarray  # (N_freq,)
+    inside: np.ndarray  # the spectrum that is 1 inside their horizon, and 0 beyond
+    scatter: np.ndarray
+
+
+def _kinds(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float) -> list[_Kind]:
+    groups = data.groups
+    first = groups.edges[:-1]
+    levers = (shapes[:, groups.ant1[first]] + shapes[:, groups.ant2[first]].conj()).T
+    has_data = data.total_weight > 0
+    short = short_groups(groups, has_data.sum(axis=1) > 0.8 * has_data.sum(axis=1).max())
+    kinds = []
+    for kind, power in zip(data.kinds, scatter, strict=True):
+        chosen = short[(kind.start <= short) & (short < kind.stop)]
+        if len(chosen):
+            sky = data.sky[chosen] * np.sqrt(data.total_weight[chosen].max(axis=1, keepdims=True))
+            reach = stretch * groups.horizons[chosen].max() / SPEED_OF_LIGHT + _MARGIN
+            inside = expit((reach - np.abs(data.grid.delays)) / (_MARGIN / 20))
+            kinds.append(_Kind(sky, levers[chosen], has_data[chosen].all(axis=0), inside, power))
+    return kinds
+
+
+def _spectrum(data: Baselines, kind: _Kind, used: np.ndarray, may_exceed: bool) -> np.ndarray:
+    """Return the spectrum of the groups' sky and scatter. Coupling puts sky beyond the horizon, if that is allowed."""
+    known = np.broadcast_to(kind.known & used, kind.sky.shape)
+    shown = learned_spectrum(data.grid, kind.sky, known, data.excess, 0 if known.all() else 2)
+    power = kind.inside * (shown + _FLAT * shown.mean() / kind.inside.mean()) + kind.scatter
+    for _ in range(2 if may_exceed else 0):
+        weights = Weights(data.precision(power, known[0]), known)
+        ratio = even(data.grid.smoothed(weights.power(data.grid, weights(kind.sky)).mean(axis=0)))
+        power = power * np.maximum(ratio + 1 - _BEYOND, 1)
+    return power
+
+
+def _prior_variance(data: Baselines, change: np.ndarray) -> np.ndarray:
+    """Inside the horizons the fit cannot tell a gain from the sky.
+
+    It may change the modes there by a few times as much as they prove to be wrong just beyond.
     """
-    plane = positions[:, :2] - positions[used, :2].mean(axis=0)
-    spread, axes = np.linalg.eigh(plane[used].T @ plane[used] / used.sum())
-    scales = np.where(spread > 1e-4 * spread.max(), 1 / np.sqrt(np.maximum(spread, 1e-300)), 0)
-    return np.vstack([np.ones(len(positions)), 1j * (plane @ axes * scales).T])
+    start = max(2 * _MARGIN, 3 * data.grid.resolution)
+    beyond = (np.abs(data.grid.delays) > start) & (np.abs(data.grid.delays) < 2 * start)
+    if not (beyond.any() and change.any()):
+        return np.full(3, _FIRST_PRIOR)
+    return np.clip(4 * data.grid.periodogram(change)[:, beyond].mean(axis=1), 1e-12, 4 * _FIRST_PRIOR)
 
 
-def _sky_power(grid: Grid, means: np.ndarray, horizon: float) -> np.ndarray:
-    """What the groups show inside the horizon, and a floor there, since a few groups may happen to show little."""
-    inside = 1 / (1 + np.exp(np.minimum((np.abs(grid.delays) - horizon - _MARGIN) / 3e-9, 300)))
-    shown = even(grid.smoothed(grid.periodogram(means, 9.0).mean(axis=0), 0.5))
-    return np.asarray(inside * (shown + _FLAT * shown.mean() / inside.mean()))
-
-
-def _freedom(grid: Grid, so_far: np.ndarray | None) -> np.ndarray:
-    """The prior variance of each mode's change.
-
-    Inside the horizons the fit cannot tell a gain from the sky. It may change them there by about as much as the
-    per-channel solutions prove to be wrong beyond.
-    """
-    telling = np.abs(grid.delays) > max(_TELLING[0], 3 * grid.resolution)
-    telling &= np.abs(grid.delays) < np.abs(grid.delays[telling]).min(initial=np.inf) + _TELLING[1]
-    if so_far is None or not telling.any():
-        return np.full(3, _FREEDOM**2)
-    return np.clip(_WORSE_INSIDE * grid.periodogram(so_far, 9.0)[:, telling].mean(axis=1), 1e-12, 4 * _FREEDOM**2)
+def _step(
+    data: Baselines, kinds: list[_Kind], spectra: list[np.ndarray], used: np.ndarray, change: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Take one step of Gauss and Newton. Return it, the information on the modes, and each channel's χ² after it."""
+    grid = data.grid
+    n_channels = len(grid.slots)
+    prior = _prior_variance(data, change)
+    normal = np.zeros((3, n_channels, 3, n_channels))
+    gradient = -change * used / (2 * prior[:, None])
+    known = np.tile(1 / prior[:, None], len(grid.delays))
+    fitted = []
+    for kind, power in zip(kinds, spectra, strict=True):
+        precision = data.precision(power, kind.known & used)
+        weighted = kind.sky @ precision
+        # Noise in the derivatives would pull the amplitude.
+        smooth = grid.filtered(power - kind.scatter, weighted)
+        columns = kind.levers[:, :, None] * smooth[:, None]
+        gradient += (columns.conj() * weighted[:, None]).real.sum(axis=0)
+        flat = np.vstack([columns.real, columns.imag]).reshape(-1, 3 * n_channels)
+        normal += (flat.T @ flat).reshape(normal.shape) * precision[:, None, :]
+        known += 2 * even(np.abs(kind.levers.T) ** 2 @ information(grid.periodogram(smooth), power))
+        fitted.append((precision, columns))
+    slow = grid.slow_basis(HELD) * used
+    stiffness = np.einsum("pipi->", normal) / n_channels + 1
+    for mode in range(3):
+        normal[mode, :, mode] += np.eye(n_channels) / (2 * prior[mode]) + stiffness * slow.T @ slow
+    step = solve(normal.reshape(3 * n_channels, -1), gradient.ravel(), assume_a="pos", check_finite=False)
+    step = step.reshape(3, n_channels)
+    chi2 = np.zeros(n_channels)
+    for kind, (precision, columns) in zip(kinds, fitted, strict=True):
+        left = (kind.sky - (columns * step).sum(axis=1)) @ precision
+        chi2 += (np.abs(left) ** 2).sum(axis=0) / np.maximum(precision.diagonal(), 1e-300)
+    return step, known, chi2 / sum(len(kind.sky) for kind in kinds)
 
 
 def fit_modes(
-    data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float, so_far: np.ndarray | None = None
-) -> Degenerate:
-    """`shapes` are the `modes`. The horizons are widened by `stretch`, for gains that do not point.
+    data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float, before: ModeFit | None
+) -> ModeFit:
+    """Return the whole change of the modes, of which the data have had that of the fit `before`.
 
-    `so_far` is the modes' change in earlier rounds. After one, what is still beyond a horizon is taken as sky,
-    which coupling puts there.
+    `shapes` are those of `modes.modes`. The horizons are widened by `stretch`, for gains that do not point at the zenith.
+    A transmitter is as redundant as the sky, but is not smooth, so its channels are found here and left out.
     """
-    groups, grid, n = data.groups, data.grid, len(data.grid.slots)
-    first = groups.edges[:-1]
-    levers = (shapes[:, groups.ant1[first]] + shapes[:, groups.ant2[first]].conj()).T
-    whole = (data.total_weight > 0).all(axis=1)
-    usable = whole & (groups.lengths < _LONGEST * groups.lengths.min()) & (np.cumsum(whole) <= _MOST_GROUPS)
-    means = data.means * np.sqrt(data.total_weight.mean(axis=1, keepdims=True))
-    normal, gradient, known = np.zeros((3, n, 3, n)), np.zeros((3, n)), np.zeros((3, len(grid.delays)))
-    left, power, expected = np.zeros(n), 1e-300, 0.0
-    for kind, noise in zip(data.kinds, scatter, strict=True):
-        chosen = np.arange(len(first))[kind][usable[kind]]
-        if not len(chosen):
-            continue
-        own, lever = means[chosen], levers[chosen]
-        horizon = stretch * groups.horizons[chosen].max() / SPEED_OF_LIGHT
-        sky = _sky_power(grid, own, horizon)
-        precision = inverse(grid.covariance(sky + noise, real=True))
-        if (
-            so_far is not None
-            and (beyond := even(grid.improved(sky + noise, precision, own, 1.0)) - _BEYOND * (sky + noise)).max() > 0
-        ):
-            sky += np.maximum(beyond, 0)
-            precision = inverse(grid.covariance(sky + noise, real=True))
-        errors = grid.covariance(noise, real=True)
-        weighted = own @ precision
-        smooth = own - weighted @ errors  # noise in the derivatives would pull the amplitude
-        left += np.sum(np.abs(weighted / precision.diagonal()) ** 2, axis=0)
-        power, expected = power + np.sum(np.abs(own) ** 2) / n, expected + len(own) / precision.diagonal()
-        columns = lever.T[:, :, None] * smooth  # (3, N_groups, N_freq)
-        gradient += (columns.conj() * weighted).real.sum(axis=1)
-        flat = columns.transpose(1, 0, 2).reshape(len(chosen), -1)
-        stacked = np.vstack([flat.real, flat.imag])
-        normal += (stacked.T @ stacked).reshape(normal.shape) * precision[:, None, :]
-        known += 2 * even(np.abs(lever.T) ** 2 @ information(grid.periodogram(smooth), sky + noise))
-    slow, freedom = grid.slow_basis(HELD), _freedom(grid, so_far)
-    if so_far is not None:
-        gradient -= so_far / (2 * freedom[:, None])
-    stiffness = np.einsum("pipi->", normal) / n + 1
-    for mode in range(3):
-        normal[mode, :, mode] += np.eye(n) / (2 * freedom[mode]) + stiffness * slow @ slow.T
-    change = solve(normal.reshape(3 * n, -1), gradient.ravel(), assume_a="pos", overwrite_a=True, check_finite=False)
-    return Degenerate(
-        change.reshape(3, n), 1 / (known + 1 / freedom[:, None]), np.maximum(left - _CHANCE * expected, 0) / power
-    )
+    has_data = np.asarray(data.weight.any(axis=0))
+    change = before.change if before else np.zeros((3, len(has_data)))
+    outlying = np.zeros(len(has_data), bool)
+    kinds = _kinds(data, scatter, shapes, stretch)
+    for _ in range(_MOST_ROUNDS):
+        used = has_data & ~outlying
+        spectra = [_spectrum(data, kind, used, may_exceed=before is not None) for kind in kinds]
+        step, known, chi2 = _step(data, kinds, spectra, used, change)
+        worst = outliers(np.where(used, chi2, np.nan))
+        if not worst.any():
+            break
+        outlying |= worst
+    return ModeFit(change + step, 1 / known, outlying)

@@ -5,15 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.joint import degenerate
-from corrcal.joint.spectra import Grid, zeroed
+from corrcal.joint.grid import Grid
+from corrcal.joint.modes import modes
+from corrcal.joint.weights import zeroed
 from corrcal.model.delays import unit
 
-_WIDE_GAP, _WIDE_GAP_CHANNELS = 5e6, 8  # a gap of so many hertz and channels says nothing of one side to the other
+_WIDE_GAP = 16e6  # hertz: a gap like that of FM radio says nothing of one side to the other
 _EVEN = 0.01  # of a channel, by which one may miss its place on the grid
 # A band's matrices cost the cube of its channels, so a longer one is solved in parts that overlap by half.
-_PART, _PART_CHANNELS, _SLACK = 48e6, (192, 384), 1.35
-_SLIGHT, _DISAGREE = 0.2, 1.0  # the second is a difference of log gains that no blend can mend
+_PART = 48e6  # hertz
+_PART_CHANNELS = 192, 384  # at least, and at most
+_SLACK = 1.35  # times a part's length is still solved whole
+_SLIGHT = 0.2  # a part that has less share than this in a channel cannot flag it
+_DISAGREE = 1.0  # a difference of log gains that no blend can put right
 
 
 class SubBand(NamedTuple):
@@ -22,35 +26,49 @@ class SubBand(NamedTuple):
     share: np.ndarray  # of its gain in each channel, where the band before has the rest
 
 
-def _parts(channels: np.ndarray, frequencies: np.ndarray, spacing: float) -> Iterator[SubBand]:
+def _parts(channels: np.ndarray, frequencies: np.ndarray, spacing: float, usable: np.ndarray) -> Iterator[SubBand]:
     slots = np.rint((frequencies[channels] - frequencies[channels[0]]) / spacing).astype(int)
-    total, size = slots[-1] + 1, np.clip(_PART / spacing, *_PART_CHANNELS)
-    count = 1 if total <= _SLACK * size else max(round(2 * total / size) - 1, 2)
-    edges = np.linspace(0, total, count + 2)
+    n_slots = slots[-1] + 1
+    size = np.clip(_PART / spacing, *_PART_CHANNELS)
+    count = 1 if n_slots <= _SLACK * size else max(round(2 * n_slots / size) - 1, 2)
+    edges = np.linspace(0, n_slots, count + 2)
     for number, (start, middle, stop) in enumerate(zip(edges, edges[1:], edges[2:], strict=False)):
-        if (own := (slots >= start) & (slots < stop)).any():
-            rise = np.clip((slots[own] - start) / (middle - start), 0, 1) if number else np.ones(own.sum())
-            grid = Grid(slots[own] - slots[own][0], int(np.ptp(slots[own])) + 1, spacing)
-            yield SubBand(channels[own], grid, np.where(rise < 1, rise - np.sin(2 * np.pi * rise) / (2 * np.pi), 1))
+        inside = (slots >= start) & (slots < stop)
+        if usable[channels[inside]].any():
+            rise = np.clip((slots[inside] - start) / (middle - start), 0, 1) if number else np.ones(inside.sum())
+            share = np.where(rise < 1, rise - np.sin(2 * np.pi * rise) / (2 * np.pi), 1)
+            yield SubBand(channels[inside], Grid(slots[inside] - slots[inside][0], spacing), share)
+
+
+def _even_runs(frequencies: np.ndarray) -> Iterator[tuple[slice, float]]:
+    """Yield the runs of increasing frequencies that lie on one even grid, each with its spacing."""
+    steps = np.diff(frequencies)
+    start = 0
+    while start < len(frequencies):
+        spacing = steps[start : start + 3].min() if start < len(steps) else 1.0
+        stop = start + 1
+        while stop < len(frequencies) and spacing > 0:
+            place = (frequencies[stop] - frequencies[start]) / spacing
+            next_steps = steps[stop - 1 : stop + 2]
+            is_coarser = len(next_steps) == 3 and next_steps.min() > 1.5 * spacing
+            if abs(place - round(place)) > _EVEN or is_coarser or next_steps[0] < spacing / 2:
+                break
+            stop += 1
+        yield slice(start, stop), float(spacing or 1.0)
+        start = stop
 
 
 def bands(frequencies: np.ndarray, usable: np.ndarray) -> list[SubBand]:
-    """Runs of the `usable` channels on one even grid. Spectral windows that abut are one band."""
-    order, found = np.argsort(frequencies, kind="stable"), list[SubBand]()
-    steps, start = np.diff(frequencies[order]), 0
-    while start < len(order):
-        spacing, stop = steps[start : start + 3].min() if start < len(steps) else 1.0, start + 1
-        while stop < len(order) and spacing > 0:
-            place = (frequencies[order[stop]] - frequencies[order[start]]) / spacing
-            changed = len(steps[stop - 1 :]) >= 3 and steps[stop - 1 : stop + 2].min() > 1.5 * spacing
-            if abs(place - round(place)) > _EVEN or changed or steps[stop - 1] < spacing / 2:
-                break
-            stop += 1
-        own, start = order[start:stop][usable[order[start:stop]]], stop
-        gaps = np.diff(frequencies[own]) > max(_WIDE_GAP, _WIDE_GAP_CHANNELS * spacing)
-        for run in np.split(own, np.flatnonzero(gaps) + 1) if len(own) else ():
-            found += _parts(run, frequencies, spacing or 1.0)
-    return found
+    """Return the sub-bands that cover the `usable` channels and those between them. Windows that abut are one band."""
+    order = np.argsort(frequencies, kind="stable")
+    sub_bands: list[SubBand] = []
+    for run, spacing in _even_runs(frequencies[order]):
+        channels = order[run]
+        places = np.flatnonzero(usable[channels])
+        after_gaps = np.flatnonzero(np.diff(frequencies[channels[places]]) > max(_WIDE_GAP, 2 * spacing)) + 1
+        for side in np.split(places, after_gaps) if len(places) else ():
+            sub_bands += _parts(channels[side[0] : side[-1] + 1], frequencies, spacing, usable)
+    return sub_bands
 
 
 def blended(before: np.ndarray, own: np.ndarray, share: np.ndarray) -> np.ndarray:
@@ -80,7 +98,7 @@ def feed_bands(solved: np.ndarray, frequencies: np.ndarray, positions: np.ndarra
     `solved` is (N_ant, N_freq, N_feeds), and marks what has a gain at any time.
     """
     return [
-        FeedBand(feed, sub_band, degenerate.modes(positions, solved[:, sub_band.channels, feed].max(axis=1)))
+        FeedBand(feed, sub_band, modes(positions, solved[:, sub_band.channels, feed].max(axis=1)))
         for feed in range(solved.shape[2])
         for sub_band in bands(frequencies, solved[:, :, feed].max(axis=0))
     ]

@@ -3,24 +3,23 @@
 import numpy as np
 
 from corrcal.joint.baselines import Baselines
+from corrcal.joint.degenerate import short_groups
 from corrcal.model.units import SPEED_OF_LIGHT
 
-_SHORT, _MOST_GROUPS = 3.2, 40  # times the shortest baseline
-_ALIKE, _UNLIKE = 0.9, 0.8  # correlations of neighbouring channels that show the same sky, and that do not
+_ALIKE = 0.9  # the correlation of neighbouring channels that show the same sky
+_UNLIKE = 0.8
 _STEPS = 41  # of each slope, across one turn on the shortest baseline
 
 
 def sky_shift(data: Baselines) -> np.ndarray:
-    """Seconds of delay for each metre east and north, by which the calibrated sky lies off the zenith."""
-    adjacent, vectors = np.diff(data.grid.slots) == 1, data.groups.vectors[:, :2]
-    turns = np.angle((data.means[:, 1:] * data.means[:, :-1].conj())[:, adjacent].sum(axis=1)) / (
-        2 * np.pi * data.grid.spacing
-    )
+    """Return the seconds of delay, for each metre east and north, by which the calibrated sky lies off the zenith."""
+    lengths = data.groups.lengths
+    adjacent = np.diff(data.grid.slots) == 1
+    steps = (data.sky[:, 1:] * data.sky[:, :-1].conj() / (1 + data.excess[1:]))[:, adjacent].sum(axis=1)
+    delays = np.angle(steps) / (2 * np.pi * data.grid.spacing)
     # The sky's own delays grow with the baseline, and where they wrap they say nothing.
-    weights = (
-        data.groups.lengths < max(SPEED_OF_LIGHT / data.grid.spacing / 4, 1.1 * data.groups.lengths.min())
-    ) / data.groups.lengths
-    return np.asarray(np.linalg.lstsq(vectors * weights[:, None], turns * weights, rcond=0.01)[0])
+    weights = (lengths < max(SPEED_OF_LIGHT / data.grid.spacing / 4, 1.1 * lengths.min())) / lengths
+    return np.asarray(np.linalg.lstsq(data.groups.vectors[:, :2] * weights[:, None], delays * weights, rcond=0.01)[0])
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
@@ -28,26 +27,30 @@ def _unit(rows: np.ndarray) -> np.ndarray:
 
 
 def realignment(data: Baselines) -> np.ndarray:
-    """(N_ant, N_freq) log gains that make each channel show the sky that most of the band does.
+    """Return (N_ant, N_freq) log gains that make each channel show the sky that most of the band does.
 
     In a poor field some channels match the catalogue best at a false pointing, and their sky then leaps.
     """
-    groups, n = data.groups, len(data.grid.slots)
-    short = np.flatnonzero(groups.lengths < _SHORT * groups.lengths.min())[:_MOST_GROUPS]
-    means, vectors = data.means[short].T.copy(), groups.vectors[short, :2]
-    means /= np.maximum(np.sqrt(np.mean(np.abs(means) ** 2, axis=0)), 1e-300)
-    alike, changes = (_unit(means[1:]) * _unit(means[:-1]).conj()).real.sum(axis=1), np.zeros((n, 3))
+    groups = data.groups
+    channels = np.flatnonzero(data.weight.any(axis=0))
+    short = short_groups(groups, data.total_weight.any(axis=1))
+    vectors = groups.vectors[short, :2]
+    sky = data.sky[np.ix_(short, channels)].T
+    sky = sky / np.maximum(np.sqrt(np.mean(np.abs(sky) ** 2, axis=0)), 1e-300)
+    alike = (_unit(sky[1:]) * _unit(sky[:-1]).conj()).real.sum(axis=1)
+    changes = np.zeros((len(data.grid.slots), 3))
     if alike.min() < _UNLIKE and np.quantile(alike, 0.75) > _ALIKE:
         reach = np.linspace(-1.2, 1.2, _STEPS) * np.pi / groups.lengths.min()
         slopes = np.stack(np.meshgrid(reach, reach), axis=-1).reshape(-1, 2)
         turns = np.exp(1j * slopes @ vectors.T)
-        for channel in np.flatnonzero(alike < _UNLIKE) + 1:
-            matches = (turns @ (_unit(means[channel]) * _unit(means[channel - 1]).conj())).real
-            if matches.max() > (1 + alike[channel - 1]) / 2:
-                ratio = np.linalg.norm(means[channel]) / np.linalg.norm(means[channel - 1])
-                changes[channel:] += [np.log(ratio) / 2, *slopes[matches.argmax()]]
-        patterns = np.exp(1j * changes[:, 1:] @ vectors.T)
-        changes -= changes[((patterns @ patterns.conj().T).real > _ALIKE * len(short)).sum(axis=1).argmax()]
-    return np.asarray(
-        changes[:, 0] + 1j * (groups.positions[:, :2] - groups.positions[:, :2].mean(axis=0)) @ changes[:, 1:].T
-    )
+        for place in np.flatnonzero(alike < _UNLIKE):
+            before, after = sky[place : place + 2]
+            matches = (turns @ (_unit(after) * _unit(before).conj())).real
+            if matches.max() > max((1 + alike[place]) / 2, _UNLIKE):
+                ratio = np.linalg.norm(after) / np.linalg.norm(before)
+                changes[channels[place + 1] :] += [np.log(ratio) / 2, *slopes[matches.argmax()]]
+        patterns = np.exp(1j * changes[channels, 1:] @ vectors.T)
+        n_alike = ((patterns @ patterns.conj().T).real > _ALIKE * len(short)).sum(axis=1)
+        changes -= changes[channels[n_alike.argmax()]]
+    plane = groups.positions[:, :2] - groups.positions[:, :2].mean(axis=0)
+    return np.asarray(changes[:, 0] + 1j * plane @ changes[:, 1:].T)

@@ -1,11 +1,10 @@
 """The first step of the joint solve: fitting one integration again, with all the channels of a sub-band together."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.joint import baselines, integration, pointing
+from corrcal.joint import baselines, degenerate, pointing, within
 from corrcal.joint.partition import FeedBand
 from corrcal.judge import smoothness
 from corrcal.model.groups import Groups
@@ -14,9 +13,11 @@ from corrcal.model.samples import Samples
 from corrcal.model.windows import quantile
 
 _MOST_SAMPLES = 4_000_000  # are read at once, from the shortest baselines, which say the most
-_PRIOR_VARIANCE = 100.0  # times the per-channel variance: errors crowd into a few delays, where they are that large
+_FEWEST_BASELINES = 20  # that each antenna keeps, however far out it is
+_PRIOR_VARIANCE = 10.0  # times the per-channel variance. With more, noise biases what little redundancy holds.
 _UNPOINTED = 1.2  # times wider horizons, since without a catalogue the zenith is only estimated
-_ATTEMPTS = 4
+_MOST_ROUNDS = 6
+_SETTLED = 0.01  # the rms change of the log gains, whose square the next round would correct
 
 
 class PerChannel(NamedTuple):
@@ -33,9 +34,9 @@ class Refit(NamedTuple):
 
     gains: np.ndarray  # (N_ant, N_freq), NaN where flagged, and in channels that do not fit
     autos: np.ndarray  # (N_ant, N_freq) half the autocorrelations' logarithms, less their median
-    errors: np.ndarray  # (N_ant, N_delays) the spectra of the gains' errors
-    mode_errors: np.ndarray  # (3, N_delays) the same for the degenerate modes
-    relative_variance: np.ndarray  # (N_ant, N_freq) each channel's variance, over the antenna's typical one
+    errors: np.ndarray  # (N_ant + 3, N_delays) the spectra of the errors of the gains, and then of the modes
+    variance: np.ndarray  # (N_ant, N_freq) of the per-channel gains' logarithms
+    converged: np.ndarray
     nonredundancy: np.ndarray
     sky_shift: np.ndarray  # (2,) seconds of delay per metre east and north; NaN if the gains were pointed
     n_independent: np.ndarray  # a typical sample's Δν Δt nsample
@@ -55,39 +56,59 @@ def per_channel(solutions: Solutions, feed_band: FeedBand, time: int) -> PerChan
 
 
 def groups_to_refit(groups: Groups, n_channels: int) -> Groups:
-    """Return as many of the shortest groups as fit in memory."""
-    return groups.select(groups.edges[:-1] * n_channels < _MOST_SAMPLES)
+    """Return as many of the shortest groups as fit in memory, and the shortest redundant ones of the outriggers."""
+    kept = groups.edges[:-1] * n_channels < _MOST_SAMPLES
+    is_redundant = groups.sizes[groups.index] > 1
+    for antenna in range(len(groups.positions)) if not kept.all() else ():
+        its_baselines = is_redundant & ((groups.ant1 == antenna) | (groups.ant2 == antenna))
+        kept[groups.index[its_baselines][:_FEWEST_BASELINES]] = True
+    return groups.select(kept)
 
 
-def _fit_usable_channels(
-    start: PerChannel, groups: Groups, vis: np.ndarray, variance: np.ndarray, typical_variance: np.ndarray
-) -> tuple[integration.Refitted | None, np.ndarray, np.ndarray]:
-    """Fit (N_bl, N_freq) calibrated visibilities, leaving out the channels that misfit and trying again.
+def _nonredundancy(data: baselines.Baselines, scatter: list[np.ndarray]) -> float:
+    """Return the rms share of the signal by which baselines depart from their groups, beyond the noise."""
+    counts = [np.count_nonzero(data.weight[data.rows(kind)]) for kind in data.kinds]
+    unequal = [np.mean((power - power.min()) * (power > 2 * power.min())) for power in scatter]
+    return float(np.sqrt(np.dot(counts, unequal) / (data.total_weight * np.abs(data.sky) ** 2).sum()))
 
-    Return the fit if one succeeded, the change of the log gains with NaN in those channels, and the shift of the sky.
+
+def fit_across_band(
+    data: baselines.Baselines, modes: np.ndarray, variance: np.ndarray, stretch: float
+) -> tuple[np.ndarray, np.ndarray, float, bool]:
+    """Lower the two terms of the cost in turn, learning their spectra as the gains improve.
+
+    `variance` is each antenna's typical one in a channel, and `stretch` widens the horizons.
+    Return the change of the log gains, with NaN in outlying channels; the spectra of its errors; the nonredundancy;
+    and whether it converged.
     """
-    changes = np.zeros(start.gains.shape, complex)
-    shift = np.zeros(2)
-    used = np.asarray(np.isfinite(variance).any(axis=0))
-    for _ in range(_ATTEMPTS):
-        if used.sum() < smoothness.FEWEST_CHANNELS:
+    has_data = data.weight.any(axis=0)
+    slow = data.grid.slow_basis(degenerate.HELD)[:, has_data]
+    logs = np.zeros((len(variance), len(has_data)), complex)
+    mode_fit = None
+    for number in range(_MOST_ROUNDS):
+        spectra = within.learn_spectra(data)
+        scatter = within.Scatter(data, spectra)
+        change, sky_offsets = scatter.minimum(_PRIOR_VARIANCE * variance)
+        # At the slowest delays the per-channel solve stands, since it knows the positions and the sky.
+        change[:, has_data] -= change[:, has_data] @ np.linalg.pinv(slow, 1e-3) @ slow
+        data = data.corrected(change, sky_offsets)
+        before = 0 if mode_fit is None else mode_fit.change
+        mode_fit = degenerate.fit_modes(data, spectra.scatter, modes, stretch, mode_fit)
+        shared = modes.T @ (mode_fit.change - before)
+        data = data.corrected(shared)
+        logs += change + shared
+        last_change = np.abs(change + shared)[:, has_data & ~mode_fit.outlying]
+        converged = bool(number and np.median(last_change) < max(_SETTLED, np.sqrt(np.median(variance)) / 2))
+        if converged:
             break
-        data = baselines.whitened(groups, start.feed_band.sub_band.grid.only(used), vis[:, used], variance[:, used])
-        data = replace(data, weight=data.weight * ~smoothness.wild_samples(data.residuals))
-        shift = np.zeros(2) if start.is_pointed else pointing.sky_shift(data)
-        data = data.corrected(-2j * np.pi * np.outer(groups.positions[:, :2] @ shift, data.grid.offsets))
-        realignment = pointing.realignment(data)
-        stretch = 1.0 if start.is_pointed else _UNPOINTED
-        fit = integration.fit_across_band(
-            data.corrected(realignment), start.feed_band.modes, _PRIOR_VARIANCE * typical_variance, stretch
-        )
-        misfits = smoothness.misfits(fit.misfit)
-        if not misfits.any():
-            changes[:, used] = realignment + fit.logs
-            return fit, changes, shift
-        changes[:, np.flatnonzero(used)[misfits]] = np.nan
-        used[used] = ~misfits
-    return None, changes, shift
+    assert mode_fit is not None
+    prior = 1 / (_PRIOR_VARIANCE * variance[:, None])
+    shown = within.Scatter(data, spectra).shown_information()
+    errors = (np.maximum(shown, scatter.information) + prior) / (scatter.information + prior) ** 2
+    is_unmeasured = ~scatter.information.any(axis=1)
+    errors[is_unmeasured] = variance[is_unmeasured, None]
+    logs[:, mode_fit.outlying] = np.nan
+    return logs, np.vstack([errors, mode_fit.errors]), _nonredundancy(data, spectra.scatter), converged
 
 
 @np.errstate(all="ignore")  # NaN marks the flags
@@ -98,25 +119,39 @@ def refit(start: PerChannel, samples: Samples, groups: Groups, heights: np.ndarr
     `heights` are the (N_freq, N_ant) phase factors of uneven ground that the gains include.
     """
     assert samples.autos is not None
+    grid = start.feed_band.sub_band.grid
     gains = start.gains / heights.T
     products = gains[groups.ant1] * gains[groups.ant2].conj()
+    variance = samples.variance.T / np.abs(products) ** 2
     typical_variance = np.nan_to_num(quantile(start.variance), nan=1.0)
-    fit, changes, shift = _fit_usable_channels(
-        start, groups, samples.vis.T / products, samples.variance.T / np.abs(products) ** 2, typical_variance
-    )
-    if fit is None:  # the errors are then those of the per-channel solve
-        flat = np.ones(len(start.feed_band.sub_band.grid.delays))
-        mode_errors = np.outer([np.median(typical_variance)] * 3, flat)
-        fit = integration.Refitted(gains, np.outer(typical_variance, flat), mode_errors, flat, np.nan)
-    gains = start.gains * np.exp(changes)
-    autos = np.where(np.isnan(gains), np.nan, np.log(samples.autos.T) / 2)
+    # With too few channels, the gains and their errors stay those of the per-channel solve.
+    logs = np.zeros(gains.shape, complex)
+    errors = np.outer([*typical_variance, *[np.median(typical_variance)] * 3], np.ones(len(grid.delays)))
+    shift = np.zeros(2)
+    nonredundancy = np.nan
+    converged = True
+    if np.isfinite(variance).any(axis=0).sum() >= max(smoothness.FEWEST_CHANNELS, len(grid.slots) / 8):
+        data = baselines.whitened(groups, grid, samples.vis.T / products, variance)
+        is_wild = smoothness.wild_samples(data.residuals / np.sqrt(1 + data.excess))
+        if is_wild.any():
+            data = baselines.whitened(groups, grid, samples.vis.T / products, np.where(is_wild, np.inf, variance))
+        if not start.is_pointed:
+            shift = pointing.sky_shift(data)
+            data = data.corrected(-2j * np.pi * np.outer(groups.positions[:, :2] @ shift, grid.offsets))
+        realignment = pointing.realignment(data)
+        stretch = 1.0 if start.is_pointed else _UNPOINTED
+        logs, errors, nonredundancy, converged = fit_across_band(
+            data.corrected(realignment), start.feed_band.modes, typical_variance, stretch
+        )
+        logs += realignment
+    autos = np.where(np.isnan(start.gains), np.nan, np.log(samples.autos.T) / 2)
     return Refit(
-        gains=gains,
+        gains=start.gains * np.exp(logs),
         autos=np.asarray(autos - quantile(autos)[:, None], np.float32),  # single precision needs the level gone
-        errors=fit.errors,
-        mode_errors=fit.mode_errors,
-        relative_variance=np.nan_to_num(start.variance / quantile(start.variance)[:, None], nan=1.0),
-        nonredundancy=np.array(fit.nonredundancy),
+        errors=errors,
+        variance=start.variance,
+        converged=np.array(converged),
+        nonredundancy=np.array(nonredundancy),
         sky_shift=np.full(2, np.nan) if start.is_pointed else shift,
         n_independent=np.array(samples.n_independent),
     )

@@ -5,13 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.joint import partition, times
-from corrcal.joint.features import MOST_LINES
+from corrcal.joint import partition
+from corrcal.joint.display import delay_power
+from corrcal.joint.features import reflection_of
 from corrcal.joint.partition import FeedBand
 from corrcal.joint.refits import Refit
 from corrcal.joint.spans import SpanFit
 from corrcal.judge import error_bars
-from corrcal.model.quality import Quality, Reason, Remark, Solutions
+from corrcal.judge.smoothness import LEAST_STEP
+from corrcal.model.quality import JointStatus, Quality, Reason, Remark, Solutions
+
+MOST_LINES = 8  # reflections that are recorded for each antenna
 
 
 class SmoothBand(NamedTuple):
@@ -33,6 +37,7 @@ def _without_gains(solutions: Solutions) -> Solutions:
         amplitude_error=quality.amplitude_error.copy(),
         phase_error=quality.phase_error.copy(),
         nonredundancy=quality.nonredundancy.copy(),
+        joint_status=quality.joint_status.copy(),
         reflection_delay=np.full((n_antennas, MOST_LINES, n_feeds), np.nan),
         reflection_amplitude=np.full((n_antennas, MOST_LINES, n_feeds), np.nan),
         autos_set_aside=np.zeros((n_antennas, n_feeds), bool),
@@ -45,27 +50,34 @@ def _put_gains(solutions: Solutions, band: SmoothBand, fit: SpanFit) -> None:
     """Put one sub-band's gains and errors in place, blending them with those of the sub-band before."""
     quality = solutions.quality
     sub_band = band.feed_band.sub_band
-    drift_shapes = times.drift_shapes(sub_band.grid)
-    has_step = np.array([bool(features.steps) for features in fit.structure.reflections])
-    remarks = has_step * int(Remark.STEP_IN_FREQUENCY) + fit.drift.jumped * int(Remark.JUMP_IN_TIME)
+    steps = np.zeros(fit.steady.logs.shape, np.uint8)
+    for antenna, features in enumerate(fit.steady.features):
+        places = [int(place) for kind, place, values in features if kind == "step" and abs(values[-1]) > LEAST_STEP]
+        steps[antenna, places] = Remark.STEP_IN_FREQUENCY
+    dominates = sub_band.share > 0.5
     for time, (index, refit) in band.refits.items():
         where = band.feed_band.at(time)
         solves = where[1:]
-        usable = ~fit.changed[index, :, None] & ~np.isnan(refit.gains)
-        gains = np.exp(fit.structure.logs + fit.drift.terms[index] @ drift_shapes + 1j * fit.ramps)
-        gains = np.where(usable, gains, np.nan)
+        gains = np.exp(fit.logs(sub_band.grid, index))
+        status = fit.status if refit.converged else max(fit.status, JointStatus.UNCONVERGED)
+        quality.joint_status[solves] = np.maximum(quality.joint_status[solves], status)
         solutions.gains[where] = partition.blended(solutions.gains[where], gains, sub_band.share)
-        solutions.evidence.remarks[where] |= remarks.astype(np.uint8)[:, None]
+        solutions.evidence.remarks[where] |= steps | (fit.drift.jumps[index, :, None] * np.uint8(Remark.JUMP_IN_TIME))
+        is_solved = dominates & (quality.reason[where] == Reason.SOLVED)
+        reason = np.where(is_solved & np.isnan(refit.gains), Reason.NOT_SMOOTH, quality.reason[where])
+        quality.reason[where] = np.where(is_solved & fit.interference[index], Reason.INTERFERENCE, reason)
         if np.isfinite(refit.nonredundancy):
-            measured = usable.any(axis=0)
-            quality.nonredundancy[solves] = np.where(measured, refit.nonredundancy, quality.nonredundancy[solves])
-        # The mean's error includes its share of one time's variance already.
-        of_drift = (fit.drift_variance * np.maximum(fit.drift.noise[index] - 1 / fit.counts, 0))[:, None]
+            quality.nonredundancy[solves] = refit.nonredundancy
+        # The steady gain's error includes that of the mean of the times already.
+        n_times = len(fit.times)
+        of_drift = fit.drift.variance[index] * (1 - 1 / n_times)
         of_beams = error_bars.INTO_AMPLITUDE * np.nan_to_num(quality.nonredundancy[solves]) ** 2
-        dominates = usable & (sub_band.share > 0.5)
-        for errors, extra in ((quality.amplitude_error, of_drift + of_beams), (quality.phase_error, 2 * of_drift)):
-            errors[where] = np.where(dominates, np.sqrt(fit.structure.variance / 2 + extra), errors[where])
-    quality.autos_set_aside[:, band.feed_band.feed] |= fit.structure.set_aside
+        extras = of_drift[:, :1] + of_beams, of_drift[:, 1:].sum(axis=1, keepdims=True)
+        for errors, extra in zip((quality.amplitude_error, quality.phase_error), extras, strict=True):
+            errors[where] = np.where(
+                dominates & ~np.isnan(gains), np.sqrt(fit.steady.variance / 2 + extra), errors[where]
+            )
+    quality.autos_set_aside[:, band.feed_band.feed] |= fit.steady.contradicted
 
 
 def _typical(bands: list[SmoothBand]) -> SmoothBand:
@@ -77,19 +89,21 @@ def _typical(bands: list[SmoothBand]) -> SmoothBand:
 
 def _record_reflections(quality: Quality, band: SmoothBand) -> None:
     assert band.fit is not None
-    for antenna, features in enumerate(band.fit.structure.reflections):
-        strongest = np.argsort(-np.abs(features.amplitudes))[:MOST_LINES]
-        where = antenna, slice(len(strongest)), band.feed_band.feed
-        quality.reflection_delay[where] = features.delays[strongest]
-        quality.reflection_amplitude[where] = np.abs(features.amplitudes[strongest])
+    grid = band.feed_band.sub_band.grid
+    for antenna, features in enumerate(band.fit.steady.features):
+        reflections = [reflection_of(grid, feature) for feature in features if feature.kind == "reflection"]
+        for place, (amplitude, delay) in enumerate(sorted(reflections, reverse=True)[:MOST_LINES]):
+            quality.reflection_delay[antenna, place, band.feed_band.feed] = delay
+            quality.reflection_amplitude[antenna, place, band.feed_band.feed] = amplitude
 
 
 def _delay_power(solutions: Solutions, band: SmoothBand, sign_of_delays: float) -> np.ndarray:
     """Return the (N_ant, N_delays, N_feeds) delay spectra of the gains in this sub-band, at its middle time."""
     sub_band = band.feed_band.sub_band
     where = np.s_[:, sub_band.channels, sorted(band.refits)[len(band.refits) // 2]]
-    gains = np.where(solutions.quality.reason[where] == Reason.SOLVED, solutions.gains[where], np.nan)
-    spectra = [times.delay_power(sub_band.grid, gains[..., feed], sign_of_delays) for feed in range(gains.shape[2])]
+    has_value = (solutions.quality.reason[where] == Reason.SOLVED) | (solutions.quality.joint_status[where[1:]] > 0)
+    gains = np.where(has_value, solutions.gains[where], np.nan)
+    spectra = [delay_power(sub_band.grid, gains[..., feed], sign_of_delays) for feed in range(gains.shape[2])]
     return np.stack(spectra, axis=-1)
 
 
@@ -97,6 +111,7 @@ def _delay_power(solutions: Solutions, band: SmoothBand, sign_of_delays: float) 
 def with_smooth_gains(per_channel: Solutions, bands: list[SmoothBand]) -> Solutions:
     """Return the smooth solutions, whose overall phase is yet to be set.
 
+    They hold the model in flagged channels too, and NaN where there is none.
     The sub-bands of a feed must come in order of frequency.
     """
     smooth = _without_gains(per_channel)
@@ -112,7 +127,6 @@ def with_smooth_gains(per_channel: Solutions, bands: list[SmoothBand]) -> Soluti
         for time in band.failed_times:
             failed[band.feed_band.at(time)] = True
     smooth = smooth.flagging(failed, Reason.FAILED).flagging(np.isnan(smooth.gains), Reason.NOT_SMOOTH)
-    smooth.gains[smooth.quality.reason != Reason.SOLVED] = 1
     refitted = [band for band in bands if band.refits]
     if not refitted:
         return smooth
@@ -121,3 +135,13 @@ def with_smooth_gains(per_channel: Solutions, bands: list[SmoothBand]) -> Soluti
     power = np.array([_delay_power(solutions, shown, sign_of_delays) for solutions in (per_channel, smooth)], "f4")
     delays = np.fft.fftshift(shown.feed_band.sub_band.grid.delays)
     return replace(smooth, quality=replace(smooth.quality, delays=delays, delay_power=power))
+
+
+def without_flagged_values(smooth: Solutions, per_channel: Solutions, fill_flagged: bool) -> Solutions:
+    """Return the final solutions. A flagged gain is 1, unless `fill_flagged` keeps the model's gain and error there."""
+    kept = ~np.isnan(smooth.gains) & (fill_flagged | (smooth.quality.reason == Reason.SOLVED))
+    errors = {
+        name: np.where(kept, getattr(smooth.quality, name), getattr(per_channel.quality, name))
+        for name in ("amplitude_error", "phase_error")
+    }
+    return replace(smooth, gains=np.where(kept, smooth.gains, 1), quality=replace(smooth.quality, **errors))

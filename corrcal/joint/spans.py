@@ -1,26 +1,28 @@
-"""The second step of the joint solve: from a span of refitted integrations to one smooth gain that drifts."""
+"""The second step of the joint solve: from a span of refitted integrations to one model of each antenna's gain."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.joint import autos, priors, times
-from corrcal.joint.estimate import Estimate
-from corrcal.joint.features import Features
+from corrcal.joint import autos, drift
+from corrcal.joint.grid import Grid
+from corrcal.joint.modes import split
 from corrcal.joint.partition import FeedBand
-from corrcal.joint.structure import Structure, fit_structure
+from corrcal.joint.series import Series, fit_series, scaled_times
+from corrcal.joint.steady import Measurement, Steady, fit_steady, late_is_positive
+from corrcal.joint.weights import Weights, inverse, typical_power, with_diagonal, zeroed
 from corrcal.judge import smoothness
+from corrcal.model.delays import unit
+from corrcal.model.quality import JointStatus
+from corrcal.model.windows import quantile
 
-STEADY_SCALES = 4  # the reflections are taken as steady for so many time scales
+STEADY_SCALES = 4  # a span lasts so many time scales, through which the reflections change at a steady rate
 _DECORRELATION = 1200.0  # seconds after which the sky gives other errors
-_ERROR_MARGIN = 10.0  # by which errors may exceed what the refit expects: on simulations, up to about three times
-_BEYOND_THE_SKY = 300e-9  # at shorter delays, the overall amplitude changes with the sky model's errors
-_MOST_ROUNDS = 6
-_FIRST = 50.0  # a round leaves out the departures that are within this factor of the strongest
-_HELD = 16  # integrations whose logarithms are kept in memory between passes
+_GUIDE = 60e-9  # phases are unwrapped along a fit out to this delay, which noise cannot make slip
+_FEWEST_ANTENNAS = 3
+_HELD = 16  # integrations that are kept in memory between passes
 
 
 class JointSettings(NamedTuple):
@@ -41,21 +43,19 @@ class RefitSeries(NamedTuple):
 
 
 class SpanFit(NamedTuple):
-    """The smooth gains of one feed and sub-band: a steady structure in frequency, and a slow drift."""
+    """The model of one feed and sub-band, which gives a gain and its error at each time and in every channel."""
 
-    structure: Structure
-    ramps: np.ndarray  # (N_ant, N_freq) the phases of the delays, which the structure lacks
-    drift: times.Drift
-    changed: np.ndarray  # (N_times, N_ant) whether the gain is not the steady one
-    counts: np.ndarray  # (N_ant,) the number of times that were averaged
-    drift_variance: np.ndarray  # (N_ant,) of one time's amplitude, phase or delay
+    steady: Steady
+    rates: np.ndarray  # (N_ant, N_freq) at which the reflections change
+    times: np.ndarray  # (N_times,) by which the reflections' rates are multiplied
+    drift: drift.Drift
+    interference: np.ndarray  # (N_times, N_freq)
+    status: JointStatus
 
-
-class _Errors(NamedTuple):
-    """The spectra of the errors of one integration, averaged over the span."""
-
-    of_antennas: np.ndarray  # (N_ant, N_delays)
-    of_modes: np.ndarray  # (3, N_delays)
+    def logs(self, grid: Grid, time: int) -> np.ndarray:
+        """Return the (N_ant, N_freq) log gains at this time. They are NaN for an antenna whose data it does not fit."""
+        drifted = self.drift.terms[time] @ drift.drift_shapes(grid)
+        return np.asarray(self.steady.logs + self.times[time] * self.rates + drifted)
 
 
 def free_delays(sky_shifts: list[np.ndarray], positions: np.ndarray, offsets: np.ndarray) -> np.ndarray:
@@ -68,150 +68,159 @@ def free_delays(sky_shifts: list[np.ndarray], positions: np.ndarray, offsets: np
     return np.exp(-2j * np.pi * np.outer(delays, offsets))
 
 
-def _mean_errors(series: RefitSeries, has_gains: np.ndarray) -> _Errors:
-    """`has_gains` is (N_times, N_ant)."""
-    of_antennas = of_modes = np.zeros(())
-    for time, present in enumerate(has_gains):
-        of_antennas = of_antennas + np.where(present[:, None], series.read(time, "errors"), 0)
-        of_modes = of_modes + series.read(time, "mode_errors")
-    counts = has_gains.sum(axis=0)[:, None]
-    return _Errors(np.where(counts > 0, of_antennas / counts, 1.0), of_modes / len(has_gains))
-
-
-def _errors_of_the_mean(errors: np.ndarray, n_times: np.ndarray, n_skies: float) -> np.ndarray:
-    """Noise averages down with every time, and the sky's errors only as the sky turns."""
-    noise = errors.min(axis=1, keepdims=True)
-    return np.asarray(noise / n_times[:, None] + (errors - noise) / np.minimum(n_skies, n_times)[:, None])
-
-
-def _ramps(series: RefitSeries, n_known: np.ndarray) -> np.ndarray:
-    """Return the phases of each antenna's delay, from the time at which it has the most channels."""
+def _first_logs(series: RefitSeries, n_known: np.ndarray) -> np.ndarray:
+    """Return rough steady log gains, whose phases are unwrapped. They start from each antenna's fullest time."""
     grid = series.feed_band.sub_band.grid
+    shapes = drift.drift_shapes(grid)
     fullest = n_known.argmax(axis=0)
     gains = np.empty((len(fullest), len(grid.slots)), complex)
     for time in np.unique(fullest).tolist():
         gains[fullest == time] = series.gains(time)[fullest == time]
-    return times.ramps(grid, gains)
+    logs = zeroed(drift.fit_terms(grid, gains, np.full(gains.shape, 1e-2))[0]) @ shapes
+    basis = grid.slow_basis(_GUIDE)[: max(len(grid.slots) // 4, 1)]
+    ridge = np.diag(1e-5 * np.arange(len(basis)) ** 2 + 1e-9)
+    for antenna, row in enumerate(gains * np.exp(-logs)):
+        known = basis * ~np.isnan(row)
+        guide = np.linalg.solve(known @ known.T + ridge, known @ unit(zeroed(row))) @ basis
+        logs[antenna] += 1j * np.unwrap(np.angle(guide))
+    total = counts = np.zeros(())
+    for time in range(len(series.seconds)):
+        ratios = series.gains(time) * np.exp(-logs)
+        ratios *= np.exp(-drift.fit_terms(grid, ratios, series.read(time, "variance"))[0] @ shapes)
+        total = total + zeroed(ratios)
+        counts = counts + ~np.isnan(ratios)
+    return np.asarray(logs + np.log(np.where(counts > 0, total / counts, 1)))
 
 
-def _steady_gains(
-    series: RefitSeries, ramps: np.ndarray, errors: _Errors, has_gains: np.ndarray
-) -> tuple[times.Steady, np.ndarray, np.ndarray]:
-    """Average the log gains over time, without the times at which an antenna departs from its mean.
-
-    Return the mean, each time's drift terms, and the (N_times, N_ant) marks of those departures.
-    """
+def _departures(series: RefitSeries, time: int, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return one time's log gains less `logs` and less their drift; and the drift's terms, with their variances."""
     grid = series.feed_band.sub_band.grid
-    n_times, n_antennas = has_gains.shape
-    changed = np.zeros(has_gains.shape, bool)
+    ratios = series.gains(time) * np.exp(-logs)
+    variance = series.read(time, "variance")
+    for _ in range(2):  # each channel's overall phase is arbitrary, and must not pass for a drift
+        terms, term_variance = drift.fit_terms(grid, ratios, variance)
+        left = ratios * np.exp(-terms @ drift.drift_shapes(grid))
+        overall = unit(unit(zeroed(left)).sum(axis=0)).conj()
+        ratios = ratios * overall
+    return np.log(left * overall), terms, term_variance
+
+
+def _measure(series: RefitSeries, has_gains: np.ndarray, logs: np.ndarray) -> tuple[Measurement, Series, np.ndarray]:
+    """Return the steady log gains with their errors, the fit that gave them, and one time's (N_ant, N_delays) errors."""
+    grid = series.feed_band.sub_band.grid
+    modes = series.feed_band.modes
+    n_times = len(has_gains)
+    has_rows = np.hstack([has_gains, np.ones((n_times, 3), bool)])
+    errors = sum(np.where(has_rows[time, :, None], series.read(time, "errors"), 0) for time in range(n_times))
+    counts = np.maximum(has_rows.sum(axis=0), 1)[:, None]
+    errors = np.where(has_rows.any(axis=0)[:, None], errors / counts, 1.0)
+    noise = errors.min(axis=1, keepdims=True)
 
     @lru_cache(_HELD)
-    def logarithms(time: int) -> np.ndarray:
-        return times.logarithms(grid, series.gains(time) * np.exp(-1j * ramps))
+    def read(time: int) -> tuple[np.ndarray, np.ndarray]:
+        return split(_departures(series, time, logs)[0], modes, robust=True)
+
+    times = scaled_times(series.seconds)
+    apart = fit_series(grid, lambda time: read(time)[0], times, errors[:-3], may_change=True)
+    together = fit_series(grid, lambda time: read(time)[1], 0 * times, errors[-3:])
+
+    # Noise averages down with every time, and the sky's errors only as the sky turns.
+    n_skies = np.minimum(1 + float(np.ptp(series.seconds)) / _DECORRELATION, counts)
+    of_the_mean = noise / counts + (errors - noise) / n_skies
+    relative_variance = np.vstack([apart.relative_variance[0], together.relative_variance[0]])
+    variance = series.read(int(has_gains.sum(axis=1).argmax()), "variance")
+    noisier = np.fmax(variance / quantile(variance)[:, None], 1)
+    noisier = np.vstack([noisier, np.tile(np.median(noisier, axis=0), (3, 1))])
+    extra = noise * np.maximum(noisier * relative_variance - 1.5 / counts, 0)
+    steady = logs + apart.terms[0] + modes.T @ together.terms[0]
+    return Measurement(steady, of_the_mean, extra, modes), apart, errors[:-3]
+
+
+class _FromAutos(NamedTuple):
+    echoes: autos.Echoes
+    rates: np.ndarray  # (N_ant, N_freq) at which the reflections change
+    edges: np.ndarray  # the covariance of the receiver's roll-off
+    interference: np.ndarray  # (N_times, N_freq)
+
+
+def _without_autos(grid: Grid, measured: Measurement, n_times: int) -> _FromAutos:
+    amplitudes = measured.logs.real - quantile(measured.logs.real)[:, None]
+    echoes = autos.no_echoes(grid, len(amplitudes))
+    edges = autos.edge_covariance(grid, quantile(amplitudes.T))
+    return _FromAutos(echoes, 0 * echoes.cables, edges, np.zeros((n_times, len(grid.slots)), bool))
+
+
+def _from_autos(series: RefitSeries, measured: Measurement, changed: np.ndarray) -> _FromAutos:
+    """`changed` marks the (N_times, N_ant) gains that are not the steady ones."""
+    grid = series.feed_band.sub_band.grid
+    n_independent = np.median([series.read(time, "n_independent") for time in range(len(changed))])
+    noise = 0.25 / max(float(n_independent), 1.0)  # the radiometer equation, for ln √auto
+    times = scaled_times(series.seconds)
 
     def read(time: int) -> np.ndarray:
-        return np.where(changed[time, :, None], np.nan, logarithms(time))
+        return np.where(changed[time, :, None], np.nan, series.read(time, "autos").astype(float))
 
-    expected = grid.smoothed(errors.of_antennas + errors.of_modes[0], 1.0)
-    usual = priors.Spectra(np.zeros(1), np.median(expected, axis=0))
-    inpainter = times.Inpainter(priors.precision(grid, usual, real=True), series.feed_band.modes)
-    drift_shapes = times.drift_shapes(grid)
-    for rounds_left in range(_MOST_ROUNDS, -1, -1):
-        steady = times.steady(grid, read, n_times, inpainter)
-        terms = []
-        excess = np.zeros(changed.shape)
-        strength = np.zeros(changed.shape)
-        for time in range(n_times):
-            departure = read(time) - steady.mean
-            terms.append(times.drift_terms(grid, departure))
-            departure -= np.nan_to_num(terms[-1]) @ drift_shapes
-            if n_times > 1 and len(grid.slots) >= smoothness.FEWEST_CHANNELS:
-                individual, shared = inpainter.split(departure)
-                shared_power = grid.periodogram(shared.real[0], 12.0) * (np.abs(grid.delays) > _BEYOND_THE_SKY)
-                power = grid.periodogram(individual) + shared_power * individual.any(axis=1, keepdims=True)
-                excess[time] = smoothness.change(power, expected)
-                strength[time] = (power / expected).max(axis=1)
-        # An odd time pulls the mean and the modes, and so makes other times and antennas look odd: it goes first.
-        strength *= excess > 1
-        is_odd = strength > np.maximum(strength.max(axis=0) / 2, strength.max() / _FIRST)
-        steadiest = np.where(changed | ~has_gains, np.inf, strength).argmin(axis=0)
-        is_odd[steadiest, np.arange(n_antennas)] = False
-        if not (is_odd.any() and rounds_left):
-            break
-        changed |= is_odd
-    return steady, np.array(terms), changed | (excess > 1)
+    fit = fit_series(grid, read, times, np.full((1, len(grid.delays)), noise))
+    edges = autos.edge_covariance(grid, quantile(fit.terms[0].T))
+    variance = max(noise, float(np.quantile(fit.departures, 0.1))) * fit.relative_variance
+    echoes = autos.find_echoes(grid, fit.terms[0], variance[0], edges)
+    rates = autos.find_rates(grid, fit.terms[1], variance[1], echoes) if times.any() else 0 * echoes.cables
+    if not late_is_positive(grid, measured, echoes):
+        echoes = echoes.reversed()
+        rates = rates.conj()
+    echoes = echoes._replace(converged=echoes.converged and fit.converged)
+    return _FromAutos(echoes, rates, edges, fit.in_most_rows | echoes.outlying)
 
 
-def _estimate(series: RefitSeries, steady: times.Steady, errors: _Errors, counts: np.ndarray) -> Estimate:
-    """Return the mean log gains together with their errors."""
-    n_skies = 1 + float(np.ptp(series.seconds)) / _DECORRELATION
-    typical_count = float(np.median(counts))
-    of_antennas = _errors_of_the_mean(errors.of_antennas, counts, n_skies)
-    of_modes = _errors_of_the_mean(errors.of_modes, np.full(3, typical_count), n_skies)
-    # A channel that is noisier than the others, or has fewer times, gets an extra variance of its own.
-    relative_variance = series.read(len(series.seconds) // 2, "relative_variance")
-    relative_variance = relative_variance * counts[:, None] / np.maximum(steady.counts, 1)
-    extra = of_antennas.min(axis=1, keepdims=True) * np.maximum(relative_variance - 1.5, 0)
-    margin = _ERROR_MARGIN * max(typical_count / n_skies, 1) ** 0.5
-    feed_band = series.feed_band
-    return Estimate(feed_band.sub_band.grid, steady.mean, of_antennas, extra, feed_band.modes, of_modes, margin)
+def _misfits(grid: Grid, left: np.ndarray, errors: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Return which antennas' (N_ant, N_freq) departures from the model are more than one time's errors allow."""
+    known = ~np.isnan(left)
+    typical = np.median(errors, axis=0)
+    noisier = np.fmax(quantile((variance / quantile(variance)[:, None]).T), 1) - 1
+    covariance = with_diagonal(grid.covariance(typical, real=True), noisier * typical.min())
+    weights = Weights(inverse(covariance, known.any(axis=0)), known)
+    ratios = weights.power(grid, weights(left)) * np.minimum(typical / errors, 1)
+    return smoothness.contradicts_the_model(ratios, grid.smoothed(typical_power(ratios[known.any(axis=1)])))
 
 
-def _structure(whole: Estimate, mean_autos: np.ndarray | None, auto_variance: float) -> Structure:
-    """Fit the steady structure. Antennas and channels that have no gain are left out, and come back as NaN."""
-    known = ~np.isnan(whole.logs)
-    n_antennas = len(known)
-    antennas = known.sum(axis=1) >= max(smoothness.FEWEST_CHANNELS, known.any(axis=0).sum() // 8)
-    variance = whole.errors.mean(axis=1, keepdims=True) + whole.extra
-    result = Structure(whole.logs.copy(), variance, [Features()] * n_antennas, np.zeros(n_antennas, bool))
-    if antennas.sum() < 3:
-        return result
-    channels = known[antennas].any(axis=0)
-    used = np.ix_(antennas, channels)
-    grid = whole.grid.only(channels)
-    estimate = replace(
-        whole,
-        grid=grid,
-        logs=whole.logs[used],
-        errors=whole.errors[antennas],
-        extra=whole.extra[used],
-        modes=whole.modes[:, antennas],
-    )
-    if mean_autos is None:
-        proposal = autos.no_proposal(int(antennas.sum()), grid)
-    else:
-        proposal = autos.propose(grid, mean_autos[used], auto_variance)
-    fitted = fit_structure(estimate, proposal)
-    result.logs[~antennas] = np.nan  # their overall phase is no longer that of the others
-    result.logs[used] = fitted.logs
-    result.variance[used] = fitted.variance
-    result.set_aside[antennas] = fitted.set_aside
-    for antenna, features in zip(np.flatnonzero(antennas), fitted.reflections, strict=True):
-        result.reflections[antenna] = features
-        result.logs[antenna, np.flatnonzero(channels)[list(features.spikes)]] = np.nan
-    return result
+def _averaged_only(measured: Measurement) -> Steady:
+    variance = measured.errors[:-3].mean(axis=1, keepdims=True) + measured.variance[:-3]
+    return Steady(measured.logs, variance, [[] for _ in variance], np.ones(1), np.zeros(len(variance), bool), True)
 
 
 @np.errstate(invalid="ignore", divide="ignore")  # NaN marks the flags
 def fit_span(series: RefitSeries, settings: JointSettings) -> SpanFit | None:
-    """Average the refits over time, and fit their structure and drift. Return None if no refit has any gains."""
+    """Fit the model to the refits, and check each of them against it. Return None if no refit has any gains."""
     grid = series.feed_band.sub_band.grid
     every_time = range(len(series.seconds))
     n_known = np.array([(~np.isnan(series.read(time, "gains"))).sum(axis=1) for time in every_time])
     if not n_known.any():
         return None
-    errors = _mean_errors(series, n_known > 0)
-    ramps = _ramps(series, n_known)
-    steady, drift_terms, changed = _steady_gains(series, ramps, errors, n_known > 0)
-    counts = np.maximum(steady.counts.max(axis=1), 1)
+    measured, over_times, errors = _measure(series, n_known > 0, _first_logs(series, n_known))
+    shown = _without_autos(grid, measured, len(every_time))
+    if ((~np.isnan(measured.logs)).sum(axis=1) >= smoothness.FEWEST_CHANNELS).sum() < _FEWEST_ANTENNAS:
+        steady = _averaged_only(measured)
+        status = JointStatus.NOT_SMOOTHED
+    else:
+        if not settings.ignore_autos and any(np.isfinite(series.read(time, "autos")).any() for time in every_time):
+            shown = _from_autos(series, measured, over_times.changed)
+        measured = measured._replace(logs=np.where(shown.echoes.outlying, np.nan, measured.logs))
+        steady = fit_steady(grid, measured, shown.echoes, shown.edges)
+        converged = over_times.converged and shown.echoes.converged and steady.converged
+        status = JointStatus.CONVERGED if converged else JointStatus.UNCONVERGED
+    for antenna, features in enumerate(steady.features):
+        steady.logs[antenna, [int(place) for kind, place, _ in features if kind == "spike"]] = np.nan
 
-    def read_autos(time: int) -> np.ndarray:
-        return np.where(changed[time, :, None], np.nan, series.read(time, "autos").astype(float))
-
-    mean_autos = None if settings.ignore_autos else times.steady(grid, read_autos, len(every_time)).mean
-    n_independent = float(np.median([series.read(time, "n_independent") for time in every_time]))
-    auto_variance = 0.25 / max(n_independent, 1.0) / float(np.median(counts))  # the radiometer equation, for ln √auto
-    structure = _structure(_estimate(series, steady, errors, counts), mean_autos, auto_variance)
-    least_error = np.sqrt(errors.of_antennas.min(axis=1) / len(grid.slots))
-    drift = times.follow(drift_terms, series.seconds, settings.time_scale, least_error)
-    return SpanFit(structure, ramps, drift, changed, counts, errors.of_antennas[:, 0] / len(grid.slots) / 2)
+    times = scaled_times(series.seconds)
+    terms = np.zeros((*n_known.shape, 3))
+    term_variance = np.zeros(terms.shape)
+    changed = np.zeros(n_known.shape, bool)
+    for time in every_time:
+        model = np.where(shown.interference[time], np.nan, steady.logs + times[time] * shown.rates)
+        left, terms[time], term_variance[time] = _departures(series, time, model)
+        if status != JointStatus.NOT_SMOOTHED and not np.isnan(left).all():
+            left = np.where(over_times.outlying[time], np.nan, split(left, measured.modes, robust=True)[0])
+            changed[time] = _misfits(grid, left, errors * steady.error_scale, series.read(time, "variance"))
+    terms[changed] = np.nan
+    followed = drift.follow(terms, term_variance, series.seconds, settings.time_scale)
+    return SpanFit(steady, shown.rates, times, followed, shown.interference, status)

@@ -1,128 +1,151 @@
-"""Refitting all channels' gains together, to the scatter within groups.
+"""The first term of an integration's cost: the scatter of baselines within their groups.
 
-Unequal beams make a baseline depart from its group, but only at delays inside its own horizon. So the scatter has a
-spectrum in delay, which is measured for each length of baseline, and whose inverse weights the fit.
+Unequal beams make a baseline depart from its group, but only at delays inside its own horizon.
+So the scatter has a spectrum in delay, which is learned for each length of baseline, and whose inverse weights the fit.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from corrcal.joint.baselines import Baselines
-from corrcal.joint.spectra import even, filled, information, inverse, mirrored
+from corrcal.joint.grid import information, mirrored
+from corrcal.joint.weights import Weights, learned_spectrum
 
-_BINS = 0.7  # of the resolution, over which a spectrum is smoothed
-_BRIDGING_ROUNDS = 2
-_TOLERANCE, _MOST_STEPS = 1e-2, 40
+_TOLERANCE = 0.02  # of conjugate gradients: the next round corrects the rest
+_MOST_STEPS = 40
 
 
-def scatter_spectra(data: Baselines, before: list[np.ndarray] | None = None) -> list[np.ndarray]:
-    """For each kind of baseline. Noise alone gives 1."""
-    grid, sizes, found = data.grid, data.groups.sizes[data.groups.index], []
-    for number, kind in enumerate(data.kinds):
+class Spectra(NamedTuple):
+    """For each kind of baseline, in units of its noise."""
+
+    scatter: list[np.ndarray]
+    sky: list[np.ndarray]  # of a group's visibility, over its mean square
+
+
+def learn_spectra(data: Baselines) -> Spectra:
+    sizes = data.groups.sizes[data.groups.index]
+    steps = 1 if data.weight.all() else 3
+    spectra = Spectra([], [])
+    for kind in data.kinds:
         rows = data.rows(kind)
+        known = data.weight[rows] > 0
         used = (sizes[rows] > 1) & data.residuals[rows].any(axis=1)
-        residuals = data.residuals[rows][used] / np.sqrt(1 - 1 / sizes[rows][used, None])
-        if not len(residuals):
-            found.append(np.ones(len(grid.delays)))
-            continue
-        power = before[number] if before else even(grid.smoothed(grid.periodogram(residuals).mean(axis=0), _BINS))
-        precision = inverse(grid.covariance(power := power + 1e-6, real=True))
-        power = even(grid.improved(power, precision, residuals, _BINS))
-        found.append(np.maximum(power, np.median(power[np.abs(grid.delays) >= np.abs(grid.delays).max() / 2])))
-    return found
+        scatter = np.ones(len(data.grid.delays))
+        if used.any():
+            residuals = data.residuals[rows][used] / np.sqrt(1 - 1 / sizes[rows][used, None])
+            scatter = learned_spectrum(data.grid, residuals, known[used], data.excess, steps)
+        spectra.scatter.append(np.maximum(scatter, np.quantile(scatter, 0.25)))  # nothing is under the noise
+        known = data.total_weight[kind] > 0
+        sky = data.sky[kind] * np.sqrt(data.total_weight[kind].max(axis=1, keepdims=True))
+        sky_power = learned_spectrum(data.grid, sky, known, data.excess, steps - 1)
+        spectra.sky.append(sky_power / sky_power.mean())
+    return spectra
 
 
-@dataclass(frozen=True, eq=False)
-class Likelihood:
-    """Σ r†Wr over baselines, where r is the scatter that is left once the log gains change by x, to first order."""
+class Scatter:
+    """The cost Σ r†Qr over baselines, where r is what is left of the scatter, to first order in the unknowns.
 
-    data: Baselines
-    precisions: list[np.ndarray]  # W for each kind
+    The unknowns are one (N_ant + N_groups, N_freq) array. Its first rows change the log gains.
+    The others move each group's visibility from the mean of its baselines, which is best only if they share their gaps.
+    """
+
+    def __init__(self, data: Baselines, spectra: Spectra) -> None:
+        self._data = data
+        self._spectra = spectra
+        self._n_antennas = len(data.groups.positions)
+        self._root_weight = np.sqrt(data.weight)
+        self._slopes = self._root_weight * data.sky[data.groups.index]
+        self._weights = []
+        for kind, power in zip(data.kinds, spectra.scatter, strict=True):
+            known = data.weight[data.rows(kind)] > 0
+            self._weights.append(Weights(data.precision(power, known.any(axis=0)), known))
 
     def _weighted(self, rows: np.ndarray) -> np.ndarray:
-        out = np.empty_like(rows)
-        for kind, precision in zip(self.data.kinds, self.precisions, strict=True):
-            own = self.data.rows(kind)
-            out.real[own], out.imag[own] = np.array([rows.real[own], rows.imag[own]], precision.dtype) @ precision
-        return out
+        kinds = zip(self._data.kinds, self._weights, strict=True)
+        return np.vstack([weights(rows[self._data.rows(kind)]) for kind, weights in kinds])
 
-    def _change(self, logs: np.ndarray) -> np.ndarray:
-        data, groups = self.data, self.data.groups
-        both = logs[groups.ant1] + logs[groups.ant2].conj()
-        both -= data.average(both)[groups.index]
-        both *= self._slopes
-        return both
+    def _change(self, unknowns: np.ndarray) -> np.ndarray:
+        """Return the (N_bl, N_freq) change of the model."""
+        data = self._data
+        groups = data.groups
+        both = unknowns[groups.ant1] + unknowns[groups.ant2].conj()
+        shared = unknowns[self._n_antennas :] - data.sky * data.average(both)
+        return np.asarray(self._slopes * both + self._root_weight * shared[groups.index])
 
     def _gathered(self, rows: np.ndarray) -> np.ndarray:
-        """The adjoint of `_change`."""
-        data, (first, second) = self.data, self.data.ends
-        rows = rows * self._slopes.conj()
-        rows -= data.weight * (data.total(rows) / np.maximum(data.total_weight, 1e-300))[data.groups.index]
-        return np.asarray((first @ rows.view(float)).view(complex) + (second @ rows.view(float)).view(complex).conj())
+        """Apply the adjoint of `_change`."""
+        data = self._data
+        first, second = data.ends
+        of_groups = data.total(self._root_weight * rows)
+        of_means = data.sky.conj() * of_groups / np.maximum(data.total_weight, 1e-300)
+        both = (self._slopes.conj() * rows - data.weight * of_means[data.groups.index]).view(float)
+        return np.vstack([(first @ both).view(complex) + (second @ both).view(complex).conj(), of_groups])
 
-    @cached_property
-    def _slopes(self) -> np.ndarray:
-        return np.asarray(np.sqrt(self.data.weight) * self.data.means[self.data.groups.index])
-
-    def __call__(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
-        """The value, and its gradient ∂/∂Re x + i ∂/∂Im x."""
-        left = self.data.residuals - self._change(logs)
+    def __call__(self, unknowns: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the cost, and its gradient ∂/∂Re + i ∂/∂Im."""
+        left = self._data.residuals - self._change(unknowns)
         weighted = self._weighted(left)
         return float(np.vdot(left, weighted).real), -2 * self._gathered(weighted)
 
-    def curvature(self, logs: np.ndarray) -> np.ndarray:
-        """Half the Hessian, times `logs`."""
-        return self._gathered(self._weighted(self._change(logs)))
+    def curvature(self, unknowns: np.ndarray) -> np.ndarray:
+        """Return half the Hessian, times the unknowns."""
+        return self._gathered(self._weighted(self._change(unknowns)))
 
+    @cached_property
+    def _kind_of_group(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self._data.kinds)), [kind.stop - kind.start for kind in self._data.kinds])
 
-def antenna_information(data: Baselines, spectra: list[np.ndarray]) -> np.ndarray:
-    """(N_ant, N_delays) inverse error spectrum of each log gain, if the others were known."""
-    groups, power = data.groups, data.grid.periodogram(data.means)
-    of_groups = np.vstack([information(power[kind], own) for kind, own in zip(data.kinds, spectra, strict=True)])
-    weight = data.weight.mean(axis=1) * (1 - 1 / groups.sizes[groups.index])
-    members = sparse.csr_array((weight, (np.arange(len(weight)), groups.index)))
-    first, second = data.ends
-    return np.asarray((first @ members) @ of_groups + (second @ members) @ mirrored(of_groups))
+    @cached_property
+    def information(self) -> np.ndarray:
+        """The (N_ant, N_delays) inverse error spectrum of each log gain, if the others were known."""
+        data = self._data
+        groups = data.groups
+        of_kinds = np.array([information(*pair) for pair in zip(self._spectra.sky, self._spectra.scatter, strict=True)])
+        n_known = np.maximum((data.weight > 0).sum(axis=1), 1)
+        signal = (np.abs(self._slopes) ** 2 / (1 + data.excess)).sum(axis=1) / n_known
+        signal *= 1 - 1 / groups.sizes[groups.index]
+        by_kind = sparse.csr_array((signal, (np.arange(len(signal)), self._kind_of_group[groups.index])))
+        return np.asarray((data.ends[0] + data.ends[1]) @ by_kind @ of_kinds)
 
+    def shown_information(self) -> np.ndarray:
+        """Return what `information` would be if the residuals had the spectra that were assumed.
 
-def gain_changes(data: Baselines, spectra: list[np.ndarray], freedom: np.ndarray) -> np.ndarray:
-    """The (N_ant, N_freq) change of the log gains. Each antenna's has the prior variance `freedom`."""
-    grid, ridge = data.grid, 1 / freedom[:, None]
-    likelihood = Likelihood(data, [inverse(grid.covariance(power, real=True)).astype(np.float32) for power in spectra])
-    shape, errors = (len(freedom), len(grid.slots)), 1 / (antenna_information(data, spectra) + ridge)
+        It is the power of each baseline's term in the gradient, so it tells each antenna's errors at each signed delay.
+        """
+        data = self._data
+        terms = self._slopes.conj() * self._weighted(data.residuals)
+        power = np.abs(data.grid.transform(terms)) ** 2 / np.maximum((data.weight > 0).sum(axis=1, keepdims=True), 1)
+        return data.grid.smoothed(data.ends[0] @ power + mirrored(data.ends[1] @ power))
 
-    def operator(function: Callable[[np.ndarray], np.ndarray]) -> LinearOperator:
-        def on_reals(values: np.ndarray) -> np.ndarray:
-            return np.ascontiguousarray(function(values.view(complex).reshape(shape))).view(float).ravel()
+    def minimum(self, prior_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best change of the log gains, each of which has this (N_ant,) prior variance, and of the sky."""
+        data = self._data
+        n_groups = len(data.groups.sizes)
+        group_weight = np.maximum(data.total_weight.max(axis=1, keepdims=True), 1e-300)
+        ridge = np.append(1 / prior_variance, np.zeros(n_groups))[:, None]
+        of_sky = np.array(self._spectra.scatter)[self._kind_of_group] / group_weight
+        errors = np.vstack([1 / (self.information + ridge[: self._n_antennas]), of_sky])
+        shape = len(errors), len(data.grid.slots)
+        antennas_known = (data.ends[0] + data.ends[1]) @ data.weight > 0
+        scale = np.vstack([antennas_known, data.total_weight > 0]) / np.sqrt(1 + data.excess)
 
-        return LinearOperator((2 * shape[0] * shape[1],) * 2, on_reals, dtype=float)
+        def on_reals(function: Callable[[np.ndarray], np.ndarray]) -> LinearOperator:
+            def multiply(values: np.ndarray) -> np.ndarray:
+                return np.ascontiguousarray(function(values.view(complex).reshape(shape))).view(float).ravel()
 
-    solution = cg(
-        operator(lambda logs: likelihood.curvature(logs) + ridge * logs),
-        (-likelihood(np.zeros(shape, complex))[1] / 2).view(float).ravel(),
-        rtol=_TOLERANCE,
-        maxiter=_MOST_STEPS,
-        M=operator(lambda logs: fft.ifft(errors * grid.transform(logs))[:, grid.slots]),
-    )[0]
-    return np.asarray(solution.view(complex).reshape(shape))
+            return LinearOperator((2 * scale.size, 2 * scale.size), multiply, dtype=float)
 
-
-def inpainted(data: Baselines, spectra: list[np.ndarray]) -> Baselines:
-    """With each gap in a baseline filled from its group and its own departure, or the group's mean would jump."""
-    known, vis, weight = data.weight > 0, data.vis.copy(), data.weight.copy()
-    covered = (data.total_weight.min(axis=1) > 0)[data.groups.index]
-    wanted = covered & (known.mean(axis=1) < 1) & (known.mean(axis=1) > 0.5)
-    for kind, power in zip(data.kinds, spectra, strict=True):
-        if len(rows := np.arange(len(known))[data.rows(kind)][wanted[data.rows(kind)]]):
-            precision, groups = inverse(data.grid.covariance(power, real=True)), data.groups.index[rows]
-            weight[rows], means = weight[rows].max(axis=1, keepdims=True), data.means[groups]
-            for _ in range(_BRIDGING_ROUNDS):  # the mean itself jumped
-                departures = np.where(known[rows], vis[rows] - means, np.nan)
-                vis[rows] = means + [filled(row, precision) for row in departures]
-                means = replace(data, vis=vis, weight=weight).means[groups]
-    return replace(data, vis=vis, weight=weight) if wanted.any() else data
+        solution, _ = cg(
+            on_reals(lambda unknowns: self.curvature(unknowns) + ridge * unknowns),
+            self._gathered(self._weighted(data.residuals)).view(float).ravel(),
+            rtol=_TOLERANCE,
+            maxiter=_MOST_STEPS,
+            M=on_reals(lambda gradient: scale * data.grid.filtered(errors, scale * gradient)),
+        )
+        unknowns = solution.view(complex).reshape(shape)
+        return unknowns[: self._n_antennas], unknowns[self._n_antennas :]

@@ -3,18 +3,21 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
-from corrcal.model.quality import Reason, Remark, Solutions
+from corrcal.model.quality import JointStatus, Quality, Reason, Remark, Solutions
 from corrcal.model.windows import quantile
 
 FEWEST_CHANNELS = 8  # under this a band has no delays beyond its bandpass, and is only averaged in time
 _NARROW = 10e6  # hertz: such a band cannot tell echoes within 100 ns from the sky
 _WILD_SAMPLE = 40.0  # times a baseline's median power about its group, which noise exceeds once in 1e12
-_MISFIT = 0.05  # of the signal's power beyond the horizon, which no gain that is nearly right leaves
-_STANDS_OUT = 20.0  # times the median channel's: coupling gives all channels some
-_OF_THE_WORST = 0.25
+_STANDS_OUT = 8.0  # times the median channel's χ², where that is a mean over many rows
+_STANDS_OUT_ALONE = 60.0  # the same for a single real number, whose median χ² is 0.45: that is five standard errors
+OF_THE_WORST = 0.25
 _MOST_NAMED = 12
-_CHANGED, _MOST_USUAL = 60.0, 30.0  # times the errors' power, and how much of that all antennas may share as error
+_CHANGED = 60.0  # times the errors' power at any one delay is a change of the gain
+_MOST_USUAL = 30.0  # times that power may be error, if all the antennas have it
+LEAST_STEP = 0.005  # of a gain: a smaller step is kept, but is not worth a warning
 _WORTH_A_LINE = 0.01  # share of the gains
 
 
@@ -25,18 +28,39 @@ def wild_samples(residuals: np.ndarray) -> np.ndarray:
     return np.asarray(power > _WILD_SAMPLE * usual[:, None])
 
 
-def misfits(misfit: np.ndarray) -> np.ndarray:
-    """Channels whose calibrated sky does not continue their neighbours'. A wild one spoils those, so it goes first."""
-    return np.asarray(misfit > max(_MISFIT, _STANDS_OUT * float(np.median(misfit)), _OF_THE_WORST * misfit.max()))
+def outliers(chi2: np.ndarray, least: float = 1.0, real: bool = False) -> np.ndarray:
+    """Return the worst channels of those that do not continue their neighbours. NaN marks a flag in `chi2`.
 
-
-def change(power: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """For each antenna, how far one time's departure from the steady gain exceeds what errors allow: over 1 is real.
-
-    The arguments are (N_ant, N_delays) spectra.
+    A wild channel raises its neighbours' χ² too, so the caller leaves these out, fits again and asks again.
+    The usual χ² is taken to be `least` or more. With `real`, each χ² is of a single real number.
     """
-    ratio = power / expected
-    return np.asarray((ratio / np.clip(np.median(ratio, axis=0), 1, _MOST_USUAL)).max(axis=1) / _CHANGED)
+    usual = np.fmax(quantile(chi2), least / 2 if real else least)[..., None]
+    chi2 = np.nan_to_num(chi2)
+    is_peak = chi2 >= maximum_filter1d(chi2, 3)
+    limit = np.maximum(
+        (_STANDS_OUT_ALONE if real else _STANDS_OUT) * usual, OF_THE_WORST * chi2.max(axis=-1, keepdims=True)
+    )
+    return np.asarray(is_peak & (chi2 > limit))
+
+
+def changed_times(peak: np.ndarray, from_the_mean: np.ndarray) -> np.ndarray:
+    """Return which times to leave out of each antenna's steady gain. The arguments are (N_times, N_ant).
+
+    `peak` is the highest power of a time's departure from the fit, over the errors'. An odd time pulls the fit, and so
+    makes others look odd. So the times that go are those whose χ² `from_the_mean` is the highest.
+    """
+    worst = peak.max(axis=0, initial=0)
+    misfits = worst > max(_CHANGED, OF_THE_WORST**2 * worst.max(initial=0))
+    middle = quantile(np.where(peak > 0, from_the_mean, np.nan).T)
+    return np.asarray(misfits & (from_the_mean > np.fmax(middle, from_the_mean.max(axis=0, initial=0) / 2)))
+
+
+def contradicts_the_model(ratios: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """Return which antennas' gains at one time are not those of the model.
+
+    `ratios` is the (N_ant, N_delays) power of their departures over that of their errors, and `usual` is its mean.
+    """
+    return np.asarray((ratios / np.clip(usual, 1, _MOST_USUAL)).max(axis=1) > _CHANGED)
 
 
 def about_a_band(frequencies: np.ndarray, width: float) -> Iterator[str]:
@@ -55,25 +79,59 @@ def _names(numbers: np.ndarray) -> str:
     return f"antenna{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_MOST_NAMED]))}{more}"
 
 
+def _where(quality: Quality, marks: np.ndarray) -> tuple[str, str]:
+    """Return in words the frequencies and the times of some (N_freq, N_times, N_feeds) marked solves."""
+    megahertz = quality.frequencies[marks.any(axis=(1, 2))] / 1e6
+    dates = quality.times[marks.any(axis=(0, 2))]
+    band = (
+        f"from {megahertz.min():.1f} to {megahertz.max():.1f} MHz"
+        if len(megahertz) > 1
+        else f"at {megahertz[0]:.1f} MHz"
+    )
+    return band, f"from JD {dates.min():.5f} to {dates.max():.5f}" if len(dates) > 1 else f"at JD {dates[0]:.5f}"
+
+
 def about_the_gains(solutions: Solutions) -> Iterator[str]:
-    """Tell of the antennas whose gains the joint solve found not to be smooth and steady."""
+    """Tell where the joint solve fell short, and of the antennas whose gains are not smooth and steady."""
     quality = solutions.quality
     numbers = quality.antenna_numbers
-    stepped = solutions.has_remark(Remark.STEP_IN_FREQUENCY).any(axis=(1, 2, 3))
-    jumped = solutions.has_remark(Remark.JUMP_IN_TIME).any(axis=(1, 2, 3))
-    rough = (quality.reason == Reason.NOT_SMOOTH) & ~solutions.has_remark(Remark.CHANGE_IN_INTERVAL)
-    share = rough.mean(axis=(1, 2, 3))
-    if (aside := quality.autos_set_aside.any(axis=1)).any():
+    unconverged = (quality.joint_status == JointStatus.UNCONVERGED) & quality.solved
+    if unconverged.any():
         yield (
-            f"the autocorrelations of {_names(numbers[aside])} have structure that the cross-correlations contradict, "
-            "and it was set aside"
+            "the joint solve did not converge {} and {}. Its last gains are kept, and may leak more than usual: "
+            "look for interference there, and flag it".format(*_where(quality, unconverged))
         )
-    if stepped.any():
-        yield f"the gains of {_names(numbers[stepped])} have a step in frequency, which was followed"
-    if jumped.any():
-        yield f"the gains of {_names(numbers[jumped])} jump, or outrun --time-scale, and were followed in time"
-    if (often := share > _WORTH_A_LINE).any():
+    unsmoothed = (quality.joint_status == JointStatus.NOT_SMOOTHED) & quality.solved
+    if unsmoothed.any():
         yield (
-            f"{rough.mean():.1%} of the gains, most of {_names(numbers[often])}, fit no smooth and steady gain, and "
-            "are flagged: if they change with time, shorten --time-scale"
+            "the gains {} and {} are per-channel ones that were only averaged in time, since too few channels or "
+            "antennas were solved there: do not use them for a power spectrum".format(*_where(quality, unsmoothed))
+        )
+    contradicted = quality.autos_set_aside.any(axis=1)
+    if contradicted.any():
+        yield (
+            f"the autocorrelations of {_names(numbers[contradicted])} have a ripple that the cross-correlations "
+            "contradict. It is not used, and the gains follow the cross-correlations"
+        )
+    stepped = solutions.has_remark(Remark.STEP_IN_FREQUENCY)
+    if stepped.any():
+        megahertz = np.unique(np.round(quality.frequencies[stepped.any(axis=(0, 2, 3))] / 1e6, 1))
+        yield (
+            f"the gains of {_names(numbers[stepped.any(axis=(1, 2, 3))])} have a step at "
+            f"{', '.join(map(str, megahertz[:_MOST_NAMED]))} MHz. It is kept in the smooth gains: "
+            "if it is interference, flag those channels"
+        )
+    jumped = solutions.has_remark(Remark.JUMP_IN_TIME)
+    if jumped.any():
+        yield (
+            f"the gains of {_names(numbers[jumped.any(axis=(1, 2, 3))])} jump {_where(quality, jumped.any(axis=0))[1]}. "
+            "The change is kept in the gains: if it is a fast drift, shorten --time-scale"
+        )
+    rough = (quality.reason == Reason.NOT_SMOOTH) & ~solutions.has_remark(Remark.CHANGE_IN_INTERVAL)
+    often = rough.mean(axis=(1, 2, 3)) > _WORTH_A_LINE
+    if often.any():
+        band, times = _where(quality, rough[often].any(axis=0))
+        yield (
+            f"{rough.mean():.1%} of the gains, most of {_names(numbers[often])}, {band} and {times}, fit no smooth and "
+            "steady gain. They are flagged: if they change with time, shorten --time-scale"
         )

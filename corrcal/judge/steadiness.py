@@ -13,6 +13,9 @@ _SIGMAS = 6.0
 _LEAST, _MOST = 0.05, 0.2  # a gain may be off by the first, and by up to the second where unequal beams scatter all
 _OVER_TYPICAL = 6.0
 _ROUNDS = 6
+_CHANGE = 0.02  # of a baseline's power: unequal beams and drifts change it by less from one integration to the next
+_CHANGE_SIGMAS = 1.8  # noise passes this on one baseline in 25
+_MANY = 0.25  # of the baselines or antennas: a change of fewer is found antenna by antenna, so the rest keep their data
 
 
 def _corrections(vis: np.ndarray, weight: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
@@ -32,6 +35,21 @@ def _corrections(vis: np.ndarray, weight: np.ndarray, groups: Groups) -> tuple[n
         return np.abs(sums[0]) / known, np.sqrt(sums[2].real) / known
 
 
+def many_changed(before: np.ndarray, after: np.ndarray, sky_change: float) -> bool:
+    """Return whether many gains changed between two integrations, from (N_freq, N_bl) data that are zero if flagged.
+
+    `sky_change` is the share of the power that the turning sky alone may change.
+    Products of neighbouring channels measure power without the noise's, so no estimate of the noise is needed.
+    """
+    known = (before != 0) & (after != 0)
+    difference = np.where(known, after - before, 0)
+    products = difference[1:] * difference[:-1].conj()
+    signal = sum(np.abs((vis[1:] * vis[:-1].conj() * (products != 0)).sum(axis=0)) for vis in (before, after)) / 2
+    noise = np.sqrt((np.abs(products) ** 2).sum(axis=0))
+    changed = np.abs(products.sum(axis=0)) > np.maximum((_CHANGE + sky_change) * signal, _CHANGE_SIGMAS * noise)
+    return bool(changed.sum() > _MANY * np.count_nonzero(noise))
+
+
 def unsteady(samples: Samples, gains: np.ndarray, groups: Groups) -> np.ndarray:
     """(N_freq, N_ant) where the data plainly want another gain. NaN marks a flagged one."""
     products, found = gains[:, groups.ant1] * gains[:, groups.ant2].conj(), np.zeros(gains.shape, bool)
@@ -47,7 +65,8 @@ def unsteady(samples: Samples, gains: np.ndarray, groups: Groups) -> np.ndarray:
                 break
             if (odd := odd | (wrong & (size > size[wrong].max() / 2))).all():
                 break
-        found[part] = odd
+        # If many are wrong, the rest were solved from spoiled groups.
+        found[part] = odd | (odd.sum() > _MANY * (~np.isnan(gains[part])).any(axis=0).sum())
     return found
 
 
@@ -56,7 +75,8 @@ def about_intervals(solutions: Solutions) -> Iterator[str]:
     changed = solutions.has_remark(Remark.CHANGE_IN_INTERVAL)
     if changed.any():
         numbers = solutions.quality.antenna_numbers[changed.any(axis=(1, 2, 3))]
+        first = solutions.quality.times[changed.any(axis=(0, 1, 3))][0]
         yield (
             f"{changed.mean():.1%} of the gains, of antennas {', '.join(map(str, numbers[:12]))}, change within their "
-            "solution interval, and are flagged: shorten --solution-interval"
+            f"solution interval, first at JD {first:.5f}. They are flagged: shorten --solution-interval"
         )

@@ -21,6 +21,7 @@ class Horizon:
         self, time: float, longitude: float, latitude: float, lst: float | None = None, pointing: np.ndarray = ZENITH
     ) -> None:
         """`time` is a UTC Julian date; angles are in radians."""
+        self.time = time
         self._astrometry, origins = erfa.apci13(time, _TT_MINUS_UTC)
         self.lst = float((erfa.era00(time, 0.0) - origins + longitude) % (2 * np.pi))
         if lst is not None and abs(np.angle(np.exp(1j * (lst - self.lst)))) < _UT1_RANGE:

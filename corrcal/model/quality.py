@@ -30,6 +30,15 @@ class Reason(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
+class JointStatus(IntEnum):
+    """How the joint solve of a channel and time ended. The numbers are part of the file format."""
+
+    NOT_RUN = 0
+    CONVERGED = 1
+    UNCONVERGED = 2
+    NOT_SMOOTHED = 3  # too few channels or antennas, so the per-channel gains were only averaged in time
+
+
 class Remark(IntFlag):
     """What a later stage saw in a gain, and a warning must tell."""
 
@@ -78,6 +87,7 @@ class Quality:
     converged: np.ndarray = _per_solve(np.bool_, False)
     n_evaluations: np.ndarray = _per_solve(np.int32, 0)
     nonredundancy: np.ndarray = _per_solve(np.float32, np.nan)
+    joint_status: np.ndarray = _per_solve(np.uint8, JointStatus.NOT_RUN)
     run: dict[str, Any] = field(default_factory=dict)  # version, settings, reference antenna, warnings, failures
     # From the joint solve, and empty without it.
     reflection_delay: np.ndarray = field(default_factory=lambda: np.zeros((0, 0, 0)))

@@ -4,7 +4,6 @@ import logging
 from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from dataclasses import replace
 
 import numpy as np
 
@@ -146,23 +145,25 @@ def _rechecked(plan: Plan, result: WindowResult, executor: TaskExecutor) -> Wind
     reason = before.copy()
     losses = list(result.losses)
 
-    def task(block: Block) -> stages.RecheckTask:
-        where = np.s_[:, block.start : block.stop, block.pool]
-        channels = plan.setup.selection.channels[block.start : block.stop]
-        return stages.RecheckTask(times[block.pool], channels, solutions.gains[where], before[where])
+    firsts = np.cumsum([0, *sizes])
 
-    tasks = ((block, task(block)) for block in partition.blocks(range(len(times))))
+    def place(block: Block) -> tuple[slice, ...]:
+        number = block.pool - result.pools.start
+        return slice(None), slice(block.start, block.stop), slice(firsts[number], firsts[number + 1])
+
+    blocks = partition.blocks(result.pools)
+    tasks = (
+        (block, stages.RecheckTask(block, solutions.gains[place(block)], before[place(block)])) for block in blocks
+    )
     for block, checked in results_as_finished(executor, stages.recheck, tasks):
         if isinstance(checked, Failure):
-            name = f"recheck-{block._replace(pool=times[block.pool]).name}"
-            losses.append(Loss(name, times[[block.pool]], checked))
+            losses.append(Loss(f"recheck-{block.name}", partition.pools[block.pool], checked))
             checked = Reason.FAILED
-        reason[:, block.start : block.stop, block.pool] = checked
-    solutions.evidence.remarks[(reason == Reason.NOT_SMOOTH) & (before == Reason.SOLVED)] |= np.uint8(
-        Remark.CHANGE_IN_INTERVAL
-    )
-    solutions = replace(solutions.with_reasons(reason), gains=np.where(reason == Reason.SOLVED, solutions.gains, 1))
-    return result._replace(solutions=solutions, losses=losses)
+        reason[place(block)] = checked
+    newly_flagged = reason != before
+    solutions.evidence.remarks[newly_flagged & (reason == Reason.NOT_SMOOTH)] |= np.uint8(Remark.CHANGE_IN_INTERVAL)
+    solutions.gains[newly_flagged if plan.options.fill_flagged else reason != Reason.SOLVED] = 1
+    return result._replace(solutions=solutions.with_reasons(reason), losses=losses)
 
 
 def drive(plan: Plan, store: WorkStore, writer: Writer, execution: Execution) -> None:

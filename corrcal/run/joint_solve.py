@@ -9,7 +9,7 @@ import numpy as np
 from corrcal.fit.reference import set_overall_phase
 from corrcal.joint.partition import FeedBand, feed_bands
 from corrcal.joint.refits import PerChannel, per_channel
-from corrcal.joint.smoothing import SmoothBand, with_smooth_gains
+from corrcal.joint.smoothing import SmoothBand, with_smooth_gains, without_flagged_values
 from corrcal.joint.spans import JointSettings, SpanFit
 from corrcal.judge.smoothness import about_a_band
 from corrcal.model.quality import Reason
@@ -145,4 +145,5 @@ def smooth_windows(
         in_window = [_in_window(band, fits.get(number), window, store) for number, band in enumerate(bands)]
         smooth = with_smooth_gains(solutions, in_window)
         set_overall_phase(smooth, solutions, groups, references[window])
+        smooth = without_flagged_values(smooth, solutions, plan.options.fill_flagged)
         yield WindowResult(window, smooth, references[window], warnings, losses)

@@ -130,12 +130,19 @@ class Options:
     time_scale: float = _option(
         JOINT,
         "SECONDS",
-        "With --smooth, the time over which amplitudes and delays may drift. Echoes are steady for four times that.",
+        "With --smooth, the time over which amplitudes and delays may drift. Echoes drift steadily for four times that.",
         float,
         DEFAULT_TIME_SCALE,
     )
     ignore_autos: bool = _option(
         JOINT, "", "With --smooth, take no structure from the autocorrelations. They still give the noise.", bool, False
+    )
+    fill_flagged: bool = _option(
+        JOINT,
+        "",
+        "With --smooth, flagged channels inside the band hold the model's gain. They stay flagged.",
+        bool,
+        False,
     )
     solution_interval: float | None = _option(
         JOINT, "SECONDS", "Give one gain to the integrations of each interval, and pool their data.", float
@@ -147,7 +154,7 @@ class Options:
                 object.__setattr__(self, item.name, item.default)
             else:
                 _check(item, getattr(self, item.name))
-        for name in ("time_scale", "ignore_autos"):
+        for name in ("time_scale", "ignore_autos", "fill_flagged"):
             if name in self.chosen() and not self.smooth:
                 raise InputError(f"{flag(name)} is a setting of the joint solve: add --smooth")
         if self.diffuse_map is not None and self.diffuse_spectrum is not None:

@@ -20,6 +20,7 @@ from corrcal.judge import antennas, error_bars, interference, sky
 from corrcal.judge.neighbours import against_neighbours
 from corrcal.judge.noise import with_autos_checked
 from corrcal.model.fringes import height_phases
+from corrcal.model.horizon import Horizon
 from corrcal.model.quality import Reason, Solutions, empty_solutions
 from corrcal.model.samples import Samples
 from corrcal.run.partition import Block, Chain
@@ -39,10 +40,9 @@ class SpanTask(NamedTuple):
 
 
 class RecheckTask(NamedTuple):
-    """One integration and band, with its interval's (N_ant, N_freq, N_feeds) gains and the reasons for their flags."""
+    """One block, with the (N_ant, N_freq, N_times, N_feeds) gains of its integrations and the reasons for their flags."""
 
-    time: int
-    channels: np.ndarray
+    block: Block
     gains: np.ndarray
     reason: np.ndarray
 
@@ -68,7 +68,7 @@ def _read_pool(reader: SampleReader, times: np.ndarray, channels: np.ndarray, po
     observation = reader.observation
     integrations = ((reader.read(time, channels, polarization), observation.horizon(time)) for time in times)
     middle = observation.horizon(times[len(times) // 2])
-    return intervals.pooled(integrations, middle, reader.groups, observation.frequencies[channels])
+    return intervals.pooled(integrations, middle, reader.groups, observation.frequencies[channels])[0]
 
 
 def solve(setup: Setup, block: Block, before: Solutions | None = None) -> Solutions:
@@ -158,11 +158,23 @@ def fit_span(setup: Setup, task: SpanTask) -> spans.SpanFit | None:
 
 @np.errstate(all="ignore")
 def recheck(setup: Setup, task: RecheckTask) -> np.ndarray:
-    """Read one integration of a solution interval by itself, and return the reasons with which it leaves the gains."""
-    heights = _heights(setup, task.channels)
-    reason = task.reason.copy()
-    for feed, polarization in enumerate(setup.selection.polarizations):
-        samples = setup.reader.read(task.time, task.channels, polarization)
-        gains = task.gains[..., feed].T / heights
-        reason[..., feed] = intervals.recheck(samples, gains, task.reason[..., feed].T, setup.fitting.groups).T
-    return reason
+    """Read each integration of a block by itself, and return the reasons with which they leave the gains."""
+    observation = setup.reader.observation
+    groups = setup.fitting.groups
+    times = setup.partition.pools[task.block.pool]
+    channels = setup.selection.channels[task.block.start : task.block.stop]
+    gains = task.gains.T / _heights(setup, channels)
+    reason = task.reason.T.copy()
+
+    def checked(feed: int) -> Iterator[tuple[Samples, Horizon]]:
+        for place, time in enumerate(times):
+            samples = setup.reader.read(time, channels, setup.selection.polarizations[feed])
+            reason[feed, place] = intervals.recheck(samples, gains[feed, place], reason[feed, place], groups)
+            yield samples, observation.horizon(time)
+
+    middle = observation.horizon(times[len(times) // 2])
+    for feed, of_feed in enumerate(reason):
+        _, used = intervals.pooled(checked(feed), middle, groups, observation.frequencies[channels])
+        was_left_out = ~np.isin(range(len(times)), used)[:, None, None]
+        of_feed[was_left_out & (of_feed == Reason.SOLVED)] = Reason.NOT_SMOOTH
+    return reason.T

@@ -103,10 +103,13 @@ class WorkStore:
 
     @staticmethod
     def refit_key(pool: int, start: PerChannel) -> str:
-        """The key depends on the per-channel gains, since blocks that failed before may have been solved since."""
+        """The key depends on the per-channel gains, since blocks that failed before may have been solved since.
+
+        Its first word names the form of a refit, so that those of earlier releases are made again.
+        """
         feed, sub_band, modes = start.feed_band
         content = hashlib.sha256(start.gains.tobytes() + start.variance.tobytes() + modes.tobytes()).hexdigest()[:12]
-        return f"joint-time{pool}-feed{feed}-channel{sub_band.channels[0]}-{content}"
+        return f"refit2-time{pool}-feed{feed}-channel{sub_band.channels[0]}-{content}"
 
     def refit(self, key: str) -> Refit:
         return Refit(**self.pieces[key])

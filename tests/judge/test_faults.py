@@ -213,7 +213,7 @@ class TestInterference:
             truth.uvdata,
             truth.gains[truth.uvdata.ant_1_array] * truth.gains[truth.uvdata.ant_2_array].conj(),
         )
-        cells = np.unique(np.rint(uvdata.uvw_array), axis=0, return_inverse=True)[1]
+        cells = np.unique(np.rint(uvdata.uvw_array), axis=0, return_inverse=True)[1].ravel()
         other = 10 * draw_noise(np.random.default_rng(0), cells.shape)[cells]
         uvdata.data_array[crosses(uvdata), 4, 0] = (other * product[:, 4, 0, 0])[crosses(uvdata)]
         uvcal, quality = calibrated(truth)

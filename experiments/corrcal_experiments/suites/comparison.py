@@ -9,7 +9,7 @@ import pandas as pd
 from corrcal.support.figures import COLOURS, MARKERS
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites import comparison_0_1, contest
-from corrcal_experiments.suites.contest import CASES, DEPTHS, PEERS
+from corrcal_experiments.suites.contest import CASES, DEPTHS, PEERS, ROUGH_CASES
 from corrcal_experiments.suites.suite import Parameters, Request, Suite, markdown
 from corrcal_validation import hera_extra
 from corrcal_validation.methods.named import find_method
@@ -163,14 +163,24 @@ SUITE = Suite(
         "quick": {
             "observation": {"layout": "hex:19", "channels": 80, "bandwidth_mhz": 36.0, "times": 1},
             "skies": 2,
-            "hera_settings": [[0, 0], [12, 20]],
+            "rough_cases": ["rough night"],
+            "rough_skies": 1,
+            "phase_two": {"layout": "hex:7", "diffuse_nside": 64},
+            "phase_two_skies": 1,
+            "hera_scales_mhz": [0, 20],
+            "hera_most_terms": 24,
             "hera_forms": 3,
         },
         "paper": {
             "observation": {"layout": "hex:19", "channels": 128, "bandwidth_mhz": 50.0, "times": 4},
-            "skies": 8,
-            "hera_settings": [[0, 0], [0, 40], [0, 10], [0, 2], [3, 40], [3, 10], [24, 40], [24, 20], [24, 10]],
-            "hera_forms": 5,
+            "skies": 4,
+            "rough_cases": list(ROUGH_CASES),
+            "rough_skies": 3,
+            "phase_two": {"layout": "hex:19", "times": 3},
+            "phase_two_skies": 1,
+            "hera_scales_mhz": [0, 2, 10, 20, 40, 80],
+            "hera_most_terms": 768,
+            "hera_forms": 6,
         },
     },
     tasks=contest.tasks,
@@ -182,5 +192,5 @@ SUITE = Suite(
     describe=describe,
     prepare=prepare,
     panels=lambda tables: {} if comparison_0_1.stored(tables) else {"leakage": draw_spectra},
-    store="trials-2",
+    store="trials-3",
 )

@@ -1,7 +1,8 @@
 """The comparison's instruments and methods, and the work of one task."""
 
-from collections.abc import Callable
-from functools import cache, partial
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from corrcal_validation.methods import hera, hera_smoothing, hera_variants
 from corrcal_validation.methods.arrays import as_uvcal, problems
 from corrcal_validation.methods.named import Named
 from corrcal_validation.metrics.leaks import leakage
+from corrcal_validation.metrics.peer_search import HERA_SECONDS, Search, Trials, best
 from corrcal_validation.simulation.end_to_end import observe_scene
 from corrcal_validation.simulation.limits import NEED_HERA_SIM
 from corrcal_validation.simulation.scenario import BandScenario
@@ -36,6 +38,23 @@ CASES: dict[str, dict[str, float]] = {
     "false ripple": _ECHOES | _RIPPLE,
     "all together": _ECHOES | _COUPLING | _RIPPLE,
 }
+_FLAGS = {"flag_fraction": 0.12, "flag_gap_mhz": 2.0}
+_FAULTS: dict[str, dict[str, Any]] = {
+    "flags": _FLAGS,
+    "faint interference": {"faint_interference": 1e-3},
+    "drifting reflections": {"reflection_drift": 0.1},
+    "crosstalk": {"crosstalk": 3e-5},
+    "amplitude ripple": {"amplitude_ripple": 1e-3},
+    "band edges": {"band_edges": True},
+}
+_EVERY_FAULT = {key: value for fault in _FAULTS.values() for key, value in fault.items()} | _COUPLING
+ROUGH_CASES = {name: _ECHOES | fault for name, fault in (_FAULTS | {"rough night": _EVERY_FAULT}).items()}
+PHASE_TWO = "Phase II"
+_PHASE_TWO = _BEAMS | {
+    "frequency_mhz": 50.0, "bandwidth_mhz": 180.0, "channels": 1024, "flag_gap_mhz": 20.5, "flag_fraction": 0.03,
+    "reflection": 1e-3, "reflection_earliest_ns": 2600.0, "reflection_delay_ns": 2800.0, "reflection_drift": 0.05,
+    "echo": 0.004, "faint_interference": 1e-3,
+}  # fmt: skip
 DEPTHS = {"deep": 170.0, "shallow": 5.5}  # signal-to-noise: HERA's in 16 nights of 10 minutes, and in 10 seconds
 OURS = {
     "corrcal": "CorrCal, per channel",
@@ -49,6 +68,7 @@ PEERS = (
     "hera_cal, smoothed",
     "hera_cal, with reflections",
     "hera_cal skycal",
+    "hera_cal as HERA runs it",
     "hera_cal nucal",
 )
 
@@ -57,63 +77,84 @@ class Task(NamedTuple):
     labels: dict[str, Any]
     scenario: BandScenario
     method: Named
-    settings: list[list[float]]  # hera_cal's: reflections fitted, and the scale of smoothing in MHz
+    parameters: Parameters  # among which are the limits of hera_cal's search
     n_forms: int  # of hera_cal
     shared: Shared
 
 
+def _observations(p: Parameters) -> Iterator[tuple[dict[str, Any], BandScenario]]:
+    """Yield the labels and the scenario of every observation."""
+    clean = BASE.but(seed=p["seed"], **p["observation"])
+    for sky, (case, faults), (depth, snr) in product(range(p["skies"]), CASES.items(), DEPTHS.items()):
+        yield {"sky": sky, "case": case, "depth": depth}, clean.but(**faults, snr=snr)
+    rough = clean.but(layout="hex:37", snr=DEPTHS["deep"])
+    for sky, case in product(range(p["rough_skies"]), p["rough_cases"]):
+        yield {"sky": sky, "case": case, "depth": "deep"}, rough.but(**ROUGH_CASES[case])
+    for sky in range(p["phase_two_skies"]):
+        yield {"sky": sky, "case": PHASE_TWO, "depth": "deep"}, rough.but(**_PHASE_TWO, **p["phase_two"])
+
+
 def tasks(p: Parameters) -> dict[str, Task]:
     methods = [*map(Named, [*OURS, "sky_based", *[HERA] * p["hera_cal"]]), *p.get("private", ())]
-    base, found = BASE.but(seed=p["seed"], **p["observation"]), {}
-    for sky in range(p["skies"]):
-        for case, faults in CASES.items():
-            if p["hera_cal"] or not faults.keys() & NEED_HERA_SIM:
-                shared = shared_scene(base.but(**faults), sky)
-                for depth, snr in DEPTHS.items():
-                    labels, scenario = {"sky": sky, "case": case, "depth": depth}, base.but(**faults, snr=snr)
-                    for method in methods:
-                        name = f"{method.digest}-{method.name.rpartition(':')[2]}" if method.digest else method.name
-                        key = f"{sky}-{case}-{depth}-{name}".replace(" ", "-")
-                        found[key] = Task(labels, scenario, method, p["hera_settings"], p["hera_forms"], shared)
-    return found
+    limits = {key: p[key] for key in ("hera_scales_mhz", "hera_most_terms")}
+    by_key = {}
+    for labels, scenario in _observations(p):
+        if not p["hera_cal"] and any(getattr(scenario, key) for key in NEED_HERA_SIM):
+            continue
+        is_clean = labels["case"] in CASES
+        # nucal, the last form, is too slow for so many channels.
+        n_forms = min(p["hera_forms"], len(PEERS) - 2) if labels["case"] == PHASE_TWO else p["hera_forms"]
+        for method in methods:
+            name = f"{method.digest}-{method.name.rpartition(':')[2]}" if method.digest else method.name
+            key = "-".join(map(str, [*labels.values(), name])).replace(" ", "-")
+            chosen = scenario.but(signal_kept=name == "corrcal_smooth" and not is_clean)
+            by_key[key] = Task(labels, chosen, method, limits, n_forms, shared_scene(scenario, labels["sky"]))
+    return by_key
 
 
-def _hera_cal(truth: Truth, settings: list[list[float]]) -> dict[str, Callable[[], dict[str, Any]]]:
-    """For each form, what gives its gains at every setting."""
-    (problem,) = problems(truth.uvdata, truth.catalog, truth.beam)
-    redundant, reflections = cache(lambda: hera.solve(problem)), cache(partial(hera_smoothing.fit_reflections, problem))
+def _hera_cal(truth: Truth, limits: Parameters) -> dict[str, Callable[[], tuple[Any, dict[str, Any]]]]:
+    """For each form, return what gives its gains at the setting that is best near the horizon, and its other columns.
 
-    def finished(gains: np.ndarray, chosen: list[list[float]], raw: bool = False) -> dict[str, Any]:
-        found = {"per channel": gains} if raw else {}
-        for terms, scale in chosen:
-            smoothed = hera_smoothing.smooth(problem, gains, scale, reflections(int(terms)))
-            found[f"{terms:g} reflections and {scale:g} MHz"] = smoothed
-        return {name: as_uvcal([(problem, values)]) for name, values in found.items()}
+    Every form but HERA's own is told which channels hold transmitters.
+    """
+    (unaided,) = problems(truth.uvdata, truth.catalog, truth.beam)
+    assert truth.spoiled is not None
+    problem = unaided._replace(good=unaided.good & ~truth.spoiled[..., None])
+    search = Search(problem, truth, limits["hera_scales_mhz"], limits["hera_most_terms"])
+    redundant = cache(lambda: hera.solve(problem))
+    from_the_sky = cache(lambda: hera_variants.skycal(problem))
+    smoothed = cache(lambda: search.over_scales(redundant(), 0))
+    with_reflections = cache(lambda: search.over_terms(redundant()))
+
+    def at_its_best(trials: Trials) -> tuple[Any, dict[str, Any]]:
+        near, far = best(trials)
+        return trials[near].uvcal, {"leakage_far": trials[far].far, "best_near": str(near), "best_far": str(far)}
+
+    def at_the_best_so_far(gains: np.ndarray) -> tuple[Any, dict[str, Any]]:
+        settings = dict.fromkeys(best(smoothed() | with_reflections()))
+        return at_its_best({setting: search.tried(gains, setting) for setting in settings})
+
+    def as_hera_runs_it() -> tuple[Any, dict[str, Any]]:
+        flagged = hera_smoothing.without_interference(unaided)
+        return as_uvcal([(flagged, hera_smoothing.smooth(flagged, from_the_sky(), 30.0, seconds=HERA_SECONDS))]), {}
 
     forms = (
-        lambda: finished(redundant(), [], raw=True),
-        lambda: finished(redundant(), [one for one in settings if not one[0]]),
-        lambda: finished(redundant(), [one for one in settings if one[0]]),
-        lambda: finished(hera_variants.skycal(problem), settings, raw=True),
-        lambda: finished(hera_variants.nucal(problem, redundant()), settings, raw=True),
+        lambda: (as_uvcal([(problem, redundant())]), {}),
+        lambda: at_its_best(smoothed()),
+        lambda: at_its_best(with_reflections()),
+        lambda: at_the_best_so_far(from_the_sky()),
+        as_hera_runs_it,
+        lambda: at_the_best_so_far(hera_variants.nucal(problem, redundant())),
     )
     return dict(zip(PEERS[1:], forms, strict=True))
-
-
-def _at_its_best(form: Callable[[], dict[str, Any]], truth: Truth) -> tuple[Any, dict[str, Any]]:
-    """The truth picks the peer's setting for each range. Its other columns are those of the setting best near."""
-    found = form()
-    leaked = {name: leakage(uvcal, truth) for name, uvcal in found.items()}
-    near, far = pd.DataFrame({name: one[:2] for name, one in leaked.items()}).fillna(np.inf).idxmin(axis=1)
-    return found[near], {"leakage_far": leaked[far].far, "best_near": near, "best_far": far}
 
 
 def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
     task, arrays = given
     truth, name = observe_scene(task.scenario, Scene.from_arrays(arrays), task.labels["sky"]), task.method.name
     if name == HERA:
-        forms = list(_hera_cal(truth, task.settings).items())[: task.n_forms]
-        results = {label: judged(partial(_at_its_best, form, truth), truth) for label, form in forms}
+        forms = list(_hera_cal(truth, task.parameters).items())[: task.n_forms]
+        results = {label: judged(form, truth) for label, form in forms}
     else:
         results = {(OURS | {"sky_based": PEERS[0]}).get(name, name): attempt(task.method, task.scenario, truth)}
     rows, spectra = [], []

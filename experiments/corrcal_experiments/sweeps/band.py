@@ -22,7 +22,8 @@ from corrcal_validation.simulation.scene import Scene, real_files
 
 _MAIN_LOBE = 4  # of the window, over the bandwidth
 COLUMNS = (
-    "trial", "converged", "flagged", "gain_error", "amplitude_error", "phase_error", "flux_scale",
+    "trial", "converged", "flagged", "sound_flagged", "gain_error", "amplitude_error",
+    "phase_error", "flux_scale",
     "pointing_error_arcmin", "chi2_per_dof", "redundant_chi2_per_dof", "leakage_near", "leakage_far", "signal_kept",
 )  # fmt: skip
 

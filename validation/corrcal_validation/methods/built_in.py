@@ -21,8 +21,9 @@ def _corrcal(scenario: BandScenario, **options: Any) -> Method:
 def _smoothed(scenario: BandScenario, solver: Solver, reflections: bool = True) -> Method:
     def solve(problem: Problem) -> np.ndarray:
         gains = solver(problem)
+        problem = hera_smoothing.without_interference(problem)
         found = hera_smoothing.fit_reflections(problem, scenario.reflection_terms * reflections)
-        return hera_smoothing.smooth(problem, gains, scenario.smoothing_mhz, found)
+        return np.where(problem.good, hera_smoothing.smooth(problem, gains, scenario.smoothing_mhz, found), np.nan)
 
     return partial(each_feed, solve)
 

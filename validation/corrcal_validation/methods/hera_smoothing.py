@@ -1,6 +1,7 @@
 """What HERA's pipeline does to per-channel gains: reflections from the autocorrelations, and `smooth_cal`."""
 
 import tempfile
+from collections.abc import Iterator
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -9,96 +10,174 @@ import numpy as np
 
 from corrcal.io.gains import read_uvcal
 from corrcal.io.offline import offline
-from corrcal_validation import hera_extra
+from corrcal_validation import gaps, hera_extra
 from corrcal_validation.methods.arrays import Problem
 
-_STEADY = 6e5  # seconds: the time scale of HERA's own smoothing
+STEADY = 6e5  # seconds: a time scale that averages a whole night
 # With less than this its filter has no basis in time. The result is averaged, so the times can be repeated and spread.
-_FEWEST_TIMES, _SHORTEST_SPAN = 4, 0.02  # days
-_FEW_TERMS = 6
+_FEWEST_TIMES = 4
+_SHORTEST_SPAN = 0.02  # days
+FEW_TERMS = 6
+TERMS_AT_ONCE = 24  # its time grows as the square of the terms in one run
 _MAIN_LOBE = 3.7  # of the window, in units of 1/bandwidth: no reflection is sought inside it
+_INTERFERENCE_DELAY = 300e-9  # out to which HERA filters the array's mean autocorrelation
+_INTERFERENCE_SIGMAS = 4.0
+_FM_RADIO = 100e6  # HERA smooths the two sides of this frequency apart
 
 
-def fit_reflections(problem: Problem, terms: int) -> np.ndarray:
-    """(N_freq, N_ant) from `auto_reflection_run` on the mean of the autocorrelations.
-
-    A few terms are for cables, and are refined. Many also follow the dish, and refining those makes them worse.
-    """
+def without_interference(problem: Problem) -> Problem:
+    """Return the problem with more flags, where the array's mean autocorrelation stands above its smooth part."""
     hera_extra.require("calibrating with hera_cal")
+    from hera_filters.dspec import dpss_operator
+
+    frequencies = problem.data.frequencies
+    basis = dpss_operator(frequencies, [0], [_INTERFERENCE_DELAY], eigenval_cutoff=[1e-9])[0].real
+    good = problem.good.copy()
+    for autos, of_time in zip(problem.data.autos, good, strict=True):
+        alive = of_time.mean(axis=0) > of_time.mean(axis=0).max() / 2
+        mean = np.log(autos[:, alive]).mean(axis=1) if alive.any() else np.full(len(frequencies), np.nan)
+        usable = np.isfinite(mean) & of_time.any(axis=1)
+        while usable.sum() > 1.5 * basis.shape[1]:
+            residual = np.where(usable, mean - basis @ np.linalg.lstsq(basis[usable], mean[usable])[0], 0)
+            if residual.max() < _INTERFERENCE_SIGMAS * 1.4826 * np.median(np.abs(residual[usable])):
+                break
+            usable[residual.argmax()] = of_time[residual.argmax()] = False
+    return problem._replace(good=good)
+
+
+def _inpainted_autos(problem: Problem) -> np.ndarray:
+    """Return (N_times, N_freq, N_ant) autocorrelations with values in their gaps, each from its own power in delay."""
+    logs = np.log(np.where(problem.good, problem.data.autos, np.nan))
+    places = np.linspace(-1, 1, logs.shape[1])
+    for antenna in np.flatnonzero(np.isnan(logs).any(axis=(0, 1)) & problem.good.any(axis=(0, 1))):
+        times = np.flatnonzero((~np.isnan(logs[..., antenna])).sum(axis=1) > 3)
+        rows = logs[times, :, antenna]
+        trends = np.array(
+            [np.polyval(np.polyfit(places[~np.isnan(row)], row[~np.isnan(row)], 2), places) for row in rows]
+        )
+        first_power = 1 / (1 + (np.fft.fftfreq(len(places)) * len(places) / 3) ** 4)
+        logs[times, :, antenna] = trends + gaps.filled(rows - trends, first_power)
+    return np.asarray(np.exp(logs))
+
+
+def _run(autos: Any, terms: int, shortest: float, longest: float) -> np.ndarray:
+    """Return the (N_freq, N_ant) gains that `auto_reflection_run` fits between these delays in nanoseconds."""
     from hera_cal.reflections import auto_reflection_run
 
-    frequencies, good, few = problem.data.frequencies, problem.good, terms <= _FEW_TERMS
-    shortest = max(150.0 if few else 75.0, _MAIN_LOBE * 1e9 / np.ptp(frequencies))
-    if not terms or (longest := 0.5e9 / abs(frequencies[1] - frequencies[0])) < 2 * shortest:
-        return np.ones(good.shape[1:], complex)
-    with offline():
-        autos = problem.uvdata.select(ant_str="auto", inplace=False)
-        autos.select(polarizations=[problem.polarization])
-    numbers, time = np.unique(autos.ant_1_array), np.unique(autos.time_array, return_inverse=True)[1]
-    autos.flag_array[..., 0] |= ~good[time, :, np.searchsorted(numbers, autos.ant_1_array)]
     site = dict.fromkeys(("HERA", "hera", autos.telescope.name), autos.telescope.location)
     with tempfile.TemporaryDirectory() as folder, offline(site), redirect_stdout(None):
-        data, output = str(Path(folder, "autos.uvh5")), str(Path(folder, "reflections.calfits"))
+        data = str(Path(folder, "autos.uvh5"))
+        output = str(Path(folder, "reflections.calfits"))
         autos.write_uvh5(data, fix_autos=True)
         auto_reflection_run(
             [data],
             [(shortest, longest)] * terms,
             output,
-            time_avg=len(good) > 1,
+            time_avg=autos.Ntimes > 1,
             compress_tavg_calfits=True,
             window="blackmanharris",
-            zeropad=2 * len(frequencies),
+            zeropad=2 * autos.Nfreqs,
             min_dly=shortest,
             tol=1e-9,
             Nphs=100,
             fthin=1,
-            opt_maxiter=75 * few,
+            opt_maxiter=75 * (terms <= FEW_TERMS),
             opt_method="Nelder-Mead",
             opt_tol=1e-5,
             write_each_calfits=False,
         )
         uvcal = read_uvcal(output)
-    found = np.ones((len(frequencies), len(numbers)), complex)
-    found[:, np.searchsorted(numbers, uvcal.ant_array)] = uvcal.gain_array[:, :, 0, 0].T
-    return np.where(np.isfinite(found), found, 1)
+    numbers = np.unique(autos.ant_1_array)
+    gains = np.ones((autos.Nfreqs, len(numbers)), complex)
+    gains[:, np.searchsorted(numbers, uvcal.ant_array)] = uvcal.gain_array[:, :, 0, 0].T
+    return np.where(np.isfinite(gains), gains, 1)
 
 
-def smooth(problem: Problem, gains: np.ndarray, scale_mhz: float, reflections: np.ndarray | float = 1.0) -> np.ndarray:
-    """`smooth_cal`'s DPSS filter and a mean over time, with the reflections divided out and then put back.
+def more_reflections(problem: Problem, terms: int) -> Iterator[np.ndarray]:
+    """Yield (N_freq, N_ant) reflections from the mean of the autocorrelations, each time with so many more terms.
 
-    A scale of zero leaves the channels as they are.
+    A few terms are for cables, and are refined. Many also follow the dish, and refining those makes them worse.
+    """
+    hera_extra.require("calibrating with hera_cal")
+    frequencies = problem.data.frequencies
+    shortest = max(150.0 if terms <= FEW_TERMS else 75.0, _MAIN_LOBE * 1e9 / np.ptp(frequencies))
+    longest = 0.5e9 / abs(frequencies[1] - frequencies[0])
+    with offline():
+        autos = problem.uvdata.select(ant_str="auto", inplace=False)
+        autos.select(polarizations=[problem.polarization])
+    antennas = np.unique(autos.ant_1_array, return_inverse=True)[1]
+    times = np.unique(autos.time_array, return_inverse=True)[1]
+    powers = _inpainted_autos(problem)[times, :, antennas]
+    autos.flag_array[..., 0] = np.isnan(powers)
+    gains = np.ones(problem.good.shape[1:], complex)
+    while True:
+        if terms and longest >= 2 * shortest:
+            autos.data_array[..., 0] = np.nan_to_num(powers, nan=1.0) / np.abs(gains.T[antennas]) ** 2
+            gains = gains * _run(autos, terms, shortest, longest)
+        yield gains
+
+
+def fit_reflections(problem: Problem, terms: int) -> np.ndarray:
+    """Return (N_freq, N_ant) reflections with about this many terms."""
+    n_runs = max(-(-terms // TERMS_AT_ONCE), 1)
+    runs = more_reflections(problem, -(-terms // n_runs))
+    return [next(runs) for _ in range(n_runs)][-1]
+
+
+def smooth(
+    problem: Problem,
+    gains: np.ndarray,
+    scale_mhz: float,
+    reflections: np.ndarray | float = 1.0,
+    seconds: float = STEADY,
+) -> np.ndarray:
+    """Return the gains after `smooth_cal`'s DPSS filter, with the reflections divided out and then put back.
+
+    A scale of zero leaves the channels as they are. Flags get no weight.
+    The result is averaged over the times, unless there are enough of them to follow a shorter time scale.
     """
     hera_extra.require("calibrating with hera_cal")
     from hera_cal import smooth_cal
 
-    data, good = problem.data, problem.good & np.isfinite(gains)
-    rest, times = np.where(good, gains / reflections, 1), data.times
+    frequencies = problem.data.frequencies
+    times = problem.data.times
+    good = problem.good & np.isfinite(gains)
+    rest = np.where(good, gains / reflections, 1)
     if len(times) < _FEWEST_TIMES or np.ptp(times) < _SHORTEST_SPAN:
-        rest, good = (np.repeat(one, -(-_FEWEST_TIMES // len(one)), axis=0) for one in (rest, good))
+        rest, good = (np.repeat(array, -(-_FEWEST_TIMES // len(array)), axis=0) for array in (rest, good))
         times = times[0] + np.linspace(0, _SHORTEST_SPAN, len(rest))
+        seconds = STEADY
     antennas = np.flatnonzero(good.any(axis=(0, 1))).tolist()
-    out, before = np.full(gains.shape, np.nan, complex), np.zeros(0)
-    info: dict[str, Any] = {}
+    has_both_sides = len(np.unique(frequencies[good.any(axis=(0, 2))] > _FM_RADIO)) == 2
+    has_gap = not good[:, np.abs(frequencies - _FM_RADIO).argmin()].any()
+    sides = [frequencies < _FM_RADIO, frequencies >= _FM_RADIO] if has_both_sides and has_gap else [frequencies > 0]
+    smoothed = np.full(gains.shape, np.nan, complex)
     with offline():
-        values, flags = ({(one, "Jee"): array[..., one] for one in antennas} for array in (rest, ~good))
-        smooth_cal.rephase_to_refant(values, smooth_cal.pick_reference_antenna(values, flags, data.frequencies))
-        for antenna in antennas:
-            weights = good[..., antenna].astype(float)
-            if not scale_mhz:
-                out[..., antenna] = (values[antenna, "Jee"] * weights).sum(axis=0) / weights.sum(axis=0)
-                continue
-            known = info if np.array_equal(weights, before) else {}
-            filtered, info = smooth_cal.time_freq_2D_filter(
-                values[antenna, "Jee"],
-                weights,
-                data.frequencies,
-                times,
-                freq_scale=scale_mhz,
-                time_scale=_STEADY,
-                method="DPSS",
-                skip_flagged_edges=False,
-                dpss_vectors=known.get("dpss_vectors"),
-                cached_input=known.get("cached_input", {}),
-            )
-            out[..., antenna], before = np.mean(filtered, axis=0), weights
-    return out * reflections
+        values, flags = ({(antenna, "Jee"): array[..., antenna] for antenna in antennas} for array in (rest, ~good))
+        smooth_cal.rephase_to_refant(values, smooth_cal.pick_reference_antenna(values, flags, frequencies))
+        for side in sides:
+            info: dict[str, Any] = {}
+            weights = np.zeros(0)
+            for antenna in antennas:
+                before, weights = weights, good[:, side, antenna].astype(float)
+                filtered = values[antenna, "Jee"][:, side]
+                if scale_mhz and weights.any():
+                    known = info if np.array_equal(weights, before) else {}
+                    filtered, info = smooth_cal.time_freq_2D_filter(
+                        filtered,
+                        weights,
+                        frequencies[side],
+                        times,
+                        freq_scale=scale_mhz,
+                        time_scale=seconds,
+                        method="DPSS",
+                        eigenval_cutoff=1e-12,
+                        skip_flagged_edges=False,
+                        dpss_vectors=known.get("dpss_vectors"),
+                        cached_input=known.get("cached_input", {}),
+                    )
+                    filtered = filtered.mean(axis=0) if seconds >= STEADY else filtered
+                else:
+                    filtered = np.ma.average(filtered, axis=0, weights=weights).filled(np.nan)
+                smoothed[:, side, antenna] = filtered
+    return smoothed * reflections

@@ -92,8 +92,10 @@ def band_metrics(uvcal: Any, truth: Truth) -> dict[str, float]:
     parts = [part for feed in range(gains.values.shape[3]) for part in _aligned(gains, truth, feed)]
     names = parts[0] if parts else ()
     dead = gains.flagged[:, :, ~truth.alive]
+    sound = gains.flagged if truth.spoiled is None else gains.flagged[~truth.spoiled]
     return {
         "flagged": float(gains.flagged[:, :, truth.alive].mean()),
+        "sound_flagged": float(sound[..., truth.alive, :].mean()) if sound.size else np.nan,
         "dead_unflagged": float(1 - dead.mean()) if dead.size else np.nan,
         **{name: float(np.median(np.concatenate([part[name] for part in parts]))) for name in names},
         "redundant_chi2_per_dof": _chi2(gains, truth),

@@ -47,7 +47,9 @@ def gains_of(uvcal: Any, truth: Truth) -> Gains:
         _places(np.asarray(uvcal.jones_array), np.array(observation.polarizations), 0, "feeds"),
     )
     values, flagged = uvcal.gain_array[where].astype(complex), uvcal.flag_array[where].astype(bool)
-    usable = ~flagged & truth.alive[:, None, None, None]
+    # Where the data are flagged, an analyst has nothing to calibrate, whatever gain a method gives.
+    has_data = ~truth.uvdata.flag_array.all(axis=(0, 2))
+    usable = ~flagged & truth.alive[:, None, None, None] & has_data[:, None, None]
     if (count := (usable & ~(np.isfinite(values) & (values != 0))).sum()) > 0:
         raise InputError(f"{count} gains are zero or not finite, and are not flagged")
     if not usable.any():

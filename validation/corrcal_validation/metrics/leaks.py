@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal_validation.gaps import window
 from corrcal_validation.methods import Method
 from corrcal_validation.metrics import delays
 from corrcal_validation.metrics.calibrated import errors, gains_of, on_baselines, short_baselines
@@ -13,6 +14,7 @@ from corrcal_validation.simulation.instrument import draw_noise
 from corrcal_validation.simulation.truth import Truth, all_visibilities
 
 SIGNAL = 1e-6  # of the foregrounds' peak power
+_WIDE_GAP = 16e6  # hertz, such as that of FM radio
 
 
 class Leakage(NamedTuple):
@@ -35,9 +37,18 @@ def _short(truth: Truth) -> tuple[np.ndarray, np.ndarray]:
     return rows, truth.groups.lengths[truth.groups.index[rows]]
 
 
+def measured_channels(truth: Truth) -> slice:
+    """Return the whole band; or its wider side, if the data's flags leave a gap that nobody would transform across."""
+    usable = np.flatnonzero(~truth.uvdata.flag_array.all(axis=(0, 2)))
+    sides = np.split(usable, np.flatnonzero(np.abs(np.diff(truth.frequencies[usable])) > _WIDE_GAP) + 1)
+    widest = max(sides, key=len)
+    return slice(widest[0], widest[-1] + 1) if len(sides) > 1 else slice(None)
+
+
 def foreground_peak(truth: Truth) -> float:
     rows, lengths = _short(truth)
-    power = np.abs(delays.spectra_of(truth.vis[:, :, rows], truth.frequencies, lengths)) ** 2
+    band = measured_channels(truth)
+    power = np.abs(delays.spectra_of(truth.vis[:, band, rows], truth.frequencies[band], lengths)) ** 2
     return float(power.mean(axis=(0, 1, 2)).max())
 
 
@@ -46,8 +57,10 @@ def leakage(uvcal: Any, truth: Truth) -> Leakage:
 
     Only one overall amplitude is divided out: each channel's own amplitude and slopes hold most of the leakage.
     """
-    (rows, lengths), frequencies = _short(truth), truth.frequencies
-    error = errors(gains_of(uvcal, truth), truth, rows)
+    rows, lengths = _short(truth)
+    band = measured_channels(truth)
+    frequencies = truth.frequencies[band]
+    error = errors(gains_of(uvcal, truth), truth, rows)[:, band]
     power = np.abs(delays.spectra_of(error, frequencies, lengths)) ** 2 / foreground_peak(truth)
     near, far = (delays.mean_of(power, marks) for marks in delays.ranges(frequencies, lengths))
     counted = power[np.isfinite(power).all(axis=-1)]
@@ -62,9 +75,12 @@ def run_method(method: Method, truth: Truth) -> Any:
 
 def with_signal(truth: Truth) -> Truth:
     """The same observation and noise, with a faint signal that is white, redundant and steady."""
-    groups, taper = truth.groups, delays.window(len(truth.frequencies))
+    groups = truth.groups
+    taper = window(len(truth.frequencies[measured_channels(truth)]))
     size = np.sqrt(SIGNAL * foreground_peak(truth) * taper.sum() ** 2 / (taper @ taper))
-    signal = size * draw_noise(np.random.default_rng(21), (len(taper), len(groups.sizes), 1))[:, groups.index]
+    signal = (
+        size * draw_noise(np.random.default_rng(21), (len(truth.frequencies), len(groups.sizes), 1))[:, groups.index]
+    )
     uvdata, gains = truth.uvdata.copy(), truth.gains.swapaxes(0, 2) * truth.alive[:, None]
     uvdata.data_array += truth.as_rows(on_baselines(gains, groups) * signal)
     return replace(truth, uvdata=uvdata, vis=truth.vis + signal)
@@ -74,7 +90,7 @@ def _amplitude_in_window(uvcal: Any, truth: Truth) -> float:
     """The flux scale where the window looks. An error in it scales a signal, and eats none."""
     gains, rows = gains_of(uvcal, truth), short_baselines(truth.groups)
     ratio = np.abs(on_baselines(truth.gains.swapaxes(0, 2) / gains.values, truth.groups, rows))
-    weight = on_baselines(gains.usable, truth.groups, rows) * delays.window(len(truth.frequencies))[:, None, None] ** 2
+    weight = on_baselines(gains.usable, truth.groups, rows) * window(len(truth.frequencies))[:, None, None] ** 2
     return float((ratio * weight).sum() / weight.sum())
 
 
@@ -90,8 +106,9 @@ def kept_between(before: Any, truth: Truth, after: Any, brighter: Truth) -> Sign
 
     change = (calibrated(after, brighter) - calibrated(before, truth)) / _amplitude_in_window(before, truth)
     added = np.where(np.isnan(change), np.nan, brighter.vis[:, :, rows] - truth.vis[:, :, rows])
-    found, signal = (delays.spectra_of(one, frequencies, lengths) for one in (change, added))
-    near, far = delays.ranges(frequencies, lengths)
+    band = measured_channels(truth)
+    found, signal = (delays.spectra_of(one[:, band], frequencies[band], lengths) for one in (change, added))
+    near, far = delays.ranges(frequencies[band], lengths)
     cross, power = (found * signal.conj()).real, np.abs(signal) ** 2
     return SignalKept(
         *(delays.mean_of(cross, marks) / delays.mean_of(power, marks) for marks in (near | far, near, far))

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from corrcal.model.units import SPEED_OF_LIGHT, jansky_per_kelvin
+from corrcal_validation.gaps import window
 from corrcal_validation.metrics import delays
 from corrcal_validation.metrics.calibrated import errors, gains_of
 from corrcal_validation.simulation import cosmology
@@ -21,7 +22,7 @@ def cylindrical_power(vis: np.ndarray, frequencies: np.ndarray, lengths: np.ndar
     Each channel is scaled by its own distances and beam, so that a wide band has no bias.
     """
     across, along = cosmology.distances(frequencies)
-    n, taper = len(frequencies), delays.window(len(frequencies))
+    n, taper = len(frequencies), window(len(frequencies))
     width = abs(frequencies[-1] - frequencies[0]) / (n - 1)
     scale = 2e3 / jansky_per_kelvin(frequencies) * across * np.sqrt(along * width / area)  # a feed holds I/2
     power = np.abs(delays.spectra_of(vis * scale[:, None, None], frequencies, lengths)) ** 2

@@ -6,6 +6,7 @@ A later arrival has the phase exp(+2πiντ), as in hera_sim and hera_cal.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 from corrcal_validation import hera_extra
 from corrcal_validation.simulation.description import ChainSettings
@@ -17,6 +18,9 @@ _ECHO_SPACING, _ECHO_DECAYS = 5.0, 12  # ns between the dish's echoes, and the e
 _OWN_ECHOES = 0.5  # each dish's own echoes, over those that all share
 _BANDPASS = 0.05, 0.03, 0.02  # rms of the Legendre terms of ln g across the band, from the first
 _RECEIVER_SCATTER = 0.2
+_RIPPLE_DELAYS = 150e-9, 400e-9
+_ROLL_OFF = 10e6  # hertz
+NOISE_FLOOR = 1e-3  # of a mean autocorrelation, which is added after a filter that rolls off
 
 
 class Chain(NamedTuple):
@@ -57,25 +61,38 @@ def _bandpasses(n: int, frequencies: np.ndarray, max_delay: float, rng: np.rando
     return draw_gains(rng, n)[:, None] * np.exp(shapes + 2j * np.pi * delays * offsets)
 
 
+def roll_off(frequencies: np.ndarray) -> np.ndarray:
+    """Return the amplitude of a filter that falls to nothing within 10 MHz of each end, or within a fifth of the band."""
+    width = min(_ROLL_OFF, np.ptp(frequencies) / 5) or 1.0
+    inside = np.minimum(frequencies - frequencies[0], frequencies[-1] - frequencies) / width
+    return np.asarray(expit(12 * inside - 6))
+
+
 def draw_chain(
     settings: ChainSettings, n: int, frequencies: np.ndarray, hours: np.ndarray, rng: np.random.Generator
 ) -> Chain:
     """Each part has its own draws, so that switching one on changes no other."""
-    for_dish, for_bandpass, for_cables, for_drift, for_receiver = rng.spawn(5)
+    for_dish, for_bandpass, for_cables, for_drift, for_receiver, for_turns, for_ripple = rng.spawn(7)
 
     def cable(amplitude: float, shortest: float = SHORTEST_CABLE, longest: float | None = None) -> np.ndarray:
         delays = for_cables.uniform(shortest, longest or settings.reflection_delay_ns, n)
         return reflections(frequencies, amplitude, delays, for_cables.uniform(-np.pi, np.pi, n))
 
     steady = _bandpasses(n, frequencies, settings.max_delay_ns / 1e9, for_bandpass)
-    steady *= cable(settings.reflection) * cable(settings.common_reflection, COMMON_CABLE, COMMON_CABLE)
+    reflection = cable(settings.reflection, settings.reflection_earliest_ns)
+    steady *= reflection * cable(settings.common_reflection, COMMON_CABLE, COMMON_CABLE)
     for _ in range(_N_SUBREFLECTIONS):
         steady *= cable(settings.subreflections)
     rates = for_drift.normal(size=(2, n, 1))
     per_hour = settings.drift * rates[0] + 2j * np.pi * settings.drift_ns / 1e9 * rates[1] * frequencies
+    after = steady[..., None] * np.exp(per_hour[..., None] * (hours - hours.mean()))
+    turns = np.exp(1j * settings.reflection_drift * np.outer(for_turns.normal(size=n), hours - hours.mean()))
+    after *= 1 + (1 - 1 / reflection)[..., None] * (turns[:, None] - 1)
+    cycles = np.outer(for_ripple.uniform(*_RIPPLE_DELAYS, n), frequencies) + for_ripple.uniform(size=(n, 1))
+    after *= (1 + 2 * settings.amplitude_ripple * np.cos(2 * np.pi * cycles))[..., None]
     return Chain(
         dish_echoes(settings, n, frequencies, for_dish),
-        steady[..., None] * np.exp(per_hour[..., None] * (hours - hours.mean())),
+        after * (roll_off(frequencies)[:, None] if settings.band_edges else 1),
         settings.receiver_noise * (1 + _RECEIVER_SCATTER * for_receiver.normal(size=n).clip(-4, 4)),
         np.abs(cable(settings.false_ripple)) ** 2,
     )

@@ -77,7 +77,10 @@ class ChainSettings(Settings):
     feeds: int = Field(default=1, ge=1, le=2, description="Number of feeds")
     max_delay_ns: float = Field(default=200.0, ge=0, description="Nanoseconds of cable delay, at most")
     reflection: float = Field(default=0.0, ge=0, le=0.9, description="Amplitude of the cable reflections")
-    reflection_delay_ns: float = Field(default=1000.0, ge=200, description="Their longest delay; the shortest is 200")
+    reflection_delay_ns: float = Field(default=1000.0, ge=200, description="Their longest delay")
+    reflection_earliest_ns: float = Field(
+        default=200.0, ge=200, description="The shortest delay of those reflections. The fainter ones start at 200"
+    )
     common_reflection: float = Field(
         default=0.0, ge=0, le=0.9, description="Amplitude of a reflection at 300 ns in every cable"
     )
@@ -88,6 +91,15 @@ class ChainSettings(Settings):
         default=0.0, ge=0, le=1, description="Rms fraction by which a gain's amplitude drifts in an hour"
     )
     drift_ns: float = Field(default=0.0, ge=0, le=100, description="Rms drift of its delay in an hour")
+    reflection_drift: float = Field(
+        default=0.0, ge=0, le=100, description="Rms radians by which a cable reflection's phase turns in an hour"
+    )
+    amplitude_ripple: float = Field(
+        default=0.0, ge=0, le=0.4, description="Amplitude of a ripple at ±150 to 400 ns in the gain's amplitude alone"
+    )
+    band_edges: bool = Field(
+        default=False, description="The gain rolls off to nothing at both ends of the band, over a noise floor"
+    )
     receiver_noise: float = Field(
         default=0.4, ge=0, le=1e6, description="Receivers' power over the sky's, in the autocorrelations"
     )
@@ -110,6 +122,22 @@ class ChainSettings(Settings):
     interference: float = Field(
         default=0.0, ge=0, le=1, description="Chance of unflagged interference in a time and channel"
     )
+    faint_interference: float = Field(
+        default=0.0,
+        ge=0,
+        le=100,
+        description="Unflagged transmitters in 4% of the channels, as a share of an autocorrelation",
+    )
+    flag_fraction: float = Field(
+        default=0.0,
+        ge=0,
+        le=0.9,
+        description="Share of the samples that are flagged, in channels and times as HERA's are",
+    )
+    flag_gap_mhz: float = Field(
+        default=0.0, ge=0, description="Width of one more flagged gap, which lies on FM radio if the band holds that"
+    )
+    flag_file: str | None = Field(default=None, description="A real mask: a UVFlag, or an .npz with flags and freq_hz")
 
 
 class ObservationSettings(Settings):

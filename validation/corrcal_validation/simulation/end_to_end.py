@@ -12,14 +12,17 @@ from corrcal.model.groups import find_groups
 from corrcal.model.sources import Catalog
 from corrcal_validation.simulation import mixing, site
 from corrcal_validation.simulation.antenna_beams import assumed_beam
-from corrcal_validation.simulation.chain import draw_chain
+from corrcal_validation.simulation.chain import NOISE_FLOOR, draw_chain
 from corrcal_validation.simulation.description import Simulation
+from corrcal_validation.simulation.flags import draw_flags, transmitters
 from corrcal_validation.simulation.instrument import draw_noise
 from corrcal_validation.simulation.layouts import load_layout
 from corrcal_validation.simulation.limits import check_simulation
 from corrcal_validation.simulation.observations import empty_uvdata
 from corrcal_validation.simulation.scene import Scene, make_scene
 from corrcal_validation.simulation.truth import Truth
+
+_UNDER_FLAGS = 50.0  # times their true value, so that a method which ignores the flags fails
 
 
 def sky_model(catalog: Catalog) -> Any:
@@ -56,9 +59,8 @@ def _mixed(simulation: Simulation, scene: Scene, frequencies: np.ndarray, rng: n
 
 def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0) -> Truth:
     """The seed and `trial` fix the gains, the noise and the catalogue's errors."""
-    for_chain, for_noise, for_crosstalk, for_bursts, for_dead, for_catalog = np.random.default_rng(
-        [simulation.seed, 21, trial]
-    ).spawn(6)
+    generators = np.random.default_rng([simulation.seed, 21, trial]).spawn(8)
+    for_chain, for_noise, for_crosstalk, for_bursts, for_dead, for_catalog, for_flags, for_transmitters = generators
     layout = replace(load_layout(simulation.layout, simulation.spacing), positions=scene.positions)
     n, frequencies, times = len(layout.positions), site.frequencies_of(simulation), site.times_of(simulation)
     first, second = np.triu_indices(n)
@@ -76,6 +78,11 @@ def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0) -> Truth
         simulation = simulation.but(receiver_noise=1.0)
         n_independent = simulation.channel_width * simulation.cadence_s
     bursts = level * mixing.bursts(len(times), frequencies, simulation.interference, for_bursts)
+
+    waves = transmitters(scene.positions, frequencies, for_transmitters) * bool(simulation.faint_interference)
+    auto_power = sky_power.mean(axis=(0, 2))[:, None] + simulation.receiver_noise * smooth_power
+    transmitted = simulation.faint_interference * auto_power * waves[:, first] * waves[:, second].conj()
+    flags = draw_flags(simulation, frequencies, for_flags)
 
     polarizations, place = (-5, -6)[: simulation.feeds], site.location_of(simulation)
     uvdata = empty_uvdata(
@@ -98,15 +105,20 @@ def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0) -> Truth
         # A dead antenna that has no receiver noise would give zeros, and be no test of a calibrator.
         receiver = np.where(alive, chain.receiver, np.maximum(chain.receiver, 1.0)) * smooth_power
         for time, after in enumerate(chain.after.T):
-            signal = vis[time] + bursts[time, :, None] * arrival[:, first] * arrival[:, second].conj()
+            signal = vis[time] + transmitted + bursts[time, :, None] * arrival[:, first] * arrival[:, second].conj()
             signal *= dish[:, first] * dish[:, second].conj()
             signal[:, is_auto] = power = np.abs(signal[:, is_auto].real + receiver)
+            if simulation.band_edges:
+                floor = NOISE_FLOOR * (power * np.abs(after) ** 2).mean(axis=0)
+                signal[:, is_auto] = power = power + floor / np.abs(after) ** 2
             noise = draw_noise(for_noise, signal.shape)
             noise[:, is_auto] = np.sqrt(2) * noise[:, is_auto].real
             signal += np.sqrt(power[:, first] * power[:, second] / n_independent) * noise
             signal *= after[:, first] * after[:, second].conj()
             signal[:, is_auto] = np.abs(signal[:, is_auto]) * chain.false_ripple.T
+            signal[flags[time]] *= _UNDER_FLAGS
             data[time, :, :, feed] = signal.T
+    uvdata.flag_array[:] = np.repeat(flags, len(first), axis=0)[..., None]
 
     order, pair = np.argsort(layout.numbers), np.zeros((n, n), int)
     pair[first, second] = pair[second, first] = np.arange(len(first))
@@ -122,6 +134,7 @@ def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0) -> Truth
         groups,
         np.broadcast_to(ordered[..., None], (*ordered.shape, simulation.feeds)),
         scene.beam_area,
+        flags | waves.any(axis=1) | (bursts > 0),
     )
 
 

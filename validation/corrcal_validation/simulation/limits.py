@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from corrcal.errors import InputError
@@ -10,6 +11,7 @@ from corrcal.model.units import SPEED_OF_LIGHT
 from corrcal_validation import hera_extra
 from corrcal_validation.simulation import cosmology, site
 from corrcal_validation.simulation.description import ANALYTIC_BEAMS, Simulation
+from corrcal_validation.simulation.flags import draw_flags
 from corrcal_validation.simulation.layouts import is_named, load_layout
 from corrcal_validation.simulation.scene import real_files
 
@@ -17,7 +19,8 @@ NEED_HERA_SIM = (
     "reflection", "common_reflection", "subreflections", "false_ripple", "coupling", "crosstalk", "interference",
 )  # fmt: skip
 FEWEST_ALIVE = 4
-FILE_SETTINGS = ("layout", "beam", "sky_map", "sky_catalog")
+_FEWEST_WITH_EDGES = 8
+FILE_SETTINGS = ("layout", "beam", "sky_map", "sky_catalog", "flag_file")
 # Measured on whole trials: the libraries, and the copies of each sample that simulating, solving and judging hold.
 _BASE_BYTES, _BYTES_PER_SAMPLE = 0.7e9, 260
 _BYTES_PER_PIXEL = 60
@@ -69,6 +72,14 @@ def check_settings(simulation: Simulation) -> None:
     for key in NEED_HERA_SIM:
         if getattr(simulation, key):
             hera_extra.require(f"'{key}'")
+    if simulation.reflection_drift and not simulation.reflection:
+        raise InputError("'reflection_drift' turns the cables' reflections: give them an amplitude with 'reflection'")
+    if simulation.reflection_earliest_ns > simulation.reflection_delay_ns:
+        raise InputError("'reflection_earliest_ns' must not exceed 'reflection_delay_ns', which is the longest delay")
+    if simulation.band_edges and simulation.channels < _FEWEST_WITH_EDGES:
+        raise InputError(f"'band_edges' needs a band of at least {_FEWEST_WITH_EDGES} channels")
+    if draw_flags(simulation, site.frequencies_of(simulation), np.random.default_rng(0)).all():
+        raise InputError("the flags leave no sample: reduce 'flag_gap_mhz', or choose another 'flag_file'")
     if simulation.sky == "real":
         real_files(simulation)
     elif simulation.sky_map or simulation.sky_catalog:

@@ -57,7 +57,7 @@ class BandScenario(Repeated):
         default=10.0, ge=0, description="Scale of hera_cal's smoothing. Zero only averages in time"
     )
     reflection_terms: int = Field(
-        default=24, ge=0, le=100, description="Reflections that hera_cal fits to each antenna"
+        default=24, ge=0, le=1000, description="Reflections that hera_cal fits to each antenna"
     )
     n_sources: int | None = None
     n_modes: int | None = None

@@ -29,6 +29,7 @@ class Truth:
     groups: Groups
     vis: np.ndarray  # (N_times, N_freq, N_bl, N_feeds) in the groups' order: the data without gains or noise
     beam_area: np.ndarray  # (N_freq,) Ω_pp
+    spoiled: np.ndarray | None = None  # (N_times, N_freq) where the data are flagged or hold interference, if known
 
     @cached_property
     def observation(self) -> Observation:

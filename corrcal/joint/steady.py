@@ -1,0 +1,244 @@
+"""The steady log gain of each antenna, from the cross-correlations' measurement and the autocorrelations' echoes.
+
+The gain is those echoes, times factors that undo their dilution, plus a remainder that the cross-correlations show.
+The remainder is a bandpass, any feature that stands above their errors, and any power that those cannot explain.
+The modes have other errors than the differences between antennas, so the two are filtered apart.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal.joint.autos import Echoes
+from corrcal.joint.features import Feature, Precision, RowFit, total
+from corrcal.joint.grid import Grid, even
+from corrcal.joint.modes import split
+from corrcal.joint.weights import inverse, typical_power, with_diagonal, zeroed
+
+# Receiver noise misses the dish, so the dish's echoes are larger than an autocorrelation shows, by 1 + T_rx/T_sky.
+# These are the priors of the array's factors on the early echoes, the late ones and the reflections.
+_FACTORS = np.array([1.2, 1.3, 1.0])
+_FACTOR_ERRORS = np.array([0.3, 0.3, 0.01])
+_SCATTER = 0.08  # of an antenna's own factors on the dish's echoes, and of their tilt across the band
+_BANDPASS = 11e-9  # its width in delay: it is free out to about three times this
+_MIXED_UNTIL = 45e-9  # before this, an autocorrelation cannot tell the dish from the bandpass and the sky
+# The errors may be this many times larger than the refits expect, before the excess is taken for the gain's own.
+_MARGIN = 30.0
+_MARGIN_WITHOUT_AUTOS = 3.0
+_SKY_DELAYS = 200e-9  # within these, the modes' errors come from the sky, and have no bound
+_REFUTED = 0.25  # a reflection of which the gain has less than this share is false
+_MOST_ROUNDS = 12
+
+
+class Measurement(NamedTuple):
+    """The cross-correlations' steady log gains. Each channel's overall phase is arbitrary.
+
+    Arrays with N_ant + 3 rows have the differences between antennas first, and then the modes.
+    """
+
+    logs: np.ndarray  # (N_ant, N_freq), NaN where unknown
+    errors: np.ndarray  # (N_ant + 3, N_delays)
+    variance: np.ndarray  # (N_ant + 3, N_freq) beyond those errors, in channels that are noisier or have fewer times
+    modes: np.ndarray  # (3, N_ant)
+
+
+class Steady(NamedTuple):
+    logs: np.ndarray  # (N_ant, N_freq) in every channel, and NaN for an antenna without data
+    variance: np.ndarray  # of the differences between antennas
+    features: list[list[Feature]]  # the reflections, steps and spikes of each gain
+    error_scale: np.ndarray  # (N_delays,) how many times larger the errors proved to be than the refits expected
+    contradicted: np.ndarray  # (N_ant,) whether its autocorrelation has a reflection that its gain lacks
+    converged: bool
+
+
+def _bandpass(grid: Grid) -> np.ndarray:
+    shape = np.exp(-((grid.delays / _BANDPASS) ** 2))
+    return np.asarray(0.05**2 * shape / shape.mean())
+
+
+def late_is_positive(grid: Grid, measured: Measurement, echoes: Echoes) -> bool:
+    """Files do not say which sign of delay is late, so the phases decide. If they cannot, it is pyuvdata's."""
+    known = ~np.isnan(measured.logs)
+    templates = split(np.where(known, echoes.dish.sum(axis=0) + echoes.cables, np.nan), measured.modes)[0]
+    phases = split(measured.logs - _trends(grid, measured.logs), measured.modes)[0].imag
+    free = grid.polynomials(4)
+    covariance = grid.covariance(np.median(measured.errors[:-3], axis=0) + _bandpass(grid), real=True) + free.T @ free
+    precision = inverse(with_diagonal(covariance, np.median(measured.variance[:-3], axis=0)), known.any(axis=0))
+    log_odds = 4 * (zeroed(templates.imag) @ precision * zeroed(phases)).sum(axis=1)
+    return bool(np.clip(log_odds, -10, 10).sum() > -3)  # no antenna decides alone
+
+
+def _trends(grid: Grid, logs: np.ndarray) -> np.ndarray:
+    """Return a cubic fit to each row. It takes out the cables' delays, whose phases are hundreds of radians."""
+    basis = grid.polynomials(4)
+    return np.array([np.linalg.lstsq(basis.T[~np.isnan(row)], row[~np.isnan(row)], 1e-6)[0] @ basis for row in logs])
+
+
+class _Priors(NamedTuple):
+    """What is known of the remainder. Arrays with four rows are for the differences, and then for each mode."""
+
+    fixed: np.ndarray  # the covariance of the bandpass and the roll-off
+    mixed: np.ndarray  # the spectrum of what the autocorrelations' earliest echoes may be wrong by
+    errors: np.ndarray  # (4, N_delays) as the refits expect them
+    margin: np.ndarray  # (4, N_delays)
+    most_excess: np.ndarray  # (N_delays,)
+
+    def divided(self, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Divide power that is `scale` times the errors' into a factor on those errors, and a spectrum of the gains."""
+        excess = np.clip((scale - self.margin) * self.errors, 0, self.most_excess)
+        return scale - excess / self.errors, excess
+
+
+def _priors(grid: Grid, measured: Measurement, parts: np.ndarray, has_autos: bool, edges: np.ndarray) -> _Priors:
+    delays = np.abs(grid.delays)
+    free = grid.polynomials(4)
+    dish_power = grid.smoothed(grid.periodogram(parts[:2].sum(axis=0)).mean(axis=0))
+    margin = np.full((4, len(delays)), _MARGIN if has_autos else _MARGIN_WITHOUT_AUTOS)
+    margin[1 if has_autos else 2 :, delays < _SKY_DELAYS] = np.inf
+    margin[:, delays < _MIXED_UNTIL] = _MARGIN_WITHOUT_AUTOS
+    # What changes a gain's amplitude shows in its autocorrelation, so it has no more power than that has.
+    shown = even(grid.smoothed(grid.periodogram(parts.sum(axis=0)).mean(axis=0)))
+    has_data = ~np.isnan(measured.logs).all(axis=1)
+    return _Priors(
+        fixed=free.T @ free + edges + grid.covariance(_bandpass(grid), real=True),
+        mixed=dish_power / 4 * np.exp(-((delays / _MIXED_UNTIL) ** 4)),
+        errors=np.array([np.median(measured.errors[:-3][has_data], axis=0), *measured.errors[-3:]]),
+        margin=margin,
+        most_excess=np.where(has_autos & (delays > _MIXED_UNTIL), 2 * shown, np.inf),
+    )
+
+
+class _Filtered(NamedTuple):
+    """One row's fit, with the prior of what it keeps."""
+
+    fit: RowFit
+    prior: np.ndarray
+    shapes: np.ndarray  # that add to that prior
+
+    def kept(self) -> np.ndarray:
+        weighted, _ = self.fit.in_channels()
+        sharp = sum(feature.values for feature in self.fit.features() if feature.kind != "spike")
+        return np.asarray(self.prior @ weighted + self.shapes.conj() @ weighted @ self.shapes + sharp)
+
+
+def _filter(
+    grid: Grid, row: np.ndarray, prior: np.ndarray, errors: np.ndarray, shapes: np.ndarray, given: np.ndarray
+) -> _Filtered:
+    """`prior` and `errors` are covariances. The `shapes` add to the prior, and those `given` are tried as features."""
+    fit = RowFit(grid, zeroed(row), Precision.of(grid, inverse(prior + errors, ~np.isnan(row))), given)
+    if len(shapes):
+        fit.add(shapes)
+    return _Filtered(fit, prior, shapes)
+
+
+def _given_shapes(dish: np.ndarray, features: list[Feature]) -> np.ndarray:
+    """What an autocorrelation shows may be false, or may be in the amplitude alone."""
+    shapes = [dish, *(values for kind, _, values in features if kind == "reflection")]
+    return np.array([*shapes, *(1j * values.imag for values in shapes)])
+
+
+def _merged(grid: Grid, shown: list[Feature], added: list[Feature], change: np.ndarray) -> tuple[list[Feature], bool]:
+    """Return a gain's features, from those that its autocorrelation has `shown` and the `change` that was made to them.
+
+    Also return whether that change refutes a reflection.
+    """
+    window = np.kaiser(len(change), 6.0)
+    features = [feature for feature in shown if feature.kind == "step"]
+    reflections = [feature for feature in shown if feature.kind == "reflection"]
+    is_refuted = False
+    for kind, delay, values in reflections:
+        share = 1 + np.vdot(values * window, change).real / np.vdot(values * window, values).real
+        if share > _REFUTED:
+            features.append(Feature(kind, delay, share * values))
+        is_refuted |= share <= _REFUTED and np.abs(values).mean() > np.abs(change).mean() / 4
+    for feature in added:
+        is_known = any(abs(abs(feature.place) - abs(known.place)) < grid.resolution for known in reflections)
+        if feature.kind != "given" and not (feature.kind == "reflection" and is_known):
+            features.append(feature)
+    return features, is_refuted
+
+
+def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndarray) -> Steady:
+    """Lower the cost of the measurement and the priors in rounds, learning the scale of the errors as it goes.
+
+    Each round filters every antenna's remainder and then the modes', and takes a step in the array's factors.
+    `edges` is the covariance of a roll-off.
+    """
+    n_antennas, n_channels = measured.logs.shape
+    known = ~np.isnan(measured.logs)
+    antennas = np.flatnonzero(known.any(axis=1))
+    parts = np.array([*echoes.dish, echoes.cables])
+    if echoes.usable.any():  # the dishes are alike, so one without an autocorrelation takes the others' mean
+        parts[:2, ~echoes.usable] = parts[:2, echoes.usable].mean(axis=1, keepdims=True)
+    priors = _priors(grid, measured, parts, bool(echoes.usable.any()), edges)
+    templates = [zeroed(np.vstack(split(np.where(known, part, np.nan), measured.modes))) for part in parts]
+    factors = _FACTORS.copy()
+    start = np.where(echoes.usable[:, None], echoes.undiluted, np.median(echoes.undiluted.real, axis=0))
+    start += _trends(grid, measured.logs - start - np.tensordot(factors, parts, 1))
+    remainder = np.zeros(known.shape, complex)
+    gains = np.zeros(known.shape, complex)
+    scale = np.ones(priors.margin.shape)
+    none = np.zeros((0, n_channels))
+    for number in range(_MOST_ROUNDS):
+        proposal = start + np.tensordot(factors, parts, 1)
+        error_scale, excess = priors.divided(scale)
+        rows = split(measured.logs - proposal - remainder, measured.modes, robust=True)[0] + remainder
+        of_antennas = priors.fixed + grid.covariance(priors.mixed + excess[0])
+        filtered = {}
+        for antenna in antennas:
+            prior = of_antennas if echoes.usable[antenna] else of_antennas + grid.covariance(echoes.spectrum / 4)
+            errors = with_diagonal(
+                grid.covariance(error_scale[0] * measured.errors[antenna]), measured.variance[antenna]
+            )
+            early, late, _ = parts[:, antenna]
+            own_factors = _SCATTER * np.array([early, late, late * grid.places])
+            given = _given_shapes(early + late, echoes.features[antenna])
+            filtered[antenna] = _filter(grid, rows[antenna], prior, errors, own_factors, given)
+            if number:  # the errors' scale comes first, or their excess would pass for features
+                filtered[antenna].fit.find_features(_MIXED_UNTIL)
+            remainder[antenna] = filtered[antenna].kept()
+        ratios = [typical_power(np.array([row.fit.power() for row in filtered.values()]))]
+
+        before, gains = gains, proposal + remainder
+        for mode, row in enumerate(split(measured.logs - gains, measured.modes, robust=True)[1]):
+            place = n_antennas + mode
+            power = even(priors.mixed) / (2 * len(antennas) if mode else 2) + excess[1 + mode]
+            errors = grid.covariance(error_scale[1 + mode] * measured.errors[place], real=True)
+            prior = priors.fixed + grid.covariance(power, real=True)
+            filtered[place] = _filter(grid, row, prior, with_diagonal(errors, measured.variance[place]), none, none)
+            if number:
+                filtered[place].fit.find_features(np.inf)
+            gains += np.outer(measured.modes[mode], filtered[place].kept())
+            ratios.append(even(filtered[place].fit.power()))
+
+        moved = zeroed(split(np.where(known, gains - before, np.nan), measured.modes)[0])[antennas]
+        chi2 = (grid.periodogram(moved) / (error_scale[0] * measured.errors[antennas])).mean(axis=1) * n_channels
+        converged = bool(number > 1 and np.median(chi2) < 1)
+        if converged:
+            break
+        # Where the prior has more power than the errors, the data say little of their scale.
+        share = scale * priors.errors / (scale * priors.errors + priors.mixed + _bandpass(grid))
+        scale = np.maximum(scale * (1 + (grid.smoothed(np.array(ratios)) - 1) * np.sqrt(share)), 1)
+        normal = np.diag(_FACTOR_ERRORS**-2)
+        gradient = (_FACTORS - factors) * _FACTOR_ERRORS**-2
+        for place, row in filtered.items():
+            shapes = np.array([template[place] for template in templates])
+            n_parts = 2 if place < n_antennas else 1  # a difference has a real and an imaginary part
+            normal += n_parts * (shapes.conj() @ row.fit.weighted(shapes).T).real
+            gradient += n_parts * (shapes.conj() @ row.fit.in_channels()[0]).real
+        factors += np.linalg.solve(normal, gradient)
+
+    variance = np.full(known.shape, np.nan)
+    features: list[list[Feature]] = [[] for _ in known]
+    contradicted = np.zeros(n_antennas, bool)
+    shared = grid.filtered(
+        np.abs(grid.delays) > _SKY_DELAYS,
+        filtered[n_antennas].fit.in_channels()[0] @ grid.covariance(excess[1], real=True),
+    )
+    for antenna in antennas:
+        fit, prior, shapes = filtered[antenna]
+        variance[antenna] = fit.variance(prior, shapes)
+        change = total(grid, fit.features(), "given", "reflection") + 2 * shared
+        features[antenna], contradicted[antenna] = _merged(grid, echoes.features[antenna], fit.features(), change)
+    gains[~known.any(axis=1)] = np.nan
+    return Steady(gains, variance, features, error_scale[0], contradicted, converged)
