@@ -146,8 +146,8 @@ def apply(
         from corrcal.run.apply import apply_to_file, apply_to_files, gains_for
 
         if not _is_folder(output):
-            share = apply_to_file(files[0], gains_for(files[0], gains), Path(output), overwrite, fringe_sign)
-            say(f"Wrote {output}, with {share:.1%} of samples flagged")
+            share = apply_to_file(files[0], gains_for(files[0], gains), Path(output), overwrite, fringe_sign, resume)
+            say(f"{output} is up to date" if share is None else f"Wrote {output}, with {share:.1%} of samples flagged")
             return
         with progress_bar("Applying") as progress:
             execution = Execution(workers, scheduler, progress)

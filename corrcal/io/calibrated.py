@@ -1,18 +1,27 @@
-"""What the header of calibrated visibilities says of them: their units, and what they were made from."""
+"""What calibrated visibilities say of themselves: their units, and what they were made from.
 
+The record is an attribute of the uvh5 file itself, which any program that writes the data again will drop.
+"""
+
+import json
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 import corrcal
+from corrcal.errors import InputError
 from corrcal.io.gain_tables import GainTable
+from corrcal.io.labels import SAME_FREQUENCY, SAME_TIME, nearest
 from corrcal.support.digests import FileVersion, digest
 
 if TYPE_CHECKING:
     from pyuvdata import UVData
 
-_SOURCES_KEYWORD = "CORRCAL1"  # a digest of the raw data and the gains; the digit is the version of this record
-_LAST_WORDS = "The phase between feeds is not calibrated."
-_PYUVDATA_SIGNATURE = "Read/written with pyuvdata"
+RECORD = "corrcal_made_from"
+FORMAT_VERSION = 1
+_APPLIED = "The phase between feeds is not calibrated."
+_SAMPLES = 2_000_000  # that are read at once
 
 
 def sources_digest(versions: list[FileVersion], fringe_sign: str) -> str:
@@ -20,35 +29,52 @@ def sources_digest(versions: list[FileVersion], fringe_sign: str) -> str:
     return digest([version.fingerprint for version in versions], fringe_sign)
 
 
-def label_as_calibrated(header: "UVData", table: GainTable, gains_name: str, sources: str | None = None) -> None:
-    """Set the units, the pointing and the history, in place. `sources` comes from `sources_digest`."""
+def content_sum(*arrays: np.ndarray) -> int:
+    """Return a sum that nearly any edit of these arrays changes. The sums of their parts add up to it."""
+    words = (np.ascontiguousarray(array).view("u1" if array.dtype == bool else "u4") for array in arrays)
+    return sum(int(array.sum(dtype=np.uint64)) for array in words)
+
+
+def label_as_calibrated(header: "UVData", table: GainTable, gains_name: str) -> None:
+    """Set the units, the pointing and the history, in place."""
     header.vis_units = table.gain_scale or "uncalib"
     header.pol_convention = table.pol_convention if table.gain_scale else None
     header.extra_keywords.update(table.pointing)  # the file's own may be stale
-    header.extra_keywords.pop(_SOURCES_KEYWORD, None)
-    if sources:
-        header.extra_keywords[_SOURCES_KEYWORD] = sources
-    header.history += f"\nCorrCal {corrcal.__version__} applied {gains_name}. {_LAST_WORDS}\n"
+    header.history += f"\nCorrCal {corrcal.__version__} applied {gains_name}. {_APPLIED}\n"
 
 
-class Origin(NamedTuple):
-    """What a uvh5 file says of how it was made."""
-
-    is_ours: bool  # whether applying gains is the last thing that its history tells of
-    sources: str | None  # releases did not record them
-
-
-def read_origin(path: Path) -> Origin:
+def read_record(path: Path) -> dict[str, Any] | None:
+    """Return the record of a file that we calibrated, or None. It is empty if only the history tells of that."""
     import h5py
 
     try:
         with h5py.File(path, "r") as file:
-            history = file["Header/history"][()].decode()
-            keyword = file.get(f"Header/extra_keywords/{_SOURCES_KEYWORD}")
-            sources = None if keyword is None else keyword[()].decode()
-    except (OSError, KeyError, ValueError, AttributeError):
-        return Origin(False, None)
-    _, marker, later = history.rpartition(_LAST_WORDS)
-    later_lines = [line.strip() for line in later.splitlines() if line.strip()]
-    is_last = all(line.startswith(_PYUVDATA_SIGNATURE) and line.count(". ") == 0 for line in later_lines)
-    return Origin(bool(marker) and is_last, sources)
+            was_calibrated = _APPLIED.encode() in file["Header/history"][()]
+            return dict(json.loads(file.attrs.get(RECORD, "{}"))) if was_calibrated else None
+    except (OSError, KeyError, ValueError, TypeError):
+        return None
+
+
+def check_replaceable(path: Path, header: "UVData") -> None:
+    """Refuse to replace a file unless it is as we wrote it, and holds the observation that `header` describes."""
+    import h5py
+
+    remedy = "choose another output, or pass --overwrite"
+    record = read_record(path)
+    if not record:
+        raise InputError(f"{path} exists already, and is not known to be as CorrCal wrote it: {remedy}")
+    with h5py.File(path, "r") as file:
+        shared = {
+            "times": nearest(file["Header/time_array"][()], header.time_array, SAME_TIME),
+            "channels": nearest(file["Header/freq_array"][()], header.freq_array, SAME_FREQUENCY * header.freq_array),
+            "polarisations": nearest(file["Header/polarization_array"][()], header.polarization_array, 0),
+        }
+        for axis, places in shared.items():
+            if (places < 0).all():
+                raise InputError(f"{path} holds other {axis}, so it belongs to another file of that name: {remedy}")
+        datasets = [file["Data"][name] for name in ("visdata", "flags", "nsamples")]
+        step = max(_SAMPLES // datasets[0][0].size, 1)
+        starts = range(0, len(datasets[0]), step)
+        total = sum(content_sum(*(dataset[start : start + step] for dataset in datasets)) for start in starts)
+    if total != record["content"]:
+        raise InputError(f"{path} is out of date, but has been changed since it was written: {remedy}")

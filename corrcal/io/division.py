@@ -6,12 +6,14 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.gain_tables import GainTable
-from corrcal.io.labels import PARALLEL_HANDS, Antennas, Axes, feed_angle
+from corrcal.io.labels import PARALLEL_HANDS, Antennas, Axes, feed_angle, nearest
 from corrcal.io.streams import Tile
+from corrcal.judge.setting import check_not_averaged
 
 if TYPE_CHECKING:
     from pyuvdata import UVData
 
+_COHERENT = 0.5  # of its signal must be left in a sample through which the gains turned
 _FEEDS_OF_CROSS_HANDS = {-7: (-5, -6), -8: (-6, -5), -3: (-1, -2), -4: (-2, -1)}
 
 
@@ -23,9 +25,11 @@ class Division:
 
     def __init__(self, header: "UVData", gains: object) -> None:
         numbers = np.union1d(header.ant_1_array, header.ant_2_array)
-        times, self._time_of_row = np.unique(header.time_array, return_inverse=True)
-        durations = np.zeros(len(times))
-        np.maximum.at(durations, self._time_of_row, header.integration_time)
+        # Baselines that were averaged for different lengths of time may share their middle.
+        epochs, self._time_of_row = np.unique(
+            header.time_array + 1j * header.integration_time.round(2), return_inverse=True
+        )
+        times, durations = epochs.real, epochs.imag
         antennas = Antennas.of(header.telescope, numbers)
         self.table = GainTable(gains, Axes(antennas, header.freq_array, times, durations, feed_angle(header.telescope)))
         if not self.table.planes.keys() & set(header.polarization_array):
@@ -33,21 +37,49 @@ class Division:
         self._header = header
         self._antennas_of_row = np.searchsorted(numbers, [header.ant_1_array, header.ant_2_array])
         self._has_only_autos = (header.ant_1_array == header.ant_2_array).all()
+        self._is_checked = False
         self.any_survive = False
         self.n_flagged = 0
 
     def _products(self, time: int, tile: Tile, rows: np.ndarray, polarization: int) -> np.ndarray:
-        """Return the (N_rows, N_freq) products of the gains, which are zero where a gain is flagged or absent."""
+        """Return the (N_rows, N_freq) products of the gains, which are zero where a gain is flagged or absent.
+
+        A sample that spans several of the gains' times gets their mean product.
+        """
         first, second = self._antennas_of_row[:, tile.rows][:, rows]
         channels = np.arange(self._header.Nfreqs)[tile.channels]
         feeds = _FEEDS_OF_CROSS_HANDS.get(polarization, (polarization, polarization))
-        gains_1, gains_2 = (np.ascontiguousarray(self.table.at(time, channels, feed).T) for feed in feeds)
-        return np.asarray(gains_1[first] * (gains_2.conj() * self.table.covered[time])[second])
+        total = np.zeros((len(rows), len(channels)), complex)
+        sizes = np.zeros(total.shape)
+        spanned = self.table.spanned[time] if self.table.covered[time] else []
+        for own_time in spanned:
+            gains_1, gains_2 = (
+                np.ascontiguousarray(self.table.at_its_own_time(own_time, channels, feed).T) for feed in feeds
+            )
+            products = gains_1[first] * gains_2.conj()[second]
+            if len(spanned) == 1:
+                return np.asarray(products)
+            total += products
+            sizes += np.where(products == 0, np.inf, np.abs(products))
+        return np.where(np.abs(total) > _COHERENT * sizes, total, 0) / max(len(spanned), 1)
+
+    def _check_first(self, tile: Tile) -> None:
+        telescope = self._header.telescope
+        rows = np.arange(self._header.Nblts)[tile.rows]
+        numbers = np.array([self._header.ant_1_array[rows], self._header.ant_2_array[rows]])
+        pairs, places = np.unique(numbers, axis=1, return_index=True)
+        ends = nearest(np.asarray(telescope.antenna_numbers, float), pairs, 0.5)
+        baselines = telescope.antenna_positions[ends[1]] - telescope.antenna_positions[ends[0]]
+        nsample = tile.nsample[places].max(axis=(1, 2)) * (pairs[0] != pairs[1])
+        check_not_averaged(telescope.antenna_positions, baselines, nsample)
+        self._is_checked = True
 
     def divide(self, tile: Tile) -> Tile:
         """Calibrate the tile's data and extend its flags, in place, and return it."""
         first, second = self._antennas_of_row[:, tile.rows]
         is_auto = first == second
+        if not self._is_checked:
+            self._check_first(tile)
         time_of_row = self._time_of_row[tile.rows]
         for time in np.unique(time_of_row):
             rows = np.flatnonzero(time_of_row == time)

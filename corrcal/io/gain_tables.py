@@ -30,6 +30,8 @@ class GainTable:
 
     def __init__(self, source: Any, axes: Axes) -> None:
         cal = read_uvcal(source)
+        if cal.flag_array is None:
+            raise InputError("the UVCal holds only metadata: read it with read_data=True")
         if cal.cal_type == "delay":
             cal, frequencies = cal.copy(), np.sort(axes.frequencies)
             with offline():
@@ -48,6 +50,11 @@ class GainTable:
         self._times = [
             (np.abs(centres - time) - reach).argmin() if i < 0 else i for i, time in zip(found, axes.times, strict=True)
         ]
+        # Data that were averaged for longer than the gains' cadence span several of them.
+        inside = np.abs(np.subtract.outer(axes.times, centres)) < (axes.durations / 86400 / 2 - SAME_TIME)[:, None]
+        self.spanned = [
+            np.flatnonzero(row) if row.sum() > 1 else [own] for row, own in zip(inside, self._times, strict=True)
+        ]
         self._rows = axes.antennas.rows_in(Antennas.of(cal.telescope, cal.ant_array))
         centres, reach = _channel_spans(cal)
         self._channels = covering(centres, reach, axes.frequencies)
@@ -62,8 +69,13 @@ class GainTable:
             np.divide(1, self._gains, out=self._gains, where=self._gains != 0)
 
     def at(self, time: int, channels: np.ndarray, polarization: int) -> np.ndarray:
-        """(N_freq, N_ant) for the data's time and channels of these indices."""
+        """Return the (N_freq, N_ant) gains for the data's time and channels of these indices."""
+        return self.at_its_own_time(self._times[time], channels, polarization)
+
+    def at_its_own_time(self, time: int, channels: np.ndarray, polarization: int) -> np.ndarray:
+        """The same for one of the gains' own times, as `spanned` lists them for each of the data's."""
         if polarization not in self.planes:
             return np.zeros((len(channels), len(self._rows)), complex)
-        plane, columns = self._gains[:, :, self._times[time], self.planes[polarization]], self._channels[channels]
+        plane = self._gains[:, :, time, self.planes[polarization]]
+        columns = self._channels[channels]
         return np.ascontiguousarray(plane[np.ix_(self._rows, columns)].T * np.outer(columns >= 0, self._rows >= 0))

@@ -3,25 +3,30 @@
 The companion records a checksum of the other two, which shows whether they are still what we wrote.
 """
 
+import hashlib
 import json
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from corrcal.errors import InputError, warn
 from corrcal.io import draco
 from corrcal.io.gains import filled_uvcal, in_ascending_order, read_uvcal, write_uvcal
 from corrcal.io.observation import Part
-from corrcal.io.quality import companion_path, read_record, write_quality
+from corrcal.io.quality import companion_path, read_quality, read_record, write_quality
 from corrcal.model.overview import Overview
-from corrcal.model.quality import Solutions
+from corrcal.model.quality import Quality, Solutions
 from corrcal.support.atomic import TEMPORARY_PREFIX, write_text
 from corrcal.support.digests import checksum
 from corrcal.support.hdf5 import opens
 
 if TYPE_CHECKING:
     from pyuvdata import UVCal
+
+_CHECKED = "times", "frequencies", "reason", "amplitude_error", "phase_error", "antenna_chi2", "chi2"
 
 
 def unused_name(path: Path, suffix: str) -> Path:
@@ -38,6 +43,14 @@ def _can_be_read(path: Path) -> bool:
     except InputError:
         return False
     return True
+
+
+def _checksum_of(quality: Quality) -> str:
+    """Return a checksum of a companion's main arrays."""
+    content = hashlib.sha256()
+    for name in _CHECKED:
+        content.update(np.ascontiguousarray(getattr(quality, name)).data)
+    return content.hexdigest()[:20]
 
 
 class OutputFiles(NamedTuple):
@@ -59,16 +72,32 @@ class OutputFiles(NamedTuple):
         return read_record(self.gains) or {}
 
     def _is_as_written(self, kind: str) -> bool:
-        """Released versions recorded no checksums, so their files need only open."""
+        """Released versions recorded no checksums. Their files need only open, and have the companion's flags."""
         path = getattr(self, kind)
         checksums = self.record().get("checksums")
         if not path.is_file():
             return False
-        return _can_be_read(path) if checksums is None else checksum(path) == checksums.get(kind)
+        if checksums is not None:
+            return checksum(path) == checksums.get(kind)
+        if kind == "draco":
+            return opens(path)
+        try:
+            return np.array_equal(read_uvcal(path).flag_array, read_quality(self.companion).reason != 0)
+        except InputError:
+            return False
+
+    def _has_intact_companion(self) -> bool:
+        try:
+            quality = read_quality(self.companion)
+        except InputError:
+            return False
+        recorded = quality.run.get("checksums", {}).get("quality")
+        return recorded is None or recorded == _checksum_of(quality)
 
     def are_intact(self, parts: list[Part]) -> bool:
         """Return whether every file that these inputs should have is there, and is as it was written."""
-        return self._is_as_written("gains") and (not draco.can_hold(parts) or self._is_as_written("draco"))
+        kinds = ["gains", "draco"] if draco.can_hold(parts) else ["gains"]
+        return all(map(self._is_as_written, kinds)) and self._has_intact_companion()
 
     def _keep_edited_files(self) -> None:
         """A file that differs from what we wrote, and still opens, may hold someone's work."""
@@ -99,7 +128,7 @@ class OutputFiles(NamedTuple):
         if self.gains.suffix == ".calfits":
             metadata, solutions = in_ascending_order(metadata, solutions)
         write_uvcal(filled_uvcal(metadata, solutions), staged.gains)
-        checksums["gains"] = checksum(staged.gains)
+        checksums |= {"gains": checksum(staged.gains), "quality": _checksum_of(solutions.quality)}
         quality = replace(solutions.quality, run={**solutions.quality.run, "checksums": checksums})
         write_quality(quality, staged.companion, overview)
 
@@ -133,13 +162,14 @@ class EarlierFiles(NamedTuple):
             for path in files.existing():
                 moves[path] = unused_name(path, ".earlier")
                 names.setdefault(files.gains.name, []).append(moves[path].name)
-        if moves:
-            write_text(self.note, json.dumps({"format_version": 1, "files": names}))
+        write_text(self.note, json.dumps({"format_version": 1, "files": names}))
         for path, new_name in moves.items():
             path.replace(new_name)
 
-    def remove(self, replaced: list[OutputFiles]) -> None:
+    def remove(self, replaced: list[OutputFiles]) -> list[str]:
+        """Remove the earlier files of these outputs, and return the names of those that are left."""
         names = self._names()
         for files in replaced:
-            for name in names.get(files.gains.name, []):
+            for name in names.pop(files.gains.name, []):
                 files.gains.with_name(name).unlink(missing_ok=True)
+        return [of_output[0] for of_output in names.values()]

@@ -26,7 +26,8 @@ def parse_statement(value: Any, option: str, keys: tuple[str, ...]) -> dict[str,
         key, _, answer = map(str.strip, item.partition("="))
         if key.lower() not in keys or not answer:
             raise InputError(f"{option} takes KEY=VALUE with the keys {', '.join(keys)}, not '{item}'")
-        stated[key.lower()] = answer
+        if stated.setdefault(key.lower(), answer) != answer:
+            raise InputError(f"{option} gives {key} as both '{stated[key.lower()]}' and '{answer}': choose one")
     return stated
 
 

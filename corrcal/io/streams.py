@@ -1,11 +1,13 @@
 """Passing through a visibility file block by block, and writing uvh5 so."""
 
+import json
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.io.calibrated import FORMAT_VERSION, RECORD, content_sum
 from corrcal.io.chord.description import ChordFile
 from corrcal.io.chord.slabs import read_slab, slots_at_once
 from corrcal.io.offline import offline, reading
@@ -81,8 +83,11 @@ def read_tiles(opened: Opened, name: Path) -> Iterator[Tile]:
         yield tile._replace(data=tile.data.conj()) if conjugated else tile
 
 
-def write_tiles(opened: Opened, found: Iterable[Tile], path: Path) -> None:
-    """A uvh5 file with the header of `opened`. It appears only once it is whole."""
+def write_tiles(opened: Opened, tiles: Iterable[Tile], path: Path, sources: str) -> None:
+    """Write a uvh5 file with the header of `opened`, which appears only once it is whole.
+
+    It records `sources`, a digest of what it was made from.
+    """
     import h5py
 
     header = opened.header.copy(metadata_only=True)
@@ -93,13 +98,18 @@ def write_tiles(opened: Opened, found: Iterable[Tile], path: Path) -> None:
         chunks = (header.Nbls, min(_chord_width(opened.source), header.Nfreqs), header.Npols)
     elif opened.conjugated:
         header.uvw_array *= -1
+    record: dict[str, Any] = {"format_version": FORMAT_VERSION, "sources": sources, "content": 0}
     with atomic_hdf5(path) as temporary:
-        for number, tile in enumerate(found):
+        for number, tile in enumerate(tiles):
             if not number:
                 with offline():
                     kind = "c8" if tile.data.dtype == np.complex64 else "c16"
                     header.initialize_uvh5_file(temporary, chunks=chunks, data_write_dtype=kind)
             with h5py.File(temporary, "r+") as file:
                 for name, values in zip(("visdata", "flags", "nsamples"), tile[2:], strict=True):
-                    file["Data"][name][tile.rows, tile.channels] = values
+                    stored = values.astype(file["Data"][name].dtype, copy=False)
+                    file["Data"][name][tile.rows, tile.channels] = stored
+                    record["content"] += content_sum(stored)
             temporary.check()
+        with h5py.File(temporary, "r+") as file:
+            file.attrs[RECORD] = json.dumps(record)

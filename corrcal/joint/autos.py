@@ -16,10 +16,11 @@ from corrcal.judge import smoothness
 SHORTEST_CABLE = 150e-9  # what comes sooner is the dish, or the bandpass
 _EARLIEST = 20e-9  # where the sky's spectrum and the bandpass end
 _MIXED_UNTIL = 80e-9  # earlier echoes are mixed with the bandpass, which is not diluted, so they get their own factor
+_CHANCE = 3.0  # standard errors by which the spectrum must exceed the noise
 _UNEVEN = 10.0  # the factor by which the spectrum of the dish may rise again after a dip
-_MOST_ROUNDS = 16
+_MOST_ROUNDS = 40
 _FLAT = 0.05  # a log amplitude that is this far under its trend may be part of a roll-off
-_ROUGH_EDGES = 0.01  # of a roll-off is not smooth, since the noise floor and the digitiser show there
+_ROUGH_EDGES = 0.005  # times the square of its depth is not smooth, since the noise floor and the digitiser show there
 _ROLLED_OFF = 0.3  # and it is one if it goes on to this depth
 
 
@@ -133,7 +134,7 @@ def find_echoes(grid: Grid, logs: np.ndarray, variance: np.ndarray, edges: np.nd
     echoes = no_echoes(grid, len(logs))
     if not usable.any():
         return echoes
-    variance = variance + _ROUGH_EDGES**2 * edges.diagonal()
+    variance = variance + roughness(edges)
     fits, power, outlying, harmonics, converged = _fit_rows(grid, logs[usable], variance[usable], edges, None)
     weighted = np.array([fit.in_channels()[0] for fit in fits])
     for antenna, fit in zip(np.flatnonzero(usable), fits, strict=True):
@@ -142,6 +143,8 @@ def find_echoes(grid: Grid, logs: np.ndarray, variance: np.ndarray, edges: np.nd
         echoes.undiluted[antenna] = total(grid, echoes.features[antenna], "step")
     dish = np.clip(1 - 2 * _plateau(grid, power) / power, 0, 1)
     late = 2 * np.clip(grid.delays / _EARLIEST - 0.5, 0, 1) * power
+    noise = np.median(variance[usable][~np.isnan(logs[usable])])
+    late *= power > _CHANCE * noise / np.sqrt(usable.sum())
     early = np.exp(-((grid.delays / _MIXED_UNTIL) ** 4))
     echoes.dish[:, usable] = [grid.filtered(late * dish * share, weighted) for share in (early, 1 - early)]
     echoes.cables[usable] += grid.filtered(late * (1 - dish), weighted) + harmonics
@@ -187,3 +190,8 @@ def edge_covariance(grid: Grid, logs: np.ndarray) -> np.ndarray:
             envelope = deepest * np.exp(-3 * distance**2)
             covariance += np.outer(envelope, envelope) * np.exp(-((np.subtract.outer(distance, distance) / 0.4) ** 2))
     return covariance
+
+
+def roughness(edges: np.ndarray) -> np.ndarray:
+    """Return each channel's variance about a smooth roll-off that has this covariance."""
+    return (_ROUGH_EDGES * edges.diagonal()) ** 2

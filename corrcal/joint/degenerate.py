@@ -93,7 +93,7 @@ def _prior_variance(data: Baselines, change: np.ndarray) -> np.ndarray:
 def _step(
     data: Baselines, kinds: list[_Kind], spectra: list[np.ndarray], used: np.ndarray, change: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Take one step of Gauss and Newton. Return it, the information on the modes, and each channel's χ² after it."""
+    """Return one Gauss–Newton step, the information on the modes, and each channel's χ² after the step."""
     grid = data.grid
     n_channels = len(grid.slots)
     prior = _prior_variance(data, change)
@@ -130,7 +130,7 @@ def fit_modes(
 ) -> ModeFit:
     """Return the whole change of the modes, of which the data have had that of the fit `before`.
 
-    `shapes` are those of `modes.modes`. The horizons are widened by `stretch`, for gains that do not point at the zenith.
+    `shapes` are those of `modes.modes`. The horizons are widened by `stretch`, for gains that do not point.
     A transmitter is as redundant as the sky, but is not smooth, so its channels are found here and left out.
     """
     has_data = np.asarray(data.weight.any(axis=0))

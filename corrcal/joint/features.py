@@ -96,11 +96,17 @@ class RowFit:
             left = self._information[kind] - (products.real**2 + products.imag**2).sum(axis=0)
             self._information[kind] = np.maximum(left, 1e-6 * self._at_first[kind])  # rounding must leave some
 
+    def subtract(self, values: np.ndarray) -> None:
+        """Take out of the row a part that is known by other means."""
+        self._row = self._row - values
+
     def keep_features(self, earlier: "RowFit") -> None:
         """Add the reflections and steps that an earlier fit of this row found."""
         for (kind, place, shapes), feature in zip(earlier._found, earlier.features(), strict=True):  # noqa: SLF001
             if kind == "reflection":
                 amplitude, place = reflection_of(self._grid, feature)
+                if amplitude**2 * self._at_first[kind].max() < 1:  # others have taken its place
+                    continue
                 shapes = _LOOSE * amplitude * _reflection_shapes(self._grid, place, _SPREAD)
             if kind != "spike":
                 self._found.append((kind, place, shapes))

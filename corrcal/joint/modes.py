@@ -20,7 +20,7 @@ def modes(positions: np.ndarray, used: np.ndarray) -> np.ndarray:
 
 
 def split(logs: np.ndarray, shapes: np.ndarray, robust: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Split (N_ant, N_freq) log gains into the differences between antennas and the (3, N_freq) amplitudes of the modes.
+    """Split (N_ant, N_freq) log gains into the differences between antennas and the (3, N_freq) modes.
 
     `shapes` are the `modes`. The overall phase is in neither part. NaN marks what is unknown, and stays NaN.
     With `robust`, an antenna or a sample that lies far from the others does not spoil them.

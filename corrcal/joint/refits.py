@@ -12,7 +12,7 @@ from corrcal.model.quality import Reason, Solutions
 from corrcal.model.samples import Samples
 from corrcal.model.windows import quantile
 
-_MOST_SAMPLES = 4_000_000  # are read at once, from the shortest baselines, which say the most
+_MOST_SAMPLES = 3_000_000  # are read at once, from the shortest baselines, which say the most
 _FEWEST_BASELINES = 20  # that each antenna keeps, however far out it is
 _PRIOR_VARIANCE = 10.0  # times the per-channel variance. With more, noise biases what little redundancy holds.
 _UNPOINTED = 1.2  # times wider horizons, since without a catalogue the zenith is only estimated
@@ -36,6 +36,7 @@ class Refit(NamedTuple):
     autos: np.ndarray  # (N_ant, N_freq) half the autocorrelations' logarithms, less their median
     errors: np.ndarray  # (N_ant + 3, N_delays) the spectra of the errors of the gains, and then of the modes
     variance: np.ndarray  # (N_ant, N_freq) of the per-channel gains' logarithms
+    excess: np.ndarray  # (N_freq,) by which the noise rises above its trend
     converged: np.ndarray
     nonredundancy: np.ndarray
     sky_shift: np.ndarray  # (2,) seconds of delay per metre east and north; NaN if the gains were pointed
@@ -56,12 +57,14 @@ def per_channel(solutions: Solutions, feed_band: FeedBand, time: int) -> PerChan
 
 
 def groups_to_refit(groups: Groups, n_channels: int) -> Groups:
-    """Return as many of the shortest groups as fit in memory, and the shortest redundant ones of the outriggers."""
+    """Return as many of the shortest groups as fit in memory, and some small redundant ones for each outrigger."""
     kept = groups.edges[:-1] * n_channels < _MOST_SAMPLES
-    is_redundant = groups.sizes[groups.index] > 1
     for antenna in range(len(groups.positions)) if not kept.all() else ():
-        its_baselines = is_redundant & ((groups.ant1 == antenna) | (groups.ant2 == antenna))
-        kept[groups.index[its_baselines][:_FEWEST_BASELINES]] = True
+        its_groups = groups.index[(groups.ant1 == antenna) | (groups.ant2 == antenna)]
+        sizes = groups.sizes[its_groups]
+        if np.count_nonzero(kept[its_groups] & (sizes > 1)) < _FEWEST_BASELINES:
+            cost = np.where(sizes > 2, sizes, np.where(sizes > 1, len(groups.index), np.inf))  # pairs say little
+            kept[its_groups[np.argsort(cost, kind="stable")[:_FEWEST_BASELINES]]] = True
     return groups.select(kept)
 
 
@@ -105,6 +108,9 @@ def fit_across_band(
     prior = 1 / (_PRIOR_VARIANCE * variance[:, None])
     shown = within.Scatter(data, spectra).shown_information()
     errors = (np.maximum(shown, scatter.information) + prior) / (scatter.information + prior) ** 2
+    # That takes the other gains as known. Solving for them too uses up this share of the redundancy.
+    leverage = len(variance) / max(len(data.groups.index) - len(data.groups.sizes), 1)
+    errors /= max(1 - leverage, 0.2)
     is_unmeasured = ~scatter.information.any(axis=1)
     errors[is_unmeasured] = variance[is_unmeasured, None]
     logs[:, mode_fit.outlying] = np.nan
@@ -128,6 +134,7 @@ def refit(start: PerChannel, samples: Samples, groups: Groups, heights: np.ndarr
     logs = np.zeros(gains.shape, complex)
     errors = np.outer([*typical_variance, *[np.median(typical_variance)] * 3], np.ones(len(grid.delays)))
     shift = np.zeros(2)
+    excess = np.zeros(len(grid.slots))
     nonredundancy = np.nan
     converged = True
     if np.isfinite(variance).any(axis=0).sum() >= max(smoothness.FEWEST_CHANNELS, len(grid.slots) / 8):
@@ -144,12 +151,15 @@ def refit(start: PerChannel, samples: Samples, groups: Groups, heights: np.ndarr
             data.corrected(realignment), start.feed_band.modes, typical_variance, stretch
         )
         logs += realignment
-    autos = np.where(np.isnan(start.gains), np.nan, np.log(samples.autos.T) / 2)
+        excess = data.excess
+    gains = start.gains * np.exp(logs)
+    autos = np.where(np.isnan(gains), np.nan, np.log(samples.autos.T) / 2)
     return Refit(
-        gains=start.gains * np.exp(logs),
+        gains=gains,
         autos=np.asarray(autos - quantile(autos)[:, None], np.float32),  # single precision needs the level gone
         errors=errors,
         variance=start.variance,
+        excess=excess,
         converged=np.array(converged),
         nonredundancy=np.array(nonredundancy),
         sky_shift=np.full(2, np.nan) if start.is_pointed else shift,

@@ -14,7 +14,7 @@ from corrcal.joint.weights import Weights, inverse, typical_power, with_diagonal
 from corrcal.judge import smoothness
 from corrcal.model.windows import quantile
 
-_MOST_PASSES = 16
+_MOST_PASSES = 40
 _SETTLED = 0.1  # of the fit's own noise: the rms of a last step
 _LEARNED = 3.0  # a spectrum that changes by less than this factor in a pass is known
 _FIRST_DEPARTURE = 0.01  # the rms of a time's smooth departure, before any is known
@@ -108,7 +108,7 @@ def fit_series(
     power = _FIRST_DEPARTURE**2 * (shape / shape.mean() + 1e-3) + least
     free = grid.polynomials(2)
     n_left = n_times - 1 - times.any()
-    converged = False
+    converged = is_stale = False
     for _ in range(_MOST_PASSES):
         white = float(np.quantile(power, 0.1))
         coloured = grid.covariance(np.maximum(power - white, 0), real=True) + power.max() * free.T @ free
@@ -124,15 +124,18 @@ def fit_series(
             break
         ratio = even(grid.smoothed(gathered.ratio)) * n_times / n_left
         before, power = power, np.maximum(power * ratio, least)
-        if np.abs(np.log(power / before)).max() > np.log(_LEARNED):
-            continue  # nothing can be called odd until the spectrum is known
+        # Nothing can be called odd until the spectrum is known, and the fit has forgotten what was left out.
+        if np.abs(np.log(power / before)).max() > np.log(_LEARNED) or is_stale:
+            is_stale = False
+            continue
         worst = smoothness.outliers(gathered.mean_chi2, real=len(first) < 8)
         worst &= gathered.mean_chi2 >= 0.9 * np.where(worst, gathered.mean_chi2, 0).max(axis=0)
         odd = smoothness.changed_times(gathered.peak, gathered.from_the_mean) & may_change
         in_most_rows |= worst & (gathered.median_chi2 > smoothness.OF_THE_WORST * gathered.mean_chi2)
         outlying |= worst
         changed |= odd & ~worst.any(axis=1, keepdims=True)
-        converged = bool(settled and not (worst.any() or odd.any()))
+        is_stale = bool(worst.any() or odd.any())
+        converged = bool(settled and not is_stale)
         if converged:
             break
     relative_variance = np.einsum("rfkk->krf", inverse_normal)

@@ -64,15 +64,19 @@ def _put_gains(solutions: Solutions, band: SmoothBand, fit: SpanFit) -> None:
         solutions.gains[where] = partition.blended(solutions.gains[where], gains, sub_band.share)
         solutions.evidence.remarks[where] |= steps | (fit.drift.jumps[index, :, None] * np.uint8(Remark.JUMP_IN_TIME))
         is_solved = dominates & (quality.reason[where] == Reason.SOLVED)
-        reason = np.where(is_solved & np.isnan(refit.gains), Reason.NOT_SMOOTH, quality.reason[where])
-        quality.reason[where] = np.where(is_solved & fit.interference[index], Reason.INTERFERENCE, reason)
+        is_interference = is_solved & (fit.interference[index] | np.isnan(refit.gains))
+        quality.reason[where] = np.where(is_interference, Reason.INTERFERENCE, quality.reason[where])
         if np.isfinite(refit.nonredundancy):
             quality.nonredundancy[solves] = refit.nonredundancy
         # The steady gain's error includes that of the mean of the times already.
         n_times = len(fit.times)
         of_drift = fit.drift.variance[index] * (1 - 1 / n_times)
-        of_beams = error_bars.INTO_AMPLITUDE * np.nan_to_num(quality.nonredundancy[solves]) ** 2
-        extras = of_drift[:, :1] + of_beams, of_drift[:, 1:].sum(axis=1, keepdims=True)
+        unequal = np.nan_to_num(quality.nonredundancy[solves]) ** 2
+        in_amplitude, in_phase = error_bars.INTO_SMOOTH_GAINS
+        extras = (
+            of_drift[:, :1] + in_amplitude * unequal,
+            of_drift[:, 1:].sum(axis=1, keepdims=True) + in_phase * unequal,
+        )
         for errors, extra in zip((quality.amplitude_error, quality.phase_error), extras, strict=True):
             errors[where] = np.where(
                 dominates & ~np.isnan(gains), np.sqrt(fit.steady.variance / 2 + extra), errors[where]

@@ -41,6 +41,11 @@ class RefitSeries(NamedTuple):
     def gains(self, time: int) -> np.ndarray:
         return np.asarray(self.read(time, "gains") * self.free_delays)
 
+    def relative_noise(self, time: int) -> np.ndarray:
+        """Return the (N_ant, N_freq) factors, from 1 up, by which a channel is noisier than the antenna's usual one."""
+        variance = self.read(time, "variance")
+        return np.asarray(np.fmax(variance / quantile(variance)[:, None], 1 + self.read(time, "excess")))
+
 
 class SpanFit(NamedTuple):
     """The model of one feed and sub-band, which gives a gain and its error at each time and in every channel."""
@@ -97,16 +102,18 @@ def _departures(series: RefitSeries, time: int, logs: np.ndarray) -> tuple[np.nd
     grid = series.feed_band.sub_band.grid
     ratios = series.gains(time) * np.exp(-logs)
     variance = series.read(time, "variance")
-    for _ in range(2):  # each channel's overall phase is arbitrary, and must not pass for a drift
-        terms, term_variance = drift.fit_terms(grid, ratios, variance)
-        left = ratios * np.exp(-terms @ drift.drift_shapes(grid))
-        overall = unit(unit(zeroed(left)).sum(axis=0)).conj()
-        ratios = ratios * overall
-    return np.log(left * overall), terms, term_variance
+    shapes = drift.drift_shapes(grid)
+    # What all antennas share in a channel must not pass for the drift of one that weights the channels differently.
+    left = ratios * np.exp(-drift.fit_terms(grid, ratios, variance)[0] @ shapes)
+    overall = unit(unit(zeroed(left)).sum(axis=0))
+    shared = series.feed_band.modes.T @ split(np.log(left / overall), series.feed_band.modes, robust=True)[1]
+    ratios = ratios / overall
+    terms, term_variance = drift.fit_terms(grid, ratios * np.exp(-shared), variance)
+    return np.log(ratios * np.exp(-terms @ shapes)), terms, term_variance
 
 
 def _measure(series: RefitSeries, has_gains: np.ndarray, logs: np.ndarray) -> tuple[Measurement, Series, np.ndarray]:
-    """Return the steady log gains with their errors, the fit that gave them, and one time's (N_ant, N_delays) errors."""
+    """Return the steady log gains, the fit that gave them, and one time's (N_ant, N_delays) errors."""
     grid = series.feed_band.sub_band.grid
     modes = series.feed_band.modes
     n_times = len(has_gains)
@@ -128,8 +135,7 @@ def _measure(series: RefitSeries, has_gains: np.ndarray, logs: np.ndarray) -> tu
     n_skies = np.minimum(1 + float(np.ptp(series.seconds)) / _DECORRELATION, counts)
     of_the_mean = noise / counts + (errors - noise) / n_skies
     relative_variance = np.vstack([apart.relative_variance[0], together.relative_variance[0]])
-    variance = series.read(int(has_gains.sum(axis=1).argmax()), "variance")
-    noisier = np.fmax(variance / quantile(variance)[:, None], 1)
+    noisier = series.relative_noise(int(has_gains.sum(axis=1).argmax()))
     noisier = np.vstack([noisier, np.tile(np.median(noisier, axis=0), (3, 1))])
     extra = noise * np.maximum(noisier * relative_variance - 1.5 / counts, 0)
     steady = logs + apart.terms[0] + modes.T @ together.terms[0]
@@ -172,11 +178,11 @@ def _from_autos(series: RefitSeries, measured: Measurement, changed: np.ndarray)
     return _FromAutos(echoes, rates, edges, fit.in_most_rows | echoes.outlying)
 
 
-def _misfits(grid: Grid, left: np.ndarray, errors: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def _misfits(grid: Grid, left: np.ndarray, errors: np.ndarray, relative_noise: np.ndarray) -> np.ndarray:
     """Return which antennas' (N_ant, N_freq) departures from the model are more than one time's errors allow."""
     known = ~np.isnan(left)
     typical = np.median(errors, axis=0)
-    noisier = np.fmax(quantile((variance / quantile(variance)[:, None]).T), 1) - 1
+    noisier = np.median(relative_noise, axis=0) - 1
     covariance = with_diagonal(grid.covariance(typical, real=True), noisier * typical.min())
     weights = Weights(inverse(covariance, known.any(axis=0)), known)
     ratios = weights.power(grid, weights(left)) * np.minimum(typical / errors, 1)
@@ -204,7 +210,8 @@ def fit_span(series: RefitSeries, settings: JointSettings) -> SpanFit | None:
     else:
         if not settings.ignore_autos and any(np.isfinite(series.read(time, "autos")).any() for time in every_time):
             shown = _from_autos(series, measured, over_times.changed)
-        measured = measured._replace(logs=np.where(shown.echoes.outlying, np.nan, measured.logs))
+        logs = np.where(shown.echoes.outlying, np.nan, measured.logs)
+        measured = measured._replace(logs=logs, variance=measured.variance + autos.roughness(shown.edges))
         steady = fit_steady(grid, measured, shown.echoes, shown.edges)
         converged = over_times.converged and shown.echoes.converged and steady.converged
         status = JointStatus.CONVERGED if converged else JointStatus.UNCONVERGED
@@ -220,7 +227,7 @@ def fit_span(series: RefitSeries, settings: JointSettings) -> SpanFit | None:
         left, terms[time], term_variance[time] = _departures(series, time, model)
         if status != JointStatus.NOT_SMOOTHED and not np.isnan(left).all():
             left = np.where(over_times.outlying[time], np.nan, split(left, measured.modes, robust=True)[0])
-            changed[time] = _misfits(grid, left, errors * steady.error_scale, series.read(time, "variance"))
+            changed[time] = _misfits(grid, left, errors * steady.error_scale, series.relative_noise(time))
     terms[changed] = np.nan
     followed = drift.follow(terms, term_variance, series.seconds, settings.time_scale)
     return SpanFit(steady, shown.rates, times, followed, shown.interference, status)

@@ -10,15 +10,16 @@ from typing import NamedTuple
 import numpy as np
 
 from corrcal.joint.autos import Echoes
-from corrcal.joint.features import Feature, Precision, RowFit, total
+from corrcal.joint.features import Feature, Precision, RowFit
 from corrcal.joint.grid import Grid, even
 from corrcal.joint.modes import split
+from corrcal.joint.reflections import Reflections
 from corrcal.joint.weights import inverse, typical_power, with_diagonal, zeroed
 
 # Receiver noise misses the dish, so the dish's echoes are larger than an autocorrelation shows, by 1 + T_rx/T_sky.
-# These are the priors of the array's factors on the early echoes, the late ones and the reflections.
-_FACTORS = np.array([1.2, 1.3, 1.0])
-_FACTOR_ERRORS = np.array([0.3, 0.3, 0.01])
+# These are the priors of the array's factors on the early echoes and on the late ones.
+_FACTORS = np.array([1.2, 1.3])
+_FACTOR_ERROR = 0.3
 _SCATTER = 0.08  # of an antenna's own factors on the dish's echoes, and of their tilt across the band
 _BANDPASS = 11e-9  # its width in delay: it is free out to about three times this
 _MIXED_UNTIL = 45e-9  # before this, an autocorrelation cannot tell the dish from the bandpass and the sky
@@ -26,7 +27,7 @@ _MIXED_UNTIL = 45e-9  # before this, an autocorrelation cannot tell the dish fro
 _MARGIN = 30.0
 _MARGIN_WITHOUT_AUTOS = 3.0
 _SKY_DELAYS = 200e-9  # within these, the modes' errors come from the sky, and have no bound
-_REFUTED = 0.25  # a reflection of which the gain has less than this share is false
+_WORTH_SAYING = 1e-3  # the rms of a ripple that every autocorrelation has and no gain does
 _MOST_ROUNDS = 12
 
 
@@ -89,15 +90,16 @@ class _Priors(NamedTuple):
         return scale - excess / self.errors, excess
 
 
-def _priors(grid: Grid, measured: Measurement, parts: np.ndarray, has_autos: bool, edges: np.ndarray) -> _Priors:
+def _priors(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndarray) -> _Priors:
+    has_autos = bool(echoes.usable.any())
     delays = np.abs(grid.delays)
     free = grid.polynomials(4)
-    dish_power = grid.smoothed(grid.periodogram(parts[:2].sum(axis=0)).mean(axis=0))
+    dish_power = grid.smoothed(grid.periodogram(echoes.dish.sum(axis=0)).mean(axis=0))
     margin = np.full((4, len(delays)), _MARGIN if has_autos else _MARGIN_WITHOUT_AUTOS)
     margin[1 if has_autos else 2 :, delays < _SKY_DELAYS] = np.inf
     margin[:, delays < _MIXED_UNTIL] = _MARGIN_WITHOUT_AUTOS
     # What changes a gain's amplitude shows in its autocorrelation, so it has no more power than that has.
-    shown = even(grid.smoothed(grid.periodogram(parts.sum(axis=0)).mean(axis=0)))
+    shown = even(grid.smoothed(grid.periodogram(echoes.dish.sum(axis=0) + echoes.cables).mean(axis=0)))
     has_data = ~np.isnan(measured.logs).all(axis=1)
     return _Priors(
         fixed=free.T @ free + edges + grid.covariance(_bandpass(grid), real=True),
@@ -131,31 +133,16 @@ def _filter(
     return _Filtered(fit, prior, shapes)
 
 
-def _given_shapes(dish: np.ndarray, features: list[Feature]) -> np.ndarray:
-    """What an autocorrelation shows may be false, or may be in the amplitude alone."""
-    shapes = [dish, *(values for kind, _, values in features if kind == "reflection")]
-    return np.array([*shapes, *(1j * values.imag for values in shapes)])
+def _features(grid: Grid, shown: list[Feature], added: list[Feature]) -> list[Feature]:
+    """Return a gain's features: those that its autocorrelation has shown, and those that are not mere corrections."""
+    delays = np.abs([feature.place for feature in shown if feature.kind == "reflection"])
 
+    def is_new(feature: Feature) -> bool:
+        if feature.kind == "reflection":
+            return not (np.abs(delays - abs(feature.place)) < grid.resolution).any()
+        return feature.kind != "given"
 
-def _merged(grid: Grid, shown: list[Feature], added: list[Feature], change: np.ndarray) -> tuple[list[Feature], bool]:
-    """Return a gain's features, from those that its autocorrelation has `shown` and the `change` that was made to them.
-
-    Also return whether that change refutes a reflection.
-    """
-    window = np.kaiser(len(change), 6.0)
-    features = [feature for feature in shown if feature.kind == "step"]
-    reflections = [feature for feature in shown if feature.kind == "reflection"]
-    is_refuted = False
-    for kind, delay, values in reflections:
-        share = 1 + np.vdot(values * window, change).real / np.vdot(values * window, values).real
-        if share > _REFUTED:
-            features.append(Feature(kind, delay, share * values))
-        is_refuted |= share <= _REFUTED and np.abs(values).mean() > np.abs(change).mean() / 4
-    for feature in added:
-        is_known = any(abs(abs(feature.place) - abs(known.place)) < grid.resolution for known in reflections)
-        if feature.kind != "given" and not (feature.kind == "reflection" and is_known):
-            features.append(feature)
-    return features, is_refuted
+    return shown + list(filter(is_new, added))
 
 
 def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndarray) -> Steady:
@@ -167,20 +154,21 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
     n_antennas, n_channels = measured.logs.shape
     known = ~np.isnan(measured.logs)
     antennas = np.flatnonzero(known.any(axis=1))
-    parts = np.array([*echoes.dish, echoes.cables])
+    dish = echoes.dish.copy()
     if echoes.usable.any():  # the dishes are alike, so one without an autocorrelation takes the others' mean
-        parts[:2, ~echoes.usable] = parts[:2, echoes.usable].mean(axis=1, keepdims=True)
-    priors = _priors(grid, measured, parts, bool(echoes.usable.any()), edges)
-    templates = [zeroed(np.vstack(split(np.where(known, part, np.nan), measured.modes))) for part in parts]
+        dish[:, ~echoes.usable] = dish[:, echoes.usable].mean(axis=1, keepdims=True)
+    priors = _priors(grid, measured, echoes, edges)
+    templates = [zeroed(np.vstack(split(np.where(known, part, np.nan), measured.modes))) for part in dish]
     factors = _FACTORS.copy()
     start = np.where(echoes.usable[:, None], echoes.undiluted, np.median(echoes.undiluted.real, axis=0))
-    start += _trends(grid, measured.logs - start - np.tensordot(factors, parts, 1))
+    start += _trends(grid, measured.logs - start - np.tensordot(factors, dish, 1) - echoes.cables)
     remainder = np.zeros(known.shape, complex)
     gains = np.zeros(known.shape, complex)
     scale = np.ones(priors.margin.shape)
     none = np.zeros((0, n_channels))
+    reflections = Reflections(echoes.features, n_channels)
     for number in range(_MOST_ROUNDS):
-        proposal = start + np.tensordot(factors, parts, 1)
+        proposal = start + np.tensordot(factors, dish, 1) + reflections.factor * echoes.cables
         error_scale, excess = priors.divided(scale)
         rows = split(measured.logs - proposal - remainder, measured.modes, robust=True)[0] + remainder
         of_antennas = priors.fixed + grid.covariance(priors.mixed + excess[0])
@@ -190,13 +178,16 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
             errors = with_diagonal(
                 grid.covariance(error_scale[0] * measured.errors[antenna]), measured.variance[antenna]
             )
-            early, late, _ = parts[:, antenna]
+            early, late = dish[:, antenna]
             own_factors = _SCATTER * np.array([early, late, late * grid.places])
-            given = _given_shapes(early + late, echoes.features[antenna])
-            filtered[antenna] = _filter(grid, rows[antenna], prior, errors, own_factors, given)
+            filtered[antenna] = _filter(grid, rows[antenna], prior, errors, own_factors, np.array([early + late]))
+            fit = filtered[antenna].fit
+            correction = reflections.correction(antenna, fit)
+            fit.subtract(correction)
             if number:  # the errors' scale comes first, or their excess would pass for features
-                filtered[antenna].fit.find_features(_MIXED_UNTIL)
-            remainder[antenna] = filtered[antenna].kept()
+                fit.find_features(_MIXED_UNTIL)
+            remainder[antenna] = correction + filtered[antenna].kept()
+        reflections.learn()
         ratios = [typical_power(np.array([row.fit.power() for row in filtered.values()]))]
 
         before, gains = gains, proposal + remainder
@@ -219,8 +210,8 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
         # Where the prior has more power than the errors, the data say little of their scale.
         share = scale * priors.errors / (scale * priors.errors + priors.mixed + _bandpass(grid))
         scale = np.maximum(scale * (1 + (grid.smoothed(np.array(ratios)) - 1) * np.sqrt(share)), 1)
-        normal = np.diag(_FACTOR_ERRORS**-2)
-        gradient = (_FACTORS - factors) * _FACTOR_ERRORS**-2
+        normal = np.eye(2) / _FACTOR_ERROR**2
+        gradient = (_FACTORS - factors) / _FACTOR_ERROR**2
         for place, row in filtered.items():
             shapes = np.array([template[place] for template in templates])
             n_parts = 2 if place < n_antennas else 1  # a difference has a real and an imaginary part
@@ -231,14 +222,15 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
     variance = np.full(known.shape, np.nan)
     features: list[list[Feature]] = [[] for _ in known]
     contradicted = np.zeros(n_antennas, bool)
-    shared = grid.filtered(
-        np.abs(grid.delays) > _SKY_DELAYS,
-        filtered[n_antennas].fit.in_channels()[0] @ grid.covariance(excess[1], real=True),
+    of_amplitude = grid.filtered(
+        excess[1] * (np.abs(grid.delays) > _SKY_DELAYS), filtered[n_antennas].fit.in_channels()[0]
     )
     for antenna in antennas:
         fit, prior, shapes = filtered[antenna]
         variance[antenna] = fit.variance(prior, shapes)
-        change = total(grid, fit.features(), "given", "reflection") + 2 * shared
-        features[antenna], contradicted[antenna] = _merged(grid, echoes.features[antenna], fit.features(), change)
+        steps = [feature for feature in echoes.features[antenna] if feature.kind == "step"]
+        features[antenna] = _features(grid, steps + reflections.likely(antenna), fit.features())
+        contradicted[antenna] = reflections.has_a_false_one(antenna)
+    contradicted |= echoes.usable & (of_amplitude.std() > _WORTH_SAYING)
     gains[~known.any(axis=1)] = np.nan
     return Steady(gains, variance, features, error_scale[0], contradicted, converged)

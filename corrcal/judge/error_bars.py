@@ -16,6 +16,7 @@ _MOST_UNEQUAL = 0.1  # rms share of the signal by which beams can differ; what i
 # A beam's error multiplies the sky. Its mean over the sources passes for a gain's amplitude, and only its scatter shows
 # in χ². This share of that variance fits simulated errors of width and pointing: docs/accuracy.md has the figures.
 INTO_AMPLITUDE = 0.12
+INTO_SMOOTH_GAINS = 0.06, 0.017  # the same in amplitude and in phase, for the joint solve's measure of that scatter
 
 _CATALOG_SCALE = 0.1  # surveys' flux scales differ by this much at these frequencies
 _UNKNOWN_SKY = 0.15  # of the unexplained sky's amplitude may line up with the catalogue: docs/accuracy.md has a case

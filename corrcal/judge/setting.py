@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from corrcal.errors import InputError
 from corrcal.model.beam import Beam
@@ -12,6 +13,9 @@ from corrcal.model.horizon import Horizon
 from corrcal.model.sources import Catalog
 
 _FEWEST_TIMES, _FEWEST_CHANNELS = 2, 3  # that a difference in time, or a second difference in frequency, takes
+_FEWEST_ROWS = 5  # from which a correlation means anything
+_ALIKE = 0.5  # metres
+_FOLLOWS = 0.8  # a correlation
 _FREE_PHASES = 3  # the overall phase and two slopes, which redundancy never fixes
 _LEAST_SHARE = 0.5  # of the other gains: with fewer equations than that, redundancy is no help
 _SOME_MISSING, _MOST_MISSING = 0.02, 0.5  # shares of the beam without a map: an error of 1% in gain, and no map at all
@@ -43,6 +47,28 @@ def check_redundancy(groups: Groups, has_catalog: bool, was_cut: bool) -> list[s
     if not has_catalog:
         raise InputError(f"{found}, too little redundancy to calibrate without --catalog. {remedy}")
     return [f"{found}, so the catalogue must carry the solve. {remedy}"]
+
+
+def check_not_averaged(array: np.ndarray, baselines: np.ndarray, nsample: np.ndarray) -> None:
+    """Refuse data in which each redundant group was averaged into one row. No pair of gains describes such a row.
+
+    No file says that this was done. The sign is that no two rows are alike, and that their `nsample` follows the sizes
+    that their groups have in the whole array. `array` and `baselines` are (N, 3) positions and vectors in metres.
+    """
+    known = nsample > 0
+    baselines = baselines[known]
+    nsample = nsample[known]
+    if len(nsample) < _FEWEST_ROWS or nsample.max() < 2 * nsample.min():
+        return
+    if KDTree(np.vstack([baselines, -baselines])).query_ball_point(baselines, _ALIKE, return_length=True).max() > 1:
+        return
+    every_baseline = KDTree((array[:, None] - array).reshape(-1, 3))
+    sizes = every_baseline.query_ball_point(baselines, _ALIKE, return_length=True)
+    if np.ptp(sizes) and np.corrcoef(sizes, nsample)[0, 1] > _FOLLOWS:
+        raise InputError(
+            "the redundant baselines seem to have been averaged, since each group has one row whose nsample is about "
+            "its size. No antenna's gain describes such a row: use the data from before that step"
+        )
 
 
 def is_daytime(horizons: Sequence[Horizon]) -> bool:

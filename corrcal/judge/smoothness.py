@@ -12,7 +12,7 @@ FEWEST_CHANNELS = 8  # under this a band has no delays beyond its bandpass, and 
 _NARROW = 10e6  # hertz: such a band cannot tell echoes within 100 ns from the sky
 _WILD_SAMPLE = 40.0  # times a baseline's median power about its group, which noise exceeds once in 1e12
 _STANDS_OUT = 8.0  # times the median channel's χ², where that is a mean over many rows
-_STANDS_OUT_ALONE = 60.0  # the same for a single real number, whose median χ² is 0.45: that is five standard errors
+_STANDS_OUT_ALONE = 25.0  # the same for a single real number, which is then five standard errors or more
 OF_THE_WORST = 0.25
 _MOST_NAMED = 12
 _CHANGED = 60.0  # times the errors' power at any one delay is a change of the gain
@@ -28,13 +28,13 @@ def wild_samples(residuals: np.ndarray) -> np.ndarray:
     return np.asarray(power > _WILD_SAMPLE * usual[:, None])
 
 
-def outliers(chi2: np.ndarray, least: float = 1.0, real: bool = False) -> np.ndarray:
+def outliers(chi2: np.ndarray, real: bool = False) -> np.ndarray:
     """Return the worst channels of those that do not continue their neighbours. NaN marks a flag in `chi2`.
 
     A wild channel raises its neighbours' χ² too, so the caller leaves these out, fits again and asks again.
-    The usual χ² is taken to be `least` or more. With `real`, each χ² is of a single real number.
+    With `real`, each χ² is of a single real number.
     """
-    usual = np.fmax(quantile(chi2), least / 2 if real else least)[..., None]
+    usual = np.fmax(quantile(chi2), 1)[..., None]
     chi2 = np.nan_to_num(chi2)
     is_peak = chi2 >= maximum_filter1d(chi2, 3)
     limit = np.maximum(
@@ -123,8 +123,9 @@ def about_the_gains(solutions: Solutions) -> Iterator[str]:
         )
     jumped = solutions.has_remark(Remark.JUMP_IN_TIME)
     if jumped.any():
+        _, times = _where(quality, jumped.any(axis=0))
         yield (
-            f"the gains of {_names(numbers[jumped.any(axis=(1, 2, 3))])} jump {_where(quality, jumped.any(axis=0))[1]}. "
+            f"the gains of {_names(numbers[jumped.any(axis=(1, 2, 3))])} jump {times}. "
             "The change is kept in the gains: if it is a fast drift, shorten --time-scale"
         )
     rough = (quality.reason == Reason.NOT_SMOOTH) & ~solutions.has_remark(Remark.CHANGE_IN_INTERVAL)

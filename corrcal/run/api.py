@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from corrcal.errors import InputError
 from corrcal.io.gains import filled_uvcal, new_uvcal
 from corrcal.run.driver import drive, ready_to_solve
 from corrcal.run.options import Options
@@ -57,7 +58,10 @@ def calibrate(
     plan = ready_to_solve(plan, execution)
     metadata = new_uvcal(plan.observation, *plan.setup.selection, plan.conventions.pol_convention)
     writer = MemoryWriter(plan, keep_work=False)
-    drive(plan, WorkStore(plan, Inputs(plan, versions, {}), MemoryStore()), writer, execution)
+    inputs = Inputs(plan, versions, {})
+    drive(plan, WorkStore(plan, inputs, MemoryStore()), writer, execution)
+    for name in inputs.changed(plan.setup.selection.times):
+        raise InputError(f"{name} was rewritten during the run: run it again")
     names = ", ".join(str(source) if isinstance(source, str | Path) else "<UVData>" for source in sources)
     solutions = writer.finish({"command": f"corrcal.calibrate({names})", "options": chosen.chosen()})
     uvcal = filled_uvcal(metadata, solutions)

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from corrcal.errors import CalibrationWarning, InputError, warn
-from corrcal.io.calibrated import label_as_calibrated, read_origin, sources_digest
+from corrcal.io import calibrated as records
+from corrcal.io.calibrated import check_replaceable, label_as_calibrated, sources_digest
 from corrcal.io.division import Division
 from corrcal.io.labels import PARALLEL_HANDS
 from corrcal.io.quality import read_record
@@ -57,23 +58,42 @@ def apply(uvdata: "UVData", gains: "UVCal | str | Path") -> "UVData":
     return calibrated
 
 
-def apply_to_file(path: Path, gains: Path, output: Path, overwrite: bool, fringe_sign: str = "auto") -> float:
-    """Write calibrated visibilities as uvh5, and return the share of them that is flagged."""
+def _is_up_to_date(path: Path, gains: Path, output: Path, fringe_sign: str) -> bool:
+    """A file without a record counts as up to date if we calibrated it, and it is newer than its data and gains."""
+    record = records.read_record(output)
+    if record is None or not (path.exists() and gains.exists()):
+        return False
+    if record:
+        return bool(record["sources"] == sources_digest([FileVersion.of(path), FileVersion.of(gains)], fringe_sign))
+    return output.stat().st_mtime >= max(path.stat().st_mtime, gains.stat().st_mtime)
+
+
+def apply_to_file(
+    path: Path, gains: Path, output: Path, overwrite: bool, fringe_sign: str = "auto", resume: bool = False
+) -> float | None:
+    """Write calibrated visibilities as uvh5, and return the share of them that is flagged.
+
+    With `resume`, an output of ours is renewed if its data or gains have changed. Otherwise the result is None.
+    """
     if output.suffix != ".uvh5":
         raise InputError(f"the output {output} must end in .uvh5")
     if output.resolve() == path.resolve():
         raise InputError(f"the output {output} is also the input")
-    check_writable(output, overwrite)
+    check_writable(output, overwrite or resume)
+    if resume and _is_up_to_date(path, gains, output, fringe_sign):
+        return None
     versions = [FileVersion.of(path), FileVersion.of(gains)]
     opened = open_visibilities(path, None)
     header = opened.header
+    if output.exists() and not overwrite:
+        check_replaceable(output, header)
     raw_units = header.vis_units
     division = Division(header, gains)
     solved_sign = division.table.fringe_sign
     warn(*check_sign(opened.has_open_fringe_sign, fringe_sign, solved_sign))
     if opened.has_open_fringe_sign:
         opened = opened._replace(conjugated=(solved_sign if fringe_sign == "auto" else fringe_sign) != "standard")
-    label_as_calibrated(header, division.table, str(gains), sources_digest(versions, fringe_sign))
+    label_as_calibrated(header, division.table, str(gains))
 
     def calibrated() -> Iterator[Tile]:
         yield from map(division.divide, read_tiles(opened, path))
@@ -81,7 +101,7 @@ def apply_to_file(path: Path, gains: Path, output: Path, overwrite: bool, fringe
         for version in filter(FileVersion.has_changed, versions):
             raise InputError(f"{version.path} was rewritten during the run, so nothing was written: run it again")
 
-    write_tiles(opened, calibrated(), output)
+    write_tiles(opened, calibrated(), output, sources_digest(versions, fringe_sign))
     return float(division.n_flagged / (header.Nblts * header.Nfreqs * header.Npols))
 
 
@@ -96,20 +116,10 @@ def gains_for(path: Path, gains: Path) -> Path:
     return output_of(gains, path) if gains.is_dir() else gains
 
 
-def _is_up_to_date(task: _Task, fringe_sign: str) -> bool:
-    """A release recorded no digest, so its output counts as up to date if it is newer than what it was made from."""
-    origin = read_origin(task.output)
-    if not (task.path.exists() and task.gains.exists()):
-        return False
-    if origin.sources:
-        return origin.sources == sources_digest([FileVersion.of(task.path), FileVersion.of(task.gains)], fringe_sign)
-    return origin.is_ours and task.output.stat().st_mtime >= max(task.path.stat().st_mtime, task.gains.stat().st_mtime)
-
-
-def _apply_in_worker(fringe_sign: str, task: _Task) -> tuple[float, list[str]]:
+def _apply_in_worker(settings: tuple[bool, str, bool], task: _Task) -> tuple[float | None, list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CalibrationWarning)
-        flagged = apply_to_file(*task, True, fringe_sign)
+        flagged = apply_to_file(*task, *settings)
     return flagged, [str(warning.message) for warning in caught if warning.category is CalibrationWarning]
 
 
@@ -127,26 +137,31 @@ def apply_to_files(
         )
         if task.output.resolve() == path.resolve():
             raise InputError(f"the output {task.output} is also the input")
-        if not (resume and _is_up_to_date(task, fringe_sign)):
-            check_writable(task.output, overwrite or (resume and read_origin(task.output).is_ours))
-            tasks[str(path)] = task
+        check_writable(task.output, overwrite or resume)
+        tasks[str(path)] = task
+    were_there = {name for name, task in tasks.items() if task.output.exists()}
     gain_files = sorted({gains_for(path, gains) for path in paths})
     warn(*about_a_set_of_gains({file.name: record for file in gain_files if (record := read_record(file))}))
 
     is_small = sum(path.stat().st_size for path in paths if path.exists()) < _SMALL_JOB
     workers = execution.workers or (1 if is_small else None)
-    flagged = {}
+    flagged: dict[str, float] = {}
     troubles = {}
     said: set[str] = set()
-    for name, result in run_tasks(_apply_in_worker, fringe_sign, tasks, workers, execution.scheduler):
+    results = run_tasks(_apply_in_worker, (overwrite, fringe_sign, resume), tasks, workers, execution.scheduler)
+    for n_done, (name, result) in enumerate(results, 1):
         if not isinstance(result, Failure):
-            flagged[name], messages = result
+            share, messages = result
+            flagged |= {} if share is None else {name: share}
             warn(*(f"{message} (first in {Path(name).name})" for message in messages if message not in said))
             said.update(messages)
         elif result.is_a_full_disk:
             raise OSError(f"cannot write {tasks[name].output}: {result.message}")
         else:
-            is_stale = tasks[name].output.exists()
+            is_stale = name in were_there and tasks[name].output.name not in result.message
             troubles[name] = result.message + (". Its earlier output is left as it was" if is_stale else "")
-        execution.progress(len(flagged) + len(troubles), len(tasks))
+        execution.progress(n_done, len(tasks))
+    others = sorted({*folder.absolute().glob("*.uvh5")} - {task.output for task in tasks.values()})
+    if were_there & flagged.keys() and (ours := [path for path in others if records.read_record(path) is not None]):
+        warn(f"{len(ours)} other calibrated files in {folder}, such as {ours[0].name}, were not renewed with these")
     return flagged, dict(sorted(troubles.items()))

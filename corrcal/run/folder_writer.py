@@ -96,6 +96,7 @@ class FolderWriter(Writer):
         self, plan: Plan, outputs: list[Output], store: WorkStore, request: Mapping[str, Any], overwrite: bool
     ) -> None:
         self._plan = plan
+        self._outputs = outputs
         self._store = store
         self._request = request
         self._overwrite = overwrite
@@ -118,12 +119,21 @@ class FolderWriter(Writer):
         made_from = record.get("made_from", {})
         return bool(made_from.get("whole")) and made_from["inputs"] == self._store.inputs.digest(output.pools)
 
-    def _is_up_to_date(self, output: Output, after: str) -> bool:
+    def _may_keep_released(self, span: Span) -> bool:
+        """A release's files are kept in whole spans from the start; or all or none, if its methods differed."""
+        if self._being_made or self.troubles or not all(self.finished.values()):
+            return False
+        options = self._plan.options
+        together = (
+            self._outputs if options.smooth or options.solution_interval else [*self.finished, *self._in_span(span)]
+        )
+        return all("night" in output.earlier_record and self._has_same_inputs(output) for output in together)
+
+    def _is_up_to_date(self, output: Output, span: Span, after: str) -> bool:
         if not self._has_same_inputs(output):
             return False
-        if "night" in output.earlier_record:  # a release's file, which can only continue others of that release
-            all_kept = not (self._being_made or self.troubles) and all(self.finished.values())
-            return all_kept and all("night" in earlier.earlier_record for earlier in self.finished)
+        if "night" in output.earlier_record:
+            return self._may_keep_released(span)
         return bool(output.earlier_record["made_from"]["after"] == after)
 
     def expects(self, span: Span) -> bool:
@@ -134,7 +144,7 @@ class FolderWriter(Writer):
         for output in self._in_span(span):
             if output.windows[0] not in span.windows:
                 continue
-            if self._is_up_to_date(output, after):
+            if self._is_up_to_date(output, span, after):
                 self.finished[output] = True
             else:
                 self._being_made[output] = Collector(self._plan, output.grid), after

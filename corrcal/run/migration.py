@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.fit.intervals import longest_pool
 from corrcal.run.partition import Block, equal_parts, gathered
 from corrcal.run.plan import Plan
 from corrcal.run.store import WorkStore
@@ -76,9 +77,17 @@ class ReleasedNight:
         return units
 
     def _n_solved_times(self, times: np.ndarray) -> int:
-        seconds = self._plan.observation.times[times] * 86400
         interval = self._plan.options.solution_interval
-        return len(list(equal_parts(seconds, interval))) if interval else len(times)
+        if not interval:
+            return len(times)
+        observation = self._plan.observation
+        setup = self._plan.setup
+        coherent = longest_pool(
+            observation.frequencies[setup.selection.channels].max(), setup.fitting.groups.lengths.min()
+        )
+        seconds = (observation.times[times] - observation.times[0]) * 86400
+        intervals = self._gathered(np.split(times, len(times)), interval)
+        return sum(len(list(equal_parts(seconds[members], coherent))) for members in intervals)
 
     @cached_property
     def _inputs(self) -> dict[int, str]:

@@ -130,7 +130,7 @@ class Options:
     time_scale: float = _option(
         JOINT,
         "SECONDS",
-        "With --smooth, the time over which amplitudes and delays may drift. Echoes drift steadily for four times that.",
+        "With --smooth, the time over which amplitudes and delays may drift. One solve covers four times that.",
         float,
         DEFAULT_TIME_SCALE,
     )

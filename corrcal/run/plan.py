@@ -17,6 +17,7 @@ from corrcal.io.observation import Observation, open_observation
 from corrcal.io.pointing import parse_pointing
 from corrcal.io.samples import SampleReader
 from corrcal.io.sky import SkyFiles, read_sky
+from corrcal.io.visibilities import read_raw_samples
 from corrcal.judge import setting
 from corrcal.model.beam import Beam
 from corrcal.model.diffuse import DiffuseMap
@@ -81,6 +82,14 @@ def _groups(observation: Observation, options: Options, excluded: list[int]) -> 
     return groups.select(within & (groups.sizes >= options.min_group_size)).facing(observation.pointing)
 
 
+def _check_not_averaged(observation: Observation, groups: Groups, selection: Selection) -> None:
+    times, channels, polarizations = selection
+    nsample = read_raw_samples(observation, groups, times[0], channels, polarizations[0]).nsample
+    baselines = observation.positions[groups.ant2] - observation.positions[groups.ant1]
+    per_baseline = np.broadcast_to(nsample, (len(channels), len(baselines))).max(axis=0)
+    setting.check_not_averaged(observation.telescope.get_enu_antpos(), baselines, per_baseline)
+
+
 def _conventions(observation: Observation, options: Options) -> Conventions:
     heights = options.heights
     if heights == "auto":  # HERA's analysis averages redundant baselines as they are, with no w-term
@@ -120,6 +129,8 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     setting.check_sign_is_open(observation.has_open_fringe_sign, options.fringe_sign)
     setting.check_noise(options.noise, has_autos, len(observation.times), len(observation.frequencies))
     groups = _groups(observation, options, excluded)
+    if groups.sizes.max() == 1:
+        _check_not_averaged(observation, groups, selection)
     was_thinned = bool(options.min_baseline or options.max_baseline or excluded)
     messages = setting.check_redundancy(groups, options.catalog is not None, was_thinned)
 

@@ -40,7 +40,7 @@ class SpanTask(NamedTuple):
 
 
 class RecheckTask(NamedTuple):
-    """One block, with the (N_ant, N_freq, N_times, N_feeds) gains of its integrations and the reasons for their flags."""
+    """One block, with the (N_ant, N_freq, N_times, N_feeds) gains of its integrations, and their reasons."""
 
     block: Block
     gains: np.ndarray

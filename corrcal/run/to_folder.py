@@ -1,6 +1,7 @@
 """Calibration from many files to a folder of gain files, in memory that does not grow with their number."""
 
 import shutil
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -35,8 +36,8 @@ def _is_from_a_folder_run(record: dict[str, Any]) -> bool:
     return "made_from" in record or "night" in record
 
 
-def _check_folder(folder: Path, planned: list[OutputFiles], settings: dict[str, Any], resume: bool) -> None:
-    """Refuse to replace files that are not ours, and to put gains beside others that have other settings."""
+def _check_planned(planned: list[OutputFiles], resume: bool) -> None:
+    """Refuse to replace files that are not ours."""
     for files in planned:
         existing = files.existing()
         if files.gains.exists() and not resume:
@@ -45,7 +46,11 @@ def _check_folder(folder: Path, planned: list[OutputFiles], settings: dict[str, 
             raise InputError(
                 f"{existing[0]} exists, and has no companion from a run into this folder: remove it, or {START_AGAIN}"
             )
-    for path in sorted(folder.glob("*.calh5")):
+
+
+def _check_settings(paths: Iterable[Path], settings: dict[str, Any]) -> None:
+    """Refuse to put gains beside these, if they are ours and have other settings."""
+    for path in sorted(paths):
         record = OutputFiles(path).record()
         if _is_from_a_folder_run(record) and (changes := differences(record["settings"], settings)):
             raise InputError(
@@ -96,7 +101,10 @@ def calibrate_to_folder(job: Job, folder: Path) -> Outcome:
     troubles: dict[str, str] = {}
     with scratch_folder(scratch):
         if not job.overwrite:
-            _check_folder(folder, planned, settings, job.resume)
+            _check_planned(planned, job.resume)
+            # A run that began with --overwrite was allowed to leave other gains in the folder.
+            began_again = job.resume and earlier.note.exists()
+            _check_settings([files.gains for files in planned] if began_again else folder.glob("*.calh5"), settings)
         job.check_unfinished_work(scratch)
         for released_store in unit_stores(scratch):
             if job.resume:
@@ -121,7 +129,7 @@ def calibrate_to_folder(job: Job, folder: Path) -> Outcome:
 
         troubles |= {output.part.name: cause for output, cause in writer.troubles.items()}
         troubles |= dict.fromkeys(store.inputs.changed(plan.setup.selection.times), REWRITTEN.message)
-        earlier.remove([output.files for output in writer.finished if output not in writer.troubles])
+        not_replaced = earlier.remove([output.files for output in writer.finished if output not in writer.troubles])
         if not store.spared:
             pieces.discard(pieces.names())
             earlier.note.unlink(missing_ok=True)
@@ -129,6 +137,11 @@ def calibrate_to_folder(job: Job, folder: Path) -> Outcome:
     if not written:
         raise InputError("nothing was solved; {}: {}".format(*next(iter(troubles.items()))))
     leftovers = _about_other_gains(folder, written, settings)
+    if not_replaced:
+        leftovers.append(
+            f"{len(not_replaced)} earlier gain files were not replaced, since their inputs were not selected or could "
+            f"not be read. They are kept under other names, such as {not_replaced[0]}"
+        )
     warn(*leftovers)
     antennas = plan.observation.antennas
     names = dict(zip(antennas.numbers.tolist(), antennas.names or map(str, antennas.numbers), strict=True))

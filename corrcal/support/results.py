@@ -53,12 +53,14 @@ class ResultsFolder(NamedTuple):
 
     def check_free(self, names: Iterable[str]) -> None:
         """Refuse to go on if writing files of these names would replace one that is not ours."""
+        if self.path.is_file():
+            raise InputError(f"the output {self.path} is a file: name a folder")
         ledger = self._read_ledger()
         for name in names:
             if (self.path / name).exists() and not (self.overwrite or self._is_ours(name, ledger)):
                 raise InputError(
                     f"{self.path / name} would be replaced, but CorrCal did not write it, or it has been changed "
-                    "since: move it, choose another output, or pass --overwrite"
+                    "since: move it, choose another output, or pass --overwrite without --resume"
                 )
 
     @contextmanager

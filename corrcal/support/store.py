@@ -39,6 +39,11 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
+def _may_replace_manifest(folder: Path) -> bool:
+    manifest = folder / MANIFEST
+    return not manifest.exists() or f'"{FORMAT}"'.encode() in manifest.read_bytes()
+
+
 @contextmanager
 def scratch_folder(folder: Path) -> Iterator[None]:
     """Hold a folder for a run's store and its temporary files. It is removed afterwards if nothing else is in it."""
@@ -48,7 +53,7 @@ def scratch_folder(folder: Path) -> Iterator[None]:
         finally:
             unneeded = list(folder.glob(f"{TEMPORARY_PREFIX}*"))
             if not any(folder.rglob("*.npz")):
-                unneeded += [folder / MANIFEST, folder / LOCK]
+                unneeded += [folder / MANIFEST, folder / LOCK] if _may_replace_manifest(folder) else [folder / LOCK]
             for path in unneeded:
                 path.unlink(missing_ok=True)
             with suppress(OSError):
@@ -87,6 +92,8 @@ class Store:
             self.discard(self.names())
         if self.names():
             check_manifest(folder, settings, remedy)
+        elif not (overwrite or _may_replace_manifest(folder)):
+            raise InputError(f"{folder / MANIFEST} exists, and CorrCal did not write it: move it, or pass --overwrite")
         else:
             manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "settings": settings}
             write_text(folder / MANIFEST, json.dumps(manifest, indent=1))

@@ -96,6 +96,7 @@ class TestRefusals:
         ("words", "message"),
         [
             (["--beam", "airy:14", "--beam=airy:12"], "--beam takes one value"),
+            (["--catalog-as", "frequency=1MHz", "--catalog-as", "frequency=2MHz"], "gives frequency as both"),
             (["-oother.calh5"], "--output takes one value"),
             (["--max-evaluations", "9" * 20], "--max-evaluations must be at most"),
             (["--beam", "airy:1e99"], "diameter is in metres"),

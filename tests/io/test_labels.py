@@ -206,3 +206,26 @@ def test_an_antenna_without_a_position_is_named(truth):
     uvdata.telescope.antenna_positions[3] = np.nan
     with pytest.raises(InputError, match="antenna 3 no finite position"):
         calibrated(truth, uvdata)
+
+
+def test_a_sample_that_spans_two_gains_gets_their_mean(truth):
+    uvcal = true_gains(truth)
+    uvcal.gain_array[7, :, 1] = uvcal.gain_array[7, :, 0] * np.exp(0.6j)
+    uvcal.flag_array[8, :, 1] = True
+    averaged = truth.uvdata.select(times=truth.uvdata.time_array.min(), inplace=False)
+    averaged.time_array[:] = truth.uvdata.time_array.mean()
+    averaged.integration_time *= 2
+    calibrated = apply(averaged, uvcal)
+    products = (uvcal.gain_array[0] * uvcal.gain_array[7].conj()).mean(axis=1)
+    np.testing.assert_allclose(calibrated.get_data(0, 7)[0], averaged.get_data(0, 7)[0] / products)
+    assert calibrated.get_flags(0, 8).all() and not calibrated.get_flags(0, 7).any()
+
+
+def test_redundant_averages_are_refused_and_one_real_baseline_of_each_group_is_not(truth):
+    def compressed(method):
+        return truth.uvdata.compress_by_redundancy(method=method, tol=0.5, use_grid_alg=True, inplace=False)
+
+    for command in (lambda uvdata: apply(uvdata, true_gains(truth)), lambda uvdata: calibrated(truth, uvdata)):
+        with pytest.raises(InputError, match="seem to have been averaged"):
+            command(compressed("average"))
+    assert not apply(compressed("select"), true_gains(truth)).flag_array.any()

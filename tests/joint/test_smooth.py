@@ -9,7 +9,7 @@ import pytest
 from pyuvdata import UVCal
 
 import corrcal
-from corrcal.model.quality import Reason
+from corrcal.model.quality import JointStatus, Reason
 from corrcal_validation import Simulation, band_metrics, leakage, signal_kept
 from corrcal_validation.methods.arrays import read_feed
 from corrcal_validation.metrics.alignment import align
@@ -109,7 +109,7 @@ def test_either_sign_of_delay_may_be_late():
 def test_a_false_ripple_is_set_aside_and_autocorrelations_can_be_ignored():
     amplitudes = np.where(np.arange(19) < 3, 0.01, 0)[:, None, None, None]
     uvcal, quality = solve(truth := times_gains(observed(), line(amplitudes, np.full(19, 700e-9)), autos_only=True))
-    assert np.flatnonzero(quality.autos_set_aside).tolist() == [0, 1, 2] and said(quality, "antennas 0, 1, 2 have")
+    assert np.flatnonzero(quality.autos_set_aside).tolist() == [0, 1, 2] and said(quality, "antennas 0, 1, 2 have a")
     assert leakage(uvcal, truth).far < 3 * leakage(result()[0], truth).far
     ignoring = solve(truth, ignore_autos=True)[0]
     truth.uvdata.select(ant_str="cross")
@@ -129,8 +129,8 @@ def test_what_is_not_smooth_is_followed_or_flagged():
     rough[3, 40] = rough[4, :, 2] = True
     np.testing.assert_array_equal(quality.reason, Reason.NOT_SMOOTH * rough)
     assert np.abs(gain_errors(uvcal, truth)).max() < 0.008
-    assert any(re.search(r"antennas? 1\b.* have a step", one) for one in quality.run["warnings"])
-    assert said(quality, "antenna 2 jump")
+    assert any(re.search(r"antennas? 1\b.* have a step at 165.0 MHz", one) for one in quality.run["warnings"])
+    assert said(quality, f"antenna 2 jump at JD {quality.times[1]:.5f}")
 
 
 def test_drift_flags_and_no_catalogue_cost_little():
@@ -156,6 +156,11 @@ def test_gaps_one_time_and_narrow_bands(options, message):
     truth = observed(snr=10.0)
     joint, alone = (solve(truth, **options, smooth=smooth) for smooth in (True, False))
     assert said(joint[1], message) if message else not said(joint[1], "narrow")
+    assert (
+        (joint[1].joint_status == JointStatus.NOT_SMOOTHED).all()
+        == said(joint[1], "only averaged in time")
+        == (joint[0].Nfreqs == 1)
+    )
     true = truth.gains[:, np.isin(FREQUENCIES, joint[0].freq_array)][:, :, options.get("times", slice(None)), 0].T
     errors = [
         np.std(align(one.gain_array[..., 0].T, true, truth.groups, 1e8).gains / true) for one, _ in (joint, alone)
@@ -208,6 +213,29 @@ def test_an_interval_hides_neither_a_jump_nor_interference():
     expected[:, 20, 2], expected[4] = Reason.INTERFERENCE, Reason.NOT_SMOOTH
     np.testing.assert_array_equal(quality.reason, expected)
     assert said(quality, "of antennas 4, change within")
+
+
+@pytest.mark.parametrize("change", ["slope", "signs", "all phases"])
+def test_an_interval_in_which_many_gains_change_keeps_its_longer_side(change):
+    truth = simulate(BASE, channels=16, bandwidth_mhz=4.0, times=7, cadence_s=10.0, snr=30.0)
+    after = {
+        "slope": np.exp(0.05j * truth.groups.positions[:, 0]),
+        "signs": (-1.0) ** np.arange(19),
+        "all phases": np.exp(1j * np.random.default_rng(0).normal(0, 0.5, 19)),
+    }
+    factors = np.ones(truth.gains.shape, complex)
+    factors[:, :, 3:] = after[change][:, None, None, None]
+    uvcal, quality = solve(truth := times_gains(truth, factors), smooth=False, solution_interval=70.0)
+    assert uvcal.flag_array.mean(axis=(0, 1, 3)).tolist() == [1, 1, 1, 0, 0, 0, 0]
+    assert band_metrics(uvcal, truth)["gain_error"] < 0.01 and said(quality, f"first at JD {quality.times[0]:.5f}")
+
+
+def test_times_that_are_nearly_all_flagged_draw_no_warning_of_jumps():
+    truth = observed(snr=3.0)
+    time = np.unique(truth.uvdata.time_array, return_inverse=True)[1]
+    truth.uvdata.flag_array[time == 1] = (np.arange(64) % 20 > 0)[:, None]
+    uvcal, quality = solve(truth)
+    assert not said(quality, "jump") and np.abs(gain_errors(uvcal, truth)).max() < 0.08
 
 
 def test_files_resume_after_a_failure_and_plot(tmp_path):

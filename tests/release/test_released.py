@@ -131,12 +131,13 @@ class TestWhatOnlyLaterReleasesStored:
         assert "6 were finished already" in result.stdout and contents(stored / name, "*.calh5*") == before
         assert "Wrote 6 files" in corrcal("apply", *NIGHT, name, "--output", "again/").stdout
 
-    def test_a_night_whose_last_input_changed_is_made_again_from_there(self, stored):
+    def test_a_night_whose_last_input_changed_is_made_again_and_an_edited_file_is_kept(self, stored):
         before = joined(stored / "night")
         with h5py.File(NIGHT[-1], "r+") as file:
             file["Data/visdata"][...] *= 1.21
-        result = corrcal("calibrate", *NIGHT, *NIGHT_OPTIONS, "--output", "night/", "--resume")
-        assert "2 were finished already" in result.stdout
+        with h5py.File("night/zen.2.calh5", "r+") as file:
+            file["Data/flags"][0] = True
+        assert "zen.2.calh5.changed" in corrcal("calibrate", *NIGHT, *NIGHT_OPTIONS, "-o", "night/", "--resume").stderr
         ratio = (joined(stored / "night")[0] / before[0]).mean(axis=(0, 1, 3), where=~before[1])
         np.testing.assert_allclose(ratio, [1, 1, 1, 1, 1, 1.1], rtol=1e-3)
 
@@ -144,8 +145,7 @@ class TestWhatOnlyLaterReleasesStored:
         blocks = list(stored.glob("killed-night/night.partial/*/time*.npz"))
         mark_blocks(blocks)
         corrcal("calibrate", *NIGHT, *NIGHT_OPTIONS, "--output", "killed-night/", "--resume")
-        # The first file was finished, and its two blocks were needed only to judge the next.
-        assert sum(map(n_marked, stored.glob("killed-night/*.calh5"))) == 4 * (len(blocks) - 2) > 0
+        assert sum(map(n_marked, stored.glob("killed-night/*.calh5"))) == 4 * len(blocks) > 0
         gains, flags = joined(stored / "killed-night")
         expected_gains, expected_flags = joined(stored / "night")
         np.testing.assert_array_equal(flags, expected_flags)
@@ -156,7 +156,9 @@ class TestWhatOnlyLaterReleasesStored:
         for name in NIGHT[:2]:
             os.utime(f"calibrated/{name}", (2e9, 2e9))
         os.utime("night/zen.1.calh5", (3e9, 3e9))
-        assert "Wrote 1 files" in corrcal("apply", *NIGHT[:2], "night", "--output", "calibrated/", "--resume").stdout
+        words = "apply", *NIGHT[:2], "night", "--output", "calibrated/", "--resume"
+        assert "zen.1.uvh5 exists already" in corrcal(*words, status=3).stdout
+        assert "Wrote 1 files" in corrcal(*words, "--overwrite").stdout
         assert Path("calibrated/zen.0.uvh5").stat().st_mtime == 2e9
 
     def test_smooth_gains_and_those_for_draco_stay_finished(self, stored):

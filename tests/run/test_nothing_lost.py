@@ -101,6 +101,11 @@ class TestChangedOutputs:
         assert "finished already" not in corrcal(*words).stderr
         np.testing.assert_array_equal(read_uvcal(tmp_path / name).gain_array, before)
 
+    def test_a_damaged_companion_is_made_again(self, copies, folder):
+        with h5py.File(folder / "zen.1.calh5.quality.h5", "r+") as file:
+            file["amplitude_error"][...] = 0
+        assert "2 were finished already" in night(copies, folder, "--resume").stdout
+
     def test_a_gain_file_that_someone_edited_is_kept_under_another_name(self, copies, folder):
         with h5py.File(folder / "zen.1.calh5", "r+") as file:
             file["Data/flags"][0] = True
@@ -144,9 +149,14 @@ class TestOverwrite:
 
     def test_gains_that_were_not_replaced_do_not_pass_for_new_ones(self, copies, folder):
         copies[1].write_bytes(b"no")
-        night(copies, folder, "--overwrite", "--reference-antenna", 0, status=3)
+        assert "zen.1.calh5.earlier" in night(copies, folder, "--overwrite", "--reference-antenna", 0, status=3).stderr
         kept = [path.name for path in sorted(folder.glob("*.calh5*")) if "quality" not in path.name]
         assert kept == ["zen.0.calh5", "zen.1.calh5.earlier", "zen.2.calh5"]
+
+    def test_it_resumes_beside_the_gains_that_it_was_allowed_to_leave(self, copies, folder):
+        with after_the_stage("Writing", interrupt):
+            night(copies[:2], folder, "--overwrite", "--n-sources", 3, "--verbose", status=130)
+        assert "with other settings" in night(copies[:2], folder, "--resume", "--n-sources", 3).stderr
 
     def test_only_it_mixes_settings_in_a_folder(self, files, folder):
         words = "calibrate", files[3], "--output", folder, "--n-sources", 3
@@ -168,10 +178,22 @@ class TestApply:
         assert [name for name in sorted(after) if after[name] != before[name]] == ["zen.0.uvh5", "zen.2.uvh5"]
         assert "2 of the 3 gain files are not in Jy" in result.stderr and "other options" in result.stderr
 
-    def test_resume_does_not_replace_data_that_were_worked_on_since(self, copies, folder, tmp_path):
-        words = "apply", copies[0], folder, "--output", f"{tmp_path}/calibrated/", "--resume"
+    @pytest.mark.parametrize("editor", ["pyuvdata", "h5py"])
+    def test_resume_does_not_replace_data_that_were_worked_on_since(self, copies, folder, tmp_path, editor):
+        output = tmp_path / "calibrated.uvh5"
+        words = "apply", copies[0], folder, "--output", output, "--resume"
         corrcal(*words)
-        output = tmp_path / "calibrated/zen.0.uvh5"
-        UVData.from_file(output, freq_chans=[0, 1]).write_uvh5(output, clobber=True)
+        assert "is up to date" in corrcal(*words).stdout
+        if editor == "pyuvdata":
+            UVData.from_file(output).write_uvh5(output, clobber=True)
+        else:
+            with h5py.File(output, "r+") as file:
+                file["Data/flags"][:, 3] = True
+        edited = output.read_bytes()
         double(copies[0])
-        assert "exists already" in refusal(corrcal, *words)
+        assert "pass --overwrite" in refusal(corrcal, *words) and output.read_bytes() == edited
+
+    def test_resume_does_not_replace_another_night_of_the_same_name(self, copies, folder, tmp_path):
+        output = tmp_path / "calibrated.uvh5"
+        corrcal("apply", copies[0], folder, "--output", output)
+        assert "holds other times" in refusal(corrcal, "apply", copies[2], folder, "--output", output, "--resume")

@@ -43,6 +43,11 @@ class TestStore:
         with pytest.raises(InputError, match="upgrade CorrCal"):
             Store(tmp_path, {}, "start again")
 
+    def test_a_manifest_that_is_not_ours_stays(self, tmp_path):
+        (tmp_path / "manifest.json").write_text('{"mine": 1}')
+        with pytest.raises(InputError, match="did not write it"):
+            Store(tmp_path, {}, "start again")
+
     def test_one_run_at_a_time(self, tmp_path):
         with locked(tmp_path), pytest.raises(InputError, match="another run"), locked(tmp_path):
             pass

@@ -80,7 +80,7 @@ class Search:
         return trials | {setting: self.tried(gains, setting) for setting in sorted(quicker)}
 
     def over_terms(self, gains: np.ndarray) -> Trials:
-        """Try three refined terms, and ever more unrefined ones. Then try every scale with the best near the horizon."""
+        """Try three refined terms, and ever more unrefined ones. Then try every scale with the best number."""
         trials = {Setting(terms, _FIRST_SCALE): self.tried(gains, Setting(terms, _FIRST_SCALE)) for terms in (3, 24)}
         terms = 2 * TERMS_AT_ONCE
         while terms <= self._most_terms:

@@ -62,7 +62,7 @@ def _bandpasses(n: int, frequencies: np.ndarray, max_delay: float, rng: np.rando
 
 
 def roll_off(frequencies: np.ndarray) -> np.ndarray:
-    """Return the amplitude of a filter that falls to nothing within 10 MHz of each end, or within a fifth of the band."""
+    """Return the amplitude of a filter that falls to nothing in 10 MHz, or a fifth of the band, at each end."""
     width = min(_ROLL_OFF, np.ptp(frequencies) / 5) or 1.0
     inside = np.minimum(frequencies - frequencies[0], frequencies[-1] - frequencies) / width
     return np.asarray(expit(12 * inside - 6))

@@ -69,7 +69,7 @@ def draw_flags(simulation: Simulation, frequencies: np.ndarray, rng: np.random.G
 
 
 def transmitters(positions: np.ndarray, frequencies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return the (N_freq, N_ant) phase factors of steady transmitters on the horizon, which are zero in most channels."""
+    """Return the (N_freq, N_ant) phase factors of steady transmitters on the horizon. Most are zero."""
     n_channels = len(frequencies)
     is_on = rng.permutation(n_channels) < max(round(_WITH_TRANSMITTERS * n_channels), 1)
     azimuths = rng.uniform(0, 2 * np.pi, n_channels)
