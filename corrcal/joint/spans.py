@@ -22,7 +22,7 @@ STEADY_SCALES = 4  # a span lasts so many time scales, through which the reflect
 _DECORRELATION = 1200.0  # seconds after which the sky gives other errors
 _GUIDE = 60e-9  # phases are unwrapped along a fit out to this delay, which noise cannot make slip
 _FEWEST_ANTENNAS = 3
-_HELD = 16  # integrations that are kept in memory between passes
+_HELD = 4_000_000  # gains that are kept in memory between passes over the times
 
 
 class JointSettings(NamedTuple):
@@ -123,7 +123,7 @@ def _measure(series: RefitSeries, has_gains: np.ndarray, logs: np.ndarray) -> tu
     errors = np.where(has_rows.any(axis=0)[:, None], errors / counts, 1.0)
     noise = errors.min(axis=1, keepdims=True)
 
-    @lru_cache(_HELD)
+    @lru_cache(_HELD // logs.size)
     def read(time: int) -> tuple[np.ndarray, np.ndarray]:
         return split(_departures(series, time, logs)[0], modes, robust=True)
 

@@ -9,13 +9,19 @@ import pandas as pd
 from corrcal.support.figures import COLOURS, MARKERS
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites import comparison_0_1, contest
-from corrcal_experiments.suites.contest import CASES, DEPTHS, PEERS, ROUGH_CASES
+from corrcal_experiments.suites.contest import CASES, PEERS, ROUGH_CASES
 from corrcal_experiments.suites.suite import Parameters, Request, Suite, markdown
 from corrcal_validation import hera_extra
 from corrcal_validation.methods.named import find_method
 from corrcal_validation.metrics.statistics import geometric_interval
 
-SHOWN = "dish echoes", "deep"  # the case whose spectra are drawn
+# The case whose spectra are drawn is the first of these that was run. Only the last needs no hera extra.
+_SHOWN = "rough night", "dish echoes", "unequal beams"
+_COLUMNS = {  # of the figure
+    "deep": (list(CASES), "deep"),
+    "shallow": (list(CASES), "shallow"),
+    "deep and rough": ([*ROUGH_CASES, PHASE_TWO], "deep"),
+}
 _RANGES = {"leakage_near": "Near the horizon", "leakage_far": "Far from it"}
 _METRICS = {
     "leakage_near": "near leakage",
@@ -51,9 +57,8 @@ def paired(observations: pd.DataFrame) -> pd.DataFrame:
 
 
 def summarise(raw: Tables, p: Parameters) -> Tables:
-    spectra = raw["spectra"].query("case == @SHOWN[0] and depth == @SHOWN[1]")
-    if spectra.empty:  # without the hera extra
-        spectra = raw["spectra"].query("case == 'unequal beams' and depth == @SHOWN[1]")
+    shown = next(case for case in _SHOWN if case in set(raw["spectra"].case))
+    spectra = raw["spectra"][(raw["spectra"].case == shown) & (raw["spectra"].depth == "deep")]
     medians = spectra.groupby([*_KEYS, "method", "delay_ns"], sort=False).leakage.median().reset_index()
     return {"observations": raw["trials"], "paired": paired(raw["trials"]), "spectra": medians}
 
@@ -61,7 +66,7 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
 def _styles(methods: list[str]) -> dict[str, dict[str, Any]]:
     """Peers are thin and open, and the others bold."""
     styles, own = {}, [name for name in methods if name not in PEERS]
-    for name, colour, marker in zip(PEERS, ("#999999", *COLOURS[1:6]), "xs^Dv<", strict=True):
+    for name, colour, marker in zip(PEERS, ("#999999", *COLOURS[1:5], "#555555", COLOURS[5]), "xs^Dv+<", strict=True):
         styles[name] = {"color": colour, "marker": marker, "markerfacecolor": "none", "linewidth": 1}
     for number, name in enumerate(own):
         colour = (COLOURS[0], COLOURS[6], "#7B3294", "#8C510A")[number % 4]
@@ -79,26 +84,35 @@ def draw_spectra(axes: Any, tables: Tables) -> None:
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 
+def _draw_cases(axes: Any, rows: pd.DataFrame, cases: list[str], metric: str, styles: dict[str, Any]) -> None:
+    for number, (method, style) in enumerate(styles.items()):
+        own = rows[rows.method == method]
+        places = np.flatnonzero(np.isin(cases, own.case))
+        if len(places):
+            values = [own[metric][own.case == cases[place]].to_numpy() for place in places]
+            middle, low, high = np.transpose(list(map(geometric_interval, values)))
+            spread = np.where([len(skies) > 2 for skies in values], [middle - low, high - middle], 0)
+            x = places + 0.8 * ((number + 0.5) / len(styles) - 0.5)
+            axes.errorbar(x, middle, spread, linestyle="none", markersize=4, **style | {"linewidth": 1})
+    for edge in np.arange(1, len(cases), 2):
+        axes.axvspan(edge - 0.5, edge + 0.5, color="#F2F2F2", zorder=0)
+    axes.set_xticks(range(len(cases)), cases, rotation=35, ha="right", rotation_mode="anchor")
+
+
 def draw(canvas: Any, tables: Tables) -> None:
     if comparison_0_1.stored(tables):
         return comparison_0_1.draw(canvas, tables)
-    observations, (upper, lower) = tables["observations"], canvas.subfigures(2, 1, height_ratios=(1, 2.2))
+    observations = tables["observations"]
+    upper, lower = canvas.subfigures(2, 1, height_ratios=(1, 2.2))
     draw_spectra(upper.subplots(), tables)
-    styles, cases = _styles(list(observations.method.unique())), [one for one in CASES if one in set(observations.case)]
-    for (metric, label), row in zip(_RANGES.items(), lower.subplots(2, 2, sharex=True, sharey="row"), strict=True):
-        for depth, axes in zip(DEPTHS, row, strict=True):
-            for number, (method, style) in enumerate(styles.items()):
-                own = observations[(observations.method == method) & (observations.depth == depth)]
-                middle, low, high = np.transpose(
-                    [geometric_interval(own[metric][own.case == one].to_numpy()) for one in cases]
-                )
-                x = np.arange(len(cases)) + 0.8 * ((number + 0.5) / len(styles) - 0.5)
-                spread = (middle - low, high - middle) if observations.sky.nunique() > 2 else None
-                axes.errorbar(x, middle, spread, linestyle="none", markersize=5, **style | {"linewidth": 1})
-            for edge in np.arange(1, len(cases), 2):
-                axes.axvspan(edge - 0.5, edge + 0.5, color="#F2F2F2", zorder=0)
-            axes.set(yscale="log", title=f"{label}, {depth}", ylabel="Leaked power / foregrounds' peak")
-            axes.set_xticks(range(len(cases)), cases, rotation=30, ha="right", rotation_mode="anchor")
+    styles = _styles(list(observations.method.unique()))
+    columns = {name: column for name, column in _COLUMNS.items() if observations.case.isin(column[0]).any()}
+    panels = lower.subplots(2, len(columns), sharex="col", sharey="row")
+    for (metric, label), row in zip(_RANGES.items(), panels, strict=True):
+        for (name, (cases, depth)), axes in zip(columns.items(), row, strict=True):
+            present = [case for case in cases if case in set(observations.case)]
+            _draw_cases(axes, observations[observations.depth == depth], present, metric, styles)
+            axes.set(yscale="log", title=f"{label}, {name}", ylabel="Leaked power / foregrounds' peak")
             axes.label_outer()
     return None
 
@@ -131,6 +145,20 @@ def _losses(ratios: pd.DataFrame) -> str:
     return "\n".join(sorted(lines)) or "Nowhere that so few skies can show."
 
 
+def _about_the_cases(p: Parameters) -> str:
+    """Results that were stored before there were rough nights have a fixed list of hera_cal's settings."""
+    if "hera_settings" in p:
+        return f"hera_cal is run with {len(p['hera_settings'])} settings of reflections and smoothing in each form"
+    return (
+        f"The rough cases each add a fault of real nights to the dish's echoes, on 37 antennas and {p['rough_skies']} "
+        "of the skies, and the rough night has them all, with coupling. "
+        f"Phase II is {p['phase_two']['layout']} from 50 to 230 MHz, on {p['phase_two_skies']} of them, and is measured "
+        "above the FM band. hera_cal is told which channels hold transmitters, except as HERA runs it. Its scale of "
+        f"smoothing and its reflections, up to {p['hera_most_terms']} terms, are each doubled until that gains under "
+        "15%. skycal and nucal take the settings that were best after redcal"
+    )
+
+
 def describe(tables: Tables, p: Parameters) -> str:
     if comparison_0_1.stored(tables):
         return comparison_0_1.describe(tables, p)
@@ -142,10 +170,10 @@ def describe(tables: Tables, p: Parameters) -> str:
     return (
         "{skies} random whole skies, seen by {layout} in {channels} channels over {bandwidth_mhz:g} MHz from "
         "125 MHz, at {times} times 15 minutes apart. ".format(**p, **p["observation"])
-        + "Each case up to the dish's echoes adds its fault to the one before, and the last three add to that one. "
+        + "Each clean case up to the dish's echoes adds its fault to the one before, and the last three add to that. "
         "Every method starts cold, with the same catalogue (to 1 Jy, with 10% errors), the same beam (2% too wide), "
-        f"and no map. hera_cal is run with {len(p['hera_settings'])} settings of reflections and smoothing in each "
-        "form, and **the truth picks its best for each sky and range**; CorrCal has no setting to pick. "
+        f"and no map. {_about_the_cases(p)}. **The truth picks hera_cal's best for each sky and range**; CorrCal has "
+        "no setting to pick. "
         "Values are geometric means over the skies. A ratio is to the best peer on the same sky, with its 95% "
         f"interval: above 1, the peer wins. All of this is simulated.{absent}\n\n"
         f"{markdown(_table(tables['paired']))}\n\n"
@@ -173,7 +201,7 @@ SUITE = Suite(
         },
         "paper": {
             "observation": {"layout": "hex:19", "channels": 128, "bandwidth_mhz": 50.0, "times": 4},
-            "skies": 4,
+            "skies": 3,
             "rough_cases": list(ROUGH_CASES),
             "rough_skies": 3,
             "phase_two": {"layout": "hex:19", "times": 3},
@@ -187,7 +215,7 @@ SUITE = Suite(
     compute=contest.compute,
     summarise=summarise,
     draw=draw,
-    size=(9, 10),
+    size=(12, 10),
     takeaway="Lower is better. Bars are 95% intervals over skies; the table's paired ones are narrower.",
     describe=describe,
     prepare=prepare,

@@ -56,7 +56,10 @@ def _inpainted_autos(problem: Problem) -> np.ndarray:
             [np.polyval(np.polyfit(places[~np.isnan(row)], row[~np.isnan(row)], 2), places) for row in rows]
         )
         first_power = 1 / (1 + (np.fft.fftfreq(len(places)) * len(places) / 3) ** 4)
-        logs[times, :, antenna] = trends + gaps.filled(rows - trends, first_power)
+        # The window hardly holds the filling at the band's ends, and hera_cal's CLEAN never ends on wild values.
+        logs[times, :, antenna] = (trends + gaps.filled(rows - trends, first_power)).clip(
+            np.nanmin(rows) - 1, np.nanmax(rows) + 1
+        )
     return np.asarray(np.exp(logs))
 
 
