@@ -21,7 +21,7 @@ def parse_statement(value: Any, option: str, keys: tuple[str, ...]) -> dict[str,
     """From "key=value,key=value", or a mapping."""
     if isinstance(value, Mapping):
         value = ",".join(f"{key}={one}" for key, one in value.items())
-    stated = {}
+    stated: dict[str, str] = {}
     for item in filter(str.strip, re.split(r",(?=\s*\w+\s*=)", value or "")):
         key, _, answer = map(str.strip, item.partition("="))
         if key.lower() not in keys or not answer:

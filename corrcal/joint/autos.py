@@ -71,7 +71,8 @@ def _without_reflections(grid: Grid, power: np.ndarray) -> np.ndarray:
     falling = power[order]
     start = falling[np.abs(grid.delays[order]) < SHORTEST_CABLE / 2].argmax()
     falling[start:] = np.minimum.accumulate(falling[start:])
-    limit = _UNEVEN * np.maximum(falling[np.argsort(order)], _plateau(grid, power))
+    plateau = _plateau(grid, power)
+    limit = _UNEVEN * np.maximum(falling[np.argsort(order)] - plateau, 0) + 2 * plateau
     return np.minimum(power, np.where(np.abs(grid.delays) > SHORTEST_CABLE, even(limit), np.inf))
 
 
@@ -105,6 +106,10 @@ def _fit_rows(
         spikes = [int(place) for of_row in features for kind, place, _ in of_row if kind == "spike"]
         in_most = np.bincount(np.array(spikes, int), minlength=len(outlying)) > len(fits) / 2
         pull, expected = np.sum([fit.in_channels() for fit in fits], axis=0)
+        # The dishes share their echoes, so what those leave in a channel adds up over the rows as a transmitter would.
+        precision = next(iter(precisions.values())).matrix
+        of_dishes = covariance - grid.covariance(np.minimum(power, 2 * _plateau(grid, power)), real=True)
+        expected += len(fits) ** 2 * np.abs((precision @ of_dishes * precision).sum(axis=1))
         worst = (smoothness.outliers(pull**2 / expected, real=True) | in_most) & seeks_outliers
         ratio = even(grid.smoothed(typical_power(np.array([fit.power() for fit in fits]))))
         better = _without_reflections(grid, power * ratio)

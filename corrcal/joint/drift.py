@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from corrcal.joint.grid import Grid
+from corrcal.joint.modes import split
 from corrcal.joint.weights import zeroed
 from corrcal.model.delays import unit
 from corrcal.model.windows import quantile
@@ -46,7 +47,7 @@ def fit_terms(grid: Grid, ratios: np.ndarray, variance: np.ndarray) -> tuple[np.
 class Drift(NamedTuple):
     terms: np.ndarray  # (N_times, N_ant, 3), NaN without data
     variance: np.ndarray  # of those terms
-    jumps: np.ndarray  # (N_times, N_ant) the first times after a change that is faster than the time scale
+    jumps: np.ndarray  # (N_times, N_ant) the size of any change that is faster than the time scale, at its first time
 
 
 def _smoother(seconds: np.ndarray, variance: np.ndarray, scale: float) -> np.ndarray:
@@ -58,36 +59,51 @@ def _smoother(seconds: np.ndarray, variance: np.ndarray, scale: float) -> np.nda
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
-def follow(terms: np.ndarray, variance: np.ndarray, seconds: np.ndarray, scale: float) -> Drift:
-    """Smooth each antenna's (N_times, N_ant, 3) terms between its jumps, over `scale` seconds."""
+def _smoothed_rows(terms: np.ndarray, variance: np.ndarray, seconds: np.ndarray, scale: float) -> Drift:
+    """Smooth (N_times, N_rows, 3) terms between their jumps. The rows are alike, and their phases are unwrapped."""
+    present = [np.flatnonzero(~np.isnan(row)) for row in terms[..., 0].T]
+    steps = [np.abs(np.diff(terms[times, row], axis=0)) for row, times in enumerate(present)]
+    # The sky's errors change the terms by more than their noise does, in all rows alike.
+    usual = np.median(np.vstack(steps), axis=0) if any(map(len, steps)) else np.zeros(3)
+    drift = Drift(terms.copy(), variance.copy(), np.zeros(terms.shape[:2]))
+    for row, times in enumerate(present):
+        noise = variance[:, row]
+        limit = _JUMP * np.sqrt(np.maximum(noise, usual**2 / 2))
+        breaks = np.flatnonzero((steps[row] > np.hypot(limit[times[1:]], limit[times[:-1]])).any(axis=1)) + 1
+        drift.jumps[times[breaks], row] = steps[row][breaks - 1].max(axis=1)
+        for start, stop in pairwise([0, *breaks, len(times)]) if len(times) else ():
+            run = times[start:stop]
+            smoother = _smoother(seconds[run], noise[run].sum(axis=1) + np.sum(usual**2) / 2, scale)
+            smooth = smoother @ terms[run, row]
+            lost = np.abs(smooth - terms[run, row])
+            too_fast = (lost > limit[run]).any(axis=1)
+            if too_fast.any():
+                drift.jumps[run[too_fast.argmax()], row] += lost.max()
+            else:
+                drift.terms[run, row] = smooth
+                drift.variance[run, row] = smoother**2 @ noise[run]
+    return drift
+
+
+def follow(terms: np.ndarray, variance: np.ndarray, seconds: np.ndarray, scale: float, modes: np.ndarray) -> Drift:
+    """Smooth each antenna's (N_times, N_ant, 3) terms between its jumps, over `scale` seconds.
+
+    The slopes across the array are smoothed apart, since the errors of the sky model move them far more.
+    """
     terms = terms.copy()
-    n_antennas = terms.shape[1]
     # The overall phase and delay are arbitrary, and are the reference antenna's.
     centre = np.angle(np.nansum(np.exp(1j * terms[..., 1]), axis=1, keepdims=True))
     terms[..., 1] = np.angle(np.exp(1j * (terms[..., 1] - centre)))
     terms[..., 1:] -= quantile(terms[..., 1:].swapaxes(1, 2))[:, None]
-    present = [np.flatnonzero(~np.isnan(terms[:, antenna, 0])) for antenna in range(n_antennas)]
-    for antenna, times in enumerate(present):
-        terms[times, antenna, 1] = np.unwrap(terms[times, antenna, 1])
-    steps = [np.diff(terms[times, antenna], axis=0) for antenna, times in enumerate(present)]
-    # The sky's errors change the terms by more than their noise does, in all antennas alike.
-    usual = np.median(np.abs(np.vstack(steps)), axis=0) if any(map(len, steps)) else np.zeros(3)
-    drift = Drift(terms.copy(), variance.copy(), np.zeros(terms.shape[:2], bool))
-    for antenna, times in enumerate(present):
-        noise = variance[:, antenna]
-        limit = _JUMP * np.sqrt(np.maximum(noise, usual**2 / 2))
-        breaks = (
-            np.flatnonzero((np.abs(steps[antenna]) > np.hypot(limit[times[1:]], limit[times[:-1]])).any(axis=1)) + 1
-        )
-        drift.jumps[times[breaks], antenna] = True
-        for start, stop in pairwise([0, *breaks, len(times)]) if len(times) else ():
-            run = times[start:stop]
-            smoother = _smoother(seconds[run], noise[run].sum(axis=1) + np.sum(usual**2) / 2, scale)
-            smooth = smoother @ terms[run, antenna]
-            too_fast = (np.abs(smooth - terms[run, antenna]) > limit[run]).any(axis=1)
-            if too_fast.any():
-                drift.jumps[run[too_fast.argmax()], antenna] = True
-            else:
-                drift.terms[run, antenna] = smooth
-                drift.variance[run, antenna] = smoother**2 @ noise[run]
-    return drift
+    for phases in terms[..., 1].T:
+        phases[~np.isnan(phases)] = np.unwrap(phases[~np.isnan(phases)])
+    slopes = np.zeros((len(seconds), 2, 3))
+    for term in (1, 2):
+        differences, shared = split(1j * terms[..., term].T, modes, robust=True)
+        terms[..., term] = differences.imag.T
+        slopes[..., term] = shared[1:].T
+    slopes[np.isnan(slopes).any(axis=2)] = np.nan
+    of_slopes = np.repeat(quantile(variance.swapaxes(1, 2))[:, None], 2, axis=1) / terms.shape[1]
+    smooth_slopes = _smoothed_rows(slopes, of_slopes, seconds, scale).terms
+    drift = _smoothed_rows(terms, variance, seconds, scale)
+    return drift._replace(terms=drift.terms + np.einsum("ma,tmk->tak", modes[1:].imag, smooth_slopes))

@@ -11,7 +11,7 @@ import numpy as np
 from corrcal.joint.grid import Grid
 
 SIGNIFICANT = 20.0  # the least fall in χ² for a feature that may lie anywhere: chance gives one in a million rows
-_EXPECTED = 12.0  # the same for one whose shape was given
+_EXPECTED = 12.0  # the same for a given shape, or a reflection in an autocorrelation, where a false one costs little
 _MOST_FEATURES = 16
 _OVERSAMPLING = 2
 # A reflection's amplitude and phase may change by this much across the band: at first, and once its delay is refined.
@@ -143,7 +143,7 @@ class RowFit:
         limit = SIGNIFICANT * (2 if np.isrealobj(self._row) else 1)
         worth = {
             "given": 1 / _EXPECTED,
-            "reflection": (np.abs(delays) >= shortest_delay) / SIGNIFICANT,
+            "reflection": (np.abs(delays) >= shortest_delay) / (_EXPECTED if np.isrealobj(self._row) else SIGNIFICANT),
             "step": may_step / limit,
             "spike": known / limit,
         }

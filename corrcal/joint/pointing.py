@@ -33,7 +33,7 @@ def realignment(data: Baselines) -> np.ndarray:
     """
     groups = data.groups
     channels = np.flatnonzero(data.weight.any(axis=0))
-    short = short_groups(groups, data.total_weight.any(axis=1))
+    short = short_groups(groups, data.total_weight.max(axis=1) > 0)
     vectors = groups.vectors[short, :2]
     sky = data.sky[np.ix_(short, channels)].T
     sky = sky / np.maximum(np.sqrt(np.mean(np.abs(sky) ** 2, axis=0)), 1e-300)

@@ -84,7 +84,7 @@ def fit_across_band(
     Return the change of the log gains, with NaN in outlying channels; the spectra of its errors; the nonredundancy;
     and whether it converged.
     """
-    has_data = data.weight.any(axis=0)
+    has_data = data.weight.max(axis=0) > 0
     slow = data.grid.slow_basis(degenerate.HELD)[:, has_data]
     logs = np.zeros((len(variance), len(has_data)), complex)
     mode_fit = None

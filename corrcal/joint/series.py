@@ -102,7 +102,9 @@ def fit_series(
     def read_usable(time: int) -> np.ndarray:
         return np.where(changed[time, :, None] | outlying[time], np.nan, read(time))
 
-    sums = sum(np.array([zeroed(values), ~np.isnan(values)]) for values in map(read, range(n_times)))
+    sums = np.zeros((2, *first.shape), first.dtype)  # of the values, and of their number
+    for values in map(read, range(n_times)):
+        sums += [zeroed(values), ~np.isnan(values)]
     terms = np.array([sums[0] / np.maximum(sums[1].real, 1), np.zeros_like(first)])
     shape = np.exp(-((grid.delays / _SMOOTH) ** 2))
     power = _FIRST_DEPARTURE**2 * (shape / shape.mean() + 1e-3) + least

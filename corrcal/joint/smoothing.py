@@ -1,7 +1,7 @@
 """The last step of the joint solve: putting the smooth gains of every feed and sub-band in place, with their errors."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -62,7 +62,9 @@ def _put_gains(solutions: Solutions, band: SmoothBand, fit: SpanFit) -> None:
         status = fit.status if refit.converged else max(fit.status, JointStatus.UNCONVERGED)
         quality.joint_status[solves] = np.maximum(quality.joint_status[solves], status)
         solutions.gains[where] = partition.blended(solutions.gains[where], gains, sub_band.share)
-        solutions.evidence.remarks[where] |= steps | (fit.drift.jumps[index, :, None] * np.uint8(Remark.JUMP_IN_TIME))
+        # Unequal beams move a gain as the sky turns, by up to about the nonredundancy.
+        has_jumped = fit.drift.jumps[index, :, None] > np.nan_to_num(refit.nonredundancy)
+        solutions.evidence.remarks[where] |= steps | (has_jumped * np.uint8(Remark.JUMP_IN_TIME))
         is_solved = dominates & (quality.reason[where] == Reason.SOLVED)
         is_interference = is_solved & (fit.interference[index] | np.isnan(refit.gains))
         quality.reason[where] = np.where(is_interference, Reason.INTERFERENCE, quality.reason[where])
@@ -144,7 +146,7 @@ def with_smooth_gains(per_channel: Solutions, bands: list[SmoothBand]) -> Soluti
 def without_flagged_values(smooth: Solutions, per_channel: Solutions, fill_flagged: bool) -> Solutions:
     """Return the final solutions. A flagged gain is 1, unless `fill_flagged` keeps the model's gain and error there."""
     kept = ~np.isnan(smooth.gains) & (fill_flagged | (smooth.quality.reason == Reason.SOLVED))
-    errors = {
+    errors: dict[str, Any] = {
         name: np.where(kept, getattr(smooth.quality, name), getattr(per_channel.quality, name))
         for name in ("amplitude_error", "phase_error")
     }

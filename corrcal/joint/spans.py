@@ -120,7 +120,7 @@ def _measure(series: RefitSeries, has_gains: np.ndarray, logs: np.ndarray) -> tu
     has_rows = np.hstack([has_gains, np.ones((n_times, 3), bool)])
     errors = sum(np.where(has_rows[time, :, None], series.read(time, "errors"), 0) for time in range(n_times))
     counts = np.maximum(has_rows.sum(axis=0), 1)[:, None]
-    errors = np.where(has_rows.any(axis=0)[:, None], errors / counts, 1.0)
+    errors = np.where(has_rows.max(axis=0)[:, None], errors / counts, 1.0)
     noise = errors.min(axis=1, keepdims=True)
 
     @lru_cache(_HELD // logs.size)
@@ -229,5 +229,5 @@ def fit_span(series: RefitSeries, settings: JointSettings) -> SpanFit | None:
             left = np.where(over_times.outlying[time], np.nan, split(left, measured.modes, robust=True)[0])
             changed[time] = _misfits(grid, left, errors * steady.error_scale, series.relative_noise(time))
     terms[changed] = np.nan
-    followed = drift.follow(terms, term_variance, series.seconds, settings.time_scale)
+    followed = drift.follow(terms, term_variance, series.seconds, settings.time_scale, measured.modes)
     return SpanFit(steady, shown.rates, times, followed, shown.interference, status)

@@ -70,7 +70,7 @@ class Weights:
         self._patterns = []
         for pattern, places in rows_by_pattern.items():
             missing = np.flatnonzero(np.frombuffer(pattern, bool))
-            self._patterns.append((np.ix_(places, missing), inverse(precision[np.ix_(missing, missing)]).T))
+            self._patterns.append((np.ix_(np.array(places), missing), inverse(precision[np.ix_(missing, missing)]).T))
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Return Qr for each row. Leaving channels out of a precision subtracts its Schur complement."""
@@ -103,6 +103,6 @@ def learned_spectrum(grid: Grid, rows: np.ndarray, known: np.ndarray, variance: 
     """
     power = even(grid.smoothed(grid.periodogram(np.where(known, rows, 0)).mean(axis=0))) + 1e-6
     for _ in range(steps):
-        weights = Weights(inverse(with_diagonal(grid.covariance(power, real=True), variance), known.any(axis=0)), known)
+        weights = Weights(inverse(with_diagonal(grid.covariance(power, real=True), variance), known.max(axis=0)), known)
         power = power * even(grid.smoothed(weights.power(grid, weights(rows)).mean(axis=0))) + 1e-6
     return power

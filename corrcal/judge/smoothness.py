@@ -36,7 +36,8 @@ def outliers(chi2: np.ndarray, real: bool = False) -> np.ndarray:
     """
     usual = np.fmax(quantile(chi2), 1)[..., None]
     chi2 = np.nan_to_num(chi2)
-    is_peak = chi2 >= maximum_filter1d(chi2, 3)
+    highest_nearby = maximum_filter1d(chi2, 3)
+    is_peak = chi2 >= highest_nearby
     limit = np.maximum(
         (_STANDS_OUT_ALONE if real else _STANDS_OUT) * usual, OF_THE_WORST * chi2.max(axis=-1, keepdims=True)
     )
@@ -123,13 +124,14 @@ def about_the_gains(solutions: Solutions) -> Iterator[str]:
         )
     jumped = solutions.has_remark(Remark.JUMP_IN_TIME)
     if jumped.any():
-        _, times = _where(quality, jumped.any(axis=0))
+        _, times = _where(quality, jumped.max(axis=0))
         yield (
             f"the gains of {_names(numbers[jumped.any(axis=(1, 2, 3))])} jump {times}. "
             "The change is kept in the gains: if it is a fast drift, shorten --time-scale"
         )
     rough = (quality.reason == Reason.NOT_SMOOTH) & ~solutions.has_remark(Remark.CHANGE_IN_INTERVAL)
-    often = rough.mean(axis=(1, 2, 3)) > _WORTH_A_LINE
+    share = rough.mean(axis=(1, 2, 3))
+    often = share > _WORTH_A_LINE
     if often.any():
         band, times = _where(quality, rough[often].any(axis=0))
         yield (

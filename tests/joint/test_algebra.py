@@ -184,7 +184,9 @@ def test_drift_is_smoothed_and_a_jump_is_kept():
     true = np.zeros((200, 9, 3))
     true[:, 0, 0] = 1e-5 * seconds
     true[120:, 1, 1] = 3.0
-    followed = drift.follow(true + rng.normal(0, 0.01, true.shape), np.full(true.shape, 1e-4), seconds, 600.0)
+    shapes = modes(load_layout("grid:3x3").positions, np.ones(9, bool))
+    true[60:, :, 1] += 0.2 * shapes[1].imag  # a change of pointing is no antenna's jump
+    followed = drift.follow(true + rng.normal(0, 0.01, true.shape), np.full(true.shape, 1e-4), seconds, 600.0, shapes)
     error = followed.terms - true
     error[..., 1:] -= error[..., 1:].mean(axis=1, keepdims=True)
     assert np.argwhere(followed.jumps).tolist() == [[120, 1]] and error.std() < 0.002

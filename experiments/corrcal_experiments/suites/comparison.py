@@ -9,7 +9,7 @@ import pandas as pd
 from corrcal.support.figures import COLOURS, MARKERS
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites import comparison_0_1, contest
-from corrcal_experiments.suites.contest import CASES, PEERS, ROUGH_CASES
+from corrcal_experiments.suites.contest import CASES, PEERS, PHASE_TWO, ROUGH_CASES
 from corrcal_experiments.suites.suite import Parameters, Request, Suite, markdown
 from corrcal_validation import hera_extra
 from corrcal_validation.methods.named import find_method
@@ -152,10 +152,10 @@ def _about_the_cases(p: Parameters) -> str:
     return (
         f"The rough cases each add a fault of real nights to the dish's echoes, on 37 antennas and {p['rough_skies']} "
         "of the skies, and the rough night has them all, with coupling. "
-        f"Phase II is {p['phase_two']['layout']} from 50 to 230 MHz, on {p['phase_two_skies']} of them, and is measured "
-        "above the FM band. hera_cal is told which channels hold transmitters, except as HERA runs it. Its scale of "
-        f"smoothing and its reflections, up to {p['hera_most_terms']} terms, are each doubled until that gains under "
-        "15%. skycal and nucal take the settings that were best after redcal"
+        f"Phase II is {p['phase_two']['layout']} from 50 to 230 MHz, on {p['phase_two_skies']} of them, and is "
+        "measured above the FM band. hera_cal is told which channels hold transmitters, except as HERA runs it. "
+        f"Its scale of smoothing and its reflections, up to {p['hera_most_terms']} terms, are each doubled until that "
+        "gains under 15%. skycal and nucal take the settings that were best after redcal"
     )
 
 

@@ -138,7 +138,7 @@ def _hera_cal(truth: Truth, limits: Parameters) -> dict[str, Callable[[], tuple[
         flagged = hera_smoothing.without_interference(unaided)
         return as_uvcal([(flagged, hera_smoothing.smooth(flagged, from_the_sky(), 30.0, seconds=HERA_SECONDS))]), {}
 
-    forms = (
+    forms: tuple[Callable[[], tuple[Any, dict[str, Any]]], ...] = (
         lambda: (as_uvcal([(problem, redundant())]), {}),
         lambda: at_its_best(smoothed()),
         lambda: at_its_best(with_reflections()),
