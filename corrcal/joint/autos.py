@@ -33,6 +33,7 @@ class Echoes(NamedTuple):
     undiluted: np.ndarray  # steps, and the receiver's roll-off
     features: list[list[Feature]]
     spectrum: np.ndarray  # of the echoes, apart from the reflections that stand out
+    noise: float  # the variance of one channel of ln √auto
     outlying: np.ndarray  # (N_freq,) channels that stand out in the whole array, as interference does
     converged: bool
 
@@ -126,7 +127,9 @@ def no_echoes(grid: Grid, n_antennas: int) -> Echoes:
     zeros = np.zeros((4, n_antennas, len(grid.slots)), complex)
     features: list[list[Feature]] = [[] for _ in range(n_antennas)]
     outlying = np.zeros(len(grid.slots), bool)
-    return Echoes(np.zeros(n_antennas, bool), zeros[:2], zeros[2], zeros[3], features, 0 * grid.delays, outlying, True)
+    return Echoes(
+        np.zeros(n_antennas, bool), zeros[:2], zeros[2], zeros[3], features, 0 * grid.delays, 0.0, outlying, True
+    )
 
 
 def find_echoes(grid: Grid, logs: np.ndarray, variance: np.ndarray, edges: np.ndarray) -> Echoes:
@@ -154,7 +157,7 @@ def find_echoes(grid: Grid, logs: np.ndarray, variance: np.ndarray, edges: np.nd
     echoes.dish[:, usable] = [grid.filtered(late * dish * share, weighted) for share in (early, 1 - early)]
     echoes.cables[usable] += grid.filtered(late * (1 - dish), weighted) + harmonics
     echoes.undiluted[usable] += weighted @ edges
-    return echoes._replace(usable=usable, spectrum=2 * late, outlying=outlying, converged=converged)
+    return echoes._replace(usable=usable, spectrum=2 * late, noise=float(noise), outlying=outlying, converged=converged)
 
 
 def find_rates(grid: Grid, rates: np.ndarray, variance: np.ndarray, echoes: Echoes) -> np.ndarray:

@@ -133,6 +133,13 @@ def _filter(
     return _Filtered(fit, prior, shapes)
 
 
+def _noise_in_reflections(grid: Grid, features: list[Feature], noise: float) -> np.ndarray:
+    """Return the shapes by which an autocorrelation's noise may have changed the size and the delay of each."""
+    waves = [np.exp(2j * np.pi * delay * grid.offsets) for kind, delay, _ in features if kind == "reflection"]
+    shapes = np.reshape([(wave, np.sqrt(3) * grid.places * wave) for wave in waves], (-1, len(grid.slots)))
+    return np.asarray(2 * np.sqrt(noise / len(grid.slots)) * shapes)
+
+
 def _features(grid: Grid, shown: list[Feature], added: list[Feature]) -> list[Feature]:
     """Return a gain's features: those that its autocorrelation has shown, and those that are not mere corrections."""
     delays = np.abs([feature.place for feature in shown if feature.kind == "reflection"])
@@ -166,12 +173,14 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
     gains = np.zeros(known.shape, complex)
     scale = np.ones(priors.margin.shape)
     none = np.zeros((0, n_channels))
+    # The autocorrelations have their noise too, which the cross-correlations of a large array can correct.
+    of_noise = 4 * echoes.noise * echoes.spectrum / (echoes.spectrum + 4 * echoes.noise + 1e-300)
     reflections = Reflections(echoes.features, n_channels)
     for number in range(_MOST_ROUNDS):
         proposal = start + np.tensordot(factors, dish, 1) + reflections.factor * echoes.cables
         error_scale, excess = priors.divided(scale)
         rows = split(measured.logs - proposal - remainder, measured.modes, robust=True)[0] + remainder
-        of_antennas = priors.fixed + grid.covariance(priors.mixed + excess[0])
+        of_antennas = priors.fixed + grid.covariance(priors.mixed + excess[0] + of_noise)
         filtered = {}
         for antenna in antennas:
             prior = of_antennas if echoes.usable[antenna] else of_antennas + grid.covariance(echoes.spectrum / 4)
@@ -180,6 +189,7 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
             )
             early, late = dish[:, antenna]
             own_factors = _SCATTER * np.array([early, late, late * grid.places])
+            own_factors = np.vstack([own_factors, _noise_in_reflections(grid, echoes.features[antenna], echoes.noise)])
             filtered[antenna] = _filter(grid, rows[antenna], prior, errors, own_factors, np.array([early + late]))
             fit = filtered[antenna].fit
             correction = reflections.correction(antenna, fit)
