@@ -26,6 +26,7 @@ _MIXED_UNTIL = 45e-9  # before this, an autocorrelation cannot tell the dish fro
 # The errors may be this many times larger than the refits expect, before the excess is taken for the gain's own.
 _MARGIN = 30.0
 _MARGIN_WITHOUT_AUTOS = 3.0
+_MARGIN_OF_ONE_ROW = 10.0  # for a mode without autocorrelations, whose power scatters more than the antennas' mean
 _SKY_DELAYS = 200e-9  # within these, the modes' errors come from the sky, and have no bound
 _WORTH_SAYING = 1e-3  # the rms of a ripple that every autocorrelation has and no gain does
 _MOST_ROUNDS = 12
@@ -96,6 +97,7 @@ def _priors(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndarray
     free = grid.polynomials(4)
     dish_power = grid.smoothed(grid.periodogram(echoes.dish.sum(axis=0)).mean(axis=0))
     margin = np.full((4, len(delays)), _MARGIN if has_autos else _MARGIN_WITHOUT_AUTOS)
+    margin[1:] = _MARGIN if has_autos else _MARGIN_OF_ONE_ROW
     margin[1 if has_autos else 2 :, delays < _SKY_DELAYS] = np.inf
     margin[:, delays < _MIXED_UNTIL] = _MARGIN_WITHOUT_AUTOS
     # What changes a gain's amplitude shows in its autocorrelation, so it has no more power than that has.

@@ -114,6 +114,8 @@ def draw(canvas: Any, tables: Tables) -> None:
             _draw_cases(axes, observations[observations.depth == depth], present, metric, styles)
             axes.set(yscale="log", title=f"{label}, {name}", ylabel="Leaked power / foregrounds' peak")
             axes.label_outer()
+        # Few skies can give an interval of many decades, which would flatten all the rest.
+        row[0].set_ylim(observations[metric].min() / 3, min(3 * observations[metric].max(), 1))
     return None
 
 

@@ -2,9 +2,11 @@
 
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 
+import corrcal_experiments
 from corrcal_validation.simulation import limits
 from helpers.cluster import cluster
 from helpers.commands import experiments, refusal
@@ -122,3 +124,11 @@ def test_only_as_many_workers_run_as_fit_in_memory(folder, monkeypatch):
 def test_refused_before_any_work(folder, text, message):
     assert message in refusal(experiments, *words(folder, text))
     assert not (folder / "out").exists()
+
+
+def test_a_real_mask_lies_beside_its_sweep_file(tmp_path):
+    np.savez(tmp_path / "mask.npz", flags=np.arange(16) == 5, freq_hz=150e6 + 0.25e6 * np.arange(16))
+    base = 'layout = "hex:7"\nchannels = 16\ndiffuse_peak = 0.0\ntrials = 1\nflag_file = "mask.npz"'
+    (tmp_path / "sweep.toml").write_text(f"[base]\n{base}\n")
+    (row,) = corrcal_experiments.sweep(tmp_path / "sweep.toml", workers=1).itertuples()
+    assert (row.flagged, row.sound_flagged) == (1 / 16, 0)
