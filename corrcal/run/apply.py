@@ -65,7 +65,7 @@ def _is_up_to_date(path: Path, gains: Path, output: Path, fringe_sign: str) -> b
         return False
     if record:
         return bool(record["sources"] == sources_digest([FileVersion.of(path), FileVersion.of(gains)], fringe_sign))
-    return output.stat().st_mtime >= max(path.stat().st_mtime, gains.stat().st_mtime)
+    return output.stat().st_mtime > max(path.stat().st_mtime, gains.stat().st_mtime)
 
 
 def apply_to_file(

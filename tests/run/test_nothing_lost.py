@@ -1,6 +1,7 @@
 """A command replaces or deletes only what it can show to be its own, and leaves nothing mixed or stale unsaid."""
 
 import logging
+import os
 import shutil
 from contextlib import contextmanager
 from pathlib import Path
@@ -191,6 +192,8 @@ class TestApply:
                 file["Data/flags"][:, 3] = True
         edited = output.read_bytes()
         double(copies[0])
+        # A file system's clock is coarse, so the two changes may bear the same time.
+        os.utime(copies[0], ns=(output.stat().st_atime_ns, output.stat().st_mtime_ns))
         assert "pass --overwrite" in refusal(corrcal, *words) and output.read_bytes() == edited
 
     def test_resume_does_not_replace_another_night_of_the_same_name(self, copies, folder, tmp_path):
