@@ -88,7 +88,7 @@ def test_each_result_that_agrees_has_a_control_that_does_not_when_it_is_run(resu
     # A few claims name the size of the array or the sky, which differ here.
     is_renamed = ~fresh.claim.isin(committed.claim)
     tested = fresh[fresh.claim.isin(committed.claim[committed.agrees]) | is_renamed]
-    tested = tested[~tested.claim.str.startswith("Seconds")]  # tests time nothing
+    tested = tested[~tested.claim.str.contains("^Seconds|likelihood's time")]  # tests time nothing
     assert len(tested) >= 40
     assert tested.claim[tested.control_agrees.ne(False)].tolist() == []
 
