@@ -62,11 +62,12 @@ def late_is_positive(grid: Grid, measured: Measurement, echoes: Echoes) -> bool:
     """Files do not say which sign of delay is late, so the phases decide. If they cannot, it is pyuvdata's."""
     known = ~np.isnan(measured.logs)
     templates = split(np.where(known, echoes.dish.sum(axis=0) + echoes.cables, np.nan), measured.modes)[0]
-    phases = split(measured.logs - _trends(grid, measured.logs), measured.modes)[0].imag
+    differences = split(measured.logs - _trends(grid, measured.logs), measured.modes)[0]
     free = grid.polynomials(4)
     covariance = grid.covariance(np.median(measured.errors[:-3], axis=0) + _bandpass(grid), real=True) + free.T @ free
     precision = inverse(with_diagonal(covariance, np.median(measured.variance[:-3], axis=0)), known.any(axis=0))
-    log_odds = 4 * (zeroed(templates.imag) @ precision * zeroed(phases)).sum(axis=1)
+    # A complex NaN may have a finite imaginary part, so the unknown values are zeroed before that part is taken.
+    log_odds = 4 * (zeroed(templates).imag @ precision * zeroed(differences).imag).sum(axis=1)
     return bool(np.clip(log_odds, -10, 10).sum() > -3)  # no antenna decides alone
 
 
