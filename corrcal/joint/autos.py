@@ -84,8 +84,7 @@ def _fit_rows(
     seeks_outliers = outlying is None
     outlying = np.zeros(len(grid.slots), bool) if outlying is None else outlying
     free = grid.polynomials(4)
-    trends = [np.linalg.lstsq(free.T[~np.isnan(row)], row[~np.isnan(row)])[0] @ free for row in rows]
-    rows = rows - trends
+    rows = rows - grid.trends(rows, rcond=None)
     noise = float(np.median(variance[~np.isnan(rows)]))
     power = _without_reflections(grid, even(grid.smoothed(typical_power(grid.periodogram(zeroed(rows))))) + noise)
     harmonics = np.zeros(rows.shape, complex)

@@ -86,6 +86,12 @@ class Grid:
         """Return the first Legendre polynomials as (count, N_freq) rows, or as many as there are channels."""
         return np.polynomial.legendre.legvander(self.places, min(count, len(self.slots)) - 1).T
 
+    def trends(self, rows: np.ndarray, rcond: float | None = 1e-6) -> np.ndarray:
+        """Return a cubic fit to each row, which ignores NaN. `rcond` is that of numpy's `lstsq`."""
+        basis = self.polynomials(4)
+        terms = [np.linalg.lstsq(basis.T[~np.isnan(row)], row[~np.isnan(row)], rcond)[0] for row in rows]
+        return np.array([of_row @ basis for of_row in terms])
+
     def slow_basis(self, delay: float) -> np.ndarray:
         """Return orthonormal rows that span the delays up to about this one, and a parabola at least."""
         count = max(int(np.ceil(np.pi * delay / self.resolution)) + 1, 3)

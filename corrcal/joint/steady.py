@@ -62,19 +62,14 @@ def late_is_positive(grid: Grid, measured: Measurement, echoes: Echoes) -> bool:
     """Files do not say which sign of delay is late, so the phases decide. If they cannot, it is pyuvdata's."""
     known = ~np.isnan(measured.logs)
     templates = split(np.where(known, echoes.dish.sum(axis=0) + echoes.cables, np.nan), measured.modes)[0]
-    differences = split(measured.logs - _trends(grid, measured.logs), measured.modes)[0]
+    # The trends take out the cables' delays, whose phases are hundreds of radians.
+    differences = split(measured.logs - grid.trends(measured.logs), measured.modes)[0]
     free = grid.polynomials(4)
     covariance = grid.covariance(np.median(measured.errors[:-3], axis=0) + _bandpass(grid), real=True) + free.T @ free
     precision = inverse(with_diagonal(covariance, np.median(measured.variance[:-3], axis=0)), known.any(axis=0))
     # A complex NaN may have a finite imaginary part, so the unknown values are zeroed before that part is taken.
     log_odds = 4 * (zeroed(templates).imag @ precision * zeroed(differences).imag).sum(axis=1)
     return bool(np.clip(log_odds, -10, 10).sum() > -3)  # no antenna decides alone
-
-
-def _trends(grid: Grid, logs: np.ndarray) -> np.ndarray:
-    """Return a cubic fit to each row. It takes out the cables' delays, whose phases are hundreds of radians."""
-    basis = grid.polynomials(4)
-    return np.array([np.linalg.lstsq(basis.T[~np.isnan(row)], row[~np.isnan(row)], 1e-6)[0] @ basis for row in logs])
 
 
 class _Priors(NamedTuple):
@@ -171,7 +166,7 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
     templates = [zeroed(np.vstack(split(np.where(known, part, np.nan), measured.modes))) for part in dish]
     factors = _FACTORS.copy()
     start = np.where(echoes.usable[:, None], echoes.undiluted, np.median(echoes.undiluted.real, axis=0))
-    start += _trends(grid, measured.logs - start - np.tensordot(factors, dish, 1) - echoes.cables)
+    start += grid.trends(measured.logs - start - np.tensordot(factors, dish, 1) - echoes.cables)
     remainder = np.zeros(known.shape, complex)
     gains = np.zeros(known.shape, complex)
     scale = np.ones(priors.margin.shape)

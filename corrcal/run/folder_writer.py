@@ -44,7 +44,7 @@ def check_names(paths: list[Path]) -> None:
 
 @dataclass(eq=False)
 class Output:
-    """The gains of one input file."""
+    """An output holds the gains of one input file, and names the files that they are written to."""
 
     files: OutputFiles
     part: Part

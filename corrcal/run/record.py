@@ -15,7 +15,7 @@ from corrcal.support.tasks import Failure
 
 
 class Loss(NamedTuple):
-    """A piece of work that failed."""
+    """A loss records a task that failed, and the times that are flagged because of it."""
 
     name: str
     times: np.ndarray  # the observation's indices of those that it leaves flagged

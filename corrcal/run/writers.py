@@ -1,5 +1,6 @@
 """What the driver hands its results to, and how the windows of one output are gathered."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -67,7 +68,7 @@ class Collector:
         return with_record(self._plan, whole, self._grid.times, request)
 
 
-class Writer:
+class Writer(ABC):
     """What the driver asks of the place where its results go. By default every span is calibrated."""
 
     def expects(self, span: Span) -> bool:
@@ -78,13 +79,13 @@ class Writer:
         """Return whether this span must be calibrated, now that the gains which it continues are known."""
         return True
 
+    @abstractmethod
     def add(self, result: WindowResult) -> None:
         """Take the final solutions of the next window."""
-        raise NotImplementedError
 
     def anchor_after(self, span: Span, anchor: Anchor) -> Anchor:
-        """Return the anchor that follows a span which was not needed."""
-        raise NotImplementedError
+        """Return the anchor that follows a span which was not needed. A writer that skips spans overrides this."""
+        return anchor
 
     def first_pool_needed(self, span: Span) -> int:
         """Return the first pool whose stored work must be kept, now that this span is finished."""

@@ -34,11 +34,14 @@ def _with_repeats_joined(words: list[str], options: dict[str, Any]) -> list[str]
     remaining = list(words)
     while remaining and remaining[0] != "--":
         word = remaining.pop(0)
-        spelling, attached, value = word.partition("=")
+        spelling, equals_sign, value = word.partition("=")
+        has_value = bool(equals_sign)
         if not word.startswith("--") and len(word) > 2:  # as in -ogains.calh5
-            spelling, attached, value = word[:2], "yes", word[2:]
-        if spelling in options and (attached or remaining):
-            values.setdefault(options[spelling].opts[0], []).append(value if attached else remaining.pop(0))
+            spelling = word[:2]
+            value = word[2:]
+            has_value = True
+        if spelling in options and (has_value or remaining):
+            values.setdefault(options[spelling].opts[0], []).append(value if has_value else remaining.pop(0))
         else:
             others.append(word)
     joined = []
