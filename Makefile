@@ -8,7 +8,8 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadscope
 EXPERIMENTS := $(BIN)/corrcal-experiments
 OPTIONS = $(if $(OUTPUT),--output "$(OUTPUT)") $(if $(WORKERS),--workers $(WORKERS)) $(if $(FRESH),--overwrite) $(ARGS)
-SUITES := figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 figure-7 table-1 table-2 table-3 appendix comparison
+SUITES := figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 figure-7 table-1 table-2 table-3 appendix \
+	placements comparison recovery
 
 .PHONY: help install test test-all mutations lint reproduce $(SUITES) sweep benchmark data clean
 
@@ -21,8 +22,10 @@ help:
 	@echo "make reproduce     run every suite into results/$(SCALE)"
 	@echo "make figure-N      one figure of the paper, N from 1 to 7"
 	@echo "make table-N       one table of the paper, N from 1 to 3"
+	@echo "make placements    Table 3 with the bright source elsewhere"
 	@echo "make appendix      the paper's redundant limit"
 	@echo "make comparison    CorrCal beside hera_cal and sky-based calibration"
+	@echo "make recovery      the 21 cm signal that each method recovers, against the number of nights"
 	@echo "make sweep FILE=F  a parameter sweep; see experiments/sweeps"
 	@echo "make benchmark     speed and memory, into results/benchmark"
 	@echo "make data          download GSM2008 and GLEAM for Figure 6"

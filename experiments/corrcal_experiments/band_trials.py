@@ -47,7 +47,7 @@ def judged(solve: Callable[[], tuple[Any, dict[str, float]]], truth: Truth) -> t
 
 def attempt(named: Named, scenario: BandScenario, truth: Truth) -> tuple[Any, dict[str, Any]]:
     def solve() -> tuple[Any, dict[str, float]]:
-        with named.loaded(scenario) as method:
+        with named.loaded(scenario, truth) as method:
             uvcal = run_method(method, truth)
             if not scenario.signal_kept:
                 return uvcal, {}

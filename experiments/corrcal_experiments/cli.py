@@ -1,6 +1,7 @@
 """The `corrcal-experiments` command. Heavy imports wait inside the commands, so that `--help` is quick."""
 
 import difflib
+import textwrap
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +13,7 @@ from corrcal.support.arguments import Command, Overwrite, Scheduler, Traceback, 
 from corrcal.support.console import SOME_FAILED, messages, progress_bar, say
 from corrcal.support.console import run as run_app
 from corrcal_experiments.simulate import FLAGS, simulation_of
-from corrcal_experiments.suites.names import SUITES, TABLES
+from corrcal_experiments.suites.names import SUITES, TABLES, TAKE_METHODS
 
 app = new_app("Reproduce the CorrCal paper, sweep parameters, simulate observations and measure speed.")
 Name = Annotated[str, typer.Argument(metavar="NAME", help=f"all, {', '.join([*SUITES, *TABLES])}.", show_default=False)]
@@ -37,13 +38,25 @@ def _suites(name: str) -> list[str]:
         raise InputError(
             f"there is no suite '{name}'; the nearest is '{difflib.get_close_matches(name, known, 1, 0)[0]}'"
         )
-    return list(SUITES) if name == "all" else [TABLES.get(name, name)]
+    return list(SUITES) if name == "all" else TABLES.get(name, [name])
 
 
 def _report(output: Path, overwrite: bool) -> None:
     from corrcal_experiments.report import tally, write_report
 
-    say(f"{tally(write_report(output, overwrite))} Figures and tables: {output / 'README.md'}")
+    claims, verdicts = write_report(output, overwrite)
+    say(f"Figures and tables: {output / 'README.md'}")
+    if len(verdicts):
+        say(f"{tally(claims)}\n\n{_as_text(verdicts)}")
+
+
+def _as_text(table: Any) -> str:
+    """Return a table of three columns for a terminal, with the last one wrapped."""
+    lines = []
+    for item, verdict, sentence in [table.columns, *table.itertuples(index=False)]:
+        start = f"{item:<14}{verdict:<27}"
+        lines.append(textwrap.fill(sentence, 118, initial_indent=start, subsequent_indent=" " * len(start)))
+    return "\n".join(lines)
 
 
 @app.command(cls=Command)
@@ -58,7 +71,8 @@ def run(
     diffuse_map: Annotated[str | None, typer.Option(metavar="FILE", help="HEALPix map for Figure 6.")] = None,
     catalog: Annotated[str | None, typer.Option(metavar="FILE", help="Source catalogue for Figure 6.")] = None,
     method: Annotated[
-        list[str] | None, typer.Option(metavar="FILE.py:NAME", help="Your calibrator, to add to the comparison.")
+        list[str] | None,
+        typer.Option(metavar="FILE.py:NAME", help="Your calibrator, to add to comparison or recovery."),
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -69,13 +83,13 @@ def run(
     """Run a suite, or all of them, and write tables, figures and a report."""
     with messages(traceback, _KEPT):
         names, output, n_failed = _suites(name), output or Path("results", scale.value), 0
-        if method and names != ["comparison"]:
-            raise InputError("--method is for `run comparison`")
+        if method and name not in TAKE_METHODS:
+            raise InputError("--method is for `run comparison` and `run recovery`")
         from corrcal.support.workers import Execution
         from corrcal_experiments.folders import report_folder
         from corrcal_experiments.suites.suite import Request, run_suite
 
-        report_folder(output, overwrite).check_free(["README.md", "claims.csv"])
+        report_folder(output, overwrite).check_free(["README.md", "details.md", "claims.csv"])
         for one in names:
             with progress_bar(one) as progress:
                 record = run_suite(
@@ -100,13 +114,20 @@ def run(
 
 
 @app.command(cls=Command)
-def draw(name: Name, output: Folder, overwrite: Overwrite = False, traceback: Traceback = False) -> None:
+def draw(
+    name: Name,
+    output: Folder,
+    plain: Annotated[bool, typer.Option("--plain", help="Leave out titles and remarks, for use in a paper.")] = False,
+    overwrite: Overwrite = False,
+    traceback: Traceback = False,
+) -> None:
     """Draw figures and write the report again from saved tables, without solving."""
     with messages(traceback):
         from corrcal_experiments.suites.suite import draw_suite, finished_suites
 
-        for one in (finished_suites(output) if name == "all" else []) or _suites(name):
-            draw_suite(one, output, overwrite)
+        wanted = _suites(name)
+        for one in [one for one in wanted if one in finished_suites(output)] or wanted:
+            draw_suite(one, output, overwrite, plain)
         _report(output, overwrite)
 
 

@@ -51,10 +51,15 @@ def suite_folder(path: Path, overwrite: bool) -> ResultsFolder:
 
 
 def report_folder(path: Path, overwrite: bool) -> ResultsFolder:
+    def own_details(folder: Path) -> list[str]:
+        """The committed results have no ledger either."""
+        page = folder / "details.md"
+        return [page.name] if page.is_file() and page.read_bytes().startswith(b"# Details of [the report]") else []
+
     def released_names(folder: Path) -> list[str]:
         readme = folder / "README.md"
         is_ours = readme.is_file() and readme.read_bytes().startswith(b"# CorrCal against the paper")
-        return ["README.md", "claims.csv"] if is_ours else []
+        return ["README.md", "claims.csv", *own_details(folder)] if is_ours else []
 
     return ResultsFolder(path, overwrite, released_names)
 

@@ -7,12 +7,16 @@ from typing import Any
 _HOMES = {
     "Simulation": "simulation.description",
     "simulate": "simulation.end_to_end",
+    "each_night": "simulation.end_to_end",
     "read_truth": "simulation.truth",
     "band_metrics": "metrics.band",
     "redundant_chi2_per_dof": "metrics.band",
     "leakage": "metrics.leaks",
     "signal_kept": "metrics.leaks",
     "power_spectrum": "metrics.power_spectra",
+    "spherical_power": "analysis.pipeline",
+    "Stack": "analysis.pipeline",
+    "true_gains": "methods.reference",
     "check_method": "metrics.checks",
 }
 __all__ = sorted(_HOMES)

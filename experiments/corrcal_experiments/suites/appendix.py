@@ -65,6 +65,11 @@ def claims(tables: Tables) -> list[Claim]:
     ]
 
 
+def findings(tables: Tables) -> dict[str, str]:
+    excess = claims(tables)[0].value(tables)
+    return {"Appendix": f"With a large diffuse variance, CorrCal's χ² equals redundant calibration's to {excess:.0e}."}
+
+
 SUITE = Suite(
     title="Appendix: the redundant limit",
     scales={"quick": {"trials": 3}, "paper": {"trials": 20}},
@@ -78,4 +83,5 @@ SUITE = Suite(
     ),
     takeaway="As the diffuse variance grows, CorrCal's χ² falls to that of redundant calibration.",
     claims=claims,
+    findings=findings,
 )

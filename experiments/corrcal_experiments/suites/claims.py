@@ -40,6 +40,7 @@ class Claim(NamedTuple):
     criterion: Criterion
     controls: tuple[str, ...] = ()  # from the subtlest to the grossest; none if the claim only restates a setting
     if_not: str | Callable[[Tables], str] = ""  # the explanation that the report gives when it does not agree
+    table: str = ""  # the paper's table that it is about, such as "Table 3", if it is not about the figure
 
     def value(self, tables: Tables) -> float:
         """NaN if the tables lack what it needs: those of an earlier release, or of a variant that skips a method."""
@@ -63,6 +64,7 @@ class Score(NamedTuple):
     blind_to: str  # controls that agree all the same
     holds_over: str  # the open settings' values at which the verdict is the same, and those at which it is not
     why_not: str
+    table: str
 
 
 def labelled(tables: Tables, variant: str) -> Tables:
@@ -134,4 +136,5 @@ def score(claim: Claim, tables: Tables, open_settings: Mapping[str, Any]) -> Sco
         blind_to=", ".join(name for name, passes in passed.items() if passes and agrees),
         holds_over=_range(claim, agrees, values, open_settings),
         why_not="" if agrees else claim.if_not(tables) if callable(claim.if_not) else claim.if_not,
+        table=claim.table,
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from corrcal.support.figures import COLOURS, MARKERS
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites import comparison_0_1, contest
-from corrcal_experiments.suites.contest import CASES, PEERS, PHASE_TWO, ROUGH_CASES
+from corrcal_experiments.suites.contest import CASES, DEPTHS, OURS, PEERS, PHASE_TWO, ROUGH_CASES
 from corrcal_experiments.suites.suite import Parameters, Request, Suite, markdown
 from corrcal_validation import hera_extra
 from corrcal_validation.methods.named import find_method
@@ -151,11 +151,16 @@ def _about_the_cases(p: Parameters) -> str:
     """Results that were stored before there were rough nights have a fixed list of hera_cal's settings."""
     if "hera_settings" in p:
         return f"hera_cal is run with {len(p['hera_settings'])} settings of reflections and smoothing in each form"
+    phase_two = ""
+    if p["phase_two_skies"]:
+        phase_two = (
+            f"Phase II is {p['phase_two']['layout']} from 50 to 230 MHz, on {p['phase_two_skies']} of them, and is "
+            "measured above the FM band. "
+        )
     return (
         f"The rough cases each add a fault of real nights to the dish's echoes, on 37 antennas and {p['rough_skies']} "
         "of the skies, and the rough night has them all, with coupling. "
-        f"Phase II is {p['phase_two']['layout']} from 50 to 230 MHz, on {p['phase_two_skies']} of them, and is "
-        "measured above the FM band. hera_cal is told which channels hold transmitters, except as HERA runs it. "
+        f"{phase_two}hera_cal is told which channels hold transmitters, except as HERA runs it. "
         f"Its scale of smoothing and its reflections, up to {p['hera_most_terms']} terms, are each doubled until that "
         "gains under 15%. skycal and nucal take the settings that were best after redcal"
     )
@@ -164,6 +169,7 @@ def _about_the_cases(p: Parameters) -> str:
 def describe(tables: Tables, p: Parameters) -> str:
     if comparison_0_1.stored(tables):
         return comparison_0_1.describe(tables, p)
+    smooth = tables["paired"][tables["paired"].method == OURS["corrcal_smooth"]]
     absent = (
         ""
         if p["hera_cal"]
@@ -176,10 +182,20 @@ def describe(tables: Tables, p: Parameters) -> str:
         "Every method starts cold, with the same catalogue (to 1 Jy, with 10% errors), the same beam (2% too wide), "
         f"and no map. {_about_the_cases(p)}. **The truth picks hera_cal's best for each sky and range**; CorrCal has "
         "no setting to pick. "
+        f"All of this is simulated.{absent}\n\n"
+        f"**Deep** data have a signal-to-noise of {DEPTHS['deep']:g} in each visibility, which HERA reaches in "
+        f"16 nights of 10 minutes. **Shallow** data have {DEPTHS['shallow']:g}, as in a 10 s integration.\n\n"
+        f"**Where `--smooth` loses**, with the whole 95% interval above 1:\n\n{_losses(smooth)}"
+    )
+
+
+def details(tables: Tables, p: Parameters) -> str:
+    if comparison_0_1.stored(tables):
+        return ""
+    return (
         "Values are geometric means over the skies. A ratio is to the best peer on the same sky, with its 95% "
-        f"interval: above 1, the peer wins. All of this is simulated.{absent}\n\n"
-        f"{markdown(_table(tables['paired']))}\n\n"
-        f"**Where CorrCal loses**, with the whole interval above 1:\n\n{_losses(tables['paired'])}"
+        f"interval: above 1, the peer wins.\n\n{markdown(_table(tables['paired']))}\n\n"
+        f"**Where each method loses**, with the whole interval above 1:\n\n{_losses(tables['paired'])}"
     )
 
 
@@ -192,11 +208,11 @@ SUITE = Suite(
     scales={
         "quick": {
             "observation": {"layout": "hex:19", "channels": 80, "bandwidth_mhz": 36.0, "times": 1},
-            "skies": 2,
+            "skies": 1,
+            "clean_cases": ["ideal array", "unequal beams", "dish echoes"],
             "rough_cases": ["rough night"],
             "rough_skies": 1,
-            "phase_two": {"layout": "hex:7", "diffuse_nside": 64},
-            "phase_two_skies": 1,
+            "phase_two_skies": 0,
             "hera_scales_mhz": [0, 20],
             "hera_most_terms": 24,
             "hera_forms": 3,
@@ -220,6 +236,7 @@ SUITE = Suite(
     size=(12, 10),
     takeaway="Lower is better. Bars are 95% intervals over skies; the table's paired ones are narrower.",
     describe=describe,
+    details=details,
     prepare=prepare,
     panels=lambda tables: {} if comparison_0_1.stored(tables) else {"leakage": draw_spectra},
     store="trials-3",

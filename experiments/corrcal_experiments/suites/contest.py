@@ -85,8 +85,8 @@ class Task(NamedTuple):
 def _observations(p: Parameters) -> Iterator[tuple[dict[str, Any], BandScenario]]:
     """Yield the labels and the scenario of every observation."""
     clean = BASE.but(seed=p["seed"], **p["observation"])
-    for sky, (case, faults), (depth, snr) in product(range(p["skies"]), CASES.items(), DEPTHS.items()):
-        yield {"sky": sky, "case": case, "depth": depth}, clean.but(**faults, snr=snr)
+    for sky, case, (depth, snr) in product(range(p["skies"]), p.get("clean_cases", CASES), DEPTHS.items()):
+        yield {"sky": sky, "case": case, "depth": depth}, clean.but(**CASES[case], snr=snr)
     rough = clean.but(layout="hex:37", snr=DEPTHS["deep"])
     for sky, case in product(range(p["rough_skies"]), p["rough_cases"]):
         yield {"sky": sky, "case": case, "depth": "deep"}, rough.but(**ROUGH_CASES[case])

@@ -91,8 +91,13 @@ def claims(tables: Tables) -> list[Claim]:
 def describe(tables: Tables, parameters: Parameters) -> str:
     return (
         "Kernels are Fourier transforms of a 14 m Airy beam at 150 MHz. Stars mark the two baselines, and circles the "
-        f"kernels' edges at one dish diameter.\n\n{markdown(tables['overlaps'])}"
+        "kernels' edges at one dish diameter."
     )
+
+
+def findings(tables: Tables) -> dict[str, str]:
+    neighbours = abs(tables["overlaps"].correlation[1])
+    return {"Figure 1": f"Baselines correlate only where their kernels overlap, as neighbours do at {neighbours:.2f}."}
 
 
 SUITE = Suite(
@@ -105,4 +110,6 @@ SUITE = Suite(
     describe=describe,
     takeaway="Two baselines correlate only where their kernels overlap, within two dish diameters.",
     claims=claims,
+    findings=findings,
+    details=lambda tables, parameters: markdown(tables["overlaps"]),
 )

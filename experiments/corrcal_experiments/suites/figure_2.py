@@ -103,8 +103,16 @@ def describe(tables: Tables, parameters: Parameters) -> str:
     return (
         f"One source and one mode on rectangular grids, on one core of {parameters['processor']}; the best of repeated "
         "calls. The paper's four operations are our numpy version of its algorithm, not the authors' code, and its "
-        f"gradient includes the likelihood. Seconds:\n\n{markdown(_by_size(tables).tail(2).reset_index())}"
+        "gradient includes the likelihood."
     )
+
+
+def findings(tables: Tables) -> dict[str, str]:
+    fast = _by_size(tables)[FAST]
+    return {
+        "Figure 2": f"The time grows as antennas to the power {_exponent(tables):.1f}, and our likelihood and gradient "
+        f"take {1e3 * fast.iloc[-1]:.1f} ms for {fast.index[-1]:,} antennas."
+    }
 
 
 SUITE = Suite(
@@ -122,6 +130,8 @@ SUITE = Suite(
     describe=describe,
     takeaway="Beyond about 100 antennas, every operation takes a time proportional to the number of baselines.",
     claims=claims,
+    findings=findings,
+    details=lambda tables, parameters: f"Seconds:\n\n{markdown(_by_size(tables).tail(2).reset_index())}",
     prepare=lambda request: {"processor": processor()},
     timed=True,
 )

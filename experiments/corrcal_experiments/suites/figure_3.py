@@ -116,6 +116,12 @@ def describe(tables: Tables, parameters: Parameters) -> str:
     )
 
 
+def findings(tables: Tables) -> dict[str, str]:
+    return {
+        "Figure 3": f"The patch holds {len(tables['sources']):,} sources, of which the beam leaves a few that matter."
+    }
+
+
 SUITE = Suite(
     title="Figure 3: the simulated sky",
     scales={"quick": {"pixels": 61}, "paper": {"pixels": 121}},
@@ -126,4 +132,5 @@ SUITE = Suite(
     describe=describe,
     takeaway="The beam leaves few of the sources, and the model holds only the ten brightest of those.",
     claims=claims,
+    findings=findings,
 )

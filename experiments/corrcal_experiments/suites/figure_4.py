@@ -10,7 +10,7 @@ from scipy import stats
 from corrcal.support.figures import COLOURS
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites.claims import Claim, above, between, join, labelled, under
-from corrcal_experiments.suites.suite import Parameters, Suite, markdown
+from corrcal_experiments.suites.suite import REMARK, Parameters, Suite, markdown
 from corrcal_validation.methods.controls import (
     CONJUGATED,
     CONTROLS,
@@ -232,8 +232,8 @@ def draw(canvas: Any, tables: Tables) -> None:
         xlabel="χ²/DoF",
         ylabel="Probability density",
         xlim=(0.65, 1.35),
-        title=f"{tables['settings'].n_solves.sum():,} solves",
     )
+    top.set_title(f"{tables['settings'].n_solves.sum():,} solves", gid=REMARK)
     top.legend()
     bottom.set(xlabel="p-value", ylabel="Probability density", xlim=(0, 1))
 
@@ -244,12 +244,14 @@ def _total(tables: Tables, statistic: str = "chi2_per_dof") -> pd.Series:
 
 def _why_not_uniform(tables: Tables) -> str:
     calibrated, scatter = _total(tables), _total(tables, "redundant_chi2_per_dof")
+    bins = tables["histograms"].query("statistic == 'chi2_per_dof' and quantity == 'p'")
+    first, last = bins.density.iloc[[0, -1]]
     return (
         f"The paper's {calibrated.dof:.0f} degrees of freedom are approximate, because gain errors also move the "
         "groups' means by an amount that depends on the sky. The mean χ² is "
         f"{calibrated['mean'] * calibrated.dof:.2f} ± {calibrated.error_of_mean * calibrated.dof:.2f}, and the "
-        f"distributions differ by at most {calibrated.ks_distance:.3f}: enough for a test on this many solves, "
-        f"though hard to see. The scatter within groups, whose count of {scatter.dof:.0f} is exact, has a mean of "
+        f"lower panel shows the excess as a tilt: the p-values' density falls from {first:.2f} to {last:.2f}. "
+        f"The scatter within groups, whose count of {scatter.dof:.0f} is exact, has a mean of "
         f"{scatter['mean'] * scatter.dof:.2f} ± {scatter.error_of_mean * scatter.dof:.2f} and p = {scatter.ks_p:.2g}."
     )
 
@@ -288,6 +290,11 @@ def _absolute(field: str) -> list[Claim]:
     ]
 
 
+def _table_2_departure(tables: Tables) -> float:
+    stated = 0.1, 2 * np.pi / np.sqrt(12), 0.05, 0.02
+    return float((tables["table-2"].drawn_std / stated - 1).abs().max())
+
+
 def claims(tables: Tables) -> list[Claim]:
     mean = "Mean χ²/DoF of calibrated visibilities"
     return [
@@ -311,6 +318,21 @@ def claims(tables: Tables) -> list[Claim]:
             _CONTROLS,
         ),
         *(claim for field in FIELDS for claim in _absolute(field)),
+        Claim(
+            "Table 1: settings of the source model in each kind of field",
+            "24",
+            lambda t: len(t["settings"]) / len(FIELDS),
+            between(24, 24, "the same"),
+            table="Table 1",
+        ),
+        Claim(
+            "Table 2: largest departure of a drawn scatter from the stated one",
+            "none",
+            _table_2_departure,
+            under(0.05, "under 5%"),
+            if_not="So few draws scatter by this much.",
+            table="Table 2",
+        ),
     ]
 
 
@@ -320,11 +342,9 @@ def _gain_errors(tables: Tables) -> str:
     by_sources = tables["gain-errors"].pivot_table("pointing_error_arcmin", "field", "n_sources", "median", sort=False)
     by_error = tables["gain-errors"].pivot_table("pointing_error_arcmin", "field", "flux_error", "median", sort=False)
     return (
-        "**This χ² cannot judge the source model.** It is taken after the overall amplitude and the slopes have been "
-        "aligned with the truth, and on a redundant array those are all that the sources set. What does respond is "
-        "what the alignment removes. These are medians over trials; `gain-errors` has every setting.\n\n"
+        "What aligning with the truth removes, as medians over trials. `gain-errors` has every setting.\n\n"
         f"{markdown(tables['gain-errors-by-field'])}\n\nThe pointing error in arcmin, by the number of sources and by "
-        f"their flux error:\n\n{markdown(by_sources.reset_index())}\n\n{markdown(by_error.reset_index())}\n\n"
+        f"their flux error:\n\n{markdown(by_sources.reset_index())}\n\n{markdown(by_error.reset_index())}"
     )
 
 
@@ -332,14 +352,26 @@ def describe(tables: Tables, p: Parameters) -> str:
     return (
         f"The 19-element hexagon with all 171 baselines and one diffuse mode, at a signal-to-noise of {p['snr']:g} "
         f"(mean amplitude over σ). Each of the 72 settings has {p['skies']} skies × {p['trials']} sets of gains × "
-        f"{p['noise_draws']} draws of noise. `redundant_chi2_per_dof` is the scatter within groups.\n\n"
-        f"{markdown(tables['totals'])}\n\n"
-        f"{_gain_errors(tables)}"
-        "**Table 1**\n\n"
-        f"{markdown(tables['table-1'])}\n\n"
-        "**Table 2**\n\n"
-        f"{markdown(tables['table-2'])}"
+        f"{p['noise_draws']} draws of noise.\n\n"
+        "**This χ² cannot judge the source model.** It is taken after the overall amplitude and the slopes have been "
+        "aligned with the truth, and on a redundant array those are all that the sources set. So the claims below also "
+        "score the pointing and the overall amplitude.\n\n"
+        f"**Table 1**\n\n{markdown(tables['table-1'])}\n\n**Table 2**\n\n{markdown(tables['table-2'])}"
     )
+
+
+def details(tables: Tables, p: Parameters) -> str:
+    totals = f"`redundant_chi2_per_dof` is the scatter within groups.\n\n{markdown(tables['totals'])}"
+    return f"{totals}\n\n{_gain_errors(tables)}".rstrip()
+
+
+def findings(tables: Tables) -> dict[str, str]:
+    return {
+        "Figure 4": f"Calibrated data differ from the truth by their noise, with a mean χ²/DoF of "
+        f"{_total(tables)['mean']:.3f}, but this statistic cannot judge the source model.",
+        "Table 1": f"We run {len(tables['settings']) // len(FIELDS)} settings of the source model in each field.",
+        "Table 2": f"The gains and starts are drawn with the stated scatters, to {_table_2_departure(tables):.1%}.",
+    }
 
 
 SUITE = Suite(
@@ -357,4 +389,6 @@ SUITE = Suite(
     takeaway="Calibrated data differ from the truth by their noise. They would with any sources: see the controls.",
     open_settings={"snr": _COMMON["snr"]},
     claims=claims,
+    findings=findings,
+    details=details,
 )

@@ -7,13 +7,15 @@ import pandas as pd
 
 from corrcal.support.figures import COLOURS
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suites.figure_5_claims import claims
+from corrcal_experiments.suites.figure_5_claims import AGREEMENT, TABLE_3, claims
 from corrcal_experiments.suites.figure_5_trials import (
     BASE,
     COARSE_MAP,
     EDGES,
+    IDEAL,
     REDUNDANT,
     WAYS,
+    WITH_SOURCES,
     compute,
     tasks,
 )
@@ -102,8 +104,8 @@ def draw(canvas: Any, tables: Tables) -> None:
                 label=f"Noise at SNR = {snr}",
             )
     panels[1, 1].plot([], [], color="black", label="Holds 68% of the errors")
-    panels[1, 1].legend(loc="lower right", fontsize=7, frameon=True)
-    canvas.colorbar(mesh, ax=panels, label="Probability density (per %²)", shrink=0.8)
+    canvas.legend(*panels[1, 1].get_legend_handles_labels(), loc="outside right upper")
+    canvas.colorbar(mesh, ax=panels, label="Probability density (per %²)", location="bottom", shrink=0.6)
 
 
 def _tails(tables: Tables) -> str:
@@ -130,19 +132,52 @@ def _coarse(tables: Tables) -> str:
     )
 
 
+def _beside_the_paper(tables: Tables) -> pd.DataFrame:
+    rows = []
+    for ours in tables["table-3"].to_dict("records"):
+        row = {"calibration": ours["way"]}
+        for name, paper in zip(("amplitude", "phase"), TABLE_3[ours["way"]], strict=True):
+            values = [ours[f"{name}_error{ending}"] for ending in ("", "_low", "_high")]
+            cells = [
+                f"{value:.1e}" if 1 / AGREEMENT <= value / stated <= AGREEMENT else f"**{value:.1e}**"
+                for value, stated in zip(values, paper, strict=True)
+            ]
+            row[f"{name} error"] = "{} ({} to {})".format(*cells)
+            row[f"the paper's {name} error"] = "{:.1e} ({:.1e} to {:.1e})".format(*paper)
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
 def describe(tables: Tables, p: Parameters) -> str:
     absent = "" if p["hera_cal"] else f" **hera_cal was not run**: {hera_extra.HOW_TO_INSTALL}."
     return (
         f"{3 * p['skies'] * p['simulations']:,} simulations at a signal-to-noise of {BASE.snr:g}, without groups of "
-        "fewer than five baselines. The diffuse map has nside 512 and fades out 23° from the zenith. Visibilities "
-        "come from a Taylor series in the position errors; on the first simulation of each sky it differs from "
-        f"matvis by at most {tables['checks'].matvis_difference_in_sigma.max():.1g} σ. A circle of radius 1/SNR holds "
-        "63% of complex noise at that signal-to-noise. That the peaks are centred shows nothing, since the "
-        f"visibilities' own phases centre any gain error; bias is scored with those phases taken out.{absent}\n\n"
-        "**Table 3.** Medians, with the bounds that hold 95%. `phase_error_less_offsets` is the phase error without "
-        "the two directions proportional to the position errors.\n\n"
+        "fewer than five baselines. A circle of radius 1/SNR holds 63% of complex noise at that signal-to-noise. "
+        "That the peaks are centred shows nothing, since the visibilities' own phases centre any gain error; bias is "
+        f"scored with those phases taken out.{absent}\n\n"
+        "**Table 3.** Medians, with the bounds that hold 95%. Bold cells differ from the paper's by over a factor of "
+        f"{AGREEMENT}.\n\n{markdown(_beside_the_paper(tables))}"
+    )
+
+
+def details(tables: Tables, p: Parameters) -> str:
+    return (
+        "The diffuse map has nside 512 and fades out 23° from the zenith. Visibilities come from a Taylor series in "
+        "the position errors; on the first simulation of each sky it differs from matvis by at most "
+        f"{tables['checks'].matvis_difference_in_sigma.max():.1g} σ. `phase_error_less_offsets` is the phase error "
+        "without the two directions proportional to the position errors.\n\n"
         f"{markdown(tables['table-3'].drop(columns='n_residuals'))}{_tails(tables)}{_coarse(tables)}"
     )
+
+
+def findings(tables: Tables) -> dict[str, str]:
+    ideal, best = (tables["table-3"].set_index("way").loc[way] for way in (IDEAL, WITH_SOURCES))
+    return {
+        "Figure 5": f"Exact positions and ten sources cut the visibilities' errors from {ideal.radius_68:.2%} to "
+        f"{best.radius_68:.2%}.",
+        "Table 3": f"They cut the median amplitude error {ideal.amplitude_error / best.amplitude_error:.0f} times, and "
+        "the bounds depend on where the bright source lies, which the paper does not say.",
+    }
 
 
 SUITE = Suite(
@@ -152,10 +187,12 @@ SUITE = Suite(
     compute=compute,
     summarise=summarise,
     draw=draw,
-    size=(8.2, 7.6),
+    size=(8.8, 8.2),
     describe=describe,
     takeaway="Each thing that the model is told sharpens the peak. Circles are noise of that signal-to-noise.",
     open_settings={"snr": BASE.snr, "nside": 512.0},
     claims=claims,
+    findings=findings,
+    details=details,
     prepare=lambda request: {"hera_cal": hera_extra.is_installed(), "scenario": BASE.model_dump(exclude_defaults=True)},
 )

@@ -24,12 +24,13 @@ from corrcal_validation.methods.controls import (
 )
 
 # The paper's Table 3: the median, lower bound and upper bound of the amplitude's and of the phase's error
-_TABLE_3 = {
+TABLE_3 = {
     REDUNDANT: ((2.5e-3, 1.7e-3, 3.3e-3), (2.7e-3, 1.2e-3, 11.5e-3)),
     IDEAL: ((2.6e-3, 1.7e-3, 3.4e-3), (2.7e-3, 1.2e-3, 11.5e-3)),
     EXACT: ((3.1e-5, 1.6e-5, 8.0e-5), (1.9e-3, 0.1e-3, 9.7e-3)),
     WITH_SOURCES: ((2.4e-5, 1.2e-5, 3.7e-5), (0.8e-3, 0.2e-3, 1.9e-3)),
 }
+AGREEMENT = 2  # the factor within which a cell agrees
 _CELLS = {"median": "", "lower bound of the": "_low", "upper bound of the": "_high"}
 _GROSS = UNCONVERGED, CONJUGATED
 _CONTROLS = {
@@ -54,7 +55,7 @@ def _by_redundancy(tables: Tables) -> str:
         f"through this beam, first-order theory gives {tables['checks'].expected_amplitude_error.median():.2g} in "
         "amplitude, and hera_cal and CorrCal agree with each other. Where one source dominates, the gains absorb the "
         "position errors whole and the amplitude's error falls to the noise, which sets the lower bound. A coarser "
-        "map, whose pixels alias, raises the error: see the variant under Figure 5."
+        "map, whose pixels alias, raises the error: see the details, and the next section."
     )
 
 
@@ -64,7 +65,8 @@ _BY_NOISE = (
 )
 _BY_OFFSETS = (
     "This error lies almost wholly in two directions, phases proportional to each antenna's position error, which "
-    "mimic a shift of the sky. It follows where each sky's power lies, so the bounds depend on a few skies."
+    "mimic a shift of the sky. It follows where each sky's power lies, so the bounds depend on a few skies: "
+    "see the next section."
 )
 
 
@@ -94,9 +96,10 @@ def _cell(way: str, name: str, words: str, paper: float) -> Claim:
         f"Table 3, {way}: {words} {name} error",
         f"{paper:g}",
         lambda t: _table(t).loc[way, f"{name}_error{_CELLS[words]}"],
-        within_factor(2, paper),
+        within_factor(AGREEMENT, paper),
         _CONTROLS[way],
         _BY_OFFSETS if name == "phase" else _BY_NOISE if noise_limited else _by_redundancy,
+        "Table 3",
     )
 
 
@@ -126,7 +129,7 @@ def claims(tables: Tables) -> list[Claim]:
     return [
         *(
             _cell(way, name, words, paper)
-            for way, rows in _TABLE_3.items()
+            for way, rows in TABLE_3.items()
             for name, row in zip(("amplitude", "phase"), rows, strict=True)
             for words, paper in zip(_CELLS, row, strict=True)
         ),

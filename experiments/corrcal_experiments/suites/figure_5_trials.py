@@ -175,6 +175,6 @@ def compute(task: dict[str, Batch] | Study) -> Tables:
         return _study(task)
     solved = {way: solve_batch(batch) for way, batch in task.items()}
     trial = solved[IDEAL][0].trial
-    error = np.abs(trial.world.with_matvis(trial.groups.positions) - trial.true_vis).max() / trial.sigma
+    error = np.abs(trial.world.visibilities(trial.groups.positions) - trial.true_vis).max() / trial.sigma
     checks = pd.DataFrame([{"matvis_difference_in_sigma": error, **_modes(trial)}])
     return {**join(_tables(way, some) for way, some in solved.items()), "checks": checks}

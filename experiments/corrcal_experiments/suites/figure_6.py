@@ -1,19 +1,21 @@
 """Figure 6: noiseless data from a sky that is far from Gaussian."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from corrcal.core.solver import solve
+from corrcal.model.beam import Beam
 from corrcal.model.diffuse import AngularSpectrum, DiffuseMap
 from corrcal.model.groups import Groups
 from corrcal.model.sources import Catalog
-from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
+from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT, jansky_per_kelvin
 from corrcal.support.digests import fingerprint
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.suites.claims import Claim, join, labelled, under, within_factor
-from corrcal_experiments.suites.suite import Parameters, Request, Suite, markdown
+from corrcal_experiments.suites.claims import Claim, between, join, labelled, under, within_factor
+from corrcal_experiments.suites.suite import REMARK, Parameters, Request, Suite, markdown
 from corrcal_validation.methods.controls import (
     JUNK_SOURCES,
     NO_SOURCES,
@@ -22,11 +24,11 @@ from corrcal_validation.methods.controls import (
 )
 from corrcal_validation.methods.near_truth import model_covariance
 from corrcal_validation.metrics.alignment import align
-from corrcal_validation.simulation import real_sky, site
+from corrcal_validation.simulation import matvis_engine, real_sky, site
+from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.instrument import draw_gains, draw_starts
 from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.skies import Sky
-from corrcal_validation.simulation.visibilities import with_matvis
 from corrcal_validation.simulation.world import array_of, brightest
 
 SHOWN_SNR, _SCENARIO = 3500.0, Scenario(layout="hex:61")
@@ -58,10 +60,13 @@ def _setting(diffuse: DiffuseMap, catalog: Catalog, seed: int) -> Setting:
     power = healpy.anafast(diffuse.temperature, iter=0)
     spectrum = AngularSpectrum(np.arange(1, len(power)), power[1:], diffuse.frequency)
     sky = Sky(catalog.at(site.to_local(catalog.directions)), diffuse.at(site.to_local(diffuse.directions)), spectrum)
-    groups, (directions, flux) = array_of(_SCENARIO), sky.components(np.array([real_sky.FREQUENCY]))
-    matrix = with_matvis(
-        groups.positions, site.to_icrs(directions), flux[0].clip(0), _SCENARIO.dish, real_sky.FREQUENCY
-    )
+    groups, frequencies = array_of(_SCENARIO), np.array([real_sky.FREQUENCY])
+    directions, flux = sky.components(frequencies)
+    beams = AntennaBeams.alike(Beam(_SCENARIO.dish))
+    icrs = site.to_icrs(directions)
+    matrix = matvis_engine.visibilities(groups.positions, icrs, lambda rows: flux[:, rows].clip(0), beams, frequencies)[
+        0
+    ]
     rng = np.random.default_rng([seed, 6]).spawn(3)[2]
     gains = draw_gains(rng, len(groups.positions))
     return Setting(sky, groups, matrix, gains, draw_starts(rng, gains, 1)[0])
@@ -123,11 +128,40 @@ def _study(setting: Setting, once: Setting, p: Parameters) -> Tables:
     )
 
 
+def _spectra_in_the_beam(sky: Sky) -> dict[str, AngularSpectrum]:
+    """Return the diffuse spectrum as the paper takes it, as the beam sees it, and with the unmodelled sources too."""
+    import healpy
+
+    diffuse, frequencies = sky.diffuse, np.array([real_sky.FREQUENCY])
+    beam = Beam(_SCENARIO.dish).power(diffuse.directions, frequencies)[0]
+    weighted = np.zeros(12 * diffuse.nside**2)
+    weighted[diffuse.pixels] = beam * (diffuse.temperature - np.average(diffuse.temperature, weights=beam))
+    beam_area = (beam**2).sum() * healpy.nside2pixarea(diffuse.nside)
+    local = healpy.anafast(weighted, iter=0)[1:] * 4 * np.pi / beam_area
+    unmodelled = brightest(sky, _SCENARIO.dish, real_sky.FREQUENCY)[1][10:]
+    shot_noise = (unmodelled**2).sum() / jansky_per_kelvin(real_sky.FREQUENCY) ** 2 / beam_area
+    return {
+        "the whole sky's, as in the paper": sky.spectrum,
+        "that under the beam": replace(sky.spectrum, power=local),
+        "that under the beam, and the unmodelled sources' power": replace(sky.spectrum, power=local + shot_noise),
+    }
+
+
+def _amplitudes(setting: Setting, p: Parameters) -> Tables:
+    rows = []
+    for words, spectrum in _spectra_in_the_beam(setting.sky).items():
+        changed = setting._replace(sky=replace(setting.sky, spectrum=spectrum))
+        rows.append((words, _solve(changed, SHOWN_SNR, p["tolerance"])["trials"].flux_scale[0]))
+    return {"amplitudes": pd.DataFrame(rows, columns=["diffuse_spectrum", "flux_scale"])}
+
+
 def compute(p: Parameters) -> Tables:
     for_map, for_catalog = np.random.default_rng([p["seed"], 6]).spawn(2)
     diffuse, map_name = real_sky.diffuse_sky(p["private"][0], for_map)
     catalog, catalog_name = real_sky.source_sky(p["private"][1], for_catalog)
     setting = _setting(diffuse, catalog, p["seed"])
+    if p.get("amplitudes"):
+        return _amplitudes(setting, p)
     if p.get("study"):
         return _study(setting, _setting(real_sky.without_sources(diffuse, catalog), catalog, p["seed"]), p)
     tables = join(_solve(setting, snr, p["tolerance"]) for snr in p["assumed_snr"])
@@ -148,7 +182,8 @@ def draw(canvas: Any, tables: Tables) -> None:
         axes.set_ylabel(f"Gain {name} error{unit}")
     panels[1].set_xlabel("Antenna")
     sky = "SYNTHETIC STAND-IN, not the real sky" if tables["sky"].stand_in[0] else "GSM and GLEAM"
-    panels[0].set_title(f"{sky}; assumed signal-to-noise {SHOWN_SNR:,.0f}")
+    gid = None if tables["sky"].stand_in[0] else REMARK  # even a plain figure must say that its sky is made up
+    panels[0].set_title(f"{sky}; assumed signal-to-noise {SHOWN_SNR:,.0f}", gid=gid)
 
 
 def _shown(table: pd.DataFrame) -> pd.Series:
@@ -167,6 +202,20 @@ def _error(name: str, paper: float, label: str) -> Claim:
     )
 
 
+def _why_the_amplitude_is_off(tables: Tables) -> str:
+    cause = (
+        "The gains make up for any mismatch of power between the data and the model, so their amplitude is the fourth "
+        "root of the ratio. The all-sky spectrum is mostly the Galactic plane's, which is far from this beam."
+    )
+    if "amplitudes" not in tables:
+        return cause
+    whole, local, complete = tables["amplitudes"].flux_scale
+    return (
+        f"{cause} It gives {whole:.2f}. The spectrum under the beam gives {local:.2f}, since the sources beyond the "
+        f"tenth are then missing from the model. With their power added, the amplitude is {complete:.2f}."
+    )
+
+
 def claims(tables: Tables) -> list[Claim]:
     label = "a synthetic stand-in sky" if tables["sky"].stand_in[0] else "the real sky"
     return [
@@ -179,6 +228,14 @@ def claims(tables: Tables) -> list[Claim]:
             under(5.8, "under a tenth of the resolution"),
             (JUNK_SOURCES,),
             "The ten modelled sources are a small part of this sky's power, so the rest sets the slopes.",
+        ),
+        Claim(
+            f"Overall gain amplitude on {label}",
+            "a modest offset from 1",
+            lambda t: _shown(t["trials"]).flux_scale,
+            between(0.9, 1.1, "within 10%, as for Figure 4"),
+            _CONTROLS,
+            _why_the_amplitude_is_off,
         ),
         Claim(
             "Signal-to-noise of 10 s and 100 kHz",
@@ -227,16 +284,29 @@ def describe(tables: Tables, p: Parameters) -> str:
         f"spectrum. The sky is {sky['map']} and {sky.catalog}; {sky.n_above_horizon:,} sources are above the horizon, "
         "where the paper has about 161,000. The data have no noise, so the errors fall as the square of the noise "
         "that the model assumes, and agreement with the paper depends on that choice, fixed here at a "
-        f"signal-to-noise of {SHOWN_SNR:,.0f}. The solver's tolerance is {p['tolerance']:g}. The all-sky spectrum is "
-        "mostly the Galactic plane's, so the gains' `flux_scale` is far from 1.\n\n"
-        f"{markdown(tables['trials'])}{_counting(tables)}"
+        f"signal-to-noise of {SHOWN_SNR:,.0f}."
     )
+
+
+def details(tables: Tables, p: Parameters) -> str:
+    return f"The solver's tolerance is {p['tolerance']:g}.\n\n{markdown(tables['trials'])}{_counting(tables)}"
+
+
+def findings(tables: Tables) -> dict[str, str]:
+    shown = _shown(tables["trials"])
+    sky = "a synthetic stand-in sky" if tables["sky"].stand_in[0] else "the real sky"
+    return {
+        "Figure 6": f"On {sky} the errors between antennas are {shown.amplitude_error:.0e}, and the gains' overall "
+        f"amplitude is {shown.flux_scale:.2f} of the truth."
+    }
 
 
 SUITE = Suite(
     title="Figure 6: a non-Gaussian sky",
     scales={"quick": _PARAMETERS, "paper": _PARAMETERS},
-    tasks=lambda parameters: {"sky": parameters, "study": {**parameters, "study": True}},
+    tasks=lambda parameters: (
+        {"sky": parameters} | {name: {**parameters, name: True} for name in ("study", "amplitudes")}
+    ),
     compute=compute,
     draw=draw,
     size=(6.5, 5.6),
@@ -244,5 +314,7 @@ SUITE = Suite(
     takeaway="A sky that is far from Gaussian leaves no error between antennas worth the name.",
     open_settings={"assumed snr": SHOWN_SNR, "sources counted": "twice"},
     claims=claims,
+    findings=findings,
+    details=details,
     prepare=prepare,
 )

@@ -29,6 +29,7 @@ _POINTING, _CASE = ["pointing_east_arcmin", "pointing_north_arcmin"], ["field", 
 _OTHER_SOLVER, _SOURCE_ADDED = "the converged solver in its place", "a bright source added"
 _OTHER = {"snr": (70.0, 7000.0), "bright_within_deg": (1.0, 6.0)}
 _STUDY_DRAWS = 25
+_ELLIPSES = {1: "-", 10: "--"}  # the line for each number of sources
 
 
 class Study(NamedTuple):
@@ -146,38 +147,40 @@ def _points(axes: Any, trials: pd.DataFrame, method: str, fields: str) -> None:
         )
     axes.plot(0, 0, "k+", markersize=10, label="Truth")
     axes.set_aspect("equal", "datalim")
+    axes.set(xlabel="Pointing error east (arcmin)", ylabel="Pointing error north (arcmin)")
 
 
-def _inset(axes: Any, tables: Tables, fields: str, bottom: float) -> None:
-    """The converged solver, with its error ellipses."""
-    inset, trials = axes.inset_axes((0.73, bottom, 0.25, 0.37)), tables["trials"].query("method == 'corrcal'")
-    _points(inset, trials, "corrcal", fields)
+def _converged(axes: Any, tables: Tables, fields: str) -> None:
+    """Draw the converged solver's points, with their error ellipses."""
+    trials = tables["trials"].query("method == 'corrcal'")
+    _points(axes, trials, "corrcal", fields)
     for row in tables["ellipses"][tables["ellipses"].field.isin(list(fields))].itertuples():
         centre = trials[(trials.field == row.field) & (trials.n_sources == row.n_sources)][_POINTING].mean().to_numpy()
-        style = {"color": COLOURS[list(FIELDS).index(row.field)], "linestyle": "-" if row.n_sources == 1 else "--"}
-        inset.plot(*_ellipse(row, centre), linewidth=0.7, **style)
-    inset.set_title(f"Converged, {' and '.join(fields)}, with 1σ errors", size=8, pad=2)
-    inset.tick_params(labelsize=7)
+        colour = COLOURS[list(FIELDS).index(row.field)]
+        axes.plot(*_ellipse(row, centre), _ELLIPSES[row.n_sources], linewidth=0.8, color=colour)
+    axes.set_title(f"Our solver, converged: {' and '.join(fields)}")
 
 
 def draw(canvas: Any, tables: Tables) -> None:
-    panels = canvas.subplot_mosaic([["top"] * 3, list(FIELDS)], height_ratios=(3, 2))
-    top = panels["top"]
-    _points(top, tables["trials"], "conjugate_gradient", "".join(FIELDS))
-    low, high = top.dataLim.intervalx
-    top.update_datalim(
-        [(low - 0.5 * (high - low), 0), (high + 0.9 * (high - low), 0)]
-    )  # room for the legend and insets
-    top.set(title="The paper's solver", xlabel="Pointing error east (arcmin)", ylabel="Pointing error north (arcmin)")
-    top.legend(loc="upper left")
-    _inset(top, tables, "AB", 0.56)
-    _inset(top, tables, "C", 0.07)
+    upper, lower = canvas.subfigures(2, 1, height_ratios=(1.25, 1))
+    main, bright, quiet = upper.subplots(1, 3)
+    _points(main, tables["trials"], "conjugate_gradient", "".join(FIELDS))
+    converged = tables["trials"].query("method == 'conjugate_gradient'").converged
+    main.set_title(f"The paper's solver:\n{(~converged).sum():,} of {len(converged):,} solves are unconverged")
+    _converged(bright, tables, "AB")
+    _converged(quiet, tables, "C")
+    for n_sources, line in _ELLIPSES.items():
+        main.plot(
+            [], [], line, color="grey", linewidth=0.8, label=f"1σ error, {n_sources} source{'s' * (n_sources > 1)}"
+        )
+    upper.legend(*main.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    panels = dict(zip(FIELDS, lower.subplots(1, 3), strict=True))
     for name, kind in FIELDS.items():
         image = tables["images"][tables["images"].field == name].pivot(
             index="north_deg", columns="east_deg", values="jy"
         )
         mesh = panels[name].pcolormesh(image.columns, image.index, image, rasterized=True)
-        canvas.colorbar(mesh, ax=panels[name], label="Jy per beam, one feed", location="bottom")
+        lower.colorbar(mesh, ax=panels[name], label="Jy per beam, one feed", location="bottom")
         panels[name].set(title=f"Field {name} ({kind})", xlabel="East of zenith (deg)", aspect="equal")
     panels["A"].set_ylabel("North of zenith (deg)")
 
@@ -286,10 +289,16 @@ def describe(tables: Tables, p: Parameters) -> str:
         f"the zenith. A pointing error is the apparent shift of a source. The converged solver has {draws['corrcal']} "
         f"draws of noise × {p['starts']} starts. **Conjugate gradient runs on the first {draws['conjugate_gradient']} "
         "draws only**, since it is thousands of times slower; it has scipy's defaults and σ_phs = 1, and counts as "
-        "unconverged where scipy reports no success. The images are of the true visibilities. Scatters are in "
-        "arcmin.\n\n"
-        f"{markdown(tables['cases'])}"
+        "unconverged where scipy reports no success. The images are of the true visibilities."
     )
+
+
+def findings(tables: Tables) -> dict[str, str]:
+    worst = max(_apart(tables, case) for case in product("AB", (1, 10)))
+    return {
+        "Figure 7": f"Bright fields fix the pointing to {worst:.1f}′, and the quiet field's clusters come from the "
+        "paper's solver stopping early."
+    }
 
 
 SUITE = Suite(
@@ -302,9 +311,11 @@ SUITE = Suite(
     compute=compute,
     summarise=summarise,
     draw=draw,
-    size=(8.2, 8.4),
+    size=(10.5, 8.4),
     describe=describe,
     takeaway="Bright fields fix the slope. In the quiet one, the paper's solver stays at its starts.",
     open_settings={"snr": 700.0, "bright_within_deg": 3.0},
     claims=claims,
+    findings=findings,
+    details=lambda tables, p: f"Scatters are in arcmin.\n\n{markdown(tables['cases'])}",
 )

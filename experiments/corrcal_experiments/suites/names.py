@@ -1,4 +1,14 @@
 """The suites' names, apart from their code so that `--help` loads none of it."""
 
-SUITES = (*(f"figure-{number}" for number in range(1, 8)), "appendix", "comparison")
-TABLES = {"table-1": "figure-4", "table-2": "figure-4", "table-3": "figure-5"}  # the suite that makes each
+SUITES = (
+    *(f"figure-{number}" for number in range(1, 6)),
+    "placements",
+    "figure-6",
+    "figure-7",
+    "appendix",
+    "comparison",
+    "recovery",
+)
+# The suites that make each table.
+TABLES = {"table-1": ["figure-4"], "table-2": ["figure-4"], "table-3": ["figure-5", "placements"]}
+TAKE_METHODS = ("comparison", "recovery")  # a user's calibrator can join these

@@ -20,6 +20,7 @@ from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites.claims import Claim, by_variant, variant_values
 from corrcal_experiments.suites.names import SUITES
 
+REMARK = "remark"  # the gid of a figure's text that a plain one leaves out
 Parameters = dict[str, Any]  # the scale's own, with "seed"; all that the result depends on, as JSON can hold it
 
 
@@ -43,6 +44,9 @@ class Suite:
     describe: Callable[[Tables, Parameters], str]  # Markdown for the report
     takeaway: str  # what to see in the figure, in a line
     claims: Callable[[Tables], list[Claim]] = lambda tables: []
+    # A sentence on each of the paper's figures and tables that it makes, for the table that opens the report.
+    findings: Callable[[Tables], dict[str, str]] = lambda tables: {}
+    details: Callable[[Tables, Parameters], str] = lambda tables, parameters: ""  # Markdown, for the long tables' page
     open_settings: Mapping[str, Any] = field(default_factory=dict)  # that the paper leaves open, with our values
     summarise: Callable[[Tables, Parameters], Tables] = lambda tables, parameters: tables
     # Gives parameters that depend on the machine. Those named in "private" are for the tasks, and not recorded.
@@ -113,16 +117,20 @@ def read_suite(name: str, output: Path) -> tuple[Tables, dict[str, Any]]:
     return {path.stem: pd.read_csv(path) for path in sorted(paths) if path.exists()}, provenance
 
 
-def draw_suite(name: str, output: Path, overwrite: bool = False) -> None:
-    """Draw from the saved tables alone."""
+def draw_suite(name: str, output: Path, overwrite: bool = False, plain: bool = False) -> None:
+    """Draw from the saved tables alone. A `plain` figure has no title and no remarks, as a paper wants it."""
     suite = load_suite(name)
     tables, _ = read_suite(name, output)
     folder = suite_folder(output / name, overwrite)
     with folder.writing(is_outdated=lambda file: file.endswith((".png", ".pdf"))) as staging:
         with figure(staging / f"{name}.png", staging / f"{name}.pdf", size=suite.size) as canvas:
             suite.draw(canvas, tables)
-            canvas.suptitle(suite.title, weight="bold")
-            canvas.supxlabel(textwrap.fill(suite.takeaway, int(15 * suite.size[0])), size=9, style="italic")
+            if plain:
+                for remark in canvas.findobj(lambda artist: artist.get_gid() == REMARK):
+                    remark.set_visible(False)
+            else:
+                canvas.suptitle(suite.title, weight="bold")
+                canvas.supxlabel(textwrap.fill(suite.takeaway, int(15 * suite.size[0])), size=9, style="italic")
         for label, draw in suite.panels(tables).items():
             with figure(staging / f"{label}.png", size=(suite.size[0], 3.8)) as canvas:
                 draw(canvas.subplots(), tables)

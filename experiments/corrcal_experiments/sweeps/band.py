@@ -11,15 +11,20 @@ from corrcal.errors import warn
 from corrcal_experiments.band_trials import attempt, fingerprints, shared_scene
 from corrcal_experiments.runner import Shared, Tables
 from corrcal_experiments.sweeps.file import Sweep
+from corrcal_validation.analysis.pipeline import Stack
+from corrcal_validation.analysis.survey import why_not_analysed
 from corrcal_validation.methods.named import Named
 from corrcal_validation.metrics.delays import BUFFER
+from corrcal_validation.metrics.leaks import measured_channels
 from corrcal_validation.metrics.power_spectra import power_spectrum
 from corrcal_validation.simulation.cosmology import REST_FREQUENCY
 from corrcal_validation.simulation.end_to_end import observe_scene
 from corrcal_validation.simulation.limits import memory_needed
 from corrcal_validation.simulation.scenario import BandScenario
 from corrcal_validation.simulation.scene import Scene, real_files
+from corrcal_validation.simulation.site import frequencies_of
 
+_STACK_BYTES = 1e5  # for each channel, time and feed: a few copies of the short groups and their probes
 _MAIN_LOBE = 4  # of the window, over the bandwidth
 COLUMNS = (
     "trial", "converged", "flagged", "sound_flagged", "gain_error", "amplitude_error",
@@ -61,33 +66,62 @@ def cautions(sweep: Sweep) -> Iterator[str]:
             yield f"in a band under {_MAIN_LOBE / BUFFER / 1e6:.0f} MHz the window counts even smooth errors as leakage"
         if 1e6 * scenario.frequency_mhz + width > REST_FREQUENCY:
             yield "a band that reaches 1,420 MHz has no 21 cm power spectrum, and no wedge is drawn"
+    for scenario in sweep.along("channels", "times"):
+        if scenario.channels > 1 and (cause := why_not_analysed(frequencies_of(scenario), scenario.times)):
+            yield f"a scenario has no rows in spherical.csv: {cause}"
+
+
+def _over_nights(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return one row for a trial: the median of its nights, which is converged only if all of them are."""
+    medians = pd.DataFrame(rows).drop(columns=["converged", "error"]).median()
+    return {"converged": all(row["converged"] for row in rows), **medians, "error": ""}
 
 
 def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
+    """Calibrate a trial's nights one by one. Only their stack is kept, and the wedge is the first night's."""
     task, arrays = given
-    truth = observe_scene(task.scenario, Scene.from_arrays(arrays), task.trials[0])
-    uvcal, row = attempt(task.method, task.scenario, truth)
-    tables = {"trials": pd.DataFrame([{"trial": task.trials[0], **row}])}
-    return tables if uvcal is None else {**tables, "power": power_spectrum(uvcal, truth)}
+    scenario, trial, scene = task.scenario, task.trials[0], Scene.from_arrays(arrays)
+    rows, stack = [], None
+    for night in range(scenario.nights):
+        truth = observe_scene(scenario, scene, trial, night)
+        uvcal, row = attempt(task.method, scenario, truth)
+        if uvcal is None:
+            return {"trials": pd.DataFrame([{"trial": trial, **row}])}
+        rows.append(row)
+        if not night:
+            wedge = power_spectrum(uvcal, truth)
+            if not why_not_analysed(truth.frequencies[measured_channels(truth)], scenario.times):
+                stack = Stack(truth, scenario.signal_index)
+        if stack:
+            stack.add(uvcal, truth)
+    spherical = stack.power(scenario.notch, scenario.signal_power) if stack else pd.DataFrame(columns=["k"])
+    return {
+        "trials": pd.DataFrame([{"trial": trial, **_over_nights(rows)}]),
+        "power": wedge,
+        "spherical": spherical.assign(sky=trial // scenario.trials_per_sky),
+    }
 
 
 def memory(task: Task) -> float:
-    return memory_needed(task.scenario)
+    scenario = task.scenario
+    return memory_needed(scenario) + _STACK_BYTES * scenario.channels * scenario.times * scenario.feeds
 
 
 def seconds(found: list[Task], workers: int) -> float:
-    """From timing one sky, and on it one trial of each method."""
+    """From timing one sky, and on it one night of each method."""
     task, began = found[len(found) // 2], time.perf_counter()
     arrays = task.shared.make()
     n_skies = len({one.shared.key for one in found})
     total = (time.perf_counter() - began) * -(-n_skies // workers)
+    scenario = task.scenario.but(nights=1)
     for name, method in {one.method.name: one.method for one in found}.items():
         timings = []
         for _ in range(2):  # the first also loads the libraries
             began = time.perf_counter()
-            error = compute((task._replace(method=method), arrays))["trials"].error[0]
+            error = compute((task._replace(method=method, scenario=scenario), arrays))["trials"].error[0]
             timings.append(time.perf_counter() - began)
         if error:
             warn(f"{name} failed on a trial, with: {error}")
-        total += timings[0] - timings[1] + timings[1] * sum(one.method.name == name for one in found) / workers
+        n_nights = sum(one.scenario.nights for one in found if one.method.name == name)
+        total += timings[0] - timings[1] + timings[1] * n_nights / workers
     return total

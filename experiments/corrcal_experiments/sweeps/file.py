@@ -17,6 +17,7 @@ from corrcal.errors import InputError
 from corrcal.io.offline import reading
 from corrcal.io.tables import read_text
 from corrcal_validation import hera_extra
+from corrcal_validation.analysis import notch
 from corrcal_validation.methods.built_in import BUILT_IN, CORRCAL_SETTINGS
 from corrcal_validation.methods.named import Named, find_method
 from corrcal_validation.metrics import statistics
@@ -32,9 +33,10 @@ CHANNEL_KEYS = (
     "layout", "spacing", "dish", "frequency_mhz", "field", "bright_within_deg", "diffuse_index", "diffuse_peak",
     "diffuse_nside", "snr", "position_error", "flux_error", "n_sources", "n_modes", "start_amplitude_error",
     "start_phase_error", "method", "min_baseline", "min_group_size", "trials", "trials_per_sky", "noise_draws",
-    "starts", "seed", "sky_seed",
+    "starts", "seed", "sky_seed", "engine",
 )  # fmt: skip
-KEYS = {**BandScenario.model_fields, **Scenario.model_fields, "method": BandScenario.model_fields["method"]}
+KEYS = BandScenario.model_fields | Scenario.model_fields
+KEYS |= {key: BandScenario.model_fields[key] for key in ("method", "engine")}
 _CHANNEL_METHODS = typing.get_args(Scenario.model_fields["method"].annotation)
 _PATCH_KEYS = ("field", "bright_within_deg", "diffuse_index", "diffuse_peak", "diffuse_nside")
 # Beyond these, data can be simulated, but the paper's model of them fails.
@@ -148,6 +150,8 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
         raise InputError(f"{what} is for one channel solved from near the truth, and this sweep starts cold")
     if min(sweep.values("channels")) < 2 and any(one.startswith("hera_cal") and ":" not in one for one in methods):
         raise InputError("hera_cal's cold start needs at least two 'channels'")
+    if any(sweep.values("notch")) and min(sweep.values("times")) < notch.FEWEST_TIMES:
+        raise InputError(f"'notch' filters in time, so it needs at least {notch.FEWEST_TIMES} 'times'")
     if "signal_kept" in sweep.axes:
         raise InputError("'signal_kept' asks for a column, so it belongs in [base]")
     if sweep.is_set("bandwidth_mhz") and sweep.is_set("channel_width_mhz"):
@@ -165,12 +169,14 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
             (any(one.startswith("hera_cal_") for one in methods), "hera_cal's smoothed methods"),
         ),
     }
+    users["signal_index"] = sweep.is_set("signal_power"), "a signal, which needs 'signal_power'"
     for key, (is_used, user) in users.items():
         if sweep.is_set(key) and not is_used:
             raise InputError(f"'{key}' would do nothing, since it is for {user}")
     for keys in (
         ("layout", "spacing", "dead_antennas"),
         ("sky", "sky_map", "sky_catalog"),
+        ("nights", "times", "cadence_s", "solar_hour", "lst_hours"),
         ("beam", "feeds", "signal_power", "frequency_mhz", "channels", "channel_width_mhz", "bandwidth_mhz"),
         *zip(NEED_HERA_SIM, strict=True),
     ):

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Mapping
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from corrcal_experiments.band_trials import fingerprints
 from corrcal_experiments.folders import sweep_folder
 from corrcal_experiments.sweeps import band, channel
 from corrcal_experiments.sweeps.file import Sweep, parse_sweep, read_sweep
+from corrcal_experiments.sweeps.spherical import mean_over_trials, plot_spherical
 from corrcal_experiments.sweeps.summary import plot_sweep, summarise
 from corrcal_experiments.sweeps.wedges import median_power, plot_wedges
 from corrcal_validation.simulation.limits import processes_that_fit
@@ -41,17 +43,35 @@ def _workers(sweep: Sweep, tasks: list[Any], workers: int | None) -> int:
     return min(wanted, fitting)
 
 
-def _write_results(
-    sweep: Sweep, trials: pd.DataFrame, spectra: list[tuple[dict[str, Any], pd.DataFrame]], folder: Path
-) -> None:
+def _write_spectra(sweep: Sweep, solved: list[tuple[Any, runner.Tables]], folder: Path) -> None:
+    """Write the cylindrical and the spherical power spectra, from a band's tasks and their tables."""
+    wedges = [(task.point, tables["power"]) for task, tables in solved if len(tables.get("power", ()))]
+    if wedges:
+        power = median_power(wedges)
+        runner.write_table(runner.harmless_in_a_spreadsheet(power), folder / "power_spectra.csv", digits=6)
+        plot_wedges(power, sweep, folder)
+    if n_old := sum("power" in tables and "spherical" not in tables for _, tables in solved):
+        warn(
+            f"{n_old} trials were stored by an earlier release, and are kept. They are not in spherical.csv, and their "
+            "wedges count coupling and crosstalk as sky. Pass --overwrite to solve them again"
+        )
+    means = []
+    for _, of_one_point in groupby(solved, key=lambda pair: pair[0].point):
+        tasks, tables = zip(*of_one_point, strict=True)
+        if spectra := [one["spherical"] for one in tables if len(one.get("spherical", ()))]:
+            means.append(mean_over_trials(tasks[0].point, spectra, tasks[0].method.name))
+    if means:
+        spherical = pd.concat(means, ignore_index=True)
+        spherical = spherical[list(dict.fromkeys([*sweep.axes, *spherical]))]
+        runner.write_table(runner.harmless_in_a_spreadsheet(spherical), folder / "spherical.csv", digits=6)
+        plot_spherical(spherical, sweep, folder)
+
+
+def _write_results(sweep: Sweep, trials: pd.DataFrame, folder: Path) -> None:
     summary = summarise(trials, list(sweep.axes), sweep.end_to_end)
     runner.write_table(runner.harmless_in_a_spreadsheet(trials), folder / "trials.csv")
     runner.write_table(runner.harmless_in_a_spreadsheet(summary), folder / "summary.csv", digits=6)
     plot_sweep(summary, sweep.axes, folder)
-    if spectra:
-        power = median_power(spectra)
-        runner.write_table(runner.harmless_in_a_spreadsheet(power), folder / "power_spectra.csv", digits=6)
-        plot_wedges(power, sweep, folder)
 
 
 def run_sweep(
@@ -71,15 +91,14 @@ def run_sweep(
             output / "pieces", _settings(sweep), "choose another output, or pass --overwrite to start again", overwrite
         )
         outcome = runner.run(kind.compute, tasks, store, execution)
-        pieces, spectra = [], []
+        pieces, solved = [], []
         for key, task in sorted(tasks.items(), key=lambda item: (order[repr(item[1].point)], item[1].trials[0])):
             tables = outcome.tables.get(key) or {"trials": channel.failed(task.trials, outcome.failures[key].message)}
             rows = tables["trials"]
             if kind is channel and task.scenario.method == "hera_cal":  # redundancy leaves these as the start had them
                 rows = rows.assign(**dict.fromkeys(rows.filter(regex="^(pointing|flux_scale)"), np.nan))
             pieces.append(pd.concat([pd.DataFrame(task.point, index=rows.index), rows], axis=1))
-            if len(tables.get("power", ())):
-                spectra.append((task.point, tables["power"]))
+            solved.append((task, tables))
             if key in outcome.tables and (rows.error != "").any():
                 store.discard([key])  # so that the next run tries again
         trials = pd.concat(pieces, ignore_index=True)
@@ -94,7 +113,8 @@ def run_sweep(
         }
         with folder.writing() as staging:
             provenance = runner.write_provenance(staging, settings, outcome, trials)
-            _write_results(sweep, trials, spectra, staging)
+            _write_results(sweep, trials, staging)
+            _write_spectra(sweep, solved, staging)
     if provenance["n_failed"]:
         warn(f"{provenance['n_failed']} trials failed, the first with: {trials.error[trials.error != ''].iloc[0]}")
     return trials, provenance

@@ -116,8 +116,8 @@ def plot_sweep(summary: pd.DataFrame, axes: dict[str, list[Any]], output: Path) 
                 _panel(panel, summary[summary.metric == metric], axis, values, others)
                 panel.set_ylabel(label)
             omitted = f"; the first {_MAX_LINES} of {n_lines} lines" if n_lines > _MAX_LINES else ""
-            canvas.suptitle(
-                f"Medians with 95% intervals{omitted}" + "; failed trials are left out" * bool(summary.n_failed.any())
-            )
+            failed = "; failed trials are left out" if summary.n_failed.any() else ""
+            intervals = " with 95% intervals" if summary.low.notna().any() else ", of too few trials for a 95% interval"
+            canvas.suptitle(f"Medians{intervals}{omitted}{failed}")
             if others:
                 canvas.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=min(n_lines, 4))

@@ -9,10 +9,10 @@ import pandas as pd
 from corrcal.support.figures import figure, literal
 from corrcal_experiments.folders import wedge_name
 from corrcal_experiments.sweeps.file import Sweep
+from corrcal_validation.simulation.signal_21cm import FIDUCIAL_POWER
 
-# Where a sweep adds no signal: Δ² = 25 mK² at k = 0.2 h/Mpc, which is typical of models of reionisation.
-FIDUCIAL_SIGNAL = 2 * np.pi**2 * 25 / 0.2**3
-_MOST_PANELS, _COLUMNS = 11, 4
+_MOST_SCENARIOS = 8
+_PANELS = {"sky": "The sky, without any instrument", "calibrated": "Calibrated data", "error": "Their difference"}
 _DECADES = 9  # of colour, on each side of the signal
 
 
@@ -41,36 +41,40 @@ def _panel(axes: Any, rows: pd.DataFrame, column: str, signal: float, middle: fl
     return mesh
 
 
+def _draw_method(canvas: Any, method: str, rows: pd.DataFrame, sweep: Sweep) -> None:
+    """Draw a row of panels for each scenario."""
+    others = [axis for axis in sweep.axes if axis != "method"]
+    scenarios = list(rows.groupby(others, sort=False)) if others else [((), rows)]
+    shown = [(dict(zip(others, values, strict=True)), own) for values, own in scenarios[:_MOST_SCENARIOS]]
+    signals = [point.get("signal_power", sweep.base.get("signal_power")) or FIDUCIAL_POWER for point, _ in shown]
+    canvas.set_figheight(0.8 + 3.1 * len(shown))
+    panels = canvas.subplots(len(shown), len(_PANELS), squeeze=False)
+    for (point, own), signal, row in zip(shown, signals, panels, strict=True):
+        values = "".join(f"\n{key} = {literal(Path(str(value)).name)}" for key, value in point.items())
+        for (column, title), axes in zip(_PANELS.items(), row, strict=True):
+            mesh = _panel(axes, own, column, signal, signals[0])
+            axes.set_title(title + values)
+    bar = canvas.colorbar(mesh, ax=panels, label="P (mK² (Mpc/h)³)", aspect=20 * len(shown))
+    bar.ax.axhline(signals[0], color="black")
+    bar.ax.text(
+        -0.2, signals[0], "signal", rotation=90, ha="right", va="center", transform=bar.ax.get_yaxis_transform()
+    )
+    omitted = f" (the first {len(shown)} of {len(scenarios)} scenarios)" if len(scenarios) > len(shown) else ""
+    canvas.suptitle(f"{literal(method)}: noise-free power beside the sky's, with gaps filled{omitted}")
+    canvas.supxlabel(
+        f"Red exceeds a 21 cm signal of {signals[0]:.2g} mK² (Mpc/h)³, which is the solid line. Dashed: the horizon.",
+        size=9,
+    )
+
+
 def plot_wedges(power: pd.DataFrame, sweep: Sweep, output: Path) -> None:
-    others, names = [axis for axis in sweep.axes if axis != "method"], set[str]()
-    for method, rows in (
-        power.groupby("method", sort=False) if "method" in power else [(sweep.base.get("method", "corrcal"), power)]
-    ):
-        scenarios = list(rows.groupby(others, sort=False)) if others else [((), rows)]
-        shown = [(dict(zip(others, values, strict=True)), own) for values, own in scenarios[:_MOST_PANELS]]
-        signals = [point.get("signal_power", sweep.base.get("signal_power")) or FIDUCIAL_SIGNAL for point, _ in shown]
+    if "method" not in power:
+        power = power.assign(method=sweep.base.get("method", "corrcal"))
+    names: set[str] = set()
+    for method, rows in power.groupby("method", sort=False):
         name = wedge_name(method)
-        names.add(name := name + f"-{len(names)}" * (name in names))
-        columns, lines = min(len(shown) + 1, _COLUMNS), len(shown) // _COLUMNS + 1
-        with figure(
-            output / f"{name}.png", output / f"{name}.pdf", size=(2 + 2.9 * columns, 0.8 + 3.1 * lines)
-        ) as canvas:
-            axes = canvas.add_subplot(lines, columns, 1, title="The true sky")
-            mesh = _panel(axes, shown[0][1], "sky", signals[0], signals[0])
-            for place, ((point, own), signal) in enumerate(zip(shown, signals, strict=True), 2):
-                title = "".join(f"\n{key} = {literal(Path(str(value)).name)}" for key, value in point.items())
-                _panel(
-                    canvas.add_subplot(lines, columns, place, title="Error" + title), own, "error", signal, signals[0]
-                )
-            bar = canvas.colorbar(mesh, ax=canvas.axes, label="P (mK² (Mpc/h)³)")
-            bar.ax.axhline(signals[0], color="black")
-            bar.ax.text(
-                -0.2, signals[0], "signal", rotation=90, ha="right", va="center", transform=bar.ax.get_yaxis_transform()
-            )
-            omitted = f" (the first {len(shown)} of {len(scenarios)} scenarios)" * (len(scenarios) > len(shown))
-            canvas.suptitle(f"{literal(method)}: the power that calibration adds{omitted}")
-            canvas.supxlabel(
-                f"Red exceeds a 21 cm signal of {signals[0]:.2g} mK² (Mpc/h)³, which is the solid line. "
-                "Dashed: the horizon.",
-                size=9,
-            )
+        if name in names:
+            name += f"-{len(names)}"
+        names.add(name)
+        with figure(output / f"{name}.png", output / f"{name}.pdf", size=(11, 4)) as canvas:
+            _draw_method(canvas, str(method), rows, sweep)

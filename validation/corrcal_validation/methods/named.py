@@ -17,7 +17,9 @@ from corrcal.errors import InputError
 from corrcal_validation import hera_extra
 from corrcal_validation.methods import Method
 from corrcal_validation.methods.built_in import BUILT_IN
+from corrcal_validation.methods.reference import TRUE_GAINS, true_gains
 from corrcal_validation.simulation.scenario import BandScenario
+from corrcal_validation.simulation.truth import Truth
 
 Sources = dict[str, tuple[str, bytes]]  # each module's path and text
 _OURS = ("corrcal", "corrcal_validation", "corrcal_experiments")
@@ -94,7 +96,13 @@ class Named:
     sources: Sources = field(default_factory=dict, repr=False)
 
     @contextmanager
-    def loaded(self, scenario: BandScenario | None = None) -> Iterator[Method]:
+    def loaded(self, scenario: BandScenario | None = None, truth: Truth | None = None) -> Iterator[Method]:
+        """Give the method as a function. Only the reference, `true_gains`, is shown the `truth`."""
+        if self.name == TRUE_GAINS:
+            if truth is None:
+                raise InputError(f"{TRUE_GAINS} is a sweep's reference, and no calibrator: it reads the truth")
+            yield true_gains(truth)
+            return
         if not self.module:
             yield BUILT_IN[self.name](scenario or BandScenario())
             return
@@ -128,10 +136,10 @@ def _locate(name: str, folder: Path) -> Named:
 def find_method(name: str, folder: Path = Path()) -> Named:
     """Files are relative to `folder`. A user's code is imported here, to refuse it now if it cannot be."""
     if ":" not in name:
-        if name not in BUILT_IN:
+        if name not in (known := [*BUILT_IN, TRUE_GAINS]):
             raise InputError(
                 f"there is no method '{name}'; the nearest valid value is "
-                f"'{difflib.get_close_matches(name.lower(), BUILT_IN, 1, 0)[0]}'. Name your own as \"mine.py:function\""
+                f"'{difflib.get_close_matches(name.lower(), known, 1, 0)[0]}'. Name your own as \"mine.py:function\""
             )
         if name.startswith("hera_cal"):
             hera_extra.require(f"the method {name}")

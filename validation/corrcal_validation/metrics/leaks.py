@@ -83,7 +83,7 @@ def with_signal(truth: Truth) -> Truth:
     )
     uvdata, gains = truth.uvdata.copy(), truth.gains.swapaxes(0, 2) * truth.alive[:, None]
     uvdata.data_array += truth.as_rows(on_baselines(gains, groups) * signal)
-    return replace(truth, uvdata=uvdata, vis=truth.vis + signal)
+    return replace(truth, uvdata=uvdata, vis=truth.vis + signal, unmixed=truth.sky + signal)
 
 
 def _amplitude_in_window(uvcal: Any, truth: Truth) -> float:

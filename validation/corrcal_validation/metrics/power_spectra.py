@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from corrcal.model.units import SPEED_OF_LIGHT, jansky_per_kelvin
+from corrcal.model.units import SPEED_OF_LIGHT
 from corrcal_validation.gaps import window
 from corrcal_validation.metrics import delays
 from corrcal_validation.metrics.calibrated import errors, gains_of
@@ -21,10 +21,8 @@ def cylindrical_power(vis: np.ndarray, frequencies: np.ndarray, lengths: np.ndar
 
     Each channel is scaled by its own distances and beam, so that a wide band has no bias.
     """
-    across, along = cosmology.distances(frequencies)
     n, taper = len(frequencies), window(len(frequencies))
-    width = abs(frequencies[-1] - frequencies[0]) / (n - 1)
-    scale = 2e3 / jansky_per_kelvin(frequencies) * across * np.sqrt(along * width / area)  # a feed holds I/2
+    scale = cosmology.to_cosmological_units(frequencies, area)
     power = np.abs(delays.spectra_of(vis * scale[:, None, None], frequencies, lengths)) ** 2
     counted = power[np.isfinite(power).all(axis=-1)] * taper.sum() ** 2 / (taper @ taper)
     mean = counted.mean(axis=0) if len(counted) else np.full(n, np.nan)
@@ -32,24 +30,28 @@ def cylindrical_power(vis: np.ndarray, frequencies: np.ndarray, lengths: np.ndar
 
 
 def power_spectrum(uvcal: Any, truth: Truth) -> pd.DataFrame:
-    """A row for each k⊥ and k∥ in h/Mpc: the power of the true `sky`, of the `calibrated` noise-free data, and of
-    the `error` between them. `horizon` is the k∥ at which the wedge ends. Empty unless the band is redshifted 21 cm.
+    """Return a row for each k⊥ and k∥ in h/Mpc, or none unless the band holds the redshifted 21 cm line.
+
+    The columns are the power of the `sky` without any instrument, of the `calibrated` noise-free data, and of the
+    `error` between them, which includes coupling and crosstalk. `horizon` is the k∥ at which the wedge ends.
     """
     frequencies, groups, gains = truth.frequencies, truth.groups, gains_of(uvcal, truth)
     if len(frequencies) < 2 or frequencies.max() >= cosmology.REST_FREQUENCY:
         return pd.DataFrame(columns=COLUMNS, dtype=float)
     lengths, middle = groups.lengths[groups.index], frequencies.mean()
-    across, along = (float(one[0]) for one in cosmology.distances(np.array([middle])))
-    k_parallel = 2 * np.pi * np.abs(delays.delays_of(frequencies)[: len(frequencies) // 2 + 1]) / along
+    k_parallel = cosmology.wavenumbers(middle, 0.0, delays.delays_of(frequencies)[: len(frequencies) // 2 + 1])[1]
     bins = np.rint(np.log(lengths / lengths.min()) / np.log(lengths.max() / lengths.min() + 0.1) * (_MOST_BINS - 1))
     tables = []
     for label in np.unique(bins):
         rows = np.flatnonzero(bins == label)
         rows = rows[:: -(-len(rows) // _MOST_IN_A_BIN)]
-        sky, error, seconds = truth.vis[:, :, rows], errors(gains, truth, rows), lengths[rows].mean() / SPEED_OF_LIGHT
-        powers = (
-            cylindrical_power(one, frequencies, lengths[rows], truth.beam_area) for one in (sky, sky + error, error)
-        )
-        scales = 2 * np.pi * seconds * middle / across, k_parallel, 2 * np.pi * seconds / along
-        tables.append(pd.DataFrame(dict(zip(COLUMNS, (*scales, *powers), strict=True))))
+        sky = truth.sky[:, :, rows]
+        calibrated = truth.vis[:, :, rows] + errors(gains, truth, rows)
+        powers = [
+            cylindrical_power(vis, frequencies, lengths[rows], truth.beam_area)
+            for vis in (sky, calibrated, calibrated - sky)
+        ]
+        length = lengths[rows].mean()
+        k_perp, horizon = cosmology.wavenumbers(middle, length, length / SPEED_OF_LIGHT)
+        tables.append(pd.DataFrame(dict(zip(COLUMNS, (k_perp, k_parallel, horizon, *powers), strict=True))))
     return pd.concat(tables, ignore_index=True)

@@ -31,11 +31,14 @@ def redundant_dof(groups: Groups, used: np.ndarray | None = None) -> int:
 
 
 def median_interval(values: np.ndarray, confidence: float = 0.95) -> tuple[float, float]:
-    """Order statistics that bracket the median of independent values; their range if there are too few."""
+    """Return order statistics that bracket the median of independent values, or NaN if there are too few.
+
+    Even the whole range of five values holds the median only 94% of the time, so a 95% interval needs six.
+    """
     ordered = np.sort(values[np.isfinite(values)])
-    if not len(ordered):
+    rank = int(stats.binom.ppf((1 - confidence) / 2, len(ordered), 0.5)) - 1
+    if rank < 0:
         return np.nan, np.nan
-    rank = max(int(stats.binom.ppf((1 - confidence) / 2, len(ordered), 0.5)) - 1, 0)
     return float(ordered[rank]), float(ordered[-1 - rank])
 
 

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from corrcal_validation import hera_extra
 from corrcal_validation.simulation.description import ChainSettings
-from corrcal_validation.simulation.instrument import draw_gains, draw_noise
+from corrcal_validation.simulation.instrument import draw_gains, draw_noise, for_night
 
 SHORTEST_CABLE, COMMON_CABLE = 200.0, 300.0  # ns
 _N_SUBREFLECTIONS = 12
@@ -69,10 +69,20 @@ def roll_off(frequencies: np.ndarray) -> np.ndarray:
 
 
 def draw_chain(
-    settings: ChainSettings, n: int, frequencies: np.ndarray, hours: np.ndarray, rng: np.random.Generator
+    settings: ChainSettings,
+    n: int,
+    frequencies: np.ndarray,
+    hours: np.ndarray,
+    rng: np.random.Generator,
+    night: int = 0,
 ) -> Chain:
-    """Each part has its own draws, so that switching one on changes no other."""
+    """Draw the chains of `n` antennas. Only the drifts depend on the `night`.
+
+    Each part has its own draws, so that switching one on changes no other.
+    """
     for_dish, for_bandpass, for_cables, for_drift, for_receiver, for_turns, for_ripple = rng.spawn(7)
+    for_drift = for_night(for_drift, night)
+    for_turns = for_night(for_turns, night)
 
     def cable(amplitude: float, shortest: float = SHORTEST_CABLE, longest: float | None = None) -> np.ndarray:
         delays = for_cables.uniform(shortest, longest or settings.reflection_delay_ns, n)

@@ -3,7 +3,7 @@
 Nothing heavy is imported, since the flags of `simulate` come from these fields.
 """
 
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
@@ -33,7 +33,10 @@ class SkySettings(Settings):
     )
     sky_map: str | None = Field(default=None, description="HEALPix file in place of the GSM, for the real sky")
     sky_catalog: str | None = Field(default=None, description="Catalogue in place of GLEAM, for the real sky")
-    signal_power: float = Field(default=0.0, ge=0, le=1e20, description="Power of a white 21 cm signal in mK² (Mpc/h)³")
+    signal_power: float = Field(
+        default=0.0, ge=0, le=1e20, description="Power of the 21 cm signal at k = 0.2 h/Mpc, in mK² (Mpc/h)³"
+    )
+    signal_index: float = Field(default=0.0, ge=-4, le=2, description="That power is proportional to k^index")
     field: Literal["quiet", "average", "bright"] = Field(
         default="average", description="Sources to 1 Jy, to 100 Jy, or with one more of 1 to 10 kJy"
     )
@@ -48,6 +51,9 @@ class SkySettings(Settings):
     diffuse_peak: float = Field(default=150.0, ge=0, description="Kelvin in the brightest diffuse pixel at 150 MHz")
     diffuse_nside: Literal[32, 64, 128, 256, 512, 1024] | None = Field(
         default=None, description="HEALPix resolution of a whole, untapered map. By default, fine enough not to alias"
+    )
+    engine: Literal["summation", "matvis"] = Field(
+        default="summation", description="What computes the sky's visibilities: our own fast sum, or matvis"
     )
 
 
@@ -148,7 +154,8 @@ class ObservationSettings(Settings):
         default=None, ge=1e-4, description="Sets that width, as the span of all channels"
     )
     times: int = Field(default=1, ge=1, description="Number of integrations")
-    cadence_s: float = Field(default=10.0, ge=0.01, le=86400, description="Seconds from one to the next")
+    nights: int = Field(default=1, ge=1, le=1000, description="Nights that repeat those sidereal times")
+    cadence_s: float = Field(default=10.0, ge=0.01, le=86400, description="Seconds from one integration to the next")
     lst_hours: float = Field(default=2.0, ge=0, le=24, description="Sidereal time of the first")
     solar_hour: float = Field(
         default=0.0, ge=0, le=24, description="Its local solar time, which picks the date. By day the Sun is in the sky"
@@ -174,6 +181,9 @@ class KnowledgeSettings(Settings):
 
 class Simulation(KnowledgeSettings, ObservationSettings, ChainSettings, SkySettings, ArraySettings):
     """The defaults give an ideal instrument, and a calibrator that is told the sources and the beam exactly."""
+
+    # The finest HEALPix maps of a random sky: a patch, and a whole sky. Each then has about 100,000 pixels in view.
+    FINEST_NSIDES: ClassVar[tuple[int, int]] = 512, 128
 
     seed: int = Field(default=0, ge=0, lt=2**63, description="Fixes every random draw")
 

@@ -1,7 +1,8 @@
 """From a scene's visibilities to the data that an instrument records, and what its calibrator is told."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,15 +13,15 @@ from corrcal.model.groups import find_groups
 from corrcal.model.sources import Catalog
 from corrcal_validation.simulation import mixing, site
 from corrcal_validation.simulation.antenna_beams import assumed_beam
-from corrcal_validation.simulation.chain import NOISE_FLOOR, draw_chain
+from corrcal_validation.simulation.chain import NOISE_FLOOR, Chain, draw_chain
 from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.flags import draw_flags, transmitters
-from corrcal_validation.simulation.instrument import draw_noise
-from corrcal_validation.simulation.layouts import load_layout
-from corrcal_validation.simulation.limits import check_simulation
+from corrcal_validation.simulation.instrument import draw_noise, for_night
+from corrcal_validation.simulation.layouts import Layout, load_layout
+from corrcal_validation.simulation.limits import check_settings, memory_needed, processes_that_fit
 from corrcal_validation.simulation.observations import empty_uvdata
-from corrcal_validation.simulation.scene import Scene, make_scene
-from corrcal_validation.simulation.truth import Truth
+from corrcal_validation.simulation.scene import Scene, in_group_order, make_scene
+from corrcal_validation.simulation.truth import Truth, joined
 
 _UNDER_FLAGS = 50.0  # times their true value, so that a method which ignores the flags fails
 
@@ -57,88 +58,154 @@ def _mixed(simulation: Simulation, scene: Scene, frequencies: np.ndarray, rng: n
     return vis
 
 
-def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0) -> Truth:
-    """The seed and `trial` fix the gains, the noise and the catalogue's errors."""
-    generators = np.random.default_rng([simulation.seed, 21, trial]).spawn(8)
-    for_chain, for_noise, for_crosstalk, for_bursts, for_dead, for_catalog, for_flags, for_transmitters = generators
-    layout = replace(load_layout(simulation.layout, simulation.spacing), positions=scene.positions)
-    n, frequencies, times = len(layout.positions), site.frequencies_of(simulation), site.times_of(simulation)
-    first, second = np.triu_indices(n)
-    is_auto, alive = first == second, for_dead.permutation(n) >= simulation.dead_antennas
-    vis = _mixed(simulation, scene, frequencies, for_crosstalk)
-    level, sky_power = np.abs(scene.vis[..., ~is_auto]).mean(), vis[..., is_auto].real
-    # The radiometer equation holds: the signal-to-noise sets how many samples went into an integration.
+class _Noise(NamedTuple):
+    n_independent: float  # samples in an integration, which set the noise through the radiometer equation
+    receiver_power: np.ndarray  # (N_freq, 1) in Jy, before each antenna's own factor
+    receiver_noise: float  # the mean of that factor
+
+
+def _noise_level(simulation: Simulation, sky_power: np.ndarray, level: float, frequencies: np.ndarray) -> _Noise:
+    """Return the noise for (N_times, N_freq, N_ant) autocorrelations of the sky, and a mean visibility of `level`."""
+    if simulation.sefd_jy:
+        power = np.full((len(frequencies), 1), simulation.sefd_jy / 2)
+        return _Noise(simulation.channel_width * simulation.cadence_s, power, 1.0)
     n_independent = float((1 + simulation.receiver_noise) * sky_power.mean() * simulation.snr / level) ** 2
     # A receiver's noise is smooth, so it follows the slope of the sky's spectrum and none of its wiggles.
     scaled = np.log(frequencies / frequencies[0])
     slope = np.polyfit(scaled, np.log(np.abs(sky_power).mean(axis=(0, 2))), min(len(scaled) - 1, 1))
-    smooth_power = np.exp(np.polyval(slope, scaled))[:, None]
-    if simulation.sefd_jy:
-        smooth_power[:] = simulation.sefd_jy / 2
-        simulation = simulation.but(receiver_noise=1.0)
-        n_independent = simulation.channel_width * simulation.cadence_s
-    bursts = level * mixing.bursts(len(times), frequencies, simulation.interference, for_bursts)
+    return _Noise(n_independent, np.exp(np.polyval(slope, scaled))[:, None], simulation.receiver_noise)
 
-    waves = transmitters(scene.positions, frequencies, for_transmitters) * bool(simulation.faint_interference)
-    auto_power = sky_power.mean(axis=(0, 2))[:, None] + simulation.receiver_noise * smooth_power
-    transmitted = simulation.faint_interference * auto_power * waves[:, first] * waves[:, second].conj()
-    flags = draw_flags(simulation, frequencies, for_flags)
 
-    polarizations, place = (-5, -6)[: simulation.feeds], site.location_of(simulation)
+def _recorded(
+    simulation: Simulation,
+    arriving: np.ndarray,
+    chain: Chain,
+    time: int,
+    alive: np.ndarray,
+    noise: _Noise,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return the (N_freq, N_pairs) visibilities that one feed records of those `arriving` at the dishes."""
+    first, second = np.triu_indices(len(alive))
+    is_auto = first == second
+    dish = chain.dish.T * alive
+    after = chain.after[:, :, time].T
+    # A dead antenna that has no receiver noise would give zeros, and be no test of a calibrator.
+    receiver = np.where(alive, chain.receiver, np.maximum(chain.receiver, 1.0)) * noise.receiver_power
+    vis = arriving * (dish[:, first] * dish[:, second].conj())
+    power = np.abs(vis[:, is_auto].real + receiver)
+    if simulation.band_edges:
+        power = power + NOISE_FLOOR * (power * np.abs(after) ** 2).mean(axis=0) / np.abs(after) ** 2
+    vis[:, is_auto] = power
+    draws = draw_noise(rng, vis.shape)
+    draws[:, is_auto] = np.sqrt(2) * draws[:, is_auto].real
+    vis += np.sqrt(power[:, first] * power[:, second] / noise.n_independent) * draws
+    vis *= after[:, first] * after[:, second].conj()
+    vis[:, is_auto] = np.abs(vis[:, is_auto]) * chain.false_ripple.T
+    return np.asarray(vis)
+
+
+def _empty_data(simulation: Simulation, layout: Layout, times: np.ndarray, noise: _Noise) -> Any:
     uvdata = empty_uvdata(
         layout,
         simulation.dish,
-        frequencies,
+        site.frequencies_of(simulation),
         times,
-        polarizations,
-        place,
+        (-5, -6)[: simulation.feeds],
+        site.location_of(simulation),
         simulation.channel_width,
         simulation.cadence_s,
     )
     state_pointing(uvdata, site.tilted(ZENITH, simulation.tilt_deg))
-    uvdata.nsample_array[:] = n_independent / (simulation.channel_width * simulation.cadence_s)
-    data, gains = uvdata.data_array.reshape(len(times), len(first), len(frequencies), -1), []
-    for feed, rng in enumerate(for_chain.spawn(simulation.feeds)):
-        chain = draw_chain(simulation, n, frequencies, 24 * (times - times[0]), rng)
-        gains.append(chain.gains)
-        dish, arrival = chain.dish.T * alive, np.exp(2j * np.pi * for_bursts.uniform(size=(len(frequencies), n)))
-        # A dead antenna that has no receiver noise would give zeros, and be no test of a calibrator.
-        receiver = np.where(alive, chain.receiver, np.maximum(chain.receiver, 1.0)) * smooth_power
-        for time, after in enumerate(chain.after.T):
-            signal = vis[time] + transmitted + bursts[time, :, None] * arrival[:, first] * arrival[:, second].conj()
-            signal *= dish[:, first] * dish[:, second].conj()
-            signal[:, is_auto] = power = np.abs(signal[:, is_auto].real + receiver)
-            if simulation.band_edges:
-                floor = NOISE_FLOOR * (power * np.abs(after) ** 2).mean(axis=0)
-                signal[:, is_auto] = power = power + floor / np.abs(after) ** 2
-            noise = draw_noise(for_noise, signal.shape)
-            noise[:, is_auto] = np.sqrt(2) * noise[:, is_auto].real
-            signal += np.sqrt(power[:, first] * power[:, second] / n_independent) * noise
-            signal *= after[:, first] * after[:, second].conj()
-            signal[:, is_auto] = np.abs(signal[:, is_auto]) * chain.false_ripple.T
-            signal[flags[time]] *= _UNDER_FLAGS
-            data[time, :, :, feed] = signal.T
+    uvdata.nsample_array[:] = noise.n_independent / (simulation.channel_width * simulation.cadence_s)
+    return uvdata
+
+
+def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0, night: int = 0) -> Truth:
+    """Return one night's observation of a scene.
+
+    The seed and `trial` fix the instrument, the transmitters and the catalogue's errors.
+    The noise, the flags, the bursts of interference and the drifts depend on the `night` too.
+    """
+    generators = np.random.default_rng([simulation.seed, 21, trial]).spawn(8)
+    for_chain, for_noise, for_crosstalk, for_bursts, for_dead, for_catalog, for_flags, for_transmitters = generators
+    for_noise, for_bursts, for_flags = (for_night(rng, night) for rng in (for_noise, for_bursts, for_flags))
+    layout = replace(load_layout(simulation.layout, simulation.spacing), positions=scene.positions)
+    n_antennas = len(layout.positions)
+    frequencies = site.frequencies_of(simulation)
+    times = site.times_of(simulation, night)
+    first, second = np.triu_indices(n_antennas)
+    alive = for_dead.permutation(n_antennas) >= simulation.dead_antennas
+
+    vis = _mixed(simulation, scene, frequencies, for_crosstalk)
+    level = np.abs(scene.vis[..., first != second]).mean()
+    sky_power = vis[..., first == second].real
+    noise = _noise_level(simulation, sky_power, level, frequencies)
+    bursts = level * mixing.bursts(len(times), frequencies, simulation.interference, for_bursts)
+    waves = transmitters(scene.positions, frequencies, for_transmitters) * bool(simulation.faint_interference)
+    auto_power = sky_power.mean(axis=(0, 2))[:, None] + noise.receiver_noise * noise.receiver_power
+    transmitted = simulation.faint_interference * auto_power * waves[:, first] * waves[:, second].conj()
+    flags = draw_flags(simulation, frequencies, for_flags)
+
+    uvdata = _empty_data(simulation, layout, times, noise)
+    data = uvdata.data_array.reshape(len(times), len(first), len(frequencies), -1)
+    hours = 24 * (times - times[0])
+    settings = simulation.but(receiver_noise=noise.receiver_noise)
+    chains = [
+        draw_chain(settings, n_antennas, frequencies, hours, rng, night) for rng in for_chain.spawn(data.shape[3])
+    ]
+    for feed, chain in enumerate(chains):
+        arrival = np.exp(2j * np.pi * for_bursts.uniform(size=(len(frequencies), n_antennas)))
+        for time in range(len(times)):
+            arriving = vis[time] + transmitted + bursts[time, :, None] * arrival[:, first] * arrival[:, second].conj()
+            recorded = _recorded(simulation, arriving, chain, time, alive, noise, for_noise)
+            recorded[flags[time]] *= _UNDER_FLAGS
+            data[time, :, :, feed] = recorded.T
     uvdata.flag_array[:] = np.repeat(flags, len(first), axis=0)[..., None]
 
-    order, pair = np.argsort(layout.numbers), np.zeros((n, n), int)
-    pair[first, second] = pair[second, first] = np.arange(len(first))
+    order = np.argsort(layout.numbers)
     groups = find_groups(scene.positions[order])
-    one, other = order[groups.ant1], order[groups.ant2]
-    ordered = np.where(one > other, vis[..., pair[one, other]].conj(), vis[..., pair[one, other]])
+
+    def for_each_feed(pairs: np.ndarray) -> np.ndarray:
+        ordered = in_group_order(pairs, groups, order)
+        return np.broadcast_to(ordered[..., None], (*ordered.shape, simulation.feeds))
+
     return Truth(
         uvdata,
         _known_sources(simulation, scene.sources, for_catalog),
         assumed_beam(simulation),
-        np.stack(gains, axis=-1)[order],
+        np.stack([chain.gains for chain in chains], axis=-1)[order],
         alive[order],
         groups,
-        np.broadcast_to(ordered[..., None], (*ordered.shape, simulation.feeds)),
+        for_each_feed(vis),
         scene.beam_area,
         flags | waves.any(axis=1) | (bursts > 0),
+        for_each_feed(scene.vis) if simulation.coupling or simulation.crosstalk else None,
     )
 
 
+def _checked(
+    simulation: Simulation | None, settings: dict[str, Any], nights_in_memory: int | None = None
+) -> Simulation:
+    chosen = (simulation or Simulation()).but(**settings)
+    processes_that_fit(chosen, memory_needed(chosen.but(times=chosen.times * (nights_in_memory or chosen.nights))))
+    check_settings(chosen)
+    return chosen
+
+
+def each_night(simulation: Simulation | None = None, **settings: Any) -> Iterator[Truth]:
+    """Return an iterator over the nights of a simulation, which holds only one of them in memory at a time.
+
+    It takes a `Simulation`, its settings, or both. The sky is computed once.
+    """
+    chosen = _checked(simulation, settings, nights_in_memory=1)
+    scene = make_scene(chosen)
+    return (observe_scene(chosen, scene, night=night) for night in range(chosen.nights))
+
+
 def simulate(simulation: Simulation | None = None, **settings: Any) -> Truth:
-    """An observation and its truth, from a `Simulation`, from its settings, or from both."""
-    check_simulation(chosen := (simulation or Simulation()).but(**settings))
-    return observe_scene(chosen, make_scene(chosen))
+    """Return an observation and its truth, from a `Simulation`, from its settings, or from both.
+
+    Several nights come as one observation, in order of time.
+    """
+    return joined(list(each_night(_checked(simulation, settings))))

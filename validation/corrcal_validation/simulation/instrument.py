@@ -25,3 +25,8 @@ def draw_starts(
 def draw_noise(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     """Circular Gaussian noise of unit complex variance."""
     return rng.normal(scale=np.sqrt(0.5), size=(*shape, 2)).view(complex)[..., 0]
+
+
+def for_night(rng: np.random.Generator, night: int) -> np.random.Generator:
+    """Return a generator that is this night's own. The first night keeps `rng`, however many nights follow it."""
+    return rng.spawn(night)[-1] if night else rng

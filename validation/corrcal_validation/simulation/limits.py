@@ -61,6 +61,17 @@ def processes_that_fit(simulation: Simulation, needed: float) -> int:
     return int(limit // needed)
 
 
+def _check_nights(simulation: Simulation) -> None:
+    """Every night sees the first one's sky, so the Sun, which moves among the stars, must be in none."""
+    place = site.location_of(simulation)
+    for night in range(simulation.nights if simulation.nights > 1 else 0):
+        times = site.times_of(simulation, night)
+        every_hour = np.linspace(times[0], times[-1], int(24 * np.ptp(times)) + 2)
+        if (site.sun(every_hour, place)[2] > 0).any():
+            advice = f"use at most {night} 'nights', or fewer 'times'" if night else "choose another 'solar_hour'"
+            raise InputError(f"several nights need a sky without the Sun, and it is up in night {night + 1}: {advice}")
+
+
 def check_settings(simulation: Simulation) -> None:
     """Whether the settings fit each other and their files."""
     n = len(load_layout(simulation.layout, simulation.spacing).positions)
@@ -69,6 +80,7 @@ def check_settings(simulation: Simulation) -> None:
     top = simulation.frequency_mhz * 1e6 + (simulation.channels - 1) * simulation.channel_width
     if simulation.signal_power and top >= cosmology.REST_FREQUENCY:
         raise InputError("'signal_power' needs a band below the 21 cm line, at 1,420 MHz")
+    _check_nights(simulation)
     for key in NEED_HERA_SIM:
         if getattr(simulation, key):
             hera_extra.require(f"'{key}'")
@@ -91,8 +103,3 @@ def check_settings(simulation: Simulation) -> None:
                 "'dish' sets the diameter"
             )
         load_beams(simulation.beam, None, site.frequencies_of(simulation), [-5, -6][: simulation.feeds], None)
-
-
-def check_simulation(simulation: Simulation) -> None:
-    processes_that_fit(simulation, memory_needed(simulation))
-    check_settings(simulation)

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from typing import Literal
+from typing import ClassVar, Literal
 
 from pydantic import Field
 
@@ -23,8 +23,13 @@ class Repeated(Simulation):
 
 
 class Scenario(Repeated):
-    """Solved in one channel from near the truth, as in the paper. The defaults are its section 5.1's."""
+    """A simulation of one channel and one time, solved from near the truth. The defaults are the paper's."""
 
+    FINEST_NSIDES: ClassVar[tuple[int, int]] = 1024, 1024  # one channel can afford them
+
+    engine: Literal["summation", "matvis"] = Field(
+        default="matvis", description=Simulation.model_fields["engine"].description
+    )
     diffuse_peak: float = Field(default=500.0, ge=0, description=Simulation.model_fields["diffuse_peak"].description)
     n_sources: int = Field(default=10, ge=0, le=1000, description="Brightest apparent sources in the model")
     n_modes: int = Field(default=1, ge=1, le=15, description="Most diffuse modes in each group")
@@ -53,6 +58,7 @@ class BandScenario(Repeated):
 
     method: str = Field(default="corrcal", description='One that is built in, or "mine.py:function"')
     signal_kept: bool = Field(default=False, description="Solves again with a signal added, to see how much is kept")
+    notch: bool = Field(default=False, description="Removes zero fringe rate before the spherical power spectrum")
     smoothing_mhz: float = Field(
         default=10.0, ge=0, description="Scale of hera_cal's smoothing. Zero only averages in time"
     )

@@ -7,11 +7,11 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.model.diffuse import DiffuseMap
+from corrcal.model.groups import Groups
 from corrcal.model.pointing import dish_frame
 from corrcal.model.sources import Catalog
-from corrcal.model.units import SPEED_OF_LIGHT, jansky_per_kelvin
-from corrcal_validation.simulation import cosmology, real_sky, site, skies
-from corrcal_validation.simulation.antenna_beams import draw_beams, squared_beam_area
+from corrcal_validation.simulation import real_sky, site, skies, summation
+from corrcal_validation.simulation.antenna_beams import AntennaBeams, draw_beams, squared_beam_area
 from corrcal_validation.simulation.description import (
     ANALYTIC_BEAMS,
     ArraySettings,
@@ -20,10 +20,7 @@ from corrcal_validation.simulation.description import (
     SkySettings,
 )
 from corrcal_validation.simulation.layouts import load_layout
-from corrcal_validation.simulation.summation import Spectra, visibilities
-
-_FINEST_PATCH, _COARSE = 512, 128  # nsides that give about 100,000 pixels, in a patch and in a hemisphere
-_SIGNAL_PIXELS = 4  # nside for each wavelength across the dish, which puts about 50 pixels in its beam
+from corrcal_validation.simulation.signal_21cm import draw_signal
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,17 +40,19 @@ class Scene:
 
 
 class Layer(NamedTuple):
-    icrs: np.ndarray
-    spectra: Spectra
-    kept: np.ndarray | float = 1.0  # of each pair's visibility
+    """One part of the sky as point sources: the catalogue, the diffuse map, the 21 cm signal or the Sun."""
+
+    icrs: np.ndarray  # (N, 3) unit vectors
+    spectra: summation.Spectra
+    kept: np.ndarray | float = 1.0  # the share of each pair's visibility that the map's pixels resolve
 
 
 def essentials(simulation: Simulation) -> Simulation:
-    """Equal for simulations that differ only after the scene."""
+    """Return a simulation that is equal for all those that share their scene."""
     names = {*SkySettings.model_fields, *ArraySettings.model_fields, *ObservationSettings.model_fields, "seed"}
     if simulation.beam not in ANALYTIC_BEAMS:
         names.add("beam_error")
-    return Simulation(**simulation.model_dump(include=names))
+    return Simulation(**simulation.model_dump(include=names - {"nights"}))
 
 
 def real_files(simulation: Simulation) -> tuple[str, str]:
@@ -66,33 +65,23 @@ def real_files(simulation: Simulation) -> tuple[str, str]:
     return diffuse_map, catalog
 
 
-def _patch(simulation: Simulation, longest: float, rng: np.random.Generator) -> tuple[Catalog, DiffuseMap | None]:
-    """The paper's sky, which is in the beam in the middle of the observation."""
-    for_sources, for_diffuse = rng.spawn(2)
-    frequencies, where = (
-        site.frequencies_of(simulation),
-        (site.times_of(simulation).mean(), site.location_of(simulation)),
-    )
-    sources = skies.draw_field(for_sources, simulation)
-    sources = replace(sources, directions=site.to_icrs(site.tilted(sources.directions, simulation.tilt_deg), *where))
+def placed_in_the_beam(simulation: Simulation, sky: skies.Sky) -> tuple[Catalog, DiffuseMap | None]:
+    """Return a patch's sources and map in ICRS, so that they are in the beam in the middle of the observation."""
+    middle = site.times_of(simulation).mean()
+
+    def to_icrs(directions: np.ndarray) -> np.ndarray:
+        return site.to_icrs(site.tilted(directions, simulation.tilt_deg), middle, site.location_of(simulation))
+
+    sources = replace(sky.sources, directions=to_icrs(sky.sources.directions))
     if not simulation.diffuse_peak:
         return sources, None
-    radius = skies.taper_radius(simulation.dish, frequencies[0])
-    nside = simulation.diffuse_nside or skies.resolution_for(
-        longest, frequencies[-1], _FINEST_PATCH if radius else _COARSE
-    )
-    if simulation.diffuse_nside or nside == _COARSE:
-        radius = np.pi  # it fades out underfoot, so that the sky may turn
-    diffuse = skies.draw_diffuse(for_diffuse, nside, simulation.diffuse_index, simulation.diffuse_peak, radius)[0]
-    return sources, replace(
-        diffuse, directions=site.to_icrs(site.tilted(diffuse.directions, simulation.tilt_deg), *where)
-    )
+    return sources, replace(sky.diffuse, directions=to_icrs(sky.diffuse.directions))
 
 
 def draw_sky(simulation: Simulation, longest: float, rng: np.random.Generator) -> tuple[Catalog, DiffuseMap | None]:
-    """In ICRS. `longest` is the array's longest baseline."""
+    """Return the sources and the diffuse map in ICRS. `longest` is the array's longest baseline in metres."""
     if simulation.sky == "random":
-        return _patch(simulation, longest, rng)
+        return placed_in_the_beam(simulation, skies.draw_patch(simulation, longest, rng))
     diffuse_map, catalog = real_files(simulation) if simulation.sky == "real" else (None, None)
     sources = real_sky.source_sky(catalog, rng)[0]
     sources = sources[sources.flux > simulation.faintest_source]
@@ -107,28 +96,63 @@ def pixels_as_sources(diffuse: DiffuseMap) -> Catalog:
     return Catalog(diffuse.directions, flux, np.full(len(flux), diffuse.frequency), index)
 
 
-def _layer(sources: Catalog, frequencies: np.ndarray, kept: np.ndarray | float = 1.0) -> Layer:
+def layer_of(sources: Catalog, frequencies: np.ndarray, kept: np.ndarray | float = 1.0) -> Layer:
     return Layer(sources.directions, lambda rows: sources[rows].spectra(frequencies), kept)
 
 
-def _signal(simulation: Simulation, frequencies: np.ndarray, rng: np.random.Generator) -> Layer:
-    """Independent voxels, whose variance is the power over their volume."""
-    import healpy
+def sky_visibilities(
+    simulation: Simulation, layers: list[Layer], positions: np.ndarray, beams: AntennaBeams, time: float
+) -> np.ndarray:
+    """Return (N_freq, N_pairs) visibilities in Jy at a Julian date, from the simulation's engine.
 
-    nside = max(int(_SIGNAL_PIXELS * simulation.dish * frequencies[-1] / SPEED_OF_LIGHT), 16)
-    area, (across, along) = healpy.nside2pixarea(nside), cosmology.distances(frequencies)
-    kelvin = 1e-3 * np.sqrt(simulation.signal_power / (across**2 * area * along * simulation.channel_width))
-    jansky = (kelvin * jansky_per_kelvin(frequencies) * area)[:, None]
-    draws = rng.standard_normal((len(frequencies), 12 * nside**2), np.float32)
-    return Layer(np.transpose(healpy.pix2vec(nside, np.arange(draws.shape[1]))), lambda rows: jansky * draws[:, rows])
+    The pairs are the antennas' upper triangle, with its diagonal.
+    """
+    frequencies = site.frequencies_of(simulation)
+    place = site.location_of(simulation)
+    first, second = np.triu_indices(len(positions))
+    total = np.zeros((len(frequencies), len(first)), complex)
+    for icrs, spectra, kept in layers:
+        if simulation.engine == "matvis":
+            from corrcal_validation.simulation import matvis_engine  # it loads pyuvdata
+
+            matrix = matvis_engine.visibilities(positions, icrs, spectra, beams, frequencies, time, place)
+        else:
+            matrix = summation.visibilities(positions, site.to_local(icrs, time, place), spectra, beams, frequencies)
+        total += kept * matrix[:, first, second]
+    return total
+
+
+def in_group_order(vis: np.ndarray, groups: Groups, order: np.ndarray | None = None) -> np.ndarray:
+    """Return visibilities (..., N_pairs) of the upper triangle as (..., N_bl), in the groups' order and direction.
+
+    If the groups number the antennas in another way, `order` gives each one's place in the triangle.
+    """
+    n_antennas = len(groups.positions)
+    first, second = np.triu_indices(n_antennas)
+    pair = np.zeros((n_antennas, n_antennas), int)
+    pair[first, second] = pair[second, first] = np.arange(len(first))
+    ant1, ant2 = (groups.ant1, groups.ant2) if order is None else (order[groups.ant1], order[groups.ant2])
+    ordered = vis[..., pair[ant1, ant2]]
+    return np.where(ant1 > ant2, ordered.conj(), ordered)
+
+
+def _sun_if_up(simulation: Simulation, sun: Catalog, time: float) -> list[Layer]:
+    place = site.location_of(simulation)
+    centre = site.sun(time, place)
+    if centre[2] <= 0:
+        return []
+    icrs = site.to_icrs(sun.directions @ dish_frame(centre), time, place)
+    return [layer_of(replace(sun, directions=icrs), site.frequencies_of(simulation))]
 
 
 def make_scene(simulation: Simulation, number: int = 0) -> Scene:
-    """The seed and `number` fix the sky, the position errors and the beams, each apart from the others."""
-    for_sky, for_positions, for_beams, for_signal, for_sun = np.random.default_rng([simulation.seed, 20, number]).spawn(
-        5
-    )
-    frequencies, place = site.frequencies_of(simulation), site.location_of(simulation)
+    """Draw a sky and an array, and compute their visibilities on the first night.
+
+    The seed and `number` fix the sky, the position errors and the beams, each apart from the others.
+    """
+    generators = np.random.default_rng([simulation.seed, 20, number]).spawn(5)
+    for_sky, for_positions, for_beams, for_signal, for_sun = generators
+    frequencies = site.frequencies_of(simulation)
     nominal = load_layout(simulation.layout, simulation.spacing).positions
     positions = nominal + simulation.position_error * for_positions.normal(size=nominal.shape) * [1, 1, 0]
     first, second = np.triu_indices(len(positions))
@@ -136,21 +160,16 @@ def make_scene(simulation: Simulation, number: int = 0) -> Scene:
     beams = draw_beams(simulation, len(positions), frequencies, for_beams)
 
     sources, diffuse = draw_sky(simulation, lengths.max(), for_sky)
-    layers = [_layer(sources, frequencies)]
+    layers = [layer_of(sources, frequencies)]
     if diffuse:
         kept = skies.resolved(lengths, frequencies[-1], diffuse.nside)
-        layers.append(_layer(pixels_as_sources(diffuse), frequencies, kept))
+        layers.append(layer_of(pixels_as_sources(diffuse), frequencies, kept))
     if simulation.signal_power:
-        layers.append(_signal(simulation, frequencies, for_signal))
+        layers.append(Layer(*draw_signal(simulation, frequencies, lengths[first != second].min(), for_signal)))
     sun = skies.draw_sun(for_sun, float(frequencies.mean()))
     vis = np.zeros((simulation.times, len(frequencies), len(first)), np.complex64)
-    for out, time in zip(vis, site.times_of(simulation), strict=True):
-        for icrs, spectra, share in layers:
-            seen = site.to_local(icrs, time, place)
-            out += share * visibilities(positions, seen, spectra, beams, frequencies)[:, first, second]
-        if (centre := site.sun(time, place))[2] > 0:
-            seen, spectra = sun.directions @ dish_frame(centre), _layer(sun, frequencies).spectra
-            out += visibilities(positions, seen, spectra, beams, frequencies)[:, first, second]
+    for step, time in enumerate(site.times_of(simulation)):
+        vis[step] = sky_visibilities(simulation, layers + _sun_if_up(simulation, sun, time), positions, beams, time)
     if not vis.any():
         raise InputError("the sky is empty: lower faintest_source, or raise diffuse_peak")
     return Scene(positions, vis, squared_beam_area(beams, frequencies), sources)

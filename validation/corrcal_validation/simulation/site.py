@@ -9,7 +9,8 @@ from corrcal.io.offline import offline
 from corrcal_validation.simulation.description import HERA_LATITUDE, HERA_LONGITUDE, ObservationSettings
 
 TIME = 2459853.49685  # Julian date: LST 2h at HERA, at night, and inside astropy's bundled tables
-_SIDEREAL_DAY = 0.99726957  # days
+SIDEREAL_DAY = 0.99726957  # days
+_NIGHTS_FORWARD = 50
 
 
 @cache
@@ -23,22 +24,27 @@ def location_of(settings: ObservationSettings) -> Any:
     return location(settings.longitude_deg, settings.latitude_deg)
 
 
-def times_of(settings: ObservationSettings) -> np.ndarray:
-    """Julian dates, on the day of the year on which the first falls near its `solar_hour`."""
+def times_of(settings: ObservationSettings, night: int = 0) -> np.ndarray:
+    """Return one night's Julian dates. Night 0 is on the date on which it starts near its `solar_hour`.
+
+    The next nights follow it by whole sidereal days. Those past the first fifty go back from it instead, which keeps
+    the Sun below the horizon for twice as many.
+    """
     from astropy.time import Time
 
     day = TIME + round((settings.lst_hours - settings.solar_hour - 2) % 24 / 24 * 365.25)
     with offline():
         lst = Time(day, format="jd", location=location_of(settings)).sidereal_time("apparent").hour
-    first = day + ((settings.lst_hours - lst + 12) % 24 - 12) / 24 * _SIDEREAL_DAY
-    return np.asarray(first + np.arange(settings.times) * settings.cadence_s / 86400)
+    first = day + ((settings.lst_hours - lst + 12) % 24 - 12) / 24 * SIDEREAL_DAY
+    days = night if night < _NIGHTS_FORWARD else _NIGHTS_FORWARD - 1 - night
+    return np.asarray(first + days * SIDEREAL_DAY + np.arange(settings.times) * settings.cadence_s / 86400)
 
 
 def frequencies_of(settings: ObservationSettings) -> np.ndarray:
     return 1e6 * settings.frequency_mhz + settings.channel_width * np.arange(settings.channels)
 
 
-def _frame(time: float, place: Any) -> Any:
+def _frame(time: float | np.ndarray, place: Any) -> Any:
     from astropy.coordinates import AltAz
     from astropy.time import Time
 
@@ -75,11 +81,11 @@ def tilted(directions: np.ndarray, degrees: float) -> np.ndarray:
     return directions @ np.array([[1, 0, 0], [0, cosine, -sine], [0, sine, cosine]]) if degrees else directions
 
 
-def sun(time: float, place: Any) -> np.ndarray:
-    """East, north and up."""
+def sun(time: float | np.ndarray, place: Any) -> np.ndarray:
+    """Return the Sun's unit vector at one or more Julian dates. The first axis is east, north and up."""
     from astropy.coordinates import get_sun
 
     with offline():
         frame = _frame(time, place)
         north, east, up = get_sun(frame.obstime).transform_to(frame).cartesian.xyz.value
-    return np.array([east, north, up]) / np.linalg.norm([east, north, up])
+    return np.array([east, north, up]) / np.linalg.norm([east, north, up], axis=0)

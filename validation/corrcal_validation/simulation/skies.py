@@ -9,12 +9,13 @@ from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
 from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog, source_counts
 from corrcal.model.sun import quiet_flux
 from corrcal.model.units import SPEED_OF_LIGHT
-from corrcal_validation.simulation.description import SkySettings
+from corrcal_validation.simulation import site
+from corrcal_validation.simulation.description import Simulation, SkySettings
 
 FIELDS = ("quiet", "average", "bright")
 PATCH = np.radians(30)  # side of the square that holds the sources
 _FAINTEST, _BRIGHTEST = 0.1, {"quiet": 1.0, "average": 100.0, "bright": 100.0}
-_MAX_NSIDE = 1024
+_MIN_NSIDE, _MAX_NSIDE = 128, 1024
 _SUN = np.radians(0.3)
 _ALIASING = 0.45  # wavelengths of baseline for each unit of nside
 
@@ -63,7 +64,7 @@ def draw_field(rng: np.random.Generator, settings: SkySettings) -> Catalog:
 def resolution_for(longest_baseline: float, frequency: float, finest: int = _MAX_NSIDE) -> int:
     """The smallest HEALPix nside, from 128 to `finest`, whose pixels do not alias on this baseline."""
     wavelengths = longest_baseline * frequency / SPEED_OF_LIGHT
-    return min(2 ** int(np.ceil(np.log2(max(wavelengths / _ALIASING, 128)))), finest)
+    return min(2 ** int(np.ceil(np.log2(max(wavelengths / _ALIASING, _MIN_NSIDE)))), finest)
 
 
 def aliases(length: float, frequency: float, nside: int = _MAX_NSIDE) -> bool:
@@ -111,6 +112,26 @@ def draw_diffuse(
     return DiffuseMap(directions, temperature, 150e6, nside, pixels), AngularSpectrum(
         ell[1:], scale**2 * spectrum[1:], 150e6
     )
+
+
+def draw_patch(simulation: Simulation, longest: float, rng: np.random.Generator) -> Sky:
+    """Draw the paper's sky about the zenith, finely enough for a `longest` baseline in metres.
+
+    A coarse map covers the whole sky, and fades out underfoot so that the sky may turn. A fine one is only a patch.
+    """
+    for_sources, for_diffuse = rng.spawn(2)
+    frequencies = site.frequencies_of(simulation)
+    radius = taper_radius(simulation.dish, frequencies[0])
+    finest_patch, finest_whole = simulation.FINEST_NSIDES
+    nside = simulation.diffuse_nside or resolution_for(
+        longest, frequencies[-1], finest_patch if radius else finest_whole
+    )
+    if simulation.diffuse_nside or nside == _MIN_NSIDE or not radius:
+        radius = np.pi
+    if not simulation.diffuse_peak:
+        nside = 1
+    diffuse, spectrum = draw_diffuse(for_diffuse, nside, simulation.diffuse_index, simulation.diffuse_peak, radius)
+    return Sky(draw_field(for_sources, simulation), diffuse, spectrum)
 
 
 def draw_galaxy(rng: np.random.Generator, nside: int = 128) -> DiffuseMap:

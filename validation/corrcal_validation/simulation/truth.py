@@ -1,6 +1,6 @@
 """A simulated observation with all that is needed to judge its calibration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from corrcal.errors import InputError
 from corrcal.io.beams import load_beams
 from corrcal.io.gain_tables import GainTable
 from corrcal.io.observation import Observation, open_observation
-from corrcal.io.offline import reading
+from corrcal.io.offline import offline, reading
 from corrcal.io.visibilities import read_raw_samples
 from corrcal.model.groups import Groups, find_groups
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, squared_beam_area
@@ -30,6 +30,14 @@ class Truth:
     vis: np.ndarray  # (N_times, N_freq, N_bl, N_feeds) in the groups' order: the data without gains or noise
     beam_area: np.ndarray  # (N_freq,) Ω_pp
     spoiled: np.ndarray | None = None  # (N_times, N_freq) where the data are flagged or hold interference, if known
+    unmixed: np.ndarray | None = (
+        None  # like `vis`, but before coupling and crosstalk, if it has those and this is known
+    )
+
+    @property
+    def sky(self) -> np.ndarray:
+        """The sky's own visibilities, shaped like `vis`: what the beams see, before the rest of the instrument."""
+        return self.vis if self.unmixed is None else self.unmixed
 
     @cached_property
     def observation(self) -> Observation:
@@ -48,6 +56,22 @@ class Truth:
         rows = vis[np.unique(uvdata.time_array, return_inverse=True)[1], :, slot[first, second]]
         turned = (groups.ant1[slot[first, second]] != first)[:, None, None]
         return np.where(turned, rows.conj(), rows) * (first != second)[:, None, None]
+
+
+def joined(nights: list[Truth]) -> Truth:
+    """Return the nights of one instrument as one observation, in order of time."""
+    if len(nights) == 1:
+        return nights[0]
+    first, *later = nights = sorted(nights, key=lambda night: night.uvdata.time_array[0])
+    with offline():
+        uvdata = first.uvdata.fast_concat([night.uvdata for night in later], "blt")
+    uvdata.history = first.uvdata.history
+    by_time = {
+        name: np.concatenate([getattr(night, name) for night in nights])
+        for name in ("vis", "spoiled", "unmixed")
+        if getattr(first, name) is not None
+    }
+    return replace(first, uvdata=uvdata, gains=np.concatenate([night.gains for night in nights], axis=2), **by_time)
 
 
 def all_visibilities(observation: Observation, groups: Groups) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""True visibilities of one feed: V = ½ Σ S A exp(+2πi b·s/λ), with b = x₂ − x₁.
+"""One channel's visibilities by a plain sum, V = ½ Σ S A exp(+2πi b·s/λ), and by a series in the antennas' errors.
 
 Nothing here uses the calibrator's fringes or beams, so a slip in those cannot cancel.
 """
@@ -9,10 +9,8 @@ from math import factorial
 import numpy as np
 from scipy.special import j1
 
-from corrcal.io.offline import offline
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
-from corrcal_validation.simulation import site
 
 _SOURCES_AT_ONCE = 1 << 22  # over the number of antennas or groups
 
@@ -41,39 +39,6 @@ def direct_sum(
 ) -> np.ndarray:
     """The same from their Stokes I, through an Airy beam."""
     return sum_of_sources(positions, directions, 0.5 * flux * airy_power(directions, diameter, frequency), frequency)
-
-
-def with_matvis(
-    positions: np.ndarray,
-    icrs: np.ndarray,
-    flux: np.ndarray,
-    diameter: float,
-    frequency: float,
-    time: float = site.TIME,
-) -> np.ndarray:
-    """(N_ant, N_ant) from matvis in double precision, for sources in ICRS directions."""
-    import matvis
-    from astropy.time import Time
-    from pyuvdata import AiryBeam
-
-    if not (flux >= 0).all():
-        raise ValueError("matvis turns every visibility into NaN if one flux is negative or NaN")
-    total = np.zeros((len(positions),) * 2, complex)
-    for block in _blocks(len(flux), len(positions) // 2):
-        ra, dec = site.angles(icrs[block])
-        with offline():
-            total += matvis.simulate_vis(
-                ants=dict(enumerate(positions)),
-                fluxes=flux[block, None],
-                ra=ra,
-                dec=dec,
-                freqs=np.array([frequency]),
-                times=Time([time], format="jd"),
-                beams=[AiryBeam(diameter=diameter)],
-                telescope_loc=site.location(),
-                precision=2,
-            ).reshape(total.shape)
-    return total
 
 
 class PerturbedArray:

@@ -1,4 +1,4 @@
-"""A scenario's array and sky, and the true visibilities that they give."""
+"""The scene of the paper's trials: a simulation of one channel, whose antennas move anew in each trial."""
 
 from dataclasses import replace
 from functools import cached_property, lru_cache
@@ -10,23 +10,23 @@ from corrcal.model.beam import Beam
 from corrcal.model.field import rank_sources
 from corrcal.model.groups import Groups, find_groups
 from corrcal_validation.simulation import site
+from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.layouts import load_layout
 from corrcal_validation.simulation.scenario import Scenario
-from corrcal_validation.simulation.skies import (
-    FIELDS,
-    Sky,
-    aliases,
-    draw_diffuse,
-    draw_field,
-    resolution_for,
-    resolved,
-    taper_radius,
+from corrcal_validation.simulation.scene import (
+    Layer,
+    in_group_order,
+    layer_of,
+    pixels_as_sources,
+    placed_in_the_beam,
+    sky_visibilities,
 )
-from corrcal_validation.simulation.visibilities import PerturbedArray, with_matvis
+from corrcal_validation.simulation.skies import FIELDS, Sky, aliases, draw_patch, resolved
+from corrcal_validation.simulation.visibilities import PerturbedArray
 
 _SHAPES_THE_WORLD = (
     "layout", "spacing", "dish", "frequency_mhz", "field", "bright_within_deg", "diffuse_index", "diffuse_peak",
-    "faintest_source", "diffuse_nside", "min_baseline", "min_group_size",
+    "faintest_source", "diffuse_nside", "min_baseline", "min_group_size", "engine",
 )  # fmt: skip
 
 
@@ -46,43 +46,44 @@ def brightest(sky: Sky, dish: float, frequency: float) -> tuple[np.ndarray, np.n
 
 
 class World:
-    """One sky over one array."""
+    """One sky over one array. The sky and its visibilities come from the same steps as any other scene's."""
 
     def __init__(self, scenario: Scenario, sky_seed: int, sky_number: int) -> None:
-        self.dish, self.frequency = scenario.dish, scenario.frequency_mhz * 1e6
+        self._scenario = scenario
+        self.dish = scenario.dish
+        self.frequency = scenario.frequency_mhz * 1e6
         self.groups = array_of(scenario)
-        for_sources, for_diffuse = np.random.default_rng([sky_seed, 0, FIELDS.index(scenario.field), sky_number]).spawn(
-            2
-        )
-        nside = scenario.diffuse_nside or resolution_for(self.groups.lengths.max(), self.frequency)
-        radius = taper_radius(self.dish, self.frequency) if nside > 128 and not scenario.diffuse_nside else None
-        self.sky = Sky(
-            draw_field(for_sources, scenario),
-            *draw_diffuse(for_diffuse, nside, scenario.diffuse_index, scenario.diffuse_peak, radius),
-        )
+        rng = np.random.default_rng([sky_seed, 0, FIELDS.index(scenario.field), sky_number])
+        sky = draw_patch(scenario, self.groups.lengths.max(), rng)
+        # The sky does not turn in one instant, so what is not clearly above the horizon is dropped.
+        self.sky = replace(sky, diffuse=sky.diffuse.at(sky.diffuse.directions.round(15)))
         self.ranked_sources = brightest(self.sky, self.dish, self.frequency)
         self._series: dict[float, PerturbedArray | None] = {}
         self._beyond_any_map = aliases(self.groups.lengths.max(), self.frequency)
 
-    def with_matvis(self, positions: np.ndarray) -> np.ndarray:
-        flux, groups, n = self.sky.components(np.array([self.frequency]))[1][0], self.groups, len(self.sky.sources)
-
-        def of(part: slice) -> np.ndarray:
-            vis = with_matvis(positions, self._icrs[part], flux[part], self.dish, self.frequency)
-            return vis[groups.ant1, groups.ant2]
-
-        if not self._beyond_any_map:
-            return of(slice(None))
-        kept = resolved(groups.lengths, self.frequency, self.sky.diffuse.nside)[groups.index]
-        return of(slice(n)) + kept * of(slice(n, None))
-
     @cached_property
-    def _icrs(self) -> np.ndarray:
-        return site.to_icrs(self.sky.components(np.array([self.frequency]))[0])
+    def _layers(self) -> list[Layer]:
+        frequencies = np.array([self.frequency])
+        sources, diffuse = placed_in_the_beam(self._scenario, self.sky)
+        if diffuse is None:
+            return [layer_of(sources, frequencies)]
+        kept: np.ndarray | float = 1.0  # so that a map which was chosen too coarse shows its aliasing
+        if self._beyond_any_map:
+            groups = self.groups
+            shares = np.ones((len(groups.positions),) * 2)
+            shares[groups.ant1, groups.ant2] = resolved(groups.lengths, self.frequency, diffuse.nside)[groups.index]
+            kept = (shares * shares.T)[np.triu_indices(len(shares))]
+        return [layer_of(sources, frequencies), layer_of(pixels_as_sources(diffuse), frequencies, kept)]
+
+    def visibilities(self, positions: np.ndarray) -> np.ndarray:
+        """Return (N_bl,) visibilities in the groups' order, for antennas at these positions."""
+        beams = AntennaBeams.alike(Beam(self.dish))
+        time = site.times_of(self._scenario)[0]
+        return in_group_order(sky_visibilities(self._scenario, self._layers, positions, beams, time)[0], self.groups)
 
     @cached_property
     def _unperturbed(self) -> np.ndarray:
-        return self.with_matvis(self.groups.positions)
+        return self.visibilities(self.groups.positions)
 
     def perturbed(self, rng: np.random.Generator, error: float) -> tuple[Groups, np.ndarray]:
         """The array with position errors of `error` metres east and north, and its true visibilities."""
@@ -94,11 +95,11 @@ class World:
             directions, flux = self.sky.components(np.array([self.frequency]))
             try:
                 self._series[error] = PerturbedArray(self.groups, directions, flux[0], self.dish, self.frequency, reach)
-            except ValueError:  # no series is valid, so matvis runs for each trial
+            except ValueError:  # no series is valid, so the engine runs for each trial
                 self._series[error] = None
         series = self._series.get(error)
         if series is None or np.linalg.norm(shifts[groups.ant2] - shifts[groups.ant1], axis=1).max() > reach:
-            return groups, self.with_matvis(groups.positions)
+            return groups, self.visibilities(groups.positions)
         return groups, series.visibilities(groups.positions)
 
 

@@ -1,0 +1,131 @@
+"""The work of the recovery suite: one method calibrates night after night, and each joins one stack."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from corrcal_experiments.band_trials import shared_scene
+from corrcal_experiments.runner import Shared, Tables
+from corrcal_experiments.suites.contest import BASE, DEPTHS, HERA, ROUGH_CASES
+from corrcal_experiments.suites.suite import Parameters
+from corrcal_validation.analysis.losses import signal_kept_by_steps
+from corrcal_validation.analysis.pipeline import Stack
+from corrcal_validation.methods import Method, hera, hera_smoothing
+from corrcal_validation.methods.arrays import Problem, as_uvcal, problems
+from corrcal_validation.methods.named import Named
+from corrcal_validation.methods.reference import TRUE_GAINS
+from corrcal_validation.metrics.leaks import run_method, signal_kept
+from corrcal_validation.metrics.peer_search import Search, Setting
+from corrcal_validation.simulation.end_to_end import observe_scene
+from corrcal_validation.simulation.limits import NEED_HERA_SIM, check_settings
+from corrcal_validation.simulation.scenario import BandScenario
+from corrcal_validation.simulation.scene import Scene, in_group_order, make_scene
+from corrcal_validation.simulation.signal_21cm import FIDUCIAL_POWER
+from corrcal_validation.simulation.truth import Truth
+
+LABELS = {TRUE_GAINS: "True gains", "corrcal_smooth": "CorrCal --smooth", HERA: "hera_cal"}
+# Neighbouring times must see nearly the same sky, since the analysis multiplies them.
+_CADENCE = 300.0
+_NO_FOREGROUNDS = {"sky": "random", "diffuse_peak": 0.0, "faintest_source": 1e9}
+
+
+class Task(NamedTuple):
+    scenario: BandScenario
+    method: Named
+    parameters: Parameters
+    shared: Shared
+
+
+def scenario_of(p: Parameters) -> BandScenario:
+    """Return the comparison's rough night with a signal. Without the hera extra it lacks hera_sim's faults."""
+    faults = ROUGH_CASES["rough night"]
+    if not p["hera_cal"]:
+        faults = {key: value for key, value in faults.items() if key not in (*NEED_HERA_SIM, "reflection_drift")}
+    depth = {"snr": DEPTHS["deep"], "cadence_s": _CADENCE, "nights": max(p["nights"])}
+    return BASE.but(seed=p["seed"], signal_power=FIDUCIAL_POWER, **faults, **depth, **p["observation"])
+
+
+def _scene_and_signal(scenario: BandScenario) -> dict[str, np.ndarray]:
+    signal = make_scene(scenario.simulation.but(**_NO_FOREGROUNDS)).vis
+    return {**make_scene(scenario.simulation).arrays(), "signal": signal}
+
+
+def tasks(p: Parameters) -> dict[str, Task]:
+    scenario = scenario_of(p)
+    check_settings(scenario)
+    shared = Shared(shared_scene(scenario, 0).key, partial(_scene_and_signal, scenario))
+    built_in = [Named(name) for name in reversed(LABELS) if p["hera_cal"] or name != HERA]  # the slowest first
+    return {
+        f"{method.digest}-{method.name.rpartition(':')[2]}".lstrip("-"): Task(scenario, method, p, shared)
+        for method in [*built_in, *p.get("private", ())]
+    }
+
+
+def _told_of_transmitters(uvdata: Any, truth: Truth) -> Problem:
+    (problem,) = problems(uvdata, truth.catalog, truth.beam)
+    assert truth.spoiled is not None
+    return problem._replace(good=problem.good & ~truth.spoiled[..., None])
+
+
+def _best_setting(truth: Truth, p: Parameters) -> Setting:
+    """Return the setting of hera_cal with the least product of near and far leakage on this night."""
+    problem = _told_of_transmitters(truth.uvdata, truth)
+    search = Search(problem, truth, p["hera_scales_mhz"], p["hera_most_terms"])
+    gains = hera.solve(problem)
+    trials = search.over_scales(gains, 0) | search.over_terms(gains)
+    return min(trials, key=lambda setting: np.nan_to_num(trials[setting].near * trials[setting].far, nan=np.inf))
+
+
+def _hera_cal(setting: Setting, truth: Truth, uvdata: Any, catalog: Any, beam: Any) -> Any:
+    problem = _told_of_transmitters(uvdata, truth)
+    reflections = hera_smoothing.fit_reflections(problem, setting.terms)
+    gains = hera_smoothing.smooth(problem, hera.solve(problem), setting.scale_mhz, reflections, setting.seconds)
+    return as_uvcal([(problem, gains)])
+
+
+@contextmanager
+def _method(task: Task, setting: Setting | None, truth: Truth) -> Iterator[Method]:
+    if setting:
+        yield partial(_hera_cal, setting, truth)
+    else:
+        with task.method.loaded(task.scenario, truth) as method:
+            yield method
+
+
+def _losses(uvcal: Any, truth: Truth, method: Method, signal: np.ndarray) -> pd.DataFrame:
+    # `signal_kept` is the share of the signal's amplitude.
+    calibration = {"Calibration": signal_kept(uvcal, truth, method).both ** 2}
+    vis = in_group_order(signal, truth.groups)[..., None]
+    rows = [
+        {"notch": notch, "step": step, "kept": kept}
+        for notch in (False, True)
+        for step, kept in (calibration | signal_kept_by_steps(uvcal, truth, vis, notch)).items()
+    ]
+    return pd.DataFrame(rows)
+
+
+def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
+    task, arrays = given
+    scenario, scene = task.scenario, Scene.from_arrays(arrays)
+    truth = observe_scene(scenario, scene)
+    stack = Stack(truth)
+    setting = _best_setting(truth, task.parameters) if task.method.name == HERA else None
+    nights, spectra = [], []
+    for night in range(scenario.nights):
+        truth = observe_scene(scenario, scene, night=night)
+        with _method(task, setting, truth) as method:
+            uvcal = run_method(method, truth)
+            if not night:
+                losses = _losses(uvcal, truth, method, arrays["signal"])
+        stack.add(uvcal, truth)
+        flagged = float(uvcal.flag_array.mean())
+        nights.append({"night": night, "converged": flagged < 0.5, "flagged": flagged, "setting": str(setting or "")})
+        for notch in (False, True) if night + 1 in task.parameters["nights"] else ():
+            spectra.append(stack.power(notch, scenario.signal_power).assign(notch=notch, nights=night + 1))
+    label = LABELS.get(task.method.name, task.method.name)
+    tables = {"trials": pd.DataFrame(nights), "spherical": pd.concat(spectra), "losses": losses}
+    return {name: table.assign(method=label) for name, table in tables.items()}

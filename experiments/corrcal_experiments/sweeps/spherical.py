@@ -1,0 +1,82 @@
+"""A sweep's spherical power spectra, and their plot."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from corrcal.support.figures import COLOURS, MARKERS, figure, literal
+from corrcal_experiments.sweeps.file import Sweep
+
+_MOST_PANELS, _COLUMNS = 12, 3
+POWER_LABEL, K_LABEL = "Δ² (mK²)", "k (h/Mpc)"
+
+
+def mean_over_trials(point: dict[str, Any], tables: list[pd.DataFrame], method: str) -> pd.DataFrame:
+    """Return one scenario's mean spectrum, with the errors of that mean. Each table has its trial's `sky`."""
+    shells = pd.concat(tables).groupby("k")
+    counts = shells.size()
+    # Trials of one sky share their signal, so its sample variance falls only with the number of skies.
+    sky_shares = shells.sky.apply(lambda skies: np.linalg.norm(skies.value_counts(normalize=True)))
+    mean = pd.DataFrame(
+        {
+            "measured": shells.measured.mean(),
+            "error": shells.error.apply(np.linalg.norm) / counts,
+            "signal": shells.signal.mean(),
+            "sample_error": shells.sample_error.mean() * sky_shares,
+            "n_trials": counts,
+        }
+    ).reset_index()
+    return pd.concat([pd.DataFrame({"method": method} | point, index=mean.index), mean], axis=1)
+
+
+def draw_measurements(axes: Any, x: Any, rows: pd.DataFrame, label: str, **style: Any) -> None:
+    """Draw powers with 2σ bars on a logarithmic axis. A negative power is drawn at its size, with an open marker."""
+    size = rows.measured.abs().to_numpy()
+    bar = 2 * rows.error.to_numpy()
+    is_positive = (rows.measured > 0).to_numpy()
+    x = np.asarray(x)
+    axes.errorbar(x, size, bar, linestyle="none", linewidth=0.8, color=style["color"])
+    axes.plot(x[is_positive], size[is_positive], linestyle="none", markersize=4, label=label, **style)
+    axes.plot(x[~is_positive], size[~is_positive], linestyle="none", markersize=4, markerfacecolor="white", **style)
+    axes.set_yscale("log")
+
+
+def draw_signal(axes: Any, rows: pd.DataFrame) -> None:
+    """Draw the true signal, and the 2σ band within which the skies' own signal lies."""
+    if rows.signal.any():
+        spread = 2 * rows.sample_error
+        axes.plot(rows.k, rows.signal, color="black", linewidth=1.2, label="True signal")
+        axes.fill_between(rows.k, rows.signal - spread, rows.signal + spread, color="black", alpha=0.12, linewidth=0)
+
+
+def plot_spherical(table: pd.DataFrame, sweep: Sweep, output: Path) -> None:
+    """Draw a panel for each scenario, with every method in it."""
+    others = [axis for axis in sweep.axes if axis != "method"]
+    scenarios = list(table.groupby(others, sort=False, dropna=False)) if others else [((), table)]
+    shown = scenarios[:_MOST_PANELS]
+    methods = list(table.method.unique())
+    columns = min(len(shown), _COLUMNS)
+    lines = -(-len(shown) // columns)
+    size = max(4 * columns, 7), 1.3 + 3.3 * lines
+    with figure(output / "spherical.png", output / "spherical.pdf", size=size) as canvas:
+        key = {}
+        for place, (values, rows) in enumerate(shown, 1):
+            axes = canvas.add_subplot(lines, columns, place, sharey=canvas.axes[0] if canvas.axes else None)
+            for method, own in rows.groupby("method", sort=False):
+                number = methods.index(method)
+                style = {"color": COLOURS[number % 6], "marker": MARKERS[number % 7]}
+                draw_measurements(axes, own.k + 0.004 * number, own, literal(method), **style)
+            reference = rows[rows.method == rows.method.iloc[0]]
+            draw_signal(axes, reference)
+            title = ", ".join(
+                f"{name} = {literal(Path(str(one)).name)}" for name, one in zip(others, values, strict=True)
+            )
+            axes.set(xlabel=K_LABEL, ylabel=POWER_LABEL, title=title)
+            handles, labels = axes.get_legend_handles_labels()
+            key |= dict(zip(labels, handles, strict=True))
+        canvas.axes[0].set_ylim(bottom=table.error.min() / 10)
+        canvas.legend(key.values(), key.keys(), loc="outside lower center", ncols=min(len(key), 4))
+        omitted = f" (the first {len(shown)} of {len(scenarios)} scenarios)" if len(scenarios) > len(shown) else ""
+        canvas.suptitle(f"Mean power over trials, with 2σ errors; open markers are negative{omitted}")

@@ -1,0 +1,84 @@
+"""Step 7: multiply independent times, and average in shells of k beyond the horizon."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal_validation.analysis.probes import DATA, N_PROBES, NOISE, SIGNAL
+from corrcal_validation.analysis.survey import Survey
+from corrcal_validation.metrics.delays import BUFFER, delays_of
+from corrcal_validation.simulation.signal_21cm import power_law
+
+COLUMNS = ["k", "measured", "error", "signal", "sample_error"]
+_FEWEST_DELAYS, _MOST_SHELLS = 4, 16  # the window correlates about four neighbouring delays
+_LEAST_RESPONSE = 0.05  # a shell that keeps less of the signal than this is left out
+
+
+def shells(survey: Survey) -> Iterator[np.ndarray]:
+    """Yield (N_groups, N_delays) marks of shells of equal width, which start `BUFFER` beyond each group's horizon."""
+    delays = np.abs(delays_of(survey.frequencies))
+    is_beyond = delays > survey.lengths[:, None] / SPEED_OF_LIGHT + BUFFER
+    steps = np.rint(delays / delays[1]).astype(int)
+    used = np.unique(steps[is_beyond.any(axis=0)])
+    for some in np.array_split(used, np.clip(len(used) // _FEWEST_DELAYS, 1, _MOST_SHELLS)) if len(used) else ():
+        yield is_beyond & np.isin(steps, some)
+
+
+def pairs_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the even times, and the odd time after each. A last time without a partner is left out."""
+    return values[0:-1:2], values[1::2]
+
+
+def shell_products(even: np.ndarray, odd: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the weighted mean over a shell of Re(a b*), for every stream a of the even times and b of the odd."""
+    groups, delays = np.nonzero(cells)
+    first, second = (np.moveaxis(half, 3, 0)[..., groups, delays].reshape(half.shape[3], -1) for half in (even, odd))
+    weight = weights[..., groups].ravel()
+    return np.asarray(((first * weight) @ second.conj().T).real / max(weight.sum(), 1e-300))
+
+
+def _variance(products: np.ndarray) -> float:
+    """Return the variance of the product of a Gaussian stream's own two halves, from those between different ones."""
+    return float(np.mean((products + products.T)[np.triu_indices(N_PROBES, 1)] ** 2) / 2)
+
+
+def pair_weights(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Return the (N_pairs, N_feeds, N_groups) weight of each product: the signal that it keeps, over its variance.
+
+    A notch leaves no signal on a baseline that does not fringe, which therefore has no weight.
+    """
+    even, odd = pairs_of(spectra[:, :, :, SIGNAL])
+    kept = (even * odd.conj()).real.mean(axis=(3, 4))
+    return np.asarray(np.multiply(*pairs_of(weights)) * kept.clip(0))
+
+
+def spherical_average(
+    spectra: np.ndarray, weights: np.ndarray, survey: Survey, signal_power: float, signal_index: float
+) -> pd.DataFrame:
+    """Return a row of `COLUMNS` for each shell, from the stack's spectra in delay and its weights.
+
+    The two times of a pair have independent noise, so their product has no bias from it.
+    Each shell is divided by the share of the signal's probes that is left in it.
+    """
+    even, odd = pairs_of(spectra)
+    weights = pair_weights(spectra, weights)
+    rows = []
+    for cells in shells(survey):
+        k = survey.k[cells]
+        probe_power = power_law(k, signal_index).mean()
+        products = shell_products(even, odd, weights, cells)
+        response = np.diag(products[SIGNAL, SIGNAL]).mean() / probe_power
+        if response < _LEAST_RESPONSE:
+            continue
+        products /= response
+        power = products[DATA, DATA]
+        noise_variance = _variance(products[NOISE, NOISE])
+        # Power in the data beats against the noise. Only what exceeds the noise's own scatter is taken as real.
+        beating = np.mean((products[SIGNAL, NOISE] + products[NOISE, SIGNAL].T) ** 2) / probe_power
+        error = np.sqrt(noise_variance + max(power - np.sqrt(noise_variance), 0) * beating)
+        sample_error = signal_power * np.sqrt(_variance(products[SIGNAL, SIGNAL]))
+        powers = np.array([power, error, signal_power * probe_power, sample_error])
+        rows.append([k.mean(), *(k.mean() ** 3 / (2 * np.pi**2) * powers)])
+    return pd.DataFrame(rows, columns=COLUMNS, dtype=float)
