@@ -94,6 +94,8 @@ def test_a_sweep_reuses_its_trials_and_would_give_the_same_afresh(stored, again)
     before = {name: pd.read_csv(f"sweep/{name}.csv") for name in ("trials", "summary")}
     experiments("sweep", "sweep.toml", "--output", "sweep", "--workers", 1, *["--overwrite"] * again)
     assert json.loads(Path("sweep/provenance.json").read_text())["n_tasks_reused"] == (0 if again else 4)
+    # The releases gave the range of two trials as a 95% interval, which it is not.
+    before["summary"] = before["summary"].assign(low=np.nan, high=np.nan)
     for name, table in before.items():
         now = pd.read_csv(f"sweep/{name}.csv")[table.columns]
         if again:  # the path to the minimum depends on the processor's rounding

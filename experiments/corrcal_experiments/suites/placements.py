@@ -44,8 +44,11 @@ def tasks(p: Parameters) -> dict[str, tuple[str, dict[str, Batch]]]:
 
 def compute(task: tuple[str, dict[str, Batch]]) -> Tables:
     setting, ways = task
-    columns = ["converged", "amplitude_error", "phase_error"]
-    rows = [metrics(solve_batch(batch))[columns].assign(setting=setting, way=way) for way, batch in ways.items()]
+    columns = ["trial", "converged", "amplitude_error", "phase_error"]
+    rows = [
+        metrics(solve_batch(batch))[columns].assign(setting=setting, way=way, field=batch.scenario.field)
+        for way, batch in ways.items()
+    ]
     return {"trials": pd.concat(rows)}
 
 
@@ -57,7 +60,8 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
                 ours = trials[f"{error}_error"].quantile(quantile)
                 agrees = 1 / AGREEMENT <= ours / paper <= AGREEMENT
                 rows.append([setting, way, error, cell, paper, ours, agrees])
-    return {"cells": pd.DataFrame(rows, columns=["setting", "way", "error", "cell", "paper", "ours", "agrees"])}
+    cells = pd.DataFrame(rows, columns=["setting", "way", "error", "cell", "paper", "ours", "agrees"])
+    return {"cells": cells, "first-trials": raw["trials"].query("trial < 2")}
 
 
 def draw(canvas: Any, tables: Tables) -> None:

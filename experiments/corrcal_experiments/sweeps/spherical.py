@@ -61,7 +61,7 @@ def plot_spherical(table: pd.DataFrame, sweep: Sweep, output: Path) -> None:
     lines = -(-len(shown) // columns)
     size = max(4 * columns, 7), 1.3 + 3.3 * lines
     with figure(output / "spherical.png", output / "spherical.pdf", size=size) as canvas:
-        key = {}
+        key: dict[str, Any] = {}
         for place, (values, rows) in enumerate(shown, 1):
             axes = canvas.add_subplot(lines, columns, place, sharey=canvas.axes[0] if canvas.axes else None)
             for method, own in rows.groupby("method", sort=False):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from corrcal_experiments.suites import figure_6
+from corrcal_experiments.suites import figure_2, figure_6
 from corrcal_experiments.suites.claims import by_variant
 from corrcal_experiments.suites.names import SUITES
 from corrcal_experiments.suites.suite import Request, load_suite, read_suite
@@ -117,3 +117,27 @@ def test_comparison():
     sky = tasks[0].shared.make()
     found = pd.concat(run.again((task, sky))["trials"] for task in tasks)
     run.assert_holds("observations", found, ["sky", "case", "depth", "method"], ["leakage_near", "leakage_far"], 0.2)
+
+
+def test_placements():
+    run = Committed("placements")
+    setting, ways = run.task("1-bright-0")
+    trials = run.again((setting, {way: first_trials(batch, 2) for way, batch in ways.items()}))["trials"]
+    run.assert_holds("first-trials", trials, ["setting", "way", "field", "trial"], ["phase_error"], 0.01)
+
+
+@pytest.mark.hera
+def test_recovery():
+    run = Committed("recovery")
+    task = run.task("corrcal_smooth")
+    first_night = run.again((task._replace(scenario=task.scenario.but(nights=1)), task.shared.make()))["spherical"]
+    both = first_night.assign(k=first_night.k.round(4)).merge(
+        run.tables["spherical"].round({"k": 4}), on=["method", "notch", "nights", "k"]
+    )
+    assert len(both) == len(first_night) > 20
+    assert ((both.measured_x - both.measured_y).abs() < 0.3 * both.error_y + 0.05 * both.measured_y.abs()).all()
+
+
+def test_the_readme_quotes_figure_2():
+    times = Committed("figure-2").tables["times"].query("n_antennas == 1000").set_index("operation").seconds
+    assert f"take {1e3 * times[figure_2.FAST]:.1f} ms for 1,000" in (RESULTS.parents[1] / "README.md").read_text()

@@ -20,6 +20,11 @@ TINY = {
     "figure-2": {"grids": [(3, 3), (10, 10), (11, 11)], "seconds": 0.0},
     "figure-4": {"skies": 1, "trials": 1, "noise_draws": 3, "n_sources": [1, 10], "flux_errors": [0.0, 0.2]},
     "figure-5": {"simulations": 2},
+    "placements": {"simulations": 2, "trials": 2},
+    "recovery": {
+        "observation": {"layout": "hex:7", "channels": 48, "bandwidth_mhz": 24.0, "times": 4},
+        "nights": [1, 2],
+    },
     "figure-6": {"assumed_snr": [100.0, 3500.0]},
     "figure-7": {"starts": 2, "noise_draws": {"corrcal": 2, "conjugate_gradient": 1}},
     "comparison": {
@@ -77,7 +82,10 @@ def test_the_report_explains_each_disagreement_and_what_was_missing(results):
     assert list(claims.columns) == columns.split()
     assert (claims.control.notna() == (claims.kind == "result")).all() and (claims.kind == "input").any()
     assert len(claims) >= 12 and claims.agrees.dtype == bool and not claims.agrees.all()
-    assert all(f"- **{claim}.** " in report for claim in claims.claim[~claims.agrees])
+    reasons = "".join(line for line in report.splitlines() if line.startswith("- **"))
+    assert all(claim in reasons for claim in claims.claim[~claims.agrees])
+    verdicts = [line.split(" | ")[0].removeprefix("| ") for line in report.split("\n\n")[1].splitlines()[2:]]
+    assert sorted(verdicts) == ["Appendix", *(f"Figure {n}" for n in range(1, 8)), "Table 1", "Table 2", "Table 3"]
     assert "synthetic stand-in, not the real sky" in report and "hera_cal was not run" in report
 
 
@@ -108,6 +116,24 @@ def test_figures_are_drawn_again_from_the_tables_alone(results, tmp_path):
     shutil.copytree(results / "figure-4", tmp_path / "figure-4", ignore=shutil.ignore_patterns("trials", "*.png"))
     experiments("draw", "all", "--output", tmp_path)
     assert (tmp_path / "figure-4/figure-4.png").read_bytes() == (results / "figure-4/figure-4.png").read_bytes()
+
+
+def test_a_plain_figure_has_no_title_and_no_remarks(results, tmp_path, monkeypatch):
+    from matplotlib.figure import Figure
+    from matplotlib.text import Text
+
+    shutil.copytree(results / "figure-4", tmp_path / "figure-4", ignore=shutil.ignore_patterns("trials"))
+    texts = []
+
+    def record(canvas, path, **options):
+        texts.append(" ".join(text.get_text() for text in canvas.findobj(Text) if text.get_visible()))
+        Path(path).write_bytes(b"")
+
+    monkeypatch.setattr(Figure, "savefig", record)
+    experiments("draw", "figure-4", "--output", tmp_path)
+    printed = experiments("draw", "figure-4", "--output", tmp_path, "--plain").stdout
+    assert all(words in texts[0] and words not in texts[-1] for words in ("Figure 4", "solves", "see the controls"))
+    assert "p-value" in texts[-1] and "Table 2" in printed
 
 
 def test_a_run_carries_on_with_other_workers_and_gives_the_same(results, tmp_path):

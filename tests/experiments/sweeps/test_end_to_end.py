@@ -94,6 +94,19 @@ def test_editing_a_method_solves_its_trials_again_on_a_cluster(folder):
     pd.testing.assert_frame_equal(sweep(folder, text, "--overwrite", "--workers", 1)[0], runs[-1][0])
 
 
+def test_nights_are_stacked_into_a_spherical_spectrum(folder):
+    text = 'times = 2\nflag_fraction = 0.1\nsignal_power = 1e5\nmethod = "true_gains"\n[axes]\nnights = [1, 4]\n'
+    trials, provenance = sweep(folder, text)
+    assert len(trials) == 4 and provenance["n_skies_computed"] == 1
+    table = pd.read_csv(folder / "out/spherical.csv")
+    assert list(table)[:6] == ["nights", "method", "k", "measured", "error", "signal"]
+    np.testing.assert_allclose(table.signal, table.k**3 * 1e5 / (2 * np.pi**2), 1e-4)
+    assert ((table.measured - table.signal).abs() < 4 * np.hypot(table.error, table.sample_error)).all()
+    one, four = (table.error[table.nights == nights].to_numpy() for nights in (1, 4))
+    assert 0.15 < np.median(four / one) < 0.35 and (folder / "out/spherical.png").exists()
+    assert pd.read_csv(folder / "out/summary.csv").low.isna().all()  # two trials have no 95% interval
+
+
 def test_only_as_many_workers_run_as_fit_in_memory(folder, monkeypatch):
     monkeypatch.setattr(limits, "memory_limit", lambda: 1e9)
     assert "memory for 1 of the 2 workers" in experiments(*words(folder, 'method = "sky_based"'), "--workers", 2).stderr
@@ -112,6 +125,9 @@ def test_only_as_many_workers_run_as_fit_in_memory(folder, monkeypatch):
         ("method = 'no.such:f'", "no module 'no'"),
         ("method = 'ideal_positions'", "'ideal_positions' is for one channel"),
         ("[axes]\nchannels = [1]\nmethod = ['hera_cal_skycal']", "at least two 'channels'"),
+        ("notch = true", "at least 4 'times'"),
+        ("signal_index = -2.0", "'signal_index' would do nothing"),
+        ("nights = 2\nsolar_hour = 12.0", "a sky without the Sun"),
         ("starts = 3", "'starts' is for one channel"),
         ("smoothing_mhz = 5", "'smoothing_mhz' would do nothing"),
         ("channel_width_mhz = 1", "not both"),

@@ -37,3 +37,7 @@ def test_degrees_of_freedom_of_the_papers_hexagon():
 def test_the_medians_interval_covers_it():
     low, high = np.transpose([median_interval(row) for row in np.random.default_rng(0).normal(size=(1000, 40))])
     assert 0.93 < np.mean((low < 0) & (high > 0)) < 0.99
+
+
+def test_five_values_have_no_95_percent_interval():
+    assert np.isnan(median_interval(np.arange(5.0))).all() and median_interval(np.arange(6.0)) == (0, 5)

@@ -2,11 +2,13 @@ import numpy as np
 import pytest
 
 from corrcal import InputError
+from corrcal.model.beam import Beam
 from corrcal.model.groups import find_groups
-from corrcal_validation.simulation import site
+from corrcal_validation.simulation import matvis_engine, site
+from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.layouts import grid, hexagon, load_layout
 from corrcal_validation.simulation.skies import draw_sources
-from corrcal_validation.simulation.visibilities import PerturbedArray, direct_sum, with_matvis
+from corrcal_validation.simulation.visibilities import PerturbedArray, direct_sum
 from helpers.observing import sources
 
 POSITIONS = hexagon(7) + np.random.default_rng(0).normal(0, 0.05, (7, 3))
@@ -14,7 +16,8 @@ POSITIONS = hexagon(7) + np.random.default_rng(0).normal(0, 0.05, (7, 3))
 
 @pytest.fixture(scope="module")
 def from_matvis():
-    return with_matvis(POSITIONS, site.to_icrs(sources().directions), sources().flux, 14, 150e6)
+    icrs, flux, beams = site.to_icrs(sources().directions), sources().flux[None], AntennaBeams.alike(Beam(14.0))
+    return matvis_engine.visibilities(POSITIONS, icrs, lambda rows: flux[:, rows], beams, np.array([150e6]))[0]
 
 
 def assert_close(found, expected, tolerance):

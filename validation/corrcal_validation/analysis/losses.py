@@ -8,8 +8,8 @@ import numpy as np
 from corrcal_validation.analysis.delay_spectra import to_delay, without_foregrounds
 from corrcal_validation.analysis.notch import notch_zero_fringe_rate
 from corrcal_validation.analysis.pipeline import Stack
-from corrcal_validation.analysis.probes import DATA, SIGNAL
-from corrcal_validation.analysis.spherical import pair_weights, pairs_of, shell_products, shells
+from corrcal_validation.analysis.probes import DATA
+from corrcal_validation.analysis.spherical import pair_weights, pairs_of, response_of, shell_products, shells
 from corrcal_validation.analysis.stacking import Stacked
 from corrcal_validation.analysis.survey import Survey
 from corrcal_validation.metrics.calibrated import on_baselines
@@ -44,7 +44,8 @@ def signal_kept_by_steps(uvcal: Any, truth: Truth, signal: np.ndarray, notch: bo
     `signal` holds its visibilities, shaped like `truth.vis`. The gains are held fixed, so what a calibrator absorbs is
     not here: `signal_kept` measures that. The last factor is the normalisation, which should undo the others.
     """
-    survey = Stack(truth).survey
+    empty = Stack(truth)
+    survey = empty.survey
     stacked = _stacked_signal(uvcal, truth, signal)
     notched = notch_zero_fringe_rate(stacked, survey.seconds) if notch else stacked
     final = to_delay(without_foregrounds(notched.streams, survey), survey)
@@ -67,7 +68,7 @@ def signal_kept_by_steps(uvcal: Any, truth: Truth, signal: np.ndarray, notch: bo
         "Notch at zero fringe rate": own_power(to_delay(notched.streams, survey)),
         "Subtracting the foregrounds": own_power(final),
         "Multiplying neighbouring times": crossed[DATA, DATA],
-        "Normalisation by the probes": crossed[DATA, DATA] / np.diag(crossed[SIGNAL, SIGNAL]).mean(),
+        "Normalisation by the probes": crossed[DATA, DATA] / response_of(crossed, empty.excess, weights, cells),
     }
     values = np.array(list(powers.values()))
     return dict(zip(list(powers)[1:], (values[1:] / values[:-1]).tolist(), strict=True))

@@ -31,6 +31,7 @@ class Stack:
         self._frequencies = first.frequencies
         self._rng = np.random.default_rng(22)
         self._signal_probes = probes.draw_signal_probes(self.survey, signal_index, self._rng)
+        self.excess = probes.excess_by_chance(self._signal_probes, self.survey, signal_index)
         self._sums = Sums(self.survey, probes.N_STREAMS)
 
     def add(self, uvcal: Any, truth: Truth) -> None:
@@ -54,7 +55,7 @@ class Stack:
         if notch:
             stacked = notch_zero_fringe_rate(stacked, self.survey.seconds)
         spectra = to_delay(without_foregrounds(stacked.streams, self.survey), self.survey)
-        return spherical_average(spectra, stacked.weights, self.survey, signal_power, self._signal_index)
+        return spherical_average(spectra, stacked.weights, self.excess, self.survey, signal_power, self._signal_index)
 
 
 def spherical_power(

@@ -5,10 +5,13 @@ a probe of the noise gives its error bars, with all the correlations that gaps, 
 """
 
 import numpy as np
+from scipy.linalg import circulant
 
 from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal_validation.analysis.delay_spectra import to_delay
 from corrcal_validation.analysis.redundant import Average
 from corrcal_validation.analysis.survey import Survey
+from corrcal_validation.gaps import window
 from corrcal_validation.simulation.instrument import draw_noise
 from corrcal_validation.simulation.signal_21cm import power_law
 
@@ -38,6 +41,18 @@ def draw_signal_probes(survey: Survey, index: float, rng: np.random.Generator) -
     draws = draw_noise(rng, (*values.shape, N_PROBES, len(survey.frequencies)))
     draws = np.fft.ifft(draws * np.sqrt(power_law(survey.k, index))[:, None, None], norm="ortho")
     return np.einsum("gtu,gupf->tgpf", roots, draws, optimize=True) * (survey.fringes / survey.units)[:, :, None]
+
+
+def excess_by_chance(signal_probes: np.ndarray, survey: Survey, index: float) -> np.ndarray:
+    """Return the probes' (N_times, N_groups, N_delays) mean power as they were drawn, over its expectation.
+
+    Dividing by this keeps the luck of their draw out of the normalisation.
+    """
+    taper = window(len(survey.frequencies))
+    kernel = np.abs(np.fft.fft(taper)) ** 2
+    expected = power_law(survey.k, index) @ circulant(kernel / kernel.sum())
+    drawn = np.abs(to_delay(signal_probes[:, None], survey)[:, 0]) ** 2
+    return np.asarray(drawn.mean(axis=2) / expected)
 
 
 def with_probes(average: Average, signal_probes: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -54,8 +54,20 @@ def pair_weights(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.asarray(np.multiply(*pairs_of(weights)) * kept.clip(0))
 
 
+def response_of(products: np.ndarray, excess: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> float:
+    """Return the power that the signal's probes keep in a shell, from its products and their `excess_by_chance`."""
+    by_pair = np.mean(pairs_of(excess), axis=0)
+    mean_excess = np.average(by_pair, weights=weights.sum(axis=1)[..., None] * cells + 1e-300)
+    return float(np.diag(products[SIGNAL, SIGNAL]).mean() / mean_excess)
+
+
 def spherical_average(
-    spectra: np.ndarray, weights: np.ndarray, survey: Survey, signal_power: float, signal_index: float
+    spectra: np.ndarray,
+    weights: np.ndarray,
+    excess: np.ndarray,
+    survey: Survey,
+    signal_power: float,
+    signal_index: float,
 ) -> pd.DataFrame:
     """Return a row of `COLUMNS` for each shell, from the stack's spectra in delay and its weights.
 
@@ -69,7 +81,7 @@ def spherical_average(
         k = survey.k[cells]
         probe_power = power_law(k, signal_index).mean()
         products = shell_products(even, odd, weights, cells)
-        response = np.diag(products[SIGNAL, SIGNAL]).mean() / probe_power
+        response = response_of(products, excess, weights, cells) / probe_power
         if response < _LEAST_RESPONSE:
             continue
         products /= response
