@@ -135,19 +135,17 @@ def test_hera_pspec_gives_the_same_from_the_same_file(tmp_path):
     firsts = [(int(groups.ant1[row]), int(groups.ant2[row])) for row in groups.edges[:-1]]
     theirs = estimator.pspec(firsts, firsts, (0, 1), ("xx", "xx"), taper="blackman-harris", verbose=False)
     powers = np.array([theirs.get_data((0, (pair, pair), "xx"))[0].real for pair in firsts])
-    k = np.hypot(
-        theirs.get_kparas(0), cosmology.bl_to_kperp(cosmology.f2z(data.freq_array.mean())) * groups.lengths[:, None]
-    )
+    k_perp = cosmology.bl_to_kperp(cosmology.f2z(data.freq_array.mean())) * groups.lengths
+    k = np.hypot(theirs.get_kparas(0), k_perp[:, None])
 
     ours = spherical_power(gains, truth)
+    shells = list(spherical.shells(Stack(truth).survey))[-len(ours) :]
     # Our filter of the foregrounds changes the modes nearest to the horizon, which lie in the first three shells.
-    for row, cells in list(
-        zip(ours[::-1].itertuples(), list(spherical.shells(Stack(truth).survey))[::-1], strict=False)
-    )[:-3]:
+    for row, cells in zip(ours[3:].itertuples(), shells[3:], strict=True):
         cells = np.fft.fftshift(cells, axes=1)
         power = np.average(powers, weights=cells * groups.sizes[:, None] ** 2)
-        assert row.k == pytest.approx(k[cells].mean(), rel=0.002)
-        assert row.measured == pytest.approx(k[cells].mean() ** 3 * power / (2 * np.pi**2), rel=0.02)
+        assert row.k == pytest.approx(k[cells].mean(), rel=0.005)  # its cosmology lacks radiation and neutrinos
+        assert row.measured == pytest.approx(row.k**3 * power / (2 * np.pi**2), rel=0.02)
     assert len(ours) >= 8
 
 
@@ -189,7 +187,8 @@ def test_the_losses_of_the_steps_are_undone_by_the_normalisation():
     signal = scene(**STRONG, faintest_source=1e9).vis
     truth = observe_scene(BASE.but(flag_gap_mhz=3.0), scene())
     kept = signal_kept_by_steps(reference(truth), truth, in_group_order(signal, truth.groups)[..., None], notch=False)
-    assert kept["Flux scale and gaps"] < 0.95 and kept["Notch at zero fringe rate"] == pytest.approx(1)
+    assert abs(kept["Flux scale and gaps"] - 1) > 0.1  # inpainting a wide gap amplifies what lies around it
+    assert kept["Notch at zero fringe rate"] == pytest.approx(1)
     assert np.prod(list(kept.values())) == pytest.approx(1, abs=0.1)
 
 
