@@ -27,7 +27,7 @@ MUTATIONS = {
     ),
     "drop the sources": (
         "tests/model/test_sky.py",
-        [("corrcal/model/field.py", "np.split(self._spread[channel],", "np.split(0 * self._spread[channel],")],
+        [("corrcal/model/field.py", "np.split(self._spread[channels],", "np.split(0 * self._spread[channels],")],
     ),
     "drop the log-determinant": (
         "tests/core/test_likelihood.py",

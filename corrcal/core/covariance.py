@@ -7,7 +7,10 @@ from numpy.typing import ArrayLike
 
 from corrcal.core import checks
 from corrcal.core.basis import GroupBasis, factor_columns
+from corrcal.core.kernels.records import SkySlab
+from corrcal.core.kernels.slab import write_sky
 from corrcal.core.kernels.storage import Coefficients, Problem, real_view, tiled, untiled
+from corrcal.core.slab import room_for
 from corrcal.errors import InputError
 
 
@@ -63,16 +66,15 @@ class SkyCovariance:
         ]
         vectors, coefficients = factor_columns(edges, parts, tolerance)
         modes, fringes, expected = np.split(coefficients, [parts[0].shape[1], -1], axis=2)
-        self._store(GroupBasis(first, second, edges, vectors), modes, fringes, expected)
+        columns = tiled(fringes)
+        sky = Coefficients(tiled(modes * np.sqrt(0.5)), columns, tiled(expected), real_view(columns))
+        self._store(GroupBasis(first, second, edges, vectors), sky)
 
-    def _store(self, basis: GroupBasis, diffuse: np.ndarray, sources: np.ndarray, mean: np.ndarray) -> None:
-        if any(part.shape[:-1] != (basis.n_groups, basis.rank) for part in (diffuse, sources, mean)):
-            raise ValueError("the coefficients do not match their basis")
+    def _store(self, basis: GroupBasis, sky: Coefficients) -> None:
         self._basis = basis
-        columns = tiled(sources)
-        self._coefficients = Coefficients(tiled(diffuse * np.sqrt(0.5)), columns, tiled(mean), real_view(columns))
-        self._has_mean = bool(mean.any())
-        self._fixes_phases = self._has_mean or bool(sources.any())
+        self._coefficients = sky
+        self._has_mean = bool(sky.mean.any())
+        self._fixes_phases = self._has_mean or bool(sky.sources.any())
 
     def _problem(self) -> Problem:
         return self._basis.problem(self._coefficients)
@@ -85,12 +87,12 @@ class SkyCovariance:
         )
 
 
-def from_factors(
-    basis: GroupBasis, diffuse: np.ndarray, sources: np.ndarray, mean: np.ndarray | None = None
-) -> SkyCovariance:
-    """A model from finite coefficients in `basis`, of shapes (N_groups, ρ, L), (N_groups, ρ, M), (N_groups, ρ)."""
+def from_slab(basis: GroupBasis, slab: SkySlab, row: int = 0) -> SkyCovariance:
+    """Return one row of a slab as a model of its own."""
+    coefficients = room_for(slab)
+    write_sky(slab, row, coefficients)
     sky = SkyCovariance.__new__(SkyCovariance)
-    sky._store(basis, diffuse, sources, np.zeros((*sources.shape[:2], 1)) if mean is None else mean[:, :, None])
+    sky._store(basis, coefficients)
     return sky
 
 

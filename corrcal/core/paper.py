@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from corrcal.core.covariance import Columns
+from corrcal.core.kernels.records import Solves
 from corrcal.errors import InputError
 
 PHASE_PRIOR_WIDTH = 1.0  # σ_phs, in radians
@@ -116,17 +117,16 @@ def _objective(
     return value + penalty, (gradient + pull).view(float)
 
 
-def solve_rows(
-    model: Columns, vis: np.ndarray, variance: np.ndarray, gains: np.ndarray, solved: np.ndarray, outcome: np.ndarray
-) -> None:
-    """Conjugate gradient on (Re g, Im g), filling the same arrays as the compiled solver."""
+def solve_rows(model: Columns, vis: np.ndarray, variance: np.ndarray, solves: Solves) -> None:
+    """Run conjugate gradient on (Re g, Im g) from the gains in `solves`, and fill it as the compiled solver does."""
     if model.mean.any():
         raise InputError("the paper's method has no mean: use method='lbfgs' with known fluxes")
-    for row, start in enumerate(gains.copy()):
+    for row, start in enumerate(solves.gains.copy()):
         used = np.isfinite(variance[row])
-        solved[row, model.ant1[used]] = solved[row, model.ant2[used]] = True
+        solves.solved[row, model.ant1[used]] = solves.solved[row, model.ant2[used]] = True
         result = minimize(_objective, start.view(float), (model, vis[row], variance[row], start), "CG", jac=True)
         found = np.ascontiguousarray(result.x).view(complex)
-        gains[row] = np.where(solved[row], found, start)
-        converged = result.success and np.isfinite(result.fun) and used.any()
-        outcome[row] = result.fun - phase_prior(found, start)[0], converged, result.nfev
+        solves.gains[row] = np.where(solves.solved[row], found, start)
+        solves.converged[row] = result.success and np.isfinite(result.fun) and used.any()
+        solves.n_evaluations[row] = result.nfev
+        solves.nll[row] = result.fun - phase_prior(found, start)[0]

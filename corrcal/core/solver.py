@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from corrcal.core import checks
 from corrcal.core.covariance import SkyCovariance, columns_of
-from corrcal.core.kernels.evaluation import evaluator
-from corrcal.core.kernels.minimise import solve_batch
+from corrcal.core.kernels.records import Controls, no_solves
+from corrcal.core.slab import NO_CURVATURE, ONE_SKY, fit_rows, offset_coordinates
 from corrcal.errors import InputError
 
 _ROWS_PER_CALL = 1 << 22  # in samples: Python sees Ctrl-C only between calls of the kernel
@@ -78,9 +78,7 @@ def solve(
     start = checks.gains("initial_gains", initial_gains, sky._basis.n_antennas)
     data, variance = checks.samples(vis, noise_variance, sky._basis.n_baselines)
     n_antennas = start.shape[-1]
-    if positions is not None:
-        positions = checks.shaped("positions", positions, float, n_antennas, 3)
-    coordinates = offset_coordinates(sky, positions, n_antennas)
+    places = None if positions is None else checks.shaped("positions", positions, float, n_antennas, 3)
     priors = _width(amplitude_prior), _width(phase_prior)
     if method not in ("lbfgs", "paper"):
         raise InputError(f"method must be 'lbfgs' or 'paper', not {method!r}")
@@ -100,55 +98,54 @@ def solve(
             array = np.array(np.broadcast_to(array, (*batch, array.shape[-1])), order="C")
         return array.reshape(-1, array.shape[-1])
 
-    data, gains = rows(data), rows(start).copy()
+    data = rows(data)
     variance = variance[None] if variance.ndim == 1 else rows(variance)
-    solved, outcome = np.zeros(gains.shape, bool), np.zeros((len(gains), 3))
+    solves = no_solves(rows(start))
     if method == "paper":
         from corrcal.core.paper import solve_rows
 
-        solve_rows(columns_of(sky), data, np.broadcast_to(variance, data.shape), gains, solved, outcome)
+        solve_rows(columns_of(sky), data, np.broadcast_to(variance, data.shape), solves)
     else:
-        if positions is None and sky._basis.rank > 1:
+        if places is None and sky._basis.rank > 1:
             tolerance *= 1e-4  # soft directions that we cannot name make the predicted decrease too small
-        problem, hint = sky._problem(), np.zeros((0, 0)) if curvature is None else np.array(curvature, float, order="C")
+        hint = NO_CURVATURE if curvature is None else np.array(curvature, float, order="C")
         if hint.shape != (len(hint),) * 2:
             raise InputError(f"curvature must be a square matrix, not of shape {hint.shape}")
+        controls = controls_for(sky, places, solves.gains.shape, priors, tolerance, max(int(max_evaluations), 1))
         step = max(1, _ROWS_PER_CALL // data.shape[1])
         for first in range(0, len(data), step):
-            part = slice(first, first + step)
-            noise = variance if len(variance) == 1 else variance[part]
-            solve_batch(
-                problem,
-                evaluator(problem),
-                data[part],
-                noise,
-                gains[part],
-                coordinates,
-                sky._basis.soft(noise[0], coordinates),
-                sky._has_mean,
-                sky._fixes_phases,
-                priors,
-                float(tolerance),
-                int(max_evaluations),
-                hint,
-                solved[part],
-                outcome[part],
-            )
+            some = np.arange(first, min(first + step, len(data)))
+            fit_rows(sky._basis, sky._problem(), ONE_SKY, some, data, variance, controls, solves, curvature=hint)
 
-    def column(index: int, kind: type) -> Any:
-        return outcome[:, index].astype(kind).reshape(batch) if batch else kind(outcome[0, index])
+    def shaped(values: np.ndarray) -> Any:
+        values = values.reshape((*batch, *values.shape[1:]))
+        return values if values.ndim else values.item()
 
-    shape = (*batch, n_antennas)
-    return Solution(gains.reshape(shape), column(1, bool), column(2, int), column(0, float), solved.reshape(shape))
+    return Solution(**{name: shaped(values) for name, values in solves._asdict().items()})
 
 
 def _width(prior: float | None) -> float:
     return np.inf if prior is None else float(prior)
 
 
-def offset_coordinates(sky: SkyCovariance, positions: ArrayLike | None, n_antennas: int) -> np.ndarray:
-    """Rows of antenna coordinates, where the model has position errors that make their phases soft."""
-    if positions is not None and sky._basis.rank > 1:
-        enu = np.asarray(positions, float)
-        return np.ascontiguousarray((enu - enu.mean(axis=0))[:, :2].T)
-    return np.zeros((0, n_antennas))
+def controls_for(
+    sky: SkyCovariance,
+    positions: np.ndarray | None,
+    shape: tuple[int, ...],
+    priors: tuple[float, float],
+    tolerance: float,
+    max_evaluations: int,
+) -> Controls:
+    """Return the kernel's settings for gains of this (N_rows, N_ant) shape, which share one sky and their priors."""
+    n_rows, n_antennas = shape
+    return Controls(
+        amplitude_priors=np.full(n_rows, priors[0]),
+        phase_priors=np.full(n_rows, priors[1]),
+        tolerance=float(tolerance),
+        max_evaluations=max_evaluations,
+        has_mean=sky._has_mean,
+        fixes_phases=sky._fixes_phases,
+        positions=np.zeros((n_antennas, 2)) if positions is None else np.array(positions[:, :2], float, order="C"),
+        coordinates=offset_coordinates(sky._basis, positions, n_antennas),
+        borrow_from=0,
+    )

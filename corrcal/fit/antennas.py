@@ -1,59 +1,94 @@
 """How each antenna fares: in the solves, or against them if it was left out."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from corrcal.fit.channel import group_means
-from corrcal.model.fits import AntennaFits, Fit
+from corrcal.core.kernels.algebra import squared
+from corrcal.core.kernels.jit import kernel
+from corrcal.model.fits import AntennaFits, Fits
 from corrcal.model.groups import Groups
 from corrcal.model.samples import Samples
 
 _LEAST_DOF = 0.1  # below this χ²/DoF is a ratio of roundings
 
 
-def in_the_solves(fits: Mapping[int, Fit], shape: tuple[int, ...]) -> AntennaFits:
-    signal, chi2, dof = np.full((3, *shape), np.nan)
-    for channel, fit in fits.items():
-        found = fit.assessment
-        signal[channel] = np.where(fit.solution.solved, found.antenna_signal, np.nan)
-        chi2[channel], dof[channel] = found.antenna_chi2, found.antenna_dof
-    dof[~(dof > _LEAST_DOF)] = np.nan
-    return AntennaFits(signal, chi2 / dof, dof)
+def in_the_solves(fits: Fits) -> AntennaFits:
+    """Return each antenna's signal and χ² in the solves that it took part in."""
+    assessments = fits.assessments
+    dof = np.where(assessments.antenna_dof > _LEAST_DOF, assessments.antenna_dof, np.nan)
+    signal = np.where(fits.solves.solved, assessments.antenna_signal, np.nan)
+    return AntennaFits(signal, assessments.antenna_chi2 / dof, dof)
+
+
+@kernel
+def _fit_absent(
+    ends: tuple[np.ndarray, np.ndarray, np.ndarray],
+    gains: np.ndarray,
+    absent: np.ndarray,
+    averages: tuple[np.ndarray, np.ndarray],
+    kept_variance: np.ndarray,
+    vis: np.ndarray,
+    variance: np.ndarray,
+    found: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Fit each absent antenna's gain to its baselines to the solved ones, whose `gains` are not zero.
+
+    All arrays have a row for each channel. Fill `found` with the gains. Fill `sums` with each antenna's signal, its χ²
+    and its number of baselines, and then with the χ² of the solved antennas about their averages.
+    """
+    ant1, ant2, group = ends
+    means, precision = averages
+    n_antennas = gains.shape[1]
+    for row in range(len(gains)):
+        signal, chi2, count, plain = sums[0, row], sums[1, row], sums[2, row], sums[3, row]
+        for k in range(len(group)):
+            if kept_variance[row, k] < np.inf:
+                model = gains[row, ant1[k]] * gains[row, ant2[k]].conjugate() * means[row, group[k]]
+                plain[0] += 2 * squared(vis[row, k] - model) / kept_variance[row, k]
+        # The averages' own noise counts by the gain, so two passes find the gain, and a third its χ².
+        before, cross, gain = np.zeros(n_antennas), np.zeros(n_antennas, np.complex128), found[row]
+        for step in range(3):
+            for k in range(len(group)):
+                is_first = absent[row, ant1[k]]
+                if is_first == absent[row, ant2[k]]:
+                    continue
+                own, other = (ant1[k], gains[row, ant2[k]]) if is_first else (ant2[k], gains[row, ant1[k]])
+                if other == 0 or not (precision[row, group[k]] > 0 and variance[row, k] < np.inf):
+                    continue
+                data, sky = vis[row, k], means[row, group[k]]
+                if not is_first:
+                    data, sky = data.conjugate(), sky.conjugate()
+                model = other.conjugate() * sky
+                weight = 2 / (variance[row, k] + before[own] * squared(other) / precision[row, group[k]])
+                if step < 2:
+                    cross[own] += weight * data * model.conjugate()
+                    signal[own] += weight * squared(model)
+                else:
+                    chi2[own] += weight * squared(data - gain[own] * model)
+                    count[own] += 1
+            for antenna in range(n_antennas if step < 2 else 0):
+                gain[antenna] = cross[antenna] * (1 / max(signal[antenna], 1e-300))
+                if step == 0:
+                    before[antenna], cross[antenna], signal[antenna] = squared(gain[antenna]), 0, 0
+                else:
+                    signal[antenna] *= squared(gain[antenna])
 
 
 def left_out(
-    fits: Mapping[int, Fit], groups: Groups, kept: Samples, whole: Samples, absent: np.ndarray
+    fits: Fits, groups: Groups, kept: Samples, whole: Samples, absent: np.ndarray
 ) -> tuple[AntennaFits, np.ndarray]:
-    """The `absent` antennas (N_freq, N_ant) against the others' gains and group averages; and their best gains.
+    """Return how the (N_freq, N_ant) `absent` antennas fare against the others' solves, and their best gains.
 
-    Averages fit less well than a solve that models position errors, so χ² is scaled by what they cost the others.
+    They are compared with the group averages of the samples that were `kept`. Averages fit less well than a solve that
+    models position errors, so χ² is scaled by what they cost the other antennas.
     """
-    (signal, chi2, dof), found = np.full((3, *absent.shape), np.nan), np.ones(absent.shape, complex)
-    for channel, fit in fits.items():
-        if not absent[channel].any():
-            continue
-        gains, vis, variance = fit.solution.gains * fit.solution.solved, kept.vis[channel], kept.variance[channel]
-        means, precision = (one[groups.index] for one in group_means(groups, gains, vis, variance))
-        plain = 2 * np.abs(vis - gains[groups.ant1] * gains[groups.ant2].conj() * means) ** 2 @ (1 / variance)
-        cost = max(plain / max(fit.assessment.baseline_chi2.sum(), 1e-300), 1.0)
-
-        is_first = absent[channel, groups.ant1]
-        rows = np.flatnonzero(
-            (is_first != absent[channel, groups.ant2]) & (precision > 0) & np.isfinite(whole.variance[channel])
-        )
-        is_first, ends = is_first[rows], (groups.ant1[rows], groups.ant2[rows])
-        own, other = np.where(is_first, *ends), gains[np.where(is_first, *ends[::-1])]
-        data, sky = (np.where(is_first, one[rows], one[rows].conj()) for one in (whole.vis[channel], means))
-        model, gain, n = other.conj() * sky, np.zeros(len(gains), complex), len(gains)
-        for _ in range(2):  # the averages' own noise counts by the gain, which the first pass finds
-            weight = (
-                2 * (other != 0) / (whole.variance[channel, rows] + np.abs(gain[own] * other) ** 2 / precision[rows])
-            )
-            cross, norm = weight * data * model.conj(), np.bincount(own, weight * np.abs(model) ** 2, n)
-            gain = (np.bincount(own, cross.real, n) + 1j * np.bincount(own, cross.imag, n)) / np.maximum(norm, 1e-300)
-        freedom = 2.0 * np.bincount(own, weight > 0, n) - 2
-        seen, misfit = freedom > 0, np.bincount(own, weight * np.abs(data - gain[own] * model) ** 2, n)
-        signal[channel, seen], dof[channel, seen] = (norm * np.abs(gain) ** 2)[seen], freedom[seen]
-        chi2[channel, seen], found[channel, gain != 0] = misfit[seen] / freedom[seen] / cost, gain[gain != 0]
-    return AntennaFits(signal, chi2, dof), found
+    gains = fits.solves.gains * fits.solves.solved
+    averages = groups.means(gains, kept.vis, kept.variance, np.arange(len(gains)))
+    found, sums = np.zeros(absent.shape, complex), np.zeros((4, *absent.shape))
+    ends = groups.ant1, groups.ant2, groups.index
+    _fit_absent(ends, gains, absent, averages, kept.variance, whole.vis, whole.variance, found, sums)
+    signal, chi2, count, plain = sums
+    in_the_solve = fits.assessments.antenna_chi2.sum(axis=1, keepdims=True) / 2
+    cost = np.maximum(plain[:, :1] / np.maximum(in_the_solve, 1e-300), 1.0)
+    dof = np.where(count > 1, 2 * count - 2, np.nan)
+    return AntennaFits(np.where(count > 1, signal, np.nan), chi2 / dof / cost, dof), np.where(found != 0, found, 1)

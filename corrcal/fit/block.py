@@ -1,21 +1,20 @@
 """Solving a block, which is one time and a range of channels, and recording what is known of each gain."""
 
 from collections.abc import Callable, Iterable
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from corrcal.fit.antennas import in_the_solves
-from corrcal.fit.channel import Band
+from corrcal.fit.channels import Band
 from corrcal.fit.feed import SolvedFeed, solve_feed
 from corrcal.fit.sky_check import check_sky
 from corrcal.judge.interference import screen
 from corrcal.judge.noise import NOISE_ROUNDS, overstatement, with_autos_checked
 from corrcal.judge.solves import reasons, reported_chi2
 from corrcal.model.beam import Beam
-from corrcal.model.field import Field, SkyModel
-from corrcal.model.fits import Fit
+from corrcal.model.field import Field, SkyModel, shared_field
+from corrcal.model.fits import Fits
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
 from corrcal.model.quality import Reason, Solutions
@@ -45,41 +44,47 @@ class FeedData(NamedTuple):
     previous_gains: np.ndarray | None  # those of the time before, which are only a starting point
 
 
-def _record_fit(block: Solutions, channel: int, feed: int, fit: Fit) -> None:
+def _record_fits(block: Solutions, feed: int, fits: Fits) -> None:
     quality = block.quality
-    assessment = fit.assessment
-    solution = fit.solution
-    solve = channel, 0, feed
-    block.gains[:, *solve] = solution.gains
-    amplitude_error, phase_error = np.where(solution.solved, assessment.gain_error, np.nan)
-    quality.amplitude_error[:, *solve] = amplitude_error
-    quality.phase_error[:, *solve] = phase_error
-    quality.chi2[solve] = reported_chi2(fit)
-    quality.degrees_of_freedom[solve] = fit.dof
-    quality.overall_amplitude_error[solve] = assessment.amplitude_error
-    quality.pointing_covariance[solve] = assessment.slope_covariance / wavenumber(quality.frequencies[channel]) ** 2
-    quality.n_degeneracies[solve] = assessment.n_free
-    quality.n_free_directions[solve] = assessment.n_flat
-    quality.sky_correlation[solve] = fit.correlation
-    quality.converged[solve] = solution.converged
-    quality.n_evaluations[solve] = solution.n_evaluations
-    block.evidence.sky_ratio[solve] = fit.sky_ratio
-    block.evidence.power[solve] = fit.power
+    channels = np.flatnonzero(fits.fitted)
+    solves, assessments = fits.solves, fits.assessments
+    errors = np.where(solves.solved[:, None], assessments.gain_error, np.nan)
+    for array, values in (
+        (block.gains, solves.gains),
+        (quality.amplitude_error, errors[:, 0]),
+        (quality.phase_error, errors[:, 1]),
+        (quality.antenna_chi2, in_the_solves(fits).chi2),
+    ):
+        array[:, channels, 0, feed] = values[channels].T
+    for array, values in (
+        (quality.chi2, reported_chi2(fits)),
+        (quality.degrees_of_freedom, fits.dof),
+        (quality.overall_amplitude_error, assessments.amplitude_error),
+        (
+            quality.pointing_covariance,
+            assessments.slope_covariance / wavenumber(quality.frequencies)[:, None, None] ** 2,
+        ),
+        (quality.n_degeneracies, assessments.n_free),
+        (quality.n_free_directions, assessments.n_flat),
+        (quality.sky_correlation, fits.sky.correlation),
+        (quality.converged, solves.converged),
+        (quality.n_evaluations, solves.n_evaluations),
+        (block.evidence.sky_ratio, fits.sky.ratio),
+        (block.evidence.power, assessments.power),
+    ):
+        array[channels, 0, feed] = values[channels]
 
 
 def _record_feed(block: Solutions, feed: int, solved: SolvedFeed) -> None:
-    band = solved.band
+    band, fits = solved.band, solved.fits
     samples = band.samples
     evidence = block.evidence
-    reason = block.quality.reason[:, :, 0, feed]
-    for channel, fit in solved.fitted.fits.items():
-        _record_fit(block, channel, feed, fit)
-        of_the_fit = reasons(fit, band.field.groups, samples.variance[channel])
-        reason[:, channel] = np.where(solved.dropped[channel], solved.dropped[channel], of_the_fit)
-    good = (reason == Reason.SOLVED).T
-    block.quality.antenna_chi2[:, :, 0, feed] = in_the_solves(solved.fitted.fits, good.shape).chi2.T
+    _record_fits(block, feed, fits)
+    reason = np.where(solved.dropped, solved.dropped, reasons(fits, band.field.groups, samples.variance))
+    block.quality.reason[:, fits.fitted, 0, feed] = reason[fits.fitted].T
+    good = reason == Reason.SOLVED
     block.quality.n_outliers[:, 0, feed] = samples.n_outliers
-    evidence.held[:, 0, feed] = solved.fitted.start.given
+    evidence.held[:, 0, feed] = fits.start.given
     evidence.significance[:, :, 0, feed] = solved.significance.T
     evidence.suspicion[:, :, 0, feed] = solved.suspicion.T
     if not samples.from_differences:
@@ -89,7 +94,7 @@ def _record_feed(block: Solutions, feed: int, solved: SolvedFeed) -> None:
     if band.field.fixes_phases and len(channels):
         for part in np.array_split(channels, min(_CHECKED_CHANNELS, len(channels))):
             middle = part[len(part) // 2]
-            evidence.sky_check[middle, 0, feed] = check_sky(band, solved.fitted, middle)
+            evidence.sky_check[middle, 0, feed] = check_sky(band, fits, middle)
 
 
 def _solve_and_correct_noise(
@@ -102,7 +107,7 @@ def _solve_and_correct_noise(
         field = field_for(data.beam, snr)
         band = Band(samples, field, data.initial_gains, snr, settings.max_evaluations, data.previous_gains)
         solved = solve_feed(band, settings.antenna_threshold)
-        factors = overstatement(samples, solved.fitted.fits) if rounds_left else None
+        factors = overstatement(samples, solved.fits) if rounds_left else None
         if factors is None:
             break
         samples = samples.with_noise_times(np.sqrt(factors)[:, None] * np.ones(samples.level.shape), settings.groups)
@@ -116,16 +121,18 @@ def solve_block(settings: FitSettings, horizon: Horizon, feeds: Iterable[FeedDat
     `feeds` may be a generator, so that only one feed's samples are in memory at once.
     """
 
-    @lru_cache(1)  # two feeds with the same beam and noise share their model
+    frequencies = block.quality.frequencies
+
     def field_for(beam: Beam, signal_to_noise: float) -> Field:
-        accuracy = _MODEL_ACCURACY / signal_to_noise
-        return Field(settings.sky, beam, horizon, settings.groups, block.quality.frequencies, accuracy)
+        return shared_field(
+            settings.sky, beam, horizon, settings.groups, frequencies, _MODEL_ACCURACY / signal_to_noise
+        )
 
     for feed, data in enumerate(feeds):
         samples, is_bright, brightness = screen(data.samples, settings.groups)
         block.evidence.brightness[:, 0, feed] = brightness
         block.quality.noise_from_differences[:, 0, feed] = samples.from_differences
-        if len(samples.channels):
+        if samples.has_data.any():
             data = data._replace(samples=with_autos_checked(samples, settings.groups))
             _record_feed(block, feed, _solve_and_correct_noise(settings, data, field_for))
         block.quality.reason[:, is_bright, 0, feed] = Reason.INTERFERENCE

@@ -1,16 +1,19 @@
-"""Solving one feed of a block: fit, judge the samples and the antennas, and fit again without the faulty ones."""
+"""Solving one feed of a block: fit, judge the samples and the antennas, and fit again without the faulty ones.
+
+A set of channels is an (N_freq,) mask.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from corrcal.fit.antennas import in_the_solves, left_out
-from corrcal.fit.band import adopt, complete, from_neighbours, from_starts, probe, solve_channels
-from corrcal.fit.channel import Band
+from corrcal.fit.band import complete, from_neighbours, from_starts, probe, solve_again
+from corrcal.fit.channels import Band
 from corrcal.judge import antennas, starts
 from corrcal.judge.outliers import OUTLIER_ROUNDS, outliers
 from corrcal.judge.solves import is_bad
-from corrcal.model.fits import AntennaFits, BandFit
+from corrcal.model.fits import AntennaFits, Fits
 from corrcal.model.samples import Samples
 
 
@@ -22,13 +25,13 @@ class SolvedFeed:
     """
 
     band: Band  # with the samples that were kept
-    fitted: BandFit
+    fits: Fits
     dropped: np.ndarray  # the reason why each antenna is left out of each solve, or zero
     significance: np.ndarray  # the antenna's squared signal over its own scatter
     suspicion: np.ndarray  # its χ² over the most that a healthy antenna has
 
 
-def _best_probe(band: Band) -> BandFit:
+def _best_probe(band: Band) -> Fits:
     """Solve a few channels: from the previous time's gains if they still fit, or else from the best cold start."""
     if band.previous is not None and band.given is None:
         warm = probe(band, None)
@@ -37,10 +40,10 @@ def _best_probe(band: Band) -> BandFit:
     attempts = [probe(band, 0)]
     while len(attempts) < starts.COLD_ATTEMPTS and not starts.is_settled(attempts):
         attempts.append(probe(band, len(attempts)))
-    return min(attempts, key=lambda attempt: attempt.nll)
+    return min(attempts, key=lambda attempt: attempt.total_nll)
 
 
-def _start(band: Band) -> tuple[Band, BandFit]:
+def _start(band: Band) -> tuple[Band, Fits]:
     """Start from the user's gains. Start cold if there are none, or if the sky refutes them."""
     probed = _best_probe(band)
     if probed.start.given.any() and band.field.fixes_phases and starts.doubts_given(probed):
@@ -51,93 +54,90 @@ def _start(band: Band) -> tuple[Band, BandFit]:
     return band, probed
 
 
-def _retry_poor_channels(band: Band, fitted: BandFit, among: np.ndarray) -> BandFit:
+def _retry_poor_channels(band: Band, fits: Fits, among: np.ndarray) -> Fits:
     """Solve the channels that fit poorly again, from their neighbours' gains, and keep the better result."""
-    channels = np.array(list(fitted.fits))
-    is_poor = starts.poor_channels(fitted.fits)
-    chosen = np.intersect1d(channels[is_poor & ~fitted.start.given[channels]], among)
-    if is_poor.all() or not len(chosen):
-        return fitted
-    retries = from_neighbours(band, fitted, chosen, channels[~is_poor])
-    better = {channel: retry for channel, retry in retries.items() if starts.is_better(retry.fit, fitted.fits[channel])}
-    return adopt(fitted, better)
+    is_poor = starts.poor_channels(fits)
+    chosen = is_poor & among & ~fits.start.given
+    good = fits.fitted & ~is_poor
+    if not (chosen.any() and good.any()):
+        return fits
+    again = from_neighbours(band, fits, chosen, good)
+    return fits.updated(again, starts.is_better(again, fits))
 
 
-def _reject_outliers(band: Band, fitted: BandFit, channels: np.ndarray) -> tuple[Band, BandFit]:
+def _reject_outliers(band: Band, fits: Fits, among: np.ndarray) -> tuple[Band, Fits]:
     for _ in range(OUTLIER_ROUNDS):
-        is_outlier = outliers(fitted.fits, channels, band.samples.vis.shape)
-        if not is_outlier.any():
+        is_outlier = outliers(fits, among)
+        among = np.asarray(is_outlier.any(axis=1))
+        if not among.any():
             break
         band = replace(band, samples=band.samples.without_outliers(is_outlier))
-        channels = np.flatnonzero(is_outlier.any(axis=1))
-        fitted = solve_channels(band, fitted, channels)
-    return band, fitted
+        fits = solve_again(band, fits, among)
+    return band, fits
 
 
 def _without(band: Band, dropped: np.ndarray) -> Band:
     return replace(band, samples=band.samples.without(band.field.groups.touching(dropped != 0)))
 
 
-def _start_without_suspects(band: Band, threshold: float) -> tuple[Band, BandFit, np.ndarray]:
+def _suspects(band: Band, probed: Fits, dropped: np.ndarray, threshold: float) -> np.ndarray:
+    antenna_fits = in_the_solves(probed)
+    suspicion, _ = antennas.suspicion(antenna_fits, antenna_fits, probed, band.field.groups, threshold)
+    in_the_probe = AntennaFits(*(values[probed.fitted] for values in antenna_fits))
+    significance = antennas.significance(in_the_probe)
+    return antennas.suspects(significance, suspicion[probed.fitted], in_the_probe.chi2, dropped)
+
+
+def _start_without_suspects(band: Band, threshold: float) -> tuple[Band, Fits, np.ndarray]:
     """A faulty antenna spoils a cold start, so one that is faulty in most channels stays out of it."""
     n_channels, n_antennas = band.samples.level.shape
     dropped = np.zeros(n_antennas, np.uint8)
     while True:
         band, probed = _start(band)
-        antenna_fits = in_the_solves(probed.fits, (n_channels, n_antennas))
-        suspicion, _ = antennas.suspicion(antenna_fits, antenna_fits, probed.fits, band.field.groups, threshold)
-        suspects = antennas.suspects(antennas.significance(antenna_fits), suspicion, antenna_fits.chi2, dropped)
-        smaller = _without(band, suspects)
-        if not suspects.any() or not len(smaller.samples.channels):
+        suspects = _suspects(band, probed, dropped, threshold)
+        if not suspects.any() or not (smaller := _without(band, suspects)).samples.has_data.any():
             return band, probed, np.tile(dropped, (n_channels, 1))
         band = smaller
         dropped = dropped | suspects
 
 
-def _solve_again(band: Band, fitted: BandFit, gains: np.ndarray, changed: np.ndarray) -> tuple[Band, BandFit]:
-    """Solve the channels whose set of antennas has `changed`, starting from these gains."""
-    channels = np.intersect1d(np.flatnonzero(changed), list(fitted.fits))
-    fitted = adopt(fitted, from_starts(band, fitted, {channel: gains[channel] for channel in channels.tolist()}))
-    return _reject_outliers(band, _retry_poor_channels(band, fitted, channels), channels)
+def _with_other_antennas(band: Band, fits: Fits, gains: np.ndarray, changed: np.ndarray) -> tuple[Band, Fits]:
+    """Solve again, from these gains, the channels in which any of the (N_freq, N_ant) antennas has `changed`."""
+    chosen = changed.any(axis=1) & fits.fitted
+    fits = fits.updated(from_starts(band, fits, chosen, gains), chosen)
+    return _reject_outliers(band, _retry_poor_channels(band, fits, chosen), chosen)
 
 
 def _readmit(solved: SolvedFeed, all_samples: Samples, threshold: float) -> SolvedFeed:
     """Try the suspects in each channel, and solve them wherever they look sound."""
-    band = solved.band
-    fits = solved.fitted.fits
+    band, fits = solved.band, solved.fits
     groups = band.field.groups
     absent = solved.dropped != 0
-    inside = in_the_solves(fits, absent.shape)
-    outside, gains = left_out(fits, groups, band.samples, all_samples, absent)
+    inside = in_the_solves(fits)
+    outside, best_gains = left_out(fits, groups, band.samples, all_samples, absent)
     antenna_fits = AntennaFits(*np.where(absent, outside, inside))
     significance = antennas.significance(antenna_fits)
     suspicion, _ = antennas.suspicion(antenna_fits, inside, fits, groups, threshold)
-    dropped = antennas.still_out(significance, suspicion, solved.dropped)
-    hopeless = [channel for channel in range(len(absent)) if channel not in fits or is_bad(fits[channel])]
-    dropped[hopeless] = solved.dropped[hopeless]
+    hopeless = ~fits.fitted | is_bad(fits)
+    dropped = np.where(hopeless[:, None], solved.dropped, antennas.still_out(significance, suspicion, solved.dropped))
     solved = replace(solved, dropped=dropped, significance=significance, suspicion=suspicion)
 
     readmitted = absent & (dropped == 0)
     if not readmitted.any():
         return solved
-    start = solved.fitted.start
-    changed = np.asarray(readmitted.any(axis=1))
-    for channel in np.flatnonzero(changed):
-        before = start.gains[channel] if start.given[channel] else fits[channel].solution.gains
-        gains[channel] = np.where(readmitted[channel], gains[channel], before)
+    others = np.where(fits.start.given[:, None], fits.start.gains, fits.solves.gains)
     samples = band.samples.restored(all_samples, groups.touching(readmitted) & ~groups.touching(dropped != 0))
-    band, fitted = _solve_again(replace(band, samples=samples), solved.fitted, gains, changed)
-    return replace(solved, band=band, fitted=fitted)
+    gains = np.where(readmitted, best_gains, others)
+    band, fits = _with_other_antennas(replace(band, samples=samples), fits, gains, readmitted)
+    return replace(solved, band=band, fits=fits)
 
 
 def _drop_faulty(solved: SolvedFeed, threshold: float) -> SolvedFeed:
     for rounds_left in range(antennas.ANTENNA_ROUNDS, -1, -1):
-        fitted = solved.fitted
+        fits = solved.fits
         absent = solved.dropped != 0
-        antenna_fits = in_the_solves(fitted.fits, absent.shape)
-        suspicion, alone = antennas.suspicion(
-            antenna_fits, antenna_fits, fitted.fits, solved.band.field.groups, threshold
-        )
+        antenna_fits = in_the_solves(fits)
+        suspicion, alone = antennas.suspicion(antenna_fits, antenna_fits, fits, solved.band.field.groups, threshold)
         solved = replace(
             solved,
             significance=np.where(absent, solved.significance, antennas.significance(antenna_fits)),
@@ -146,9 +146,8 @@ def _drop_faulty(solved: SolvedFeed, threshold: float) -> SolvedFeed:
         faulty = antennas.to_drop(solved.significance, solved.suspicion, alone, antenna_fits.chi2, solved.dropped)
         if not (faulty.any() and rounds_left):
             break
-        changed = np.asarray(faulty.any(axis=1))
-        band, fitted = _solve_again(_without(solved.band, faulty), fitted, fitted.start.gains, changed)
-        solved = replace(solved, band=band, fitted=fitted, dropped=solved.dropped | faulty)
+        band, fits = _with_other_antennas(_without(solved.band, faulty), fits, fits.start.gains, faulty)
+        solved = replace(solved, band=band, fits=fits, dropped=solved.dropped | faulty)
     return solved
 
 
@@ -158,11 +157,10 @@ def solve_feed(whole: Band, antenna_threshold: float) -> SolvedFeed:
     An antenna is dropped where its χ² exceeds the median antenna's by the factor `antenna_threshold`.
     """
     band, probed, dropped = _start_without_suspects(whole, antenna_threshold)
-    channels = band.samples.channels
-    fitted = _retry_poor_channels(band, complete(band, probed), channels)
-    band, fitted = _reject_outliers(band, fitted, channels)
+    fits = complete(band, probed)
+    band, fits = _reject_outliers(band, _retry_poor_channels(band, fits, fits.fitted), fits.fitted)
     unknown = np.full(dropped.shape, np.nan)
-    solved = SolvedFeed(band, fitted, dropped, unknown, unknown)
+    solved = SolvedFeed(band, fits, dropped, unknown, unknown)
     if dropped.any():
         solved = _readmit(solved, whole.samples, antenna_threshold)
     return _drop_faulty(solved, antenna_threshold)

@@ -1,129 +1,25 @@
 """Choosing the phases that the data leave free, so that gains run smoothly through time and frequency."""
 
-from collections.abc import Callable
-from functools import lru_cache
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.model.degeneracies import degeneracies
+from corrcal.fit.continuation import FreePhases, all_free_phases, continue_phases, free_part, overall_phase
 from corrcal.model.delays import unit
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions
 
-# Takes phasors of a solution over its prediction, zero where either is missing; returns the phase to remove.
-Aligner = Callable[[np.ndarray], np.ndarray | float]
-_MEMORY = 0.9  # of the running estimate of each antenna's turn from one channel to the next
 
-
-def _overall_phase(ratio: np.ndarray) -> float:
-    return float(np.angle(ratio.sum()))
-
-
-def _free_phases(groups: Groups) -> Aligner:
-    """Return an aligner that fits all the phase degeneracies. It first searches for the slope, which may wrap."""
-    null = degeneracies(groups)[1]
-    lattice = null.T @ (null @ (groups.positions[:, :2] - groups.positions[:, :2].mean(axis=0)))
-    radius = np.linalg.norm(lattice - np.median(lattice, axis=0), axis=1)
-    core = radius <= np.percentile(radius, 75)
-    limit = 1.2 * 2 * np.pi / groups.lengths.min()
-    slopes = np.linspace(-limit, limit, min(1 + 2 * int(2.5 * limit * radius[core].max()), 301))
-    east, north = (np.exp(-1j * np.outer(slopes, axis)) for axis in lattice[core].T)
-
-    @lru_cache(4)  # most solves have the same antennas
-    def fitter(mask: bytes) -> np.ndarray:
-        return np.linalg.pinv(null[:, np.frombuffer(mask, bool)].T, rcond=1e-6)
-
-    def align(ratio: np.ndarray) -> np.ndarray:
-        phase = np.zeros(len(ratio))
-        seen = ratio != 0
-        if abs(ratio.sum()) < 0.8 * seen.sum():
-            row, column = divmod(np.abs((east * ratio[core]) @ north.T).argmax(), len(slopes))
-            phase = lattice @ slopes[[row, column]]
-        phase += np.angle((ratio * np.exp(-1j * phase))[core | ~seen[core].any()].sum())
-        for used in (seen & core, seen, seen):
-            residual = np.angle(ratio * np.exp(-1j * phase))[used]
-            phase += fitter(used.tobytes()) @ residual @ null
-        return phase
-
-    return align
-
-
-class _Continuation:
-    """Aligns each solution of one feed with one that is `done`. Arrays are (N_times, N_freq, ...)."""
-
-    def __init__(
-        self, gains: np.ndarray, good: np.ndarray, done: np.ndarray, frequencies: np.ndarray, align: Aligner
-    ) -> None:
-        self._gains = gains
-        self._good = good
-        self._done = done
-        self._solved = np.asarray(good.any(axis=2))
-        self._frequencies = frequencies
-        self._align = align
-
-    def _phasors(self, time: int, channel: int) -> np.ndarray:
-        return unit(self._gains[time, channel]) * self._good[time, channel]
-
-    def _follow(self, time: int, channel: int, prediction: np.ndarray) -> None:
-        ratio = self._phasors(time, channel) * prediction.conj()
-        if ratio.any():
-            self._gains[time, channel] *= np.exp(-1j * self._align(ratio))
-        self._done[time, channel] = True
-
-    def _along_time(self) -> None:
-        for channel in np.flatnonzero((self._solved & ~self._done).any(axis=0) & self._done.any(axis=0)):
-            times = np.flatnonzero(self._solved[:, channel])
-            for order in (times, times[::-1]):
-                for before, time in pairwise(order):
-                    if self._done[before, channel] and not self._done[time, channel]:
-                        self._follow(time, channel, self._phasors(before, channel))
-
-    def _along_frequency(self, time: int, channels: np.ndarray) -> None:
-        n_antennas = self._gains.shape[2]
-        spacing = np.abs(np.diff(self._frequencies)).min(initial=np.inf)
-        latest = np.zeros(n_antennas, complex)  # each antenna's last phasor
-        seen_at = np.zeros(n_antennas)  # the frequency of that
-        turn = np.zeros(n_antennas, complex)  # its change of phase from one channel to the next
-        for channel in channels:
-            steps = np.abs(self._frequencies[channel] - seen_at) / spacing
-            if not self._done[time, channel]:
-                if turn.any():
-                    self._follow(time, channel, latest * unit(turn) ** np.rint(steps))
-                elif latest.any():  # no delays are known yet, so only the overall phase can follow
-                    ratio = self._phasors(time, channel) * latest.conj()
-                    self._gains[time, channel] *= np.exp(-1j * _overall_phase(ratio))
-                    self._done[time, channel] = True
-                else:
-                    continue
-            phasors = self._phasors(time, channel)
-            turn = np.where((steps < 1.5) & (phasors != 0), _MEMORY * turn + phasors * latest.conj(), turn)
-            latest = np.where(phasors != 0, phasors, latest)
-            seen_at = np.where(phasors != 0, self._frequencies[channel], seen_at)
-
-    def run(self) -> None:
-        self._along_time()
-        for time in range(len(self._done)):
-            channels = np.flatnonzero(self._solved[time])
-            if not self._done[time, channels].all():
-                self._done[time, channels[0]] |= not self._done[time].any()
-                self._along_frequency(time, channels)
-                self._along_frequency(time, channels[::-1])
-                self._along_time()
-
-
-def _shorten_delays(gains: np.ndarray, good: np.ndarray, frequencies: np.ndarray, align: Aligner) -> None:
+def _shorten_delays(phasors: np.ndarray, frequencies: np.ndarray, free: FreePhases) -> None:
     """A slope that grows with frequency is free too: take the one that leaves the antennas the least delay."""
     steps = np.diff(frequencies)
     if len(steps):
         spacing = steps[np.abs(steps).argmin()]
-        turn = np.zeros(gains.shape[2], complex)
-        for time in range(len(gains)):
-            phasors = unit(gains[time]) * good[time]
-            turn += (phasors[1:] * phasors[:-1].conj())[np.abs(steps / spacing) < 1.5].sum(axis=0)
+        turn = (phasors[:, 1:] * phasors[:, :-1].conj())[:, np.abs(steps / spacing) < 1.5].sum(axis=(0, 1))
         if turn.any():
-            gains *= np.exp(-1j * np.outer((frequencies - frequencies[0]) / spacing, align(unit(turn))))
+            phasors *= np.exp(
+                -1j * np.outer((frequencies - frequencies[0]) / spacing, free_part(free, unit(turn), False))
+            )
 
 
 def choose_reference(groups: Groups, good: np.ndarray) -> int:
@@ -152,24 +48,27 @@ def fix_phases(
     Then the reference antenna gets zero phase. Where it is flagged, the other antennas continue their neighbours.
     `before` are the (N_freq, N_ant) final gains of an earlier time, with zero for a flag.
     """
-    result = gains
-    anchored = good[:, :, reference].copy()
+    sizes = np.abs(gains)
+    phasors = np.where(good, gains / sizes, 0)
+    anchored = good[:, :, reference]
     if before is not None:
         known = before.any(axis=1)
-        gains = np.vstack([before[None], gains])
-        good = np.vstack([before[None] != 0, good])
+        phasors = np.vstack([unit(before)[None], phasors])
         pinned = np.vstack([known, pinned])
         anchored = np.vstack([known, anchored])
-    solved = good.any(axis=2)
+    phasors = np.ascontiguousarray(phasors)
+    solved = np.asarray(phasors.any(axis=2))
+    places = frequencies / np.abs(np.diff(frequencies)).min(initial=np.inf)
     if (solved & ~pinned).any():
-        align = _free_phases(groups)
-        _Continuation(gains, good, solved & pinned, frequencies, align).run()
+        free = all_free_phases(groups)
+        continue_phases(free, phasors, solved, np.ascontiguousarray(solved & pinned), places)
         if not (solved & pinned).any():
-            _shorten_delays(gains, good, frequencies, align)
-    gains *= np.where(good[:, :, reference], unit(gains[:, :, reference]).conj(), 1)[:, :, None]
-    _Continuation(gains, good, anchored, frequencies, _overall_phase).run()
-    if before is not None:
-        result[:] = gains[1:]
+            _shorten_delays(phasors, frequencies, free)
+    of_the_reference = phasors[:, :, [reference]]
+    phasors *= np.where(of_the_reference != 0, of_the_reference.conj(), 1)
+    continue_phases(overall_phase(gains.shape[2]), phasors, solved, np.array(anchored, order="C"), places)
+    phasors[:, :, reference].imag[of_the_reference[:, :, 0] != 0] = 0  # exactly, whatever the rounding
+    np.copyto(gains, sizes * phasors[-len(gains) :], where=good)
 
 
 def _nearest_gains(gains: np.ndarray, last: bool) -> np.ndarray:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from corrcal.fit.channel import Band, group_means
+from corrcal.fit.channels import Band
 from corrcal.model.excess import correlate
-from corrcal.model.fits import BandFit, SkyCheck
+from corrcal.model.fits import Fits, SkyCheck
 from corrcal.model.groups import Groups
 
 _SIDEREAL_DAY = 86164.1  # seconds
@@ -44,19 +44,20 @@ def _best_pointing(groups: Groups, products: np.ndarray) -> np.ndarray:
     return np.exp(1j * groups.vectors[:, :2] @ slope)
 
 
-def check_sky(band: Band, fitted: BandFit, channel: int) -> SkyCheck:
-    field, groups, gains = band.field, band.field.groups, fitted.fits[channel].solution.gains
-    means, precision = group_means(groups, gains, band.samples.vis[channel], band.samples.variance[channel])
-    means = field.without_sun(channel, means, precision)
-    known, source, noise = field.template(channel), field.brightest(channel), 1 / np.maximum(precision, 1e-300)
+def check_sky(band: Band, fits: Fits, channel: int) -> SkyCheck:
+    """Compare one solved channel with the known sky, with its mirror image, and with the sky of nearby times."""
+    field, groups, only = band.field, band.field.groups, np.array([channel])
+    all_means, all_precision = band.group_means(fits.solves.gains, only)
+    means, precision = field.without_sun(only, all_means, all_precision)[0], all_precision[0]
+    known, source, noise = field.template[channel], field.brightest(channel), 1 / np.maximum(precision, 1e-300)
     # Groups count by the power that they should have, once the brightest source is out of the way.
-    rest = np.mean(np.abs(known - source) ** 2) + field.unknown(channel, fitted.excess[channel])
+    rest = np.mean(np.abs(known - source) ** 2) + field.unknown(only, fits.excess[only])[0]
     weight = precision / (1 + precision * rest)
     (remainder, possible), mirrored, whole = _remainder(groups, weight, noise, means, known, source), np.nan, np.nan
     if not remainder > _CLEAR:
         mirror = means.conj() * _best_pointing(groups, weight * means.conj() * known.conj())
         mirrored = _remainder(groups, weight, noise, mirror, known, source)[0]
-        whole = float(correlate(precision / (1 + precision * field.power(channel)), mirror, known)[0].item())
+        whole = float(correlate(precision / (1 + precision * field.power[channel]), mirror, known)[0].item())
     turned = known + field.turned(channel, 2 * np.pi * _TURNS / _SIDEREAL_DAY)
     unexplained = 1 - np.maximum(correlate(weight, means, turned)[0][:, 0], 0) ** 2
     gain = 1 - unexplained.min() / max(unexplained[len(_TURNS) // 2], 1e-30)

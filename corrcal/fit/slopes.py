@@ -9,7 +9,7 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import uniform_filter1d
 
-from corrcal.model.delays import DelayFitter
+from corrcal.model.delays import DelayFitter, ramps
 
 _REACH = 10  # lattice steps searched on a grid; longer baselines only refine the peak
 _WINDOW = 8e6  # Hz over which neighbouring channels vote
@@ -38,13 +38,13 @@ def search(vis: np.ndarray, expected: np.ndarray, steps: np.ndarray, delays: Del
     angles, heights = peaks(own), own.max(axis=1)
 
     # Where delays describe the peaks, neighbouring channels can overrule one that found a false peak.
-    ramps = [delays.ramp(np.exp(1j * angle) * (heights > 0)) for angle in angles]
-    if ramps[0] is not None and ramps[1] is not None:
-        level = products[near] * np.exp(1j * steps[near] @ np.array(ramps))
+    trends = ramps(delays, np.exp(1j * angles) * (heights > 0))
+    if not np.isnan(trends).any():
+        level = products[near] * np.exp(1j * (steps[near] @ trends))
         width = max(9, int(_WINDOW / delays.offsets.max() * len(own)) | 1)
         votes = _surfaces(uniform_filter1d(level, width, axis=1, mode="constant") * width, steps[near], size)
         votes = np.maximum(votes - votes.max(axis=1, keepdims=True), -_VOTE)
-        angles = peaks(_surfaces(level, steps[near], size) + votes) + np.array(ramps)
+        angles = peaks(_surfaces(level, steps[near], size) + votes) + trends
 
     for limit in (_REACH, _REACH, 3 * _REACH, np.inf, np.inf):
         n = steps[reach <= limit].astype(float)

@@ -8,7 +8,12 @@ from corrcal.model.quality import Solutions
 
 
 def _views(block: Solutions) -> dict[str, np.ndarray]:
-    return {name: np.moveaxis(array.squeeze(axis + 1), axis + 1, 0) for name, (array, axis) in block.arrays().items()}
+    views = {}
+    for name, (array, axis) in block.arrays().items():
+        # The axes are antennas if any, channels, times, feeds, and any of the quantity's own.
+        feed = axis + 2
+        views[name] = array.transpose(axis + 1, feed, *range(axis + 1), *range(feed + 1, array.ndim))[0]
+    return views
 
 
 def to_arrays(block: Solutions) -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,6 +42,11 @@ class Segment(NamedTuple):
     rows: range | np.ndarray
 
 
+@lru_cache(256)  # every band of a time needs it, and so do the plan and the record
+def _horizon(time: float, longitude: float, latitude: float, lst: float, pointing: tuple[float, ...]) -> Horizon:
+    return Horizon(time, longitude, latitude, lst, np.array(pointing))
+
+
 @dataclass(frozen=True, eq=False)
 class Observation:
     parts: list[Part]
@@ -71,7 +77,7 @@ class Observation:
         return Axes(self.antennas, self.frequencies, self.times, self.integration_times, self.feed_angle)
 
     def horizon(self, time: int) -> Horizon:
-        return Horizon(self.times[time], *self.site, self.lsts[time], self.pointing)
+        return _horizon(self.times[time], *self.site, self.lsts[time], tuple(self.pointing))
 
     @property
     def chord_parts(self) -> list[Part]:

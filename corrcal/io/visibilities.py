@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.core.kernels.algebra import squared
+from corrcal.core.kernels.jit import kernel
 from corrcal.errors import InputError
 from corrcal.io.chord.description import ChordFile
 from corrcal.io.chord.slabs import parallel_hands
@@ -13,7 +15,7 @@ from corrcal.io.observation import Observation, Part, Segment
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
 
-_ROWS_PER_READ = 1 << 14
+_ROWS_PER_READ, _ROWS_IN_CACHE = 1 << 14, 250
 _SANE = 1e-30, 1e30  # a visibility outside this range is corrupt, and its fourth power would overflow
 _SAME_VALUE = 1e-4  # two copies of a sample may differ by single precision and by their phasing
 
@@ -92,6 +94,23 @@ def _read_chord(observation: Observation, part: Part, first_row: int, own: np.nd
     return _Rows(first, second, durations, data, good * slab.kept[where[1], columns], good * weight)
 
 
+@kernel
+def _zero_the_unsound(vis: np.ndarray, flags: np.ndarray, nsample: np.ndarray) -> None:
+    for row in range(len(vis)):
+        for channel in range(vis.shape[1]):
+            is_sane = _SANE[0] ** 2 < squared(vis[row, channel]) < _SANE[1] ** 2
+            if flags[row, channel] or not (is_sane and 0 < nsample[row, channel] < _SANE[1]):
+                vis[row, channel] = nsample[row, channel] = 0
+
+
+def _transposed(values: np.ndarray) -> np.ndarray:
+    """Return a copy with the channels first. It goes a few rows at a time, which stay in the cache."""
+    out = np.empty(values.shape[::-1], values.dtype)
+    for first in range(0, len(values), _ROWS_IN_CACHE):
+        out[:, first : first + _ROWS_IN_CACHE] = values[first : first + _ROWS_IN_CACHE].T
+    return out
+
+
 def _read_rows(observation: Observation, segment: Segment, channels: np.ndarray, polarization: int) -> _Rows:
     part, rows = observation.parts[segment.part], segment.rows
     own = part.channels[channels]
@@ -115,10 +134,10 @@ def _read_rows(observation: Observation, segment: Segment, channels: np.ndarray,
             if "phase_center_id_array" in arrays:
                 w = w * np.isin(_take(arrays["phase_center_id_array"], rows), part.phased_ids)
             data = data * np.exp(1j * np.outer(w, wavenumber(observation.frequencies[channels])))
-        size, durations = np.abs(data), _take(arrays["integration_time"], rows)
-        good = ~flags & (size > _SANE[0]) & (size < _SANE[1]) & (counts > 0) & (counts < _SANE[1])
-    data = np.where(good, data, 0)
-    return _Rows(first, second, durations, data.conj() if part.conjugated else data, np.where(good, counts, 0))
+        durations = _take(arrays["integration_time"], rows)
+        vis, nsample = np.array(data, complex, order="C"), np.array(counts, np.float32, order="C")
+    _zero_the_unsound(vis, np.array(flags, bool, order="C"), nsample)
+    return _Rows(first, second, durations, vis.conj() if part.conjugated else vis, nsample)
 
 
 def read_raw_samples(
@@ -168,9 +187,9 @@ def read_raw_samples(
 
     autos = np.abs(vis[n_baselines:-1].T)
     return RawSamples(
-        np.ascontiguousarray(vis[:n_baselines].T),
-        np.ascontiguousarray(nsample[:n_baselines].T),
+        _transposed(vis[:n_baselines]),
+        _transposed(nsample[:n_baselines]),
         durations[:n_baselines],
         np.where(autos > 0, autos, np.nan),
-        None if weight is None else np.ascontiguousarray(weight[:n_baselines].T),
+        None if weight is None else _transposed(weight[:n_baselines]),
     )

@@ -4,14 +4,12 @@ A verdict rests on that channel and its nearest neighbours, so that it does not 
 are (N_freq, ..., N_ant), and NaN where nothing is known.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from corrcal.model.fits import AntennaFits, Fit
+from corrcal.model.fits import AntennaFits, Fits
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions
-from corrcal.model.windows import count, quantile
+from corrcal.model.windows import count, median, quantile
 
 ANTENNA_ROUNDS = 8  # each round drops all that are near the worst, so few are needed
 _REACH = 4  # channels on each side: a majority of nine is seldom chance, and follows a fault's edge exactly
@@ -44,27 +42,36 @@ def significance(antennas: AntennaFits) -> np.ndarray:
     return np.where(antennas.chi2 > unexplained, np.nan, antennas.signal / np.fmax(antennas.chi2, 1))
 
 
-def _array_level(fit: Fit, groups: Groups) -> float:
-    """χ²/DoF from the median baseline, which a few faulty antennas hardly move. ln 4 is the median for noise."""
-    chi2, sizes = fit.assessment.baseline_chi2, groups.sizes[groups.index]
-    used = (chi2 > 0) & (sizes > 1)
-    return float(np.median(chi2[used] / (1 - 1 / sizes[used])) / np.log(4)) if used.any() else 1.0
+def _array_level(baseline_chi2: np.ndarray, groups: Groups) -> np.ndarray:
+    """Return each channel's χ²/DoF from its median baseline, which a few faulty antennas hardly move."""
+    sizes = groups.sizes[groups.index]
+    used = (baseline_chi2 > 0) & (sizes > 1)
+    levels = median(np.where(used, baseline_chi2 * (sizes / np.maximum(sizes - 1, 1)).astype(np.float32), np.nan))
+    return np.where(used.any(axis=1), levels / np.log(4), 1.0)  # ln 4 is the median for noise
 
 
 def suspicion(
-    antennas: AntennaFits, solved: AntennaFits, fits: Mapping[int, Fit], groups: Groups, threshold: float
+    antennas: AntennaFits, solved: AntennaFits, fits: Fits, groups: Groups, threshold: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each χ² over the most that a healthy antenna has beside those `solved`: in a window, and in one channel."""
+    """Return each antenna's χ² over the most that a healthy one has, beside those that were `solved`.
+
+    The first array is for a window of channels, and the second for a channel alone, whose χ² scatters more.
+    """
     enough = (~np.isnan(solved.chi2)).sum(axis=1, keepdims=True) >= _FEWEST_JUDGED
-    median = np.where(enough, np.maximum(quantile(solved.chi2)[:, None], _LEAST_MEDIAN), np.nan)
-    limit = threshold * median
-    for channel in np.flatnonzero((antennas.chi2 > limit).any(axis=1)):
-        level, power = _array_level(fits[channel], groups), fits[channel].power
+    typical = np.where(enough, np.maximum(quantile(solved.chi2)[:, None], _LEAST_MEDIAN), np.nan)
+    limit = threshold * typical
+    accusing = np.flatnonzero((antennas.chi2 > limit).any(axis=1))
+    if len(accusing):
+        level = _array_level(fits.assessments.baseline_chi2[accusing], groups)
+        power = fits.assessments.power[accusing]
         unequal = np.clip(_UNEQUAL * (level - 1), _SLIGHT * power * (level > _ARRAY_UNEQUAL), _FAULT * power)
-        limit[channel] = np.maximum(limit[channel], 1 + unequal)
-    dof = antennas.dof * min(len(fits), 2 * _REACH + 1), antennas.dof
-    together, alone = (antennas.chi2 / np.maximum(limit, median * (1 + _SCATTER / np.sqrt(one + 1))) for one in dof)
-    return together, alone
+        limit[accusing, 0] = np.maximum(limit[accusing, 0], 1 + unequal)
+
+    def over_the_limit(dof: np.ndarray) -> np.ndarray:
+        return np.asarray(antennas.chi2 / np.maximum(limit, typical * (1 + _SCATTER / np.sqrt(dof + 1))))
+
+    n_in_a_window = min(np.count_nonzero(fits.fitted), 2 * _REACH + 1)
+    return over_the_limit(antennas.dof * n_in_a_window), over_the_limit(antennas.dof)
 
 
 def _most(marked: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -1,11 +1,10 @@
 """Which estimate of the noise weights the samples."""
 
-from collections.abc import Mapping
-
 import numpy as np
-from scipy.sparse import csr_array
 
-from corrcal.model.fits import Fit
+from corrcal.core.kernels.algebra import squared
+from corrcal.core.kernels.jit import kernel
+from corrcal.model.fits import Fits
 from corrcal.model.groups import Groups
 from corrcal.model.samples import Samples
 from corrcal.model.windows import quantile, windows
@@ -48,21 +47,37 @@ def noise_level(mode: str, autos: np.ndarray, measured: np.ndarray, nsample: np.
     return np.where(missing, measured / ratio, autos), False
 
 
+@kernel
+def _log_ratios(
+    ant1: np.ndarray, ant2: np.ndarray, step: int, vis: np.ndarray, variance: np.ndarray, sums: np.ndarray
+) -> None:
+    """Fill (2, N_freq, N_ant) `sums` over every `step`th baseline: of ln(|V|²/σ²), and of the samples that have one."""
+    products = np.empty(sums.shape[2])
+    for channel in range(len(vis)):
+        logs, counts = sums[0, channel], sums[1, channel]
+        for antenna in range(len(products)):
+            products[antenna] = 1.0
+        for k in range(0, len(ant1), step):
+            ratio = min(squared(vis[channel, k]) / variance[channel, k], 1e30)
+            for antenna in (ant1[k], ant2[k]):
+                if ratio > 1e-45:  # a logarithm is slow, so one serves for many factors
+                    products[antenna] *= ratio
+                    counts[antenna] += 1
+                    if not 1e-250 < products[antenna] < 1e250:
+                        logs[antenna] += np.log(products[antenna])
+                        products[antenna] = 1.0
+        for antenna in range(len(products)):
+            logs[antenna] += np.log(products[antenna])
+
+
 def with_autos_checked(samples: Samples, groups: Groups) -> Samples:
-    """Correct the noise of antennas whose autocorrelation their own cross-correlations refute."""
+    """Return the samples with the noise corrected of antennas whose own cross-correlations refute their autos."""
     if samples.from_differences:
         return samples
-    n = len(groups.positions)
-    some = np.arange(0, len(groups.ant1), 1 + len(groups.ant1) // max(_ENOUGH_BASELINES, 40 * n))
-    ratio = (np.abs(samples.vis[:, some]) ** 2 / samples.variance[:, some]).clip(max=1e30).astype(np.float32)
-    ends = csr_array(
-        (
-            np.ones(2 * len(some), np.float32),
-            (np.append(groups.ant1[some], groups.ant2[some]), np.tile(np.arange(len(some)), 2)),
-        ),
-        (n, len(some)),
-    )
-    logs, counts = ((ends @ one.T).T for one in (np.log(np.where(ratio > 0, ratio, 1)), (ratio > 0).astype(np.float32)))
+    step = 1 + len(groups.ant1) // max(_ENOUGH_BASELINES, 40 * len(groups.positions))
+    sums = np.zeros((2, *samples.level.shape))
+    _log_ratios(groups.ant1, groups.ant2, step, samples.vis, samples.variance, sums)
+    logs, counts = sums
     counts = np.where(counts > 0, counts, np.nan)
     level, margin = logs / counts + np.euler_gamma, _SIGMAS * 1.28 / np.sqrt(counts)
     excess = level - (peer := quantile(level, _PEER)[:, None])
@@ -72,12 +87,11 @@ def with_autos_checked(samples: Samples, groups: Groups) -> Samples:
     return samples.with_noise_times(np.exp(np.where(wrong, excess, 0), dtype=float), groups) if wrong.any() else samples
 
 
-def overstatement(samples: Samples, fits: Mapping[int, Fit]) -> np.ndarray | None:
+def overstatement(samples: Samples, fits: Fits) -> np.ndarray | None:
     """(N_freq,) factors that bring noise from differences down to the scatter within groups, if that is less.
 
     Between coarse channels or distant times the sky does not cancel, while between redundant baselines it does.
     """
-    chi2 = np.array([fits[channel].chi2 if channel in fits else np.nan for channel in range(len(samples.vis))])
-    if not (samples.from_differences and quantile(chi2) < _OVERSTATED):
+    if not (samples.from_differences and quantile(fits.chi2) < _OVERSTATED):
         return None
-    return np.nan_to_num(quantile(windows(chi2, _REACH)), nan=1.0).clip(1e-12, 1)
+    return np.nan_to_num(quantile(windows(fits.chi2, _REACH)), nan=1.0).clip(1e-12, 1)

@@ -1,12 +1,8 @@
-"""Which gains of one solve can be trusted."""
-
-from functools import lru_cache
+"""Which gains of each channel's solve can be trusted."""
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
-from corrcal.model.fits import Fit
+from corrcal.model.fits import Fits
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason
 
@@ -20,50 +16,47 @@ _SUBARRAYS, _LOOSE = 3, 0.2  # more free phases than a few subarrays have, and t
 _CARRIED = 0.7  # correlation that a sky needs to carry a solve alone; gains fitted to a wrong one reach about 0.5
 
 
-def is_bad(fit: Fit) -> bool:
-    """Whether the data defy redundancy."""
-    return fit.misfit > _BAD_MISFIT and fit.chi2 > _BAD_CHI2 + _BAD_SCATTER / np.sqrt(fit.dof)
+def is_bad(fits: Fits) -> np.ndarray:
+    """Return the (N_freq,) channels whose data defy redundancy."""
+    limit = _BAD_CHI2 + _BAD_SCATTER / np.sqrt(np.maximum(fits.dof, 1))
+    return np.asarray((fits.misfit > _BAD_MISFIT) & (fits.chi2 > limit))
 
 
-def _has_signal(fit: Fit) -> bool:
-    noise = _MARGIN * fit.chi2 if fit.chi2 < _OVERSTATED else 1.0
-    return bool(fit.power > noise * (1 + _DETECTION / np.sqrt(fit.n_samples)))
+def _has_signal(fits: Fits) -> np.ndarray:
+    noise = np.where(fits.chi2 < _OVERSTATED, _MARGIN * fits.chi2, 1.0)
+    n_samples = np.maximum(fits.assessments.n_samples, 1)
+    return np.asarray(fits.assessments.power > noise * (1 + _DETECTION / np.sqrt(n_samples)))
 
 
-@lru_cache(1)  # most channels share their flags
-def _cut_off(groups: Groups, mask: bytes) -> np.ndarray:
-    """Antennas with no chain of baselines to the largest part of the array, so no phase relative to it."""
-    n, used = len(groups.positions), np.frombuffer(mask, bool)
-    graph = coo_array((np.ones(used.sum(), bool), (groups.ant1[used], groups.ant2[used])), shape=(n, n))
-    labels = connected_components(graph, directed=False)[1]
-    return labels != np.bincount(labels).argmax()
+def reported_chi2(fits: Fits) -> np.ndarray:
+    """Return χ²/DoF about the groups' visibilities or, where redundancy leaves no freedom, about a sky that fits."""
+    return np.where(np.isnan(fits.chi2) & (fits.sky.correlation > _CARRIED), fits.sky.chi2, fits.chi2)
 
 
-def reported_chi2(fit: Fit) -> float:
-    """About the groups' visibilities or, where redundancy leaves no freedom, about the known sky if that fits."""
-    return fit.sky_chi2 if np.isnan(fit.chi2) and fit.correlation > _CARRIED else fit.chi2
+def _is_loose(fits: Fits, n_solved: np.ndarray) -> np.ndarray:
+    """Return the channels in which baselines that match by chance are all that ties the antennas together."""
+    n_joint = fits.assessments.n_flat - _LATTICE_PHASES - fits.assessments.is_free.sum(axis=1)
+    return np.asarray(n_joint > np.maximum(_SUBARRAYS, _LOOSE * n_solved))
 
 
-def _is_loose(fit: Fit) -> bool:
-    """Whether baselines that match by chance are all that ties the antennas together."""
-    n_joint = fit.assessment.n_flat - _LATTICE_PHASES - fit.assessment.is_free.sum()
-    return bool(n_joint > max(_SUBARRAYS, _LOOSE * fit.solution.solved.sum()))
+def reasons(fits: Fits, groups: Groups, variance: np.ndarray) -> np.ndarray:
+    """Return each gain's (N_freq, N_ant) `Reason`, given the (N_freq, N_bl) variances of the samples that were used.
 
-
-def reasons(fit: Fit, groups: Groups, variance: np.ndarray) -> np.ndarray:
-    """Each antenna's `Reason`. A later rule overrides an earlier one."""
-    assessment, solution = fit.assessment, fit.solution
-    reason = np.full(len(solution.gains), Reason.SOLVED, np.uint8)
-    reason[~(np.hypot(*assessment.gain_error) < _USELESS * _has_signal(fit))] = Reason.WEAK_SIGNAL
-    reason[assessment.is_free] = Reason.UNCONSTRAINED
-    if assessment.n_free[1] > _LATTICE_PHASES or assessment.n_flat > 1:
-        reason[_cut_off(groups, np.isfinite(variance).tobytes())] = Reason.UNCONSTRAINED
+    A later rule overrides an earlier one.
+    """
+    solves, assessments = fits.solves, fits.assessments
+    reason = np.full(solves.gains.shape, Reason.SOLVED, np.uint8)
+    error = np.hypot(assessments.gain_error[:, 0], assessments.gain_error[:, 1])
+    reason[~((error < _USELESS) & _has_signal(fits)[:, None])] = Reason.WEAK_SIGNAL
+    reason[assessments.is_free] = Reason.UNCONSTRAINED
+    # An antenna with no chain of baselines to the largest part of the array has no phase relative to it.
+    may_be_split = (assessments.n_free[:, 1] > _LATTICE_PHASES) | (assessments.n_flat > 1)
+    reason[groups.cut_off(variance, np.flatnonzero(may_be_split))] = Reason.UNCONSTRAINED
     # Without a χ², the gains could have fitted any data.
-    if fit.n_samples <= solution.solved.sum() or not np.isfinite(reported_chi2(fit)) or _is_loose(fit):
-        reason[:] = Reason.UNCONSTRAINED
-    if not (solution.converged and np.isfinite(solution.gains).all()):
-        reason[:] = Reason.UNCONVERGED
-    if is_bad(fit):
-        reason[:] = Reason.BAD_FIT
-    reason[~solution.solved] = Reason.NO_DATA
+    n_solved = solves.solved.sum(axis=1)
+    is_untested = (assessments.n_samples <= n_solved) | ~np.isfinite(reported_chi2(fits))
+    reason[is_untested | _is_loose(fits, n_solved)] = Reason.UNCONSTRAINED
+    reason[~(solves.converged & np.isfinite(solves.gains).all(axis=1))] = Reason.UNCONVERGED
+    reason[is_bad(fits)] = Reason.BAD_FIT
+    reason[~solves.solved] = Reason.NO_DATA
     return reason

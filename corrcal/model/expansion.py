@@ -7,14 +7,17 @@ for each group, and no array ever has a row for each baseline and a column for e
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from itertools import product
 from math import factorial, prod
 
 import numpy as np
 
 from corrcal.core.basis import GroupBasis
-from corrcal.core.covariance import SkyCovariance, from_factors
-from corrcal.model.fringes import ZENITH, fringe_sums, fringes, rough_fringe_sums
+from corrcal.core.covariance import SkyCovariance, from_slab
+from corrcal.core.kernels.records import SkySlab
+from corrcal.core.slab import in_tiles
+from corrcal.model.fringes import ZENITH, fringe_sums, fringe_turns, rough_fringe_sums
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
 
@@ -23,16 +26,20 @@ _MAX_ORDER = 4
 
 
 def _monomials(points: np.ndarray, terms: list[Term]) -> np.ndarray:
-    """(N_terms, N) from points (N, 3)."""
+    """Return the (N_terms, N) powers of (N, 3) points."""
     out = np.ones((len(terms), len(points)))
     for row, term in zip(out, terms, strict=True):
-        for axis in np.repeat(np.arange(3), term):
-            row *= points[:, axis]
+        for axis, power in enumerate(term):
+            for _ in range(power):
+                row *= points[:, axis]
     return out
 
 
-def _taylor(terms: list[Term], frequency: float) -> np.ndarray:
-    return np.array([(1j * wavenumber(frequency)) ** sum(term) / prod(map(factorial, term)) for term in terms])
+def _taylor(terms: list[Term], frequencies: np.ndarray | float) -> np.ndarray:
+    """Return the (..., N_terms) factors (i κ)^|α| / α!."""
+    orders = np.array([sum(term) for term in terms])
+    constants = [1j ** sum(term) / prod(map(factorial, term)) for term in terms]
+    return np.asarray(np.power.outer(wavenumber(frequencies), orders) * constants)
 
 
 def needed_terms(
@@ -71,16 +78,17 @@ class Expansion:
         monomials = _monomials(directions - ZENITH, self.terms)
         return (power[..., None, :] * monomials) @ monomials.T / power.sum(axis=-1)[..., None, None]
 
-    def _factors(self, frequency: float) -> np.ndarray:
-        return _taylor(self.terms, frequency) * self._scale
+    def _factors(self, frequencies: np.ndarray | float) -> np.ndarray:
+        return _taylor(self.terms, frequencies) * self._scale
 
-    def modes(self, moments: np.ndarray, frequency: float, n_modes: int | None = None) -> np.ndarray:
-        """(ρ, L) strongest modes of a diffuse sky of unit variance. All groups share them."""
+    def modes(self, moments: np.ndarray, frequencies: np.ndarray | float, n_modes: int | None = None) -> np.ndarray:
+        """Return the (..., ρ, L) strongest modes of a diffuse sky of unit variance. All groups share them."""
         if len(self.terms) == 1:
-            return np.ones((1, 1))[:, :n_modes]
-        scaled = self._metric * self._factors(frequency)
-        values, vectors = np.linalg.eigh(scaled @ moments @ scaled.conj().T)
-        return np.linalg.solve(self._metric, vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1][:, :n_modes]
+            return np.ones(moments.shape, complex)[..., :n_modes]
+        scaled = self._metric * self._factors(frequencies)[..., None, :]
+        values, vectors = np.linalg.eigh(scaled @ moments @ scaled.conj().mT)
+        modes = np.linalg.inv(self._metric) @ (vectors * np.sqrt(np.maximum(values, 0))[..., None, :])
+        return np.asarray(modes[..., ::-1][..., :n_modes])
 
     def visibilities(self, directions: np.ndarray, flux: np.ndarray, frequency: float) -> np.ndarray:
         """(N_groups, ρ) coefficients of the sum of sources with apparent `flux`."""
@@ -95,10 +103,36 @@ class Expansion:
         sums = rough_fringe_sums(self.groups.vectors[which], directions)
         return lambda flux, frequency: sums(frequency, monomials * flux.astype(np.float32)) * self._factors(frequency)
 
-    def redundant_covariance(self, variance: np.ndarray) -> SkyCovariance:
-        """The model of plain redundant calibration: one visibility of this variance for each group."""
-        size = np.sqrt(variance)[:, None, None]
-        return from_factors(self.groups.redundant_basis, size, size[..., :0])
+    def slab(
+        self,
+        frequencies: np.ndarray,
+        directions: np.ndarray,
+        flux: np.ndarray,
+        diffuse_variance: np.ndarray,
+        modes: np.ndarray,
+        mean: np.ndarray | None = None,
+        extended: tuple[np.ndarray, np.ndarray] | None = None,
+    ) -> SkySlab:
+        """Return the skies of some channels. Each has a column for each source, and diffuse modes in each group.
+
+        `flux` holds the sources' (N_freq, M) apparent Jy, and `diffuse_variance` is (N_freq, N_groups) in Jy².
+        `modes` is (N_freq, ρ, L), and the expected visibilities `mean` are (N_freq, N_groups, ρ).
+        `extended` is one more source's direction, and (N_freq, N_groups, K) visibilities of its possible shapes.
+        """
+        factors = self._factors(frequencies)
+        centre, shapes = extended or (ZENITH, np.zeros((*diffuse_variance.shape, 0)))
+        return SkySlab(
+            frequencies=np.array(frequencies, float),
+            turns=in_tiles(fringe_turns(self.groups.vectors, directions)),
+            source_shapes=np.ascontiguousarray(
+                factors[:, :, None] * _monomials(directions - ZENITH, self.terms) * flux[:, None, :]
+            ),
+            diffuse_variance=np.ascontiguousarray(diffuse_variance, float),
+            modes=np.ascontiguousarray(modes, complex),
+            mean=np.zeros((0, 0, 0), complex) if mean is None else np.ascontiguousarray(mean, complex),
+            extended=np.ascontiguousarray(shapes, complex),
+            extended_shape=np.ascontiguousarray(factors * _monomials(centre[None] - ZENITH, self.terms).T),
+        )
 
     def covariance(
         self,
@@ -107,20 +141,12 @@ class Expansion:
         flux: np.ndarray,
         diffuse_variance: np.ndarray,
         modes: np.ndarray,
-        mean: np.ndarray | None = None,
-        extended: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> SkyCovariance:
-        """The model with a column for each source of apparent `flux`, and each group's diffuse variance.
+        """Return the sky of one channel, from the arguments of `slab` without their first axis."""
+        slab = self.slab(np.array([frequency]), directions, flux[None], diffuse_variance[None], modes[None])
+        return from_slab(self.basis, slab)
 
-        `extended` is one more source's direction, and (N_groups, K) visibilities of the shapes that it may have.
-        """
-        diffuse = np.sqrt(diffuse_variance)[:, None, None] * modes
-        if not (len(flux) or extended):
-            return from_factors(self.basis, diffuse, diffuse[..., :0], mean)
-        factors = self._factors(frequency)[:, None]
-        shapes = factors * _monomials(directions - ZENITH, self.terms) * flux
-        sources = fringes(self.groups.vectors, directions, frequency)[:, None, :] * shapes
-        if extended:
-            more = extended[1][:, None, :] * (factors * _monomials(extended[0][None] - ZENITH, self.terms))
-            sources = np.concatenate([sources, more], axis=2)
-        return from_factors(self.basis, diffuse, sources, mean)
+
+@lru_cache(2)  # every time and band of a run has one of a few
+def shared_expansion(groups: Groups, terms: tuple[Term, ...]) -> Expansion:
+    return Expansion(groups, list(terms))

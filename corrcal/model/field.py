@@ -1,18 +1,18 @@
 """The sky that one feed sees at one time, across a band."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.spatial.transform import Rotation
 
-from corrcal.core.covariance import SkyCovariance
+from corrcal.core.kernels.records import SkySlab
 from corrcal.model import sun
 from corrcal.model.beam import Beam, hemisphere
 from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
 from corrcal.model.excess import excess_power, least_excess
-from corrcal.model.expansion import Expansion, needed_terms
+from corrcal.model.expansion import needed_terms, shared_expansion
 from corrcal.model.fringes import fringe_sums, fringes, rough_fringe_sums
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
@@ -42,6 +42,11 @@ class SkyModel:
         """The default spectrum is only a guess."""
         return isinstance(self.diffuse, DiffuseMap) or not self.diffuse.is_default
 
+    @property
+    def turns_with_the_sky(self) -> bool:
+        """Whether it knows of anything in a particular direction, so that its visibilities change with time."""
+        return bool(len(self.catalog)) or isinstance(self.diffuse, DiffuseMap)
+
 
 def rank_sources(catalog: Catalog, beam: Beam, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Row numbers from the brightest apparent source down, and the (N_freq, N) apparent fluxes in that order."""
@@ -50,8 +55,19 @@ def rank_sources(catalog: Catalog, beam: Beam, frequencies: np.ndarray) -> tuple
     return order, apparent[:, order]
 
 
+@lru_cache(4)  # all times share it
+def _squared_beam(beam: Beam, frequencies: tuple[float, ...]) -> np.ndarray:
+    """Return the (N_freq, N) squared power times solid angle, in the directions of `hemisphere`."""
+    directions, areas = hemisphere()
+    return np.asarray(beam.power(directions, np.array(frequencies)) ** 2 * areas)
+
+
 class Field:
-    """Builds each channel's covariance. `tolerance` is the relative accuracy needed within groups."""
+    """The sky's model in every channel of a band. `tolerance` is the relative accuracy needed within groups.
+
+    Its arrays have the channels on their first axis, and are in Jy or Jy² as one feed sees them.
+    An *excess* is what `excess_power` gives: for each channel, the factors on the power that is not known.
+    """
 
     def __init__(
         self, sky: SkyModel, beam: Beam, horizon: Horizon, groups: Groups, frequencies: np.ndarray, tolerance: float
@@ -72,8 +88,8 @@ class Field:
         )
         self._mapped = groups.lengths < (self._map.longest_baseline(high) if self._map else 0)
 
-        directions, areas = hemisphere()
-        squared_beam = beam.power(directions, self._nodes) ** 2 * areas * (directions @ horizon.zenith > 0)
+        directions = hemisphere()[0]
+        squared_beam = _squared_beam(beam, tuple(self._nodes)) * (directions @ horizon.zenith > 0)
         self._unknown = self._unknown_power(power, squared_beam.sum(axis=1))
         self._spread = self._bright_flux * (sky.flux_error or 1.0)  # each bright source's standard deviation
         # A bright source far from the zenith needs more terms than the beam alone would suggest.
@@ -85,16 +101,10 @@ class Field:
         if self._sun is not None:
             places, weights = np.vstack([places, self._sun]), np.append(weights, weights.sum())
         terms = needed_terms(groups, high, places, weights, tolerance)
-        self.expansion = Expansion(groups, terms[: sky.n_modes])  # sources must not get terms that the modes lack
-        self._moments = self._between_nodes(self.expansion.moments(directions, squared_beam))
-        self._means: dict[int, np.ndarray] = {}
-        self._templates: dict[int, np.ndarray] = {}
-        self._bright_sums = (
-            rough_fringe_sums(groups.vectors, self._bright.directions)
-            if self.is_large
-            else partial(fringe_sums, groups.vectors, self._bright.directions)
-        )
-        self._suns: dict[int, np.ndarray] = {}
+        # Sources must not get terms that the modes lack.
+        self.expansion = shared_expansion(groups, tuple(terms[: sky.n_modes]))
+        moments = self._between_nodes(self.expansion.moments(directions, squared_beam))
+        self._modes = self.expansion.modes(moments, frequencies)
 
     def _between_nodes(self, values: np.ndarray) -> np.ndarray:
         if len(self._nodes) == 1:
@@ -146,27 +156,29 @@ class Field:
         return self._sky.flux_error is not None and bool(len(self._bright) or self._mapped.any())
 
     @cached_property
-    def _of_the_map(self) -> np.ndarray:
-        assert self._map
-        return mapped_visibilities(self._map, self._beam, self.expansion, self._mapped, self.frequencies)
+    def _mean(self) -> np.ndarray | None:
+        """The (N_freq, N_groups, ρ) expected visibilities, if fluxes are known."""
+        if self._sky.flux_error is None:
+            return None
+        known = self._catalog[: self._n_known]
+        mean = np.empty((len(self.frequencies), len(self.groups.sizes), len(self.expansion.terms)), complex)
+        for channel, frequency in enumerate(self.frequencies):
+            flux = known.apparent(self._beam, np.array([frequency]))[0]
+            mean[channel] = self.expansion.visibilities(known.directions, flux, frequency)
+        if self._map and self._mapped.any():
+            mean[:, self._mapped] += mapped_visibilities(
+                self._map, self._beam, self.expansion, self._mapped, self.frequencies
+            )
+        return self._sky.feed_share * mean
 
-    def _mean(self, channel: int) -> np.ndarray | None:
-        if self._sky.flux_error is not None and channel not in self._means:
-            at, known = self.frequencies[[channel]], self._catalog[: self._n_known]
-            mean = self.expansion.visibilities(known.directions, known.apparent(self._beam, at)[0], at[0])
-            if self._mapped.any():
-                mean[self._mapped] += self._of_the_map[channel]
-            self._means[channel] = self._sky.feed_share * mean
-        return self._means.get(channel)
-
-    def template(self, channel: int) -> np.ndarray:
-        """(N_groups,) visibilities of the known sky, or of its brightest sources."""
-        if (mean := self._mean(channel)) is not None:
-            return mean[:, 0]
-        if channel not in self._templates:
-            flux, frequency = self._bright_flux[[channel]], self.frequencies[channel]
-            self._templates[channel] = self._bright_sums(frequency, flux)[:, 0]
-        return self._templates[channel]
+    @cached_property
+    def template(self) -> np.ndarray:
+        """The (N_freq, N_groups) visibilities of the known sky, or of its brightest sources."""
+        if self._mean is not None:
+            return self._mean[:, :, 0]
+        vectors, directions = self.groups.vectors, self._bright.directions
+        sums = rough_fringe_sums(vectors, directions) if self.is_large else partial(fringe_sums, vectors, directions)
+        return np.array(list(map(sums, self.frequencies, self._bright_flux[:, None])))[:, :, 0]
 
     def brightest(self, channel: int) -> np.ndarray:
         """(N_groups,) the brightest source's part of the template."""
@@ -182,44 +194,47 @@ class Field:
         flux = self._sky.feed_share * sources.spectra(at) * self._beam.power(moved, at).reshape(len(angles), -1)
         return fringe_sums(self.groups.vectors, sources.directions, at[0], flux - self._bright_flux[channel]).T
 
-    def unknown(self, channel: int, excess: np.ndarray | float = 1.0) -> np.ndarray:
-        """(N_groups,) expected |V − template|²."""
-        return self._split(excess)[0] * self._unknown[channel] + self.has_mean * (self._spread[channel] ** 2).sum()
+    def unknown(self, channels: np.ndarray, excess: np.ndarray) -> np.ndarray:
+        """Return the expected |V − template|² of these channels, whose `excess` is given."""
+        doubt = (self._spread[channels] ** 2).sum(axis=1, keepdims=True) if self.has_mean else 0.0
+        return np.asarray(self._split(excess)[0] * self._unknown[channels] + doubt)
 
-    def power(self, channel: int) -> np.ndarray:
-        """(N_groups,) expected |V|²."""
-        power = self._unknown[channel] + (self._spread[channel] ** 2).sum()
-        return power + np.abs(self.template(channel)) ** 2 if self.has_mean else power
+    @cached_property
+    def power(self) -> np.ndarray:
+        """The (N_freq, N_groups) expected |V|²."""
+        power = self._unknown + (self._spread**2).sum(axis=1, keepdims=True)
+        return np.asarray(power + np.abs(self.template) ** 2 if self.has_mean else power)
 
     @property
     def has_sun(self) -> bool:
         return self._sun is not None
 
-    def sun(self, channel: int) -> np.ndarray:
-        """(N_groups, K) shapes of the Sun's visibilities, of which the first is an even disc's; none at night."""
+    @cached_property
+    def sun(self) -> list[np.ndarray]:
+        """Each channel's (N_groups, K) shapes of the Sun's visibilities. The first is an even disc's, if any."""
         if self._sun is None:
-            return np.zeros((len(self.groups.sizes), 0))
-        if channel not in self._suns:
-            at, rest = self.frequencies[[channel]], np.sqrt(np.median(self.power(channel))) / self._sky.feed_share
-            response = self._beam.power(self._sun[None], at).item()
-            self._suns[channel] = self._sky.feed_share * sun.shapes(
-                self.groups.vectors, self._sun, at[0], response, rest
-            )
-        return self._suns[channel]
+            return [np.zeros((len(self.groups.sizes), 0))] * len(self.frequencies)
+        share = self._sky.feed_share
+        responses = self._beam.power(self._sun[None], self.frequencies)[:, 0]
+        rest = np.sqrt(np.median(self.power, axis=1)) / share
+        shapes = partial(sun.shapes, self.groups.vectors, self._sun)
+        return [share * columns for columns in map(shapes, self.frequencies, responses, rest)]
 
-    def without_sun(self, channel: int, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        """Group averages on any flux scale, less what the Sun explains of them beside the known sky."""
-        return self._fit_sun(channel, means, precision)[0] if self.has_sun else means
+    def without_sun(self, channels: np.ndarray, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """Return these channels' group averages, on any flux scale, less what the Sun explains beside the known sky."""
+        return self._fit_sun(channels, means, precision)[0] if self.has_sun else means
 
-    def _fit_sun(self, channel: int, means: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, float]:
-        weight = precision / (1 + precision * self.power(channel))
-        return sun.fit(self.sun(channel), self.template(channel), means, weight)
+    def _fit_sun(self, channels: np.ndarray, means: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = precision / (1 + precision * self.power[channels])
+        shapes = [self.sun[channel] for channel in channels]
+        rest, sizes = zip(*map(sun.fit, shapes, self.template[channels], means, weights), strict=True)
+        return np.array(rest), np.array(sizes)
 
-    def _split(self, excess: np.ndarray | float) -> tuple[np.ndarray | float, float]:
-        """The factors on the unknown sky's power and on the Sun's amplitude, from what `excess_power` gave."""
-        if isinstance(excess, np.ndarray) and len(excess) > len(self.groups.sizes):
-            return excess[:-1], float(excess[-1])
-        return excess, 1.0
+    def _split(self, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the factors on the unknown sky's power, and those on the Sun's amplitude."""
+        if excess.shape[1] > len(self.groups.sizes):
+            return excess[:, :-1], excess[:, -1]
+        return excess, np.ones(len(excess))
 
     @property
     def fits_level(self) -> bool:
@@ -230,39 +245,70 @@ class Field:
         """Whether the data, against the known sky, set the level of the rest. A map or table otherwise stands."""
         return self.has_mean or (self.fixes_phases and not self._sky.knows_diffuse_power)
 
+    def no_excess(self) -> np.ndarray:
+        """Return an excess of every channel that leaves the model as it is."""
+        return np.ones((len(self.frequencies), len(self.groups.sizes) + self.has_sun if self.fits_level else 1))
+
     def excess_power(self, channels: np.ndarray, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        """Factors on some channels' unknown power, from their group averages and inverse variances.
+        """Return the factors on some channels' unknown power, from their group averages and inverse variances.
 
         By day, a last column scales the Sun. A prior far wider than the Sun proves to be would bias the flux scale.
         """
         if not self.has_sun:
             return self._excess_of_the_sky(channels, means, precision)
-        rest, sizes = zip(*map(self._fit_sun, channels, means, precision), strict=True)
-        excess = (
-            self._excess_of_the_sky(channels, np.array(rest), precision) if self._fits_sky else np.ones(means.shape)
-        )
+        rest, sizes = self._fit_sun(channels, means, precision)
+        excess = self._excess_of_the_sky(channels, rest, precision) if self._fits_sky else np.ones(means.shape)
         return np.column_stack([excess, sizes])
 
     def _excess_of_the_sky(self, channels: np.ndarray, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        known = np.array([self.template(channel) for channel in channels])
+        known = self.template[channels]
         doubt = (self._sky.flux_error or 0) ** 2 * (self._bright_flux[channels] ** 2).sum(axis=1, keepdims=True)
         excess = excess_power(means, precision, known, self._unknown[channels], doubt)
+        if not doubt.any():
+            return excess
         for place in np.flatnonzero(doubt[:, 0] > np.median(excess * self._unknown[channels], axis=1)):
             channel, sources = channels[place], self._bright.directions[: self._sky.n_sources]
-            shapes = np.hstack([fringes(self.groups.vectors, sources, self.frequencies[channel]), self.sun(channel)])
+            shapes = np.hstack([fringes(self.groups.vectors, sources, self.frequencies[channel]), self.sun[channel]])
             least = least_excess(means[place], precision[place], known[place], self._unknown[channel], shapes)
             excess[place] = np.maximum(excess[place], least)
         return excess
 
-    def covariance(self, channel: int, excess: np.ndarray | float = 1.0) -> SkyCovariance:
-        frequency, (columns, others) = self.frequencies[channel], np.split(self._spread[channel], [self._sky.n_sources])
-        excess, size = self._split(excess)
-        return self.expansion.covariance(
-            frequency,
-            self._bright.directions[: len(columns)],
+    def _sun_columns(self, channels: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """Return the Sun's shapes at these sizes, with zeros where a channel has fewer than the others."""
+        n_shapes = max(self.sun[channel].shape[1] for channel in channels)
+        columns = np.zeros((len(channels), len(self.groups.sizes), n_shapes), complex)
+        for row, channel, size in zip(columns, channels, sizes, strict=True):
+            row[:, : self.sun[channel].shape[1]] = size * self.sun[channel]
+        return columns
+
+    def slab(self, channels: np.ndarray, excess: np.ndarray) -> SkySlab:
+        """Return the skies of these channels, whose `excess` is given, as the solver takes them."""
+        columns, others = np.split(self._spread[channels], [self._sky.n_sources], axis=1)
+        on_the_unknown, on_the_sun = self._split(excess)
+        return self.expansion.slab(
+            self.frequencies[channels],
+            self._bright.directions[: columns.shape[1]],
             columns,
-            excess * self._unknown[channel] + others @ others,
-            self.expansion.modes(self._moments[channel], frequency),
-            self._mean(channel),
-            None if self._sun is None else (self._sun, size * self.sun(channel)),
+            on_the_unknown * self._unknown[channels] + (others**2).sum(axis=1, keepdims=True),
+            self._modes[channels],
+            None if self._mean is None else self._mean[channels],
+            None if self._sun is None else (self._sun, self._sun_columns(channels, on_the_sun)),
         )
+
+
+_latest: dict[tuple[object, ...], Field] = {}
+
+
+def shared_field(
+    sky: SkyModel, beam: Beam, horizon: Horizon, groups: Groups, frequencies: np.ndarray, tolerance: float
+) -> Field:
+    """Return a `Field`, or the last one if it would be the same.
+
+    Two feeds with one beam share theirs, and so do all times if nothing in the model turns with the sky.
+    """
+    when = horizon if sky.turns_with_the_sky else horizon.zenith.round(9).tobytes()
+    key = sky, beam, when, groups, frequencies.tobytes(), tolerance
+    field = _latest.get(key) or Field(sky, beam, horizon, groups, frequencies, tolerance)
+    _latest.clear()
+    _latest[key] = field
+    return field

@@ -1,60 +1,94 @@
 """Solved channels: what fitting gives to judging."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.core.assessment import Assessment
-from corrcal.core.solver import Solution
+from corrcal.core.kernels.records import Assessments, Solves, no_assessments, no_solves
 
 
 class Start(NamedTuple):
+    """Where each channel's solve begins, and where its priors are centred."""
+
     gains: np.ndarray  # (N_freq, N_ant), never zero
     given: np.ndarray  # (N_freq,) whether the channel starts from the user's gains
     warm: np.ndarray | None = None  # (N_freq, N_ant) whether the gain is that of the integration before
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """One channel's solve."""
+class SkyMatch(NamedTuple):
+    """How each channel's calibrated data compare with the known sky. All are NaN if there is none."""
 
-    solution: Solution
-    assessment: Assessment
-    power: float  # mean of |d|²/σ²
-    n_samples: int
-    correlation: float  # with the known sky; NaN if there is none
-    sky_ratio: float  # how much of the known sky the calibrated data hold
-    sky_chi2: float  # per degree of freedom, about the known sky
-
-    @cached_property
-    def dof(self) -> float:
-        return float(self.assessment.antenna_dof.sum() / 2)
-
-    @cached_property
-    def chi2(self) -> float:
-        """Per degree of freedom."""
-        return float(self.assessment.antenna_chi2.sum() / 2 / self.dof) if self.dof >= 1 else np.nan
-
-    @property
-    def misfit(self) -> float:
-        """χ² in excess of the noise's, as a share of what unrelated baselines would give."""
-        return (self.chi2 - 1) / max(self.power - 1, 1e-30)
+    correlation: np.ndarray
+    ratio: np.ndarray  # how much of the known sky the data hold
+    chi2: np.ndarray  # per degree of freedom, about the known sky
 
 
 @dataclass(frozen=True, eq=False)
-class BandFit:
-    """Some or all channels of one feed in a block."""
+class Fits:
+    """The solves of one feed in a block. Every array starts with the channels, of which only the `fitted` count."""
 
+    fitted: np.ndarray
     start: Start
-    fits: Mapping[int, Fit]
-    excess: np.ndarray  # for each channel, its groups' unknown power over the model's
+    excess: np.ndarray  # the factors on each channel's unknown sky, as `Field.excess_power` gives them
+    solves: Solves
+    assessments: Assessments
+    sky: SkyMatch
+    curvature: np.ndarray  # the last solve's Hessian among the soft directions, which the next may reuse; or empty
+
+    @classmethod
+    def unsolved(cls, start: Start, excess: np.ndarray, n_baselines: int) -> "Fits":
+        n_channels, n_antennas = start.gains.shape
+        return cls(
+            fitted=np.zeros(n_channels, bool),
+            start=start,
+            excess=excess,
+            solves=no_solves(start.gains),
+            assessments=no_assessments(n_channels, n_antennas, n_baselines),
+            sky=SkyMatch(*np.full((3, n_channels), np.nan)),
+            curvature=np.zeros((0, 0)),
+        )
+
+    def updated(self, other: "Fits", taken: np.ndarray) -> "Fits":
+        """Return these fits, with the channels that are marked as `taken` from the `other` ones."""
+        if not taken.any():
+            return self
+        rows = np.flatnonzero(taken)
+
+        def merged(own: np.ndarray, others: np.ndarray) -> np.ndarray:
+            values = own.copy()
+            values[rows] = others[rows]
+            return values
+
+        return Fits(
+            fitted=self.fitted | taken,
+            start=self.start._replace(gains=merged(self.start.gains, other.start.gains)),
+            excess=merged(self.excess, other.excess),
+            solves=Solves(*map(merged, self.solves, other.solves)),
+            assessments=Assessments(*map(merged, self.assessments, other.assessments)),
+            sky=SkyMatch(*map(merged, self.sky, other.sky)),
+            curvature=other.curvature,
+        )
+
+    @cached_property
+    def dof(self) -> np.ndarray:
+        """Each channel's degrees of freedom. Every baseline stands in two antennas' sums."""
+        return np.asarray(self.assessments.antenna_dof.sum(axis=1) / 2)
+
+    @cached_property
+    def chi2(self) -> np.ndarray:
+        """Each channel's χ² per degree of freedom, which is NaN without any."""
+        return np.asarray(self.assessments.antenna_chi2.sum(axis=1) / 2 / np.where(self.dof >= 1, self.dof, np.nan))
 
     @property
-    def nll(self) -> float:
-        return sum(fit.solution.nll for fit in self.fits.values())
+    def misfit(self) -> np.ndarray:
+        """χ² in excess of the noise's, as a share of what unrelated baselines would give."""
+        return np.asarray((self.chi2 - 1) / np.maximum(self.assessments.power - 1, 1e-30))
+
+    @property
+    def total_nll(self) -> float:
+        return float(self.solves.nll[self.fitted].sum())
 
 
 class AntennaFits(NamedTuple):

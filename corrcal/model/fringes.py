@@ -9,28 +9,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from corrcal.core.kernels.jit import inner_loop, kernel
+from corrcal.core.kernels.algebra import phasor
+from corrcal.core.kernels.jit import kernel
 from corrcal.model.units import SPEED_OF_LIGHT, wavenumber
 
 ZENITH = np.array([0.0, 0.0, 1.0])
 _BLOCK = 512  # sources whose phasors stay in cache together
-
-
-@inner_loop
-def _phasor(turns: float) -> tuple[float, float]:
-    """cos and sin of 2π·turns to 1e-13, as series for a quarter of the angle: unlike libm's, these vectorise."""
-    x = 0.5 * np.pi * (turns - np.rint(turns))
-    y = x * x
-    s = x + x * y * (
-        -1 / 6 + y * (1 / 120 + y * (-1 / 5040 + y * (1 / 362880 + y * (-1 / 39916800 + y * (1 / 6227020800)))))
-    )
-    c = 1 + y * (
-        -1 / 2
-        + y
-        * (1 / 24 + y * (-1 / 720 + y * (1 / 40320 + y * (-1 / 3628800 + y * (1 / 479001600 - y * (1 / 87178291200))))))
-    )
-    c, s = c * c - s * s, 2 * c * s
-    return c * c - s * s, 2 * c * s
 
 
 @kernel
@@ -38,7 +22,7 @@ def _fringes(uvw: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
     for r in range(len(uvw)):
         u, v, w = uvw[r, 0], uvw[r, 1], uvw[r, 2]
         for j in range(offsets.shape[1]):
-            out[r, j] = complex(*_phasor(u * offsets[0, j] + v * offsets[1, j] + w * offsets[2, j]))
+            out[r, j] = complex(*phasor(u * offsets[0, j] + v * offsets[1, j] + w * offsets[2, j]))
 
 
 @kernel
@@ -50,7 +34,7 @@ def _weighted_sums(uvw: np.ndarray, offsets: np.ndarray, weights: np.ndarray, ou
         for r in range(len(uvw)):
             u, v, w = uvw[r, 0], uvw[r, 1], uvw[r, 2]
             for j in range(count):
-                cosine[j], sine[j] = _phasor(u * east[j] + v * north[j] + w * up[j])
+                cosine[j], sine[j] = phasor(u * east[j] + v * north[j] + w * up[j])
             for i in range(len(weights)):
                 row, real, imag = weights[i, first:], 0.0, 0.0
                 for j in range(count):
@@ -94,6 +78,12 @@ def fringes(baselines: np.ndarray, directions: np.ndarray, frequency: float) -> 
     out = np.empty((len(baselines), len(directions)), complex)
     _fringes(*_geometry(baselines, directions, frequency), out)
     return out
+
+
+def fringe_turns(baselines: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Return the (N_baselines, N_directions) phases of those fringes, in turns for each hertz."""
+    per_hertz, offsets = _geometry(baselines, directions, 1.0)
+    return per_hertz @ offsets
 
 
 def fringe_sums(baselines: np.ndarray, directions: np.ndarray, frequency: float, weights: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from corrcal.core.basis import GroupBasis
+from corrcal.core.kernels.averages import average_groups, mark_cut_off
 from corrcal.errors import InputError
 from corrcal.model.pointing import dish_frame, is_tilted
 
@@ -41,6 +42,11 @@ class Groups:
     def index(self) -> np.ndarray:
         """Each baseline's group."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @cached_property
+    def antennas(self) -> np.ndarray:
+        """Those that have a baseline."""
+        return np.union1d(self.ant1, self.ant2)
 
     @cached_property
     def baselines(self) -> np.ndarray:
@@ -83,6 +89,29 @@ class Groups:
     def touching(self, antennas: np.ndarray) -> np.ndarray:
         """(..., N_bl) whether a baseline has one of the antennas marked in (..., N_ant)."""
         return antennas[..., self.ant1] | antennas[..., self.ant2]
+
+    def cut_off(self, variance: np.ndarray, channels: np.ndarray) -> np.ndarray:
+        """Return (N_freq, N_ant) marks of antennas that no unflagged baselines link to the largest part of the array.
+
+        `variance` is (N_freq, N_bl) and infinite for a flag. Only these `channels` are looked at.
+        """
+        marks = np.zeros((len(variance), len(self.positions)), bool)
+        mark_cut_off(self.ant1, self.ant2, variance, channels, marks)
+        return marks
+
+    def means(
+        self, gains: np.ndarray, vis: np.ndarray, variance: np.ndarray, channels: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the calibrated averages of the groups in some `channels`, and their inverse variances.
+
+        `gains` is (N_freq, N_ant), and the samples are (N_freq, N_bl). The results are (N_channels, N_groups).
+        """
+        means = np.zeros((len(channels), len(self.sizes)), complex)
+        precision = np.zeros(means.shape)
+        average_groups(
+            self.ant1, self.ant2, self.edges, np.ascontiguousarray(gains), vis, variance, channels, means, precision
+        )
+        return means, precision
 
     def select(self, keep: np.ndarray) -> "Groups":
         """Only the groups marked in `keep`."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.model.delays import DelayFitter, unit
+from corrcal.model.delays import DelayFitter, delay_fitter, ramps, unit
 from corrcal.model.quality import Reason, Solutions
 from corrcal.model.windows import quantile
 
@@ -33,7 +33,8 @@ def _drifts(gains: np.ndarray, good: np.ndarray, fitter: DelayFitter) -> np.ndar
     found[0] = quantile(np.where(good, np.log(np.abs(gains)), np.nan))
     for antenna in np.flatnonzero(good.any(axis=1)):
         phasors = unit(gains[antenna]) * good[antenna]
-        if (ramp := fitter.ramp(phasors)) is not None:
+        ramp = ramps(fitter, phasors[None])[0]
+        if not np.isnan(ramp[0]):
             # The search's own interpolation is too coarse to show a drift.
             rest = phasors * np.exp(-1j * ramp)
             slope = np.polyfit(fitter.offsets[good[antenna]], np.angle(rest * rest.sum().conj())[good[antenna]], 1)[0]
@@ -46,7 +47,7 @@ def _drifts(gains: np.ndarray, good: np.ndarray, fitter: DelayFitter) -> np.ndar
 def overview(solutions: Solutions) -> Overview:
     quality, (n, n_channels, n_times, n_feeds) = solutions.quality, solutions.gains.shape
     columns = np.array_split(np.arange(n_times), min(n_times, _COLUMNS))
-    bands, fitter = np.array_split(np.arange(n_channels), min(n_channels, _BANDS)), DelayFitter(quality.frequencies)
+    bands, fitter = np.array_split(np.arange(n_channels), min(n_channels, _BANDS)), delay_fitter(quality.frequencies)
     counts, drifts = np.zeros((len(Reason), len(columns), n_feeds, n), int), np.zeros((3, len(columns), n_feeds, n))
     chi2 = np.zeros((len(columns), n_feeds, len(bands)), np.float32)
     for (column, times), feed in ((one, feed) for one in enumerate(columns) for feed in range(n_feeds)):

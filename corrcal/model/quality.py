@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, fields, replace
 from enum import IntEnum, IntFlag
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,11 @@ def _per_gain(dtype: type, empty: float) -> Any:
 
 def _per_solve(dtype: type, empty: float, *extra: int) -> Any:
     return field(metadata={"dtype": dtype, "empty": empty, "per_gain": False, "extra": extra})
+
+
+@cache
+def _array_fields(record: Any) -> dict[str, Any]:
+    return {item.name: item.metadata for item in fields(record) if item.metadata}
 
 
 # Users' programs receive this record and may assign to it, so it is not frozen. Our own steps make copies.
@@ -134,9 +140,8 @@ class Solutions:
         """Every array by name, with its axis of channels. Those of times and feeds follow it."""
         found = {"gains": (self.gains, 1)}
         for record in (self.quality, self.evidence):
-            for item in fields(record):
-                if item.metadata:
-                    found[item.name] = getattr(record, item.name), int(item.metadata["per_gain"])
+            for name, kind in _array_fields(type(record)).items():
+                found[name] = getattr(record, name), int(kind["per_gain"])
         return found
 
     def taken(self, places: np.ndarray, axis: int) -> "Solutions":
@@ -191,9 +196,8 @@ def empty_solutions(
 
     def arrays(record: type) -> dict[str, Any]:
         return {
-            item.name: np.full((len(numbers),) * kind["per_gain"] + grid + kind["extra"], kind["empty"], kind["dtype"])
-            for item in fields(record)
-            if (kind := item.metadata)
+            name: np.full((len(numbers),) * kind["per_gain"] + grid + kind["extra"], kind["empty"], kind["dtype"])
+            for name, kind in _array_fields(record).items()
         }
 
     quality = Quality(numbers, frequencies, times, polarizations, **arrays(Quality))

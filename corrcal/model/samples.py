@@ -1,11 +1,14 @@
 """Visibilities with their noise: what reading gives to fitting."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from corrcal.model.groups import Groups
+
+_ENOUGH_SAMPLES = 10_000  # for a median to 2%
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,14 +23,14 @@ class Samples:
     autos: np.ndarray | None = None  # (N_freq, N_ant) as they were read, with NaN for none
     n_independent: float = np.nan  # a typical sample's Δν Δt nsample
 
-    @property
-    def channels(self) -> np.ndarray:
-        """Those with data."""
-        return np.flatnonzero(np.isfinite(self.variance).any(axis=1))
+    @cached_property
+    def has_data(self) -> np.ndarray:
+        """Whether each channel has any sample."""
+        return np.asarray(self.variance.min(axis=1) < np.inf)
 
     def signal_to_noise(self) -> float:
         """That of a typical sample, to a power of two so that feeds can share a model."""
-        some = slice(None, None, 1 + self.vis.size // 100_000)
+        some = slice(None, None, 1 + self.vis.size // _ENOUGH_SAMPLES | 1)
         variance = self.variance.ravel()[some]
         ratios = (np.abs(self.vis.ravel()[some]) ** 2 / variance)[np.isfinite(variance)]
         typical = np.sqrt(np.median(ratios) / np.log(2)) if len(ratios) else 1.0
@@ -42,7 +45,10 @@ class Samples:
         """`flags` broadcasts to the samples' shape."""
         if not np.any(flags):
             return self
-        return replace(self, vis=np.where(flags, 0, self.vis), variance=np.where(flags, np.inf, self.variance))
+        vis, variance = self.vis.copy(), self.variance.copy()
+        np.copyto(vis, 0, where=flags)
+        np.copyto(variance, np.inf, where=flags)
+        return replace(self, vis=vis, variance=variance)
 
     def restored(self, whole: "Samples", where: np.ndarray) -> "Samples":
         return replace(
@@ -55,4 +61,6 @@ class Samples:
         return replace(self, level=self.level * factors, variance=variance)
 
     def without_outliers(self, flags: np.ndarray) -> "Samples":
+        if not flags.any():
+            return self
         return replace(self.without(flags), n_outliers=self.n_outliers + flags.sum(axis=1))

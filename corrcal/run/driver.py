@@ -7,7 +7,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 import numpy as np
 
-from corrcal.core.compiling import compile_kernels, is_compiled
+from corrcal.fit.compiling import compile_kernels, is_compiled
 from corrcal.fit.intervals import at_every_time
 from corrcal.fit.reference import Anchor
 from corrcal.model.quality import Reason, Remark
@@ -36,7 +36,7 @@ def ready_to_solve(plan: Plan, execution: Execution) -> Plan:
     Otherwise each local worker would compile them too. A cluster's workers compile for their own processors.
     """
     if not execution.scheduler and not is_compiled():
-        _log.warning("note: compiling the kernels for this machine. That takes about half a minute, once.")
+        _log.warning("note: compiling the kernels for this machine. That takes under a minute, once.")
         compile_kernels()
     return with_fringe_sign(plan)
 

@@ -4,13 +4,17 @@ import numpy as np
 import pytest
 
 from corrcal import solve
-from corrcal.core.assessment import assess
+from corrcal.core import assessment
 from corrcal_validation.metrics.alignment import without
 from corrcal_validation.simulation.instrument import draw_noise
 from corrcal_validation.simulation.layouts import grid, hexagon
 from helpers.problems import redundant
 
 N_DRAWS = 800
+
+
+def assess(*arguments):
+    return assessment.assess(*arguments)[0]
 
 
 @pytest.mark.parametrize(("positions", "snr"), [(hexagon(19), 100), (grid(5, 5), 5), (hexagon(61), 30)])
@@ -59,6 +63,6 @@ def test_without_sources_the_slopes_are_free():
     problem = redundant(np.random.default_rng(3), hexagon(19), n_sources=0)
     gains = solve(problem.sky, *problem[2:4], problem.gains).gains
     stated = assess(problem.sky, gains, *problem[2:4], hexagon(19))
-    assert (stated.n_free, stated.n_flat) == ((1, 3), 3)
+    assert (*stated.n_free, stated.n_flat) == (1, 3, 3)
     assert np.isinf(stated.slope_covariance.diagonal()).all()
     assert np.isfinite(stated.gain_error).all()

@@ -5,8 +5,9 @@ import pytest
 
 from corrcal.core.assessment import assess
 from corrcal.core.likelihood import nll
+from corrcal.core.slab import fit_rows
 from corrcal.core.solver import solve
-from corrcal.fit import band, channel
+from corrcal.fit import band, channels
 from corrcal.model import field
 from corrcal.run import partition
 from corrcal_experiments.benchmarks.workloads import likelihood_workload
@@ -18,7 +19,7 @@ def test_the_curvature_that_reuses_an_evaluation_is_that_of_whole_ones():
     work = likelihood_workload(hexagon(19), n_sources=5)
     sky, positions, n = work.physical, work.groups.positions, 19
     gains = solve(sky, work.vis, work.variance, work.start, tolerance=1e-8).gains
-    measured = assess(sky, gains, work.vis, work.variance, positions).curvature
+    measured = assess(sky, gains, work.vis, work.variance, positions)[1]
     slopes = np.linalg.svd(positions[:, :2] - positions[:, :2].mean(axis=0), full_matrices=False)[0].T
     steps = 1e-3 * np.array([np.ones(n) / np.sqrt(n), *(1j * slopes)])
     value = lambda change: nll(sky, gains * np.exp(change), work.vis, work.variance)[0]  # noqa: E731
@@ -30,9 +31,17 @@ def test_the_curvature_that_reuses_an_evaluation_is_that_of_whole_ones():
 def test_a_borrowed_curvature_saves_work_and_a_false_one_does_no_harm(truth, monkeypatch, stiffer):
     expected, quality = tidy_result()
     monkeypatch.setattr(field, "MANY_GROUPS", 0)
-    monkeypatch.setattr(channel, "_WORTH_BORROWING", 0)
-    if stiffer > 1:
-        monkeypatch.setattr(channel, "_borrowed", lambda like, groups: like and stiffer * like.assessment.curvature)
+    monkeypatch.setattr(channels, "_WORTH_BORROWING", 0)
+    if stiffer > 1:  # every channel is offered the false one
+
+        def one_by_one(basis, problem, slab, rows, *others):
+            *others, curvature = others
+            for place in range(len(rows)):
+                own = slab._make(values if values is slab.turns else values[place:] for values in slab)
+                curvature = fit_rows(basis, problem, own, rows[place : place + 1], *others, stiffer * curvature)
+            return curvature
+
+        monkeypatch.setattr(channels, "fit_rows", one_by_one)
     found, own = calibrated(truth)
     assert_same_gains(found, expected, 2e-3)
     np.testing.assert_allclose(own.pointing_error, quality.pointing_error, rtol=0.02)

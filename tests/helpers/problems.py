@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from corrcal import SkyCovariance, Solution, nll
-from corrcal.core.covariance import Columns
+from corrcal.core.covariance import Columns, columns_of, from_slab
 from corrcal.model.groups import Groups, find_groups
 from corrcal_validation.simulation.instrument import draw_gains, draw_noise
 
@@ -65,3 +65,8 @@ def solve_without_log_det(sky, vis, variance, start, positions, method):
     result = minimize(objective, np.zeros(2 * start.size), jac=True, method="BFGS", options={"maxiter": 300})
     gains = start * np.exp(result.x.view(complex))
     return Solution(gains, np.ones(1, bool), np.array([result.nfev]), np.array([result.fun]), gains != 0)
+
+
+def first_channel(field):
+    """A field's model of its first channel, written out baseline by baseline."""
+    return columns_of(from_slab(field.expansion.basis, field.slab(np.arange(1), field.no_excess()[:1])))

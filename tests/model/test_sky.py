@@ -23,6 +23,7 @@ from corrcal_validation.simulation.layouts import grid, hexagon
 from corrcal_validation.simulation.skies import draw_diffuse
 from corrcal_validation.simulation.visibilities import direct_sum
 from helpers.observing import sources
+from helpers.problems import first_channel
 
 FREQUENCY = 150e6
 BAND = np.array([FREQUENCY])
@@ -105,9 +106,9 @@ def test_diffuse_covariance_matches_simulated_skies():
         quiet = Field(
             SkyModel(diffuse=replace(spectrum, power=0 * spectrum.power + 1e-30)), beam(), horizon(), groups, BAND, 1
         )
-        variance = field.power(0) - quiet.power(0)  # less the uncatalogued sources, which these skies lack
+        variance = field.power[0] - quiet.power[0]  # less the uncatalogued sources, which these skies lack
         vis.append(matrix[groups.ant1, groups.ant2] / np.sqrt(variance)[groups.index])
-        expected = columns_of(field.covariance(0)).diffuse / np.sqrt(field.power(0))[groups.index, None]
+        expected = first_channel(field).diffuse / np.sqrt(field.power[0])[groups.index, None]
         seen = beam().power(diffuse.directions, BAND)[0]
         from_map.append(diffuse.variance(groups.lengths, FREQUENCY, seen) / 4 / variance)
 
@@ -128,7 +129,7 @@ def test_source_columns_and_mean_match_a_direct_sum():
     seen = horizon().directions(catalog.directions)
     expected = direct_sum(groups.positions, seen, local.flux, 14.0, FREQUENCY)[groups.ant1, groups.ant2]
     field = Field(SkyModel(catalog, n_sources=len(local), flux_error=0.1), beam(), horizon(), groups, BAND, 1e-6)
-    columns = columns_of(field.covariance(0))
+    columns = first_channel(field)
     for found in (columns.mean, columns.sources.sum(axis=1) / 0.1):
         np.testing.assert_allclose(found, expected, atol=2e-5 * np.abs(expected).mean())
 

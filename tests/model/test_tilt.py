@@ -6,7 +6,6 @@ import pytest
 from scipy.special import j1
 
 from corrcal import InputError
-from corrcal.core.covariance import columns_of
 from corrcal.io.pointing import parse_pointing, stated_pointing
 from corrcal.model import field
 from corrcal.model.beam import Beam
@@ -18,6 +17,7 @@ from corrcal_validation import Simulation, simulate
 from corrcal_validation.metrics.leaks import leakage
 from corrcal_validation.simulation.layouts import load_layout
 from helpers.observing import calibrated
+from helpers.problems import first_channel
 
 SOUTH = np.array([0, -np.sin(np.radians(40)), np.cos(np.radians(40))])
 
@@ -47,7 +47,7 @@ def test_the_diffuse_covariance_against_direct_integration(monkeypatch):
     ground = find_groups(grid + np.random.default_rng(0).normal(0, 0.06, grid.shape), tolerance=1.0)
     groups, sky = ground.facing(SOUTH), field.SkyModel(diffuse=AngularSpectrum(ell, (30 + ell) ** -2.0, frequency))
     horizon = Horizon(2459853.5, 0.0, 0.8, pointing=SOUTH)
-    modes = columns_of(field.Field(sky, Beam(6.0), horizon, groups, np.array([frequency]), 1e-5).covariance(0)).diffuse
+    modes = first_channel(field.Field(sky, Beam(6.0), horizon, groups, np.array([frequency]), 1e-5)).diffuse
 
     directions, k = np.transpose(healpy.pix2vec(nside, np.arange(12 * nside**2))), 2 * np.pi * frequency / 299792458
     x = 3 * k * np.linalg.norm(np.cross(directions, SOUTH), axis=1)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from corrcal.core.kernels.degeneracies import add_scaled, assign, dot
-from corrcal.core.kernels.jit import helper, inner_loop
+from corrcal.core.kernels.jit import borrowed, helper, inner_loop
 from corrcal.core.kernels.objective import N_EVALUATIONS, Objective, value_and_gradient
 
 ARRIVED, UNFINISHED, STUCK = range(3)
@@ -42,6 +42,7 @@ def descend(
 
     Returns the new value, the number of steps taken and one of ARRIVED, UNFINISHED or STUCK.
     """
+    x, gradient, diagonal, block = borrowed((x, gradient, diagonal, block))
     size = len(x)
     moves, changes = np.empty((n_steps, size)), np.empty((n_steps, size))
     curvature, weights, soft = np.empty(n_steps), np.empty(n_steps), np.empty(len(block))

@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 from corrcal.core.kernels.baselines import CURVATURE, GRADIENT, PHASES, accumulate, residuals
 from corrcal.core.kernels.groups import infer_sky
-from corrcal.core.kernels.jit import kernel
+from corrcal.core.kernels.jit import bare_kernel
 from corrcal.core.kernels.lanes import WIDTH
 from corrcal.core.kernels.storage import Problem
 
@@ -18,7 +18,7 @@ _NEARLY_ZERO = 1e-60
 _ADDRESS: list[int] = []
 
 
-@kernel
+@bare_kernel
 def evaluate(
     problem: Problem,
     gains: np.ndarray,

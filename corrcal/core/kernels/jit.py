@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import cgutils
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -54,9 +56,35 @@ def inner_loop(function: Function) -> Function:
     return _compile(function, no_cpython_wrapper=True, _nrt=False)
 
 
+def bare_kernel(function: Function) -> Function:
+    """Compile a function that Python may call, and that allocates nothing."""
+    return _compile(function, nogil=True, _nrt=False)
+
+
 def inlined(function: Function) -> Function:
     """Compile an inner loop that is called so often that a call would cost more than its work."""
     return _compile(function, no_cpython_wrapper=True, _nrt=False, forceinline=True)
+
+
+@intrinsic
+def borrowed(typing: Any, record: Any) -> Any:
+    """Return a kernel's argument, which is an array or a tuple of them, without its reference counts.
+
+    numba otherwise counts every array of a record at each call, which is a fifth of a small array's solve.
+    Only an argument may be borrowed, since its caller keeps it alive, and the result must not be returned.
+    """
+
+    def without_counts(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, numba.types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            array.meminfo = cgutils.get_null_value(array.meminfo.type)
+            return array._getvalue()
+        for place, member in enumerate(kind if isinstance(kind, numba.types.BaseTuple) else ()):
+            part = without_counts(context, builder, member, builder.extract_value(value, place))
+            value = builder.insert_value(value, part, place)
+        return value
+
+    return record(record), lambda context, builder, _, values: without_counts(context, builder, record, values[0])
 
 
 def is_cached(function: Any) -> bool:

@@ -4,54 +4,21 @@ import math
 
 import numpy as np
 
-from corrcal.core.kernels.degeneracies import OFFSET, add_scaled, assign, dot, soft_directions
+from corrcal.core.kernels.algebra import eigen
+from corrcal.core.kernels.degeneracies import OFFSET, add_scaled, assign, dot
 from corrcal.core.kernels.descent import ARRIVED, STUCK, descend
-from corrcal.core.kernels.evaluation import pointer_to
-from corrcal.core.kernels.jit import helper, kernel
+from corrcal.core.kernels.jit import helper
 from corrcal.core.kernels.objective import (
     N_EVALUATIONS,
     SKY_SIZE,
     Objective,
     diagonal_curvature,
-    new_objective,
-    set_gains,
     soft_curvature,
     value_and_gradient,
 )
-from corrcal.core.kernels.storage import Problem
 
 FLAT = 0.02  # a curvature under this, per rad² of rms over antennas, constrains nothing
 _STALE = 0.05  # rms move along a soft direction after which its curvature is measured again
-
-
-@helper
-def _eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues, and eigenvectors as rows, by Jacobi rotations: these keep tiny eigenvalues accurate."""
-    n = len(matrix)
-    values, vectors = np.empty(n), np.zeros((n, n))
-    for i in range(n):
-        vectors[i, i] = 1.0
-    for _ in range(30):
-        rotated = False
-        for i in range(n):
-            for j in range(i):
-                ii, jj, ij = matrix[i, i], matrix[j, j], matrix[i, j]
-                if not ij * ij > 1e-22 * abs(ii * jj):
-                    continue
-                rotated, gap = True, 0.5 * (jj - ii) / ij
-                t = math.copysign(1.0, gap) / (abs(gap) + math.sqrt(1.0 + gap * gap))
-                c = 1.0 / math.sqrt(1.0 + t * t)
-                for rows in (matrix, vectors):
-                    for k in range(n):
-                        rows[i, k], rows[j, k] = c * (rows[i, k] - t * rows[j, k]), c * (t * rows[i, k] + rows[j, k])
-                for k in range(n):
-                    matrix[k, i], matrix[k, j] = matrix[i, k], matrix[j, k]
-                matrix[i, i], matrix[j, j], matrix[i, j], matrix[j, i] = ii - t * ij, jj + t * ij, 0.0, 0.0
-        if not rotated:
-            break
-    for i in range(n):
-        values[i] = matrix[i, i]
-    return values, vectors
 
 
 @helper
@@ -114,13 +81,13 @@ def _settle(
         hessian = hint.copy()
         for j in range(p):
             hessian[j, j] += 2.0 * objective.prior[j]
-        values, vectors = _eigen(hessian)
+        values, vectors = eigen(hessian)
         assign(measured_at, 1.0, x)
         stale = False
     while latest[N_EVALUATIONS] + stale * p <= limit:
         diagonal_curvature(objective, diagonal)
         if stale:
-            values, vectors = _eigen(soft_curvature(objective, steps, x, gradient))
+            values, vectors = eigen(soft_curvature(objective, steps, x, gradient))
             assign(measured_at, 1.0, x)
         block = _holding_block(directions, diagonal)
         for j in range(p):
@@ -160,7 +127,7 @@ def _settle(
 
 
 @helper
-def _minimise(
+def minimise(
     objective: Objective, x: np.ndarray, free_amplitude: bool, tolerance: float, limit: int, hint: np.ndarray
 ) -> tuple[float, bool]:
     """Move x to the minimum. Return the objective there and whether it was reached."""
@@ -192,52 +159,3 @@ def _minimise(
     if free_amplitude and status != STUCK:
         value = _rescale(objective, x, value, gradient, 0.03)
     return _settle(objective, objective.steps, x, value, gradient, tolerance, limit, hint)
-
-
-@kernel
-def solve_batch(
-    problem: Problem,
-    evaluator: int,
-    vis: np.ndarray,
-    variance: np.ndarray,
-    gains: np.ndarray,
-    positions: np.ndarray,
-    soft: tuple[np.ndarray, np.ndarray, np.ndarray],
-    has_mean: bool,
-    fixes_phases: bool,
-    priors: tuple[float, float],
-    tolerance: float,
-    max_evaluations: int,
-    hint: np.ndarray,
-    solved: np.ndarray,
-    outcome: np.ndarray,
-) -> None:
-    """Solve each row of `vis`, replacing its `gains`. `variance` has as many rows, or one; `soft` is for its first.
-
-    Fills `solved`, which marks antennas that have data, and `outcome`: nll, convergence and evaluations.
-    """
-    n = gains.shape[1]
-    for row in range(len(vis)):
-        noise = variance[min(row, len(variance) - 1)]
-        if 0 < row < len(variance):
-            for k in range(len(noise)):
-                if (noise[k] == np.inf) != (variance[row - 1, k] == np.inf):
-                    soft = soft_directions(problem.layout, noise, positions)
-                    break
-        objective = new_objective(
-            pointer_to(problem), evaluator, vis[row], noise, gains[row], soft, fixes_phases, priors[0], priors[1], False
-        )
-        if objective.n_active == 0.0:
-            continue
-        x = np.zeros(2 * n)
-        free_amplitude = not has_mean and priors[0] == np.inf
-        value, converged = _minimise(objective, x, free_amplitude, tolerance, max_evaluations, hint)
-        for j in range(len(objective.steps)):
-            offset = dot(objective.directions[j], x)
-            value -= objective.prior[j] * offset**2
-            if objective.steps[j] == 0.0:  # exactly flat: leave it where it started
-                add_scaled(x, -offset, objective.directions[j])
-        set_gains(objective, x)
-        for a in range(n):
-            gains[row, a], solved[row, a] = objective.gains[a], soft[2][a] > 0.0
-        outcome[row, 0], outcome[row, 1], outcome[row, 2] = value, converged, objective.latest[N_EVALUATIONS]

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.core.kernels.algebra import turn_by
 from corrcal.core.kernels.baselines import CURVATURE, GRADIENT, PHASES
 from corrcal.core.kernels.degeneracies import AMPLITUDE, OFFSET, OVERALL_PHASE, PHASE, add_scaled, assign, dot
 from corrcal.core.kernels.evaluation import evaluate_at
 from corrcal.core.kernels.jit import helper, inner_loop
+from corrcal.core.kernels.records import Controls
 
 # Finite-difference steps, as an rms over antennas. The sky absorbs phases that follow the position errors
 # to first order only, so those take a shorter step.
@@ -48,19 +50,18 @@ def new_objective(
     variance: np.ndarray,
     start: np.ndarray,
     soft: tuple[np.ndarray, np.ndarray, np.ndarray],
-    fixes_phases: bool,
-    amplitude_prior: float,
-    phase_prior: float,
+    controls: Controls,
+    priors: tuple[float, float],
     keep_fit: bool,
 ) -> Objective:
-    """The priors are widths, as an rms over antennas; `inf` is no prior."""
+    """The `priors` are the widths in amplitude and in phase, as an rms over antennas; `inf` is no prior."""
     directions, kinds, active = soft
     n_active = dot(active, active)
     steps, prior = np.zeros(len(kinds)), np.zeros(len(kinds))
     for j, kind in enumerate(kinds):
-        if kind != OVERALL_PHASE and (kind != PHASE or fixes_phases):
+        if kind != OVERALL_PHASE and (kind != PHASE or controls.fixes_phases):
             steps[j] = (_OFFSET_STEP if kind == OFFSET else _STEP) * math.sqrt(n_active)
-            prior[j] = 1.0 / (n_active * (amplitude_prior if kind == AMPLITUDE else phase_prior) ** 2)
+            prior[j] = 1.0 / (n_active * (priors[0] if kind == AMPLITUDE else priors[1]) ** 2)
     n, room = len(start), len(vis) * keep_fit
     gains, gradient, fitted = np.empty(n, np.complex128), np.empty(n, np.complex128), np.empty(room, np.complex128)
     return Objective(
@@ -86,7 +87,9 @@ def new_objective(
 def set_gains(objective: Objective, x: np.ndarray) -> None:
     n = len(objective.start)
     for a in range(n):
-        objective.gains[a] = objective.start[a] * complex(math.cos(x[n + a]), math.sin(x[n + a])) * math.exp(x[a])
+        objective.gains[a] = objective.start[a] * turn_by(x[n + a])
+    for a in range(n):  # apart, so that the loop above is vectorised
+        objective.gains[a] *= math.exp(x[a])
 
 
 @inner_loop

@@ -12,7 +12,7 @@ import numpy as np
 
 from corrcal.io.gains import read_uvcal
 from corrcal.io.observation import open_observation
-from corrcal.model.groups import Groups
+from corrcal.model.groups import find_groups
 from corrcal_experiments.benchmarks import Row
 from corrcal_experiments.benchmarks.commands import COMMAND, gain_error, measure, observation, save
 from corrcal_experiments.benchmarks.timing import best_time
@@ -26,15 +26,27 @@ from corrcal_validation.simulation.observations import Simulated
 _QUICK: dict[str, Any] = {"max_iterations": 50, "run_logcal": False, "oc_conv_crit": 1e-5}  # its quick settings
 
 
-def _hera_cal(simulated: Simulated, groups: Groups) -> tuple[float, np.ndarray]:
-    """Seconds in `redundantly_calibrate` alone, at its quick settings, and its gains."""
-    data = read_feed(open_observation([simulated.uvdata]), groups)
-    arguments = hera.redcal_input(groups, data.vis, data.autos, data.frequencies)
+def time_hera_cal(uvdata: Any, repeats: int = 3) -> tuple[float, np.ndarray]:
+    """Return the best seconds in `redundantly_calibrate` alone, at its quick settings, for all feeds together.
+
+    Return also the (N_freq, N_ant) gains of the last feed at the first time.
+    """
     import hera_cal.redcal  # noqa: F401  (not timed)
 
-    began = time.perf_counter()
-    gains = hera.cold_redcal(*arguments, **_QUICK)[0]
-    return time.perf_counter() - began, gains
+    observation = open_observation([uvdata])
+    groups = find_groups(observation.positions)
+    total = 0.0
+    for feed in range(len(observation.polarizations)):
+        data = read_feed(observation, groups, feed)
+        autos = np.nan_to_num(data.autos, nan=1.0)  # it takes no flags
+        seconds = []
+        for _ in range(repeats):
+            arguments = hera.redcal_input(groups, data.vis, autos, data.frequencies)
+            began = time.perf_counter()
+            gains = hera.cold_redcal(*arguments, **_QUICK)[0]
+            seconds.append(time.perf_counter() - began)
+        total += min(seconds)
+    return total, gains
 
 
 def _calibrate(simulated: Simulated, with_catalog: bool = True) -> np.ndarray:
@@ -46,11 +58,11 @@ def calibrate_rows() -> Iterator[Row]:
     simulated, groups = observation("hex:61", 256, 2)
     theirs, error, note = np.nan, np.nan, hera_extra.HOW_TO_INSTALL
     if hera_extra.is_installed():
-        theirs, gains = min((_hera_cal(simulated, groups) for _ in range(3)), key=lambda result: result[0])
+        theirs, gains = time_hera_cal(simulated.uvdata)
         error, note = gain_error(gains, simulated, groups), "run_logcal=False, oc_maxiter=50, oc_conv_crit=1e-5"
-    for name, with_catalog in (("no catalogue, as hera_cal", False), ("with a catalogue", True)):
+    for name, with_catalog, limit in (("no catalogue, as hera_cal", False, 1 / 12), ("with a catalogue", True, 1 / 8)):
         seconds = best_time(partial(_calibrate, simulated, with_catalog), 3)
-        yield Row(f"Cold, 61 antennas × 256 channels × 2 times, {name}", seconds, "s", "hera_cal", theirs, 0.1, note)
+        yield Row(f"Cold, 61 antennas × 256 channels × 2 times, {name}", seconds, "s", "hera_cal", theirs, limit, note)
     yield Row("its gain error", gain_error(_calibrate(simulated), simulated, groups), "rms", "hera_cal", error, 1)
 
 
@@ -81,8 +93,8 @@ def throughput_rows() -> Iterator[Row]:
 def large_peer_rows() -> Iterator[Row]:
     """Apart from the rest, since hera_cal takes minutes."""
     if hera_extra.is_installed():
-        simulated, groups = observation("hera350", 4)
-        seconds, theirs = best_time(partial(_calibrate, simulated)), _hera_cal(simulated, groups)[0]
+        simulated = observation("hera350", 4)[0]
+        seconds, theirs = best_time(partial(_calibrate, simulated)), time_hera_cal(simulated.uvdata, 1)[0]
         yield Row("calibrate, cold, HERA-350 × 4 channels", seconds, "s", "hera_cal", theirs)
 
 

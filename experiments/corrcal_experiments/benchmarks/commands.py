@@ -20,6 +20,13 @@ from corrcal_validation.simulation.skies import draw_field
 
 _SKY = SkySettings(faintest_source=1.0)
 COMMAND = [sys.executable, "-m", "corrcal"]
+NO_DATA = "set CORRCAL_DATA to the folder of reference data"
+
+
+def reference_file(name: str) -> Path | None:
+    """Return the path of a file of the reference data, if the user has them."""
+    folder = os.environ.get("CORRCAL_DATA")
+    return Path(folder, name).resolve() if folder and Path(folder, name).exists() else None
 
 
 def observation(layout_name: str, n_channels: int, n_times: int = 1) -> tuple[Simulated, Groups]:

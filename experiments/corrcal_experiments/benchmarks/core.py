@@ -8,7 +8,9 @@ import numpy as np
 
 from corrcal.core import paper
 from corrcal.core.covariance import SkyCovariance, rank_of
+from corrcal.core.kernels.slab import write_sky
 from corrcal.core.likelihood import nll
+from corrcal.core.slab import room_for
 from corrcal.core.solver import solve
 from corrcal.model.beam import Beam
 from corrcal.model.field import Field, SkyModel
@@ -104,8 +106,10 @@ def model_rows() -> Iterator[Row]:
         field = Field(
             sky, Beam(DISH), Horizon(site.TIME, location.lon.rad, location.lat.rad), work.groups, frequencies, 1e-3
         )
-        for channel in range(len(frequencies)):
-            field.covariance(channel)
+        slab = field.slab(np.arange(len(frequencies)), field.no_excess())
+        coefficients = room_for(slab)
+        for row in range(len(frequencies)):
+            write_sky(slab, row, coefficients)
 
     building, solving = _in_turn(
         build, partial(solve, work.sky, work.vis, work.variance, work.start, work.groups.positions)

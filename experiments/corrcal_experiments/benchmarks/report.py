@@ -12,7 +12,7 @@ from corrcal.support.atomic import make_folder, write_text
 from corrcal.support.figures import COLOURS, figure
 from corrcal.support.workers import Progress, available_cores
 from corrcal_experiments import runner
-from corrcal_experiments.benchmarks import Row, calibration, chord, core, simulation, waiting
+from corrcal_experiments.benchmarks import Row, calibration, chord, core, real_files, simulation, waiting
 from corrcal_experiments.benchmarks.timing import processor
 from corrcal_experiments.folders import benchmark_folder
 from corrcal_experiments.suites.suite import markdown
@@ -21,6 +21,7 @@ PARTS = {
     "core": core.core_rows,
     "model": core.model_rows,
     "calibrate": calibration.calibrate_rows,
+    "real": real_files.real_rows,
     "large": calibration.large_rows,
     "throughput": calibration.throughput_rows,
     "scaling": calibration.scaling_rows,
@@ -28,13 +29,15 @@ PARTS = {
     "smooth": calibration.smooth_rows,
     "night": waiting.night_rows,
     "reference": waiting.reference_rows,
-    "release": waiting.release_rows,
+    "hera-350": waiting.hera_350_rows,
+    "mwa": waiting.mwa_rows,
     "chord": chord.chord_rows,
     "simulation": simulation.simulation_rows,
     "large-peer": calibration.large_peer_rows,
 }
 
 
+_GROUPS = {"release": ["hera-350", "mwa"]}  # a released name for these parts
 _BY_DEFAULT = [part for part in PARTS if part != "large-peer"]  # that one takes hera_cal minutes
 
 
@@ -72,7 +75,8 @@ def _write(rows: list[Row], output: Path) -> str:
 
 def run_benchmarks(output: Path, parts: list[str] | None, progress: Progress, overwrite: bool = False) -> str:
     """Returns the table as Markdown. The files are written after each part, so a stopped run keeps its rows."""
-    if unknown := set(parts or ()) - PARTS.keys():
+    parts = [part for name in parts or () for part in _GROUPS.get(name, [name])]
+    if unknown := set(parts) - PARTS.keys():
         raise InputError(f"there is no benchmark '{unknown.pop()}': choose among {', '.join(PARTS)}")
     folder = benchmark_folder(make_folder(output), overwrite)
     folder.check_free(["benchmark.csv", "benchmark.png", "provenance.json", "README.md"])

@@ -1,31 +1,22 @@
-"""What users wait on: a night of files, known fluxes, start-up, workers; and the gain over a release."""
+"""What users wait on: a night of files, known fluxes, start-up and workers."""
 
-import io
-import os
-import subprocess
 import sys
-import tarfile
 import tempfile
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-import corrcal
+from corrcal.io.offline import offline
 from corrcal.io.visibility_files import write_uvh5
 from corrcal_experiments.benchmarks import Row
-from corrcal_experiments.benchmarks.commands import COMMAND, measure, observation, save
+from corrcal_experiments.benchmarks.commands import COMMAND, NO_DATA, measure, observation, reference_file, save
 from corrcal_experiments.benchmarks.timing import best_time
 from corrcal_validation.methods import ours
+from corrcal_validation.simulation.observations import catalog_text
 
-RELEASE = "277da29"
-_NO_DATA = "set CORRCAL_DATA to the folder of reference data"
-
-
-def _data(name: str) -> Path | None:
-    folder = os.environ.get("CORRCAL_DATA")
-    return Path(folder, name).resolve() if folder and Path(folder, name).exists() else None
+_SOLVES_A_SECOND = 3072 / 10  # HERA's 1,536 channels in two feeds, every ten seconds
 
 
 def _shortest(command: list[str], times: int = 3, **environment: str) -> float:
@@ -52,9 +43,9 @@ def night_rows() -> Iterator[Row]:
 def reference_rows() -> Iterator[Row]:
     """On the reference data's hex37.uvh5."""
     names = "simulated/hex37.uvh5", "sky/gleam_151MHz_published.fits", "sky/gsm2008_151MHz_nside128_galactic.fits"
-    path, catalog, diffuse_map = map(_data, names)
+    path, catalog, diffuse_map = map(reference_file, names)
     if not (path and catalog and diffuse_map):
-        yield Row("hex37.uvh5", np.nan, "s", "", np.nan, note=_NO_DATA)
+        yield Row("hex37.uvh5", np.nan, "s", "", np.nan, note=NO_DATA)
         return
     methods = (ours.with_options(diffuse_map=diffuse_map, flux_error=error) for error in (0.1, None))
     known, plain = (best_time(partial(method, path, catalog, "airy:14"), 5) for method in methods)
@@ -72,43 +63,40 @@ def reference_rows() -> Iterator[Row]:
     yield Row("four channels with a catalogue, as a whole process", seconds, "s", "import pyuvdata", importing, 1.3)
 
 
-@cache
-def _release() -> tempfile.TemporaryDirectory[str] | None:
-    """Its source, from this checkout's history."""
-    checkout = Path(corrcal.__file__).parents[1]
-    found = subprocess.run(
-        ["git", "-C", str(checkout), "archive", RELEASE, "corrcal"], capture_output=True, check=False
-    )
-    if found.returncode:
-        return None
-    with tarfile.open(fileobj=io.BytesIO(found.stdout)) as archive:
-        archive.extractall((folder := tempfile.TemporaryDirectory()).name, filter="data")
-    return folder
+def _night_of_hera_350(folder: str, n_channels: int, n_files: int) -> list[str]:
+    """Write files of two integrations each, as HERA's are, and return the command that calibrates them."""
+    simulated = observation("hera350", n_channels, 2 * n_files)[0]
+    uvdata, catalog = simulated.uvdata, Path(folder, "catalog.csv")
+    catalog.write_text(catalog_text(simulated.catalog))
+    paths = [Path(folder, f"zen.{number}.uvh5") for number in range(n_files)]
+    for number, path in enumerate(paths):
+        with offline():
+            rows = 2 * uvdata.Nbls * number + np.arange(2 * uvdata.Nbls)
+            part = uvdata.select(blt_inds=rows, inplace=False, run_check=False)
+            part.write_uvh5(str(path), run_check=False, data_write_dtype="c8")
+    return [*COMMAND, "calibrate", *map(str, paths), "--catalog", str(catalog), "-o", f"{folder}/gains/", "--overwrite"]
 
 
-def _against_the_release(work: str, command: list[str]) -> tuple[Row, float]:
-    """Also returns the present code's seconds."""
-    seconds = measure(command)[0]
-    if not (folder := _release()):
-        return Row(work, seconds, "s", RELEASE, np.nan, note="the release is not in this checkout's history"), seconds
-    old = [command[0], "-P", *command[1:]]  # or the working folder's package would be taken
-    measure([*old, "--channels", "0"], PYTHONPATH=folder.name)  # compiles it
-    return Row(work, seconds, "s", RELEASE, measure(old, PYTHONPATH=folder.name)[0], 1 / 3), seconds
-
-
-def release_rows() -> Iterator[Row]:
-    n_channels, n_times = 256, 4
+def hera_350_rows() -> Iterator[Row]:
+    """The cores that keep up with the telescope, from file to file. Start-up is included."""
+    n_channels, n_files = 192, 8
     with tempfile.TemporaryDirectory() as folder:
-        command = save(observation("hera350", n_channels, n_times)[0], folder)
-        work = f"HERA-350 × {n_channels} channels × {n_times} times, file to file, one worker"
-        row, one = _against_the_release(work, [*command, "--workers", "1"])
-        yield row._replace(
-            note=row.note or f"{one / n_channels / n_times * 3072 / 10:.0f} cores keep up with the telescope"
-        )
-        yield Row("the same on two workers", measure([*command, "--workers", "2"])[0], "s", "one worker", one, 1 / 1.85)
-    if not (layout := _data("layouts/mwa_phase2_compact_enu.csv")):
-        yield Row("The MWA", np.nan, "s", RELEASE, np.nan, note=_NO_DATA)
+        command = _night_of_hera_350(folder, n_channels, n_files)
+        work = f"cores for HERA-350, from {n_files} files of {n_channels} channels"
+        to_cores = _SOLVES_A_SECOND / (2 * n_files * n_channels)
+        one, memory = measure([*command, "--workers", "1"])
+        yield Row(work, one * to_cores, "cores", "the target", 8, 1, f"{one:.0f} s, {memory:.2f} GB")
+        seconds, memory = measure([*command, "--workers", "2"])
+        yield Row("the same files on two workers", seconds, "s", "one worker", one, 1 / 1.85, f"{memory:.2f} GB")
+        seconds, memory = measure([*command, "--workers", "1", "--smooth"])
+        yield Row("cores with --smooth", seconds * to_cores, "cores", "the target", 14, 1, f"{memory:.2f} GB")
+
+
+def mwa_rows() -> Iterator[Row]:
+    work = "The MWA's 128 tiles × 64 channels, file to file"
+    if not (layout := reference_file("layouts/mwa_phase2_compact_enu.csv")):
+        yield Row(work, np.nan, "s", "", np.nan, note=NO_DATA)
         return
     with tempfile.TemporaryDirectory() as folder:
-        command = [*save(observation(str(layout), 64)[0], folder), "--workers", "1"]
-        yield _against_the_release("The MWA's 128 tiles × 64 channels, file to file", command)[0]
+        seconds = measure([*save(observation(str(layout), 64)[0], folder), "--workers", "1"])[0]
+    yield Row(work, seconds, "s", "", np.nan)

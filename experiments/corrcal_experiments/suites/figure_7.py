@@ -69,9 +69,8 @@ def _tables(name: str, solved: Solved) -> Tables:
         )
     }
     if scenario.method == "corrcal":
-        slopes = assess(
-            model_of(trial), solved.gains[0], trial.vis[0], trial.variance, trial.groups.positions
-        ).slope_covariance
+        errors, _ = assess(model_of(trial), solved.gains[0], trial.vis[0], trial.variance, trial.groups.positions)
+        slopes = errors.slope_covariance
         (east, both), (_, north) = slopes / (wavenumber(trial.world.frequency) * ARCMINUTE) ** 2
         tables["ellipses"] = pd.DataFrame(
             [{**case, "variance_east": east, "variance_north": north, "covariance": both}]

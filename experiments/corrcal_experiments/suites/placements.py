@@ -98,11 +98,13 @@ def _other_guesses(cells: pd.DataFrame) -> str:
         return ""
     tally = markdown(counts.rename("cells that agree, of 18").reset_index())
     return (
-        "\n\nThe cells that disagree under both placements belong to skies in which one source outshines the diffuse "
-        "emission. The gains then absorb the position errors whole, so some errors fall to the noise and others grow. "
-        "The paper's narrow bounds suggest that none of its skies was like that. Redundant calibration's amplitude "
-        "error also grows with the beam's width, and a dish of 14 m in place of 14 wavelengths doubles that. "
-        "These guesses were tried for those two reasons. None is what the paper states, and none is adopted.\n\n"
+        "\n\nFour cells disagree under both placements. The lower bounds of the amplitude error with ideal positions, "
+        "and of the phase error with sources, belong to skies in which one source outshines the diffuse emission. "
+        "The gains then absorb the position errors whole, and the error falls to the noise. Both bounds rise as the "
+        "diffuse sky is made brighter, and so does the third cell, the median of that amplitude error. That median "
+        "also doubles with dishes of 14 m in place of 14 wavelengths. The fourth is the lower bound of the phase "
+        "error with exact positions, which the paper gives as 1.9 − 1.8 milliradians, so to one digit. "
+        "None of these guesses is what the paper states, none explains every cell, and none is adopted.\n\n"
         f"{tally}"
     )
 

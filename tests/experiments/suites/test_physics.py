@@ -92,8 +92,8 @@ def test_figures_4_and_7(check):
 
 class TestTheChecksHaveTeeth:
     def test_a_flipped_fringe_sign(self, monkeypatch):
-        fringes = expansion.fringes
-        monkeypatch.setattr(expansion, "fringes", lambda *arguments: fringes(*arguments).conj())
+        turns = expansion.fringe_turns
+        monkeypatch.setattr(expansion, "fringe_turns", lambda *arguments: -turns(*arguments))
         with pytest.raises(AssertionError):
             check_a_bright_source_fixes_the_pointing()
 
