@@ -27,7 +27,7 @@ def _fit_with_excess(band: Band, chosen: np.ndarray, start: Start, curvature: np
         if not is_warm:
             quick = solve_redundantly(band, gains, channels)
             gains = quick.gains
-            if field.is_large and len(field.expansion.terms) == 1:  # position errors would pass into its gains
+            if len(field.expansion.terms) == 1:  # position errors would pass into its gains
                 begin = np.where(quick.converged[:, None], quick.gains, start.gains)
         excess[channels] = np.nan_to_num(field.excess_power(channels, *band.group_means(gains, channels)), nan=1.0)
     return fit_channels(band, chosen, start, excess, begin, curvature)

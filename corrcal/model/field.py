@@ -176,8 +176,7 @@ class Field:
         """The (N_freq, N_groups) visibilities of the known sky, or of its brightest sources."""
         if self._mean is not None:
             return self._mean[:, :, 0]
-        vectors, directions = self.groups.vectors, self._bright.directions
-        sums = rough_fringe_sums(vectors, directions) if self.is_large else partial(fringe_sums, vectors, directions)
+        sums = rough_fringe_sums(self.groups.vectors, self._bright.directions)  # it only guides and checks the solve
         return np.array(list(map(sums, self.frequencies, self._bright_flux[:, None])))[:, :, 0]
 
     def brightest(self, channel: int) -> np.ndarray:

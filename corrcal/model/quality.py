@@ -139,8 +139,9 @@ class Solutions:
     def arrays(self) -> dict[str, tuple[np.ndarray, int]]:
         """Every array by name, with its axis of channels. Those of times and feeds follow it."""
         found = {"gains": (self.gains, 1)}
-        for record in (self.quality, self.evidence):
-            for name, kind in _array_fields(type(record)).items():
+        records: tuple[Any, ...] = self.quality, self.evidence
+        for record in records:
+            for name, kind in _array_fields(record.__class__).items():
                 found[name] = getattr(record, name), int(kind["per_gain"])
         return found
 

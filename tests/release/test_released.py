@@ -20,6 +20,7 @@ from release.pin import CALIBRATE, NIGHT, NIGHT_OPTIONS, interface
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
 HERE = Path(__file__).parent
+SAME_MINIMUM = 1e-3  # the solver may reach it by another path; these gains' errors are some percent
 
 
 @pytest.fixture(params=sorted(path.parent.name for path in HERE.glob("*/interface.json")))
@@ -85,7 +86,7 @@ def test_a_killed_run_resumes_with_the_blocks_that_it_had(stored):
     assert n_marked("killed.calh5") == 4
     found, expected = read_uvcal("killed.calh5"), read_uvcal("gains.calh5")
     np.testing.assert_array_equal(found.flag_array, expected.flag_array)
-    np.testing.assert_allclose(found.gain_array, expected.gain_array, rtol=1e-4)
+    np.testing.assert_allclose(found.gain_array, expected.gain_array, rtol=SAME_MINIMUM)
 
 
 @pytest.mark.parametrize("again", [False, True])
@@ -151,7 +152,7 @@ class TestWhatOnlyLaterReleasesStored:
         gains, flags = joined(stored / "killed-night")
         expected_gains, expected_flags = joined(stored / "night")
         np.testing.assert_array_equal(flags, expected_flags)
-        np.testing.assert_allclose(gains, expected_gains, rtol=1e-4)
+        np.testing.assert_allclose(gains, expected_gains, rtol=SAME_MINIMUM)
         assert not (stored / "killed-night/night.partial").exists()
 
     def test_calibrated_data_are_kept_unless_their_gains_are_newer(self, stored):

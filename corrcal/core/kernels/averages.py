@@ -3,10 +3,10 @@
 import numpy as np
 
 from corrcal.core.kernels.algebra import squared
-from corrcal.core.kernels.jit import inlined, kernel
+from corrcal.core.kernels.jit import bare_kernel, inlined, kernel
 
 
-@kernel
+@bare_kernel
 def average_groups(
     ant1: np.ndarray,
     ant2: np.ndarray,
@@ -20,13 +20,17 @@ def average_groups(
 ) -> None:
     """Fill a row of calibrated group averages for each of these channels, and of their inverse variances."""
     for row, channel in enumerate(channels):
+        own_gains, own_vis, own_variance = gains[channel], vis[channel], variance[channel]
         for group in range(len(edges) - 1):
-            total, weights = 0j, 0.0
-            for k in range(edges[group], edges[group + 1]):
-                undo, weight = gains[channel, ant1[k]].conjugate() * gains[channel, ant2[k]], 1.0 / variance[channel, k]
-                total += undo * vis[channel, k] * weight
+            real = imag = weights = 0.0
+            for k in range(np.uint64(edges[group]), np.uint64(edges[group + 1])):  # unsigned indices need no test
+                undo = own_gains[np.uint64(ant1[k])].conjugate() * own_gains[np.uint64(ant2[k])]
+                calibrated, weight = undo * own_vis[k], 1.0 / own_variance[k]
+                real += calibrated.real * weight
+                imag += calibrated.imag * weight
                 weights += squared(undo) * weight
-            means[row, group] = total * (1.0 / max(weights, 1e-300))
+            inverse = 1.0 / max(weights, 1e-300)
+            means[row, group] = complex(real * inverse, imag * inverse)
             precision[row, group] = weights
 
 

@@ -83,9 +83,14 @@ def accumulate(layout: Layout, vis: np.ndarray, variance: np.ndarray, moments: M
     weight, projection, matrix = moments.weight, moments.projection, scratch.matrix
     for r in range(len(layout.ranks)):
         n, runs, tile, lane = layout.ranks[r] - 1, layout.in_runs[r], r // WIDTH, r % WIDTH
-        if n == 0 and runs:  # constant arguments let the compiler make a bare loop of the commonest case
+        if n == 0 and runs:  # constant arguments let the compiler make bare loops of the commonest cases
             weight[tile, 0, 0, lane], projection[tile, 0, 0, lane] = _group_sums(
                 layout, vis, variance, scratch, r, 0, True
+            )
+            continue
+        if n == 0:
+            weight[tile, 0, 0, lane], projection[tile, 0, 0, lane] = _group_sums(
+                layout, vis, variance, scratch, r, 0, False
             )
             continue
         weight[tile, 0, 0, lane], projection[tile, 0, 0, lane] = _group_sums(layout, vis, variance, scratch, r, n, runs)
@@ -170,6 +175,8 @@ def residuals(
         n, runs = layout.ranks[r] - 1, layout.in_runs[r]
         if n == 0 and runs and task == GRADIENT:
             chi2 += _group_residuals(layout, vis, variance, moments, scratch, fitted, r, 0, True, GRADIENT)
+        elif n == 0 and task == GRADIENT:
+            chi2 += _group_residuals(layout, vis, variance, moments, scratch, fitted, r, 0, False, GRADIENT)
         else:
             chi2 += _group_residuals(layout, vis, variance, moments, scratch, fitted, r, n, runs, task)
     return total(chi2)
