@@ -147,5 +147,4 @@ def controls_for(
         fixes_phases=sky._fixes_phases,
         positions=np.zeros((n_antennas, 2)) if positions is None else np.array(positions[:, :2], float, order="C"),
         coordinates=offset_coordinates(sky._basis, positions, n_antennas),
-        borrow_from=0,
     )

@@ -16,7 +16,6 @@ from corrcal.model.samples import Samples
 # Widths of the priors, in ln|g| and radians rms. A cold start's slopes come from the whole catalogue, so
 # a loose prior keeps a quiet field from wandering off them; it has no say where sources fix the slopes.
 _GIVEN_PRIOR, _COLD_PRIOR = 0.05, 0.3
-_WORTH_BORROWING = 5000  # soft directions times groups, from which their curvature is much of a solve
 _LOOSER = 100.0  # a large array's last steps are spread over hundreds of gains, and move each by under 1% of its noise
 # A quick solve only has to remove the start's errors between antennas.
 _QUICK_PRIOR, _QUICK_TOLERANCE, _QUICK_EVALUATIONS = 0.01, 0.01, 50
@@ -67,7 +66,6 @@ def _controls(band: Band, given: np.ndarray) -> Controls:
         fixes_phases=field.fixes_phases,
         positions=np.ascontiguousarray(positions[:, :2]),
         coordinates=offset_coordinates(field.expansion.basis, positions, len(positions)),
-        borrow_from=-(-_WORTH_BORROWING // len(field.groups.sizes)),
     )
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from corrcal.core.kernels.algebra import eigen, turn_by, unit
-from corrcal.core.kernels.degeneracies import add_scaled, dot
+from corrcal.core.kernels.degeneracies import add_scaled, assign, dot
 from corrcal.core.kernels.jit import borrowed, helper, inlined, inner_loop, kernel
 from corrcal.model.degeneracies import degeneracies
 from corrcal.model.groups import Groups
@@ -30,16 +30,22 @@ class FreePhases(NamedTuple):
     is_core: np.ndarray  # (N_ant,) the antennas near the middle, whose phases wrap last
     slopes: np.ndarray  # (S,) radians a metre that the search tries, in each of the two
     turns: np.ndarray  # (2, 2, N_ant, S) cos and sin of the angle that takes each out of an antenna's phase
+    latest: np.ndarray  # (N_ant,) the phases that were found last, which the next solution often needs too
     # The least-squares fits of the last two sets of antennas, which most solutions share:
     masks: np.ndarray  # (2, N_ant)
     inverses: np.ndarray  # (2, p, p)
 
 
 def overall_phase(n_antennas: int) -> FreePhases:
-    nothing = np.zeros((0, n_antennas))
-    marks = np.zeros((2, n_antennas), bool)
     return FreePhases(
-        nothing, nothing, marks[0], np.zeros(0), np.zeros((0, 0, 0, 0), np.float32), marks, np.zeros((2, 0, 0))
+        directions=np.zeros((0, n_antennas)),
+        lattice=np.zeros((0, n_antennas)),
+        is_core=np.zeros(n_antennas, bool),
+        slopes=np.zeros(0),
+        turns=np.zeros((0, 0, 0, 0), np.float32),
+        latest=np.zeros(n_antennas),
+        masks=np.zeros((2, n_antennas), bool),
+        inverses=np.zeros((2, 0, 0)),
     )
 
 
@@ -66,7 +72,8 @@ def _all_free_phases(groups: Groups) -> FreePhases:
 def all_free_phases(groups: Groups) -> FreePhases:
     """Return every phase that redundancy leaves free."""
     free = _all_free_phases(groups)
-    return free._replace(masks=free.masks.copy(), inverses=np.zeros((2, len(free.directions), len(free.directions))))
+    n_free = len(free.directions)
+    return free._replace(latest=free.latest.copy(), masks=free.masks.copy(), inverses=np.zeros((2, n_free, n_free)))
 
 
 @inlined
@@ -147,7 +154,13 @@ def free_part(free: FreePhases, ratio: np.ndarray, only_overall: bool | np.bool_
     has_slopes = len(free.directions) > 0 and not only_overall and n_seen > 0
     if has_slopes:
         if abs(total) < _ALIGNED * n_seen:
-            _search_slope(free, ratio, phases)
+            total = 0j
+            for antenna in range(n):
+                total += ratio[antenna] * turn_by(-free.latest[antenna])
+            if abs(total) < _ALIGNED * n_seen:
+                _search_slope(free, ratio, phases)
+            else:
+                add_scaled(phases, 1.0, free.latest)
         total = 0j
         for antenna in range(n):
             if free.is_core[antenna] or not n_in_core:
@@ -163,6 +176,7 @@ def free_part(free: FreePhases, ratio: np.ndarray, only_overall: bool | np.bool_
             for antenna in range(n):
                 used[antenna] = ratio[antenna] != 0 and (step > 0 or free.is_core[antenna])
             _fit_phases(free, angles, used, min(step, 1), phases)
+        assign(free.latest, 1.0, phases)
     return phases
 
 

@@ -63,7 +63,7 @@ def fix_phases(
         free = all_free_phases(groups)
         continue_phases(free, phasors, solved, np.ascontiguousarray(solved & pinned), places)
         if not (solved & pinned).any():
-            _shorten_delays(phasors, frequencies, free)
+            _shorten_delays(phasors, frequencies, all_free_phases(groups))
     of_the_reference = phasors[:, :, [reference]]
     phasors *= np.where(of_the_reference != 0, of_the_reference.conj(), 1)
     continue_phases(overall_phase(gains.shape[2]), phasors, solved, np.array(anchored, order="C"), places)

@@ -5,7 +5,7 @@ import pytest
 
 from corrcal.core.assessment import assess
 from corrcal.core.likelihood import nll
-from corrcal.core.slab import fit_rows
+from corrcal.core.slab import NO_CURVATURE, fit_rows
 from corrcal.core.solver import solve
 from corrcal.fit import band, channels
 from corrcal.model import field
@@ -27,25 +27,25 @@ def test_the_curvature_that_reuses_an_evaluation_is_that_of_whole_ones():
     np.testing.assert_allclose(np.linalg.eigvalsh(measured)[1:], np.linalg.eigvalsh(whole), rtol=0.03)
 
 
-@pytest.mark.parametrize("stiffer", [1, 1e6])
-def test_a_borrowed_curvature_saves_work_and_a_false_one_does_no_harm(truth, monkeypatch, stiffer):
-    expected, quality = tidy_result()
-    monkeypatch.setattr(field, "MANY_GROUPS", 0)
-    monkeypatch.setattr(channels, "_WORTH_BORROWING", 0)
-    if stiffer > 1:  # every channel is offered the false one
+def test_a_borrowed_curvature_saves_work_and_a_false_one_does_no_harm(truth, monkeypatch):
+    def offering(change):
+        """Calibrate with each channel offered this change of the last one's curvature."""
 
         def one_by_one(basis, problem, slab, rows, *others):
             *others, curvature = others
             for place in range(len(rows)):
                 own = slab._make(values if values is slab.turns else values[place:] for values in slab)
-                curvature = fit_rows(basis, problem, own, rows[place : place + 1], *others, stiffer * curvature)
+                curvature = fit_rows(basis, problem, own, rows[place : place + 1], *others, change(curvature))
             return curvature
 
         monkeypatch.setattr(channels, "fit_rows", one_by_one)
-    found, own = calibrated(truth)
-    assert_same_gains(found, expected, 2e-3)
-    np.testing.assert_allclose(own.pointing_error, quality.pointing_error, rtol=0.02)
-    assert own.n_evaluations.mean() < quality.n_evaluations.mean() - 2 or stiffer > 1
+        return calibrated(truth)
+
+    borrowing, measuring, misled = tidy_result(), offering(lambda _: NO_CURVATURE), offering(lambda true: 1e6 * true)
+    for found, quality in (borrowing, misled):
+        assert_same_gains(found, measuring[0], 2e-3)
+        np.testing.assert_allclose(quality.pointing_error, measuring[1].pointing_error, rtol=0.02)
+    assert borrowing[1].n_evaluations.mean() < measuring[1].n_evaluations.mean() - 2
 
 
 @pytest.mark.parametrize("jump", [0.0, 2.5])

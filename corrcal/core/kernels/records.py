@@ -33,7 +33,6 @@ class Controls(NamedTuple):
     fixes_phases: bool
     positions: np.ndarray  # (N_ant, 2) east and north, for the error bars of the slopes
     coordinates: np.ndarray  # (0 or 2, N_ant) the same about their mean, if position errors make their phases soft
-    borrow_from: int  # a row borrows the last one's curvature if it has at least so many soft directions
 
 
 class Solves(NamedTuple):

@@ -102,7 +102,7 @@ def fit_slab(
     `variance` may have a single row for all, and `soft` are the first row's directions.
     With `assessments` that have no rows, nothing is assessed.
 
-    Each row may start with the last one's Hessian among the soft directions, which saves evaluations. If that turns
+    Each row starts with the last one's Hessian among the soft directions, which saves evaluations. If that turns
     out to be far too large, the solve may have stopped early, so it is repeated. `curvature` is that of an earlier
     call, or empty. Return the last row's.
     """
@@ -122,7 +122,7 @@ def fit_slab(
         for a in range(len(start)):
             solves.solved[row, a] = soft[2][a] > 0.0
         priors = controls.amplitude_priors[row], controls.phase_priors[row]
-        hint = curvature if len(curvature) >= controls.borrow_from else curvature[:0]
+        hint = curvature
         while True:
             if controls.max_evaluations:
                 objective = new_objective(pointer, evaluator, vis[row], noise, start, soft, controls, priors, False)
