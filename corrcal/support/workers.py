@@ -18,6 +18,7 @@ class Execution(NamedTuple):
     workers: int | None = None  # None for every core
     scheduler: str | None = None  # the address of a dask scheduler, which takes the place of local workers
     progress: Progress = lambda done, total: None
+    executor: TaskExecutor | None = None  # one that is open already, with no context, and serves several runs
 
 
 def available_cores() -> int:

@@ -2,6 +2,7 @@
 
 import difflib
 import textwrap
+from contextlib import nullcontext
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -50,6 +51,12 @@ def _report(output: Path, overwrite: bool) -> None:
         say(f"{tally(claims)}\n\n{_as_text(verdicts)}")
 
 
+def _outcome(name: str, record: dict[str, Any]) -> str:
+    solves = f", {record['n_solves']:,} solves, {record['n_unconverged']:,} unconverged" if record["n_solves"] else ""
+    failed = "".join(f"\n  task {key} failed: {cause}" for key, cause in record["failed_tasks"].items())
+    return f"{name}: {record['run_time_seconds']:.0f} s{solves}{failed}"
+
+
 def _as_text(table: Any) -> str:
     """Return a table of three columns for a terminal, with the last one wrapped."""
     lines = []
@@ -85,29 +92,19 @@ def run(
         names, output, n_failed = _suites(name), output or Path("results", scale.value), 0
         if method and name not in TAKE_METHODS:
             raise InputError("--method is for `run comparison` and `run recovery`")
-        from corrcal.support.workers import Execution
+        from corrcal.support.workers import Execution, open_executor
         from corrcal_experiments.folders import report_folder
         from corrcal_experiments.suites.suite import Request, run_suite
 
         report_folder(output, overwrite).check_free(["README.md", "details.md", "claims.csv"])
-        for one in names:
-            with progress_bar(one) as progress:
-                record = run_suite(
-                    one,
-                    scale.value,
-                    output,
-                    Request(seed, diffuse_map, catalog, tuple(method or ())),
-                    Execution(workers, scheduler, progress),
-                    overwrite and not resume,
-                )
-            n_failed += len(record["failed_tasks"])
-            solves = (
-                f", {record['n_solves']:,} solves, {record['n_unconverged']:,} unconverged"
-                if record["n_solves"]
-                else ""
-            )
-            failed = "".join(f"\n  task {key} failed: {cause}" for key, cause in record["failed_tasks"].items())
-            say(f"{one}: {record['run_time_seconds']:.0f} s{solves}{failed}")
+        request = Request(seed, diffuse_map, catalog, tuple(method or ()))
+        with open_executor(None, workers, scheduler) if len(names) > 1 else nullcontext() as executor:
+            for one in names:
+                with progress_bar(one) as progress:
+                    execution = Execution(workers, scheduler, progress, executor)
+                    record = run_suite(one, scale.value, output, request, execution, overwrite and not resume)
+                n_failed += len(record["failed_tasks"])
+                say(_outcome(one, record))
         _report(output, overwrite)
         if n_failed:
             raise typer.Exit(SOME_FAILED)

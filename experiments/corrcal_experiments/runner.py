@@ -17,7 +17,7 @@ import corrcal
 from corrcal.support.atomic import atomic_path, write_text
 from corrcal.support.store import Store
 from corrcal.support.tasks import Failure
-from corrcal.support.workers import Execution, available_cores, run_tasks
+from corrcal.support.workers import Execution, available_cores, results_as_finished, run_tasks
 
 Tables = dict[str, pd.DataFrame]
 FORMAT_VERSION = 1  # of the tables and provenance in a results folder
@@ -85,13 +85,28 @@ def _make(_: None, shared: Shared) -> dict[str, np.ndarray]:
     return shared.make()
 
 
+def _call(_: None, call: tuple[Callable[[Any, Any], Any], Any, Any]) -> Any:
+    function, context, task = call
+    return function(context, task)
+
+
+def _results(
+    function: Callable[[Any, Any], Any], context: Any, tasks: Mapping[str, Any], execution: Execution
+) -> Iterator[tuple[str, Any]]:
+    """Yield each task's key with its result. An executor that is open saves new workers the seconds of imports."""
+    if execution.executor is None:
+        return run_tasks(function, context, tasks, execution.workers, execution.scheduler)
+    calls = ((key, (function, context, task)) for key, task in tasks.items())
+    return results_as_finished(execution.executor, _call, calls)
+
+
 def _with_shared(
     compute: Callable[[Any], Tables], tasks: Mapping[str, Any], store: Store, execution: Execution, outcome: Outcome
 ) -> Iterator[tuple[str, Any]]:
     """Each task names its `shared`, and `compute` gets the pair of the task and those arrays."""
-    where, needed = (execution.workers, execution.scheduler), {task.shared.key: task.shared for task in tasks.values()}
+    needed = {task.shared.key: task.shared for task in tasks.values()}
     failed = {}
-    for key, made in run_tasks(_make, None, {key: one for key, one in needed.items() if key not in store}, *where):
+    for key, made in _results(_make, None, {key: one for key, one in needed.items() if key not in store}, execution):
         if isinstance(made, Failure):
             failed[key] = made
         else:
@@ -99,7 +114,8 @@ def _with_shared(
             outcome.n_shared_made += 1
     wave: dict[str, Any] = {}
     size, latest, arrays = 0, "", {}
-    for key, task in sorted(tasks.items(), key=lambda item: item[1].shared.key):
+    places = {key: place for place, key in enumerate(needed)}
+    for key, task in sorted(tasks.items(), key=lambda item: places[item[1].shared.key]):
         if task.shared.key in failed:
             yield key, failed[task.shared.key]
             continue
@@ -107,9 +123,9 @@ def _with_shared(
             arrays = store[latest := task.shared.key]
         wave[key], size = (task, arrays), size + sum(array.nbytes for array in arrays.values())
         if size > _WAVE_BYTES and len(wave) >= 4 * (execution.workers or available_cores()):
-            yield from run_tasks(_timed, compute, wave, *where)
+            yield from _results(_timed, compute, wave, execution)
             wave, size = {}, 0
-    yield from run_tasks(_timed, compute, wave, *where)
+    yield from _results(_timed, compute, wave, execution)
 
 
 def run(compute: Callable[[Any], Tables], tasks: Mapping[str, Any], store: Store, execution: Execution) -> Outcome:
@@ -121,7 +137,7 @@ def run(compute: Callable[[Any], Tables], tasks: Mapping[str, Any], store: Store
     if any(hasattr(task, "shared") for task in missing.values()):
         results = _with_shared(compute, missing, store, execution, outcome)
     else:
-        results = run_tasks(_timed, compute, missing, execution.workers, execution.scheduler)
+        results = _results(_timed, compute, missing, execution)
     for done, (key, result) in enumerate(results, outcome.n_reused + 1):
         if isinstance(result, Failure):
             outcome.failures[key] = result

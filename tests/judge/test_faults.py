@@ -258,7 +258,7 @@ class TestWrongMetadata:
 def test_the_iteration_cap_is_reported(truth):
     with pytest.raises(InputError, match="no solve converged"):
         calibrated(truth, max_evaluations=2)
-    limit = int(np.median(tidy_result()[1].n_evaluations)) - 1
+    limit = int(tidy_result()[1].n_evaluations.max()) - 1
     with pytest.warns(CalibrationWarning, match="did not converge"):
         uvcal, quality = calibrated(truth, max_evaluations=limit)
     np.testing.assert_array_equal(uvcal.flag_array.all(axis=0), ~quality.converged)

@@ -209,7 +209,7 @@ SUITE = Suite(
         "quick": {
             "observation": {"layout": "hex:19", "channels": 80, "bandwidth_mhz": 36.0, "times": 1},
             "skies": 1,
-            "clean_cases": ["ideal array", "unequal beams", "dish echoes"],
+            "clean_cases": ["unequal beams", "dish echoes"],
             "rough_cases": ["rough night"],
             "rough_skies": 1,
             "phase_two_skies": 0,

@@ -109,7 +109,8 @@ def tasks(p: Parameters) -> dict[str, Task]:
             key = "-".join(map(str, [*labels.values(), name])).replace(" ", "-")
             chosen = scenario.but(signal_kept=name == "corrcal_smooth" and not is_clean)
             by_key[key] = Task(labels, chosen, method, limits, n_forms, shared_scene(scenario, labels["sky"]))
-    return by_key
+    # The slowest go first, so that no worker is left alone with one at the end.
+    return dict(sorted(by_key.items(), key=lambda item: (item[1].labels["case"] in CASES, item[1].method.name != HERA)))
 
 
 def _hera_cal(truth: Truth, limits: Parameters) -> dict[str, Callable[[], tuple[Any, dict[str, Any]]]]:

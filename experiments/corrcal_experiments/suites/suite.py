@@ -76,7 +76,7 @@ def run_suite(
             "pass --overwrite (with make, FRESH=1) to start again",
             overwrite,
         )
-        execution = execution._replace(workers=1, scheduler=None) if suite.timed else execution
+        execution = execution._replace(workers=1, scheduler=None, executor=None) if suite.timed else execution
         outcome = runner.run(suite.compute, suite.tasks(parameters), store, execution)
         if not by_variant(outcome.tables.values())[""]:
             failure = next(iter(outcome.failures.values()))

@@ -28,7 +28,7 @@ TINY = {
     "figure-6": {"assumed_snr": [100.0, 3500.0]},
     "figure-7": {"starts": 2, "noise_draws": {"corrcal": 2, "conjugate_gradient": 1}},
     "comparison": {
-        "skies": 1,
+        "clean_cases": ["ideal array", "unequal beams"],
         "observation": {
             "layout": "hex:7",
             "channels": 32,
