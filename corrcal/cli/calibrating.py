@@ -42,19 +42,21 @@ def to_file(job: Job, output: Path) -> bool:
     return not failures
 
 
-def to_folder(job: Job, folder: Path) -> bool:
+def to_folder(job: Job, folder: Path, file_format: str | None) -> bool:
     """Calibrate to a folder, and return whether all the work succeeded."""
     began = time.perf_counter()
-    from corrcal.report.night import PAGE, check_page, night_summary, night_warnings, write_page
+    from corrcal.report.night import night_report
+    from corrcal.report.night_page import PAGE, check_page, write_page
     from corrcal.run.to_folder import calibrate_to_folder
 
     check_page(folder / PAGE, job.overwrite)
     with progress_bar("Calibrating") as progress:
-        outcome = calibrate_to_folder(job._replace(execution=job.execution._replace(progress=progress)), folder)
-    messages = list(night_warnings(outcome))
-    warn(*messages)
-    lines = night_summary(outcome, time.perf_counter() - began)
-    say(*lines)
-    write_page(outcome, [*lines, *(f"Warning: {message}" for message in outcome.warnings + messages)], folder / PAGE)
-    say(f"Gains: {folder / 'NAME.calh5'}; the night at a glance: {folder / PAGE}")
+        outcome = calibrate_to_folder(
+            job._replace(execution=job.execution._replace(progress=progress)), folder, file_format
+        )
+    report = night_report(outcome, time.perf_counter() - began)
+    warn(*report.warnings)
+    say(*report.lines, report.verdict)
+    write_page(outcome, report, folder / PAGE)
+    say(f"Gains: {folder / 'NAME'}{outcome.outputs[0].suffix}; the night at a glance: {folder / PAGE}")
     return not outcome.troubles

@@ -1,6 +1,7 @@
 """The `corrcal` command. Heavy imports wait inside the commands, so that `--help` is quick."""
 
 import os
+from collections import Counter
 from dataclasses import Field, fields
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +12,7 @@ import corrcal
 from corrcal.cli.calibrating import command_line, to_file, to_folder
 from corrcal.errors import InputError
 from corrcal.run.job import Job
-from corrcal.run.options import Options, flag
+from corrcal.run.options import SEVERAL_FILES, Options, flag
 from corrcal.support.arguments import (
     Command,
     Flag,
@@ -42,7 +43,8 @@ def _flag(item: Field) -> Flag:
     option = typer.Option(
         flag(item.name), metavar=about["metavar"] or None, help=about["help"], rich_help_panel=about["panel"]
     )
-    return Flag(item.name, about["kind"] | None, item.default, option)
+    kind: Any = list[str] if item.name in SEVERAL_FILES else about["kind"]
+    return Flag(item.name, kind | None, item.default, option)
 
 
 _with_options = with_flags(map(_flag, fields(Options)))
@@ -78,10 +80,14 @@ def calibrate(
             "--output",
             "-o",
             metavar="GAINS|DIR/",
-            help="The .calh5 or .calfits file to write, or a folder for a NAME.calh5 for each input.",
+            help="The .calh5 or .calfits file to write, or a folder with a gain file for each input.",
             show_default=False,
         ),
     ],
+    file_format: Annotated[
+        str | None,
+        typer.Option("--format", metavar="calh5|calfits", help="That of a folder's gain files. Default: calh5."),
+    ] = None,
     overwrite: Overwrite = False,
     resume: Annotated[bool, typer.Option("--resume", help="Finish an interrupted run.")] = False,
     workers: Workers = None,
@@ -93,8 +99,14 @@ def calibrate(
     """Solve every time, channel and feed, and write the gains with their error bars."""
     with messages(traceback, "Finished blocks are kept: add --resume to carry on.", verbose):
         job = Job(files, Options(**options), command_line(files), Execution(workers, scheduler), overwrite, resume)
-        calibrate_to = to_folder if _is_folder(output) else to_file
-        if not calibrate_to(job, Path(output)):
+        if file_format not in (None, "calh5", "calfits"):
+            raise InputError(f"--format must be one of calh5|calfits, not {file_format!r}")
+        if file_format and not _is_folder(output) and Path(output).suffix != f".{file_format}":
+            raise InputError(
+                f"--format {file_format} needs an output that ends in .{file_format}, or in / for a folder"
+            )
+        succeeded = to_folder(job, Path(output), file_format) if _is_folder(output) else to_file(job, Path(output))
+        if not succeeded:
             raise typer.Exit(SOME_FAILED)
 
 
@@ -114,7 +126,7 @@ def apply(
     files: Files,
     gains: Annotated[
         Path,
-        typer.Argument(metavar="GAINS", help="A calh5 or calfits file, or a folder of NAME.calh5.", show_default=False),
+        typer.Argument(metavar="GAINS", help="A calh5 or calfits file, or a night's folder.", show_default=False),
     ],
     output: Annotated[
         str,
@@ -129,6 +141,9 @@ def apply(
     fringe_sign: Annotated[
         str, typer.Option(metavar="auto|standard|conjugate", help="That of CHORD's files, if the gains do not say.")
     ] = "auto",
+    average: Annotated[
+        bool, typer.Option("--average", help="Write one noise-weighted baseline for each redundant group.")
+    ] = False,
     overwrite: Overwrite = False,
     resume: Annotated[
         bool, typer.Option("--resume", help="Keep the outputs that are up to date, and renew our others.")
@@ -143,17 +158,19 @@ def apply(
     with messages(traceback, how_to_resume, verbose), stage("Applying the gains"):
         if len(files) > 1 and not _is_folder(output):
             raise InputError(f"each of the {len(files)} files gets its own output: name a folder, ending in /")
-        from corrcal.run.apply import apply_to_file, apply_to_files, gains_for
+        from corrcal.io.division import flags_in_words
+        from corrcal.run.apply import ApplyOptions, apply_to_file, apply_to_files, gains_for
 
+        options = ApplyOptions(overwrite, resume, fringe_sign, average)
+        when = " before averaging" if average else ""
         if not _is_folder(output):
-            share = apply_to_file(files[0], gains_for(files[0], gains), Path(output), overwrite, fringe_sign, resume)
-            say(f"{output} is up to date" if share is None else f"Wrote {output}, with {share:.1%} of samples flagged")
+            counts = apply_to_file(files[0], gains_for(files[0], gains), Path(output), options)
+            say(f"{output} is up to date" if counts is None else f"Wrote {output}, with {flags_in_words(counts, when)}")
             return
         with progress_bar("Applying") as progress:
             execution = Execution(workers, scheduler, progress)
-            shares, troubles = apply_to_files(files, gains, Path(output), execution, fringe_sign, overwrite, resume)
-        share = sum(shares.values()) / max(len(shares), 1)
-        say(f"Wrote {len(shares)} files to {output}, with {share:.1%} of samples flagged")
+            written, troubles = apply_to_files(files, gains, Path(output), execution, options)
+        say(f"Wrote {len(written)} files to {output}, with {flags_in_words(sum(written.values(), Counter()), when)}")
         for name, cause in troubles.items():
             say(f"Skipped {name}: {cause}")
         if troubles:

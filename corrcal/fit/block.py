@@ -7,17 +7,20 @@ import numpy as np
 
 from corrcal.fit.antennas import in_the_solves
 from corrcal.fit.channels import Band
+from corrcal.fit.exchanges import exchanged_pairs
 from corrcal.fit.feed import SolvedFeed, solve_feed
 from corrcal.fit.sky_check import check_sky
 from corrcal.judge.interference import screen
 from corrcal.judge.noise import NOISE_ROUNDS, overstatement, with_autos_checked
 from corrcal.judge.solves import reasons, reported_chi2
+from corrcal.judge.wiring import absurd_gains
 from corrcal.model.beam import Beam
 from corrcal.model.field import Field, SkyModel, shared_field
 from corrcal.model.fits import Fits
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
-from corrcal.model.quality import Reason, Solutions
+from corrcal.model.modelled import ModelledField, covers
+from corrcal.model.quality import Reason, Remark, Rules, Solutions
 from corrcal.model.samples import Samples
 from corrcal.model.units import wavenumber
 from corrcal.model.windows import quantile
@@ -33,6 +36,7 @@ class FitSettings(NamedTuple):
     sky: SkyModel
     antenna_threshold: float
     max_evaluations: int
+    overruled: Rules = frozenset()
 
 
 class FeedData(NamedTuple):
@@ -42,6 +46,7 @@ class FeedData(NamedTuple):
     beam: Beam
     initial_gains: np.ndarray | None  # the user's, which the solve stays near
     previous_gains: np.ndarray | None  # those of the time before, which are only a starting point
+    expected: np.ndarray | None = None  # (N_freq, N_groups) model visibilities, with NaN for none
 
 
 def _record_fits(block: Solutions, feed: int, fits: Fits) -> None:
@@ -80,7 +85,9 @@ def _record_feed(block: Solutions, feed: int, solved: SolvedFeed) -> None:
     samples = band.samples
     evidence = block.evidence
     _record_fits(block, feed, fits)
-    reason = np.where(solved.dropped, solved.dropped, reasons(fits, band.field.groups, samples.variance))
+    reason = np.where(
+        solved.dropped, solved.dropped, reasons(fits, band.field.groups, samples.variance, band.overruled)
+    )
     block.quality.reason[:, fits.fitted, 0, feed] = reason[fits.fitted].T
     good = reason == Reason.SOLVED
     block.quality.n_outliers[:, 0, feed] = samples.n_outliers
@@ -88,8 +95,9 @@ def _record_feed(block: Solutions, feed: int, solved: SolvedFeed) -> None:
     evidence.significance[:, :, 0, feed] = solved.significance.T
     evidence.suspicion[:, :, 0, feed] = solved.suspicion.T
     if not samples.from_differences:
-        calibrated_autos = samples.level / np.abs(block.gains[:, :, 0, feed].T) ** 2
-        evidence.system_flux[:, 0, feed] = quantile(np.where(good, calibrated_autos, np.nan))
+        calibrated_autos = np.where(good, samples.level / np.abs(block.gains[:, :, 0, feed].T) ** 2, np.nan)
+        evidence.system_flux[:, 0, feed] = quantile(calibrated_autos)
+        evidence.remarks[:, :, 0, feed] = absurd_gains(calibrated_autos).T * np.uint8(Remark.ABSURD_GAIN)
     channels = np.flatnonzero(good.any(axis=1))
     if band.field.fixes_phases and len(channels):
         for part in np.array_split(channels, min(_CHECKED_CHANNELS, len(channels))):
@@ -105,7 +113,11 @@ def _solve_and_correct_noise(
     for rounds_left in range(NOISE_ROUNDS, -1, -1):
         snr = samples.signal_to_noise()
         field = field_for(data.beam, snr)
-        band = Band(samples, field, data.initial_gains, snr, settings.max_evaluations, data.previous_gains)
+        if data.expected is not None:
+            field = ModelledField(field, data.expected)
+        band = Band(
+            samples, field, data.initial_gains, snr, settings.max_evaluations, data.previous_gains, settings.overruled
+        )
         solved = solve_feed(band, settings.antenna_threshold)
         factors = overstatement(samples, solved.fits) if rounds_left else None
         if factors is None:
@@ -129,10 +141,16 @@ def solve_block(settings: FitSettings, horizon: Horizon, feeds: Iterable[FeedDat
         )
 
     for feed, data in enumerate(feeds):
-        samples, is_bright, brightness = screen(data.samples, settings.groups)
+        samples, is_bright, brightness = screen(data.samples, settings.groups, settings.overruled)
+        if data.expected is not None and not settings.sky.turns_with_the_sky:
+            # Nothing else would tie such a channel to the sky, and so to the other channels.
+            samples = samples.without(~covers(data.expected)[:, None])
         block.evidence.brightness[:, 0, feed] = brightness
         block.quality.noise_from_differences[:, 0, feed] = samples.from_differences
         if samples.has_data.any():
             data = data._replace(samples=with_autos_checked(samples, settings.groups))
-            _record_feed(block, feed, _solve_and_correct_noise(settings, data, field_for))
+            solved = _solve_and_correct_noise(settings, data, field_for)
+            _record_feed(block, feed, solved)
+            for pair in exchanged_pairs(solved, data.samples):
+                block.evidence.exchanged_with[list(pair), :, 0, feed] = np.array(pair)[::-1, None]
         block.quality.reason[:, is_bright, 0, feed] = Reason.INTERFERENCE

@@ -11,6 +11,7 @@ from corrcal.model.excess import correlate
 from corrcal.model.expansion import shared_expansion
 from corrcal.model.field import Field
 from corrcal.model.fits import Fits, Start
+from corrcal.model.quality import Rules
 from corrcal.model.samples import Samples
 
 # Widths of the priors, in ln|g| and radians rms. A cold start's slopes come from the whole catalogue, so
@@ -31,6 +32,7 @@ class Band:
     signal_to_noise: float
     max_evaluations: int
     previous: np.ndarray | None = None  # likewise the gains of the integration before
+    overruled: Rules = frozenset()  # the reasons for which no antenna is to be dropped
 
     def group_means(self, gains: np.ndarray, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return these channels' group averages after (N_freq, N_ant) `gains`, and their inverse variances."""

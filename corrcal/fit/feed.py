@@ -80,12 +80,18 @@ def _without(band: Band, dropped: np.ndarray) -> Band:
     return replace(band, samples=band.samples.without(band.field.groups.touching(dropped != 0)))
 
 
+def _unless_overruled(band: Band, reasons: np.ndarray) -> np.ndarray:
+    return np.where(np.isin(reasons, list(band.overruled)), 0, reasons) if band.overruled else reasons
+
+
 def _suspects(band: Band, probed: Fits, dropped: np.ndarray, threshold: float) -> np.ndarray:
     antenna_fits = in_the_solves(probed)
     suspicion, _ = antennas.suspicion(antenna_fits, antenna_fits, probed, band.field.groups, threshold)
     in_the_probe = AntennaFits(*(values[probed.fitted] for values in antenna_fits))
     significance = antennas.significance(in_the_probe)
-    return antennas.suspects(significance, suspicion[probed.fitted], in_the_probe.chi2, dropped)
+    return _unless_overruled(
+        band, antennas.suspects(significance, suspicion[probed.fitted], in_the_probe.chi2, dropped)
+    )
 
 
 def _start_without_suspects(band: Band, threshold: float) -> tuple[Band, Fits, np.ndarray]:
@@ -120,6 +126,7 @@ def _readmit(solved: SolvedFeed, all_samples: Samples, threshold: float) -> Solv
     suspicion, _ = antennas.suspicion(antenna_fits, inside, fits, groups, threshold)
     hopeless = ~fits.fitted | is_bad(fits)
     dropped = np.where(hopeless[:, None], solved.dropped, antennas.still_out(significance, suspicion, solved.dropped))
+    dropped = _unless_overruled(band, dropped)
     solved = replace(solved, dropped=dropped, significance=significance, suspicion=suspicion)
 
     readmitted = absent & (dropped == 0)
@@ -144,6 +151,7 @@ def _drop_faulty(solved: SolvedFeed, threshold: float) -> SolvedFeed:
             suspicion=np.where(absent, solved.suspicion, suspicion),
         )
         faulty = antennas.to_drop(solved.significance, solved.suspicion, alone, antenna_fits.chi2, solved.dropped)
+        faulty = _unless_overruled(solved.band, faulty)
         if not (faulty.any() and rounds_left):
             break
         band, fits = _with_other_antennas(_without(solved.band, faulty), fits, fits.start.gains, faulty)

@@ -13,7 +13,7 @@ from corrcal.judge.interference import screen
 from corrcal.judge.steadiness import many_changed, unsteady
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
-from corrcal.model.quality import Reason, Remark, Solutions
+from corrcal.model.quality import Reason, Remark, Rules, Solutions
 from corrcal.model.samples import Samples
 from corrcal.model.units import SPEED_OF_LIGHT, wavenumber
 
@@ -74,7 +74,11 @@ class _Sums:
 
 
 def pooled(
-    integrations: Iterable[tuple[Samples, Horizon]], middle: Horizon, groups: Groups, frequencies: np.ndarray
+    integrations: Iterable[tuple[Samples, Horizon]],
+    middle: Horizon,
+    groups: Groups,
+    frequencies: np.ndarray,
+    overruled: Rules = frozenset(),
 ) -> tuple[Samples, list[int]]:
     """Return the weighted mean of several integrations, each phased to the sky that is in the beam at the `middle`.
 
@@ -87,7 +91,7 @@ def pooled(
     sets: list[_Sums] = []
     without_data = []
     for place, (raw, horizon) in enumerate(integrations):
-        samples = screen(raw, groups)[0]
+        samples = screen(raw, groups, overruled)[0]
         paths = groups.baselines @ (horizon.directions(tracked) - middle.directions(tracked))
         samples = replace(samples, vis=samples.vis * np.exp(-1j * np.outer(wavenumber(frequencies), paths)))
         if place and not samples.vis.any():
@@ -157,13 +161,13 @@ def at_every_time(
 
 
 @np.errstate(all="ignore")
-def recheck(samples: Samples, gains: np.ndarray, reason: np.ndarray, groups: Groups) -> np.ndarray:
+def recheck(samples: Samples, gains: np.ndarray, reason: np.ndarray, groups: Groups, overruled: Rules) -> np.ndarray:
     """Return the reasons for flags, once a single integration has been compared with its interval's gains.
 
     The interval's solve says nothing of interference, or of a jump, in one of its integrations.
     `gains` and `reason` are (N_freq, N_ant).
     """
-    samples, is_bright, _ = screen(samples, groups)
+    samples, is_bright, _ = screen(samples, groups, overruled)
     good = reason == Reason.SOLVED
     changed = good & unsteady(samples, np.where(good, gains, np.nan), groups)
     reason = np.where(good & is_bright[:, None], Reason.INTERFERENCE, reason)

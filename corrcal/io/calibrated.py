@@ -24,9 +24,9 @@ _APPLIED = "The phase between feeds is not calibrated."
 _SAMPLES = 2_000_000  # that are read at once
 
 
-def sources_digest(versions: list[FileVersion], fringe_sign: str) -> str:
-    """Return a digest of the raw data and the gains, and of the value of --fringe-sign."""
-    return digest([version.fingerprint for version in versions], fringe_sign)
+def sources_digest(versions: list[FileVersion], fringe_sign: str, average: bool) -> str:
+    """Return a digest of the raw data and the gains, and of the options. --average counts only if it is on."""
+    return digest([version.fingerprint for version in versions], fringe_sign, *["average"] * average)
 
 
 def content_sum(*arrays: np.ndarray) -> int:

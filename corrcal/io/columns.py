@@ -12,6 +12,10 @@ from corrcal.errors import InputError
 _BRACKETED = re.compile(r"\s*[\[(]([^\])]*)[\])]\s*")
 _EQUINOX = r"[jb]?(19|20)\d\d(\.\d+)?|icrs|fk[45]"
 _SUFFIX_UNIT = r"deg|degrees?|rad|radians|hours?|hrs?|h|[muk]?jy|k|[kmg]?hz|[cmk]?m|ft"
+_QUANTITY = re.compile(
+    r"([-+]?(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([muμk]?jy|jansky|[kmg]?hz|deg|degrees?|°|rad|radians)?",
+    re.IGNORECASE,
+)
 _SPELLINGS = {
     "degree": "deg", "degrees": "deg", "°": "deg", "deg": "deg", "radians": "rad", "radian": "rad",
     "hours": "hourangle", "hour": "hourangle", "hr": "hourangle", "hrs": "hourangle", "h": "hourangle",
@@ -52,6 +56,28 @@ def hertz(value: Any, unit: str = "") -> float:
     return number * unit_factor(unit, "Hz") if unit else number if number >= 1e6 else np.nan
 
 
+def _with_units_in_cells(cells: np.ndarray, unit: str, label: str) -> tuple[np.ndarray, str] | None:
+    """Read a column with cells such as "52.1 Jy". Return its numbers and their one unit, or None if it is not such.
+
+    A cell's own unit wins over the column's `unit`, which serves the cells that have none.
+    """
+    texts = [text.strip() for text in cells.astype(str)]
+    matches = [_QUANTITY.fullmatch(text) for text in texts]
+    units = [match[2] or unit if match else "" for match in matches]
+    if 2 * sum(map(bool, matches)) < sum(map(bool, texts)) or not any(match and match[2] for match in matches):
+        return None
+    stated = list(dict.fromkeys(filter(None, units)))
+    try:
+        common = stated[0] if stated[0] == "MJy" else _SPELLINGS.get(stated[0].lower(), stated[0])
+        factors = {one: unit_factor(one, common) for one in stated}
+    except (ValueError, TypeError):
+        raise InputError(f"column '{label}' mixes units of different kinds: {', '.join(stated)}") from None
+    if len(stated) > 1 and any(match and not own for match, own in zip(matches, units, strict=True)):
+        raise InputError(f"column '{label}' is in {' and '.join(stated)}, but some of its cells give no unit")
+    numbers = [float(match[1].replace(",", ".")) if match else np.nan for match in matches]
+    return np.array(numbers) * [factors.get(own, 1.0) for own in units], common
+
+
 @dataclass(frozen=True, eq=False)
 class Column:
     label: str  # as the file has it
@@ -61,6 +87,11 @@ class Column:
     description: str = ""
     ucd: str = ""  # the Virtual Observatory's word for its meaning
     frame: str = ""  # of a position, such as "fk4 B1950"
+
+    def __post_init__(self) -> None:
+        if self.values.dtype.kind in "OSU" and (found := _with_units_in_cells(self.values, self.unit, self.label)):
+            object.__setattr__(self, "values", found[0])
+            object.__setattr__(self, "unit", found[1])
 
     def numbers(self) -> np.ndarray:
         """The values, with NaN for any that is not a number."""

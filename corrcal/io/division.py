@@ -1,5 +1,6 @@
 """Dividing the visibilities of one file by their gains, a tile at a time."""
 
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,6 +16,19 @@ if TYPE_CHECKING:
 
 _COHERENT = 0.5  # of its signal must be left in a sample through which the gains turned
 _FEEDS_OF_CROSS_HANDS = {-7: (-5, -6), -8: (-6, -5), -3: (-1, -2), -4: (-2, -1)}
+CALIBRATED = "calibrated"
+_CAME_FLAGGED = "came flagged"
+_CROSS_HAND = "are cross-hands"
+_NO_TIME = "have no gains at their time"
+_NO_GAIN = "have a flagged or absent gain"
+
+
+def flags_in_words(counts: Counter[str], when: str) -> str:
+    """Say what share of the samples in a `Division`'s counts is flagged, and how many for each cause."""
+    total = max(counts.total(), 1)
+    causes = [f"{count:,} {cause}" for cause, count in counts.most_common() if count and cause != CALIBRATED]
+    share = (counts.total() - counts[CALIBRATED]) / total
+    return f"{share:.1%} of samples flagged{when}" + (f": {', '.join(causes)}" if causes else "")
 
 
 class Division:
@@ -39,7 +53,7 @@ class Division:
         self._has_only_autos = (header.ant_1_array == header.ant_2_array).all()
         self._is_checked = False
         self.any_survive = False
-        self.n_flagged = 0
+        self.counts: Counter[str] = Counter()  # of the samples that `divide` saw, under the first cause that flags each
 
     def _products(self, time: int, tile: Tile, rows: np.ndarray, polarization: int) -> np.ndarray:
         """Return the (N_rows, N_freq) products of the gains, which are zero where a gain is flagged or absent.
@@ -74,8 +88,9 @@ class Division:
         check_not_averaged(telescope.antenna_positions, baselines, nsample)
         self._is_checked = True
 
-    def divide(self, tile: Tile) -> Tile:
+    def divide(self, tile: Tile, counted: bool = True) -> Tile:
         """Calibrate the tile's data and extend its flags, in place, and return it."""
+        counts = self.counts if counted else Counter()
         first, second = self._antennas_of_row[:, tile.rows]
         is_auto = first == second
         if not self._is_checked:
@@ -89,12 +104,16 @@ class Division:
                 products = self._products(time, tile, rows, polarization)
                 absent = products == 0
                 products[absent] = 1
+                n_before = int(np.count_nonzero(tile.flags[where, :, plane]))
                 tile.flags[where, :, plane] |= absent | (polarization not in PARALLEL_HANDS)
+                n_after = int(np.count_nonzero(tile.flags[where, :, plane]))
+                cause = _NO_GAIN if self.table.covered[time] else _NO_TIME
+                counts[cause if polarization in PARALLEL_HANDS else _CROSS_HAND] += n_after - n_before
+                counts.update({_CAME_FLAGGED: n_before, CALIBRATED: absent.size - n_after})
                 with np.errstate(all="ignore"):  # flagged samples may hold anything
                     tile.data[where, :, plane] /= products
                 if polarization in PARALLEL_HANDS:
                     autos = rows[is_auto[rows]]
                     tile.data[autos, :, plane] = tile.data[autos, :, plane].real
         self.any_survive = self.any_survive or not tile.flags[~is_auto | self._has_only_autos].all()
-        self.n_flagged += int(np.count_nonzero(tile.flags))
         return tile

@@ -37,6 +37,7 @@ class GainTable:
             with offline():
                 cal.convert_to_gain(freq_array=frequencies, channel_width=np.full(len(frequencies), 1.0))
         self.pol_convention, self.gain_scale = cal.pol_convention, cal.gain_scale
+        self.history = cal.history or ""
         self.fringe_sign = (cal.extra_keywords or {}).get(SIGN_KEYWORD)
         self.pointing = {key: value for key, value in (cal.extra_keywords or {}).items() if key in POINTING_KEYWORDS}
         theirs = {

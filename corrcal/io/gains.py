@@ -12,13 +12,14 @@ from corrcal.io.labels import SAME_TIME, nearest
 from corrcal.io.observation import Observation
 from corrcal.io.offline import offline, reading
 from corrcal.io.pointing import POINTING_KEYWORDS
-from corrcal.io.quality import dropped_antennas
+from corrcal.io.quality import dropped_counts, dropped_lines
 from corrcal.io.shortcuts import quick_sidereal_times
 from corrcal.io.visibility_files import ascii_only, with_encoded_names
 from corrcal.model.quality import Quality, Reason, Solutions
 from corrcal.support.atomic import atomic_path
 from corrcal.support.hdf5 import atomic_hdf5
 
+GAIN_SUFFIXES = ".calh5", ".calfits"
 FEED_SHARE = {"sum": 0.5, "avg": 1.0}  # of Stokes I in one feed, for each pol_convention
 WIDTH_KEYWORD = "CHANWID"  # calfits has one number for the channels' spacing and width, so the width goes here
 SIGN_KEYWORD = "FRINGES"  # "standard" or "conjugate": the sign that CHORD's files were taken to have
@@ -76,6 +77,13 @@ def heights_note(heights: str) -> str:
     return f"Heights: the phases of uneven ground are {fate}"
 
 
+def absorbs_heights(history: str, telescope: str) -> bool:
+    """Return whether gains hold the phases of uneven ground. Ours say so, and of others only HERA's do."""
+    if heights_note("keep") in history:
+        return False
+    return heights_note("absorb") in history or telescope.strip().upper() == "HERA"
+
+
 def geometry_notes(run: dict[str, Any]) -> list[str]:
     notes = ["Pointing: azimuth {:.1f}, elevation {:.1f} degrees".format(*run["pointing"])] if "pointing" in run else []
     if "fringe_sign" in run:
@@ -93,7 +101,7 @@ def _history(quality: Quality) -> str:
             f"Phase reference: antenna {run['reference_antenna']}. The phase between feeds is not calibrated.",
             f"{heights_note(run['heights'])}.",
             *geometry_notes(run),
-            *(f"Dropped: {line}" for line in dropped_antennas(quality)),
+            *(f"Dropped: {line}" for line in dropped_lines(*dropped_counts(quality))),
             *(f"Warning: {message}" for message in run["warnings"]),
             "",
         ]
@@ -120,7 +128,9 @@ def filled_uvcal(metadata: Any, solutions: Solutions) -> Any:
     if np.isfinite(quality.sky_correlation).any():
         options = quality.run["options"]
         uvcal._set_sky()  # noqa: SLF001  (pyuvdata has no public way to change the style)
-        uvcal.sky_catalog = ascii_only(str(options.get("catalog") or options.get("diffuse_map")))
+        uvcal.sky_catalog = ascii_only(
+            str(options.get("model") or options.get("catalog") or options.get("diffuse_map"))
+        )
     return uvcal
 
 
@@ -136,7 +146,7 @@ def in_ascending_order(metadata: Any, solutions: Solutions) -> tuple[Any, Soluti
 
 def check_format(uvcal: Any, path: Path) -> None:
     """Refuse a name whose format cannot hold these gains."""
-    if path.suffix not in (".calh5", ".calfits"):
+    if path.suffix not in GAIN_SUFFIXES:
         raise InputError(f"the output {path} must end in .calh5 or .calfits, or in / for a folder")
     if path.suffix == ".calh5":
         return
@@ -150,7 +160,7 @@ def check_format(uvcal: Any, path: Path) -> None:
         "this set of polarisations": uvcal.Njones > 2 and np.ptp(np.diff(uvcal.jones_array)) > 0,
     }
     if problems := [what for what, found in uneven.items() if found]:
-        raise InputError(f"calfits cannot hold {' or '.join(problems)}: name an output that ends in .calh5")
+        raise InputError(f"calfits cannot hold {' or '.join(problems)}: write .calh5 instead")
 
 
 def _with_encoded_names(uvcal: Any, encode: Callable[[str], Any]) -> Any:
@@ -177,22 +187,30 @@ def write_uvcal(uvcal: Any, path: Path) -> None:
         uvcal.write_calfits(str(temporary), run_check=False)
 
 
+def _unflagged_gains(path: Path) -> tuple[np.ndarray, ...]:
+    """Return a file's frequencies, times and feeds, and its gains with zero for a flag."""
+    import h5py
+
+    if path.suffix == ".calfits":
+        uvcal = read_uvcal(path)
+        return uvcal.freq_array, uvcal.time_array, uvcal.jones_array, np.where(uvcal.flag_array, 0, uvcal.gain_array)
+    with h5py.File(path, "r") as file:  # far quicker than pyuvdata
+        axes = (file["Header"][name][()] for name in ("freq_array", "time_array", "jones_array"))
+        return *axes, np.where(file["Data/flags"][()], 0, file["Data/gains"][()])
+
+
 def unflagged_gains_at(
     paths: list[Path], numbers: np.ndarray, frequencies: np.ndarray, times: np.ndarray, polarizations: np.ndarray
 ) -> np.ndarray:
-    """Read the (N_ant, N_freq, N_times, N_feeds) gains at these times from calh5 files that one run of ours wrote.
+    """Read the (N_ant, N_freq, N_times, N_feeds) gains at these times from files that one run of ours wrote.
 
     A gain that is flagged, or that no file holds, is zero.
     """
-    import h5py
-
     gains = np.zeros((len(numbers), len(frequencies), len(times), len(polarizations)), complex)
     for path in paths:
-        with h5py.File(path, "r") as file:
-            channels = nearest(frequencies, file["Header/freq_array"][()], np.inf)
-            feeds = [polarizations.tolist().index(feed) for feed in file["Header/jones_array"]]
-            places = nearest(times, file["Header/time_array"][()], SAME_TIME)
-            rows = np.flatnonzero(places >= 0)
-            values = np.where(file["Data/flags"][:, :, rows], 0, file["Data/gains"][:, :, rows])
-            gains[np.ix_(np.arange(len(numbers)), channels, places[rows], feeds)] = values
+        own_frequencies, own_times, own_feeds, values = _unflagged_gains(path)
+        channels = nearest(frequencies, own_frequencies, np.inf)
+        feeds = [polarizations.tolist().index(feed) for feed in own_feeds]
+        places = nearest(times, own_times, SAME_TIME)
+        gains[np.ix_(np.arange(len(numbers)), channels, places[places >= 0], feeds)] = values[:, :, places >= 0]
     return gains

@@ -16,7 +16,7 @@ from corrcal.io.statements import Notes, parse_statement, stated_frequency
 from corrcal.model.diffuse import TEMPERATURE_INDEX, DiffuseMap
 from corrcal.model.units import jansky_per_kelvin
 
-KEYS = "frame", "frequency", "unit", "index", "ordering", "column"
+KEYS = "frame", "frequency", "unit", "index", "ordering", "column", "sources"
 _MAX_NSIDE = 256  # finer maps are averaged down: they would add cost, and little that is known
 _FAR = 0.3  # in ln ν: carried so far, an index that is out by 0.2 changes the brightness by 6%
 _FREQUENCY_KEYWORDS = "FREQ", "FREQUENCY", "RESTFRQ", "RESTFREQ", "REFFREQ", "FREQ0"
@@ -210,8 +210,8 @@ def read_map(source: Any, frequency: float, statement: Any = None) -> tuple[Diff
     if not re.fullmatch(r"[-+]?\d*\.?\d+", stated.get("index", "0")):
         raise InputError(f"--map-as needs a number for the index, such as -2.55, not '{stated['index']}'")
     sky = open_sky_model(source, "diffuse map") if isinstance(source, str | Path) else source
-    if sky is not None and stated.keys() - {"index"}:
-        raise InputError("a SkyModel says what it holds, so --map-as can state only its index")
+    if sky is not None and stated.keys() - {"index", "sources"}:
+        raise InputError("a SkyModel says what it holds, so --map-as can state only its index and sources")
     with offline() if sky is not None else reading(source, "diffuse map"):
         try:
             planes = _from_fits(Path(source), stated, frequency) if sky is None else _from_sky_model(sky, frequency)

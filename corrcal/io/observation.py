@@ -13,7 +13,7 @@ from corrcal.io.chord.description import ChordFile
 from corrcal.io.labels import PARALLEL_HANDS, SAME_FREQUENCY, SAME_TIME, Antennas, Axes, feed_angle, nearest, same_feed
 from corrcal.io.offline import offline
 from corrcal.io.pointing import stated_pointing
-from corrcal.io.visibility_files import Opened, open_visibilities
+from corrcal.io.visibility_files import Opened, about_missing_nsample, open_visibilities
 from corrcal.model.horizon import Horizon
 from corrcal.model.pointing import in_words
 from corrcal.support.atomic import TEMPORARY_PREFIX
@@ -33,6 +33,8 @@ class Part(NamedTuple):
     channels: np.ndarray  # this part's number for each of the observation's channels, or -1
     polarizations: list[int]  # as the observation calls them
     phased_ids: list[int]  # phase centres that are not drift scans
+    lacks_nsample: bool
+    units: str
 
 
 class Segment(NamedTuple):
@@ -75,6 +77,15 @@ class Observation:
     @property
     def axes(self) -> Axes:
         return Axes(self.antennas, self.frequencies, self.times, self.integration_times, self.feed_angle)
+
+    @property
+    def units(self) -> str:
+        """The units of the visibilities, or of each kind among them."""
+        return " and ".join(sorted({part.units for part in self.parts}))
+
+    @property
+    def warnings(self) -> list[str]:
+        return about_missing_nsample([part.name for part in self.parts if part.lacks_nsample])
 
     def horizon(self, time: int) -> Horizon:
         return _horizon(self.times[time], *self.site, self.lsts[time], tuple(self.pointing))
@@ -198,7 +209,7 @@ class _Joined:
         self.bands: dict[bytes, np.ndarray] = {}
 
     def _check(self, opened: Opened, name: str, own: np.ndarray) -> None:
-        header, source, _ = opened
+        header, source = opened.header, opened.source
         places = Antennas.of(header.telescope, own).places
         if places is not None and (lost := own[~np.isfinite(places).all(axis=1)]).size:
             raise InputError(f"{name} gives antenna {lost[0]} no finite position: correct its table of antennas")
@@ -234,7 +245,19 @@ class _Joined:
         band = np.stack([header.freq_array, np.abs(header.channel_width), header.flex_spw_id_array])
         band, numbers = self.bands.setdefault(band.tobytes(), band), np.stack([own, renumbered])
         self.epochs += _epochs(header, len(self.parts))
-        self.parts.append(Part(name, opened.source, opened.conjugated, numbers, band[0], feeds, phased))
+        self.parts.append(
+            Part(
+                name,
+                opened.source,
+                opened.conjugated,
+                numbers,
+                band[0],
+                feeds,
+                phased,
+                opened.lacks_nsample,
+                str(header.vis_units),
+            )
+        )
 
 
 def _east_north_up(offsets: np.ndarray, longitude: float, latitude: float) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The companion of a gain file: error bars, convergence, and the reason for every flag."""
 
 import json
-from dataclasses import fields
+from collections import Counter
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +11,11 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.observation import polarization_name
 from corrcal.io.offline import reading
-from corrcal.model.overview import Overview
-from corrcal.model.quality import Quality, Reason
+from corrcal.model.overview import Overview, overview
+from corrcal.model.quality import Quality, Reason, empty_solutions
 from corrcal.support.hdf5 import atomic_hdf5
 
-FORMAT, FORMAT_VERSION = "corrcal-quality", 4
+FORMAT, FORMAT_VERSION = "corrcal-quality", 5
 _WORTH_A_LINE = 0.02  # share of the solves; the reasons hold the rest
 
 
@@ -22,7 +23,7 @@ def companion_path(gains: Path) -> Path:
     return gains.with_name(gains.name + ".quality.h5")
 
 
-def write_quality(quality: Quality, path: Path, overview: Overview | None = None) -> None:
+def write_quality(quality: Quality, path: Path, summary: Overview | None = None) -> None:
     import h5py
 
     with atomic_hdf5(path) as temporary, h5py.File(temporary, "w") as file:
@@ -30,7 +31,7 @@ def write_quality(quality: Quality, path: Path, overview: Overview | None = None
         for name, value in vars(quality).items():
             file[name] = json.dumps(value) if name == "run" else value
         file["reason"].attrs["meanings"] = json.dumps({int(reason): reason.label for reason in Reason})
-        for name, value in overview._asdict().items() if overview else ():
+        for name, value in summary._asdict().items() if summary else ():
             file[f"overview/{name}"] = value
 
 
@@ -54,10 +55,16 @@ def read_axes(gains: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def read_overview(gains: Path) -> Overview:
+    """Return a gain file's overview. Before version 5 that held less, so it is then made again from both files."""
     import h5py
 
     with h5py.File(companion_path(gains), "r") as file:
-        return Overview(*(file["overview"][name][()] for name in Overview._fields))
+        if set(Overview._fields) <= set(file["overview"]):
+            return Overview(*(file["overview"][name][()] for name in Overview._fields))
+    quality = read_quality(gains)
+    empty = empty_solutions(quality.antenna_numbers, quality.frequencies, quality.times, quality.polarizations)
+    with h5py.File(gains, "r") as file:
+        return overview(replace(empty, gains=file["Data/gains"][()], quality=quality))
 
 
 def read_quality(path: str | Path) -> Quality:
@@ -80,16 +87,22 @@ def read_quality(path: str | Path) -> Quality:
         return Quality(**{**values, "run": json.loads(values["run"])})
 
 
-def dropped_antennas(quality: Quality) -> list[str]:
-    """A line for each, for the history and the summary."""
-    lines = []
-    for reason in (Reason.DEAD, Reason.NON_REDUNDANT):
-        share = (quality.reason == reason).sum(axis=(1, 2)) / np.maximum(
-            (quality.n_evaluations > 0).sum(axis=(0, 1)), 1
-        )
-        for antenna, feed in zip(*np.nonzero(share >= _WORTH_A_LINE), strict=True):
-            lines.append(
-                f"antenna {quality.antenna_numbers[antenna]} {polarization_name(quality.polarizations[feed], None)}: "
-                f"{reason.label} in {min(share[antenna, feed], 1):.0%} of solves"
-            )
-    return lines
+def dropped_counts(quality: Quality) -> tuple[Counter[tuple[int, int, Reason]], Counter[int]]:
+    """Count the solves that dropped each antenna, by its number, polarisation and reason; and all of each feed."""
+    feeds = quality.polarizations.tolist()
+    dropped: Counter[tuple[int, int, Reason]] = Counter()
+    for reason in (Reason.DEAD, Reason.NON_REDUNDANT, Reason.CROSS_WIRED):
+        counts = (quality.reason == reason).sum(axis=(1, 2))
+        for antenna, feed in zip(*np.nonzero(counts), strict=True):
+            dropped[int(quality.antenna_numbers[antenna]), feeds[feed], reason] = int(counts[antenna, feed])
+    return dropped, Counter(dict(zip(feeds, (quality.n_evaluations > 0).sum(axis=(0, 1)).tolist(), strict=True)))
+
+
+def dropped_lines(dropped: Counter[tuple[int, int, Reason]], n_tried: Counter[int]) -> list[str]:
+    """Return a line for each feed that was often dropped, worst first."""
+    shares = {key: min(count / max(n_tried[key[1]], 1), 1) for key, count in dropped.items()}
+    return [
+        f"antenna {number} {polarization_name(feed, None)}: {reason.label} in {share:.0%} of solves"
+        for (number, feed, reason), share in sorted(shares.items(), key=lambda item: -item[1])
+        if share >= _WORTH_A_LINE
+    ]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.flags import ExternalFlags
+from corrcal.io.flags.combined import ExternalFlags
 from corrcal.io.observation import Observation
 from corrcal.io.visibilities import RawSamples, read_raw_samples
 from corrcal.judge.noise import needs_differences, noise_level

@@ -4,13 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.errors import InputError
 from corrcal.io.angular_spectra import load_spectrum
 from corrcal.io.catalogs import read_catalog
-from corrcal.io.maps import read_map
+from corrcal.io.maps import KEYS, read_map
 from corrcal.io.observation import Observation
-from corrcal.io.statements import Notes
+from corrcal.io.statements import Notes, parse_statement
 from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
+from corrcal.model.map_sources import held_share, without_sources
 from corrcal.model.sources import EMPTY_CATALOG, Catalog
+
+_HELD = 0.4  # of the sources' flux: the GSM shows 0.8, and a map without them 0
+_SIGMAS = 2.0
 
 
 class SkyFiles(NamedTuple):
@@ -21,6 +26,25 @@ class SkyFiles(NamedTuple):
     diffuse_map: Any
     map_as: Any
     diffuse_spectrum: Any
+
+
+def _with_each_source_once(diffuse: DiffuseMap, catalog: Catalog, statement: Any, notes: Notes) -> DiffuseMap:
+    """Take the catalogue out of the map, unless the user says or the map shows that it is out already."""
+    stated = parse_statement(statement, "--map-as", KEYS).get("sources", "").lower()
+    if stated not in ("", "included", "removed"):
+        raise InputError(f"--map-as takes sources=included or sources=removed, not '{stated}'")
+    if not len(catalog):
+        return diffuse
+    share, error = held_share(diffuse, catalog)
+    seen = "included" if share > _HELD + _SIGMAS * error else "removed" if share < _HELD - _SIGMAS * error else ""
+    measured = f"the map shows {share:.0%} of the bright sources' flux"
+    if stated and seen and stated != seen:
+        notes.warnings.append(f"--map-as says sources={stated}, but {measured}: the flux scale may be wrong")
+    verdict = stated or seen or "included"
+    notes.understood.append(
+        f"sources {verdict}, " + ("as stated" if stated else f"since {measured}" if seen else "assumed")
+    )
+    return without_sources(diffuse, catalog) if verdict == "included" else diffuse
 
 
 def read_sky(
@@ -36,6 +60,7 @@ def read_sky(
         catalog, notes["Catalogue"] = read_catalog(files.catalog, frequency, files.catalog_as, centre)
     if files.diffuse_map is not None:
         diffuse, notes["Map"] = read_map(files.diffuse_map, frequency, files.map_as)
+        diffuse = _with_each_source_once(diffuse, catalog, files.map_as, notes["Map"])
     elif files.diffuse_spectrum is not None:
         diffuse = load_spectrum(files.diffuse_spectrum, frequency)
     return catalog, diffuse, notes

@@ -21,7 +21,7 @@ _CHORD_CHANNELS = 32
 class Tile(NamedTuple):
     """Arrays are (N_rows, N_freq, N_pol), with pyuvdata's sign."""
 
-    rows: slice
+    rows: slice | np.ndarray  # in increasing order
     channels: slice
     data: np.ndarray
     flags: np.ndarray
@@ -53,6 +53,13 @@ def _rows_at_once(header: Any) -> int:
     return min(max(_SAMPLES // (header.Nfreqs * header.Npols), 1), header.Nblts)
 
 
+def _rows_of(file: Any, rows: slice | np.ndarray, header: Any) -> Tile:
+    data, flags, nsample = (
+        file[f"Data/{name}"][rows].reshape(-1, header.Nfreqs, header.Npols) for name in ("visdata", "flags", "nsamples")
+    )
+    return Tile(rows, slice(None), data["r"] + 1j * data["i"] if data.dtype.names else data, flags, nsample)
+
+
 def _from_uvh5(path: str, header: Any) -> Iterator[Tile]:
     import h5py
     import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
@@ -62,25 +69,40 @@ def _from_uvh5(path: str, header: Any) -> Iterator[Tile]:
         if (chunks := file["Data/visdata"].chunks) and chunks[0] <= 8 * step:  # so that none is decompressed twice
             step = -(-step // chunks[0]) * chunks[0]
         for start in range(0, header.Nblts, step):
-            rows = slice(start, min(start + step, header.Nblts))
-            data, flags, nsample = (
-                file[f"Data/{name}"][rows].reshape(-1, header.Nfreqs, header.Npols)
-                for name in ("visdata", "flags", "nsamples")
-            )
-            yield Tile(rows, slice(None), data["r"] + 1j * data["i"] if data.dtype.names else data, flags, nsample)
+            yield _rows_of(file, slice(start, min(start + step, header.Nblts)), header)
+
+
+def _standardised(tile: Tile, opened: Opened) -> Tile:
+    if opened.lacks_nsample:
+        tile = tile._replace(nsample=np.where(tile.flags, 0, 1).astype(np.float32))
+    return tile._replace(data=tile.data.conj()) if opened.conjugated else tile
+
+
+def read_rows(opened: Opened, rows: np.ndarray, name: Path) -> Tile:
+    """Return a copy of some rows of a uvh5 file or a UVData, in all channels."""
+    import h5py
+
+    source = opened.source
+    if not isinstance(source, str):
+        arrays = source.data_array[rows], source.flag_array[rows], source.nsample_array[rows]
+        return _standardised(Tile(rows, slice(None), *arrays), opened)
+    with reading(name, "visibility file"), h5py.File(source, "r") as file:
+        return _standardised(_rows_of(file, rows, opened.header), opened)
 
 
 def read_tiles(opened: Opened, name: Path) -> Iterator[Tile]:
-    header, source, conjugated = opened
+    """Yield all the data. The tile of a UVData in memory shares its arrays."""
+    header, source = opened.header, opened.source
     if not isinstance(source, str | ChordFile):
-        yield Tile(slice(None), slice(None), source.data_array, source.flag_array, source.nsample_array)
+        arrays = source.data_array, source.flag_array, source.nsample_array
+        yield _standardised(Tile(slice(None), slice(None), *arrays), opened)
         return
     found = _from_chord(source, header) if isinstance(source, ChordFile) else _from_uvh5(source, header)
     while True:
         with reading(name, "visibility file"):
             if (tile := next(found, None)) is None:
                 return
-        yield tile._replace(data=tile.data.conj()) if conjugated else tile
+        yield _standardised(tile, opened)
 
 
 def write_tiles(opened: Opened, tiles: Iterable[Tile], path: Path, sources: str) -> None:
@@ -96,8 +118,6 @@ def write_tiles(opened: Opened, tiles: Iterable[Tile], path: Path, sources: str)
     chunks = (max(_rows_at_once(header) // 16, 1), header.Nfreqs, header.Npols)
     if isinstance(opened.source, ChordFile):
         chunks = (header.Nbls, min(_chord_width(opened.source), header.Nfreqs), header.Npols)
-    elif opened.conjugated:
-        header.uvw_array *= -1
     record: dict[str, Any] = {"format_version": FORMAT_VERSION, "sources": sources, "content": 0}
     with atomic_hdf5(path) as temporary:
         for number, tile in enumerate(tiles):

@@ -10,7 +10,7 @@ from corrcal.core.kernels.algebra import squared
 from corrcal.core.kernels.jit import kernel
 from corrcal.errors import InputError
 from corrcal.io.chord.description import ChordFile
-from corrcal.io.chord.slabs import parallel_hands
+from corrcal.io.chord.slabs import slab_for
 from corrcal.io.observation import Observation, Part, Segment
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
@@ -82,7 +82,7 @@ def _read_chord(observation: Observation, part: Part, first_row: int, own: np.nd
     chord, dishes = part.source, np.searchsorted(observation.numbers, part.numbers[1])
     first, second = dishes[np.array(np.triu_indices(len(dishes)))]
     time = first_row // len(first)
-    slab = parallel_hands(chord, own.min(), own.max(), slot := chord.slots[time])
+    slab = slab_for(chord, own.min(), own.max(), slot := chord.slots[time], polarization)
     where, columns = (slab.polarizations.index(polarization), slot - slab.slots.start), own - slab.channels.start
     data, weight = slab.vis[where][:, columns], slab.weight[where][:, columns]
     with np.errstate(all="ignore"):
@@ -136,6 +136,8 @@ def _read_rows(observation: Observation, segment: Segment, channels: np.ndarray,
             data = data * np.exp(1j * np.outer(w, wavenumber(observation.frequencies[channels])))
         durations = _take(arrays["integration_time"], rows)
         vis, nsample = np.array(data, complex, order="C"), np.array(counts, np.float32, order="C")
+    if part.lacks_nsample:
+        nsample[:] = 1
     _zero_the_unsound(vis, np.array(flags, bool, order="C"), nsample)
     return _Rows(first, second, durations, vis.conj() if part.conjugated else vis, nsample)
 

@@ -16,12 +16,14 @@ from corrcal.support.hdf5 import atomic_hdf5
 
 _SAME_UVW = 1.0  # metres, as in pyuvdata's own check
 _ROWS_CHECKED = 500
+_SAMPLES_CHECKED = 100_000  # at once
 
 
 class Opened(NamedTuple):
     header: Any  # a UVData, which may hold only metadata
     source: Any  # the path of a uvh5 file, a `ChordFile`, or a UVData
     conjugated: bool = False  # whether the stored data and uvw have the opposite sign to pyuvdata's
+    lacks_nsample: bool = False  # whether its writer left every nsample at zero, which then stands for one
 
     @property
     def has_open_fringe_sign(self) -> bool:
@@ -49,6 +51,32 @@ def _has_opposite_sign(uvdata: Any) -> bool:
     is_drift = np.isin(uvdata.phase_center_id_array[rows], drifting)[:, None]
     expected = np.where(is_drift, calc_uvw(to_enu=True, **shared), calc_uvw(**centre, **shared))
     return [np.allclose(sign * expected, uvdata.uvw_array[rows], atol=_SAME_UVW) for sign in (1, -1)] == [False, True]
+
+
+def _lacks_nsample(nsample: Any, flags: Any) -> bool:
+    """Return whether no sample has a positive nsample, though some are not flagged. The arrays may be HDF5's."""
+    step = max(_SAMPLES_CHECKED // int(np.prod(nsample.shape[1:])), 1)
+    stretches = [slice(start, start + step) for start in range(0, len(nsample), step)]
+    if any((nsample[rows] > 0).any() for rows in stretches):
+        return False
+    return not all(flags[rows].all() for rows in stretches)
+
+
+def _in_memory(uvdata: Any) -> Opened:
+    return Opened(uvdata, uvdata, lacks_nsample=_lacks_nsample(uvdata.nsample_array, uvdata.flag_array))
+
+
+def _can_be_read_in_parts(file: Any, header: Any) -> bool:
+    """A phased file without apparent coordinates was phased by an old method, which pyuvdata mends as it reads."""
+    is_phased = any(centre["cat_type"] != "unprojected" for centre in header.phase_center_catalog.values())
+    has_old_phases = is_phased and "phase_center_app_ra" not in file["Header"]
+    return not has_old_phases and "flex_spw_polarization_array" not in file["Header"] and "visdata" in file["Data"]
+
+
+def about_missing_nsample(names: list[str]) -> list[str]:
+    """Return a warning about the files that lack nsample, if there are any."""
+    more = f" and {len(names) - 1} more files" if len(names) > 1 else ""
+    return [f"every nsample is zero in {name}{more}, so each unflagged sample is taken as one" for name in names[:1]]
 
 
 @contextmanager
@@ -124,7 +152,7 @@ def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
         if source.flex_spw_polarization_array is not None:
             source = source.copy()
             source.remove_flex_pol()
-        return Opened(source, source)
+        return _in_memory(source)
     if not isinstance(source, str | Path):
         raise InputError(f"visibilities must be a UVData or a path, not {type(source).__name__}")
     with reading(source, "visibility file"):
@@ -136,10 +164,15 @@ def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
                     return Opened(header, chord, True)  # as CHIME's are, until the data or the user say otherwise
             header = UVData.from_file(str(source), file_type="uvh5", read_data=False, run_check_acceptability=False)
             with h5py.File(source, "r") as file:
-                if "flex_spw_polarization_array" not in file["Header"] and "visdata" in file["Data"]:
-                    return Opened(header, str(Path(source).resolve()), _has_opposite_sign(header))
-    whole = read_whole(source)
+                if _can_be_read_in_parts(file, header):
+                    import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
+
+                    data = file["Data"]
+                    is_whole = "nsamples" in data and "flags" in data
+                    lacks_nsample = is_whole and _lacks_nsample(data["nsamples"], data["flags"])
+                    return Opened(header, str(Path(source).resolve()), _has_opposite_sign(header), lacks_nsample)
+    whole = _in_memory(read_whole(source))
     if copy_to is None:
-        return Opened(whole, whole)
-    write_uvh5(whole, copy_to)
-    return Opened(whole.copy(metadata_only=True), str(copy_to.resolve()))
+        return whole
+    write_uvh5(whole.source, copy_to)
+    return whole._replace(header=whole.source.copy(metadata_only=True), source=str(copy_to.resolve()))

@@ -43,7 +43,7 @@ def _without_gains(solutions: Solutions) -> Solutions:
         autos_set_aside=np.zeros((n_antennas, n_feeds), bool),
     )
     evidence = replace(solutions.evidence, remarks=solutions.evidence.remarks.copy())
-    return Solutions(np.full(solutions.gains.shape, np.nan, complex), quality, evidence)
+    return replace(solutions, gains=np.full(solutions.gains.shape, np.nan, complex), quality=quality, evidence=evidence)
 
 
 def _put_gains(solutions: Solutions, band: SmoothBand, fit: SpanFit) -> None:
@@ -67,6 +67,7 @@ def _put_gains(solutions: Solutions, band: SmoothBand, fit: SpanFit) -> None:
         solutions.evidence.remarks[where] |= steps | (has_jumped * np.uint8(Remark.JUMP_IN_TIME))
         is_solved = dominates & (quality.reason[where] == Reason.SOLVED)
         is_interference = is_solved & (fit.interference[index] | np.isnan(refit.gains))
+        is_interference &= Reason.INTERFERENCE not in solutions.overruled
         quality.reason[where] = np.where(is_interference, Reason.INTERFERENCE, quality.reason[where])
         if np.isfinite(refit.nonredundancy):
             quality.nonredundancy[solves] = refit.nonredundancy

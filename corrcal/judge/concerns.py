@@ -11,7 +11,7 @@ _WRONG_POSITIONS = (
     "(check the file's antenna numbers and positions)"
 )
 _MOSTLY_BAD, _OFTEN_BAD = 0.5, 0.05  # shares of solves: the first is the array's fault, the second more than chance
-_USUAL_CHI2 = 0.3, 5.0  # per degree of freedom; real HERA files have 1.4 to 2.8
+USUAL_CHI2 = 0.3, 5.0  # per degree of freedom; real HERA files have 1.4 to 2.8
 
 
 def _count(quality: Quality, reason: Reason) -> int:
@@ -35,7 +35,7 @@ def why_nothing_was_solved(quality: Quality, failures: Mapping[str, str]) -> str
     if not _count(quality, commonest):
         return (
             "nothing was solved: every selected sample is flagged, zero, without a noise estimate, or has an nsample "
-            "of zero or less (set nsample to 1 if the writer left it unset)"
+            "of zero or less"
         )
     return f"nothing was solved: {causes[commonest]}"
 
@@ -57,7 +57,7 @@ def about_the_fit(quality: Quality) -> Iterator[str]:
     if n_unconverged := _count(quality, Reason.UNCONVERGED):
         yield f"{n_unconverged} of {n_tried} solves did not converge and are flagged"
     chi2 = known_median(quality.chi2[quality.solved])
-    if not _USUAL_CHI2[0] < chi2 < _USUAL_CHI2[1] and not np.isnan(chi2):
+    if not USUAL_CHI2[0] < chi2 < USUAL_CHI2[1] and not np.isnan(chi2):
         yield (
             f"the median chi-squared per degree of freedom is {chi2:.3g}: the noise estimate is off (see --noise)"
             + (

@@ -5,7 +5,7 @@ import numpy as np
 from corrcal.core.kernels.algebra import squared
 from corrcal.core.kernels.jit import kernel
 from corrcal.model.groups import Groups
-from corrcal.model.quality import Reason, Solutions
+from corrcal.model.quality import Reason, Rules, Solutions
 from corrcal.model.samples import Samples
 from corrcal.model.windows import median, quantile
 
@@ -93,7 +93,7 @@ def _wild_samples(samples: Samples, groups: Groups, typical: np.ndarray) -> tupl
     return found, n_loud > _CORRUPT * np.count_nonzero(samples.vis, axis=1) if n_loud.any() else n_loud > 0
 
 
-def screen(samples: Samples, groups: Groups) -> tuple[Samples, np.ndarray, np.ndarray]:
+def screen(samples: Samples, groups: Groups, overruled: Rules = frozenset()) -> tuple[Samples, np.ndarray, np.ndarray]:
     """Return the samples without what would spoil a start, the channels that went, and each one's `brightness`.
 
     The brightness is (N_freq, 2): a typical sample's power, and that over its noise.
@@ -104,6 +104,7 @@ def screen(samples: Samples, groups: Groups) -> tuple[Samples, np.ndarray, np.nd
     typical, over_noise = _typical(power), _typical(power / samples.variance[:, some])
     wild, is_corrupt = _wild_samples(samples, groups, typical)
     bright = _bright_channels(typical, over_noise, samples.from_differences) | is_corrupt
+    bright &= Reason.INTERFERENCE not in overruled
     return samples.without_outliers(wild).without(bright[:, None]), bright, np.transpose([typical, over_noise])
 
 

@@ -100,7 +100,7 @@ def _outshone(solutions: Solutions) -> np.ndarray:
 def _mended_by_chance(reason: np.ndarray) -> np.ndarray:
     """In a time that is mostly spoiled, the solves that fit only without some antennas, as any small array can."""
     working = (reason == Reason.SOLVED).any(axis=(1, 2), keepdims=True)
-    spoiled = working & (reason > Reason.EXCLUDED) & (reason != Reason.WEAK_SIGNAL)
+    spoiled = working & (reason > Reason.EXCLUDED) & (reason != Reason.WEAK_SIGNAL) & (reason != Reason.CROSS_WIRED)
     mostly = spoiled.sum(axis=(0, 1)) > (reason == Reason.SOLVED).sum(axis=(0, 1))
     return mostly & (working & ((reason == Reason.DEAD) | (reason == Reason.NON_REDUNDANT))).any(axis=0)
 

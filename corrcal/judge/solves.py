@@ -4,7 +4,7 @@ import numpy as np
 
 from corrcal.model.fits import Fits
 from corrcal.model.groups import Groups
-from corrcal.model.quality import Reason
+from corrcal.model.quality import Reason, Rules
 
 _USELESS = 0.7  # an error bar on ln g beyond which a gain says nothing: a factor of two
 _DETECTION = 4.0  # standard deviations by which the data's power must exceed the noise's
@@ -39,24 +39,29 @@ def _is_loose(fits: Fits, n_solved: np.ndarray) -> np.ndarray:
     return np.asarray(n_joint > np.maximum(_SUBARRAYS, _LOOSE * n_solved))
 
 
-def reasons(fits: Fits, groups: Groups, variance: np.ndarray) -> np.ndarray:
+def reasons(fits: Fits, groups: Groups, variance: np.ndarray, overruled: Rules) -> np.ndarray:
     """Return each gain's (N_freq, N_ant) `Reason`, given the (N_freq, N_bl) variances of the samples that were used.
 
     A later rule overrides an earlier one.
     """
     solves, assessments = fits.solves, fits.assessments
-    reason = np.full(solves.gains.shape, Reason.SOLVED, np.uint8)
     error = np.hypot(assessments.gain_error[:, 0], assessments.gain_error[:, 1])
-    reason[~((error < _USELESS) & _has_signal(fits)[:, None])] = Reason.WEAK_SIGNAL
-    reason[assessments.is_free] = Reason.UNCONSTRAINED
     # An antenna with no chain of baselines to the largest part of the array has no phase relative to it.
     may_be_split = (assessments.n_free[:, 1] > _LATTICE_PHASES) | (assessments.n_flat > 1)
-    reason[groups.cut_off(variance, np.flatnonzero(may_be_split))] = Reason.UNCONSTRAINED
+    is_free = assessments.is_free | groups.cut_off(variance, np.flatnonzero(may_be_split))
     # Without a χ², the gains could have fitted any data.
     n_solved = solves.solved.sum(axis=1)
     is_untested = (assessments.n_samples <= n_solved) | ~np.isfinite(reported_chi2(fits))
-    reason[is_untested | _is_loose(fits, n_solved)] = Reason.UNCONSTRAINED
-    reason[~(solves.converged & np.isfinite(solves.gains).all(axis=1))] = Reason.UNCONVERGED
-    reason[is_bad(fits)] = Reason.BAD_FIT
+    verdicts = {
+        Reason.WEAK_SIGNAL: ~((error < _USELESS) & _has_signal(fits)[:, None]),
+        Reason.UNCONSTRAINED: is_free | (is_untested | _is_loose(fits, n_solved))[:, None],
+        Reason.UNCONVERGED: ~solves.converged,
+        Reason.BAD_FIT: is_bad(fits),
+    }
+    reason = np.full(solves.gains.shape, Reason.SOLVED, np.uint8)
+    for why, where in verdicts.items():
+        if why not in overruled:
+            reason[where] = why
+    reason[~np.isfinite(solves.gains).all(axis=1) & (reason != Reason.BAD_FIT).all(axis=1)] = Reason.UNCONVERGED
     reason[~solves.solved] = Reason.NO_DATA
     return reason

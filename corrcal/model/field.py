@@ -90,10 +90,10 @@ class Field:
 
         directions = hemisphere()[0]
         squared_beam = _squared_beam(beam, tuple(self._nodes)) * (directions @ horizon.zenith > 0)
-        self._unknown = self._unknown_power(power, squared_beam.sum(axis=1))
+        self.unknown_power = self._power_of_the_rest(power, squared_beam.sum(axis=1))
         self._spread = self._bright_flux * (sky.flux_error or 1.0)  # each bright source's standard deviation
         # A bright source far from the zenith needs more terms than the beam alone would suggest.
-        share = power[-1, : len(self._bright)] / (power[-1].sum() + np.median(self._unknown[frequencies.argmax()]))
+        share = power[-1, : len(self._bright)] / (power[-1].sum() + np.median(self.unknown_power[frequencies.argmax()]))
         weights = np.concatenate([squared_beam[-1] / squared_beam[-1].sum(), share])
         places = np.concatenate([directions, self._bright.directions])
         # Alone, the Sun cannot fix the pointing: it may be too faint to see, and any other source would fit as well.
@@ -111,7 +111,7 @@ class Field:
             return np.repeat(values, len(self.frequencies), axis=0)
         return make_interp_spline(np.log(self._nodes), values, k=min(3, len(values) - 1))(np.log(self.frequencies))
 
-    def _unknown_power(self, power: np.ndarray, beam_area: np.ndarray) -> np.ndarray:
+    def _power_of_the_rest(self, power: np.ndarray, beam_area: np.ndarray) -> np.ndarray:
         """(N_freq, N_groups) variance of all that is neither among the bright sources nor in the mean."""
         sky, lengths, nodes = self._sky, self.groups.projected, self._nodes
         if self._map:
@@ -156,7 +156,7 @@ class Field:
         return self._sky.flux_error is not None and bool(len(self._bright) or self._mapped.any())
 
     @cached_property
-    def _mean(self) -> np.ndarray | None:
+    def mean(self) -> np.ndarray | None:
         """The (N_freq, N_groups, ρ) expected visibilities, if fluxes are known."""
         if self._sky.flux_error is None:
             return None
@@ -174,8 +174,8 @@ class Field:
     @cached_property
     def template(self) -> np.ndarray:
         """The (N_freq, N_groups) visibilities of the known sky, or of its brightest sources."""
-        if self._mean is not None:
-            return self._mean[:, :, 0]
+        if self.mean is not None:
+            return self.mean[:, :, 0]
         sums = rough_fringe_sums(self.groups.vectors, self._bright.directions)  # it only guides and checks the solve
         return np.array(list(map(sums, self.frequencies, self._bright_flux[:, None])))[:, :, 0]
 
@@ -196,12 +196,12 @@ class Field:
     def unknown(self, channels: np.ndarray, excess: np.ndarray) -> np.ndarray:
         """Return the expected |V − template|² of these channels, whose `excess` is given."""
         doubt = (self._spread[channels] ** 2).sum(axis=1, keepdims=True) if self.has_mean else 0.0
-        return np.asarray(self._split(excess)[0] * self._unknown[channels] + doubt)
+        return np.asarray(self._split(excess)[0] * self.unknown_power[channels] + doubt)
 
     @cached_property
     def power(self) -> np.ndarray:
         """The (N_freq, N_groups) expected |V|²."""
-        power = self._unknown + (self._spread**2).sum(axis=1, keepdims=True)
+        power = self.unknown_power + (self._spread**2).sum(axis=1, keepdims=True)
         return np.asarray(power + np.abs(self.template) ** 2 if self.has_mean else power)
 
     @property
@@ -262,13 +262,13 @@ class Field:
     def _excess_of_the_sky(self, channels: np.ndarray, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
         known = self.template[channels]
         doubt = (self._sky.flux_error or 0) ** 2 * (self._bright_flux[channels] ** 2).sum(axis=1, keepdims=True)
-        excess = excess_power(means, precision, known, self._unknown[channels], doubt)
+        excess = excess_power(means, precision, known, self.unknown_power[channels], doubt)
         if not doubt.any():
             return excess
-        for place in np.flatnonzero(doubt[:, 0] > np.median(excess * self._unknown[channels], axis=1)):
+        for place in np.flatnonzero(doubt[:, 0] > np.median(excess * self.unknown_power[channels], axis=1)):
             channel, sources = channels[place], self._bright.directions[: self._sky.n_sources]
             shapes = np.hstack([fringes(self.groups.vectors, sources, self.frequencies[channel]), self.sun[channel]])
-            least = least_excess(means[place], precision[place], known[place], self._unknown[channel], shapes)
+            least = least_excess(means[place], precision[place], known[place], self.unknown_power[channel], shapes)
             excess[place] = np.maximum(excess[place], least)
         return excess
 
@@ -288,9 +288,9 @@ class Field:
             self.frequencies[channels],
             self._bright.directions[: columns.shape[1]],
             columns,
-            on_the_unknown * self._unknown[channels] + (others**2).sum(axis=1, keepdims=True),
+            on_the_unknown * self.unknown_power[channels] + (others**2).sum(axis=1, keepdims=True),
             self._modes[channels],
-            None if self._mean is None else self._mean[channels],
+            None if self.mean is None else self.mean[channels],
             None if self._sun is None else (self._sun, self._sun_columns(channels, on_the_sun)),
         )
 

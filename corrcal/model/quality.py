@@ -25,10 +25,28 @@ class Reason(IntEnum):
     SKY_MISMATCH = 11
     AMPLITUDE_JUMP = 12
     NOT_SMOOTH = 13
+    CROSS_WIRED = 14
 
     @property
     def label(self) -> str:
         return self.name.lower().replace("_", " ")
+
+
+GIVEN_FLAGS = Reason.NO_DATA, Reason.EXCLUDED  # which came with the data or the options, and are no verdict of ours
+# The rules that --keep can switch off. Under any other reason there is no gain to keep.
+OVERRULABLE = (
+    Reason.DEAD,
+    Reason.NON_REDUNDANT,
+    Reason.WEAK_SIGNAL,
+    Reason.UNCONSTRAINED,
+    Reason.UNCONVERGED,
+    Reason.INTERFERENCE,
+    Reason.BAD_FIT,
+    Reason.SKY_MISMATCH,
+    Reason.AMPLITUDE_JUMP,
+    Reason.CROSS_WIRED,
+)
+Rules = frozenset[Reason]
 
 
 class JointStatus(IntEnum):
@@ -46,6 +64,7 @@ class Remark(IntFlag):
     STEP_IN_FREQUENCY = 1
     JUMP_IN_TIME = 2
     CHANGE_IN_INTERVAL = 4
+    ABSURD_GAIN = 8
 
 
 _JOINT_BY_FEED = "reflection_delay", "reflection_amplitude", "autos_set_aside", "delay_power"
@@ -120,6 +139,7 @@ class Evidence:
     significance: np.ndarray = _per_gain(np.float32, np.nan)  # the antenna's squared signal over its own scatter
     suspicion: np.ndarray = _per_gain(np.float32, np.nan)  # its χ² over the most that a healthy one has
     remarks: np.ndarray = _per_gain(np.uint8, 0)  # the bits of `Remark`
+    exchanged_with: np.ndarray = _per_gain(np.int16, -1)  # the index of the antenna in whose place it fits
     held: np.ndarray = _per_solve(np.bool_, False)  # whether the solve started from the user's gains
     brightness: np.ndarray = _per_solve(np.float64, 0, 2)  # a typical sample's power, and that over its noise
     power: np.ndarray = _per_solve(np.float32, np.nan)  # mean of |d|²/σ²
@@ -135,6 +155,7 @@ class Solutions:
     gains: np.ndarray
     quality: Quality
     evidence: Evidence
+    overruled: Rules = frozenset()  # the reasons for which nothing is to be flagged
 
     def arrays(self) -> dict[str, tuple[np.ndarray, int]]:
         """Every array by name, with its axis of channels. Those of times and feeds follow it."""
@@ -153,7 +174,7 @@ class Solutions:
         gains, found[name] = found.pop("gains"), getattr(quality, name)[places]
         if name == "polarizations" and len(quality.delays):
             found |= {key: getattr(quality, key)[..., places] for key in _JOINT_BY_FEED}
-        return Solutions(gains, replace(quality, **found), evidence)
+        return Solutions(gains, replace(quality, **found), evidence, self.overruled)
 
     def paste(self, part: "Solutions", channel: int, time: int) -> None:
         """Copy in the arrays of some channels and times, so that they begin at these indices."""
@@ -179,6 +200,8 @@ class Solutions:
 
     def flagging(self, where: np.ndarray, why: Reason) -> "Solutions":
         """`where` marks gains or whole solves. A gain that is flagged already keeps its reason."""
+        if why in self.overruled:
+            return self
         reason = self.quality.reason
         return self.with_reasons(np.where(where & (reason == Reason.SOLVED), np.uint8(why), reason))
 

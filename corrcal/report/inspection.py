@@ -71,7 +71,8 @@ def describe(paths: list[Path], options: Options) -> list[str]:
     worker = _LIBRARIES + _PER_SAMPLE * (first.stop - first.start) * len(groups.ant1)
     client = _LIBRARIES + _PER_GAIN * len(observation.numbers) * len(frequencies) * len(lsts) * len(polarizations)
     return [
-        f"Array: {observation.telescope.name}, {len(observation.numbers)} antennas with data, {len(plan.excluded)} "
+        f"Array: {observation.telescope.name}, {len(observation.numbers)} antennas with data, "
+        f"{plan.excluded.all(axis=1).sum()} "
         "excluded",
         f"Data: {len(lsts)} times (LST {lsts[0]:.3f} to {lsts[-1]:.3f} h), {len(frequencies)} channels "
         f"({frequencies.min():.3f} to {frequencies.max():.3f} MHz), feeds {feeds}",

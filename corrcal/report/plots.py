@@ -9,9 +9,37 @@ from corrcal.errors import InputError
 from corrcal.io.gains import read_uvcal
 from corrcal.io.observation import polarization_name
 from corrcal.io.quality import companion_path, read_quality
-from corrcal.model.quality import Quality
+from corrcal.model.quality import Quality, known_median
+from corrcal.model.windows import quantile
 from corrcal.support.atomic import check_writable
 from corrcal.support.figures import figure
+
+_MOST_LABELS = 64  # antennas on the layout, beyond which only those that stand out are labelled
+_MOST_NAMED = 5  # antennas that stand out, in one panel
+_OUTLYING = 5.0  # standard deviations of the other antennas
+
+
+def _standing_out(values: np.ndarray) -> np.ndarray:
+    """Return the antennas whose positive values are far from the others', the farthest first. NaN is no value."""
+    logs = np.log(np.where(values > 0, values, np.nan))
+    distance = np.nan_to_num(np.abs(logs - known_median(logs)))
+    scatter = 1.48 * known_median(np.abs(logs - known_median(logs)))  # the standard deviation, if they were normal
+    farthest = np.argsort(-distance, kind="stable")[:_MOST_NAMED]
+    return farthest[distance[farthest] > max(_OUTLYING * scatter, 0.1)]
+
+
+def _amplitudes(axes: Any, uvcal: Any, gains: np.ndarray) -> None:
+    """Draw (N_freq, N_ant) gains, and name the antennas whose level or roughness stands out."""
+    sizes = np.abs(gains)
+    relative = sizes / quantile(sizes)[:, None]
+    roughness = quantile(np.abs(np.diff(relative / quantile(relative.T), axis=0, prepend=np.nan)).T)
+    named = list(dict.fromkeys([*_standing_out(quantile(relative.T)), *_standing_out(roughness)]))[:_MOST_NAMED]
+    style = {"linewidth": 0.6, "markersize": 1.5}
+    axes.plot(uvcal.freq_array / 1e6, sizes, ".-", **style, color="0.7" if named else None)
+    for antenna in named:
+        axes.plot(uvcal.freq_array / 1e6, sizes[:, antenna], ".-", **style, label=str(uvcal.ant_array[antenna]))
+    if named:
+        axes.legend(title="Antennas that stand out", ncols=len(named), fontsize=7, title_fontsize=7, columnspacing=0.8)
 
 
 def _waterfall(axes: Any, uvcal: Any, feed: int) -> None:
@@ -42,8 +70,12 @@ def _layout(axes: Any, uvcal: Any, feed: int) -> None:
     if lost.any():
         axes.scatter(east[lost], north[lost], size / 2, "#D55E00", marker="x", label="Flagged")
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
-    for number, x, y in zip(uvcal.ant_array, east, north, strict=True) if len(east) <= 64 else ():
-        axes.annotate(str(number), (x, y), (0, 0.6 * np.sqrt(size)), textcoords="offset points", ha="center", size=6)
+    outlying = _standing_out(chi2.filled(np.nan))
+    for antenna in range(len(east)) if len(east) <= _MOST_LABELS else [*outlying, *np.flatnonzero(lost)]:
+        style = {"size": 8, "weight": "bold", "color": "#D55E00"} if antenna in outlying else {"size": 6}
+        place = east[antenna], north[antenna]
+        above = 0, 0.6 * np.sqrt(size)
+        axes.annotate(str(uvcal.ant_array[antenna]), place, above, textcoords="offset points", ha="center", **style)
     axes.margins(0.12)
     axes.set(xlabel="East (m)", ylabel="North (m)", aspect="equal", adjustable="datalim")
 
@@ -82,7 +114,7 @@ def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
                 _in_delay([canvas.add_subplot(places[2 * feed + 1, one : one + 2]) for one in (0, 2)], quality, feed)
             name = polarization_name(uvcal.jones_array[feed], uvcal.telescope.get_x_orientation_from_feeds())
             gains = np.where(uvcal.flag_array[:, :, time, feed], np.nan, uvcal.gain_array[:, :, time, feed]).T
-            row[0].plot(uvcal.freq_array / 1e6, np.abs(gains), ".-", linewidth=0.6, markersize=1.5)
+            _amplitudes(row[0], uvcal, gains)
             row[1].plot(uvcal.freq_array / 1e6, np.angle(gains), ".", markersize=2)
             row[0].set(xlabel="Frequency (MHz)", ylabel="Gain amplitude", title=f"{name}, time {time}, each antenna")
             row[1].set(

@@ -1,45 +1,126 @@
-"""The lines that end a run."""
+"""The lines that end a run, for one gain file or for a night of them."""
+
+from collections import Counter
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from corrcal.io.gains import geometry_notes
-from corrcal.io.quality import dropped_antennas
+from corrcal.io.quality import dropped_counts, dropped_lines
 from corrcal.model.quality import Quality, Reason, known_median
 from corrcal.model.units import ARCMINUTE
 
+_MOST_DROPPED = 12  # lines
+
+
+class Medians(NamedTuple):
+    """These are over the unflagged solves, and NaN if there are none."""
+
+    chi2: float
+    gain_error: float
+    scale_error: float
+    pointing_error: float
+    free_amplitudes: float
+    free_phases: float
+    nonredundancy: float
+    sky_correlation: float
+    from_differences: float
+
+
+class Figures(NamedTuple):
+    """What a summary tells of one gain file. It is small, so that a whole night's fit in memory."""
+
+    counts: np.ndarray  # of the gains that have each `Reason`
+    dropped: Counter[tuple[int, int, Reason]]  # solves, by antenna number, polarisation and reason
+    n_tried: Counter[int]  # solves of each polarisation
+    n_outliers: int
+    medians: Medians
+    reflections: np.ndarray  # (2, N_ant × N_feeds) delay and amplitude of each feed's strongest, or NaN
+    record: dict[str, Any]
+
+
+def figures_of(quality: Quality) -> Figures:
+    solved = quality.solved
+    gain_error = np.hypot(quality.amplitude_error, quality.phase_error)[quality.reason == Reason.SOLVED]
+    by_solve = (
+        quality.overall_amplitude_error,
+        quality.pointing_error,
+        quality.n_degeneracies[..., 0],
+        quality.n_degeneracies[..., 1],
+        quality.nonredundancy,
+        quality.sky_correlation,
+        quality.noise_from_differences,
+    )
+    medians = (known_median(values[solved].astype(float)) for values in by_solve)
+    strongest = [values[:, :1].ravel() for values in (quality.reflection_delay, quality.reflection_amplitude)]
+    return Figures(
+        np.bincount(quality.reason.ravel(), minlength=len(Reason)),
+        *dropped_counts(quality),
+        int(quality.n_outliers.sum()),
+        Medians(known_median(quality.chi2[solved]), known_median(gain_error), *medians),
+        np.array(strongest),
+        quality.run,
+    )
+
+
+def combined(files: list[Figures]) -> Figures:
+    """Return the figures of a night: sums of the counts, medians of the medians, and the middle file's reflections."""
+    medians = np.array([figures.medians for figures in files])
+    return Figures(
+        np.sum([figures.counts for figures in files], axis=0),
+        sum((figures.dropped for figures in files), Counter()),
+        sum((figures.n_tried for figures in files), Counter()),
+        sum(figures.n_outliers for figures in files),
+        Medians(*map(known_median, medians.T)),
+        files[len(files) // 2].reflections,
+        files[-1].record,
+    )
+
+
+def _about_reflections(delays: np.ndarray, amplitudes: np.ndarray) -> list[str]:
+    found = np.isfinite(delays)
+    if not found.any():
+        return []
+    nanoseconds = 1e9 * np.abs(delays[found])
+    return [
+        f"Reflections in {found.sum()} of {found.size} feeds: the strongest of each is at {nanoseconds.min():.0f} to "
+        f"{nanoseconds.max():.0f} ns, with a median amplitude of {np.median(amplitudes[found]):.2g}"
+    ]
+
+
+def lines_of(figures: Figures) -> list[str]:
+    """Say what was flagged and why, and how well the model fits."""
+    medians = figures.medians
+    shares = figures.counts / figures.counts.sum()
+    flagged = ", ".join(f"{shares[reason]:.1%} {reason.label}" for reason in Reason if reason and shares[reason])
+    dropped = dropped_lines(figures.dropped, figures.n_tried)
+    noise = figures.record.get("noise", "differences" if medians.from_differences > 0.5 else "autocorrelations")
+    scale = f"{medians.scale_error:.1%}" if np.isfinite(medians.scale_error) else "free"
+    pointing = f"{medians.pointing_error / ARCMINUTE:.1f} arcmin" if np.isfinite(medians.pointing_error) else "free"
+    lines = [f"Flagged gains: {flagged or 'none'}", *(f"Dropped {line}" for line in dropped[:_MOST_DROPPED])]
+    if len(dropped) > _MOST_DROPPED:
+        lines.append(f"Dropped {len(dropped) - _MOST_DROPPED} more feeds, which the gains' history lists")
+    lines += [
+        f"Median χ²/DoF: {medians.chi2:.2f}, with noise from {noise}; {figures.n_outliers} outlying samples left out",
+        f"Median errors: gains {medians.gain_error:.2%}, overall amplitude {scale}, pointing {pointing}",
+        f"Redundancy leaves {medians.free_amplitudes:.0f} amplitude and {medians.free_phases:.0f} phase directions to "
+        f"the sky model; phase reference: antenna {figures.record['reference_antenna']}",
+        *geometry_notes(figures.record),
+    ]
+    if medians.nonredundancy > 0:
+        lines.append(f"Median nonredundancy: {medians.nonredundancy:.1%} of the signal, which the errors include")
+    if np.isfinite(medians.sky_correlation):
+        lines.append(f"Median correlation with the known sky: {medians.sky_correlation:.2f}")
+    return lines + _about_reflections(*figures.reflections)
+
 
 def summary(quality: Quality, seconds: float) -> list[str]:
-    """What was solved, what was flagged and why, and how well the model fits."""
-    solved, (n_antennas, n_channels, n_times, n_feeds) = quality.solved, quality.reason.shape
-    counts = np.bincount(quality.reason.ravel(), minlength=len(Reason)) / quality.reason.size
-    flagged = ", ".join(f"{counts[reason]:.1%} {reason.label}" for reason in Reason if reason and counts[reason])
-    good = quality.reason == Reason.SOLVED
-    noise = "differences" if quality.noise_from_differences[solved].mean() > 0.5 else "autocorrelations"
-    pointing = known_median(quality.pointing_error[solved]) / ARCMINUTE
-    scale = known_median(quality.overall_amplitude_error[solved])
-    amplitude_free, phase_free = np.median(quality.n_degeneracies[solved], axis=0)
-    lines = [
+    """Return the summary of one gain file."""
+    solved = quality.solved
+    n_antennas, n_channels, n_times, n_feeds = quality.reason.shape
+    n_good = (quality.reason == Reason.SOLVED).any(axis=(1, 2, 3)).sum()
+    return [
         f"Solved {solved.sum()} of {solved.size} ({n_times} times x {n_channels} channels x {n_feeds} feeds), "
-        f"for {good.any(axis=(1, 2, 3)).sum()} of {n_antennas} antennas, in {seconds:.1f} s",
-        f"Flagged gains: {flagged or 'none'}",
-        *(f"Dropped {line}" for line in dropped_antennas(quality)[:12]),
-        f"Median χ²/DoF: {known_median(quality.chi2[solved]):.2f}, with noise from {quality.run.get('noise', noise)}; "
-        f"{quality.n_outliers.sum()} outlying samples left out",
-        f"Median errors: gains {known_median(np.hypot(quality.amplitude_error, quality.phase_error)[good]):.2%}, "
-        f"overall amplitude {f'{scale:.1%}' if np.isfinite(scale) else 'free'}, pointing "
-        f"{f'{pointing:.1f} arcmin' if np.isfinite(pointing) else 'free'}",
-        f"Redundancy leaves {amplitude_free:.0f} amplitude and {phase_free:.0f} phase directions to the sky model; "
-        f"phase reference: antenna {quality.run['reference_antenna']}",
-        *geometry_notes(quality.run),
+        f"for {n_good} of {n_antennas} antennas, in {seconds:.1f} s",
+        *lines_of(figures_of(quality)),
     ]
-    if (unequal := known_median(quality.nonredundancy[solved])) > 0:
-        lines.append(f"Median nonredundancy: {unequal:.1%} of the signal, which the errors include")
-    if np.isfinite(correlation := known_median(quality.sky_correlation[solved])):
-        lines.append(f"Median correlation with the known sky: {correlation:.2f}")
-    if quality.reflection_delay.size and (found := np.isfinite(quality.reflection_delay[:, 0])).any():
-        delays, sizes = 1e9 * np.abs(quality.reflection_delay[:, 0][found]), quality.reflection_amplitude[:, 0][found]
-        lines.append(
-            f"Reflections in {found.sum()} of {found.size} feeds: the strongest of each is at {delays.min():.0f} to "
-            f"{delays.max():.0f} ns, with a median amplitude of {np.median(sizes):.2g}"
-        )
-    return lines

@@ -1,18 +1,24 @@
 """Applying gains to visibilities: in memory, to one file, or to many."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from corrcal.errors import CalibrationWarning, InputError, warn
 from corrcal.io import calibrated as records
+from corrcal.io.averaging import GroupAverager
 from corrcal.io.calibrated import check_replaceable, label_as_calibrated, sources_digest
 from corrcal.io.division import Division
+from corrcal.io.gains import GAIN_SUFFIXES, absorbs_heights
 from corrcal.io.labels import PARALLEL_HANDS
+from corrcal.io.pointing import stated_pointing
 from corrcal.io.quality import read_record
-from corrcal.io.streams import Tile, read_tiles, write_tiles
-from corrcal.io.visibility_files import open_visibilities
+from corrcal.io.streams import Tile, read_rows, read_tiles, write_tiles
+from corrcal.io.visibility_files import Opened, about_missing_nsample, open_visibilities
 from corrcal.judge.application import about_a_set_of_gains, check_coverage, check_meaning, check_sign
 from corrcal.run.folder_writer import check_names, output_of
 from corrcal.support.atomic import check_writable, make_folder
@@ -32,7 +38,30 @@ def _check_result(division: Division, header: "UVData", raw_units: str) -> None:
     warn(*check_meaning(not set(header.polarization_array) <= set(PARALLEL_HANDS), raw_units, table.gain_scale))
 
 
-def apply(uvdata: "UVData", gains: "UVCal | str | Path") -> "UVData":
+def _averager(header: "UVData", division: Division) -> GroupAverager:
+    return GroupAverager(
+        header, stated_pointing(header), absorbs_heights(division.table.history, header.telescope.name)
+    )
+
+
+def _averaged(
+    averager: GroupAverager, tiles: Iterator[Tile], opened: Opened, division: Division, name: Path
+) -> Iterator[Tile]:
+    return averager.average(tiles, lambda rows: division.divide(read_rows(opened, rows, name), counted=False))
+
+
+def _filled(header: "UVData", tiles: Iterator[Tile], like: "UVData") -> "UVData":
+    shape = header.Nblts, header.Nfreqs, header.Npols
+    for name in ("data_array", "flag_array", "nsample_array"):
+        setattr(header, name, np.zeros(shape, getattr(like, name).dtype))
+    for tile in tiles:
+        header.data_array[tile.rows] = tile.data
+        header.flag_array[tile.rows] = tile.flags
+        header.nsample_array[tile.rows] = tile.nsample
+    return header
+
+
+def apply(uvdata: "UVData", gains: "UVCal | str | Path", average: bool = False) -> "UVData":
     """Return a calibrated copy of the visibilities, in which each baseline is divided by g₁ conj(g₂).
 
     Parameters
@@ -41,6 +70,8 @@ def apply(uvdata: "UVData", gains: "UVCal | str | Path") -> "UVData":
         A `UVData` that holds its data. It is left unchanged.
     gains
         A `UVCal`, or the path of a calh5 or calfits file. Antennas, times, channels and feeds are matched by label.
+    average
+        Give one baseline for each redundant group, averaged with weights from the noise.
 
     Returns
     -------
@@ -49,42 +80,60 @@ def apply(uvdata: "UVData", gains: "UVCal | str | Path") -> "UVData":
     """
     if isinstance(uvdata, str | Path):
         raise InputError("corrcal.apply takes a UVData: read the file with pyuvdata, or use the command corrcal apply")
-    calibrated = open_visibilities(uvdata, None).header.copy()
+    opened = open_visibilities(uvdata, None)
+    warn(*about_missing_nsample(["the UVData"] * opened.lacks_nsample))
+    calibrated = opened.header.copy()
+    opened = opened._replace(header=calibrated, source=calibrated)
     division = Division(calibrated, gains)
-    arrays = calibrated.data_array, calibrated.flag_array, calibrated.nsample_array
-    division.divide(Tile(slice(None), slice(None), *arrays))
+    tile = division.divide(next(read_tiles(opened, Path())))
+    calibrated.nsample_array = tile.nsample
     _check_result(division, calibrated, calibrated.vis_units)
     label_as_calibrated(calibrated, division.table, str(gains) if isinstance(gains, str | Path) else "a UVCal")
-    return calibrated
+    if not average:
+        return calibrated
+    averager = _averager(calibrated, division)
+    return _filled(averager.header, _averaged(averager, iter([tile]), opened, division, Path()), calibrated)
 
 
-def _is_up_to_date(path: Path, gains: Path, output: Path, fringe_sign: str) -> bool:
+class ApplyOptions(NamedTuple):
+    """The options of `corrcal apply`."""
+
+    overwrite: bool = False
+    resume: bool = False
+    fringe_sign: str = "auto"
+    average: bool = False
+
+
+def _is_up_to_date(path: Path, gains: Path, output: Path, options: ApplyOptions) -> bool:
     """A file without a record counts as up to date if we calibrated it, and it is newer than its data and gains."""
     record = records.read_record(output)
     if record is None or not (path.exists() and gains.exists()):
         return False
     if record:
-        return bool(record["sources"] == sources_digest([FileVersion.of(path), FileVersion.of(gains)], fringe_sign))
-    return output.stat().st_mtime > max(path.stat().st_mtime, gains.stat().st_mtime)
+        return bool(
+            record["sources"]
+            == sources_digest([FileVersion.of(path), FileVersion.of(gains)], options.fringe_sign, options.average)
+        )
+    return not options.average and output.stat().st_mtime > max(path.stat().st_mtime, gains.stat().st_mtime)
 
 
-def apply_to_file(
-    path: Path, gains: Path, output: Path, overwrite: bool, fringe_sign: str = "auto", resume: bool = False
-) -> float | None:
-    """Write calibrated visibilities as uvh5, and return the share of them that is flagged.
+def apply_to_file(path: Path, gains: Path, output: Path, options: ApplyOptions) -> Counter[str] | None:
+    """Write calibrated visibilities as uvh5, and return the counts of their `Division`.
 
     With `resume`, an output of ours is renewed if its data or gains have changed. Otherwise the result is None.
     """
+    overwrite, resume, fringe_sign, average = options
     if output.suffix != ".uvh5":
         raise InputError(f"the output {output} must end in .uvh5")
     if output.resolve() == path.resolve():
         raise InputError(f"the output {output} is also the input")
     check_writable(output, overwrite or resume)
-    if resume and _is_up_to_date(path, gains, output, fringe_sign):
+    if resume and _is_up_to_date(path, gains, output, options):
         return None
     versions = [FileVersion.of(path), FileVersion.of(gains)]
     opened = open_visibilities(path, None)
     header = opened.header
+    warn(*about_missing_nsample(["the input"] * opened.lacks_nsample))
     if output.exists() and not overwrite:
         check_replaceable(output, header)
     raw_units = header.vis_units
@@ -93,6 +142,8 @@ def apply_to_file(
     warn(*check_sign(opened.has_open_fringe_sign, fringe_sign, solved_sign))
     if opened.has_open_fringe_sign:
         opened = opened._replace(conjugated=(solved_sign if fringe_sign == "auto" else fringe_sign) != "standard")
+    elif opened.conjugated:
+        header.uvw_array *= -1
     label_as_calibrated(header, division.table, str(gains))
 
     def calibrated() -> Iterator[Tile]:
@@ -101,8 +152,13 @@ def apply_to_file(
         for version in filter(FileVersion.has_changed, versions):
             raise InputError(f"{version.path} was rewritten during the run, so nothing was written: run it again")
 
-    write_tiles(opened, calibrated(), output, sources_digest(versions, fringe_sign))
-    return float(division.n_flagged / (header.Nblts * header.Nfreqs * header.Npols))
+    tiles = calibrated()
+    if average:
+        averager = _averager(header, division)
+        tiles = _averaged(averager, tiles, opened, division, path)
+    written = opened._replace(header=averager.header) if average else opened
+    write_tiles(written, tiles, output, sources_digest(versions, fringe_sign, average))
+    return division.counts
 
 
 class _Task(NamedTuple):
@@ -112,21 +168,24 @@ class _Task(NamedTuple):
 
 
 def gains_for(path: Path, gains: Path) -> Path:
-    """Return the gain file for one input. `gains` is a file for all inputs, or a folder with a NAME.calh5 for each."""
-    return output_of(gains, path) if gains.is_dir() else gains
+    """Return the gain file for one input. `gains` is a file for all inputs, or a folder with one of each NAME."""
+    if not gains.is_dir():
+        return gains
+    candidates = [output_of(gains, path, suffix) for suffix in GAIN_SUFFIXES]
+    return next((file for file in candidates if file.exists()), candidates[0])
 
 
-def _apply_in_worker(settings: tuple[bool, str, bool], task: _Task) -> tuple[float | None, list[str]]:
+def _apply_in_worker(options: ApplyOptions, task: _Task) -> tuple[Counter[str] | None, list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", CalibrationWarning)
-        flagged = apply_to_file(*task, *settings)
-    return flagged, [str(warning.message) for warning in caught if warning.category is CalibrationWarning]
+        counts = apply_to_file(*task, options)
+    return counts, [str(warning.message) for warning in caught if warning.category is CalibrationWarning]
 
 
 def apply_to_files(
-    paths: list[Path], gains: Path, folder: Path, execution: Execution, fringe_sign: str, overwrite: bool, resume: bool
-) -> tuple[dict[str, float], dict[str, str]]:
-    """Write NAME.uvh5 for each input. Return the flagged share of each that was written, and why the others failed."""
+    paths: list[Path], gains: Path, folder: Path, execution: Execution, options: ApplyOptions
+) -> tuple[dict[str, Counter[str]], dict[str, str]]:
+    """Write NAME.uvh5 for each input. Return the counts of each that was written, and why the others failed."""
     check_names(paths)
     if not gains.exists():
         raise InputError(f"the gains {gains} do not exist")
@@ -137,7 +196,7 @@ def apply_to_files(
         )
         if task.output.resolve() == path.resolve():
             raise InputError(f"the output {task.output} is also the input")
-        check_writable(task.output, overwrite or resume)
+        check_writable(task.output, options.overwrite or options.resume)
         tasks[str(path)] = task
     were_there = {name for name, task in tasks.items() if task.output.exists()}
     gain_files = sorted({gains_for(path, gains) for path in paths})
@@ -145,14 +204,14 @@ def apply_to_files(
 
     is_small = sum(path.stat().st_size for path in paths if path.exists()) < _SMALL_JOB
     workers = execution.workers or (1 if is_small else None)
-    flagged: dict[str, float] = {}
+    written: dict[str, Counter[str]] = {}
     troubles = {}
     said: set[str] = set()
-    results = run_tasks(_apply_in_worker, (overwrite, fringe_sign, resume), tasks, workers, execution.scheduler)
+    results = run_tasks(_apply_in_worker, options, tasks, workers, execution.scheduler)
     for n_done, (name, result) in enumerate(results, 1):
         if not isinstance(result, Failure):
-            share, messages = result
-            flagged |= {} if share is None else {name: share}
+            counts, messages = result
+            written |= {} if counts is None else {name: counts}
             warn(*(f"{message} (first in {Path(name).name})" for message in messages if message not in said))
             said.update(messages)
         elif result.is_a_full_disk:
@@ -162,6 +221,6 @@ def apply_to_files(
             troubles[name] = result.message + (". Its earlier output is left as it was" if is_stale else "")
         execution.progress(n_done, len(tasks))
     others = sorted({*folder.absolute().glob("*.uvh5")} - {task.output for task in tasks.values()})
-    if were_there & flagged.keys() and (ours := [path for path in others if records.read_record(path) is not None]):
+    if were_there & written.keys() and (ours := [path for path in others if records.read_record(path) is not None]):
         warn(f"{len(ours)} other calibrated files in {folder}, such as {ours[0].name}, were not renewed with these")
-    return flagged, dict(sorted(troubles.items()))
+    return written, dict(sorted(troubles.items()))

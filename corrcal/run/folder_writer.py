@@ -31,8 +31,8 @@ from corrcal.run.writers import Collector, Writer
 from corrcal.support.timing import stage
 
 
-def output_of(folder: Path, source: str | Path) -> Path:
-    return folder / f"{Path(source).stem}.calh5"
+def output_of(folder: Path, source: str | Path, suffix: str) -> Path:
+    return folder / f"{Path(source).stem}{suffix}"
 
 
 def check_names(paths: list[Path]) -> None:
@@ -59,7 +59,7 @@ class Output:
         return {key: record[key] for key in ("made_from", "night", "reference_antenna") if key in record}
 
 
-def outputs_of(plan: Plan, folder: Path) -> list[Output]:
+def outputs_of(plan: Plan, folder: Path, suffix: str) -> list[Output]:
     """Return an output for each input that holds selected data, in order of time."""
     partition = plan.setup.partition
     _, channels, polarizations = plan.setup.selection
@@ -78,7 +78,9 @@ def outputs_of(plan: Plan, folder: Path) -> list[Output]:
         pools = partition.with_neighbours(range(spans[0].pools.start, spans[-1].pools.stop))
         if feeds and len(grid.channels):
             outputs.append(
-                Output(OutputFiles(output_of(folder, part.name)), part, grid, list(dict.fromkeys(windows)), pools)
+                Output(
+                    OutputFiles(output_of(folder, part.name, suffix)), part, grid, list(dict.fromkeys(windows)), pools
+                )
             )
     return outputs
 

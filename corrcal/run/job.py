@@ -4,12 +4,27 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from corrcal.errors import InputError
-from corrcal.run.options import Options, flag
-from corrcal.support.digests import FileVersion, fingerprint
+from corrcal.run.options import MODEL_SUFFIXES, Options, flag
+from corrcal.support.digests import FileVersion, digest, fingerprint
+from corrcal.support.file_lists import expand
 from corrcal.support.workers import Execution
 
 START_AGAIN = "pass --overwrite without --resume to start again"
 _FILE_OPTIONS = "beam", "catalog", "diffuse_map", "diffuse_spectrum", "flags", "initial_gains"
+
+
+def has_flags_by_time(flags: Any) -> bool:
+    """Return whether --flags stands for a set of files, which may grow with a night, and not for just one."""
+    return isinstance(flags, list | tuple) or (isinstance(flags, str | Path) and not Path(flags).is_file())
+
+
+def _setting(name: str, value: Any) -> Any:
+    """Return what identifies an option's value. For a file that is its content."""
+    if name == "flags" and has_flags_by_time(value):
+        return "several files"  # each time's gains record their own
+    if name == "model":
+        return f"files #{digest(sorted(map(fingerprint, expand(value, MODEL_SUFFIXES, flag(name)))))}"
+    return fingerprint(value) if name in _FILE_OPTIONS and Path(value).exists() else value
 
 
 class Job(NamedTuple):
@@ -27,8 +42,7 @@ class Job(NamedTuple):
         """
         settings = {f"input {number}": version.fingerprint for number, version in enumerate(inputs, 1)}
         for name, value in self.options.chosen().items():
-            is_a_file = name in _FILE_OPTIONS and Path(value).exists()
-            settings[flag(name)] = fingerprint(value) if is_a_file else value
+            settings[flag(name)] = _setting(name, value)
         return {"command": self.command, "options": self.options.chosen(), "settings": settings}
 
     def check_unfinished_work(self, scratch: Path) -> bool:

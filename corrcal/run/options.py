@@ -11,6 +11,9 @@ from corrcal.errors import InputError
 
 SKY, SELECTION, SOLVING, JOINT = "Sky and beam", "Selection", "Solving", "Across channels and times"
 DEFAULT_TIME_SCALE = 1800.0
+DEFAULT_MODEL_ERROR = 0.1
+MODEL_SUFFIXES = ".uvh5", ".uvfits"  # of the files that --model takes from a folder
+SEVERAL_FILES = "flags", "model"  # these options may be repeated
 _LARGEST_COUNT = 2**63 - 1  # that the compiled code can hold
 
 
@@ -55,7 +58,10 @@ class Options:
         SKY, "FILE", "Table of ell and C_ell in K², in place of a map or the default spectrum."
     )
     flux_error: float | None = _option(
-        SKY, "FRACTION", "Use the catalogue and map as expected visibilities, trusted to this fraction.", float
+        SKY,
+        "FRACTION",
+        "Use the catalogue and map as expected visibilities, trusted to this fraction. Default with --model: 0.1.",
+        float,
     )
     n_sources: int = _option(SKY, "N", "Brightest apparent sources that get their own term in the covariance.", int, 20)
     n_modes: int | None = _option(
@@ -88,8 +94,15 @@ class Options:
     min_baseline: float | None = _option(SELECTION, "METRES", "Leave out shorter baselines.", float, least=-1e-9)
     max_baseline: float | None = _option(SELECTION, "METRES", "Leave out longer baselines.", float)
     min_group_size: int = _option(SELECTION, "N", "Leave out redundant groups with fewer baselines.", int, 1, least=1)
-    exclude_antennas: Any = _option(SELECTION, "LIST", "Antenna numbers or names to leave out.")
-    flags: Any = _option(SELECTION, "FILE", "UVFlag file whose flags are added to the data's.")
+    exclude_antennas: Any = _option(
+        SELECTION, "LIST", "Antennas to leave out, by number or name; or single feeds, such as 3e, 3x or 3Jee."
+    )
+    flags: Any = _option(
+        SELECTION,
+        "FILE",
+        "UVFlag file or HERA's YAML list, whose flags are added to the data's. "
+        "Repeat it, or give a folder or a quoted pattern.",
+    )
     initial_gains: Any = _option(SOLVING, "FILE", "Gains to start from and to stay near. Default: a cold start.")
     reference_antenna: Any = _option(
         SOLVING,
@@ -147,8 +160,16 @@ class Options:
     solution_interval: float | None = _option(
         JOINT, "SECONDS", "Give one gain to the integrations of each interval, and pool their data.", float
     )
+    model: Any = _option(
+        SKY, "FILE...", "Model visibilities at the same sidereal times: a simulation, or other nights' calibrated data."
+    )
+    keep: Any = _option(SOLVING, "LIST", "Reasons for which nothing is to be flagged, such as dead,interference.")
 
     def __post_init__(self) -> None:
+        for name in SEVERAL_FILES:  # one file is recorded alike, whether or not it comes in a list
+            files = getattr(self, name)
+            if isinstance(files, list | tuple) and len(files) < 2:
+                object.__setattr__(self, name, files[0] if files else None)
         for item in fields(self):
             if getattr(self, item.name) is None:
                 object.__setattr__(self, item.name, item.default)
@@ -162,8 +183,8 @@ class Options:
         for statement, subject in (("catalog_as", "catalog"), ("map_as", "diffuse_map")):
             if getattr(self, statement) and getattr(self, subject) is None:
                 raise InputError(f"{flag(statement)} describes a file: give {flag(subject)}")
-        if self.flux_error is not None and self.catalog is None and self.diffuse_map is None:
-            raise InputError("--flux-error needs fluxes to trust: give --catalog")
+        if self.flux_error is not None and all(one is None for one in (self.catalog, self.diffuse_map, self.model)):
+            raise InputError("--flux-error needs fluxes to trust: give --catalog or --model")
         if self.flux_error is not None and (self.flux_error > 5 or math.isinf(self.flux_error)):
             raise InputError(f"--flux-error is a fraction, such as 0.1 for 10%, not {self.flux_error:g}")
 

@@ -1,7 +1,7 @@
 """Everything that can be read, checked and decided before the long work starts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,9 +10,10 @@ import numpy as np
 from corrcal.errors import InputError, warn
 from corrcal.fit.block import FitSettings
 from corrcal.io.beams import load_beams
-from corrcal.io.flags import ExternalFlags
+from corrcal.io.flags.combined import FLAG_SUFFIXES, ExternalFlags
 from corrcal.io.gain_tables import GainTable
 from corrcal.io.gains import FEED_SHARE
+from corrcal.io.model_visibilities import ModelVisibilities
 from corrcal.io.observation import Observation, open_observation
 from corrcal.io.pointing import parse_pointing
 from corrcal.io.samples import SampleReader
@@ -25,9 +26,10 @@ from corrcal.model.field import SkyModel
 from corrcal.model.fringes import on_best_plane
 from corrcal.model.groups import Groups, find_groups
 from corrcal.model.pointing import dish_frame
-from corrcal.run.options import Options
+from corrcal.run.options import DEFAULT_MODEL_ERROR, MODEL_SUFFIXES, Options
 from corrcal.run.partition import Partition, make_partition
-from corrcal.run.selection import Selection, select_antennas, select_grid
+from corrcal.run.selection import Selection, select_grid, select_inputs, select_reference, select_rules
+from corrcal.support.file_lists import expand
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,8 @@ class Setup:
     beams: list[Beam]  # one for each selected polarisation
     initial_gains: GainTable | None
     phased_positions: np.ndarray  # (N_ant, 3) the positions whose heights' phases stay in the calibrated data
+    model: ModelVisibilities | None
+    cross_wired: dict[int, np.ndarray] = field(default_factory=dict)  # each part's marks, once a task has found them
 
 
 class Conventions(NamedTuple):
@@ -56,7 +60,7 @@ class Plan:
     options: Options
     observation: Observation
     setup: Setup
-    excluded: list[int]  # indices of antennas
+    excluded: np.ndarray  # (N_ant, N_feeds) marks on the selected feeds that the user left out
     reference: int | None  # the index of the antenna that was asked for
     conventions: Conventions
     understood: dict[str, list[str]]  # how each file of the sky was read
@@ -71,7 +75,7 @@ def observation_of(
     return open_observation(sources, scratch, pointing, skipped)
 
 
-def _groups(observation: Observation, options: Options, excluded: list[int]) -> Groups:
+def _groups(observation: Observation, options: Options, excluded: np.ndarray) -> Groups:
     used = np.triu(observation.measured, 1)
     used[excluded] = used[:, excluded] = False
     if not used.any():
@@ -106,6 +110,28 @@ def _initial_gains(source: object, observation: Observation, polarizations: list
     return table
 
 
+def _flags(options: Options, observation: Observation, selection: Selection) -> ExternalFlags | None:
+    sources = expand(options.flags, FLAG_SUFFIXES, "--flags")
+    inputs = select_inputs(options.exclude_antennas, observation)
+    if not sources and not inputs.any():
+        return None
+    flags = ExternalFlags(sources, observation, inputs)
+    flags.check_coverage(observation, selection.times, selection.channels)
+    return flags
+
+
+def _model(
+    options: Options, observation: Observation, groups: Groups, conventions: Conventions
+) -> ModelVisibilities | None:
+    if options.model is None:
+        return None
+    sources = expand(options.model, MODEL_SUFFIXES, "--model")
+    model = ModelVisibilities(sources, observation, groups, conventions.heights == "absorb", conventions.pol_convention)
+    if model.units != "Jy" and (options.catalog is not None or options.diffuse_map is not None):
+        raise InputError(f"the model's units are '{model.units}', not Jy, so it cannot join a catalogue or a map")
+    return model
+
+
 def _warnings_about_the_sky(setup: Setup, observation: Observation) -> list[str]:
     sky = setup.fitting.sky
     horizons = [observation.horizon(time) for time in setup.selection.times]
@@ -121,25 +147,31 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     """Check the options against the data, read the sky, and divide the work. Warnings are given as well as kept."""
     selection = select_grid(observation, options)
     times, channels, polarizations = selection
-    excluded = select_antennas(options.exclude_antennas, observation, "--exclude-antennas")
-    references = select_antennas(options.reference_antenna, observation, "--reference-antenna", must_have_data=True)
-    if len(references) > 1 or set(references) & set(excluded):
-        raise InputError("--reference-antenna takes one antenna, which must not be excluded")
+    flags = _flags(options, observation, selection)
+    feeds = [observation.polarizations.index(polarization) for polarization in polarizations]
+    excluded = flags.inputs[:, feeds] if flags else np.zeros((len(observation.numbers), len(feeds)), bool)
+    reference = select_reference(options.reference_antenna, observation, np.asarray(excluded.any(axis=1)))
+    overruled = select_rules(options.keep)
     has_autos = bool(observation.measured.diagonal().any())
     setting.check_sign_is_open(observation.has_open_fringe_sign, options.fringe_sign)
     setting.check_noise(options.noise, has_autos, len(observation.times), len(observation.frequencies))
-    groups = _groups(observation, options, excluded)
+    groups = _groups(observation, options, np.asarray(excluded.all(axis=1)))
     if groups.sizes.max() == 1:
         _check_not_averaged(observation, groups, selection)
-    was_thinned = bool(options.min_baseline or options.max_baseline or excluded)
-    messages = setting.check_redundancy(groups, options.catalog is not None, was_thinned)
+    was_thinned = bool(options.min_baseline or options.max_baseline or excluded.any())
+    messages = setting.check_redundancy(groups, options.catalog is not None or options.model is not None, was_thinned)
+    messages += [*observation.warnings, *(flags.warnings if flags else [])]
 
     conventions = _conventions(observation, options)
-    flags = None if options.flags is None else ExternalFlags(options.flags, observation.axes, times, channels)
     sky_files = SkyFiles(*(getattr(options, name) for name in SkyFiles._fields))
     catalog, diffuse, notes = read_sky(sky_files, observation, times[0])
+    model = _model(options, observation, groups, conventions)
+    flux_error = options.flux_error
+    if model:
+        notes["Model"] = model.check_coverage(observation, *selection)
+        flux_error = flux_error or DEFAULT_MODEL_ERROR
     feed_share = FEED_SHARE[conventions.pol_convention]
-    sky = SkyModel(catalog, diffuse, options.n_sources, options.n_modes, options.flux_error, feed_share)
+    sky = SkyModel(catalog, diffuse, options.n_sources, options.n_modes, flux_error, feed_share)
     positions = on_best_plane(observation.positions) if conventions.heights == "absorb" else observation.positions
     frequencies = observation.frequencies[channels]
     setup = Setup(
@@ -147,14 +179,15 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         reader=SampleReader(replace(observation, telescope=None), groups, flags, options.noise),
         selection=selection,
         partition=make_partition(observation, selection, groups, options),
-        fitting=FitSettings(groups, sky, options.antenna_threshold, options.max_evaluations),
+        fitting=FitSettings(groups, sky, options.antenna_threshold, options.max_evaluations, overruled),
         initial_gains=_initial_gains(options.initial_gains, observation, polarizations),
         beams=load_beams(options.beam, observation.dish_diameter, frequencies, polarizations, observation.feed_angle),
         phased_positions=positions @ dish_frame(observation.pointing).T,
+        model=model,
     )
     setup.reader.check_overlaps(times, channels, polarizations)
     messages += [message for note in notes.values() for message in note.warnings]
     messages += _warnings_about_the_sky(setup, observation)
     warn(*messages)
     understood = {name: note.understood for name, note in notes.items()}
-    return Plan(options, observation, setup, excluded, next(iter(references), None), conventions, understood, messages)
+    return Plan(options, observation, setup, excluded, reference, conventions, understood, messages)

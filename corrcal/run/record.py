@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import corrcal
-from corrcal.judge import concerns, error_bars, setting, sky, smoothness, steadiness
+from corrcal.judge import concerns, error_bars, setting, sky, smoothness, steadiness, wiring
 from corrcal.model.pointing import azimuth_and_elevation
 from corrcal.model.quality import Solutions
 from corrcal.run.plan import Plan
@@ -41,10 +41,16 @@ def _flux_scale(plan: Plan, solutions: Solutions, times: np.ndarray) -> tuple[So
     given_in_jansky = bool(setup.initial_gains and setup.initial_gains.gain_scale == "Jy")
     knows_diffuse_power = setup.fitting.sky.knows_diffuse_power and not by_day
     is_fixed = sky.scale_is_fixed(solutions, knows_diffuse_power, given_in_jansky, bool(refutation))
+    if setup.model and setup.model.units != "Jy":
+        is_fixed[:] = False
     solved = solutions.quality.solved
     messages = []
     if refutation:
         messages = [refutation, *sky.other_causes_of_a_refutation(plan.observation.has_open_fringe_sign, by_day)]
+        if setup.model:
+            messages.insert(
+                1, "the model visibilities do not match the data: check their sidereal times, feeds and sign"
+            )
     solutions = error_bars.with_sky_errors(solutions, setup.fitting.sky, n_groups, is_fixed)
     return solutions, bool(solved.any() and is_fixed[solved].all()), messages
 
@@ -61,6 +67,7 @@ def _warnings(
         return
     yield from concerns.about_the_reference(plan.observation.numbers, plan.reference, result.reference)
     yield from concerns.about_failures(failures)
+    yield from wiring.about_the_wiring(solutions)
     yield from concerns.about_the_fit(solutions.quality)
     if plan.setup.initial_gains:
         yield from concerns.about_initial_gains(solutions)

@@ -1,11 +1,14 @@
 """Turning the lists that users type into indices."""
 
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.feeds import antenna_number, named_inputs
 from corrcal.io.observation import Observation, polarization_name
+from corrcal.model.quality import OVERRULABLE, Rules
 from corrcal.run.options import Options
 
 
@@ -48,23 +51,46 @@ def select_indices(value: Any, count: int, what: str) -> np.ndarray:
     return everything[chosen]
 
 
-def select_antennas(value: Any, observation: Observation, option: str, must_have_data: bool = False) -> list[int]:
-    """Return the indices of antennas that are given by number or name. A number wins over a name like it."""
-    telescope = observation.telescope
-    known = {
-        str(name).strip(): number
-        for name, number in zip(telescope.antenna_names, telescope.antenna_numbers, strict=True)
-    }
-    known.update({str(number): number for number in telescope.antenna_numbers})
-    chosen = []
-    for item in [] if value is None else _items(value):
-        if str(item) not in known:
-            raise InputError(f"{option} names antenna '{item}', which the telescope does not have")
-        indices = np.flatnonzero(observation.numbers == known[str(item)]).tolist()
-        if must_have_data and not indices:
-            raise InputError(f"{option} names antenna '{item}', which has no data")
-        chosen += indices
-    return chosen
+def select_inputs(value: Any, observation: Observation) -> np.ndarray:
+    """Return (N_ant, N_feeds) marks on what --exclude-antennas names. From Python, a feed may be (3, "Jee")."""
+    marked = np.zeros((len(observation.numbers), len(observation.polarizations)), bool)
+    is_one_feed = isinstance(value, tuple) and len(value) == 2 and str(value[1]).startswith("J")
+    for item in [] if value is None else [value] if is_one_feed else _items(value):
+        name = ":".join(map(str, item)) if isinstance(item, tuple | list) else str(item)
+        found = named_inputs(name, observation)
+        if found is None:
+            raise InputError(f"--exclude-antennas names antenna '{name}', which the telescope does not have")
+        marked |= found
+    return marked
+
+
+def select_reference(value: Any, observation: Observation, excluded: np.ndarray) -> int | None:
+    """Return the index of the reference antenna, if one is asked for. `excluded` marks antennas."""
+    names = [] if value is None else [str(item) for item in _items(value)]
+    if not names:
+        return None
+    number = antenna_number(names[0], observation)
+    if number is None:
+        raise InputError(f"--reference-antenna names antenna '{names[0]}', which the telescope does not have")
+    if number not in observation.numbers:
+        raise InputError(f"--reference-antenna names antenna '{names[0]}', which has no data")
+    index = int(np.searchsorted(observation.numbers, number))
+    if len(names) > 1 or excluded[index]:
+        raise InputError("--reference-antenna takes one antenna, which must not be excluded")
+    return index
+
+
+def select_rules(value: Any) -> Rules:
+    """Return the reasons that --keep names. Their words may be joined by spaces, hyphens or underscores."""
+    known = {reason.name.replace("_", "").lower(): reason for reason in OVERRULABLE}
+    chosen = set()
+    for item in [] if value is None else value.split(",") if isinstance(value, str) else _items(value):
+        name = re.sub(r"[\s_-]", "", str(getattr(item, "name", item)).lower())
+        if name and name not in known:
+            names = ", ".join(reason.name.lower().replace("_", "-") for reason in OVERRULABLE)
+            raise InputError(f"--keep cannot switch off '{item}': it takes {names}")
+        chosen |= {known[name]} if name else set()
+    return frozenset(chosen)
 
 
 def select_polarizations(value: Any, observation: Observation) -> list[int]:

@@ -12,14 +12,15 @@ import numpy as np
 from corrcal.fit import intervals
 from corrcal.fit.block import FeedData, solve_block
 from corrcal.fit.reference import Anchor, set_phases
+from corrcal.io.cross_hands import log_ratios
 from corrcal.io.gains import FEED_SHARE
-from corrcal.io.samples import SampleReader
 from corrcal.joint import refits, spans
 from corrcal.joint.partition import FeedBand
-from corrcal.judge import antennas, error_bars, interference, sky
+from corrcal.judge import antennas, error_bars, interference, sky, wiring
 from corrcal.judge.neighbours import against_neighbours
 from corrcal.judge.noise import with_autos_checked
 from corrcal.model.fringes import height_phases
+from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
 from corrcal.model.quality import Reason, Solutions, empty_solutions
 from corrcal.model.samples import Samples
@@ -50,7 +51,7 @@ class RecheckTask(NamedTuple):
 def empty(setup: Setup, pools: range, channels: slice = slice(None)) -> Solutions:
     """Return solutions without data for these pools, and for this slice of the selected channels."""
     grid = setup.selection._replace(times=setup.partition.middles(pools), channels=setup.selection.channels[channels])
-    return empty_solutions(*grid.axes(setup.reader.observation))
+    return replace(empty_solutions(*grid.axes(setup.reader.observation)), overruled=setup.fitting.overruled)
 
 
 def empty_block(setup: Setup, block: Block) -> Solutions:
@@ -62,13 +63,28 @@ def _heights(setup: Setup, channels: np.ndarray) -> np.ndarray:
     return height_phases(setup.phased_positions, setup.reader.observation.frequencies[channels])
 
 
-def _read_pool(reader: SampleReader, times: np.ndarray, channels: np.ndarray, polarization: int) -> Samples:
+def _cross_wired(setup: Setup, time: int) -> np.ndarray:
+    """Return (N_ant,) marks on the antennas that are cross-wired in the file which holds this time."""
+    observation = setup.reader.observation
+    groups = setup.fitting.groups
+    if Reason.CROSS_WIRED in setup.fitting.overruled:
+        return np.zeros(len(observation.numbers), bool)
+    part = observation.parts_at([time])[0]
+    if part not in setup.cross_wired:
+        setup.cross_wired[part] = wiring.cross_wired(
+            log_ratios(observation, groups, part, setup.selection.channels), groups
+        )
+    return setup.cross_wired[part]
+
+
+def _read_pool(setup: Setup, groups: Groups, times: np.ndarray, channels: np.ndarray, polarization: int) -> Samples:
+    reader = replace(setup.reader, groups=groups)
     if len(times) == 1:
         return reader.read(times[0], channels, polarization)
     observation = reader.observation
     integrations = ((reader.read(time, channels, polarization), observation.horizon(time)) for time in times)
     middle = observation.horizon(times[len(times) // 2])
-    return intervals.pooled(integrations, middle, reader.groups, observation.frequencies[channels])[0]
+    return intervals.pooled(integrations, middle, groups, observation.frequencies[channels], setup.fitting.overruled)[0]
 
 
 def solve(setup: Setup, block: Block, before: Solutions | None = None) -> Solutions:
@@ -77,6 +93,9 @@ def solve(setup: Setup, block: Block, before: Solutions | None = None) -> Soluti
     middle = times[len(times) // 2]
     channels = setup.selection.channels[block.start : block.stop]
     heights = _heights(setup, channels)
+    groups = setup.fitting.groups
+    horizon = setup.reader.observation.horizon(middle)
+    cross_wired = _cross_wired(setup, middle)
 
     def feeds() -> Iterator[FeedData]:
         for feed, polarization in enumerate(setup.selection.polarizations):
@@ -86,12 +105,14 @@ def solve(setup: Setup, block: Block, before: Solutions | None = None) -> Soluti
                 initial = table.at(middle, channels, polarization) * np.sqrt(share) / heights
             if before is not None and before.quality.solved[..., feed].any():
                 previous = np.ascontiguousarray(before.unflagged_gains()[:, :, 0, feed].T / heights)
-            yield FeedData(
-                _read_pool(setup.reader, times, channels, polarization), setup.beams[feed], initial, previous
-            )
+            samples = _read_pool(setup, groups, times, channels, polarization).without(groups.touching(cross_wired))
+            expected = setup.model.at(horizon, solutions.quality.frequencies, polarization) if setup.model else None
+            yield FeedData(samples, setup.beams[feed], initial, previous, expected)
 
     solutions = empty_block(setup, block)
-    solve_block(setup.fitting, setup.reader.observation.horizon(middle), feeds(), solutions)
+    solve_block(setup.fitting, horizon, feeds(), solutions)
+    reason = solutions.quality.reason
+    reason[cross_wired[:, None, None, None] & (solutions.quality.n_evaluations > 0)] = Reason.CROSS_WIRED
     solutions.gains[:] *= heights.T[:, :, None, None]
     return solutions
 
@@ -114,7 +135,7 @@ def judge(plan: Plan, solutions: Solutions, kept: np.ndarray, anchor: Anchor) ->
     Return the window's final per-channel solutions, and their reference antenna.
     """
     groups = plan.setup.fitting.groups
-    solutions.quality.reason[plan.excluded] = Reason.EXCLUDED
+    np.copyto(solutions.quality.reason, np.uint8(Reason.EXCLUDED), where=plan.excluded[:, None, None])
     solutions = antennas.across_blocks(interference.across_blocks(solutions))
     solutions = error_bars.with_nonredundancy(against_neighbours(solutions, len(groups.sizes)))
     solutions = sky.without_refuted_times(solutions, len(groups.sizes))
@@ -131,7 +152,7 @@ def refit(setup: Setup, pool: int, start: refits.PerChannel) -> refits.Refit:
     in_file_order, by_frequency = np.unique(channels, return_inverse=True)
     groups = refits.groups_to_refit(setup.fitting.groups, len(channels))
     polarization = setup.selection.polarizations[start.feed_band.feed]
-    samples = _read_pool(replace(setup.reader, groups=groups), setup.partition.pools[pool], in_file_order, polarization)
+    samples = _read_pool(setup, groups, setup.partition.pools[pool], in_file_order, polarization)
     samples = with_autos_checked(samples, groups).in_channels(by_frequency)
     return refits.refit(start, samples, groups, _heights(setup, channels))
 
@@ -165,16 +186,17 @@ def recheck(setup: Setup, task: RecheckTask) -> np.ndarray:
     channels = setup.selection.channels[task.block.start : task.block.stop]
     gains = task.gains.T / _heights(setup, channels)
     reason = task.reason.T.copy()
+    overruled = setup.fitting.overruled
 
     def checked(feed: int) -> Iterator[tuple[Samples, Horizon]]:
         for place, time in enumerate(times):
             samples = setup.reader.read(time, channels, setup.selection.polarizations[feed])
-            reason[feed, place] = intervals.recheck(samples, gains[feed, place], reason[feed, place], groups)
+            reason[feed, place] = intervals.recheck(samples, gains[feed, place], reason[feed, place], groups, overruled)
             yield samples, observation.horizon(time)
 
     middle = observation.horizon(times[len(times) // 2])
     for feed, of_feed in enumerate(reason):
-        _, used = intervals.pooled(checked(feed), middle, groups, observation.frequencies[channels])
+        _, used = intervals.pooled(checked(feed), middle, groups, observation.frequencies[channels], overruled)
         was_left_out = ~np.isin(range(len(times)), used)[:, None, None]
         of_feed[was_left_out & (of_feed == Reason.SOLVED)] = Reason.NOT_SMOOTH
     return reason.T

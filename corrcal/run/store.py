@@ -3,6 +3,7 @@
 import hashlib
 import re
 from collections.abc import Container, Iterable, Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from corrcal.io.checkpoint import from_arrays, to_arrays
 from corrcal.joint.refits import PerChannel, Refit
 from corrcal.model.quality import Reason, Solutions
 from corrcal.run import stages
+from corrcal.run.job import has_flags_by_time
 from corrcal.run.partition import Block
 from corrcal.run.plan import Plan
-from corrcal.support.digests import FileVersion, digest
+from corrcal.support.digests import FileVersion, digest, fingerprint
 from corrcal.support.store import Store
 from corrcal.support.tasks import Failure
 
@@ -27,6 +29,7 @@ class Inputs:
     def __init__(self, plan: Plan, versions: Mapping[str, FileVersion], settings: Mapping[str, Any]) -> None:
         self._plan = plan
         self._versions = versions
+        self._fingerprint = cache(fingerprint)
         observation = plan.observation
         _, channels, polarizations = plan.setup.selection
         positions = observation.positions.round(_POSITION_DIGITS) + 0.0  # adding zero turns -0 into 0
@@ -49,6 +52,9 @@ class Inputs:
         # The noise may come from differences with the adjacent times.
         read = np.clip(np.unique([times - 1, times, times + 1]), 0, len(all_times) - 1)
         fingerprints = sorted(version.fingerprint for version in self._versions_at(read).values())
+        flags = self._plan.setup.reader.flags
+        if flags and has_flags_by_time(self._plan.options.flags):
+            fingerprints += map(self._fingerprint, flags.files_at(times))
         return digest(self._shared, all_times[times], fingerprints)
 
     def changed(self, times: Iterable[int]) -> list[str]:

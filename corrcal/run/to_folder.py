@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError, warn
+from corrcal.io.gains import GAIN_SUFFIXES, check_format, new_uvcal
 from corrcal.io.labels import SAME_FREQUENCY, SAME_TIME, nearest
 from corrcal.io.outputs import EarlierFiles, OutputFiles
 from corrcal.io.quality import read_axes
@@ -30,10 +31,27 @@ class Outcome(NamedTuple):
     warnings: list[str]  # of the whole night, which have been given
     antenna_names: dict[int, str]
     telescope: str
+    site: tuple[float, float]  # longitude and latitude in radians
 
 
 def _is_from_a_folder_run(record: dict[str, Any]) -> bool:
     return "made_from" in record or "night" in record
+
+
+def _suffix(folder: Path, file_format: str | None) -> str:
+    """Return the suffix of the gain files. A folder keeps the format that it has, so that no input has two."""
+    present = [
+        suffix
+        for suffix in GAIN_SUFFIXES
+        if any(_is_from_a_folder_run(OutputFiles(path).record()) for path in folder.glob(f"*{suffix}"))
+    ]
+    if file_format is None:
+        return (present or GAIN_SUFFIXES)[0]
+    if present and f".{file_format}" not in present:
+        raise InputError(
+            f"{folder} holds a night's {present[0]} files: choose another folder for --format {file_format}"
+        )
+    return f".{file_format}"
 
 
 def _check_planned(planned: list[OutputFiles], resume: bool) -> None:
@@ -76,7 +94,7 @@ def _check_same_data(plan: Plan, output: Output) -> None:
 
 
 def _about_other_gains(folder: Path, ours: list[Path], settings: dict[str, Any]) -> list[str]:
-    records = {path.name: OutputFiles(path).record() for path in sorted({*folder.glob("*.calh5")} - {*ours})}
+    records = {path.name: OutputFiles(path).record() for path in sorted({*folder.glob(f"*{ours[0].suffix}")} - {*ours})}
     names = [name for name, record in records.items() if _is_from_a_folder_run(record)]
     if not names:
         return []
@@ -89,13 +107,14 @@ def _about_other_gains(folder: Path, ours: list[Path], settings: dict[str, Any])
     ]
 
 
-def calibrate_to_folder(job: Job, folder: Path) -> Outcome:
-    """Write NAME.calh5 and its companion for each file. Unfinished work waits in the folder's night.partial."""
+def calibrate_to_folder(job: Job, folder: Path, file_format: str | None = None) -> Outcome:
+    """Write NAME.calh5 or NAME.calfits, and its companion, for each file. Unfinished work waits in night.partial."""
+    suffix = _suffix(folder, file_format)
     paths = sorted(path.absolute() for path in job.paths)
     check_names(paths)
     request = job.request([])
     settings = request["settings"]
-    planned = [OutputFiles(output_of(folder, path)) for path in paths]
+    planned = [OutputFiles(output_of(folder, path, suffix)) for path in paths]
     scratch = make_folder(folder) / "night.partial"
     earlier = EarlierFiles(scratch / "renamed.json")
     troubles: dict[str, str] = {}
@@ -104,7 +123,7 @@ def calibrate_to_folder(job: Job, folder: Path) -> Outcome:
             _check_planned(planned, job.resume)
             # A run that began with --overwrite was allowed to leave other gains in the folder.
             began_again = job.resume and earlier.note.exists()
-            _check_settings([files.gains for files in planned] if began_again else folder.glob("*.calh5"), settings)
+            _check_settings([files.gains for files in planned] if began_again else folder.glob(f"*{suffix}"), settings)
         job.check_unfinished_work(scratch)
         for released_store in unit_stores(scratch):
             if job.resume:
@@ -115,8 +134,10 @@ def calibrate_to_folder(job: Job, folder: Path) -> Outcome:
         with stage("Reading the headers and the sky"):
             versions = {str(path): FileVersion.of(path) for path in paths if path.exists()}
             plan = make_plan(observation_of(paths, job.options, scratch, troubles), job.options)
-        outputs = outputs_of(plan, folder)
+        outputs = outputs_of(plan, folder, suffix)
         for output in outputs:
+            if suffix == ".calfits":
+                check_format(new_uvcal(plan.observation, *output.grid, "sum"), output.files.gains)
             if output.files.gains.exists() and not job.overwrite:
                 _check_same_data(plan, output)
         plan = ready_to_solve(plan, job.execution)
@@ -146,4 +167,12 @@ def calibrate_to_folder(job: Job, folder: Path) -> Outcome:
     antennas = plan.observation.antennas
     names = dict(zip(antennas.numbers.tolist(), antennas.names or map(str, antennas.numbers), strict=True))
     n_kept = sum(writer.finished.values())
-    return Outcome(written, n_kept, troubles, [*plan.warnings, *leftovers], names, str(plan.observation.telescope.name))
+    return Outcome(
+        written,
+        n_kept,
+        troubles,
+        [*plan.warnings, *leftovers],
+        names,
+        str(plan.observation.telescope.name),
+        plan.observation.site,
+    )

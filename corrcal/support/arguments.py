@@ -53,12 +53,26 @@ def _with_repeats_joined(words: list[str], options: dict[str, Any]) -> list[str]
     return [*joined, *others, *remaining]
 
 
+def _with_a_flag_for_each_file(words: list[str], names: set[str]) -> list[str]:
+    """Repeat an option before each of the words that follow it, as the shell leaves them when it expands a pattern."""
+    spread: list[str] = []
+    option = None
+    for word in words:
+        if word.startswith("-"):
+            option = word if word in names else None
+        elif option and spread[-1] != option:
+            spread.append(option)
+        spread.append(word)
+    return spread
+
+
 class Command(TyperCommand):
     """A command that drops no value silently. Typer alone would keep only the last of a repeated option."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         options: list[Any] = [parameter for parameter in self.params if parameter.param_type_name == "option"]
         with_one_value = [option for option in options if not (option.is_flag or option.multiple)]
+        args = _with_a_flag_for_each_file(args, {option.opts[0] for option in options if option.metavar == "FILE..."})
         with messages():
             args = _with_repeats_joined(args, {name: option for option in with_one_value for name in option.opts})
         return super().parse_args(ctx, args)

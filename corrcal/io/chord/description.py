@@ -15,6 +15,7 @@ UNIX_EPOCH = 2440587.5  # as a Julian date
 _READABLE = "FullUpperTri", "DishInputs", "InputANDMasked", "InputORMasked", "GeneralSubset"
 _HOPELESS = {"RedundantBaselineAvg": "averages redundant baselines", "Autocorrelations": "holds no cross-correlations"}
 _ARRAY_DISH = 0
+_INPUT_ORDERS = "CHORDEarly", "CHORDBeamformer"  # the feed changes fastest in the first, and slowest in the second
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,7 @@ class ChordFile:
     slots: np.ndarray
     durations: np.ndarray  # seconds
     chunk: tuple[int, int]  # channels and slots that are compressed together
+    is_early: bool = False  # whether it predates the tables dish_idx and pol, so that its flags may be unfilled
 
     @property
     def times(self) -> np.ndarray:
@@ -78,7 +80,32 @@ def _rotation(file: Any, name: str, path: Path) -> np.ndarray:
     return matrix
 
 
-def _site_and_places(file: Any, path: Path) -> tuple[tuple[float, float], np.ndarray]:
+def _dishes_and_feeds(file: Any, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """Return each input's dish and feed. Early files give only the order of all the inputs."""
+    if "index_map/dish_idx" in file:
+        return _needed(file, "index_map/dish_idx", path), _needed(file, "index_map/pol", path)
+    order = _text(file.attrs.get("input_order", "none"))
+    n_inputs = int(_needed(file, "index_map/prod", path)["input_b"].max()) + 1
+    is_whole = n_inputs == 2 * np.ravel(file.attrs.get("num_dishes", n_inputs // 2))[0]
+    if order not in _INPUT_ORDERS or not is_whole:
+        raise InputError(
+            f"{path} lacks index_map/dish_idx, and is from an early build of the correlator. Such a file must hold "
+            f"every input, with the attribute input_order as {' or '.join(_INPUT_ORDERS)}: it has {n_inputs} inputs, "
+            f"and the order '{order}'"
+        )
+    places = np.arange(n_inputs)
+    if order == "CHORDEarly":
+        return places // 2, places % 2
+    return places % (n_inputs // 2), places // (n_inputs // 2)
+
+
+def _by_input(table: Any, dish: np.ndarray) -> np.ndarray:
+    """An early file's tables have a row for each dish, and a later one's for each input."""
+    table = np.asarray(table[()])
+    return table[dish] if 2 * len(table) == len(dish) and dish.max() < len(table) else table
+
+
+def _site_and_places(file: Any, path: Path, dish: np.ndarray) -> tuple[tuple[float, float], np.ndarray]:
     """Each input's place is in the grid's frame."""
     longitude, latitude = (
         np.ravel(value)[0] if (value := _attribute(file, name, f"origin_{name}")) is not None else np.nan
@@ -99,8 +126,8 @@ def _site_and_places(file: Any, path: Path) -> tuple[tuple[float, float], np.nda
         )
     places = np.reshape(places, (-1, 3))
     if of_dishes:
-        places = places[_needed(file, "index_map/dish_idx", path).clip(0, len(places) - 1)]
-        places = places + (maps["feed_pos_disp_m"][()] if "feed_pos_disp_m" in maps else 0)
+        places = places[dish.clip(0, len(places) - 1)]
+        places = places + (_by_input(maps["feed_pos_disp_m"], dish) if "feed_pos_disp_m" in maps else 0)
     return (float(longitude), float(latitude)), places
 
 
@@ -112,9 +139,14 @@ def _names(labels: list[str], numbers: np.ndarray) -> list[str]:
 
 def describe(file: Any, path: Path) -> ChordFile:
     _check_kind(file, path)
-    site, places = _site_and_places(file, path)
-    dish, feed, kind = (_needed(file, f"index_map/{name}", path) for name in ("dish_idx", "pol", "type"))
-    labels = [_text(label) for label in _needed(file, "index_map/label", path)]
+    dish, feed = _dishes_and_feeds(file, path)
+    is_early = "index_map/dish_idx" not in file
+    site, places = _site_and_places(file, path, dish)
+    kind = _by_input(_needed(file, "index_map/type", path), dish)
+    if is_early and len(file.get("index_map/label", ())) != len(dish):
+        labels = [f"dish{number}{'XY'[one]}" for number, one in zip(dish, feed, strict=True)]
+    else:
+        labels = [_text(label) for label in _needed(file, "index_map/label", path)]
     if len(kind) != len(dish) or len(labels) != len(dish) or len(places) != len(dish):
         raise InputError(f"the tables of inputs in {path} differ in length")
     used = np.flatnonzero(kind == _ARRAY_DISH)
@@ -129,7 +161,7 @@ def describe(file: Any, path: Path) -> ChordFile:
     if not np.isfinite(positions).all() or len(np.unique(positions, axis=0)) < len(positions):
         raise InputError(f"{path} cannot be calibrated, since the positions of some dishes are missing or zero")
 
-    offsets = file["index_map/coelev_disp_deg"][()][used] if "index_map/coelev_disp_deg" in file else 0.0
+    offsets = _by_input(file["index_map/coelev_disp_deg"], dish)[used] if "index_map/coelev_disp_deg" in file else 0.0
     tilt = np.radians(np.ravel(file.attrs.get("dish_coelev_deg", np.nan))[0] + np.median(offsets))
     unix_ns, band = _needed(file, "time_center_t_inst_ns", path), _needed(file, "index_map/freq", path)
     slots = np.flatnonzero(unix_ns > 0)
@@ -156,6 +188,7 @@ def describe(file: Any, path: Path) -> ChordFile:
         slots=slots,
         durations=_needed(file, "frame_length_fpga_ticks", path)[slots] * float(np.ravel(tick)[0]) * 1e-9,
         chunk=(chunks[0], chunks[2]),
+        is_early=is_early,
     )
 
 

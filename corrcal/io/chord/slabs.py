@@ -55,7 +55,11 @@ def read_slab(chord: ChordFile, channels: range, slots: range, polarizations: tu
             weights = _dataset(file, "vis_weight")[band, :, during][:, products]
             # An autocorrelation is kept whatever its weight, which only the fit of cross-correlations needs.
             weights[:, first == second] = np.fmax(weights[:, first == second], 1e-30)
-            if (flags := _dataset(file, "flags")) is not None and not (good := flags[band, :, during] > 0).all():
+            flags = _dataset(file, "flags")
+            good = np.ones((1, 1, 1), bool) if flags is None else flags[band, :, during] > 0
+            if chord.is_early:  # zeros for every input then mean that nothing filled the flags
+                good |= ~good.any(axis=1, keepdims=True)
+            if not good.all():
                 weights[~(good[:, first] & good[:, second])] = 0
             weight[own] = weights.transpose(1, 3, 2, 0)
     np.conjugate(vis, out=vis, where=~stored[first, second][:, None, :, None])
@@ -70,9 +74,11 @@ def slots_at_once(chord: ChordFile, n_channels: int, n_polarizations: int) -> in
     return most // chord.chunk[1] * chord.chunk[1] or most
 
 
-def parallel_hands(chord: ChordFile, low: int, high: int, slot: int) -> Slab:
-    """A slab that holds this slot, and the channels from `low` to `high`."""
-    identity, slab = (chord.path, Path(chord.path).stat().st_mtime_ns), getattr(_held, "slab", None)
+def slab_for(chord: ChordFile, low: int, high: int, slot: int, polarization: int) -> Slab:
+    """Return a slab of both parallel hands or both cross-hands, with this slot and the channels `low` to `high`."""
+    polarizations = (-5, -6) if polarization in (-5, -6) else (-7, -8)
+    identity = chord.path, Path(chord.path).stat().st_mtime_ns, polarizations
+    slab = getattr(_held, "slab", None)
     if slab and _held.identity == identity and low in slab.channels and high in slab.channels and slot in slab.slots:
         return slab
     _held.slab = slab = None
@@ -80,5 +86,5 @@ def parallel_hands(chord: ChordFile, low: int, high: int, slot: int) -> Slab:
     channels = range(low // size * size, min((high // size + 1) * size, len(chord.band)))
     count = slots_at_once(chord, len(channels), 2)
     slots = range(slot // count * count, min((slot // count + 1) * count, len(chord.unix_ns)))
-    _held.slab, _held.identity = read_slab(chord, channels, slots, (-5, -6)), identity
+    _held.slab, _held.identity = read_slab(chord, channels, slots, polarizations), identity
     return _held.slab

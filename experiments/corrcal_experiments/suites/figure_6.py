@@ -10,6 +10,7 @@ from corrcal.core.solver import solve
 from corrcal.model.beam import Beam
 from corrcal.model.diffuse import AngularSpectrum, DiffuseMap
 from corrcal.model.groups import Groups
+from corrcal.model.map_sources import without_sources
 from corrcal.model.sources import Catalog
 from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT, jansky_per_kelvin
 from corrcal.support.digests import fingerprint
@@ -163,7 +164,7 @@ def compute(p: Parameters) -> Tables:
     if p.get("amplitudes"):
         return _amplitudes(setting, p)
     if p.get("study"):
-        return _study(setting, _setting(real_sky.without_sources(diffuse, catalog), catalog, p["seed"]), p)
+        return _study(setting, _setting(without_sources(diffuse, catalog), catalog, p["seed"]), p)
     tables = join(_solve(setting, snr, p["tolerance"]) for snr in p["assumed_snr"])
     about = {
         "map": map_name,

@@ -11,6 +11,7 @@ from pygdsm import component_data
 
 from corrcal import InputError
 from corrcal.io.maps import healpix_map
+from corrcal.model.map_sources import without_sources
 from corrcal.model.sources import Catalog
 from corrcal_validation.simulation import real_sky
 
@@ -60,7 +61,7 @@ def test_downloads_are_cached_and_then_used(mirror):
 def test_a_source_is_taken_out_of_the_map_where_it_lies():
     diffuse, place = healpix_map(np.full(12 * 128**2, 300.0), "K", 151e6, "galactic"), np.array([[0.6, 0.0, -0.8]])
     catalog = Catalog(place, np.array([20.0]), np.array([151e6]), np.array([-0.8]))
-    taken = diffuse.temperature - real_sky.without_sources(diffuse, catalog).temperature
+    taken = diffuse.temperature - without_sources(diffuse, catalog).temperature
     assert taken.sum() * healpy.nside2pixarea(128) * 700.53 == pytest.approx(20, rel=0.01)  # 2k/λ², in Jy/sr/K
     assert diffuse.directions[taken.argmax()] @ place[0] > np.cos(np.radians(0.5))
 

@@ -1,7 +1,6 @@
 """GSM2008 and GLEAM from wherever the user has them, or a synthetic stand-in. Only `download` uses the network."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +11,12 @@ from corrcal.io.maps import healpix_map, load_map
 from corrcal.io.offline import offline
 from corrcal.model.diffuse import DiffuseMap
 from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog
-from corrcal.model.units import jansky_per_kelvin
 from corrcal_validation.simulation.skies import draw_fluxes, gaussian_map
 
 FREQUENCY, NSIDE = 151e6, 128
 GLEAM_URL = "https://vizier.cds.unistra.fr/viz-bin/votable?-source=VIII/100/gleamegc&-out.max=unlimited&-out=RAJ2000,DEJ2000,Fint151,alpha"
 CACHED = "cached download"
-_GSM_RESOLUTION = np.radians(1.0)  # that of the 408 MHz survey, to which GSM2008 is locked
+
 _FULL_GLEAM = 250_000  # rows; the published catalogue has about 300,000
 
 
@@ -96,15 +94,3 @@ def source_sky(source: str | None, rng: np.random.Generator) -> tuple[Catalog, s
     catalog = load_catalog(source, FREQUENCY)
     extract = "" if len(catalog) > _FULL_GLEAM else ", which is an extract and not the whole of GLEAM"
     return catalog, f"{name} ({len(catalog):,} sources{extract})"
-
-
-def without_sources(diffuse: DiffuseMap, catalog: Catalog) -> DiffuseMap:
-    """The GSM holds all the sky's emission, so take the catalogue out of it, at its own resolution."""
-    import healpy
-
-    to_map = np.linalg.lstsq(diffuse.directions, np.transpose(healpy.pix2vec(diffuse.nside, diffuse.pixels)))[0]
-    pixels = healpy.vec2pix(diffuse.nside, *(catalog.directions @ to_map).T)
-    jansky = np.bincount(pixels, catalog.spectra(np.array([diffuse.frequency]))[0], 12 * diffuse.nside**2)
-    kelvin = jansky / healpy.nside2pixarea(diffuse.nside) / jansky_per_kelvin(diffuse.frequency)
-    smoothed = healpy.smoothing(kelvin, fwhm=_GSM_RESOLUTION, iter=0)[diffuse.pixels]
-    return replace(diffuse, temperature=np.maximum(diffuse.temperature - smoothed, 0))

@@ -8,6 +8,7 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.model.diffuse import DiffuseMap
 from corrcal.model.groups import Groups
+from corrcal.model.map_sources import without_sources
 from corrcal.model.pointing import dish_frame
 from corrcal.model.sources import Catalog
 from corrcal_validation.simulation import real_sky, site, skies, summation
@@ -87,7 +88,7 @@ def draw_sky(simulation: Simulation, longest: float, rng: np.random.Generator) -
     sources = sources[sources.flux > simulation.faintest_source]
     if not diffuse_map:
         return sources, skies.draw_galaxy(rng)
-    return sources, real_sky.without_sources(real_sky.diffuse_sky(diffuse_map, rng)[0], sources)
+    return sources, without_sources(real_sky.diffuse_sky(diffuse_map, rng)[0], sources)
 
 
 def pixels_as_sources(diffuse: DiffuseMap) -> Catalog:

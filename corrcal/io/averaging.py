@@ -1,0 +1,131 @@
+"""Averaging calibrated visibilities within their redundant groups, a tile at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from corrcal.io.labels import PARALLEL_HANDS, nearest
+from corrcal.io.offline import offline
+from corrcal.io.streams import Tile
+from corrcal.model.fringes import on_best_plane
+from corrcal.model.groups import find_groups
+from corrcal.model.units import wavenumber
+from corrcal.model.windows import quantile
+
+if TYPE_CHECKING:
+    from pyuvdata import UVData
+
+
+class _Sums:
+    """The sums so far of one integration's groups, in some channels."""
+
+    def __init__(self, shape: tuple[int, ...], autos: np.ndarray, n_rows: int) -> None:
+        self.data = np.zeros(shape, complex)
+        self.weight = np.zeros(shape)
+        self.nsample = np.zeros(shape, np.float32)
+        self.autos = autos  # (N_ant, N_freq, N_pol)
+        self.n_rows_left = n_rows
+
+
+class GroupAverager:
+    """Replaces each integration's redundant baselines by their average, under the label of the first of them.
+
+    A sample's weight is its nsample over the product of its calibrated autocorrelations, as its noise implies.
+    The autocorrelations are one more group. `header` describes the input, and `self.header` the output.
+    """
+
+    def __init__(self, header: "UVData", pointing: np.ndarray, absorbs_heights: bool) -> None:
+        telescope = header.telescope
+        numbers = np.union1d(header.ant_1_array, header.ant_2_array)
+        positions = telescope.get_enu_antpos()[nearest(np.asarray(telescope.antenna_numbers, float), numbers, 0.5)]
+        self._ends = np.searchsorted(numbers, [header.ant_1_array, header.ant_2_array])
+        group, is_flipped = _groups_of_rows(positions, self._ends)
+        epochs = header.time_array + 1j * header.integration_time.round(2)
+        self._epoch = np.unique(epochs, return_inverse=True)[1]
+        _, first_rows, of_row = np.unique(
+            self._epoch * (group.max() + 1) + group, return_index=True, return_inverse=True
+        )
+        leaders = first_rows[of_row]
+        self._kept_rows = np.sort(first_rows)
+        self._output_row = np.searchsorted(self._kept_rows, leaders)
+        self._is_reversed = is_flipped != is_flipped[leaders]
+
+        # A baseline's height gives it a phase that its group does not share, unless the gains or phasing removed it.
+        heights = (on_best_plane(positions) if absorbs_heights else positions) @ pointing
+        phased = [key for key, centre in header.phase_center_catalog.items() if centre["cat_type"] != "unprojected"]
+        paths = heights[self._ends[1]] - heights[self._ends[0]]
+        paths -= header.uvw_array[:, 2] * np.isin(header.phase_center_id_array, phased)
+        self._extra_path = np.where(self._is_reversed, -paths, paths) - paths[leaders]
+
+        self._frequencies = header.freq_array
+        self._is_parallel = np.isin(header.polarization_array, PARALLEL_HANDS)
+        self._n_antennas = len(numbers)
+        self.header = header.copy(metadata_only=True)
+        with offline():
+            self.header.select(blt_inds=self._kept_rows, run_check=False)
+        self.header.history += "\nCorrCal averaged each redundant group, with weights from the noise.\n"
+
+    def _autos(self, epoch: int, tile: Tile, read: Callable[[np.ndarray], Tile]) -> np.ndarray:
+        """Return the calibrated autocorrelations. One that is missing is taken as the array's median."""
+        rows = np.flatnonzero((self._epoch == epoch) & (self._ends[0] == self._ends[1]))
+        in_tile = np.arange(len(self._epoch))[tile.rows]
+        autos = np.full((self._n_antennas, *tile.data.shape[1:]), np.nan)
+        if len(rows):
+            is_at_hand = np.isin(rows, in_tile).all()
+            source = tile if is_at_hand else read(rows)
+            places = np.searchsorted(in_tile, rows) if is_at_hand else slice(None)
+            power = source.data[places].real
+            autos[self._ends[0, rows]] = np.where(~source.flags[places] & (power > 0) & (power < np.inf), power, np.nan)
+        relative = autos / quantile(np.moveaxis(autos, 0, -1))
+        return np.asarray(np.nan_to_num(relative, nan=1.0))
+
+    def _add(self, sums: _Sums, tile: Tile, places: np.ndarray, rows: np.ndarray, output_rows: np.ndarray) -> None:
+        """Add the tile's rows at `places`, which are the input's `rows`."""
+        data = tile.data[places]
+        usable = ~tile.flags[places] & np.isfinite(data) & (tile.nsample[places] > 0) & self._is_parallel
+        nsample = np.where(usable, tile.nsample[places], 0)
+        weight = nsample / (sums.autos[self._ends[0, rows]] * sums.autos[self._ends[1, rows]])
+        data = np.where(usable, np.where(self._is_reversed[rows, None, None], data.conj(), data), 0)
+        phases = np.outer(self._extra_path[rows], wavenumber(self._frequencies[tile.channels]))
+        data = data * np.exp(-1j * phases)[..., None]
+        groups = np.searchsorted(output_rows, self._output_row[rows])
+        members = csr_array((np.ones(len(rows)), (groups, np.arange(len(rows)))), (len(output_rows), len(rows)))
+        for total, values in ((sums.data, weight * data), (sums.weight, weight), (sums.nsample, nsample)):
+            total += (members @ values.reshape(len(rows), -1)).reshape(total.shape)
+        sums.n_rows_left -= len(rows)
+
+    def average(self, tiles: Iterable[Tile], read: Callable[[np.ndarray], Tile]) -> Iterator[Tile]:
+        """Yield the output's tiles, each as soon as its integration has passed. `read` gives any calibrated rows."""
+        unfinished: dict[tuple[int, int], _Sums] = {}
+        for tile in tiles:
+            rows = np.arange(len(self._epoch))[tile.rows]
+            for epoch in np.unique(self._epoch[rows]):
+                output_rows = np.flatnonzero(self._epoch[self._kept_rows] == epoch)
+                key = epoch, tile.channels.start
+                if key not in unfinished:
+                    shape = len(output_rows), *tile.data.shape[1:]
+                    unfinished[key] = _Sums(shape, self._autos(epoch, tile, read), int((self._epoch == epoch).sum()))
+                sums = unfinished[key]
+                places = np.flatnonzero(self._epoch[rows] == epoch)
+                self._add(sums, tile, places, rows[places], output_rows)
+                if not sums.n_rows_left:
+                    del unfinished[key]
+                    means = sums.data / np.where(sums.weight > 0, sums.weight, 1)
+                    yield Tile(
+                        output_rows, tile.channels, means.astype(tile.data.dtype), sums.weight == 0, sums.nsample
+                    )
+
+
+def _groups_of_rows(positions: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's group, which is 0 for an autocorrelation, and whether the row points against its group."""
+    is_measured = np.zeros((len(positions),) * 2, bool)
+    is_measured[ends[0], ends[1]] = is_measured[ends[1], ends[0]] = True
+    ant1, ant2 = np.nonzero(np.triu(is_measured, 1))
+    groups = find_groups(positions, ant1, ant2)
+    group = np.zeros(is_measured.shape, int)
+    group[groups.ant1, groups.ant2] = group[groups.ant2, groups.ant1] = groups.index + 1
+    is_flipped = np.zeros(is_measured.shape, bool)
+    is_flipped[groups.ant2, groups.ant1] = True
+    return group[ends[0], ends[1]], is_flipped[ends[0], ends[1]]

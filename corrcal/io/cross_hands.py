@@ -1,0 +1,45 @@
+"""Comparing a file's cross-hands with its parallel hands, in a small sample of its data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.io.observation import Observation
+from corrcal.io.visibilities import read_raw_samples
+from corrcal.model.groups import Groups
+
+_PRODUCTS = (-5, -6, -7, -8), (-1, -2, -3, -4)  # two parallel hands and two cross-hands, of each kind of feed
+_RUNS, _RUN_LENGTH = 3, 16  # adjacent channels are quick to read, and several runs avoid any one transmitter
+_MOST_TIMES = 3
+
+
+def _runs(channels: np.ndarray) -> Iterator[np.ndarray]:
+    for stretch in np.array_split(channels, min(_RUNS, len(channels))):
+        first = max(len(stretch) - _RUN_LENGTH, 0) // 2
+        yield stretch[first : first + _RUN_LENGTH]
+
+
+def log_ratios(observation: Observation, groups: Groups, part: int, channels: np.ndarray) -> np.ndarray:
+    """Return ln |xy · yx| / |xx · yy| of (N, N_bl) samples at the times of one part, with NaN for a flag.
+
+    N is zero if the data have no cross-hands.
+    """
+    times = [time for time, segments in enumerate(observation.segments) if part in [one.part for one in segments]]
+    held = {product for number in observation.parts_at(times) for product in observation.parts[number].polarizations}
+    products = next((kind for kind in _PRODUCTS if held.issuperset(kind)), None)
+    found = [np.zeros((0, len(groups.ant1)), np.float32)]
+    if products is None:
+        return found[0]
+    for time in list(dict.fromkeys([times[len(times) // 2], times[0], times[-1]]))[:_MOST_TIMES]:
+        for run in _runs(channels):
+            try:
+                xx, yy, xy, yx = (np.abs(read_raw_samples(observation, groups, time, run, one).vis) for one in products)
+            except (InputError, OSError):  # damage is reported when those data are solved
+                continue
+            with np.errstate(all="ignore"):
+                ratios = np.log(xy / xx * yx / yy).astype(np.float32)
+            found.append(np.where(np.isfinite(ratios), ratios, np.nan))
+        if sum(np.isfinite(ratios).any(axis=1).sum() for ratios in found) >= _RUNS * _RUN_LENGTH / 2:
+            break
+    return np.vstack(found)

@@ -1,0 +1,88 @@
+"""Faults of cabling: an antenna whose two feeds are exchanged, and two antennas whose inputs are.
+
+A cross-wired antenna has the sky in its cross-hands. Its parallel hands can be redundant and still wrong, so χ² does
+not find it.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from corrcal.model.groups import Groups
+from corrcal.model.quality import Reason, Remark, Solutions
+from corrcal.model.windows import quantile
+
+_CROSSED = np.log(1.3)  # the cross-hands' power over the parallel hands': 0.2 to 0.8 if sound, and about 1 if dead
+_CHANCE = 6.0  # over √N: four standard deviations of the median of that logarithm, over N samples of noise
+_ABSURD = 10.0  # times the array's calibrated autocorrelation: the gain is then a third of what it should be
+_FAR_BETTER = 0.3  # of its misfit in its own place is left to an antenna in the place where it really stands
+_MOST_NAMED = 6
+
+
+def cross_wired(log_ratios: np.ndarray, groups: Groups) -> np.ndarray:
+    """Return (N_ant,) marks from the samples' (N, N_bl) ln |xy · yx| / |xx · yy|, with NaN for a flag.
+
+    The gains cancel in that ratio.
+    """
+    n_antennas = len(groups.positions)
+    if not len(log_ratios):
+        return np.zeros(n_antennas, bool)
+    by_pair = np.full((n_antennas, n_antennas), np.nan)
+    by_pair[groups.ant1, groups.ant2] = by_pair[groups.ant2, groups.ant1] = quantile(log_ratios.T)
+    ratio = quantile(by_pair)
+    counts = np.isfinite(log_ratios).sum(axis=0)
+    n_samples = np.bincount(groups.ant1, counts, n_antennas) + np.bincount(groups.ant2, counts, n_antennas)
+    # Where the whole array has strong cross-hands, the cause is polarised interference or the file's labels.
+    usual = max(np.nan_to_num(quantile(ratio)), 0.0)
+    return np.asarray(ratio > usual + np.maximum(_CROSSED, _CHANCE / np.sqrt(np.maximum(n_samples, 1))))
+
+
+def absurd_gains(calibrated_autos: np.ndarray) -> np.ndarray:
+    """Return (N_freq, N_ant) marks on the gains that are far too small for their own autocorrelations."""
+    return np.asarray(calibrated_autos > _ABSURD * quantile(calibrated_autos)[:, None])
+
+
+def exchanged(misfit: np.ndarray) -> list[tuple[int, int]]:
+    """Return the pairs of antennas that each fit far better in the other's place.
+
+    `misfit[a, b]` is the χ² per sample of antenna a's data in the place of antenna b.
+    """
+    best = misfit.argmin(axis=1)
+    places = np.arange(len(misfit))
+    has_moved = misfit[places, best] < _FAR_BETTER * misfit.diagonal()
+    return [(a, b) for a, b in enumerate(best.tolist()) if a < b and best[b] == a and has_moved[a] and has_moved[b]]
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return ", ".join(names[:_MOST_NAMED]) + more
+
+
+def about_the_wiring(solutions: Solutions) -> Iterator[str]:
+    quality = solutions.quality
+    numbers = quality.antenna_numbers
+    crossed = (quality.reason == Reason.CROSS_WIRED).any(axis=(1, 2, 3))
+    if crossed.any():
+        yield (
+            f"the sky is in the cross-hands of antennas {_listed([str(one) for one in numbers[crossed]])}, so their "
+            "two feeds are exchanged: they are flagged as cross wired"
+        )
+    solved = quality.reason == Reason.SOLVED
+    n_absurd = (solved & solutions.has_remark(Remark.ABSURD_GAIN)).sum(axis=(1, 2))
+    absurd = (2 * n_absurd > solved.sum(axis=(1, 2))).any(axis=1)
+    if absurd.any():
+        yield (
+            f"the gains of antennas {_listed([str(one) for one in numbers[absurd]])} are far too small for their own "
+            "autocorrelations. They may be cross wired or very noisy, and are not flagged: see --exclude-antennas"
+        )
+    partners = solutions.evidence.exchanged_with
+    pairs = []
+    for antenna in np.flatnonzero((partners >= 0).any(axis=(1, 2, 3))):
+        partner = np.bincount(partners[antenna][partners[antenna] >= 0]).argmax()
+        if antenna < partner:
+            pairs.append(f"{numbers[antenna]} and {numbers[partner]}")
+    if pairs:
+        yield (
+            f"the inputs of antennas {_listed(pairs)} are probably exchanged, since each fits in the other's place: "
+            "they are flagged until their numbers are corrected"
+        )

@@ -1,0 +1,128 @@
+"""The page of a night. It is made from the overviews in the gain files' companions, one at a time."""
+
+import base64
+import json
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.io.labels import nearest
+from corrcal.io.observation import polarization_name
+from corrcal.io.quality import read_overview
+from corrcal.model.horizon import Horizon
+from corrcal.model.overview import MOST_BANDS, Overview
+from corrcal.model.quality import Reason
+from corrcal.model.windows import quantile
+from corrcal.report.night import NightReport
+from corrcal.run.to_folder import Outcome
+from corrcal.support.atomic import write_text
+
+PAGE = "night.html"
+_MOST_COLUMNS = 720
+_MOST_SPECTRA = 5  # files whose gains are drawn against frequency
+
+
+def _packed(values: np.ndarray) -> str:
+    return base64.b64encode(np.ascontiguousarray(values, "<f4" if values.dtype.kind == "f" else "u1").data).decode()
+
+
+def _axes(outputs: list[Path]) -> tuple[np.ndarray, list[int], np.ndarray]:
+    """Return the first time of each column, the feeds, and evenly spaced frequencies. A gap takes one column."""
+    times, feeds, bands = set[float](), set[int](), set[float]()
+    for found in map(read_overview, outputs):
+        times.update(found.times)
+        feeds.update(found.polarizations.tolist())
+        bands.update(found.frequencies)
+    starts = np.array(sorted(times))[:: -(-len(times) // _MOST_COLUMNS)]
+    steps = np.diff(starts)
+    if len(steps):
+        gaps = np.flatnonzero(steps > 2.5 * np.median(steps))
+        starts = np.insert(starts, gaps + 1, starts[gaps] + 1.5 * np.median(steps))
+    centres = np.array(sorted(bands))
+    n_rows = 1 + round(np.ptp(centres) / np.median(np.diff(centres))) if len(centres) > 1 else 1
+    return starts, sorted(feeds, reverse=True), np.linspace(centres[0], centres[-1], min(n_rows, MOST_BANDS))
+
+
+def _on_rows(values: np.ndarray, found: Overview, rows: np.ndarray) -> np.ndarray:
+    """Move the last axis from a file's bands to the page's rows. A row in a gap between bands is NaN."""
+    spacings = [np.median(np.abs(np.diff(axis))) for axis in (found.frequencies, rows) if len(axis) > 1]
+    bands = nearest(found.frequencies, rows, 1.01 * max(spacings, default=1.0))
+    return np.where(bands >= 0, values[..., bands], np.nan)
+
+
+def _panels(outcome: Outcome) -> dict[str, Any]:
+    """Where times share a column, it shows each antenna's worst flags, and the last of the rest."""
+    times, feeds, rows = _axes(outcome.outputs)
+    n_antennas = len(outcome.antenna_names)
+    names = [""] * len(times)
+    shape = len(feeds), len(times), n_antennas
+    ours = np.full(shape, np.nan, np.float32)
+    reason = np.zeros(shape, np.uint8)
+    latest = {name: ours.copy() for name in ("came_flagged", "antenna_chi2", "amplitude", "phase", "delay")}
+    chi2 = np.full((len(feeds), len(times), len(rows)), np.nan, np.float32)
+    shown = [
+        outcome.outputs[int(place)]
+        for place in np.unique(np.linspace(0, len(outcome.outputs) - 1, _MOST_SPECTRA).round())
+    ]
+    spectra = np.full((len(feeds), n_antennas, len(shown), len(rows)), np.nan, np.complex64)
+    for path in outcome.outputs:
+        found = read_overview(path)
+        for own, polarization in enumerate(found.polarizations):
+            feed = feeds.index(polarization)
+            if path in shown:
+                spectra[feed, :, shown.index(path)] = _on_rows(found.spectra[own], found, rows)
+            for place, column in enumerate(np.searchsorted(times, found.times, "right") - 1):
+                names[column] = names[column] or path.stem
+                share = np.maximum(found.flagged[place, own] - found.came_flagged[place, own], 0)
+                is_worse = ~(ours[feed, column] >= share)
+                ours[feed, column, is_worse] = share[is_worse]
+                reason[feed, column, is_worse] = found.reason[place, own, is_worse]
+                for name, values in latest.items():
+                    values[feed, column] = getattr(found, name)[place, own]
+                chi2[feed, column] = _on_rows(found.chi2[place, own], found, rows)
+    turns = np.exp(1j * latest["phase"])
+    arrays = {
+        **latest,
+        "flagged": ours,
+        "reason": reason * (ours > 0),
+        "chi2": chi2,
+        "amplitude": 100 * (latest["amplitude"] - quantile(latest["amplitude"].swapaxes(1, 2))[:, None]),
+        "phase": np.degrees(np.angle(turns * np.nansum(turns, axis=1, keepdims=True).conj())),
+        "delay": 1e9 * (latest["delay"] - quantile(latest["delay"].swapaxes(1, 2))[:, None]),
+        "gain_amplitude": np.abs(spectra),
+        "gain_phase": np.degrees(np.angle(spectra)),
+    }
+    return {
+        "times": times.tolist(),
+        "sidereal_hours": [Horizon(time, *outcome.site).lst * 12 / np.pi for time in times],
+        "files": names,
+        "files_of_spectra": [path.stem for path in shown],
+        "feeds": [polarization_name(feed, None) for feed in feeds],
+        "megahertz": (rows / 1e6).tolist(),
+        **{key: _packed(values) for key, values in arrays.items()},
+    }
+
+
+def check_page(path: Path, overwrite: bool) -> None:
+    """Refuse to replace a page that we did not write."""
+    if path.exists() and not overwrite and b"<title>CorrCal</title>" not in path.read_bytes():
+        raise InputError(f"{path} exists, and CorrCal did not write it: move it, or pass --overwrite")
+
+
+def write_page(outcome: Outcome, report: NightReport, path: Path) -> None:
+    data = {
+        "telescope": outcome.telescope,
+        "verdict": report.verdict,
+        "lines": report.lines,
+        "warnings": [*outcome.warnings, *report.warnings],
+        "antennas": [f"{number} ({name})" for number, name in outcome.antenna_names.items()],
+        "reasons": [why.label for why in Reason],
+        **_panels(outcome),
+    }
+    # With no "<" in the data, no name can end their element; and the script sets only text.
+    text = json.dumps(data).replace("<", "\\u003c")
+    template, script = ((files("corrcal.report") / name).read_text(encoding="utf-8") for name in (PAGE, "night.js"))
+    write_text(path, template.replace("{{script}}", script).replace("{{data}}", text))
