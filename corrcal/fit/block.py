@@ -1,6 +1,7 @@
 """Solving a block, which is one time and a range of channels, and recording what is known of each gain."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +106,22 @@ def _record_feed(block: Solutions, feed: int, solved: SolvedFeed) -> None:
             evidence.sky_check[middle, 0, feed] = check_sky(band, fits, middle)
 
 
+def _solve_and_weigh_the_map(band: Band, antenna_threshold: float) -> SolvedFeed:
+    """Solve a feed, and solve it again with less of the map if the calibrated data hold less of it."""
+    solved = solve_feed(band, antenna_threshold)
+    if not band.field.can_test_the_map:
+        return solved
+    fits = solved.fits
+    channels = np.flatnonzero(fits.fitted & fits.solves.converged)
+    share = np.ones(len(fits.fitted))
+    share[channels] = band.field.map_share(
+        channels, *solved.band.group_means(fits.solves.gains, channels), fits.excess[channels]
+    )
+    if (share == 1).all():
+        return solved
+    return solve_feed(replace(band, field=band.field.with_map_share(share)), antenna_threshold)
+
+
 def _solve_and_correct_noise(
     settings: FitSettings, data: FeedData, field_for: Callable[[Beam, float], Field]
 ) -> SolvedFeed:
@@ -118,7 +135,7 @@ def _solve_and_correct_noise(
         band = Band(
             samples, field, data.initial_gains, snr, settings.max_evaluations, data.previous_gains, settings.overruled
         )
-        solved = solve_feed(band, settings.antenna_threshold)
+        solved = _solve_and_weigh_the_map(band, settings.antenna_threshold)
         factors = overstatement(samples, solved.fits) if rounds_left else None
         if factors is None:
             break

@@ -102,6 +102,7 @@ def _compare_with_the_sky(band: Band, fits: Fits, channels: np.ndarray) -> None:
     """Fill these channels of `fits.sky`. Groups count by the power that they should have."""
     field = band.field
     means, precision = band.group_means(fits.solves.gains, channels)
+    precision = field.testable(channels, precision)
     means = field.without_sun(channels, means, precision)
     template = field.template[channels]
     correlation, ratio = correlate(precision / (1 + precision * field.power[channels]), means, template)

@@ -48,6 +48,7 @@ def check_sky(band: Band, fits: Fits, channel: int) -> SkyCheck:
     """Compare one solved channel with the known sky, with its mirror image, and with the sky of nearby times."""
     field, groups, only = band.field, band.field.groups, np.array([channel])
     all_means, all_precision = band.group_means(fits.solves.gains, only)
+    all_precision = field.testable(only, all_precision)
     means, precision = field.without_sun(only, all_means, all_precision)[0], all_precision[0]
     known, source, noise = field.template[channel], field.brightest(channel), 1 / np.maximum(precision, 1e-300)
     # Groups count by the power that they should have, once the brightest source is out of the way.

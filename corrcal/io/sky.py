@@ -41,9 +41,8 @@ def _with_each_source_once(diffuse: DiffuseMap, catalog: Catalog, statement: Any
     if stated and seen and stated != seen:
         notes.warnings.append(f"--map-as says sources={stated}, but {measured}: the flux scale may be wrong")
     verdict = stated or seen or "included"
-    notes.understood.append(
-        f"sources {verdict}, " + ("as stated" if stated else f"since {measured}" if seen else "assumed")
-    )
+    cause = "as stated" if stated else f"since {measured}" if seen else "assumed"
+    notes.understood.append(f"sources {verdict}, {cause}")
     return without_sources(diffuse, catalog) if verdict == "included" else diffuse
 
 

@@ -76,7 +76,7 @@ def _can_be_read_in_parts(file: Any, header: Any) -> bool:
 def about_missing_nsample(names: list[str]) -> list[str]:
     """Return a warning about the files that lack nsample, if there are any."""
     more = f" and {len(names) - 1} more files" if len(names) > 1 else ""
-    return [f"every nsample is zero in {name}{more}, so each unflagged sample is taken as one" for name in names[:1]]
+    return [f"no nsample is above zero in {name}{more}, so each unflagged sample is taken as one" for name in names[:1]]
 
 
 @contextmanager
@@ -161,7 +161,7 @@ def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
                 if is_chord(file):
                     with quick_sidereal_times((chord := describe(file, Path(source))).times):
                         state_pointing(header := as_header(chord), chord.pointing)
-                    return Opened(header, chord, True)  # as CHIME's are, until the data or the user say otherwise
+                    return Opened(header, chord, True)  # as kotekan has it, until the data or the user say otherwise
             header = UVData.from_file(str(source), file_type="uvh5", read_data=False, run_check_acceptability=False)
             with h5py.File(source, "r") as file:
                 if _can_be_read_in_parts(file, header):

@@ -13,6 +13,7 @@ from corrcal.model.quality import Reason, Remark, Solutions
 from corrcal.model.windows import quantile
 
 _CROSSED = np.log(1.3)  # the cross-hands' power over the parallel hands': 0.2 to 0.8 if sound, and about 1 if dead
+_SOUND = 0.25  # the quantile of that ratio which stands for a sound antenna, even if most are dead
 _CHANCE = 6.0  # over √N: four standard deviations of the median of that logarithm, over N samples of noise
 _ABSURD = 10.0  # times the array's calibrated autocorrelation: the gain is then a third of what it should be
 _FAR_BETTER = 0.3  # of its misfit in its own place is left to an antenna in the place where it really stands
@@ -32,9 +33,9 @@ def cross_wired(log_ratios: np.ndarray, groups: Groups) -> np.ndarray:
     ratio = quantile(by_pair)
     counts = np.isfinite(log_ratios).sum(axis=0)
     n_samples = np.bincount(groups.ant1, counts, n_antennas) + np.bincount(groups.ant2, counts, n_antennas)
-    # Where the whole array has strong cross-hands, the cause is polarised interference or the file's labels.
-    usual = max(np.nan_to_num(quantile(ratio)), 0.0)
-    return np.asarray(ratio > usual + np.maximum(_CROSSED, _CHANCE / np.sqrt(np.maximum(n_samples, 1))))
+    # Unless sound antennas have weak cross-hands, exchanging the feeds changes too little to be seen.
+    can_tell = quantile(ratio, _SOUND) < -_CROSSED
+    return np.asarray(can_tell & (ratio > np.maximum(_CROSSED, _CHANCE / np.sqrt(np.maximum(n_samples, 1)))))
 
 
 def absurd_gains(calibrated_autos: np.ndarray) -> np.ndarray:

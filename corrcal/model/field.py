@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -16,7 +17,7 @@ from corrcal.model.expansion import needed_terms, shared_expansion
 from corrcal.model.fringes import fringe_sums, fringes, rough_fringe_sums
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
-from corrcal.model.mapped import mapped_visibilities
+from corrcal.model.mapped import confirmed_share, mapped_visibilities
 from corrcal.model.sources import COUNTS_FREQUENCY, EMPTY_CATALOG, Catalog, uncatalogued_power
 
 DEFAULT_N_SOURCES = 20
@@ -121,6 +122,8 @@ class Field:
             assert isinstance(sky.diffuse, AngularSpectrum)
             diffuse = np.array([sky.diffuse.variance(lengths, *pair) for pair in zip(nodes, beam_area, strict=True)])
         distrust = 1.0 if sky.flux_error is None else sky.flux_error**2
+        if self._map:
+            self._power_of_the_map = self._mapped * np.exp(self._between_nodes(np.log(sky.feed_share**2 * diffuse)))
         diffuse *= np.where(self._mapped, distrust, 1.0)
 
         # The catalogue is taken as complete down to its faintest source in the main beam.
@@ -156,20 +159,56 @@ class Field:
         return self._sky.flux_error is not None and bool(len(self._bright) or self._mapped.any())
 
     @cached_property
+    def parts_of_the_mean(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """The (N_freq, N_groups, ρ) visibilities of the catalogue, and those of the map if it is used."""
+        known = self._catalog[: self._n_known]
+        sources = np.empty((len(self.frequencies), len(self.groups.sizes), len(self.expansion.terms)), complex)
+        for channel, frequency in enumerate(self.frequencies):
+            flux = self._sky.feed_share * known.apparent(self._beam, np.array([frequency]))[0]
+            sources[channel] = self.expansion.visibilities(known.directions, flux, frequency)
+        if not (self._map and self._mapped.any()):
+            return sources, None
+        mapped = np.zeros_like(sources)
+        mapped[:, self._mapped] = mapped_visibilities(
+            self._map, self._beam, self.expansion, self._mapped, self.frequencies
+        )
+        return sources, self._sky.feed_share * mapped
+
+    @cached_property
     def mean(self) -> np.ndarray | None:
         """The (N_freq, N_groups, ρ) expected visibilities, if fluxes are known."""
         if self._sky.flux_error is None:
             return None
-        known = self._catalog[: self._n_known]
-        mean = np.empty((len(self.frequencies), len(self.groups.sizes), len(self.expansion.terms)), complex)
-        for channel, frequency in enumerate(self.frequencies):
-            flux = known.apparent(self._beam, np.array([frequency]))[0]
-            mean[channel] = self.expansion.visibilities(known.directions, flux, frequency)
-        if self._map and self._mapped.any():
-            mean[:, self._mapped] += mapped_visibilities(
-                self._map, self._beam, self.expansion, self._mapped, self.frequencies
-            )
-        return self._sky.feed_share * mean
+        sources, mapped = self.parts_of_the_mean
+        return sources if mapped is None else sources + mapped
+
+    @property
+    def can_test_the_map(self) -> bool:
+        """Whether the mean has both a map and sources, against which the map's share can be measured."""
+        return self.has_mean and bool(len(self._bright)) and self.parts_of_the_mean[1] is not None
+
+    def map_share(
+        self, channels: np.ndarray, means: np.ndarray, precision: np.ndarray, excess: np.ndarray
+    ) -> np.ndarray:
+        """Return the share of the map's visibilities that these channels' group averages bear out."""
+        sources, mapped = self.parts_of_the_mean
+        assert mapped is not None and self._sky.flux_error is not None
+        weight = precision / (1 + precision * self.unknown(channels, excess))
+        means = self.without_sun(channels, means, precision)
+        return confirmed_share(weight, means, sources[channels, :, 0], mapped[channels, :, 0], self._sky.flux_error)
+
+    def uncached(self) -> dict[str, Any]:
+        """Return the attributes from which a field with another mean can be made."""
+        return {name: value for name, value in vars(self).items() if not hasattr(type(self), name)}
+
+    def with_map_share(self, share: np.ndarray) -> "Field":
+        """Return a field whose mean has only this (N_freq,) share of the map, and which takes the rest as unknown."""
+        sources, mapped = self.parts_of_the_mean
+        assert mapped is not None
+        field = object.__new__(Field)
+        vars(field).update(self.uncached(), parts_of_the_mean=(sources, share[:, None, None] * mapped))
+        field.unknown_power = self.unknown_power + (1 - share[:, None] ** 2) * self._power_of_the_map
+        return field
 
     @cached_property
     def template(self) -> np.ndarray:
@@ -178,6 +217,10 @@ class Field:
             return self.mean[:, :, 0]
         sums = rough_fringe_sums(self.groups.vectors, self._bright.directions)  # it only guides and checks the solve
         return np.array(list(map(sums, self.frequencies, self._bright_flux[:, None])))[:, :, 0]
+
+    def testable(self, channels: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """Return the `precision` of these channels' group averages, with zero where the template says nothing."""
+        return precision
 
     def brightest(self, channel: int) -> np.ndarray:
         """(N_groups,) the brightest source's part of the template."""

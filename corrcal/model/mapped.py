@@ -36,3 +36,24 @@ def mapped_visibilities(
     return np.asarray(
         BarycentricInterpolator(nodes, at(middle + half * nodes), wi=weights)((frequencies - middle) / half)
     )
+
+
+def confirmed_share(
+    weight: np.ndarray, means: np.ndarray, sources: np.ndarray, mapped: np.ndarray, flux_error: float
+) -> np.ndarray:
+    """Return how much of the `mapped` visibilities each channel's group averages hold, beside the `sources`.
+
+    A map's fine structure is far less accurate than a catalogue, and much of it arrives through sidelobes that the
+    beam's model lacks. The share is 1 where the data agree with the map within its `flux_error` and their own.
+    Arrays are (N_freq, N_groups), and the `means` may be on any flux scale.
+    """
+    shapes = np.stack([sources, mapped], axis=1)
+    weighted = shapes.conj() * weight[:, None]
+    inverse = np.linalg.pinv((weighted @ shapes.mT).real)
+    of_sources, of_map = (inverse @ (weighted @ means[..., None]).real)[..., 0].T
+    share = np.divide(of_map, of_sources, out=np.ones(len(means)), where=of_sources > 0)
+    # The errors of the fit, as the weights imply them, are those of a complex variance.
+    error = np.sqrt(flux_error**2 + (inverse[:, 1, 1] + inverse[:, 0, 0]) / 2)
+    shortfall = np.maximum(1 - share, 0)
+    is_real = 1 - (error / np.maximum(shortfall, error)) ** 2
+    return np.asarray(np.clip(1 - is_real * shortfall, 0, 1))

@@ -35,7 +35,7 @@ class ModelledField(Field):
     """
 
     def __init__(self, field: Field, expected: np.ndarray) -> None:
-        vars(self).update({name: value for name, value in vars(field).items() if not hasattr(Field, name)})
+        vars(self).update(field.uncached())
         assert self._sky.flux_error is not None
         self._without_model = field
         self._expected = expected
@@ -48,6 +48,10 @@ class ModelledField(Field):
     def has_mean(self) -> bool:
         return True
 
+    @property
+    def can_test_the_map(self) -> bool:
+        return False
+
     @cached_property
     def mean(self) -> np.ndarray:
         mean = self._without_model.mean
@@ -55,6 +59,9 @@ class ModelledField(Field):
         mean = mean.copy()
         mean[:, :, 0] = np.where(np.isnan(self._expected), mean[:, :, 0], self._expected)
         return mean
+
+    def testable(self, channels: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        return precision if self._without_model.has_mean else precision * ~np.isnan(self._expected[channels])
 
     def slab(self, channels: np.ndarray, excess: np.ndarray) -> SkySlab:
         """The model does not say how a visibility changes with a baseline's offset, so that keeps its full variance."""

@@ -12,7 +12,8 @@ from astropy.time import Time
 from astropy.utils import iers
 from scipy.special import j1
 
-LATITUDE, LONGITUDE, TILT, TICKS = 49.321, -119.621, -27.3, 1949696
+LATITUDE, LONGITUDE, TILT = 49.321, -119.621, -27.3
+TICKS = 1949696, 1933312, 1949696, 1949696, 1933312  # real integrations last 9.982 s or 9.899 s, unevenly
 NIGHT, MORNING, NOON = "2022-12-15T07:30:00", "2022-06-15T17:00:00", "2022-06-15T19:45:00"
 WIDTH, TURN = 195312.5, np.radians(7)  # the grid is turned from east by more than the real one, so that it matters
 TO_GRID = np.array([[np.cos(TURN), np.sin(TURN), 0], [-np.sin(TURN), np.cos(TURN), 0], [0, 0, 1]])
@@ -43,7 +44,8 @@ def observe(when=NIGHT, n_channels=24, n_times=2, tilt=TILT, seed=0, noise=1.0, 
         size=(48, 3)
     )
     frequencies, centre = 600e6 + WIDTH * np.arange(n_channels), [0, np.sin(np.radians(tilt)), np.cos(np.radians(tilt))]
-    unix = Time(when).unix + TICKS * 5120e-9 * np.arange(n_times)
+    seconds = np.resize(TICKS, n_times) * 5120e-9
+    unix = Time(when).unix + np.cumsum(seconds) - (seconds + seconds[0]) / 2
     flux = 0.2 * rng.uniform(size=600) ** (-1 / 1.2)
     sky = np.zeros((n_channels, 48, 48, n_times), complex)
     with iers.conf.set_temp("auto_download", False), iers.conf.set_temp("auto_max_age", None):
@@ -89,7 +91,7 @@ def write(truth, folder, conjugate=True, compact=False, name="vis.h5", chunk=32)
     alive = (kinds == 0) & ~np.isin(np.arange(96), DEAD)
     vis = truth.sky[:, first // 2, second // 2] * ((first % 2 == second % 2) & alive[first] & alive[second])[:, None]
     vis += truth.noise * rng.normal(size=(*vis.shape, 2)) @ [1, 1j] / np.sqrt(2)
-    vis[:, a == b] = vis[:, a == b].real + truth.noise * np.sqrt(WIDTH * TICKS * 5120e-9)
+    vis[:, a == b] = vis[:, a == b].real + truth.noise * np.sqrt(WIDTH * np.resize(TICKS, n_times) * 5120e-9)
     factors = (truth.gains[:, first] * truth.gains[:, second].conj())[..., None]
     present = ((kinds[first] >= 0) & (kinds[second] >= 0))[:, None]
     vis, weight = vis * factors * present, present / np.abs(factors * truth.noise) ** 2 * np.ones(n_times)
@@ -119,7 +121,7 @@ def write(truth, folder, conjugate=True, compact=False, name="vis.h5", chunk=32)
         file["frames_added"] = np.ones((n_channels, n_times), "u1")
         file["frac_lost"] = np.zeros((n_channels, n_times), "f4")
         file["time_center_t_inst_ns"] = np.rint(truth.unix * 1e9).astype("i8")
-        file["frame_length_fpga_ticks"] = np.full(n_times, TICKS, "u8")
+        file["frame_length_fpga_ticks"] = np.resize(TICKS, n_times).astype("u8")
     return folder / name
 
 

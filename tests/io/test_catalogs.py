@@ -33,6 +33,8 @@ def assert_is_ours(catalog):
     "text",
     [
         TIDY,
+        "ra,dec,flux_150,alpha\n30 deg,-30.5°,2500 mJy,-0.7\n37.5deg,-0.25°,1200 Jy,\n",
+        "ra;dec;flux;freq;alpha\n30;-30,5;2,5 Jy;150 MHz;-0,7\n37,5;-0,25;1200;0,15 GHz;\n",
         TIDY + "Total,,1202.5,\n",
         TIDY.upper().replace("\n", "\r\n"),
         "My sources;;;\n\n" + TIDY.replace(",", ";").replace(".", ","),

@@ -129,7 +129,8 @@ def test_a_stale_tilt_is_noticed_and_overridden(tmp_path):
 def test_each_chunk_is_decompressed_once_for_each_pass(tmp_path, monkeypatch, options):
     path, read, seen = write(observe(n_channels=50, n_times=3), tmp_path, chunk=25), slabs.read_slab, []
     monkeypatch.setattr(slabs, "read_slab", lambda chord, *which: seen.append(which[:2]) or read(chord, *which))
-    calibrate(path, "--fringe-sign", "conjugate", "--chunk-channels", 13, *options, catalog=False)
+    without_trials = "--fringe-sign", "conjugate", "--keep", "cross-wired"
+    calibrate(path, *without_trials, "--chunk-channels", 13, *options, catalog=False)
     assert seen == [(range(25), range(3)), (range(25, 50), range(3)), *[(range(50), range(3))] * len(options)]
 
 
@@ -196,3 +197,41 @@ def test_the_gains_for_draco_are_neither_lost_nor_left_stale(tmp_path, inputs):
     assert for_draco.read_bytes() == before
     corrcal("calibrate", *inputs, "--output", output, "--overwrite")
     assert not for_draco.exists()
+
+
+def test_uneven_integrations_keep_their_lengths_through_an_interval_and_an_average(tmp_path):
+    path = write(truth := observe(n_channels=8, n_times=5), tmp_path)
+    assert (calibrate(path, "--solution-interval", 30)[1].reason[2] == Reason.SOLVED).all()
+    uvdata = applied(path)
+    np.testing.assert_allclose(uvdata.integration_time[:: uvdata.Nbls], [9.982, 9.899, 9.982, 9.982, 9.899], atol=1e-3)
+    error, kept = residual(truth, uvdata)
+    assert error < 1.3 and kept == 1
+    corrcal("apply", path, path.with_suffix(".calh5"), "--average", "-o", tmp_path / "average.uvh5")
+    average = UVData.from_file(tmp_path / "average.uvh5")
+    assert average.nsample_array.sum() == uvdata.nsample_array[~uvdata.flag_array].sum()
+    assert average.Nbls < uvdata.Nbls / 8 and residual(truth, average)[0] < 0.8
+
+
+def test_a_cross_wired_dish_is_found(tmp_path):
+    path = write(observe(**SMALL), tmp_path)
+    with h5py.File(path, "r+") as file:
+        file["index_map/pol"][4:6] = [1, 0]
+    quality = calibrate(path)[1]
+    assert quality.antenna_numbers[(quality.reason == Reason.CROSS_WIRED).any(axis=(1, 2, 3))].tolist() == [2]
+
+
+def test_an_early_file_is_read_by_the_order_of_its_inputs(tmp_path):
+    expected = calibrate(write(observe(**SMALL), tmp_path))[1]
+    path = write(observe(**SMALL), tmp_path, name="early.h5")
+    with h5py.File(path, "r+") as file:
+        maps = file["index_map"]
+        for name in ("type", "coelev_disp_deg"):
+            maps[name] = maps.pop(name)[::2]
+        del maps["dish_idx"], maps["pol"], maps["label"], file.attrs["feed_positions_m"]
+        file["flags"][...] = 0
+    assert "attribute input_order" in refusal(corrcal, "calibrate", path, "-o", tmp_path / "gains.calh5")
+    with h5py.File(path, "r+") as file:
+        file.attrs["input_order"] = "CHORDEarly"
+    found = calibrate(path)[1]
+    np.testing.assert_array_equal(found.reason, expected.reason)
+    np.testing.assert_array_equal(found.chi2, expected.chi2)

@@ -173,10 +173,10 @@ def test_a_measurement_set_without_its_site_opens_offline(truth, tmp_path):
 
 
 @pytest.mark.parametrize("value", [0, -1])
-def test_an_unset_nsample_is_named(truth, value):
+def test_an_unset_nsample_is_named_and_taken_as_one(truth, value):
     truth.uvdata.nsample_array[:] = value
-    with pytest.raises(InputError, match="nsample"):
-        calibrated(truth)
+    with pytest.warns(CalibrationWarning, match="nsample"):
+        assert_same_gains(calibrated(truth)[0])
 
 
 def test_names_that_differ_in_part_fall_back_on_positions(truth):

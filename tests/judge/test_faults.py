@@ -258,7 +258,9 @@ class TestWrongMetadata:
 def test_the_iteration_cap_is_reported(truth):
     with pytest.raises(InputError, match="no solve converged"):
         calibrated(truth, max_evaluations=2)
-    limit = int(tidy_result()[1].n_evaluations.max()) - 1
+    # Uneven weights make the second feed's solves slower than any of the tidy data's.
+    truth.uvdata.nsample_array[crosses(truth.uvdata), :, 1] = np.random.default_rng(0).uniform(size=(342, 1)) ** 4
+    limit = int(tidy_result()[1].n_evaluations.max())
     with pytest.warns(CalibrationWarning, match="did not converge"):
         uvcal, quality = calibrated(truth, max_evaluations=limit)
     np.testing.assert_array_equal(uvcal.flag_array.all(axis=0), ~quality.converged)

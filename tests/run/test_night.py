@@ -1,14 +1,11 @@
 """Many files to a folder: the result is that of one run in memory, however it was stopped, damaged or extended."""
 
-import json
-import os
 import re
 import resource
 import shutil
 import signal
 import subprocess
 from pathlib import Path
-from urllib.parse import unquote
 
 import h5py
 import numpy as np
@@ -18,6 +15,7 @@ from pyuvdata import UVData
 import corrcal as package
 from corrcal.io.gains import read_uvcal
 from corrcal.model.quality import Reason
+from helpers.browser import seen_in_a_browser
 from helpers.cluster import cluster
 from helpers.commands import corrcal, refusal, start, wait_until
 from helpers.nights import N_FILES, NAME, assert_same, contents, joined, night, store_times_apart
@@ -144,7 +142,7 @@ def test_apply_streams_and_a_full_disk_leaves_no_part_of_a_file(files, night_of_
     )
 
 
-_PROBE = """<script>
+_PROBE = """
 const canvas = document.querySelector("#flags canvas"), box = canvas.getBoundingClientRect();
 const drawing = id => document.querySelector(`#${id} canvas`).getContext("2d");
 const pixel = (id, x, y) => [...drawing(id).getImageData(x, y, 1, 1).data];
@@ -154,42 +152,22 @@ const seen = {
   title: document.title, tip: tip.textContent, table: document.querySelector("table").innerText,
   images: document.images.length, pictures: document.querySelectorAll("canvas").length,
   requests: performance.getEntriesByType("resource").length, alive: pixel("flags", 5, 9), dead: pixel("flags", 6, 9),
-  early: pixel("amplitude", 0, 3), late: pixel("amplitude", 15, 3), chi2: pixel("chi2", 2, 2),
+  early: pixel("amplitude", 0, 3), late: pixel("amplitude", 15, 3),
+  verdict: document.getElementById("verdict").textContent,
 };
-document.body.textContent = "SEEN" + encodeURIComponent(JSON.stringify(seen));
-</script>"""
+"""
 
 
 @pytest.mark.slow
 def test_the_page_in_a_browser(night_of_gains, tmp_path):
-    if not (browser := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
-        pytest.skip("needs Chromium")
-    page = tmp_path / "night.html"
-    page.write_text((night_of_gains / "night.html").read_text(encoding="utf-8") + _PROBE, encoding="utf-8")
-    quiet = [
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-    ]
-    words = [
-        browser,
-        "--headless",
-        *quiet,
-        *["--no-sandbox"] * (os.geteuid() == 0),
-        f"--user-data-dir={tmp_path}/profile",
-    ]
-    shown = subprocess.run(
-        [*words, "--dump-dom", page.as_uri()], capture_output=True, text=True, check=True, timeout=120
-    ).stdout
-    seen = json.loads(unquote(re.search(r"<body>SEEN([^<\s]*)", shown)[1]))
+    seen = seen_in_a_browser(night_of_gains / "night.html", _PROBE, tmp_path)
     assert seen["title"].startswith(NAME) and NAME in seen["tip"] and "zen.7" in seen["tip"]
-    assert (seen["images"], seen["requests"], seen["pictures"]) == (0, 0, 5)
-    assert (seen["alive"], seen["dead"]) == ([255] * 4, [0, 0, 0, 255]) and re.search(
-        r"9 \(A9\)\s+xx\s+63%\s+dead", seen["table"]
-    )
     assert (
-        seen["early"][2] > seen["early"][0] + 50 and seen["late"][0] > seen["late"][2] + 50 and min(seen["chi2"]) > 220
+        (seen["images"], seen["requests"], seen["pictures"]) == (0, 0, 10)
+        and "calibrated well" in seen["verdict"]
+        and "LST" in seen["tip"]
     )
+    assert (seen["alive"], seen["dead"]) == ([255] * 4, [0, 0, 0, 255]) and re.search(
+        r"9 \(A9\)\s+xx\s+62.5%\s+dead", seen["table"]
+    )
+    assert seen["early"][2] > seen["early"][0] + 50 and seen["late"][0] > seen["late"][2] + 50

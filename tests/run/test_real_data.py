@@ -134,7 +134,7 @@ def test_wrong_positions_are_named(data, gleam):
 def test_hex37_against_its_truth(data, gleam, sky, flux_error):
     truth = read_uvcal(data / "simulated" / "hex37.truth.calh5")
     diffuse_map = data / "sky" / "gsm2008_151MHz_nside128_galactic.fits" if "map" in sky else None
-    options = {"diffuse_map": diffuse_map, "flux_error": flux_error}
+    options = {"diffuse_map": diffuse_map, "flux_error": flux_error, "map_as": diffuse_map and "sources=removed"}
     uvcal, quality = corrcal.calibrate(
         data / "simulated" / "hex37.uvh5", "airy:14", gleam, return_quality=True, **options
     )

@@ -105,7 +105,7 @@ def _by_input(table: Any, dish: np.ndarray) -> np.ndarray:
     return table[dish] if 2 * len(table) == len(dish) and dish.max() < len(table) else table
 
 
-def _site_and_places(file: Any, path: Path, dish: np.ndarray) -> tuple[tuple[float, float], np.ndarray]:
+def _site_and_places(file: Any, path: Path) -> tuple[tuple[float, float], np.ndarray]:
     """Each input's place is in the grid's frame."""
     longitude, latitude = (
         np.ravel(value)[0] if (value := _attribute(file, name, f"origin_{name}")) is not None else np.nan
@@ -126,6 +126,7 @@ def _site_and_places(file: Any, path: Path, dish: np.ndarray) -> tuple[tuple[flo
         )
     places = np.reshape(places, (-1, 3))
     if of_dishes:
+        dish, _ = _dishes_and_feeds(file, path)
         places = places[dish.clip(0, len(places) - 1)]
         places = places + (_by_input(maps["feed_pos_disp_m"], dish) if "feed_pos_disp_m" in maps else 0)
     return (float(longitude), float(latitude)), places
@@ -139,9 +140,9 @@ def _names(labels: list[str], numbers: np.ndarray) -> list[str]:
 
 def describe(file: Any, path: Path) -> ChordFile:
     _check_kind(file, path)
+    site, places = _site_and_places(file, path)
     dish, feed = _dishes_and_feeds(file, path)
     is_early = "index_map/dish_idx" not in file
-    site, places = _site_and_places(file, path, dish)
     kind = _by_input(_needed(file, "index_map/type", path), dish)
     if is_early and len(file.get("index_map/label", ())) != len(dish):
         labels = [f"dish{number}{'XY'[one]}" for number, one in zip(dish, feed, strict=True)]

@@ -23,7 +23,7 @@ def _products(uvdata: Any, band: slice) -> tuple[np.ndarray, np.ndarray]:
         for one in (uvdata.data_array, uvdata.nsample_array)
     )
     vis = np.zeros((data.shape[1], n * (2 * n + 1), n_times), np.complex64)
-    weight, samples = np.zeros(vis.shape, np.float32), uvdata.channel_width[0] * uvdata.integration_time[0]
+    weight, samples = np.zeros(vis.shape, np.float32), uvdata.channel_width[0] * uvdata.integration_time[:: uvdata.Nbls]
     for plane, polarization in enumerate(uvdata.polarization_array):
         feed, autos = POLARIZATIONS[polarization][0], data[plane][:, first == second].real
         products = place[2 * first + feed, 2 * second + feed]
@@ -56,7 +56,9 @@ def write_chord(uvdata: Any, tilt_deg: float, path: Path) -> None:
         maps["type"], maps["coelev_disp_deg"] = np.zeros(2 * n, np.int32), np.zeros(2 * n)
         maps["label"] = [f"{name}{feed}" for name in telescope.antenna_names for feed in "XY"]
         file["time_center_t_inst_ns"] = np.rint((np.unique(uvdata.time_array) - UNIX_EPOCH) * 86400e9).astype(np.int64)
-        file["frame_length_fpga_ticks"] = np.full(n_times, round(uvdata.integration_time[0] * 1e9 / _TICK), np.uint64)
+        file["frame_length_fpga_ticks"] = np.rint(uvdata.integration_time[:: uvdata.Nbls] * 1e9 / _TICK).astype(
+            np.uint64
+        )
         file["frames_added"] = np.ones((n_channels, n_times), np.uint8)
         file["frac_lost"] = np.zeros((n_channels, n_times), np.float32)
         file["flags"] = np.ones((n_channels, 2 * n, n_times), np.float32)
