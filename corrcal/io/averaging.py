@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.sparse import csr_array
 
+from corrcal.io.calibrated import AVERAGED
 from corrcal.io.labels import PARALLEL_HANDS, nearest
 from corrcal.io.offline import offline
 from corrcal.io.streams import Tile
@@ -36,12 +37,12 @@ class GroupAverager:
     The autocorrelations are one more group. `header` describes the input, and `self.header` the output.
     """
 
-    def __init__(self, header: "UVData", pointing: np.ndarray, absorbs_heights: bool) -> None:
+    def __init__(self, header: "UVData", pointing: np.ndarray, absorbs_heights: bool, tolerance: float | None) -> None:
         telescope = header.telescope
         numbers = np.union1d(header.ant_1_array, header.ant_2_array)
         positions = telescope.get_enu_antpos()[nearest(np.asarray(telescope.antenna_numbers, float), numbers, 0.5)]
         self._ends = np.searchsorted(numbers, [header.ant_1_array, header.ant_2_array])
-        group, is_flipped = _groups_of_rows(positions, self._ends)
+        group, is_flipped = _groups_of_rows(positions, self._ends, tolerance)
         epochs = header.time_array + 1j * header.integration_time.round(2)
         self._epoch = np.unique(epochs, return_inverse=True)[1]
         _, first_rows, of_row = np.unique(
@@ -65,7 +66,7 @@ class GroupAverager:
         self.header = header.copy(metadata_only=True)
         with offline():
             self.header.select(blt_inds=self._kept_rows, run_check=False)
-        self.header.history += "\nCorrCal averaged each redundant group, with weights from the noise.\n"
+        self.header.history += f"\n{AVERAGED}\n"
 
     def _autos(self, epoch: int, tile: Tile, read: Callable[[np.ndarray], Tile]) -> np.ndarray:
         """Return the calibrated autocorrelations. One that is missing is taken as the array's median."""
@@ -118,12 +119,12 @@ class GroupAverager:
                     )
 
 
-def _groups_of_rows(positions: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _groups_of_rows(positions: np.ndarray, ends: np.ndarray, tolerance: float | None) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's group, which is 0 for an autocorrelation, and whether the row points against its group."""
     is_measured = np.zeros((len(positions),) * 2, bool)
     is_measured[ends[0], ends[1]] = is_measured[ends[1], ends[0]] = True
     ant1, ant2 = np.nonzero(np.triu(is_measured, 1))
-    groups = find_groups(positions, ant1, ant2)
+    groups = find_groups(positions, ant1, ant2, tolerance)
     group = np.zeros(is_measured.shape, int)
     group[groups.ant1, groups.ant2] = group[groups.ant2, groups.ant1] = groups.index + 1
     is_flipped = np.zeros(is_measured.shape, bool)

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 RECORD = "corrcal_made_from"
 FORMAT_VERSION = 1
 _APPLIED = "The phase between feeds is not calibrated."
+AVERAGED = "CorrCal averaged each redundant group, with weights from the noise."
 _SAMPLES = 2_000_000  # that are read at once
 
 
@@ -55,7 +56,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
         return None
 
 
-def check_replaceable(path: Path, header: "UVData") -> None:
+def check_replaceable(path: Path, header: "UVData", average: bool) -> None:
     """Refuse to replace a file unless it is as we wrote it, and holds the observation that `header` describes."""
     import h5py
 
@@ -64,6 +65,8 @@ def check_replaceable(path: Path, header: "UVData") -> None:
     if not record:
         raise InputError(f"{path} exists already, and is not known to be as CorrCal wrote it: {remedy}")
     with h5py.File(path, "r") as file:
+        if (AVERAGED.encode() in file["Header/history"][()]) != average:
+            raise InputError(f"{path} was written {'without' if average else 'with'} --average: {remedy}")
         shared = {
             "times": nearest(file["Header/time_array"][()], header.time_array, SAME_TIME),
             "channels": nearest(file["Header/freq_array"][()], header.freq_array, SAME_FREQUENCY * header.freq_array),

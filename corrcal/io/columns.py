@@ -12,9 +12,10 @@ from corrcal.errors import InputError
 _BRACKETED = re.compile(r"\s*[\[(]([^\])]*)[\])]\s*")
 _EQUINOX = r"[jb]?(19|20)\d\d(\.\d+)?|icrs|fk[45]"
 _SUFFIX_UNIT = r"deg|degrees?|rad|radians|hours?|hrs?|h|[muk]?jy|k|[kmg]?hz|[cmk]?m|ft"
-_QUANTITY = re.compile(
-    r"([-+]?(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([muμk]?jy|jansky|[kmg]?hz|deg|degrees?|°|rad|radians)?",
-    re.IGNORECASE,
+_CELL_UNIT = r"[muμk]?jy|jansky|[kmg]?hz|deg|degrees?|°|rad|radians"
+_QUANTITY = re.compile(rf"([-+]?(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?)\s*({_CELL_UNIT})?", re.IGNORECASE)
+_MAY_HAVE_THOUSANDS = re.compile(
+    rf"[-+]?[1-9]\d?\d?(([,' ]\d\d\d)+([.,]\d*)?|(\.\d\d\d)+,\d*)\s*({_CELL_UNIT})", re.IGNORECASE
 )
 _SPELLINGS = {
     "degree": "deg", "degrees": "deg", "°": "deg", "deg": "deg", "radians": "rad", "radian": "rad",
@@ -62,6 +63,10 @@ def _with_units_in_cells(cells: np.ndarray, unit: str, label: str) -> tuple[np.n
     A cell's own unit wins over the column's `unit`, which serves the cells that have none.
     """
     texts = [text.strip() for text in cells.astype(str)]
+    for text in filter(_MAY_HAVE_THOUSANDS.fullmatch, texts):
+        raise InputError(
+            f"column '{label}' has '{text}', which may separate thousands: write it with a decimal point alone"
+        )
     matches = [_QUANTITY.fullmatch(text) for text in texts]
     units = [match[2] or unit if match else "" for match in matches]
     if 2 * sum(map(bool, matches)) < sum(map(bool, texts)) or not any(match and match[2] for match in matches):

@@ -1,6 +1,7 @@
 """Gain files. Inside CorrCal a baseline measures g₁ conj(g₂) V, which is pyuvdata's "divide" convention."""
 
 import json
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -82,6 +83,12 @@ def absorbs_heights(history: str, telescope: str) -> bool:
     if heights_note("keep") in history:
         return False
     return heights_note("absorb") in history or telescope.strip().upper() == "HERA"
+
+
+def stated_tolerance(history: str) -> float | None:
+    """Return the --redundancy-tolerance with which our gains were solved, if one was given."""
+    match = re.search(r'"redundancy_tolerance":([\d.e+-]+)', "".join(history.split()))  # calfits breaks long lines
+    return float(match[1]) if match else None
 
 
 def geometry_notes(run: dict[str, Any]) -> list[str]:

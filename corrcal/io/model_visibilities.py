@@ -22,6 +22,7 @@ from corrcal.model.units import SPEED_OF_LIGHT, wavenumber
 _SAME_BASELINE = 0.5  # metres along the ground
 _TURN = 0.05  # of λ/b on the shortest baseline, which is about the beam's width: the sky may be turned so far
 _WIDEST_GAP = 0.25  # turns of the horizon's fringe, across which two channels are interpolated
+_MOST_TIMES = 8  # on one side, that are read in search of unflagged samples
 _HOURS = 12 / np.pi  # in a radian
 _HALF = 0.5  # a model that lacks more than this share of the groups is warned of
 
@@ -63,14 +64,14 @@ def _between_channels(values: np.ndarray, known: np.ndarray, wanted: np.ndarray,
 class ModelVisibilities:
     """The expected visibility of each of the data's `groups`, which is read from the model's files as it is needed.
 
-    The model's heights are taken as the calibrated data's are: on their best plane if the gains absorb the rest.
+    The model's heights are taken as the calibrated data's are: on the data's best plane if the gains absorb the rest.
     """
 
     def __init__(
         self, sources: list[Any], data: Observation, groups: Groups, absorbs_heights: bool, pol_convention: str
     ) -> None:
         model = open_observation(sources, pointing=data.pointing)
-        positions = on_best_plane(model.positions) if absorbs_heights else model.positions
+        positions = on_best_plane(model.positions, data.positions) if absorbs_heights else model.positions
         self._baselines, self._matched = _matched_baselines(model, positions @ dish_frame(data.pointing).T, groups)
         self._model = replace(model, telescope=None)
         self._groups = groups
@@ -86,11 +87,11 @@ class ModelVisibilities:
         """Return the radians by which the sky has turned further at each of the model's times."""
         return np.angle(np.exp(1j * (self._model.lsts - lst)))
 
-    def _neighbours(self, lst: float) -> list[int]:
-        """Return the model's nearest time on each side of a sidereal time, if it is within reach."""
+    def _neighbours(self, lst: float) -> list[np.ndarray]:
+        """Return the model's times within reach on each side of a sidereal time that has any, the nearest first."""
         turns = self._turns(lst)
         sides = [np.flatnonzero(side & (np.abs(turns) <= self._reach)) for side in (turns <= 0, turns > 0)]
-        return [int(side[np.abs(turns[side]).argmin()]) for side in sides if len(side)]
+        return [side[np.argsort(np.abs(turns[side]))][:_MOST_TIMES] for side in sides if len(side)]
 
     def check_coverage(self, data: Observation, times: np.ndarray, channels: np.ndarray, feeds: list[int]) -> Notes:
         """Refuse a model that lacks any of these times, channels or feeds of the data. Return how it was matched."""
@@ -138,13 +139,18 @@ class ModelVisibilities:
         order = np.argsort(own[channels])
         total = np.zeros((len(frequencies), len(self._matched)), complex)
         weights = np.zeros(total.shape)
-        for time in self._neighbours(horizon.lst):
-            values = self._rephased(time, channels, self._feeds[polarization], horizon)
-            values = _between_channels(values[order], own[channels][order], frequencies, self._widest)
-            # Between two times, weights of one over the distance interpolate linearly.
-            weight = ~np.isnan(values) / (abs(self._turns(horizon.lst)[time]) + 1e-9)
-            total += weight * np.nan_to_num(values)
-            weights += weight
+        for side in self._neighbours(horizon.lst):
+            is_lacking = np.ones(total.shape, bool)
+            for time in side:
+                values = self._rephased(time, channels, self._feeds[polarization], horizon)
+                values = _between_channels(values[order], own[channels][order], frequencies, self._widest)
+                # Between two times, weights of one over the distance interpolate linearly.
+                weight = (is_lacking & ~np.isnan(values)) / (abs(self._turns(horizon.lst)[time]) + 1e-9)
+                total += weight * np.nan_to_num(values)
+                weights += weight
+                is_lacking &= np.isnan(values)
+                if not is_lacking.any():
+                    break
         found = np.full((len(frequencies), len(self._groups.sizes)), np.nan, complex)
         found[:, self._matched] = np.where(weights > 0, self._scale * total / np.maximum(weights, 1e-300), np.nan)
         return found

@@ -111,7 +111,8 @@ def height_phases(positions: np.ndarray, frequencies: np.ndarray | float) -> np.
     return np.exp(1j * np.multiply.outer(wavenumber(frequencies), positions[:, 2] - positions[:, 2].mean()))
 
 
-def on_best_plane(positions: np.ndarray) -> np.ndarray:
-    """Return the (N_ant, 3) positions with each height replaced by that of the plane which fits them best."""
-    design = np.column_stack([np.ones(len(positions)), positions[:, :2]])
-    return np.column_stack([positions[:, :2], design @ np.linalg.lstsq(design, positions[:, 2])[0]])
+def on_best_plane(positions: np.ndarray, of: np.ndarray | None = None) -> np.ndarray:
+    """Return the (N_ant, 3) positions with each height replaced by that of the plane which fits them, or `of`, best."""
+    fitted = positions if of is None else of
+    height, *slopes = np.linalg.lstsq(np.column_stack([np.ones(len(fitted)), fitted[:, :2]]), fitted[:, 2])[0]
+    return np.column_stack([positions[:, :2], height + positions[:, :2] @ slopes])

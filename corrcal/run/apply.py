@@ -13,7 +13,7 @@ from corrcal.io import calibrated as records
 from corrcal.io.averaging import GroupAverager
 from corrcal.io.calibrated import check_replaceable, label_as_calibrated, sources_digest
 from corrcal.io.division import Division
-from corrcal.io.gains import GAIN_SUFFIXES, absorbs_heights
+from corrcal.io.gains import GAIN_SUFFIXES, absorbs_heights, stated_tolerance
 from corrcal.io.labels import PARALLEL_HANDS
 from corrcal.io.pointing import stated_pointing
 from corrcal.io.quality import read_record
@@ -39,9 +39,9 @@ def _check_result(division: Division, header: "UVData", raw_units: str) -> None:
 
 
 def _averager(header: "UVData", division: Division) -> GroupAverager:
-    return GroupAverager(
-        header, stated_pointing(header), absorbs_heights(division.table.history, header.telescope.name)
-    )
+    history = division.table.history
+    absorbs = absorbs_heights(history, header.telescope.name)
+    return GroupAverager(header, stated_pointing(header), absorbs, stated_tolerance(history))
 
 
 def _averaged(
@@ -135,7 +135,7 @@ def apply_to_file(path: Path, gains: Path, output: Path, options: ApplyOptions) 
     header = opened.header
     warn(*about_missing_nsample(["the input"] * opened.lacks_nsample))
     if output.exists() and not overwrite:
-        check_replaceable(output, header)
+        check_replaceable(output, header, average)
     raw_units = header.vis_units
     division = Division(header, gains)
     solved_sign = division.table.fringe_sign

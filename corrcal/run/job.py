@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from corrcal.errors import InputError
-from corrcal.run.options import MODEL_SUFFIXES, Options, flag
+from corrcal.run.options import SEVERAL_FILES, Options, flag
 from corrcal.support.digests import FileVersion, digest, fingerprint
 from corrcal.support.file_lists import expand
 from corrcal.support.workers import Execution
@@ -18,12 +18,13 @@ def has_flags_by_time(flags: Any) -> bool:
     return isinstance(flags, list | tuple) or (isinstance(flags, str | Path) and not Path(flags).is_file())
 
 
-def _setting(name: str, value: Any) -> Any:
+def _setting(name: str, value: Any, may_grow: bool) -> Any:
     """Return what identifies an option's value. For a file that is its content."""
-    if name == "flags" and has_flags_by_time(value):
+    has_several_flags = name == "flags" and has_flags_by_time(value)
+    if has_several_flags and may_grow:
         return "several files"  # each time's gains record their own
-    if name == "model":
-        return f"files #{digest(sorted(map(fingerprint, expand(value, MODEL_SUFFIXES, flag(name)))))}"
+    if has_several_flags or name == "model":
+        return f"files #{digest(sorted(map(fingerprint, expand(value, SEVERAL_FILES[name], flag(name)))))}"
     return fingerprint(value) if name in _FILE_OPTIONS and Path(value).exists() else value
 
 
@@ -39,10 +40,11 @@ class Job(NamedTuple):
         """Return the start of an output's record. Its `settings` are all that the result depends on.
 
         Defaults are left out of those, so that a later release's new options change nothing.
+        A night gives no `inputs`, since it may grow.
         """
         settings = {f"input {number}": version.fingerprint for number, version in enumerate(inputs, 1)}
         for name, value in self.options.chosen().items():
-            settings[flag(name)] = _setting(name, value)
+            settings[flag(name)] = _setting(name, value, may_grow=not inputs)
         return {"command": self.command, "options": self.options.chosen(), "settings": settings}
 
     def check_unfinished_work(self, scratch: Path) -> bool:

@@ -12,8 +12,8 @@ from corrcal.errors import InputError
 SKY, SELECTION, SOLVING, JOINT = "Sky and beam", "Selection", "Solving", "Across channels and times"
 DEFAULT_TIME_SCALE = 1800.0
 DEFAULT_MODEL_ERROR = 0.1
-MODEL_SUFFIXES = ".uvh5", ".uvfits"  # of the files that --model takes from a folder
-SEVERAL_FILES = "flags", "model"  # these options may be repeated
+# These options may be repeated. From a folder, each takes the files with its suffixes.
+SEVERAL_FILES = {"flags": (".h5", ".yaml", ".yml"), "model": (".uvh5", ".uvfits")}
 _LARGEST_COUNT = 2**63 - 1  # that the compiled code can hold
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from corrcal.errors import InputError, warn
 from corrcal.fit.block import FitSettings
 from corrcal.io.beams import load_beams
-from corrcal.io.flags.combined import FLAG_SUFFIXES, ExternalFlags
+from corrcal.io.flags.combined import ExternalFlags, is_flag_file
 from corrcal.io.gain_tables import GainTable
 from corrcal.io.gains import FEED_SHARE
 from corrcal.io.model_visibilities import ModelVisibilities
@@ -26,7 +26,7 @@ from corrcal.model.field import SkyModel
 from corrcal.model.fringes import on_best_plane
 from corrcal.model.groups import Groups, find_groups
 from corrcal.model.pointing import dish_frame
-from corrcal.run.options import DEFAULT_MODEL_ERROR, MODEL_SUFFIXES, Options
+from corrcal.run.options import DEFAULT_MODEL_ERROR, SEVERAL_FILES, Options
 from corrcal.run.partition import Partition, make_partition
 from corrcal.run.selection import Selection, select_grid, select_inputs, select_reference, select_rules
 from corrcal.support.file_lists import expand
@@ -71,6 +71,10 @@ def observation_of(
     sources: Sequence[Any], options: Options, scratch: Path | None = None, skipped: dict[str, str] | None = None
 ) -> Observation:
     """Open the inputs as `open_observation` does, with the pointing that the options give."""
+    for source in filter(is_flag_file, sources if options.flags is not None else ()):
+        raise InputError(
+            f"{source} holds flags, but was given as data: repeat --flags for each file, or put a pattern in quotes"
+        )
     pointing = None if options.pointing is None else parse_pointing(options.pointing)
     return open_observation(sources, scratch, pointing, skipped)
 
@@ -111,7 +115,7 @@ def _initial_gains(source: object, observation: Observation, polarizations: list
 
 
 def _flags(options: Options, observation: Observation, selection: Selection) -> ExternalFlags | None:
-    sources = expand(options.flags, FLAG_SUFFIXES, "--flags")
+    sources = expand(options.flags, SEVERAL_FILES["flags"], "--flags")
     inputs = select_inputs(options.exclude_antennas, observation)
     if not sources and not inputs.any():
         return None
@@ -125,7 +129,7 @@ def _model(
 ) -> ModelVisibilities | None:
     if options.model is None:
         return None
-    sources = expand(options.model, MODEL_SUFFIXES, "--model")
+    sources = expand(options.model, SEVERAL_FILES["model"], "--model")
     model = ModelVisibilities(sources, observation, groups, conventions.heights == "absorb", conventions.pol_convention)
     if model.units != "Jy" and (options.catalog is not None or options.diffuse_map is not None):
         raise InputError(f"the model's units are '{model.units}', not Jy, so it cannot join a catalogue or a map")

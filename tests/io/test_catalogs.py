@@ -329,3 +329,9 @@ def test_an_equinox_in_a_comment_or_a_column(tmp_path, remark, label, value):
 def test_what_stays_unclear_is_refused(tmp_path, text, cause):
     with pytest.raises(InputError, match=cause):
         load(tmp_path, text)
+
+
+@pytest.mark.parametrize("flux", ["1,200 Jy", "1,200.5 Jy", "1.200,5 Jy", "1 200 Jy"])
+def test_thousands_in_a_cell_with_a_unit_are_refused(tmp_path, flux):
+    with pytest.raises(InputError, match="thousands"):
+        load(tmp_path, f'ra,dec,flux_150\n30,-30.5,2.5 Jy\n37.5,-0.25,"{flux}"\n')

@@ -77,6 +77,12 @@ class TestLists:
         with pytest.raises(InputError, match=cause):
             listed(text, observation, tmp_path)
 
+    def test_a_range_may_start_at_zero(self, observation, tmp_path):
+        found = listed(
+            f"freq_flags: [[0, 148_300_000]]\nJD_flags: [[0, {observation.times[0]}]]", observation, tmp_path
+        )
+        assert (found.channels.sum(), found.times.sum()) == (2, 1)
+
     def test_the_real_list(self, data):
         observation = open_observation([data / "hera/zen.2459122.30030.sum.single_time.uvh5"])
         found = read_flag_list(data / "hera/2459861_apriori_flags.yaml", observation)
@@ -118,6 +124,20 @@ class TestFlagFiles:
             night(paths, tmp_path / f"gains{number}", "--flags", *words)
             assert self.flagged(tmp_path / f"gains{number}") == [[5], [6]]
         assert "zen.1.uvh5" in refusal(corrcal, "calibrate", *paths, "--flags", first, "-o", tmp_path / "x.calh5")
+
+    def test_a_pattern_that_the_shell_expanded_is_refused(self, truth, tmp_path):
+        paths = write_files(truth.uvdata, tmp_path, [1, 1])
+        flags = [self.write(path, tmp_path / "flags", 5) for path in paths]
+        assert "pattern in quotes" in refusal(
+            corrcal, "calibrate", *paths, "--flags", *flags, "-o", f"{tmp_path}/gains/"
+        )
+
+    def test_one_output_is_not_resumed_with_other_flags(self, truth, tmp_path):
+        (path,) = write_files(truth.uvdata, tmp_path, [2])
+        words = "calibrate", path, "--flags", self.write(path, tmp_path / "flags", 5).parent, "-o", tmp_path / "x.calh5"
+        corrcal(*words)
+        self.write(path, tmp_path / "flags", 6)
+        assert "--flags was" in refusal(corrcal, *words, "--resume")
 
     def test_a_night_follows_its_flags_as_they_come_and_change(self, truth, tmp_path):
         paths = write_files(truth.uvdata, tmp_path, [1, 1])

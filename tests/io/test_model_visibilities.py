@@ -5,13 +5,14 @@ import pytest
 
 import corrcal as package
 from corrcal import CalibrationWarning, InputError
+from corrcal.io.gains import read_uvcal
 from corrcal.io.offline import offline
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.layouts import Layout, load_layout
 from corrcal_validation.simulation.observations import empty_uvdata
 from corrcal_validation.simulation.visibilities import direct_sum
 from helpers.commands import corrcal, save
-from helpers.observing import FREQUENCIES, calibrated, errors, simulated
+from helpers.observing import FREQUENCIES, calibrated, errors, layout_of, simulate, simulated
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 SIDEREAL_DAY = 0.99726956633
@@ -69,6 +70,21 @@ def test_feeds_are_matched_by_direction_and_scaled_by_convention(truth):
     np.testing.assert_allclose(np.median(abs(truth.gains / uvcal.gain_array), axis=(0, 1, 2)), [1, 1.2], rtol=0.01)
 
 
+def test_another_night_stands_in_for_a_nearer_one_that_is_flagged(truth):
+    model = model_of(truth, [4, 6, 30])
+    model.flag_array[model.time_array < model.time_array.max(), 4:] = True
+    assert_absolute(calibrated(truth, catalog=None, model=model)[0], truth)
+
+
+def test_a_part_of_the_calibrated_data_gives_their_gains_back_on_uneven_ground():
+    positions = load_layout("hex:37").positions + np.random.default_rng(0).normal(size=(37, 3)) * [0, 0, 0.05]
+    truth = simulate(layout_of(positions), signal_to_noise=1000)
+    first = calibrated(truth, heights="absorb", flux_error=0.1)[0]
+    model = package.apply(truth.uvdata, first).select(antenna_nums=np.arange(15), inplace=False)
+    second = calibrated(truth, catalog=None, model=model, heights="absorb")[0]
+    assert np.std(np.angle(second.gain_array / first.gain_array)) < 0.003
+
+
 def test_a_channel_that_the_model_lacks_is_bridged_or_flagged(truth):
     model = model_of(truth)
     model.flag_array[:, 5] = True
@@ -103,7 +119,7 @@ def test_files_follow_the_option_and_a_night_smooths_with_them(tmp_path):
             model_of(truth, [seconds]).write_uvh5(path)
     words = "calibrate", data, "--model", *paths, "--smooth", "--workers", 1, "-o", f"{tmp_path}/gains/", "--resume"
     corrcal(*words)
-    assert_absolute(package.io.gains.read_uvcal(tmp_path / "gains/data.calh5"), truth)
+    assert_absolute(read_uvcal(tmp_path / "gains/data.calh5"), truth)
     assert "2 times in Jy, with 30 of the 30 groups" in corrcal("inspect", data, "--model", *paths).stdout
     with offline():
         model_of(truth, [20]).write_uvh5(paths[1], clobber=True)

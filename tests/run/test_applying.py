@@ -99,10 +99,17 @@ class TestAverage:
         sky = truth.true_vis[0][:, found.ant_1_array, found.ant_2_array].T
         assert found.Nbls == 30 and np.std(found.data_array[..., 0] - sky) < 0.03 * np.std(sky)
 
-    def test_resume_renews_an_output_that_was_not_averaged(self, truth, tmp_path):
+    def test_resume_does_not_replace_the_whole_data_by_their_average(self, truth, tmp_path):
         applied(truth.uvdata, tidy_result()[0], tmp_path)
-        words = "apply", tmp_path / "raw.uvh5", tmp_path / "gains.calh5", "-o", tmp_path / "out.uvh5", "--resume"
-        assert "Wrote" in corrcal(*words, "--average").stdout and "up to date" in corrcal(*words, "--average").stdout
+        words = "apply", tmp_path / "raw.uvh5", tmp_path / "gains.calh5", "-o", tmp_path / "out.uvh5", "--average"
+        assert "without --average" in refusal(corrcal, *words, "--resume")
+        corrcal(*words, "--overwrite")
+        assert "up to date" in corrcal(*words, "--resume").stdout
+
+    def test_the_groups_are_those_of_the_calibration(self):
+        positions = load_layout("hex:19").positions + np.random.default_rng(0).normal(size=(19, 3)) * [0.3, 0.3, 0]
+        truth = simulate(layout_of(positions))
+        assert package.apply(truth.uvdata, calibrated(truth, redundancy_tolerance=2.5)[0], average=True).Nbls == 31
 
 
 def test_flags_are_counted_by_their_cause(tmp_path):

@@ -13,8 +13,20 @@ from corrcal.io.flags.tables import FlagTable
 from corrcal.io.observation import Observation
 from corrcal.model.groups import Groups
 
-FLAG_SUFFIXES = ".h5", *SUFFIXES  # of the files that are taken from a folder
 _MOST_NAMED = 3  # files in one message
+
+
+def is_flag_file(source: Any) -> bool:
+    """Return whether this is the path of a YAML list or a UVFlag file."""
+    import h5py
+
+    if not isinstance(source, str | Path):
+        return False
+    try:
+        with h5py.File(source, "r") as file:
+            return "Header/mode" in file and "Data/visdata" not in file
+    except OSError:
+        return Path(source).suffix.lower() in SUFFIXES
 
 
 class ExternalFlags:

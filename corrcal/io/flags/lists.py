@@ -74,11 +74,11 @@ def _entries(text: str) -> tuple[dict[str, list[Any]], list[str]]:
 
 def _number(key: str, text: Any) -> float:
     try:
-        value = hertz(text) if key == "freq_flags" else float(text)
-    except (TypeError, ValueError):
+        value = hertz(text.replace("_", "")) if key == "freq_flags" and text.strip("0.") else float(text)
+    except (AttributeError, TypeError, ValueError):
         value = np.nan
     is_valid, wanted = {
-        "JD_flags": (value > _EARLIEST_DATE, "Julian dates"),
+        "JD_flags": (value > _EARLIEST_DATE or value == 0, "Julian dates"),
         "LST_flags": (0 <= value <= 24, "hours from 0 to 24"),
         "freq_flags": (value >= 0, "frequencies in Hz, or with a unit such as 137 MHz"),
     }.get(key, (value >= 0 and value.is_integer(), "indices from 0"))
