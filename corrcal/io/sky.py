@@ -14,7 +14,7 @@ from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
 from corrcal.model.map_sources import held_share, without_sources
 from corrcal.model.sources import EMPTY_CATALOG, Catalog
 
-_HELD = 0.4  # of the sources' flux: the GSM shows 0.8, and a map without them 0
+_HELD = 0.4  # of the sources' flux: the GSM shows 0.7, and a map without them 0
 _SIGMAS = 2.0
 
 
@@ -40,8 +40,8 @@ def _with_each_source_once(diffuse: DiffuseMap, catalog: Catalog, statement: Any
     measured = f"the map shows {share:.0%} of the bright sources' flux"
     if stated and seen and stated != seen:
         notes.warnings.append(f"--map-as says sources={stated}, but {measured}: the flux scale may be wrong")
-    verdict = stated or seen or "included"
-    cause = "as stated" if stated else f"since {measured}" if seen else "assumed"
+    verdict = stated or ("removed" if share < _HELD else "included")
+    cause = "as stated" if stated else f"since {measured}" if np.isfinite(share) else "assumed"
     notes.understood.append(f"sources {verdict}, {cause}")
     return without_sources(diffuse, catalog) if verdict == "included" else diffuse
 

@@ -9,7 +9,10 @@ from pyuvdata import AiryBeam, ShortDipoleBeam
 from corrcal import CalibrationWarning, InputError
 from corrcal.io.angular_spectra import load_spectrum
 from corrcal.io.beams import load_beams
-from corrcal.io.maps import load_map, read_map
+from corrcal.io.maps import healpix_map, load_map, read_map
+from corrcal.model.map_sources import held_share
+from corrcal.model.sources import Catalog
+from corrcal.model.units import jansky_per_kelvin
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.visibilities import airy_power
 from helpers.observing import assert_same_gains, calibrated, simulated
@@ -203,3 +206,15 @@ def test_blank_pixels_other_units_and_the_other_sign_of_the_index(tmp_path):
     )
     with pytest.raises(InputError, match=r"index=-2\.7"):
         load_map(tmp_path / "c.fits", 150e6)
+
+
+@pytest.mark.parametrize("holds_them", [False, True])
+def test_a_rough_map_shows_whether_it_holds_faint_sources(holds_them):
+    rng = np.random.default_rng(0)
+    pixels, jansky = rng.choice(12 * 64**2, 30), rng.uniform(2, 50, 30)
+    ripples = healpy.smoothing(rng.normal(size=12 * 64**2), fwhm=np.radians(5))
+    points = np.bincount(pixels, jansky, len(ripples)) / healpy.nside2pixarea(64) / jansky_per_kelvin(150e6)
+    kelvin = 200 * np.exp(0.2 * ripples / ripples.std()) + holds_them * healpy.smoothing(points, fwhm=np.radians(1))
+    diffuse = healpix_map(kelvin, "K", 150e6, "icrs")
+    share, error = held_share(diffuse, Catalog(diffuse.directions[pixels], jansky, np.full(30, 150e6), np.zeros(30)))
+    assert share == pytest.approx(float(holds_them), abs=0.1) and error < 0.1
