@@ -11,13 +11,23 @@ from corrcal.model.groups import Groups
 
 _PRODUCTS = (-5, -6, -7, -8), (-1, -2, -3, -4)  # two parallel hands and two cross-hands, of each kind of feed
 _RUNS, _RUN_LENGTH = 3, 16  # adjacent channels are quick to read, and several runs avoid any one transmitter
-_MOST_TIMES = 3
 
 
 def _runs(channels: np.ndarray) -> Iterator[np.ndarray]:
     for stretch in np.array_split(channels, min(_RUNS, len(channels))):
         first = max(len(stretch) - _RUN_LENGTH, 0) // 2
         yield stretch[first : first + _RUN_LENGTH]
+
+
+def _sizes(
+    observation: Observation, groups: Groups, time: int, channels: np.ndarray, pair: tuple[int, ...]
+) -> np.ndarray:
+    """Return the (N, N_bl) product of two polarisations' amplitudes, in a few runs of the channels."""
+    sizes = []
+    for run in _runs(channels):
+        first, second = (read_raw_samples(observation, groups, time, run, one).vis for one in pair)
+        sizes.append(np.abs(first * second))
+    return np.vstack(sizes)
 
 
 def log_ratios(observation: Observation, groups: Groups, part: int, channels: np.ndarray) -> np.ndarray:
@@ -31,15 +41,17 @@ def log_ratios(observation: Observation, groups: Groups, part: int, channels: np
     found = [np.zeros((0, len(groups.ant1)), np.float32)]
     if products is None:
         return found[0]
-    for time in list(dict.fromkeys([times[len(times) // 2], times[0], times[-1]]))[:_MOST_TIMES]:
-        for run in _runs(channels):
-            try:
-                xx, yy, xy, yx = (np.abs(read_raw_samples(observation, groups, time, run, one).vis) for one in products)
-            except (InputError, OSError):  # damage is reported when those data are solved
+    for time in dict.fromkeys([times[len(times) // 2], times[0], times[-1]]):
+        try:
+            cross = _sizes(observation, groups, time, channels, products[2:])
+            if not cross.any():
                 continue
-            with np.errstate(all="ignore"):
-                ratios = np.log(xy / xx * yx / yy).astype(np.float32)
-            found.append(np.where(np.isfinite(ratios), ratios, np.nan))
+            parallel = _sizes(observation, groups, time, channels, products[:2])
+        except (InputError, OSError):  # damage is reported when those data are solved
+            continue
+        with np.errstate(all="ignore"):
+            ratios = np.log(cross / parallel).astype(np.float32)
+        found.append(np.where(np.isfinite(ratios), ratios, np.nan))
         if sum(np.isfinite(ratios).any(axis=1).sum() for ratios in found) >= _RUNS * _RUN_LENGTH / 2:
             break
     return np.vstack(found)
