@@ -21,7 +21,9 @@ def compile_the_likelihood() -> None:
 
 def compile_the_solver() -> None:
     sky = _smallest_sky()
-    vis, variance, rows = np.zeros((1, 2), complex), np.zeros((1, 2)), np.arange(1)
+    vis = np.zeros((1, 2), complex)
+    variance = np.zeros((1, 2))
+    rows = np.arange(1)
     soft = variance, rows, variance[0]
     controls = controls_for(sky, None, (1, 3), (1.0, 1.0), 1.0, 1)
     results = NO_CURVATURE, no_solves(vis), NOT_ASSESSED

@@ -35,7 +35,7 @@ def phasor(turns: float) -> tuple[float, float]:
 
 @inlined
 def turn_by(angle: float) -> complex:
-    """Return exp(i·angle)."""
+    """Return the complex number of modulus one whose phase is this angle, in radians."""
     cosine, sine = phasor(angle * (0.5 / np.pi))
     return complex(cosine, sine)
 
@@ -45,7 +45,9 @@ def _select(values: np.ndarray, rank: int) -> float:
     """Return the value that has `rank` others below it, and move those before it. This is Hoare's selection."""
     low, high = 0, len(values) - 1
     while low < high:
-        pivot, i, j = values[rank], low, high
+        pivot = values[rank]
+        i = low
+        j = high
         while i <= j:
             while values[i] < pivot:
                 i += 1
@@ -88,7 +90,9 @@ def eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rotated = False
         for i in range(n):
             for j in range(i):
-                ii, jj, ij = matrix[i, i], matrix[j, j], matrix[i, j]
+                ii = matrix[i, i]
+                jj = matrix[j, j]
+                ij = matrix[i, j]
                 if not ij * ij > 1e-22 * abs(ii * jj):
                     continue
                 rotated, gap = True, 0.5 * (jj - ii) / ij
@@ -108,6 +112,16 @@ def eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @inner_loop
+def invert_triangle(matrix: np.ndarray) -> None:
+    """Invert a lower triangle in place. Its diagonal must hold the reciprocals already."""
+    for i in range(len(matrix)):
+        for k in range(i):
+            weight = -matrix[i, k] * matrix[i, i]
+            add_scaled(matrix[i, :k], weight, matrix[k])
+            matrix[i, k] = weight * matrix[k, k]
+
+
+@inner_loop
 def invert_cholesky(matrix: np.ndarray) -> bool:
     """Replace the lower triangle by the inverse of its Cholesky factor. Return whether it is positive definite."""
     for i in range(len(matrix)):
@@ -117,9 +131,5 @@ def invert_cholesky(matrix: np.ndarray) -> bool:
         if not pivot > 0.0:
             return False
         matrix[i, i] = 1.0 / math.sqrt(pivot)
-    for i in range(len(matrix)):
-        for k in range(i):
-            weight = -matrix[i, k] * matrix[i, i]
-            add_scaled(matrix[i, :k], weight, matrix[k])
-            matrix[i, k] = weight * matrix[k, k]
+    invert_triangle(matrix)
     return True

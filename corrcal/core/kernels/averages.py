@@ -20,7 +20,9 @@ def average_groups(
 ) -> None:
     """Fill a row of calibrated group averages for each of these channels, and of their inverse variances."""
     for row, channel in enumerate(channels):
-        own_gains, own_vis, own_variance = gains[channel], vis[channel], variance[channel]
+        own_gains = gains[channel]
+        own_vis = vis[channel]
+        own_variance = variance[channel]
         for group in range(len(edges) - 1):
             real = imag = weights = 0.0
             for k in range(np.uint64(edges[group]), np.uint64(edges[group + 1])):  # unsigned indices need no test

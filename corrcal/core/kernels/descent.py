@@ -42,6 +42,7 @@ def descend(
 
     Returns the new value, the number of steps taken and one of ARRIVED, UNFINISHED or STUCK.
     """
+    # These are the same arrays, which the loop below can now pass on without counting references.
     x, gradient, diagonal, block = borrowed((x, gradient, diagonal, block))
     size = len(x)
     moves, changes = np.empty((n_steps, size)), np.empty((n_steps, size))

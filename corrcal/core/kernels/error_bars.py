@@ -55,7 +55,9 @@ def stiff_variances(hessian: np.ndarray, directions: np.ndarray, start: int, var
 def _plane(positions: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the active antennas' (2, N_ant) places about their centre, and the rows that turn phases into slopes."""
     n = len(active)
-    plane, to_slopes, moments = np.empty((2, n)), np.zeros((2, n)), np.empty((2, 2))
+    plane = np.empty((2, n))
+    to_slopes = np.zeros((2, n))
+    moments = np.empty((2, 2))
     for axis in range(2):
         centre = 0.0
         for a in range(n):
@@ -89,7 +91,9 @@ def add_soft_errors(
     Return whether the gains lie on a ridge of the nll, where only a prior holds them.
     """
     directions, kinds, active = soft
-    n, p, n_active = len(active), len(kinds), dot(active, active)
+    n = len(active)
+    p = len(kinds)
+    n_active = dot(active, active)
     curvatures, vectors = eigen(soft_hessian.copy())
     plane, to_slopes = _plane(positions, active)
     least_slope = _NEGLIGIBLE / math.sqrt(dot(plane[0], plane[0]) + dot(plane[1], plane[1]))
@@ -98,7 +102,9 @@ def add_soft_errors(
     for j in range(p):
         ridge = max(ridge, 1e-3 * curvatures[j])
 
-    principal, freedom, slope = np.empty(2 * n), np.zeros(2 * n), np.empty(2)
+    principal = np.empty(2 * n)
+    freedom = np.zeros(2 * n)
+    slope = np.empty(2)
     covariance = out.slope_covariance[row]
     covariance[0, 0] = covariance[0, 1] = covariance[1, 0] = covariance[1, 1] = 0.0
     amplitude_variance, on_ridge = 0.0, False

@@ -14,7 +14,8 @@ import math
 
 import numpy as np
 
-from corrcal.core.kernels.degeneracies import add_scaled, dot
+from corrcal.core.kernels.algebra import invert_triangle
+from corrcal.core.kernels.degeneracies import dot
 from corrcal.core.kernels.jit import inlined, inner_loop
 from corrcal.core.kernels.lanes import conj, load, norm, real, spread, store, total
 from corrcal.core.kernels.products import add_inner_products, lower_times
@@ -101,11 +102,7 @@ def _invert_factor(B: np.ndarray) -> float:
             else:
                 log_det += math.log1p(entry)
                 B[i, i] = 1.0 / math.sqrt(1.0 + entry)
-    for i in range(len(B)):
-        for k in range(i):
-            weight = -B[i, k] * B[i, i]
-            add_scaled(B[i, :k], weight, B[k])
-            B[i, k] = weight * B[k, k]
+    invert_triangle(B)
     return log_det
 
 

@@ -32,7 +32,9 @@ def _stiff_curvature(problem: Problem, objective: Objective, hessian: np.ndarray
         block, rank, tile, lane = layout.block_edges[r], layout.ranks[r], r // WIDTH, r % WIDTH
         for k in range(starts[block], starts[layout.block_edges[r + 1]]):
             block += k == starts[block + 1]
-            a, b, size = layout.ant1[k], layout.ant2[k], math.sqrt(squared(o.fitted[k]))
+            a = layout.ant1[k]
+            b = layout.ant2[k]
+            size = math.sqrt(squared(o.fitted[k]))
             term = 2.0 * squared(o.gains[a] * o.gains[b]) / o.variance[k] * size
             for part in range(2):
                 sign = 1.0 - 2.0 * part
@@ -70,7 +72,9 @@ def _sum_residuals(layout: Layout, o: Objective, sums: np.ndarray, out: Assessme
         out.baseline_chi2[row, k] = 0.0
         if o.variance[k] == np.inf:
             continue
-        a, b, weight = layout.ant1[k], layout.ant2[k], 2.0 / o.variance[k]
+        a = layout.ant1[k]
+        b = layout.ant2[k]
+        weight = 2.0 / o.variance[k]
         gain = o.gains[a] * o.gains[b].conjugate()
         model = gain * o.fitted[k]
         chi2 = weight * squared(o.vis[k] - model)
@@ -104,7 +108,9 @@ def assess(
     """
     objective, soft = borrowed((objective, soft))
     n = len(objective.start)
-    x, gradient, sums = np.zeros(2 * n), np.zeros(2 * n), np.zeros(4 * n)
+    x = np.zeros(2 * n)
+    gradient = np.zeros(2 * n)
+    sums = np.zeros(4 * n)
     evaluation(objective, x, gradient, np.int64(FIT))
     by_antenna = sums.reshape(n, 4)
     _sum_residuals(problem.layout, objective, by_antenna, out, row)
