@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from corrcal.io.calibrated import AVERAGED
-from corrcal.io.labels import PARALLEL_HANDS, nearest
+from corrcal.io.labels import PARALLEL_HANDS, integrations_of, nearest, phased_ids
 from corrcal.io.offline import offline
 from corrcal.io.streams import Tile
 from corrcal.model.fringes import on_best_plane
@@ -43,8 +43,7 @@ class GroupAverager:
         positions = telescope.get_enu_antpos()[nearest(np.asarray(telescope.antenna_numbers, float), numbers, 0.5)]
         self._ends = np.searchsorted(numbers, [header.ant_1_array, header.ant_2_array])
         group, is_flipped = _groups_of_rows(positions, self._ends, tolerance)
-        epochs = header.time_array + 1j * header.integration_time.round(2)
-        self._epoch = np.unique(epochs, return_inverse=True)[1]
+        _, _, self._epoch = integrations_of(header)
         _, first_rows, of_row = np.unique(
             self._epoch * (group.max() + 1) + group, return_index=True, return_inverse=True
         )
@@ -55,9 +54,8 @@ class GroupAverager:
 
         # A baseline's height gives it a phase that its group does not share, unless the gains or phasing removed it.
         heights = (on_best_plane(positions) if absorbs_heights else positions) @ pointing
-        phased = [key for key, centre in header.phase_center_catalog.items() if centre["cat_type"] != "unprojected"]
         paths = heights[self._ends[1]] - heights[self._ends[0]]
-        paths -= header.uvw_array[:, 2] * np.isin(header.phase_center_id_array, phased)
+        paths -= header.uvw_array[:, 2] * np.isin(header.phase_center_id_array, phased_ids(header))
         self._extra_path = np.where(self._is_reversed, -paths, paths) - paths[leaders]
 
         self._frequencies = header.freq_array

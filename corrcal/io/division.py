@@ -7,7 +7,7 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.gain_tables import GainTable
-from corrcal.io.labels import PARALLEL_HANDS, Antennas, Axes, feed_angle, nearest
+from corrcal.io.labels import PARALLEL_HANDS, Antennas, Axes, feed_angle, integrations_of, nearest
 from corrcal.io.streams import Tile
 from corrcal.judge.setting import check_not_averaged
 
@@ -39,11 +39,7 @@ class Division:
 
     def __init__(self, header: "UVData", gains: object) -> None:
         numbers = np.union1d(header.ant_1_array, header.ant_2_array)
-        # Baselines that were averaged for different lengths of time may share their middle.
-        epochs, self._time_of_row = np.unique(
-            header.time_array + 1j * header.integration_time.round(2), return_inverse=True
-        )
-        times, durations = epochs.real, epochs.imag
+        times, durations, self._time_of_row = integrations_of(header)
         antennas = Antennas.of(header.telescope, numbers)
         self.table = GainTable(gains, Axes(antennas, header.freq_array, times, durations, feed_angle(header.telescope)))
         if not self.table.planes.keys() & set(header.polarization_array):

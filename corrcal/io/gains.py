@@ -78,11 +78,16 @@ def heights_note(heights: str) -> str:
     return f"Heights: the phases of uneven ground are {fate}"
 
 
+def usual_heights(telescope: str) -> str:
+    """Return "absorb" for HERA, whose analysis averages redundant baselines with no w-term, and else "keep"."""
+    return "absorb" if telescope.strip().upper() == "HERA" else "keep"
+
+
 def absorbs_heights(history: str, telescope: str) -> bool:
     """Return whether gains hold the phases of uneven ground. Ours say so, and of others only HERA's do."""
     if heights_note("keep") in history:
         return False
-    return heights_note("absorb") in history or telescope.strip().upper() == "HERA"
+    return heights_note("absorb") in history or usual_heights(telescope) == "absorb"
 
 
 def stated_tolerance(history: str) -> float | None:

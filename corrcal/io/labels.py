@@ -34,6 +34,20 @@ def covering(centres: np.ndarray, reach: np.ndarray, wanted: np.ndarray, slack: 
     return found
 
 
+def phased_ids(header: Any) -> list[int]:
+    """Return the numbers of a UVData's phase centres that are not drift scans."""
+    return [key for key, centre in header.phase_center_catalog.items() if centre["cat_type"] != "unprojected"]
+
+
+def integrations_of(header: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the times and durations of a UVData's integrations, and each row's place among them.
+
+    Baselines that were averaged for different lengths of time may share their middle, so both must match.
+    """
+    pairs, of_row = np.unique(header.time_array + 1j * header.integration_time.round(2), return_inverse=True)
+    return pairs.real, pairs.imag, of_row
+
+
 def feed_angle(owner: Any) -> float | None:
     """Radians from north to the x feeds of a telescope or a beam, if it says."""
     if getattr(owner, "feed_array", None) is None or getattr(owner, "feed_angle", None) is None:

@@ -10,7 +10,17 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.chord.description import ChordFile
-from corrcal.io.labels import PARALLEL_HANDS, SAME_FREQUENCY, SAME_TIME, Antennas, Axes, feed_angle, nearest, same_feed
+from corrcal.io.labels import (
+    PARALLEL_HANDS,
+    SAME_FREQUENCY,
+    SAME_TIME,
+    Antennas,
+    Axes,
+    feed_angle,
+    nearest,
+    phased_ids,
+    same_feed,
+)
 from corrcal.io.offline import offline
 from corrcal.io.pointing import stated_pointing
 from corrcal.io.visibility_files import Opened, about_missing_nsample, open_visibilities
@@ -241,7 +251,7 @@ class _Joined:
             )
         first, second = (renumbered[np.searchsorted(own, end)] for end in (header.ant_1_array, header.ant_2_array))
         self.pairs = np.union1d(self.pairs, first << 32 | second)
-        phased = [key for key, centre in header.phase_center_catalog.items() if centre["cat_type"] != "unprojected"]
+        phased = phased_ids(header)
         band = np.stack([header.freq_array, np.abs(header.channel_width), header.flex_spw_id_array])
         band, numbers = self.bands.setdefault(band.tobytes(), band), np.stack([own, renumbered])
         self.epochs += _epochs(header, len(self.parts))

@@ -9,6 +9,7 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.chord.description import ChordFile, as_header, describe, is_chord
+from corrcal.io.labels import phased_ids
 from corrcal.io.offline import offline, reading
 from corrcal.io.pointing import state_pointing
 from corrcal.io.shortcuts import import_pyuvdata, quick_sidereal_times
@@ -36,7 +37,6 @@ def _has_opposite_sign(uvdata: Any) -> bool:
     from pyuvdata.utils.phasing import calc_uvw
 
     rows, telescope = slice(None, None, 1 + uvdata.Nblts // _ROWS_CHECKED), uvdata.telescope
-    drifting = [key for key, centre in uvdata.phase_center_catalog.items() if centre["cat_type"] == "unprojected"]
     shared = {
         "use_ant_pos": True,
         "antenna_positions": telescope.antenna_positions,
@@ -48,7 +48,7 @@ def _has_opposite_sign(uvdata: Any) -> bool:
         "lst_array": uvdata.lst_array[rows],
     }
     centre = {name: getattr(uvdata, f"phase_center_{name}")[rows] for name in ("app_ra", "app_dec", "frame_pa")}
-    is_drift = np.isin(uvdata.phase_center_id_array[rows], drifting)[:, None]
+    is_drift = ~np.isin(uvdata.phase_center_id_array[rows], phased_ids(uvdata))[:, None]
     expected = np.where(is_drift, calc_uvw(to_enu=True, **shared), calc_uvw(**centre, **shared))
     return [np.allclose(sign * expected, uvdata.uvw_array[rows], atol=_SAME_UVW) for sign in (1, -1)] == [False, True]
 
@@ -68,8 +68,7 @@ def _in_memory(uvdata: Any) -> Opened:
 
 def _can_be_read_in_parts(file: Any, header: Any) -> bool:
     """A phased file without apparent coordinates was phased by an old method, which pyuvdata mends as it reads."""
-    is_phased = any(centre["cat_type"] != "unprojected" for centre in header.phase_center_catalog.values())
-    has_old_phases = is_phased and "phase_center_app_ra" not in file["Header"]
+    has_old_phases = bool(phased_ids(header)) and "phase_center_app_ra" not in file["Header"]
     return not has_old_phases and "flex_spw_polarization_array" not in file["Header"] and "visdata" in file["Data"]
 
 

@@ -12,7 +12,7 @@ from corrcal.fit.block import FitSettings
 from corrcal.io.beams import load_beams
 from corrcal.io.flags.combined import ExternalFlags, is_flag_file
 from corrcal.io.gain_tables import GainTable
-from corrcal.io.gains import FEED_SHARE
+from corrcal.io.gains import FEED_SHARE, usual_heights
 from corrcal.io.model_visibilities import ModelVisibilities
 from corrcal.io.observation import Observation, open_observation
 from corrcal.io.pointing import parse_pointing
@@ -99,9 +99,7 @@ def _check_not_averaged(observation: Observation, groups: Groups, selection: Sel
 
 
 def _conventions(observation: Observation, options: Options) -> Conventions:
-    heights = options.heights
-    if heights == "auto":  # HERA's analysis averages redundant baselines as they are, with no w-term
-        heights = "absorb" if observation.telescope.name.strip().upper() == "HERA" else "keep"
+    heights = usual_heights(observation.telescope.name) if options.heights == "auto" else options.heights
     return Conventions(options.pol_convention or observation.pol_convention or "sum", heights, {})
 
 

@@ -13,6 +13,7 @@ def expand(value: Any, suffixes: tuple[str, ...], option: str) -> list[Any]:
     A folder stands for its files with these `suffixes`. One that has none is itself a data set, as miriad's are.
     """
     found: list[Any] = []
+    seen: set[Path] = set()
     for item in [] if value is None else value if isinstance(value, list | tuple) else [value]:
         if not isinstance(item, str | Path):
             found.append(item)
@@ -31,5 +32,6 @@ def expand(value: Any, suffixes: tuple[str, ...], option: str) -> list[Any]:
             paths = sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207  (Path.glob takes no absolute pattern)
             if not paths:
                 raise InputError(f"{option} names {path}, which does not exist, and matches no file")
-        found += [path for path in paths if path not in [one for one in found if isinstance(one, Path)]]
+        found += [path for path in paths if path not in seen]
+        seen.update(paths)
     return found
