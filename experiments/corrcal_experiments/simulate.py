@@ -62,6 +62,8 @@ def simulation_of(settings: dict[str, Any]) -> Simulation:
     """From the flags that were given."""
     if settings.get("bandwidth_mhz") and "channel_width_mhz" in settings:
         raise InputError("give --bandwidth-mhz or --channel-width, not both")
+    if settings.get("products") and settings.get("feeds") == 1:
+        raise InputError("--products needs two feeds, which it implies: leave --feeds out")
     try:
         return _DEFAULT.but(**settings)
     except ValidationError as error:

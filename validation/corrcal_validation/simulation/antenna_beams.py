@@ -5,7 +5,7 @@ beams that kink would put foregrounds beyond the horizon.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -51,6 +51,9 @@ class AntennaBeams:
     def alike(cls, beam: Beam, pointing: np.ndarray = ZENITH) -> "AntennaBeams":
         airy = isinstance(beam.source, float)
         return cls("airy" if airy else beam, beam.source if airy else np.nan, np.ones(1), pointing[None])
+
+    def rows(self, chosen: list[int]) -> "AntennaBeams":
+        return replace(self, widths=self.widths[chosen], pointings=self.pointings[chosen])
 
     def voltages(self, directions: np.ndarray, frequencies: np.ndarray) -> Callable[[int], np.ndarray]:
         """A function that gives a channel's (N, N_directions) response, in single precision."""

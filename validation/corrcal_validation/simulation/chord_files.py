@@ -14,7 +14,7 @@ _CHANNELS, _PRODUCTS, _TIMES = 32, 16, 20  # in a chunk
 
 
 def _products(uvdata: Any, band: slice) -> tuple[np.ndarray, np.ndarray]:
-    """(N_freq, N_products, N_times) with the conjugate of pyuvdata's sign, and weights. Cross-hands are empty."""
+    """(N_freq, N_products, N_times) with the conjugate of pyuvdata's sign, and weights. Absent products are empty."""
     n, n_times = uvdata.Nants_data, uvdata.Ntimes
     (first, second), place = np.triu_indices(n), np.zeros((2 * n, 2 * n), int)
     place[np.triu_indices(2 * n)] = np.arange(n * (2 * n + 1))
@@ -24,11 +24,15 @@ def _products(uvdata: Any, band: slice) -> tuple[np.ndarray, np.ndarray]:
     )
     vis = np.zeros((data.shape[1], n * (2 * n + 1), n_times), np.complex64)
     weight, samples = np.zeros(vis.shape, np.float32), uvdata.channel_width[0] * uvdata.integration_time[:: uvdata.Nbls]
+    autos = data[:2, :, first == second].real  # the parallel hands come first
     for plane, polarization in enumerate(uvdata.polarization_array):
-        feed, autos = POLARIZATIONS[polarization][0], data[plane][:, first == second].real
-        products = place[2 * first + feed, 2 * second + feed]
-        vis[:, products] = data[plane].conj()
-        weight[:, products] = samples * nsample[plane] / (autos[:, first] * autos[:, second])
+        feed1, feed2 = POLARIZATIONS[polarization]
+        input1, input2 = 2 * first + feed1, 2 * second + feed2
+        stored = input1 <= input2  # a dish's own yx is the conjugate of its xy, and is left out
+        products = place[input1[stored], input2[stored]]
+        powers = autos[feed1][:, first] * autos[feed2][:, second]
+        vis[:, products] = data[plane][:, stored].conj()
+        weight[:, products] = (samples * nsample[plane] / powers)[:, stored]
     return vis, weight
 
 

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 HERA_SPACING = 14.6
 HERA_LATITUDE, HERA_LONGITUDE = -30.72152612, 21.42830383
 ANALYTIC_BEAMS = ("airy", "gaussian")
+NEED_CROSS_HANDS = ("feed_leakage", "polarized_fraction", "rotation_measure_rms", "circular_fraction")
 _CHORD = {"latitude_deg": 49.321, "longitude_deg": -119.621, "tilt_deg": -27.3, "channel_width_mhz": 0.1953125}
 _HIRAX = {"latitude_deg": -30.696, "longitude_deg": 21.572, "tilt_deg": 0.0, "channel_width_mhz": 0.390625}
 # What a telescope's layout brings with it, unless these are given too.
@@ -52,6 +53,14 @@ class SkySettings(Settings):
     diffuse_nside: Literal[32, 64, 128, 256, 512, 1024] | None = Field(
         default=None, description="HEALPix resolution of a whole, untapered map. By default, fine enough not to alias"
     )
+    polarized_fraction: float = Field(
+        default=0.0, ge=0, le=1, description="Every source's linear polarisation over its Stokes I, at a random angle"
+    )
+    # This is typical of extragalactic sources far from the Galactic plane.
+    rotation_measure_rms: float = Field(
+        default=10.0, ge=0, le=1e4, description="Rms of those sources' rotation measures, in rad/m²"
+    )
+    circular_fraction: float = Field(default=0.0, ge=-1, le=1, description="Every source's Stokes V over its Stokes I")
     engine: Literal["summation", "matvis"] = Field(
         default="summation", description="What computes the sky's visibilities: our own fast sum, or matvis"
     )
@@ -81,6 +90,12 @@ class ChainSettings(Settings):
     """All that happens to the sky's visibilities."""
 
     feeds: int = Field(default=1, ge=1, le=2, description="Number of feeds")
+    products: Literal[2, 4] | None = Field(
+        default=None, description="2 gives xx and yy, and 4 adds xy and yx. Either implies two feeds"
+    )
+    feed_leakage: float = Field(
+        default=0.0, ge=0, le=0.3, description="Rms of the complex share of the other feed's voltage that a feed takes"
+    )
     max_delay_ns: float = Field(default=200.0, ge=0, description="Nanoseconds of cable delay, at most")
     reflection: float = Field(default=0.0, ge=0, le=0.9, description="Amplitude of the cable reflections")
     reflection_delay_ns: float = Field(default=1000.0, ge=200, description="Their longest delay")
@@ -191,6 +206,20 @@ class Simulation(KnowledgeSettings, ObservationSettings, ChainSettings, SkySetti
     @classmethod
     def _with_the_telescope(cls, given: Any) -> Any:
         return {**TELESCOPES.get(str(given.get("layout")), {}), **given} if isinstance(given, dict) else given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_both_feeds(cls, given: Any) -> Any:
+        return {**given, "feeds": 2} if isinstance(given, dict) and given.get("products") else given
+
+    @property
+    def has_cross_hands(self) -> bool:
+        return self.products == 4
+
+    @property
+    def inputs_per_antenna(self) -> int:
+        """Feeds that are simulated together. Without cross-hands, one feed's sky serves for both."""
+        return 2 if self.has_cross_hands else 1
 
     def but(self, **changes: object) -> Self:
         layout = str(changes.get("layout", self.layout))

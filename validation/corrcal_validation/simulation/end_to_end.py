@@ -9,16 +9,16 @@ import numpy as np
 from corrcal.io.offline import offline
 from corrcal.io.pointing import state_pointing
 from corrcal.model.fringes import ZENITH
-from corrcal.model.groups import find_groups
+from corrcal.model.groups import Groups, find_groups
 from corrcal.model.sources import Catalog
-from corrcal_validation.simulation import mixing, site
+from corrcal_validation.simulation import mixing, products, site
 from corrcal_validation.simulation.antenna_beams import assumed_beam
 from corrcal_validation.simulation.chain import NOISE_FLOOR, Chain, draw_chain
 from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.flags import draw_flags, transmitters
 from corrcal_validation.simulation.instrument import draw_noise, for_night
 from corrcal_validation.simulation.layouts import Layout, load_layout
-from corrcal_validation.simulation.limits import check_settings, memory_needed, processes_that_fit
+from corrcal_validation.simulation.limits import check_feeds, check_settings, memory_needed, processes_that_fit
 from corrcal_validation.simulation.observations import empty_uvdata
 from corrcal_validation.simulation.scene import Scene, in_group_order, make_scene
 from corrcal_validation.simulation.truth import Truth, joined
@@ -49,11 +49,15 @@ def _known_sources(simulation: Simulation, sources: Catalog, rng: np.random.Gene
 
 
 def _mixed(simulation: Simulation, scene: Scene, frequencies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    vis, (first, second) = scene.vis.astype(complex), np.triu_indices(len(scene.positions))
+    vis = scene.vis.astype(complex)
+    n_feeds = simulation.inputs_per_antenna
+    first, second = np.triu_indices(n_feeds * len(scene.positions))
     if simulation.coupling:
-        vis = mixing.coupled(vis, mixing.coupling_matrix(scene.positions, frequencies, simulation.coupling))
+        matrix = mixing.coupling_matrix(scene.positions, frequencies, simulation.coupling)
+        vis = mixing.coupled(vis, np.kron(matrix, np.eye(n_feeds)))  # a feed couples only to those parallel to it
     if simulation.crosstalk:
-        factors = mixing.crosstalk(len(first), frequencies, simulation.crosstalk, rng) * (first != second)
+        is_baseline = first // n_feeds != second // n_feeds
+        factors = mixing.crosstalk(len(first), frequencies, simulation.crosstalk, rng) * is_baseline
         vis += factors * vis[..., first == second].real[..., first]
     return vis
 
@@ -85,7 +89,7 @@ def _recorded(
     noise: _Noise,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return the (N_freq, N_pairs) visibilities that one feed records of those `arriving` at the dishes."""
+    """Return the (N_freq, N_pairs) visibilities that the inputs of `chain` record of those `arriving` at them."""
     first, second = np.triu_indices(len(alive))
     is_auto = first == second
     dish = chain.dish.T * alive
@@ -111,7 +115,7 @@ def _empty_data(simulation: Simulation, layout: Layout, times: np.ndarray, noise
         simulation.dish,
         site.frequencies_of(simulation),
         times,
-        (-5, -6)[: simulation.feeds],
+        products.POLARIZATIONS[: simulation.products or simulation.feeds],
         site.location_of(simulation),
         simulation.channel_width,
         simulation.cadence_s,
@@ -121,55 +125,70 @@ def _empty_data(simulation: Simulation, layout: Layout, times: np.ndarray, noise
     return uvdata
 
 
+def _true_visibilities(simulation: Simulation, vis: np.ndarray, groups: Groups, order: np.ndarray) -> list[Any]:
+    """Return a triangle's parallel hands and its cross-hands, or None for those, shaped as `Truth` holds them."""
+    if simulation.has_cross_hands:
+        return np.split(products.between(vis, order[groups.ant1], order[groups.ant2]), 2, axis=-1)
+    ordered = in_group_order(vis, groups, order)
+    return [np.broadcast_to(ordered[..., None], (*ordered.shape, simulation.feeds)), None]
+
+
 def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0, night: int = 0) -> Truth:
     """Return one night's observation of a scene.
 
     The seed and `trial` fix the instrument, the transmitters and the catalogue's errors.
     The noise, the flags, the bursts of interference and the drifts depend on the `night` too.
     """
-    generators = np.random.default_rng([simulation.seed, 21, trial]).spawn(8)
+    *generators, for_leakage = np.random.default_rng([simulation.seed, 21, trial]).spawn(9)
     for_chain, for_noise, for_crosstalk, for_bursts, for_dead, for_catalog, for_flags, for_transmitters = generators
     for_noise, for_bursts, for_flags = (for_night(rng, night) for rng in (for_noise, for_bursts, for_flags))
     layout = replace(load_layout(simulation.layout, simulation.spacing), positions=scene.positions)
     n_antennas = len(layout.positions)
     frequencies = site.frequencies_of(simulation)
     times = site.times_of(simulation, night)
-    first, second = np.triu_indices(n_antennas)
+    n_feeds = simulation.inputs_per_antenna
+    antennas = np.repeat(np.arange(n_antennas), n_feeds)  # of each input
+    first, second = np.triu_indices(len(antennas))
+    baselines = np.triu_indices(n_antennas)
     alive = for_dead.permutation(n_antennas) >= simulation.dead_antennas
 
     vis = _mixed(simulation, scene, frequencies, for_crosstalk)
-    level = np.abs(scene.vis[..., first != second]).mean()
+    level = np.abs(scene.vis[..., (first != second) & (first % n_feeds == second % n_feeds)]).mean()
     sky_power = vis[..., first == second].real
     noise = _noise_level(simulation, sky_power, level, frequencies)
     bursts = level * mixing.bursts(len(times), frequencies, simulation.interference, for_bursts)
-    waves = transmitters(scene.positions, frequencies, for_transmitters) * bool(simulation.faint_interference)
+    waves = transmitters(scene.positions[antennas], frequencies, for_transmitters) * bool(simulation.faint_interference)
     auto_power = sky_power.mean(axis=(0, 2))[:, None] + noise.receiver_noise * noise.receiver_power
     transmitted = simulation.faint_interference * auto_power * waves[:, first] * waves[:, second].conj()
     flags = draw_flags(simulation, frequencies, for_flags)
 
     uvdata = _empty_data(simulation, layout, times, noise)
-    data = uvdata.data_array.reshape(len(times), len(first), len(frequencies), -1)
+    data = uvdata.data_array.reshape(len(times), uvdata.Nbls, len(frequencies), -1)
     hours = 24 * (times - times[0])
     settings = simulation.but(receiver_noise=noise.receiver_noise)
     chains = [
-        draw_chain(settings, n_antennas, frequencies, hours, rng, night) for rng in for_chain.spawn(data.shape[3])
+        draw_chain(settings, n_antennas, frequencies, hours, rng, night) for rng in for_chain.spawn(simulation.feeds)
     ]
-    for feed, chain in enumerate(chains):
-        arrival = np.exp(2j * np.pi * for_bursts.uniform(size=(len(frequencies), n_antennas)))
+    leakage = products.draw_leakage(simulation.feed_leakage, n_antennas, frequencies, for_leakage)
+    for feed, chain in enumerate([products.interleaved(*chains)] if simulation.has_cross_hands else chains):
+        arrival = np.exp(2j * np.pi * for_bursts.uniform(size=(len(frequencies), len(antennas))))
         for time in range(len(times)):
             arriving = vis[time] + transmitted + bursts[time, :, None] * arrival[:, first] * arrival[:, second].conj()
-            recorded = _recorded(simulation, arriving, chain, time, alive, noise, for_noise)
+            if simulation.feed_leakage:
+                arriving = products.leaked(arriving, leakage)
+            recorded = _recorded(simulation, arriving, chain, time, alive[antennas], noise, for_noise)
             recorded[flags[time]] *= _UNDER_FLAGS
-            data[time, :, :, feed] = recorded.T
-    uvdata.flag_array[:] = np.repeat(flags, len(first), axis=0)[..., None]
+            if simulation.has_cross_hands:
+                data[time] = products.between(recorded, *baselines).swapaxes(0, 1)
+            else:
+                data[time, :, :, feed] = recorded.T
+    uvdata.flag_array[:] = np.repeat(flags, uvdata.Nbls, axis=0)[..., None]
 
     order = np.argsort(layout.numbers)
     groups = find_groups(scene.positions[order])
-
-    def for_each_feed(pairs: np.ndarray) -> np.ndarray:
-        ordered = in_group_order(pairs, groups, order)
-        return np.broadcast_to(ordered[..., None], (*ordered.shape, simulation.feeds))
-
+    parallel, cross = _true_visibilities(simulation, vis, groups, order)
+    is_mixed = simulation.coupling or simulation.crosstalk
+    unmixed, cross_unmixed = _true_visibilities(simulation, scene.vis, groups, order) if is_mixed else (None, None)
     return Truth(
         uvdata,
         _known_sources(simulation, scene.sources, for_catalog),
@@ -177,10 +196,13 @@ def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0, night: i
         np.stack([chain.gains for chain in chains], axis=-1)[order],
         alive[order],
         groups,
-        for_each_feed(vis),
+        parallel,
         scene.beam_area,
         flags | waves.any(axis=1) | (bursts > 0),
-        for_each_feed(scene.vis) if simulation.coupling or simulation.crosstalk else None,
+        unmixed,
+        cross,
+        cross_unmixed,
+        leakage[order] if simulation.has_cross_hands else None,
     )
 
 
@@ -188,6 +210,7 @@ def _checked(
     simulation: Simulation | None, settings: dict[str, Any], nights_in_memory: int | None = None
 ) -> Simulation:
     chosen = (simulation or Simulation()).but(**settings)
+    check_feeds(chosen.products, settings.get("feeds"))
     processes_that_fit(chosen, memory_needed(chosen.but(times=chosen.times * (nights_in_memory or chosen.nights))))
     check_settings(chosen)
     return chosen

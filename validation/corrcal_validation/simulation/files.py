@@ -16,16 +16,21 @@ from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.end_to_end import simulate
 from corrcal_validation.simulation.limits import FILE_SETTINGS
 from corrcal_validation.simulation.observations import catalog_text
+from corrcal_validation.simulation.products import POLARIZATIONS
 from corrcal_validation.simulation.truth import Truth, companions
 
 
 def true_uvcal(truth: Truth) -> Any:
-    """The true gains, with those of dead antennas flagged."""
+    """The true gains, with those of dead antennas flagged. Feeds that leak add Jxy = gx dx and Jyx = gy dy."""
+    gains = truth.gains.copy()
+    if truth.feed_leakage is not None and truth.feed_leakage.any():
+        gains = np.concatenate([gains, gains * truth.feed_leakage[:, :, None]], axis=-1)
     observation = truth.observation
     times, channels = np.arange(len(observation.times)), np.arange(len(observation.frequencies))
-    uvcal = new_uvcal(observation, times, channels, observation.polarizations, "sum")
-    uvcal.gain_array = truth.gains.copy()
-    uvcal.flag_array = np.broadcast_to(~truth.alive[:, None, None, None], truth.gains.shape).copy()
+    terms = list(POLARIZATIONS) if gains.shape[-1] == len(POLARIZATIONS) else observation.polarizations
+    uvcal = new_uvcal(observation, times, channels, terms, "sum")
+    uvcal.gain_array = gains
+    uvcal.flag_array = np.broadcast_to(~truth.alive[:, None, None, None], gains.shape).copy()
     return uvcal
 
 
@@ -38,7 +43,7 @@ def write_simulation(simulation: Simulation, output: Path, overwrite: bool) -> l
         check_writable(path, overwrite)
     truth = simulate(simulation)
     gains, sky = true_uvcal(truth), truth.uvdata.copy()
-    sky.data_array, sky.vis_units, sky.pol_convention = truth.as_rows(truth.vis), "Jy", "sum"
+    sky.data_array, sky.vis_units, sky.pol_convention = truth.as_rows(truth.vis, truth.cross_vis), "Jy", "sum"
     sky.flag_array[sky.ant_1_array == sky.ant_2_array] = True
     names = {key: Path(value).name for key in FILE_SETTINGS if (value := getattr(simulation, key))}
     history = ascii_only(f"Simulated by corrcal-experiments: {simulation.but(**names).model_dump_json()}.\n")

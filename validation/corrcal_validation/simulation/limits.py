@@ -10,7 +10,8 @@ from corrcal.io.beams import load_beams
 from corrcal.model.units import SPEED_OF_LIGHT
 from corrcal_validation import hera_extra
 from corrcal_validation.simulation import cosmology, site
-from corrcal_validation.simulation.description import ANALYTIC_BEAMS, Simulation
+from corrcal_validation.simulation.description import ANALYTIC_BEAMS, NEED_CROSS_HANDS, Simulation
+from corrcal_validation.simulation.field_beams import read_field_file
 from corrcal_validation.simulation.flags import draw_flags
 from corrcal_validation.simulation.layouts import is_named, load_layout
 from corrcal_validation.simulation.scene import real_files
@@ -43,7 +44,7 @@ def memory_limit() -> int:
 def memory_needed(simulation: Simulation) -> float:
     """Bytes in one process."""
     n = len(load_layout(simulation.layout, simulation.spacing).positions)
-    samples = n * (n + 1) / 2 * simulation.channels * simulation.times * simulation.feeds
+    samples = n * (n + 1) / 2 * simulation.channels * simulation.times * (simulation.products or simulation.feeds)
     top = simulation.frequency_mhz * 1e6 + simulation.channels * simulation.channel_width
     voxels = 192 * (simulation.dish * top / SPEED_OF_LIGHT) ** 2 * simulation.channels * bool(simulation.signal_power)
     pixels = 12 * (simulation.diffuse_nside or 0) ** 2
@@ -72,6 +73,20 @@ def _check_nights(simulation: Simulation) -> None:
             raise InputError(f"several nights need a sky without the Sun, and it is up in night {night + 1}: {advice}")
 
 
+def check_feeds(products: int | None, feeds: int | None) -> None:
+    """Refuse a number of `feeds` that was given outright, if the number of `products` contradicts it."""
+    if products and feeds == 1:
+        raise InputError(f"{products} 'products' need two 'feeds', which they imply: leave 'feeds' out")
+
+
+def _check_polarization(simulation: Simulation) -> None:
+    changed = [key for key in NEED_CROSS_HANDS if getattr(simulation, key) != Simulation.model_fields[key].default]
+    if changed and not simulation.has_cross_hands:
+        raise InputError(f"'{changed[0]}' needs the cross-hands: set 'products' to 4")
+    if np.hypot(simulation.polarized_fraction, simulation.circular_fraction) > 1:
+        raise InputError("'polarized_fraction' and 'circular_fraction' make the sources more than fully polarised")
+
+
 def check_settings(simulation: Simulation) -> None:
     """Whether the settings fit each other and their files."""
     n = len(load_layout(simulation.layout, simulation.spacing).positions)
@@ -81,6 +96,7 @@ def check_settings(simulation: Simulation) -> None:
     if simulation.signal_power and top >= cosmology.REST_FREQUENCY:
         raise InputError("'signal_power' needs a band below the 21 cm line, at 1,420 MHz")
     _check_nights(simulation)
+    _check_polarization(simulation)
     for key in NEED_HERA_SIM:
         if getattr(simulation, key):
             hera_extra.require(f"'{key}'")
@@ -102,4 +118,6 @@ def check_settings(simulation: Simulation) -> None:
                 f"'beam' is \"airy\", \"gaussian\" or an existing file, not '{Path(simulation.beam).name}'; "
                 "'dish' sets the diameter"
             )
+        if simulation.has_cross_hands:
+            read_field_file(simulation.beam)
         load_beams(simulation.beam, None, site.frequencies_of(simulation), [-5, -6][: simulation.feeds], None)

@@ -1,6 +1,6 @@
 """A sky's visibilities from matvis, which is slower than `summation` and shares none of its arithmetic."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -40,9 +40,7 @@ def _beam_arguments(beams: AntennaBeams) -> dict[str, Any]:
     are_alike = len(beams.widths) == 1
     if are_alike and beams.pattern == "airy" and np.array_equal(beams.pointings[0], ZENITH):
         return {"beams": [AiryBeam(diameter=beams.diameter / beams.widths[0])], "polarized": False}
-    antennas = [
-        replace(beams, widths=beams.widths[[row]], pointings=beams.pointings[[row]]) for row in range(len(beams.widths))
-    ]
+    antennas = [beams.rows([row]) for row in range(len(beams.widths))]
     return {
         "beams": [_OwnBeam(antenna=antenna) for antenna in antennas],
         "beam_idx": None if are_alike else np.arange(len(antennas)),

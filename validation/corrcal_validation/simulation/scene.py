@@ -11,7 +11,7 @@ from corrcal.model.groups import Groups
 from corrcal.model.map_sources import without_sources
 from corrcal.model.pointing import dish_frame
 from corrcal.model.sources import Catalog
-from corrcal_validation.simulation import real_sky, site, skies, summation
+from corrcal_validation.simulation import field_summation, real_sky, site, skies, summation
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, draw_beams, squared_beam_area
 from corrcal_validation.simulation.description import (
     ANALYTIC_BEAMS,
@@ -20,14 +20,17 @@ from corrcal_validation.simulation.description import (
     Simulation,
     SkySettings,
 )
+from corrcal_validation.simulation.field_beams import FieldBeams
 from corrcal_validation.simulation.layouts import load_layout
+from corrcal_validation.simulation.polarized_sources import Fractions, draw_fractions
 from corrcal_validation.simulation.signal_21cm import draw_signal
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
     positions: np.ndarray  # with their errors
-    vis: np.ndarray  # (N_times, N_freq, N_pairs) of the antennas' upper triangle, with its diagonal
+    # (N_times, N_freq, N_pairs) of the antennas' upper triangle with its diagonal, or with four products the inputs'
+    vis: np.ndarray
     beam_area: np.ndarray  # (N_freq,) Ω_pp
     sources: Catalog  # in ICRS
 
@@ -46,6 +49,7 @@ class Layer(NamedTuple):
     icrs: np.ndarray  # (N, 3) unit vectors
     spectra: summation.Spectra
     kept: np.ndarray | float = 1.0  # the share of each pair's visibility that the map's pixels resolve
+    fractions: Fractions | None = None  # of Stokes Q, U and V, if it is polarised
 
 
 def essentials(simulation: Simulation) -> Simulation:
@@ -53,6 +57,8 @@ def essentials(simulation: Simulation) -> Simulation:
     names = {*SkySettings.model_fields, *ArraySettings.model_fields, *ObservationSettings.model_fields, "seed"}
     if simulation.beam not in ANALYTIC_BEAMS:
         names.add("beam_error")
+    if simulation.has_cross_hands:
+        names.add("products")
     return Simulation(**simulation.model_dump(include=names - {"nights"}))
 
 
@@ -112,13 +118,34 @@ def sky_visibilities(
     place = site.location_of(simulation)
     first, second = np.triu_indices(len(positions))
     total = np.zeros((len(frequencies), len(first)), complex)
-    for icrs, spectra, kept in layers:
+    for icrs, spectra, kept, _ in layers:
         if simulation.engine == "matvis":
             from corrcal_validation.simulation import matvis_engine  # it loads pyuvdata
 
             matrix = matvis_engine.visibilities(positions, icrs, spectra, beams, frequencies, time, place)
         else:
             matrix = summation.visibilities(positions, site.to_local(icrs, time, place), spectra, beams, frequencies)
+        total += kept * matrix[:, first, second]
+    return total
+
+
+def sky_products(
+    simulation: Simulation, layers: list[Layer], positions: np.ndarray, beams: FieldBeams, time: float
+) -> np.ndarray:
+    """Return the same for all four products. The pairs are the inputs' upper triangle, as `products` describes."""
+    frequencies = site.frequencies_of(simulation)
+    place = site.location_of(simulation)
+    first, second = np.triu_indices(2 * len(positions))
+    total = np.zeros((len(frequencies), len(first)), complex)
+    for icrs, spectra, kept, fractions in layers:
+        if simulation.engine == "matvis":
+            from corrcal_validation.simulation import matvis_products  # it loads pyuvdata
+
+            matrix = matvis_products.visibilities(positions, icrs, spectra, fractions, beams, frequencies, time, place)
+        else:
+            directions = site.to_local(icrs, time, place)
+            pole = site.celestial_pole(time, place)
+            matrix = field_summation.visibilities(positions, directions, spectra, fractions, beams, frequencies, pole)
         total += kept * matrix[:, first, second]
     return total
 
@@ -151,17 +178,20 @@ def make_scene(simulation: Simulation, number: int = 0) -> Scene:
 
     The seed and `number` fix the sky, the position errors and the beams, each apart from the others.
     """
-    generators = np.random.default_rng([simulation.seed, 20, number]).spawn(5)
-    for_sky, for_positions, for_beams, for_signal, for_sun = generators
+    generators = np.random.default_rng([simulation.seed, 20, number]).spawn(6)
+    for_sky, for_positions, for_beams, for_signal, for_sun, for_polarization = generators
     frequencies = site.frequencies_of(simulation)
     nominal = load_layout(simulation.layout, simulation.spacing).positions
     positions = nominal + simulation.position_error * for_positions.normal(size=nominal.shape) * [1, 1, 0]
-    first, second = np.triu_indices(len(positions))
+    antennas = np.repeat(np.arange(len(positions)), simulation.inputs_per_antenna)
+    first, second = antennas[np.array(np.triu_indices(len(antennas)))]
     lengths = np.linalg.norm(nominal[second] - nominal[first], axis=1)
-    beams = draw_beams(simulation, len(positions), frequencies, for_beams)
+    beams = draw_beams(simulation, len(antennas), frequencies, for_beams)
+    fields = FieldBeams.of(beams, simulation.beam, frequencies) if simulation.has_cross_hands else None
 
     sources, diffuse = draw_sky(simulation, lengths.max(), for_sky)
-    layers = [layer_of(sources, frequencies)]
+    fractions = draw_fractions(simulation, len(sources), frequencies, for_polarization)
+    layers = [layer_of(sources, frequencies)._replace(fractions=fractions)]
     if diffuse:
         kept = skies.resolved(lengths, frequencies[-1], diffuse.nside)
         layers.append(layer_of(pixels_as_sources(diffuse), frequencies, kept))
@@ -170,7 +200,11 @@ def make_scene(simulation: Simulation, number: int = 0) -> Scene:
     sun = skies.draw_sun(for_sun, float(frequencies.mean()))
     vis = np.zeros((simulation.times, len(frequencies), len(first)), np.complex64)
     for step, time in enumerate(site.times_of(simulation)):
-        vis[step] = sky_visibilities(simulation, layers + _sun_if_up(simulation, sun, time), positions, beams, time)
+        in_the_sky = layers + _sun_if_up(simulation, sun, time)
+        if fields:
+            vis[step] = sky_products(simulation, in_the_sky, positions, fields, time)
+        else:
+            vis[step] = sky_visibilities(simulation, in_the_sky, positions, beams, time)
     if not vis.any():
         raise InputError("the sky is empty: lower faintest_source, or raise diffuse_peak")
     return Scene(positions, vis, squared_beam_area(beams, frequencies), sources)

@@ -70,6 +70,11 @@ def to_local(icrs: np.ndarray, time: float = TIME, place: Any = None) -> np.ndar
     return np.stack([east, north, up], axis=1)
 
 
+def celestial_pole(time: float = TIME, place: Any = None) -> np.ndarray:
+    """Return the east-north-up unit vector of the ICRS's north pole."""
+    return np.asarray(to_local(np.array([[0.0, 0.0, 1.0]]), time, place)[0])
+
+
 def angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Longitudes and latitudes in radians."""
     return np.arctan2(vectors[:, 1], vectors[:, 0]) % (2 * np.pi), np.arcsin(vectors[:, 2].clip(-1, 1))

@@ -15,6 +15,7 @@ from corrcal.io.offline import offline, reading
 from corrcal.io.visibilities import read_raw_samples
 from corrcal.model.groups import Groups, find_groups
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, squared_beam_area
+from corrcal_validation.simulation.products import POLARIZATIONS
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,15 @@ class Truth:
     unmixed: np.ndarray | None = (
         None  # like `vis`, but before coupling and crosstalk, if it has those and this is known
     )
+    # These three are for four products. Neither `vis` nor `cross_vis` holds the feeds' leakage: it is part of the gains.
+    cross_vis: np.ndarray | None = None  # like `vis`, for xy and yx
+    cross_unmixed: np.ndarray | None = None  # like `unmixed`, for xy and yx
+    feed_leakage: np.ndarray | None = None  # (N_ant, N_freq, 2) dx and dy, in J = diag(gx, gy) [[1, dx], [dy, 1]]
+
+    @property
+    def cross_sky(self) -> np.ndarray | None:
+        """The sky's own xy and yx, shaped like `sky`, if there are four products."""
+        return self.cross_vis if self.cross_unmixed is None else self.cross_unmixed
 
     @property
     def sky(self) -> np.ndarray:
@@ -47,15 +57,43 @@ class Truth:
     def frequencies(self) -> np.ndarray:
         return self.observation.frequencies
 
-    def as_rows(self, vis: np.ndarray) -> np.ndarray:
-        """Values shaped like `vis`, as an array like the UVData's. Its autocorrelations get zero."""
+    def as_rows(self, vis: np.ndarray, cross_vis: np.ndarray | None = None) -> np.ndarray:
+        """Return values shaped like `vis` and `cross_vis` as an array like the UVData's.
+
+        Its autocorrelations get zero, and so do its cross-hands if none are given.
+        """
+        if self.cross_vis is not None:
+            vis = np.concatenate([vis, np.zeros_like(vis) if cross_vis is None else cross_vis], axis=-1)
         uvdata, groups, numbers = self.uvdata, self.groups, self.observation.numbers
         first, second = np.searchsorted(numbers, [uvdata.ant_1_array, uvdata.ant_2_array])
         slot = np.zeros((len(numbers),) * 2, int)
         slot[groups.ant1, groups.ant2] = slot[groups.ant2, groups.ant1] = np.arange(len(groups.ant1))
         rows = vis[np.unique(uvdata.time_array, return_inverse=True)[1], :, slot[first, second]]
         turned = (groups.ant1[slot[first, second]] != first)[:, None, None]
-        return np.where(turned, rows.conj(), rows) * (first != second)[:, None, None]
+        return np.where(turned, reversed_baselines(rows), rows) * (first != second)[:, None, None]
+
+
+def reversed_baselines(vis: np.ndarray) -> np.ndarray:
+    """Return what the opposite baselines measure. The last axis holds the parallel hands, and then any xy and yx."""
+    return np.asarray(vis[..., [0, 1, 3, 2][: vis.shape[-1]]].conj())
+
+
+def cross_hands_of(uvdata: Any, groups: Groups, numbers: np.ndarray) -> np.ndarray:
+    """Return a UVData's xy and yx as (N_times, N_freq, N_bl, 2), in the groups' order and direction.
+
+    `numbers` are those of the groups' antennas, in order. Samples that are flagged or absent are NaN.
+    """
+    planes = [list(uvdata.polarization_array).index(number) for number in POLARIZATIONS[2:]]
+    data = np.where(uvdata.flag_array[..., planes], np.nan, uvdata.data_array[..., planes])
+    times = np.unique(uvdata.time_array, return_inverse=True)[1]
+    first, second = np.searchsorted(numbers, [uvdata.ant_1_array, uvdata.ant_2_array])
+    slot = np.full((len(numbers),) * 2, -1)
+    slot[groups.ant1, groups.ant2] = np.arange(len(groups.ant1))
+    ordered = np.full((times.max() + 1, uvdata.Nfreqs, len(groups.ant1), 2), np.nan, complex)
+    for slots, values in ((slot[first, second], data), (slot[second, first], data[..., ::-1].conj())):
+        wanted = slots >= 0
+        ordered[times[wanted], :, slots[wanted]] = values[wanted]
+    return ordered
 
 
 def joined(nights: list[Truth]) -> Truth:
@@ -68,7 +106,7 @@ def joined(nights: list[Truth]) -> Truth:
     uvdata.history = first.uvdata.history
     by_time = {
         name: np.concatenate([getattr(night, name) for night in nights])
-        for name in ("vis", "spoiled", "unmixed")
+        for name in ("vis", "spoiled", "unmixed", "cross_vis", "cross_unmixed")
         if getattr(first, name) is not None
     }
     return replace(first, uvdata=uvdata, gains=np.concatenate([night.gains for night in nights], axis=2), **by_time)
@@ -88,6 +126,15 @@ def companions(path: Path) -> tuple[Path, Path, Path]:
     return path.with_suffix(".truth.calh5"), path.with_suffix(".sky.uvh5"), path.with_suffix(".catalog.csv")
 
 
+def _read_leakage(gain_file: Path) -> np.ndarray:
+    """Return the (N_ant, N_freq, 2) leakage in a file of true gains, which has no off-diagonal terms if it is zero."""
+    from pyuvdata import UVCal
+
+    with reading(gain_file, "gain file"):
+        jones = UVCal.from_file(str(gain_file)).gain_array[:, :, 0]
+    return np.asarray(jones[..., 2:] / jones[..., :2] if jones.shape[-1] == 4 else np.zeros_like(jones))
+
+
 def read_truth(path: str | Path, beam: Any = None, catalog: Any = None) -> Truth:
     """From a file that `simulate` wrote, and those beside it. The default beam is an Airy disc of the dishes' size."""
     from pyuvdata import UVData
@@ -102,7 +149,7 @@ def read_truth(path: str | Path, beam: Any = None, catalog: Any = None) -> Truth
     table, channels = GainTable(gain_file, observation.axes), np.arange(len(frequencies))
     gains = np.array([[table.at(time, channels, feed) for time in range(len(observation.times))] for feed in feeds]).T
     pattern = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.feed_angle)[0]
-    return Truth(
+    truth = Truth(
         uvdata,
         catalog or str(catalog_file),
         beam,
@@ -112,3 +159,10 @@ def read_truth(path: str | Path, beam: Any = None, catalog: Any = None) -> Truth
         all_visibilities(open_observation([sky_file]), groups),
         squared_beam_area(AntennaBeams.alike(pattern), frequencies),
     )
+    if uvdata.Npols < len(POLARIZATIONS):
+        return truth
+    with reading(sky_file, "visibility file"):
+        sky = UVData.from_file(str(sky_file))
+    sky.flag_array[:] = False  # it has the data's flags, and is known under them too
+    cross_vis = cross_hands_of(sky, groups, observation.numbers)
+    return replace(truth, cross_vis=cross_vis, feed_leakage=_read_leakage(gain_file))
