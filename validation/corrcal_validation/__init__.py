@@ -11,6 +11,7 @@ _HOMES = {
     "read_truth": "simulation.truth",
     "band_metrics": "metrics.band",
     "redundant_chi2_per_dof": "metrics.band",
+    "cross_hand_metrics": "metrics.cross_hands",
     "leakage": "metrics.leaks",
     "signal_kept": "metrics.leaks",
     "power_spectrum": "metrics.power_spectra",

@@ -21,8 +21,8 @@ from corrcal_validation.analysis import notch
 from corrcal_validation.methods.built_in import BUILT_IN, CORRCAL_SETTINGS
 from corrcal_validation.methods.named import Named, find_method
 from corrcal_validation.metrics import statistics
-from corrcal_validation.simulation.description import TELESCOPES
-from corrcal_validation.simulation.limits import NEED_HERA_SIM, check_settings, file_settings
+from corrcal_validation.simulation.description import NEED_CROSS_HANDS, TELESCOPES
+from corrcal_validation.simulation.limits import NEED_HERA_SIM, check_feeds, check_settings, file_settings
 from corrcal_validation.simulation.scenario import BandScenario, Scenario
 from corrcal_validation.simulation.world import array_of
 
@@ -158,10 +158,14 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
         raise InputError("give 'bandwidth_mhz' or 'channel_width_mhz', not both")
     if sweep.is_set("sefd_jy") and (sweep.is_set("snr") or sweep.is_set("receiver_noise")):
         raise InputError("'sefd_jy' sets the noise, so 'snr' and 'receiver_noise' would do nothing")
+    if sweep.is_set("solve_feed_leakage") and sweep.values("products") != [4]:
+        raise InputError("'solve_feed_leakage' needs the cross-hands: set 'products' to 4")
+    if "feeds" in sweep.base or "feeds" in sweep.axes:
+        check_feeds(sweep.values("products")[0], min(sweep.values("feeds")))
     users = {
         **dict.fromkeys(_PATCH_KEYS, ("random" in sweep.values("sky"), 'the sky "random"')),
         **dict.fromkeys(
-            CORRCAL_SETTINGS,
+            (*CORRCAL_SETTINGS, "solve_feed_leakage"),
             (any(one.startswith("corrcal") and ":" not in one for one in methods), "CorrCal's methods"),
         ),
         **dict.fromkeys(
@@ -170,6 +174,7 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
         ),
     }
     users["signal_index"] = sweep.is_set("signal_power"), "a signal, which needs 'signal_power'"
+    users["rotation_measure_rms"] = sweep.is_set("polarized_fraction"), "sources with a 'polarized_fraction'"
     for key, (is_used, user) in users.items():
         if sweep.is_set(key) and not is_used:
             raise InputError(f"'{key}' would do nothing, since it is for {user}")
@@ -177,6 +182,8 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
         ("layout", "spacing", "dead_antennas"),
         ("sky", "sky_map", "sky_catalog"),
         ("nights", "times", "cadence_s", "solar_hour", "lst_hours"),
+        ("products", *NEED_CROSS_HANDS),
+        ("beam", "products"),
         ("beam", "feeds", "signal_power", "frequency_mhz", "channels", "channel_width_mhz", "bandwidth_mhz"),
         *zip(NEED_HERA_SIM, strict=True),
     ):

@@ -27,6 +27,16 @@ BAND_METRICS = {
     "flagged": "Share of gains flagged",
     **{name: METRICS[name] for name in ("chi2_per_dof", "amplitude_error", "phase_error")},
 }
+# For sweeps with four products. The first four are plotted.
+CROSS_HAND_METRICS = {
+    "cross_phase_error": "Error of the phase between feeds (rad)",
+    "cross_error_over_noise": "Cross-hands' error / noise",
+    "leakage_i_to_q": "Power from Stokes I in Q",
+    "leakage_i_to_u": "Power from Stokes I in U",
+    "leakage_i_to_v": "Power from Stokes I in V",
+    "cross_sign_right": "Share with the right sign of U",
+    "cross_unsolved": "Share without that phase",
+}
 _UNITS = {
     "spacing": "m",
     "dish": "m",
@@ -41,13 +51,14 @@ _MAX_LINES = 14
 def summarise(trials: pd.DataFrame, axes: list[str], end_to_end: bool = False) -> pd.DataFrame:
     """A row for each scenario and metric: the median over trials, its 95% interval, and the trials' spread."""
     rows = []
+    metrics = [*(BAND_METRICS if end_to_end else METRICS), *(name for name in CROSS_HAND_METRICS if name in trials)]
     for point, some in trials.groupby(axes, sort=False, dropna=False) if axes else [((), trials)]:
         counts = {
             "n_trials": some.trial.nunique(),
             "n_failed": (some.error != "").sum(),
             "n_unconverged": (~some.converged & (some.error == "")).sum(),
         }
-        by_trial = some.reindex(columns=["trial", *(BAND_METRICS if end_to_end else METRICS)]).groupby("trial").median()
+        by_trial = some.reindex(columns=["trial", *metrics]).groupby("trial").median()
         for metric, values in by_trial.items():
             low, high = median_interval(values.to_numpy())
             spread = {"percentile_16": values.quantile(0.16), "percentile_84": values.quantile(0.84)}
@@ -107,12 +118,16 @@ def plot_sweep(summary: pd.DataFrame, axes: dict[str, list[Any]], output: Path) 
     if (summary.metric == "leakage_near").any():
         measured = set(summary.dropna(subset="median").metric)
         labels = dict(sorted(BAND_METRICS.items(), key=lambda item: item[0] not in measured))
+    plotted = list(labels.items())[:8]
+    if (summary.metric == "cross_phase_error").any():
+        plotted += list(CROSS_HAND_METRICS.items())[:4]
+    n_rows = len(plotted) // 4
     for axis, values in axes.items():
         others = [name for name in axes if name != axis and len(axes[name]) > 1]
         n_lines = int(np.prod([len(axes[name]) for name in others]))
-        with figure(output / f"{axis}.png", output / f"{axis}.pdf", size=(12, 6.5)) as canvas:
-            panels = canvas.subplots(2, 4).ravel()
-            for panel, (metric, label) in zip(panels, labels.items(), strict=False):
+        with figure(output / f"{axis}.png", output / f"{axis}.pdf", size=(12, 3.25 * n_rows)) as canvas:
+            panels = canvas.subplots(n_rows, 4).ravel()
+            for panel, (metric, label) in zip(panels, plotted, strict=True):
                 _panel(panel, summary[summary.metric == metric], axis, values, others)
                 panel.set_ylabel(label)
             omitted = f"; the first {_MAX_LINES} of {n_lines} lines" if n_lines > _MAX_LINES else ""

@@ -17,6 +17,7 @@ from corrcal.model.noise import radiometer_variance
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.summation import visibilities
+from corrcal_validation.simulation.truth import cross_hands_of
 
 MIN_MODEL_BASELINE = 26.0  # metres: on shorter ones diffuse emission, which no catalogue holds, dominates
 _DEAD = 0.1  # of the median antenna's correlated power
@@ -53,6 +54,21 @@ def read_feed(observation: Observation, groups: Groups, feed: int = 0) -> Feed:
         independent = block.nsample * observation.channel_widths[:, None] * block.integration_time
         parts.append((block.vis, radiometer_variance(block.autos, groups.ant1, groups.ant2, independent), block.autos))
     return Feed(groups, observation.frequencies, observation.times, *map(np.array, zip(*parts, strict=True)))
+
+
+def read_cross_hands(uvdata: Any, observation: Observation, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (N_times, N_freq, N_bl, 2) xy and yx in the groups' order, and the variance of their noise.
+
+    That of xy is auto_x(1) auto_y(2) / N, for the N samples of xx. It is infinite where the parallel hands are flagged.
+    """
+    if uvdata.Npols < 4:
+        raise InputError("the data have no cross-hands")
+    x, y = (read_feed(observation, groups, feed) for feed in (0, 1))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        y_over_x = y.autos / x.autos
+        variance = x.variance[..., None] * y_over_x[..., np.column_stack([groups.ant2, groups.ant1])]
+    known = np.isfinite(variance) & np.isfinite(y.variance)[..., None]
+    return cross_hands_of(uvdata, groups, observation.numbers), np.where(known, variance, np.inf)
 
 
 def long_baselines(groups: Groups) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from corrcal_validation.methods import Method, hera, hera_smoothing, hera_variants, ours, sky_based
+from corrcal_validation.methods import Method, hera, hera_cross_hands, hera_smoothing, hera_variants, ours, sky_based
 from corrcal_validation.methods.arrays import Problem, Solver, each_feed
 from corrcal_validation.simulation.scenario import BandScenario
 
@@ -15,7 +15,15 @@ CORRCAL_SETTINGS = ("n_sources", "n_modes", "min_baseline", "min_group_size", "s
 
 
 def _corrcal(scenario: BandScenario, **options: Any) -> Method:
+    if scenario.has_cross_hands:
+        options["cross_hands"] = True
+    if scenario.solve_feed_leakage:
+        options["feed_leakage"] = True
     return ours.with_options(**scenario.model_dump(include=set(CORRCAL_SETTINGS), exclude_none=True), **options)
+
+
+def _hera_cal(scenario: BandScenario, method: Method = hera.calibrate) -> Method:
+    return hera_cross_hands.finishing_with_cross_phase(method) if scenario.has_cross_hands else method
 
 
 def _smoothed(scenario: BandScenario, solver: Solver, reflections: bool = True) -> Method:
@@ -25,7 +33,7 @@ def _smoothed(scenario: BandScenario, solver: Solver, reflections: bool = True) 
         found = hera_smoothing.fit_reflections(problem, scenario.reflection_terms * reflections)
         return np.where(problem.good, hera_smoothing.smooth(problem, gains, scenario.smoothing_mhz, found), np.nan)
 
-    return partial(each_feed, solve)
+    return _hera_cal(scenario, partial(each_feed, solve))
 
 
 BUILT_IN: dict[str, Callable[[BandScenario], Method]] = {
@@ -34,7 +42,7 @@ BUILT_IN: dict[str, Callable[[BandScenario], Method]] = {
     "corrcal_ignore_autos": partial(_corrcal, flux_error=TRUSTED_TO, smooth=True, ignore_autos=True),
     "corrcal_zero_mean": _corrcal,
     "sky_based": lambda scenario: sky_based.calibrate,
-    "hera_cal": lambda scenario: hera.calibrate,
+    "hera_cal": _hera_cal,
     "hera_cal_smooth": partial(_smoothed, solver=hera.solve, reflections=False),
     "hera_cal_reflections": partial(_smoothed, solver=hera.solve),
     "hera_cal_skycal": partial(_smoothed, solver=hera_variants.skycal),

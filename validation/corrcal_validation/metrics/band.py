@@ -11,6 +11,7 @@ from corrcal_validation.methods.arrays import read_feed
 from corrcal_validation.metrics import statistics
 from corrcal_validation.metrics.alignment import align, without
 from corrcal_validation.metrics.calibrated import Gains, gains_of
+from corrcal_validation.metrics.cross_hands import cross_hand_metrics
 from corrcal_validation.metrics.leaks import leakage
 from corrcal_validation.simulation.truth import Truth
 
@@ -101,4 +102,5 @@ def band_metrics(uvcal: Any, truth: Truth) -> dict[str, float]:
         "redundant_chi2_per_dof": _chi2(gains, truth),
         "leakage_near": leaked.near,
         "leakage_far": leaked.far,
+        **({} if truth.cross_vis is None else cross_hand_metrics(uvcal, truth)._asdict()),
     }

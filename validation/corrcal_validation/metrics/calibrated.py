@@ -1,5 +1,6 @@
 """A method's gains on the truth's grid, and what they do to its visibilities."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,27 +27,40 @@ def _places(own: np.ndarray, wanted: np.ndarray, tolerance: float, what: str) ->
     return nearest
 
 
+def places_in(uvcal: Any, truth: Truth) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the indices in a UVCal of the data's antennas, channels and times."""
+    observation = truth.observation
+    times = uvcal.time_array if uvcal.time_array is not None else uvcal.time_range.mean(axis=1)
+    return (
+        _places(np.asarray(uvcal.ant_array), observation.numbers, 0, "antennas"),
+        _places(uvcal.freq_array, observation.frequencies, 1.0, "channels"),
+        _places(times, observation.times, 0.4 * observation.integration_times.min() / 86400, "times"),
+    )
+
+
+def on_grid(uvcal: Any, truth: Truth, terms: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (N_ant, N_freq, N_times, N_terms) values and flags of some Jones terms, in the data's order."""
+    where = np.ix_(*places_in(uvcal, truth), _places(np.asarray(uvcal.jones_array), np.array(terms), 0, "feeds"))
+    return uvcal.gain_array[where].astype(complex), uvcal.flag_array[where].astype(bool)
+
+
 def gains_of(uvcal: Any, truth: Truth) -> Gains:
-    """Refuses anything but a gain for each of the data's antennas, channels, times and feeds."""
+    """Refuses anything but a gain for each of the data's antennas, channels, times and feeds.
+
+    Of full Jones matrices it takes the diagonal.
+    """
     from pyuvdata import UVCal
 
     if not isinstance(uvcal, UVCal):
         raise InputError(f"a method must return a UVCal, not {type(uvcal).__name__}")
+    full_matrices = (*truth.gains.shape[:3], 4)
     for name in ("gain_array", "flag_array"):
-        if (shape := np.shape(getattr(uvcal, name))) != truth.gains.shape:
+        if (shape := np.shape(getattr(uvcal, name))) not in (truth.gains.shape, full_matrices):
             raise InputError(
                 f"the UVCal's {name} has the shape {shape}, and the data need {truth.gains.shape}: "
                 "(antennas, channels, times, feeds)"
             )
-    observation = truth.observation
-    times = uvcal.time_array if uvcal.time_array is not None else uvcal.time_range.mean(axis=1)
-    where = np.ix_(
-        _places(np.asarray(uvcal.ant_array), observation.numbers, 0, "antennas"),
-        _places(uvcal.freq_array, observation.frequencies, 1.0, "channels"),
-        _places(times, observation.times, 0.4 * observation.integration_times.min() / 86400, "times"),
-        _places(np.asarray(uvcal.jones_array), np.array(observation.polarizations), 0, "feeds"),
-    )
-    values, flagged = uvcal.gain_array[where].astype(complex), uvcal.flag_array[where].astype(bool)
+    values, flagged = on_grid(uvcal, truth, truth.observation.polarizations)
     # Where the data are flagged, an analyst has nothing to calibrate, whatever gain a method gives.
     has_data = ~truth.uvdata.flag_array.all(axis=(0, 2))
     usable = ~flagged & truth.alive[:, None, None, None] & has_data[:, None, None]

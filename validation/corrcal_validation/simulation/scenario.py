@@ -65,6 +65,7 @@ class BandScenario(Repeated):
     reflection_terms: int = Field(
         default=24, ge=0, le=1000, description="Reflections that hera_cal fits to each antenna"
     )
+    solve_feed_leakage: bool = Field(default=False, description="CorrCal also solves each feed's leakage")
     n_sources: int | None = None
     n_modes: int | None = None
     min_baseline: float | None = None

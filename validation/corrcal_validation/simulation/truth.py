@@ -34,7 +34,7 @@ class Truth:
     unmixed: np.ndarray | None = (
         None  # like `vis`, but before coupling and crosstalk, if it has those and this is known
     )
-    # These three are for four products. Neither `vis` nor `cross_vis` holds the feeds' leakage: it is part of the gains.
+    # These three are for four products. The feeds' leakage is part of the gains, so no true visibility holds it.
     cross_vis: np.ndarray | None = None  # like `vis`, for xy and yx
     cross_unmixed: np.ndarray | None = None  # like `unmixed`, for xy and yx
     feed_leakage: np.ndarray | None = None  # (N_ant, N_freq, 2) dx and dy, in J = diag(gx, gy) [[1, dx], [dy, 1]]
