@@ -111,7 +111,7 @@ def test_a_file_saved_on_windows(tmp_path, encoding):
 @pytest.mark.hera
 def test_the_examples_are_valid():
     paths = list((Path(__file__).parents[3] / "experiments/sweeps").glob("*.toml"))
-    assert [len(read_sweep(path).axes) for path in paths] == [2] * 8
+    assert [len(read_sweep(path).axes) for path in paths] == [2] * 9
 
 
 @pytest.mark.parametrize(
