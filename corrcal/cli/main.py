@@ -153,7 +153,7 @@ def apply(
     verbose: Verbose = False,
     traceback: Traceback = False,
 ) -> None:
-    """Write calibrated visibilities. Cross-hands are flagged, since the phase between feeds is unknown."""
+    """Write calibrated visibilities. Cross-hands are flagged, unless the gains were solved with --cross-hands."""
     how_to_resume = "Finished files are kept: add --resume to carry on." if _is_folder(output) else ""
     with messages(traceback, how_to_resume, verbose), stage("Applying the gains"):
         if len(files) > 1 and not _is_folder(output):

@@ -144,12 +144,14 @@ def _solve_and_correct_noise(
 
 
 @np.errstate(all="ignore")  # corrupt data overflow, and what is not finite gets flagged
-def solve_block(settings: FitSettings, horizon: Horizon, feeds: Iterable[FeedData], block: Solutions) -> None:
+def solve_block(settings: FitSettings, horizon: Horizon, feeds: Iterable[FeedData], block: Solutions) -> list[Samples]:
     """Solve each feed in turn, and fill `block`, which is empty and has one time.
 
     `feeds` may be a generator, so that only one feed's samples are in memory at once.
+    If the block has room for the cross-hands, those need the samples as they were fitted, with their noise corrected
+    and their outliers flagged. The result then holds each feed's, and is otherwise empty.
     """
-
+    fitted = []
     frequencies = block.quality.frequencies
 
     def field_for(beam: Beam, signal_to_noise: float) -> Field:
@@ -170,4 +172,8 @@ def solve_block(settings: FitSettings, horizon: Horizon, feeds: Iterable[FeedDat
             _record_feed(block, feed, solved)
             for pair in exchanged_pairs(solved, data.samples):
                 block.evidence.exchanged_with[list(pair), :, 0, feed] = np.array(pair)[::-1, None]
+            samples = solved.band.samples
         block.quality.reason[:, is_bright, 0, feed] = Reason.INTERFERENCE
+        if block.quality.cross_reason.size:
+            fitted.append(samples)
+    return fitted

@@ -11,6 +11,7 @@ import numpy as np
 
 from corrcal.judge.interference import screen
 from corrcal.judge.steadiness import many_changed, unsteady
+from corrcal.model.cross_hands import CrossSamples
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
 from corrcal.model.quality import Reason, Remark, Rules, Solutions
@@ -73,6 +74,14 @@ class _Sums:
         )
 
 
+def _tracking(middle: Horizon, horizon: Horizon, groups: Groups, frequencies: np.ndarray) -> np.ndarray:
+    """Return the (N_freq, N_bl) factors that phase an integration to the sky that is in the beam at the `middle`."""
+    tracked = middle.directions(np.eye(3))[:, 2]
+    tracked /= np.linalg.norm(tracked)
+    paths = groups.baselines @ (horizon.directions(tracked) - middle.directions(tracked))
+    return np.asarray(np.exp(-1j * np.outer(wavenumber(frequencies), paths)))
+
+
 def pooled(
     integrations: Iterable[tuple[Samples, Horizon]],
     middle: Horizon,
@@ -85,15 +94,12 @@ def pooled(
     Redundant baselines turn alike, so they stay redundant however much of the sky's signal the mean loses.
     If many gains change among them, the mean is of the largest set that agree. The places of those are returned too.
     """
-    tracked = middle.directions(np.eye(3))[:, 2]
-    tracked /= np.linalg.norm(tracked)
     coherent_days = longest_pool(frequencies.max(), groups.lengths.min()) / 86400
     sets: list[_Sums] = []
     without_data = []
     for place, (raw, horizon) in enumerate(integrations):
         samples = screen(raw, groups, overruled)[0]
-        paths = groups.baselines @ (horizon.directions(tracked) - middle.directions(tracked))
-        samples = replace(samples, vis=samples.vis * np.exp(-1j * np.outer(wavenumber(frequencies), paths)))
+        samples = replace(samples, vis=samples.vis * _tracking(middle, horizon, groups, frequencies))
         if place and not samples.vis.any():
             without_data.append(place)
             continue
@@ -107,6 +113,18 @@ def pooled(
         sums.add(place, samples, horizon.time)
     largest = max(reversed(sets), key=lambda kept: len(kept.places))
     return largest.mean(), largest.places + without_data
+
+
+@np.errstate(divide="ignore")
+def pooled_cross_hands(
+    integrations: Iterable[tuple[CrossSamples, Horizon]], middle: Horizon, groups: Groups, frequencies: np.ndarray
+) -> CrossSamples:
+    """Return the weighted mean of several integrations' cross-hands, which are phased as `pooled` phases the others."""
+    total = weight = np.zeros(())
+    for samples, horizon in integrations:
+        total = total + samples.vis / samples.variance * _tracking(middle, horizon, groups, frequencies)[:, None]
+        weight = weight + 1 / samples.variance
+    return CrossSamples(total / np.maximum(weight, 1e-300), 1 / weight)
 
 
 def _average_gains(solutions: Solutions, pools: np.ndarray, are_independent: bool) -> None:
@@ -142,21 +160,20 @@ def _average_gains(solutions: Solutions, pools: np.ndarray, are_independent: boo
     solutions.evidence.remarks[where] |= is_other * np.uint8(Remark.CHANGE_IN_INTERVAL)
 
 
-def at_every_time(
-    solutions: Solutions, intervals: np.ndarray, pool_sizes: list[int], times: np.ndarray, smoothed: bool
-) -> Solutions:
-    """Give each integration the gains of its interval.
-
-    `solutions` has one time for each pool. `intervals` numbers each pool's interval, and `pool_sizes` counts its
-    integrations. `times` are the Julian dates of all those integrations.
-    """
+def averaged_in_intervals(solutions: Solutions, intervals: np.ndarray, smoothed: bool) -> Solutions:
+    """Give each pool the gains of its interval. `solutions` has one time for each, and `intervals` numbers theirs."""
     every_pool = np.arange(len(intervals))
     solutions = solutions.taken(every_pool, 1)  # a copy
     for interval in np.unique(intervals):
         pools = every_pool[intervals == interval]
         if len(pools) > 1:
             _average_gains(solutions, pools, are_independent=not smoothed)
-    spread = solutions.taken(np.repeat(every_pool, pool_sizes), 1)
+    return solutions
+
+
+def at_every_time(solutions: Solutions, pool_sizes: list[int], times: np.ndarray) -> Solutions:
+    """Give each integration the solutions of its pool. `times` are the Julian dates of all the integrations."""
+    spread = solutions.taken(np.repeat(np.arange(len(pool_sizes)), pool_sizes), 1)
     return replace(spread, quality=replace(spread.quality, times=times))
 
 

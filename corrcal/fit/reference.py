@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from corrcal.fit.continuation import FreePhases, all_free_phases, continue_phases, free_part, overall_phase
+from corrcal.fit.cross_hands.branches import SignAnchor
 from corrcal.model.delays import unit
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions
@@ -83,6 +84,7 @@ class Anchor(NamedTuple):
 
     reference: int | None = None  # the index of the antenna with zero phase
     gains: np.ndarray | None = None  # (N_ant, N_freq, N_feeds) each channel's latest solve, with zero for a flag
+    signs: SignAnchor | None = None  # if the cross-hands are calibrated
 
     def after(self, gains: np.ndarray, reference: int) -> "Anchor":
         """Return the anchor that follows these (N_ant, N_freq, N_times, N_feeds) gains, which are zero if flagged."""
@@ -91,7 +93,11 @@ class Anchor(NamedTuple):
         latest = _nearest_gains(gains, last=True)
         if self.gains is not None:
             latest = np.where(latest.any(axis=0), latest, self.gains)
-        return Anchor(reference, latest)
+        return self._replace(reference=reference, gains=latest)
+
+    def after_cross_hands(self, gains: np.ndarray, solved: np.ndarray, sign_is_known: np.ndarray) -> "Anchor":
+        """Return the anchor with the sign of Stokes U that these gains have. The marks are (N_freq, N_times)."""
+        return self._replace(signs=SignAnchor.after(self.signs, gains, solved, sign_is_known))
 
     def next_reference(self, asked: int | None, solutions: Solutions, groups: Groups) -> int:
         """Return the reference for these solutions: the antenna that was asked for, as soon as it has gains."""

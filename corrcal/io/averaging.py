@@ -1,13 +1,13 @@
 """Averaging calibrated visibilities within their redundant groups, a tile at a time."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from corrcal.io.calibrated import AVERAGED
-from corrcal.io.labels import PARALLEL_HANDS, integrations_of, nearest, phased_ids
+from corrcal.io.labels import FEEDS_OF_CROSS_HANDS, PARALLEL_HANDS, integrations_of, nearest, phased_ids
 from corrcal.io.offline import offline
 from corrcal.io.streams import Tile
 from corrcal.model.fringes import on_best_plane
@@ -17,6 +17,26 @@ from corrcal.model.windows import quantile
 
 if TYPE_CHECKING:
     from pyuvdata import UVData
+
+
+class _Planes(NamedTuple):
+    """For each of a file's products, the places of the products that go with it."""
+
+    first_feed: np.ndarray  # the parallel hand of its first feed, or its own place if the file lacks that
+    second_feed: np.ndarray
+    reverse: np.ndarray  # the product that it is on the reversed baseline, or -1
+    is_cross_hand: np.ndarray
+
+
+def _planes_of(products: list[int]) -> _Planes:
+    feeds = [FEEDS_OF_CROSS_HANDS.get(product, (product, product)) for product in products]
+    places = {pair: place for place, pair in enumerate(feeds)}
+    return _Planes(
+        np.array([places.get((first, first), place) for place, (first, _) in enumerate(feeds)]),
+        np.array([places.get((second, second), place) for place, (_, second) in enumerate(feeds)]),
+        np.array([places.get((second, first), -1) for first, second in feeds]),
+        ~np.isin(products, PARALLEL_HANDS),
+    )
 
 
 class _Sums:
@@ -59,7 +79,7 @@ class GroupAverager:
         self._extra_path = np.where(self._is_reversed, -paths, paths) - paths[leaders]
 
         self._frequencies = header.freq_array
-        self._is_parallel = np.isin(header.polarization_array, PARALLEL_HANDS)
+        self._planes = _planes_of(header.polarization_array.tolist())
         self._n_antennas = len(numbers)
         self.header = header.copy(metadata_only=True)
         with offline():
@@ -77,16 +97,25 @@ class GroupAverager:
             places = np.searchsorted(in_tile, rows) if is_at_hand else slice(None)
             power = source.data[places].real
             autos[self._ends[0, rows]] = np.where(~source.flags[places] & (power > 0) & (power < np.inf), power, np.nan)
+        autos[..., self._planes.is_cross_hand] = np.nan
         relative = autos / quantile(np.moveaxis(autos, 0, -1))
         return np.asarray(np.nan_to_num(relative, nan=1.0))
 
     def _add(self, sums: _Sums, tile: Tile, places: np.ndarray, rows: np.ndarray, output_rows: np.ndarray) -> None:
         """Add the tile's rows at `places`, which are the input's `rows`."""
+        planes = self._planes
         data = tile.data[places]
-        usable = ~tile.flags[places] & np.isfinite(data) & (tile.nsample[places] > 0) & self._is_parallel
+        usable = ~tile.flags[places] & np.isfinite(data) & (tile.nsample[places] > 0)
         nsample = np.where(usable, tile.nsample[places], 0)
-        weight = nsample / (sums.autos[self._ends[0, rows]] * sums.autos[self._ends[1, rows]])
-        data = np.where(usable, np.where(self._is_reversed[rows, None, None], data.conj(), data), 0)
+        first = sums.autos[..., planes.first_feed][self._ends[0, rows]]
+        second = sums.autos[..., planes.second_feed][self._ends[1, rows]]
+        weight = nsample / (first * second)
+        data = np.where(usable, data, 0)
+        # A reversed baseline is conjugated, and its two cross-hands change places.
+        is_reversed = self._is_reversed[rows]
+        data[is_reversed] = data[is_reversed].conj()
+        for values in (data, weight, nsample):
+            values[is_reversed] = values[is_reversed][..., planes.reverse] * (planes.reverse >= 0)
         phases = np.outer(self._extra_path[rows], wavenumber(self._frequencies[tile.channels]))
         data = data * np.exp(-1j * phases)[..., None]
         groups = np.searchsorted(output_rows, self._output_row[rows])

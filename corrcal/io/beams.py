@@ -9,6 +9,7 @@ from corrcal.errors import InputError
 from corrcal.io.labels import PARALLEL_HANDS, feed_angle, same_feed
 from corrcal.io.offline import offline, reading
 from corrcal.model.beam import Beam
+from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS
 
 _HORIZON = np.radians(88)  # within a grid step of it
 _WIDEST_GAP = 30.001  # degrees of azimuth
@@ -17,16 +18,9 @@ _SHORT = "does not cover the sky down to the horizon"
 _LARGEST_DISH = 1000.0  # metres
 
 
-def load_beams(
-    source: Any, diameter: float | None, frequencies: np.ndarray, polarizations: list[int], angle: float | None
-) -> list[Beam]:
-    """One beam for each of the data's `polarizations`; an unpolarised beam is the same object for all.
-
-    `source` is None for an Airy disc, "airy[:metres]", "gaussian[:metres]", a path, or a pyuvdata beam.
-    `diameter` is the dish size that the visibility file gives, and `angle` the direction of its x feed.
-    """
+def _opened(source: Any, diameter: float | None) -> Any:
+    """Return the pyuvdata beam that a name or a path stands for."""
     from pyuvdata import AiryBeam, BeamInterface, GaussianBeam, UVBeam
-    from pyuvdata.analytic_beam import AnalyticBeam, UnpolarizedAnalyticBeam
 
     source = "airy" if source is None else source
     if isinstance(source, str | Path):
@@ -39,8 +33,21 @@ def load_beams(
         else:
             with reading(source, "beam"):
                 source = UVBeam.from_file(str(source))
-    if isinstance(source, BeamInterface):
-        source = source.beam
+    return source.beam if isinstance(source, BeamInterface) else source
+
+
+def load_beams(
+    source: Any, diameter: float | None, frequencies: np.ndarray, polarizations: list[int], angle: float | None
+) -> list[Beam]:
+    """Return one beam for each of the data's `polarizations`. An unpolarised beam is the same object for all.
+
+    `source` is None for an Airy disc, "airy[:metres]", "gaussian[:metres]", a path, or a pyuvdata beam.
+    `diameter` is the dish size that the visibility file gives, and `angle` the direction of its x feed.
+    """
+    from pyuvdata import AiryBeam, UVBeam
+    from pyuvdata.analytic_beam import AnalyticBeam, UnpolarizedAnalyticBeam
+
+    source = _opened(source, diameter)
     if type(source) is AiryBeam:
         return [Beam(float(source.diameter))] * len(polarizations)
     if isinstance(source, UnpolarizedAnalyticBeam):
@@ -59,6 +66,24 @@ def load_beams(
     return beams
 
 
+def load_cross_beam(source: Any, diameter: float | None, frequencies: np.ndarray, angle: float | None) -> Beam | None:
+    """Return the response of the data's xy to an unpolarised source, or None if the beam does not give it.
+
+    An E-field beam does, and so does a power beam that has the cross-hands. The arguments are those of `load_beams`.
+    """
+    from pyuvdata import UVBeam
+    from pyuvdata.analytic_beam import UnpolarizedAnalyticBeam
+
+    source = _opened(source, diameter)
+    if isinstance(source, UnpolarizedAnalyticBeam):
+        return None
+    if isinstance(source, UVBeam):
+        with offline():
+            source = _normalised_power(source, frequencies, cross_hands=True)
+    wanted = same_feed(CROSS_HANDS[0], angle, feed_angle(source), "the beam")
+    return Beam(source, wanted) if {wanted, *LINEAR_FEEDS} <= set(source.polarization_array) else None
+
+
 def _diameter(text: str, from_file: float | None) -> float:
     if not text:
         if not from_file:
@@ -75,7 +100,7 @@ def _diameter(text: str, from_file: float | None) -> float:
     return diameter
 
 
-def _normalised_power(beam: Any, frequencies: np.ndarray) -> Any:
+def _normalised_power(beam: Any, frequencies: np.ndarray, cross_hands: bool = False) -> Any:
     low, high = beam.freq_array.min(), beam.freq_array.max()
     if frequencies.min() < low - 1 or frequencies.max() > high + 1:
         raise InputError(
@@ -86,7 +111,7 @@ def _normalised_power(beam: Any, frequencies: np.ndarray) -> Any:
         raise InputError("the beam must be a simple antenna's, on azimuth and zenith angle or on HEALPix pixels")
     beam = beam.copy()
     if beam.beam_type == "efield":
-        beam.efield_to_power(calc_cross_pols=False)
+        beam.efield_to_power(calc_cross_pols=cross_hands)
     # A power beam may keep apart the two directions of the field on the sky.
     beam.data_array, beam.Naxes_vec, beam.basis_vector_array = beam.data_array.sum(axis=0, keepdims=True), 1, None
     zenith_angle = _on_whole_sphere(beam) if beam.pixel_coordinate_system == "healpix" else _on_usual_grid(beam)
@@ -97,6 +122,9 @@ def _normalised_power(beam: Any, frequencies: np.ndarray) -> Any:
         raise InputError("the beam's power is negative, perhaps in decibels: convert it to a linear scale")
     values = np.nan_to_num(beam.data_array)
     peak = np.abs(values).max(axis=tuple(range(3, values.ndim)), keepdims=True)
+    is_linear = np.isin(beam.polarization_array, LINEAR_FEEDS)
+    if is_linear.sum() == 2:  # a cross-hand has one voltage of each feed
+        peak[:, np.isin(beam.polarization_array, CROSS_HANDS)] = np.sqrt(peak[:, is_linear].prod(axis=1, keepdims=True))
     beam.data_array = values / np.where(peak > 0, peak, 1.0)
     return beam
 

@@ -4,6 +4,7 @@ The record is an attribute of the uvh5 file itself, which any program that write
 """
 
 import json
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +21,9 @@ if TYPE_CHECKING:
 
 RECORD = "corrcal_made_from"
 FORMAT_VERSION = 1
-_APPLIED = "The phase between feeds is not calibrated."
+# One of these ends our line in the history.
+_FEEDS_APART = "The phase between feeds is not calibrated."
+_FEEDS_JOINED = "The phase between feeds is calibrated in the unflagged cross-hands."
 AVERAGED = "CorrCal averaged each redundant group, with weights from the noise."
 _SAMPLES = 2_000_000  # that are read at once
 
@@ -41,7 +44,11 @@ def label_as_calibrated(header: "UVData", table: GainTable, gains_name: str) -> 
     header.vis_units = table.gain_scale or "uncalib"
     header.pol_convention = table.pol_convention if table.gain_scale else None
     header.extra_keywords.update(table.pointing)  # the file's own may be stale
-    header.history += f"\nCorrCal {corrcal.__version__} applied {gains_name}. {_APPLIED}\n"
+    about_the_feeds = _FEEDS_JOINED if table.joins_the_feeds else _FEEDS_APART
+    header.history += f"\nCorrCal {corrcal.__version__} applied {gains_name}. {about_the_feeds}\n"
+    header.history += "".join(
+        f"{line}\n" for line in re.findall(r"The sign of Stokes U is [\w ]+\.", table.history)[:1]
+    )
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
@@ -50,7 +57,8 @@ def read_record(path: Path) -> dict[str, Any] | None:
 
     try:
         with h5py.File(path, "r") as file:
-            was_calibrated = _APPLIED.encode() in file["Header/history"][()]
+            history = file["Header/history"][()]
+            was_calibrated = any(line.encode() in history for line in (_FEEDS_APART, _FEEDS_JOINED))
             return dict(json.loads(file.attrs.get(RECORD, "{}"))) if was_calibrated else None
     except (OSError, KeyError, ValueError, TypeError):
         return None

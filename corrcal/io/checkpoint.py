@@ -10,9 +10,9 @@ from corrcal.model.quality import Solutions
 def _views(block: Solutions) -> dict[str, np.ndarray]:
     views = {}
     for name, (array, axis) in block.arrays().items():
-        # The axes are antennas if any, channels, times, feeds, and any of the quantity's own.
-        feed = axis + 2
-        views[name] = array.transpose(axis + 1, feed, *range(axis + 1), *range(feed + 1, array.ndim))[0]
+        # The axes are antennas if any, channels, times, feeds if any, and any of the quantity's own.
+        view = np.moveaxis(array, axis + 1, 0)[0]
+        views[name] = np.moveaxis(view, axis + 1, 0) if view.ndim > axis + 1 else view
     return views
 
 

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.cross_hand_marks import marks_of
 from corrcal.io.gains import SIGN_KEYWORD, WIDTH_KEYWORD, read_uvcal
 from corrcal.io.labels import PARALLEL_HANDS, SAME_TIME, Antennas, Axes, covering, feed_angle, same_feed
 from corrcal.io.offline import offline
 from corrcal.io.pointing import POINTING_KEYWORDS
+from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS
 
 
 def _time_spans(cal: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -41,9 +43,17 @@ class GainTable:
         self.fringe_sign = (cal.extra_keywords or {}).get(SIGN_KEYWORD)
         self.pointing = {key: value for key, value in (cal.extra_keywords or {}).items() if key in POINTING_KEYWORDS}
         theirs = {
-            one: same_feed(one, axes.feed_angle, feed_angle(cal.telescope), "the gains") for one in PARALLEL_HANDS
+            term: same_feed(term, axes.feed_angle, feed_angle(cal.telescope), "the gains")
+            for term in (*PARALLEL_HANDS, *CROSS_HANDS)
         }
-        self.planes = {ours: list(cal.jones_array).index(one) for ours, one in theirs.items() if one in cal.jones_array}
+        self._terms = {
+            ours: list(cal.jones_array).index(term) for ours, term in theirs.items() if term in cal.jones_array
+        }
+        self.planes = {feed: plane for feed, plane in self._terms.items() if feed in PARALLEL_HANDS}
+        self._joined = marks_of(cal) if self.planes.keys() >= {*LINEAR_FEEDS} else None
+        self.joins_the_feeds = self._joined is not None  # whether these gains were solved to calibrate cross-hands
+        self.has_off_diagonal_terms = self._terms.keys() >= {*CROSS_HANDS}
+        self._is_unflagged = ~cal.flag_array
 
         centres, reach = _time_spans(cal)
         found = covering(centres, reach + SAME_TIME, axes.times, axes.durations / 86400 / 2 + SAME_TIME)
@@ -77,6 +87,26 @@ class GainTable:
         """The same for one of the gains' own times, as `spanned` lists them for each of the data's."""
         if polarization not in self.planes:
             return np.zeros((len(channels), len(self._rows)), complex)
-        plane = self._gains[:, :, time, self.planes[polarization]]
+        return self._look_up(self._gains[:, :, time, self.planes[polarization]], channels)
+
+    def _look_up(self, plane: np.ndarray, channels: np.ndarray) -> np.ndarray:
         columns = self._channels[channels]
         return np.ascontiguousarray(plane[np.ix_(self._rows, columns)].T * np.outer(columns >= 0, self._rows >= 0))
+
+    def joined_at(self, time: int, channels: np.ndarray) -> np.ndarray:
+        """Return (N_freq,) marks where the phase between the feeds is solved, at one of the gains' own times."""
+        if self._joined is None:
+            return np.zeros(len(channels), bool)
+        return np.asarray(self._joined[self._channels[channels], time])
+
+    def leakage_at(self, time: int, channels: np.ndarray) -> np.ndarray:
+        """Return the (2, N_freq, N_ant) leakage d_x and d_y for the data's time and channels, or NaN for a flag."""
+        own_time = self._times[time]
+        leakage = []
+        for feed, term in zip(LINEAR_FEEDS, CROSS_HANDS, strict=True):
+            where = np.s_[:, :, own_time, self._terms[term]]
+            gains = self.at_its_own_time(own_time, channels, feed)
+            is_known = self._look_up(self._is_unflagged[where], channels) & (gains != 0)
+            off_diagonal = self._look_up(self._gains[where], channels)
+            leakage.append(np.where(is_known, off_diagonal / np.where(is_known, gains, 1), np.nan))
+        return np.array(leakage)

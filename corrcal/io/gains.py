@@ -9,13 +9,15 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.labels import SAME_TIME, nearest
+from corrcal.io.cross_hand_marks import MARKS_KEYWORD, encoded_marks
+from corrcal.io.labels import PARALLEL_HANDS, SAME_TIME, nearest
 from corrcal.io.observation import Observation
 from corrcal.io.offline import offline, reading
 from corrcal.io.pointing import POINTING_KEYWORDS
 from corrcal.io.quality import dropped_counts, dropped_lines
 from corrcal.io.shortcuts import quick_sidereal_times
 from corrcal.io.visibility_files import ascii_only, with_encoded_names
+from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS
 from corrcal.model.quality import Quality, Reason, Solutions
 from corrcal.support.atomic import atomic_path
 from corrcal.support.hdf5 import atomic_hdf5
@@ -103,6 +105,15 @@ def geometry_notes(run: dict[str, Any]) -> list[str]:
     return notes
 
 
+def _about_the_feeds(run: dict[str, Any]) -> str:
+    if "sign_of_stokes_u" not in run:
+        return "The phase between feeds is not calibrated."
+    return (
+        f"The phase between feeds is calibrated where the keyword {MARKS_KEYWORD} says so. "
+        f"The sign of Stokes U is {run['sign_of_stokes_u']}."
+    )
+
+
 def _history(quality: Quality) -> str:
     run = quality.run
     return "\n".join(
@@ -110,7 +121,7 @@ def _history(quality: Quality) -> str:
             f"Calibrated by CorrCal {run['version']}.",
             f"Command: {run['command']}",
             f"Options: {json.dumps(run['options'])}",
-            f"Phase reference: antenna {run['reference_antenna']}. The phase between feeds is not calibrated.",
+            f"Phase reference: antenna {run['reference_antenna']}. {_about_the_feeds(run)}",
             f"{heights_note(run['heights'])}.",
             *geometry_notes(run),
             *(f"Dropped: {line}" for line in dropped_lines(*dropped_counts(quality))),
@@ -118,6 +129,18 @@ def _history(quality: Quality) -> str:
             "",
         ]
     )
+
+
+def _add_leakage(uvcal: Any, leakage: np.ndarray) -> None:
+    """Add the off-diagonal Jones terms g_x d_x and g_y d_y, in place. `leakage` holds d, with NaN for a flag."""
+    is_flagged = np.isnan(leakage) | uvcal.flag_array.any(axis=3, keepdims=True)
+    uvcal.gain_array = np.concatenate([uvcal.gain_array, np.where(is_flagged, 0, uvcal.gain_array * leakage)], axis=3)
+    uvcal.flag_array = np.concatenate([uvcal.flag_array, is_flagged], axis=3)
+    for name in ("quality_array", "total_quality_array"):
+        chi2 = getattr(uvcal, name)
+        setattr(uvcal, name, np.concatenate([chi2, np.zeros_like(chi2)], axis=-1))
+    uvcal.jones_array = np.array([*LINEAR_FEEDS, *CROSS_HANDS])
+    uvcal.Njones = len(uvcal.jones_array)
 
 
 def filled_uvcal(metadata: Any, solutions: Solutions) -> Any:
@@ -135,6 +158,11 @@ def filled_uvcal(metadata: Any, solutions: Solutions) -> Any:
             **uvcal.extra_keywords,
             **dict(zip(POINTING_KEYWORDS, quality.run["pointing"], strict=True)),
         }
+    if quality.cross_reason.size:
+        marks = encoded_marks(quality.frequencies, quality.times, quality.cross_reason == Reason.SOLVED)
+        uvcal.extra_keywords = {**uvcal.extra_keywords, MARKS_KEYWORD: marks}
+    if quality.feed_leakage.size:
+        _add_leakage(uvcal, quality.feed_leakage)
     if not quality.run["in_jansky"]:
         uvcal.gain_scale = uvcal.pol_convention = None
     if np.isfinite(quality.sky_correlation).any():
@@ -222,7 +250,9 @@ def unflagged_gains_at(
     for path in paths:
         own_frequencies, own_times, own_feeds, values = _unflagged_gains(path)
         channels = nearest(frequencies, own_frequencies, np.inf)
-        feeds = [polarizations.tolist().index(feed) for feed in own_feeds]
+        is_diagonal = np.isin(own_feeds, PARALLEL_HANDS)
+        values = values[..., is_diagonal]
+        feeds = [polarizations.tolist().index(feed) for feed in own_feeds[is_diagonal]]
         places = nearest(times, own_times, SAME_TIME)
         gains[np.ix_(np.arange(len(numbers)), channels, places[places >= 0], feeds)] = values[:, :, places >= 0]
     return gains

@@ -8,6 +8,7 @@ import numpy as np
 from corrcal.errors import InputError
 
 PARALLEL_HANDS = (-5, -6, -1, -2)
+FEEDS_OF_CROSS_HANDS = {-7: (-5, -6), -8: (-6, -5), -3: (-1, -2), -4: (-2, -1)}
 SAME_TIME = 1e-3 / 86400  # days
 SAME_FREQUENCY = 2e-7  # as a fraction: some formats keep frequencies in single precision
 _SAME_ANGLE = np.radians(10)  # feeds are set to a degree or two, and the other feed is 90° away

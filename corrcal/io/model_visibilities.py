@@ -12,7 +12,8 @@ from corrcal.io.gains import FEED_SHARE
 from corrcal.io.labels import SAME_FREQUENCY, same_feed
 from corrcal.io.observation import Observation, open_observation, polarization_name
 from corrcal.io.statements import Notes
-from corrcal.io.visibilities import read_raw_samples
+from corrcal.io.visibilities import read_raw_cross_hands, read_raw_samples
+from corrcal.model.cross_hands import CROSS_HANDS, ExpectedCrossHands
 from corrcal.model.fringes import ZENITH, on_best_plane
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
@@ -76,8 +77,10 @@ class ModelVisibilities:
         self._model = replace(model, telescope=None)
         self._groups = groups
         self._feeds = {
-            one: same_feed(one, data.feed_angle, model.feed_angle, "the model") for one in data.polarizations
+            product: same_feed(product, data.feed_angle, model.feed_angle, "the model")
+            for product in (*data.polarizations, *CROSS_HANDS)
         }
+        self.has_cross_hands = {*CROSS_HANDS} <= {product for part in model.parts for product in part.polarizations}
         self._scale = FEED_SHARE[pol_convention] / FEED_SHARE[model.pol_convention or pol_convention]
         self._reach = _TURN * SPEED_OF_LIGHT / np.median(data.frequencies) / groups.lengths.min()
         self._widest = _WIDEST_GAP * SPEED_OF_LIGHT / groups.horizons[self._matched]
@@ -125,11 +128,15 @@ class ModelVisibilities:
     def _rephased(self, time: int, channels: np.ndarray, polarization: int, horizon: Horizon) -> np.ndarray:
         """Return the groups' averages at one of the model's times, phased to what the `horizon` has at its centre."""
         baselines = self._baselines
-        raw = read_raw_samples(self._model, baselines, time, channels, polarization)
+        if polarization in CROSS_HANDS:
+            both = read_raw_cross_hands(self._model, baselines, time, channels)
+            vis, nsample = (array[:, CROSS_HANDS.index(polarization)] for array in both)
+        else:
+            vis, nsample, *_ = read_raw_samples(self._model, baselines, time, channels, polarization)
         centre = Rotation.from_rotvec(-self._turns(horizon.lst)[time] * horizon.pole).apply(ZENITH)
         phases = np.outer(wavenumber(self._model.frequencies[channels]), baselines.baselines @ centre)
         with np.errstate(invalid="ignore"):
-            return baselines.total(raw.nsample * raw.vis * np.exp(-1j * phases)) / baselines.total(raw.nsample)
+            return baselines.total(nsample * vis * np.exp(-1j * phases)) / baselines.total(nsample)
 
     def at(self, horizon: Horizon, frequencies: np.ndarray, polarization: int) -> np.ndarray:
         """Return the (N_freq, N_groups) visibilities, phased to the beam's centre. They are NaN where it has none."""
@@ -154,3 +161,8 @@ class ModelVisibilities:
         found = np.full((len(frequencies), len(self._groups.sizes)), np.nan, complex)
         found[:, self._matched] = np.where(weights > 0, self._scale * total / np.maximum(weights, 1e-300), np.nan)
         return found
+
+    def cross_hands_at(self, horizon: Horizon, frequencies: np.ndarray) -> ExpectedCrossHands:
+        """Return the model's xy and yx, as `at` returns a parallel hand."""
+        vis = np.stack([self.at(horizon, frequencies, hand) for hand in CROSS_HANDS], axis=1)
+        return ExpectedCrossHands(vis, is_complete=True)

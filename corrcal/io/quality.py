@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.labels import SAME_TIME, nearest
 from corrcal.io.observation import polarization_name
 from corrcal.io.offline import reading
 from corrcal.model.overview import Overview, overview
 from corrcal.model.quality import Quality, Reason, empty_solutions
 from corrcal.support.hdf5 import atomic_hdf5
 
-FORMAT, FORMAT_VERSION = "corrcal-quality", 5
+FORMAT, FORMAT_VERSION = "corrcal-quality", 6
 _WORTH_A_LINE = 0.02  # share of the solves; the reasons hold the rest
 
 
@@ -52,6 +53,23 @@ def read_axes(gains: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     with reading(companion_path(gains), "quality file"), h5py.File(companion_path(gains), "r") as file:
         return file["frequencies"][()], file["times"][()], file["polarizations"][()]
+
+
+def cross_hand_marks_at(paths: list[Path], frequencies: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Read where some of our gain files calibrate the cross-hands, and where they know the sign of Stokes U.
+
+    Both results are (N_freq, N_times), at these frequencies and Julian dates.
+    """
+    import h5py
+
+    marks = np.zeros((2, len(frequencies), len(times)), bool)
+    for path in paths:
+        with h5py.File(companion_path(path), "r") as file:
+            channels = nearest(frequencies, file["frequencies"][()], np.inf)
+            places = nearest(times, file["times"][()], SAME_TIME)
+            own = np.array([file["cross_reason"][()] == Reason.SOLVED, file["sign_is_known"][()]])
+        marks[np.ix_([0, 1], channels, places[places >= 0])] = own[:, :, places >= 0]
+    return marks[0], marks[1]
 
 
 def read_overview(gains: Path) -> Overview:

@@ -7,8 +7,9 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.flags.combined import ExternalFlags
 from corrcal.io.observation import Observation
-from corrcal.io.visibilities import RawSamples, read_raw_samples
+from corrcal.io.visibilities import RawSamples, read_raw_cross_hands, read_raw_samples
 from corrcal.judge.noise import needs_differences, noise_level
+from corrcal.model.cross_hands import LINEAR_FEEDS, CrossSamples
 from corrcal.model.groups import Groups
 from corrcal.model.noise import antenna_noise, interleaved_differences, radiometer_variance
 from corrcal.model.samples import Samples
@@ -94,6 +95,25 @@ class SampleReader:
         thinned = n_independent.ravel()[:: 1 + n_independent.size // _SAMPLES_FOR_MEDIAN]
         typical = float(np.median(thinned[thinned > 0])) if (thinned > 0).any() else 0.0
         return Samples(raw.vis, variance, level, from_differences, np.zeros(len(channels), int), raw.autos, typical)
+
+    def read_cross_hands(self, time: int, channels: np.ndarray, parallel: list[Samples]) -> CrossSamples:
+        """Return xy and yx at one time. Their noise follows from that of the two `parallel` hands.
+
+        A baseline that is flagged in either parallel hand is flagged in the cross-hands too.
+        """
+        groups = self.groups
+        vis, nsample = read_raw_cross_hands(self.observation, groups, time, channels)
+        xx, yy = parallel
+        with np.errstate(all="ignore"):
+            # The variance of xx is x₁ x₂ in the antennas' levels, that of yy is y₁ y₂, and that of xy is x₁ y₂.
+            imbalance = np.sqrt(xx.level / yy.level)
+            factor = imbalance[:, groups.ant1] / imbalance[:, groups.ant2]
+            variance = np.sqrt(xx.variance * yy.variance)[:, None] * np.stack([factor, 1 / factor], axis=1)
+        is_good = (nsample > 0) & (variance > 0) & (variance < np.inf)
+        for polarization in LINEAR_FEEDS if self.flags else ():
+            assert self.flags is not None
+            is_good &= ~self.flags.mask(groups, time, channels, polarization)[:, None]
+        return CrossSamples(vis * is_good, np.where(is_good, variance, np.inf))
 
     def check_overlaps(self, times: np.ndarray, channels: np.ndarray, polarizations: list[int]) -> None:
         """Refuse now any files that contradict each other, by reading a little where they first overlap."""

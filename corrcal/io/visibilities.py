@@ -11,7 +11,9 @@ from corrcal.core.kernels.jit import kernel
 from corrcal.errors import InputError
 from corrcal.io.chord.description import ChordFile
 from corrcal.io.chord.slabs import slab_for
+from corrcal.io.labels import PARALLEL_HANDS
 from corrcal.io.observation import Observation, Part, Segment
+from corrcal.model.cross_hands import CROSS_HANDS
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
 
@@ -28,6 +30,7 @@ class RawSamples(NamedTuple):
     integration_time: np.ndarray  # (N_bl,)
     autos: np.ndarray  # (N_freq, N_ant), NaN where flagged or missing
     weight: np.ndarray | None = None  # (N_freq, N_bl) inverse variances, if the files have them
+    is_reversed: np.ndarray | None = None  # (N_freq, N_bl) of a cross-hand: whether the file has the antennas swapped
 
 
 _IN_FILE = {
@@ -160,6 +163,7 @@ def read_raw_samples(
     holder = np.full(vis.shape, -1, np.int32) if len({segment.part for segment in segments}) > 1 else None
     has_weights = all(isinstance(observation.parts[segment.part].source, ChordFile) for segment in segments)
     weight = np.zeros(vis.shape, np.float32) if has_weights else None
+    is_reversed = None if polarization in PARALLEL_HANDS else np.zeros(vis.shape, bool)
 
     for segment in segments:
         part = observation.parts[segment.part]
@@ -186,6 +190,8 @@ def read_raw_samples(
         vis[place], nsample[place], durations[target] = data, counts, own_durations
         if weight is not None and weights is not None:
             weight[place] = weights * (counts > 0)
+        if is_reversed is not None:
+            is_reversed[place] = reversed_[:, None]
 
     autos = np.abs(vis[n_baselines:-1].T)
     return RawSamples(
@@ -194,4 +200,20 @@ def read_raw_samples(
         durations[:n_baselines],
         np.where(autos > 0, autos, np.nan),
         None if weight is None else _transposed(weight[:n_baselines]),
+        None if is_reversed is None else _transposed(is_reversed[:n_baselines]),
     )
+
+
+def read_raw_cross_hands(
+    observation: Observation, groups: Groups, time: int, channels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (N_freq, 2, N_bl) xy and yx of the groups' baselines, and their nsample. Both are zero for a flag.
+
+    The xy of a reversed baseline is the conjugate of the yx of the baseline itself, so the two hands change places.
+    """
+    stored = [read_raw_samples(observation, groups, time, channels, hand) for hand in CROSS_HANDS]
+    is_reversed = np.stack([raw.is_reversed for raw in stored], axis=1)  # type: ignore[arg-type]
+    vis = np.stack([raw.vis for raw in stored], axis=1)
+    nsample = np.stack([raw.nsample for raw in stored], axis=1)
+    vis, nsample = (np.where(is_reversed[:, ::-1], both[:, ::-1], both * ~is_reversed) for both in (vis, nsample))
+    return vis, nsample

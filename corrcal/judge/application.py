@@ -23,9 +23,19 @@ def check_coverage(covered: np.ndarray, offsets: np.ndarray, survive: bool) -> I
         yield f"{n_off} of {len(offsets)} channels take the gain of a nearby frequency, whose delays are not corrected"
 
 
-def check_meaning(has_cross_hands: bool, units: str, gain_scale: str | None) -> Iterator[str]:
-    if has_cross_hands:
-        yield "each feed is solved alone, so the phase between feeds is unknown: the cross-hands are flagged"
+def about_polarization(flags_cross_hands: bool, drops_leakage: bool, are_ours: bool) -> Iterator[str]:
+    """Yield what is left uncalibrated. `are_ours` says whether the gains were solved with --cross-hands."""
+    if flags_cross_hands:
+        yield (
+            "these gains leave the phase between feeds unknown, so the cross-hands are flagged. "
+            "To keep them, calibrate with --cross-hands"
+        )
+    if drops_leakage:
+        cause = "the data lack some of the four products" if are_ours else "they do not come from --feed-leakage"
+        yield f"the gains have off-diagonal Jones terms, which are not applied since {cause}. Only the diagonal is"
+
+
+def check_meaning(units: str, gain_scale: str | None) -> Iterator[str]:
     if units == gain_scale:
         yield f"the data were in {units} already: check that they have not been calibrated before"
 

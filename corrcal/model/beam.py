@@ -9,6 +9,8 @@ from scipy.special import j1
 
 from corrcal.model.units import wavenumber
 
+_NAMES = {-5: "xx", -6: "yy", -7: "xy", -8: "yx", -1: "rr", -2: "ll", 1: "pI"}
+
 
 @dataclass(frozen=True, eq=False)
 class Beam:
@@ -30,7 +32,11 @@ class Beam:
         return type(self.source).__name__ + (f" of {self.diameter:g} m" if self.diameter else "")
 
     def power(self, directions: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-        """(N_freq, N) response towards east-north-up unit vectors (N, 3); zero below the horizon."""
+        """Return one feed's (N_freq, N) power towards (N, 3) east-north-up unit vectors, at frequencies in hertz."""
+        return np.maximum(self.response(directions, frequencies).real, 0.0)
+
+    def response(self, directions: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+        """Return the same for any product. That of a cross-hand is complex. It is zero below the horizon."""
         east, north, up = directions.T
         if not len(up):
             return np.zeros((len(frequencies), 0))
@@ -49,7 +55,7 @@ class Beam:
             kind = "cubic" if self.source.Nfreqs > 3 else "linear"
             values = self.source.interp(
                 **where,
-                polarizations=[{-5: "xx", -6: "yy", -1: "rr", -2: "ll", 1: "pI"}[self.polarization]],
+                polarizations=[_NAMES[self.polarization]],
                 freq_interp_kind=kind,
                 return_basis_vector=False,
                 check_azza_domain=False,
@@ -57,7 +63,7 @@ class Beam:
             )[0][0, 0]
         else:
             values = self.source.power_eval(**where)[0, list(self.source.polarization_array).index(self.polarization)]
-        return np.maximum(values.real, 0.0) * (up > 0)
+        return np.asarray(values * (up > 0))
 
 
 @cache

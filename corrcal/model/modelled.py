@@ -17,7 +17,7 @@ def covers(expected: np.ndarray) -> np.ndarray:
     return np.asarray((~np.isnan(expected)).sum(axis=1) >= min(_FEWEST_GROUPS, expected.shape[1]))
 
 
-def _usual_power(expected: np.ndarray) -> np.ndarray:
+def usual_power(expected: np.ndarray) -> np.ndarray:
     """Return the mean |V|² of the groups of about each one's length, or of all if none of those is modelled."""
     is_known = ~np.isnan(expected)
     power = np.nan_to_num(np.abs(expected) ** 2)
@@ -39,7 +39,7 @@ class ModelledField(Field):
         assert self._sky.flux_error is not None
         self._without_model = field
         self._expected = expected
-        self._power_of_the_model = _usual_power(expected)
+        self._power_of_the_model = usual_power(expected)
         elsewhere = field.unknown_power if field.has_mean else self._power_of_the_model
         doubt = self._sky.flux_error**2 * self._power_of_the_model
         self.unknown_power = np.where(np.isnan(expected), elsewhere, doubt)

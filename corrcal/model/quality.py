@@ -79,6 +79,22 @@ def _per_solve(dtype: type, empty: float, *extra: int) -> Any:
     return field(metadata={"dtype": dtype, "empty": empty, "per_gain": False, "extra": extra})
 
 
+class Products(IntEnum):
+    """How much a run solves. Each step includes those before it."""
+
+    PARALLEL_HANDS = 0
+    CROSS_HANDS = 1  # the phase between the feeds
+    FEED_LEAKAGE = 2
+
+
+def _of_cross_hands(
+    dtype: type, empty: float, per_gain: bool, *extra: int, needs: Products = Products.CROSS_HANDS
+) -> Any:
+    """Declare an array that has no axis of feeds, and that stays empty unless the run solves what it `needs`."""
+    metadata = {"dtype": dtype, "empty": empty, "per_gain": per_gain, "extra": extra, "needs": needs}
+    return field(default_factory=lambda: np.zeros((0,) * (per_gain + 2 + len(extra)), dtype), metadata=metadata)
+
+
 @cache
 def _array_fields(record: Any) -> dict[str, Any]:
     return {item.name: item.metadata for item in fields(record) if item.metadata}
@@ -120,6 +136,13 @@ class Quality:
     autos_set_aside: np.ndarray = field(default_factory=lambda: np.zeros((0, 0), bool))
     delays: np.ndarray = field(default_factory=lambda: np.zeros(0))
     delay_power: np.ndarray = field(default_factory=lambda: np.zeros((2, 0, 0, 0), np.float32))
+    # From the cross-hands, and empty unless they were asked for.
+    cross_reason: np.ndarray = _of_cross_hands(np.uint8, Reason.NO_DATA, False)
+    cross_phase: np.ndarray = _of_cross_hands(np.float32, np.nan, False)
+    cross_phase_error: np.ndarray = _of_cross_hands(np.float32, np.nan, False)
+    sign_is_known: np.ndarray = _of_cross_hands(np.bool_, False, False)
+    feed_leakage: np.ndarray = _of_cross_hands(np.complex64, np.nan, True, 2, needs=Products.FEED_LEAKAGE)
+    feed_leakage_error: np.ndarray = _of_cross_hands(np.float32, np.nan, True, 2, needs=Products.FEED_LEAKAGE)
 
     @property
     def pointing_error(self) -> np.ndarray:
@@ -146,6 +169,10 @@ class Evidence:
     system_flux: np.ndarray = _per_solve(np.float64, np.nan)  # a typical calibrated autocorrelation
     sky_ratio: np.ndarray = _per_solve(np.float32, np.nan)  # how much of the known sky the calibrated data hold
     sky_check: np.ndarray = _per_solve(np.float32, np.nan, 6)  # a `SkyCheck`, in a few channels of each block
+    feed_ratio: np.ndarray = _of_cross_hands(np.complex64, 0, True)  # the g_y / g_x that calibrates the cross-hands
+    slope_variance: np.ndarray = _of_cross_hands(np.float32, np.inf, False)  # of the slopes in that ratio
+    cross_phase_variance: np.ndarray = _of_cross_hands(np.float32, np.inf, False, 2)  # as in a `PhaseFit`
+    cross_agreement: np.ndarray = _of_cross_hands(np.float32, 0, False, 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,14 +190,15 @@ class Solutions:
         records: tuple[Any, ...] = self.quality, self.evidence
         for record in records:
             for name, kind in _array_fields(record.__class__).items():
-                found[name] = getattr(record, name), int(kind["per_gain"])
+                if "needs" not in kind or getattr(record, name).size:
+                    found[name] = getattr(record, name), int(kind["per_gain"])
         return found
 
     def taken(self, places: np.ndarray, axis: int) -> "Solutions":
         """Those channels (axis 0), times (axis 1) or feeds (axis 2), in that order."""
         name, quality = ("frequencies", "times", "polarizations")[axis], self.quality
         found: dict[str, Any] = {key: array.take(places, first + axis) for key, (array, first) in self.arrays().items()}
-        evidence = Evidence(**{item.name: found.pop(item.name) for item in fields(Evidence)})
+        evidence = Evidence(**{item.name: found.pop(item.name) for item in fields(Evidence) if item.name in found})
         gains, found[name] = found.pop("gains"), getattr(quality, name)[places]
         if name == "polarizations" and len(quality.delays):
             found |= {key: getattr(quality, key)[..., places] for key in _JOINT_BY_FEED}
@@ -213,15 +241,24 @@ def known_median(values: np.ndarray) -> float:
 
 
 def empty_solutions(
-    numbers: np.ndarray, frequencies: np.ndarray, times: np.ndarray, polarizations: np.ndarray
+    numbers: np.ndarray,
+    frequencies: np.ndarray,
+    times: np.ndarray,
+    polarizations: np.ndarray,
+    products: Products = Products.PARALLEL_HANDS,
 ) -> Solutions:
-    """As they stand where there are no data."""
-    grid = len(frequencies), len(times), len(polarizations)
+    """Return solutions on these axes as they stand where there are no data, with room for these `products`."""
+
+    def shape(kind: Any) -> tuple[int, ...]:
+        antennas = [len(numbers)] if kind["per_gain"] else []
+        feeds = [] if "needs" in kind else [len(polarizations)]
+        return *antennas, len(frequencies), len(times), *feeds, *kind["extra"]
 
     def arrays(record: type) -> dict[str, Any]:
         return {
-            name: np.full((len(numbers),) * kind["per_gain"] + grid + kind["extra"], kind["empty"], kind["dtype"])
+            name: np.full(shape(kind), kind["empty"], kind["dtype"])
             for name, kind in _array_fields(record).items()
+            if kind.get("needs", products) <= products
         }
 
     quality = Quality(numbers, frequencies, times, polarizations, **arrays(Quality))

@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.cross_hand_marks import marks_of
 from corrcal.io.gains import read_uvcal
 from corrcal.io.observation import polarization_name
 from corrcal.io.quality import companion_path, read_quality
+from corrcal.model.cross_hands import LINEAR_FEEDS
 from corrcal.model.quality import Quality, known_median
 from corrcal.model.windows import quantile
+from corrcal.report.cross_hand_plots import draw_cross_hands
+from corrcal.report.waterfalls import draw_waterfall
 from corrcal.support.atomic import check_writable
 from corrcal.support.figures import figure
 
@@ -44,19 +48,8 @@ def _amplitudes(axes: Any, uvcal: Any, gains: np.ndarray) -> None:
 
 def _waterfall(axes: Any, uvcal: Any, feed: int) -> None:
     chi2 = np.ma.masked_where(uvcal.flag_array[..., feed].all(axis=0), uvcal.total_quality_array[..., feed])
-    limits = np.percentile(chi2.compressed(), [1, 99]) if chi2.count() else (0, 1)
-    megahertz, half = uvcal.freq_array / 1e6, uvcal.channel_width[0] / 2e6
-    edges = np.interp(
-        np.arange(len(megahertz) + 1) - 0.5,
-        np.arange(-1, len(megahertz) + 1),
-        [megahertz[0] - 2 * half, *megahertz, megahertz[-1] + 2 * half],
-    )
-    mesh = axes.pcolormesh(
-        edges, np.arange(uvcal.Ntimes + 1) - 0.5, chi2.T, vmin=limits[0], vmax=limits[1], rasterized=True
-    )
-    axes.figure.colorbar(mesh, ax=axes, label="χ²/DoF")
-    axes.yaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
-    axes.set(xlabel="Frequency (MHz)", ylabel="Time index")
+    limits = tuple(np.percentile(chi2.compressed(), [1, 99])) if chi2.count() else (0, 1)
+    draw_waterfall(axes, uvcal, chi2, "χ²/DoF", limits)
 
 
 def _layout(axes: Any, uvcal: Any, feed: int) -> None:
@@ -91,9 +84,10 @@ def _in_delay(row: Any, quality: Quality, feed: int) -> None:
 
 
 def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
-    """A row for each feed: amplitude and phase at one time, the χ² waterfall, and χ² on the layout.
+    """Draw a row for each feed: amplitude and phase at one time, the χ² waterfall, and χ² on the layout.
 
     Smooth gains get another, of their power in delay before and after.
+    Gains for the cross-hands get a last row, of the phase between the feeds and their leakage.
     """
     if output.suffix not in (".png", ".pdf", ".svg"):
         raise InputError(f"the output {output} must end in .png, .pdf or .svg")
@@ -104,11 +98,16 @@ def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
     if not 0 <= time < uvcal.Ntimes:
         raise InputError(f"--time is {time}, but the gains have times 0 to {uvcal.Ntimes - 1}")
     quality = read_quality(companion_path(path)) if companion_path(path).exists() else None
-    smoothed = quality is not None and quality.delay_power.shape[-1] == uvcal.Njones
-    with figure(output, size=(15, 3.6 * uvcal.Njones * (1 + smoothed))) as canvas:
+    has_cross_hands = marks_of(uvcal) is not None and {*LINEAR_FEEDS} <= {*uvcal.jones_array}
+    n_feeds = len(LINEAR_FEEDS) if has_cross_hands else uvcal.Njones
+    smoothed = quality is not None and quality.delay_power.shape[-1] == n_feeds
+    n_rows = n_feeds * (1 + smoothed) + has_cross_hands
+    with figure(output, size=(15, 3.6 * n_rows)) as canvas:
         canvas.suptitle(path.name)
-        places = canvas.add_gridspec(uvcal.Njones * (1 + smoothed), 4)
-        for feed in range(uvcal.Njones):
+        places = canvas.add_gridspec(n_rows, 4)
+        if has_cross_hands:
+            draw_cross_hands([canvas.add_subplot(places[-1, column]) for column in range(4)], uvcal, quality, time)
+        for feed in range(n_feeds):
             row = [canvas.add_subplot(places[feed * (1 + smoothed), column]) for column in range(4)]
             if quality and smoothed:
                 _in_delay([canvas.add_subplot(places[2 * feed + 1, one : one + 2]) for one in (0, 2)], quality, feed)

@@ -25,6 +25,9 @@ class Medians(NamedTuple):
     nonredundancy: float
     sky_correlation: float
     from_differences: float
+    cross_phase_error: float
+    feed_leakage: float
+    feed_leakage_error: float
 
 
 class Figures(NamedTuple):
@@ -37,6 +40,8 @@ class Figures(NamedTuple):
     medians: Medians
     reflections: np.ndarray  # (2, N_ant × N_feeds) delay and amplitude of each feed's strongest, or NaN
     record: dict[str, Any]
+    cross_counts: np.ndarray  # of the channels and times whose cross-hands have each `Reason`
+    n_signed: int  # those in which the sign of Stokes U is known
 
 
 def figures_of(quality: Quality) -> Figures:
@@ -52,14 +57,18 @@ def figures_of(quality: Quality) -> Figures:
         quality.noise_from_differences,
     )
     medians = (known_median(values[solved].astype(float)) for values in by_solve)
+    cross_phase_error = quality.cross_phase_error[quality.cross_reason == Reason.SOLVED]
+    of_cross_hands = map(known_median, (cross_phase_error, np.abs(quality.feed_leakage), quality.feed_leakage_error))
     strongest = [values[:, :1].ravel() for values in (quality.reflection_delay, quality.reflection_amplitude)]
     return Figures(
         np.bincount(quality.reason.ravel(), minlength=len(Reason)),
         *dropped_counts(quality),
         int(quality.n_outliers.sum()),
-        Medians(known_median(quality.chi2[solved]), known_median(gain_error), *medians),
+        Medians(known_median(quality.chi2[solved]), known_median(gain_error), *medians, *of_cross_hands),
         np.array(strongest),
         quality.run,
+        np.bincount(quality.cross_reason.ravel(), minlength=len(Reason)),
+        int(quality.sign_is_known.sum()),
     )
 
 
@@ -74,6 +83,8 @@ def combined(files: list[Figures]) -> Figures:
         Medians(*map(known_median, medians.T)),
         files[len(files) // 2].reflections,
         files[-1].record,
+        np.sum([figures.cross_counts for figures in files], axis=0),
+        sum(figures.n_signed for figures in files),
     )
 
 
@@ -88,16 +99,45 @@ def _about_reflections(delays: np.ndarray, amplitudes: np.ndarray) -> list[str]:
     ]
 
 
+def _flagged_shares(counts: np.ndarray) -> str:
+    shares = counts / counts.sum()
+    return ", ".join(f"{shares[reason]:.1%} {reason.label}" for reason in Reason if reason and shares[reason]) or "none"
+
+
+def _about_cross_hands(figures: Figures) -> list[str]:
+    if not figures.cross_counts.any():
+        return []
+    medians = figures.medians
+    n_solved = figures.cross_counts[Reason.SOLVED]
+    lines = [f"Flagged cross-hands: {_flagged_shares(figures.cross_counts)}"]
+    if not n_solved:
+        return lines
+    lines.append(f"Median error of the phase between the feeds: {medians.cross_phase_error:.2g} rad")
+    if figures.n_signed == n_solved:
+        lines.append("The sign of Stokes U is known, from the beam or the model")
+    else:
+        where = f" in {1 - figures.n_signed / n_solved:.0%} of the solves" if figures.n_signed else ""
+        lines.append(
+            f"The sign of Stokes U is unknown{where}: an E-field beam with a catalogue, or --model, can fix it"
+        )
+    if np.isfinite(medians.feed_leakage):
+        lines.append(
+            f"Median leakage of a feed: {medians.feed_leakage:.2%}, with an error of {medians.feed_leakage_error:.2%}"
+        )
+    return lines
+
+
 def lines_of(figures: Figures) -> list[str]:
     """Say what was flagged and why, and how well the model fits."""
     medians = figures.medians
-    shares = figures.counts / figures.counts.sum()
-    flagged = ", ".join(f"{shares[reason]:.1%} {reason.label}" for reason in Reason if reason and shares[reason])
     dropped = dropped_lines(figures.dropped, figures.n_tried)
     noise = figures.record.get("noise", "differences" if medians.from_differences > 0.5 else "autocorrelations")
     scale = f"{medians.scale_error:.1%}" if np.isfinite(medians.scale_error) else "free"
     pointing = f"{medians.pointing_error / ARCMINUTE:.1f} arcmin" if np.isfinite(medians.pointing_error) else "free"
-    lines = [f"Flagged gains: {flagged or 'none'}", *(f"Dropped {line}" for line in dropped[:_MOST_DROPPED])]
+    lines = [
+        f"Flagged gains: {_flagged_shares(figures.counts)}",
+        *(f"Dropped {line}" for line in dropped[:_MOST_DROPPED]),
+    ]
     if len(dropped) > _MOST_DROPPED:
         lines.append(f"Dropped {len(dropped) - _MOST_DROPPED} more feeds, which the gains' history lists")
     lines += [
@@ -111,7 +151,7 @@ def lines_of(figures: Figures) -> list[str]:
         lines.append(f"Median nonredundancy: {medians.nonredundancy:.1%} of the signal, which the errors include")
     if np.isfinite(medians.sky_correlation):
         lines.append(f"Median correlation with the known sky: {medians.sky_correlation:.2f}")
-    return lines + _about_reflections(*figures.reflections)
+    return lines + _about_reflections(*figures.reflections) + _about_cross_hands(figures)
 
 
 def summary(quality: Quality, seconds: float) -> list[str]:

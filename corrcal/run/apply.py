@@ -19,7 +19,13 @@ from corrcal.io.pointing import stated_pointing
 from corrcal.io.quality import read_record
 from corrcal.io.streams import Tile, read_rows, read_tiles, write_tiles
 from corrcal.io.visibility_files import Opened, about_missing_nsample, open_visibilities
-from corrcal.judge.application import about_a_set_of_gains, check_coverage, check_meaning, check_sign
+from corrcal.judge.application import (
+    about_a_set_of_gains,
+    about_polarization,
+    check_coverage,
+    check_meaning,
+    check_sign,
+)
 from corrcal.run.folder_writer import check_names, output_of
 from corrcal.support.atomic import check_writable, make_folder
 from corrcal.support.digests import FileVersion
@@ -35,7 +41,10 @@ _SMALL_JOB = 2e9  # bytes that one process gets through before others would have
 def _check_result(division: Division, header: "UVData", raw_units: str) -> None:
     table = division.table
     warn(*check_coverage(table.covered, table.offsets, division.any_survive))
-    warn(*check_meaning(not set(header.polarization_array) <= set(PARALLEL_HANDS), raw_units, table.gain_scale))
+    flags_cross_hands = not (table.joins_the_feeds or set(header.polarization_array) <= set(PARALLEL_HANDS))
+    drops_leakage = table.has_off_diagonal_terms and not division.removes_leakage
+    warn(*about_polarization(flags_cross_hands, drops_leakage, table.joins_the_feeds))
+    warn(*check_meaning(raw_units, table.gain_scale))
 
 
 def _averager(header: "UVData", division: Division) -> GroupAverager:
@@ -75,7 +84,8 @@ def apply(uvdata: "UVData", gains: "UVCal | str | Path", average: bool = False) 
 
     Returns
     -------
-    A `UVData` in the units of the gains. Samples that have no unflagged gain are flagged, and so are the cross-hands.
+    A `UVData` in the units of the gains. Samples that have no unflagged gain are flagged.
+    So are the cross-hands, unless the gains were solved with `cross_hands` or `feed_leakage`.
     Gains that cover none of the data raise `InputError`.
     """
     if isinstance(uvdata, str | Path):

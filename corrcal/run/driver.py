@@ -8,7 +8,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 import numpy as np
 
 from corrcal.fit.compiling import compile_kernels, is_compiled
-from corrcal.fit.intervals import at_every_time
+from corrcal.fit.cross_hands.window import WindowSettings, with_cross_hands
+from corrcal.fit.intervals import at_every_time, averaged_in_intervals
 from corrcal.fit.reference import Anchor
 from corrcal.model.quality import Reason, Remark
 from corrcal.run import stages
@@ -139,8 +140,7 @@ def _rechecked(plan: Plan, result: WindowResult, executor: TaskExecutor) -> Wind
     partition = plan.setup.partition
     times = partition.times(result.pools)
     sizes = [len(partition.pools[pool]) for pool in result.pools]
-    intervals = partition.intervals[result.pools]
-    solutions = at_every_time(result.solutions, intervals, sizes, plan.observation.times[times], plan.options.smooth)
+    solutions = at_every_time(result.solutions, sizes, plan.observation.times[times])
     before = solutions.quality.reason
     reason = before.copy()
     losses = list(result.losses)
@@ -166,6 +166,30 @@ def _rechecked(plan: Plan, result: WindowResult, executor: TaskExecutor) -> Wind
     return result._replace(solutions=solutions.with_reasons(reason), losses=losses)
 
 
+def _finished(plan: Plan, result: WindowResult, anchor: Anchor, executor: TaskExecutor) -> WindowResult:
+    """Take a window's gains through the steps that the options add: solution intervals, and the cross-hands."""
+    partition = plan.setup.partition
+    intervals = partition.intervals[result.pools]
+    if plan.options.solution_interval:
+        result = result._replace(solutions=averaged_in_intervals(result.solutions, intervals, plan.options.smooth))
+    if plan.setup.products:
+        settings = WindowSettings(plan.setup.fitting.groups, result.reference, plan.options.smooth, intervals)
+        with stage(f"Joining the feeds of {partition.describe(result.pools)}"):
+            result = result._replace(solutions=with_cross_hands(result.solutions, settings, anchor.signs))
+    if plan.options.solution_interval:
+        with stage(f"Checking each integration of {partition.describe(result.pools)}"):
+            result = _rechecked(plan, result, executor)
+    return result
+
+
+def _anchor_after(result: WindowResult, anchor: Anchor) -> Anchor:
+    gains = result.solutions.unflagged_gains()
+    quality = result.solutions.quality
+    if quality.cross_reason.size:
+        anchor = anchor.after_cross_hands(gains, quality.cross_reason == Reason.SOLVED, quality.sign_is_known)
+    return anchor.after(gains, result.reference)
+
+
 def drive(plan: Plan, store: WorkStore, writer: Writer, execution: Execution) -> None:
     """Calibrate every span that the writer needs, and hand it the results one window at a time."""
     partition = plan.setup.partition
@@ -179,10 +203,8 @@ def drive(plan: Plan, store: WorkStore, writer: Writer, execution: Execution) ->
                 if plan.options.smooth:
                     results = smooth_windows(plan, results, store, executor)
                 for result in results:
-                    if plan.options.solution_interval:
-                        with stage(f"Checking each integration of {partition.describe(result.pools)}"):
-                            result = _rechecked(plan, result, executor)
-                    anchor = anchor.after(result.solutions.unflagged_gains(), result.reference)
+                    result = _finished(plan, result, anchor, executor)
+                    anchor = _anchor_after(result, anchor)
                     writer.add(result)
             else:
                 anchor = writer.anchor_after(span, anchor)

@@ -19,6 +19,8 @@ from corrcal.fit.reference import Anchor
 from corrcal.io.gains import new_uvcal, unflagged_gains_at
 from corrcal.io.observation import Part
 from corrcal.io.outputs import OutputFiles
+from corrcal.io.quality import cross_hand_marks_at
+from corrcal.judge.cross_hands import check_whole_file
 from corrcal.model.overview import overview
 from corrcal.model.quality import Reason
 from corrcal.run.migration import ReleasedNight
@@ -75,6 +77,8 @@ def outputs_of(plan: Plan, folder: Path, suffix: str) -> list[Output]:
         times, windows, spans = zip(*in_part, strict=True)
         feeds = [polarization for polarization in polarizations if polarization in part.polarizations]
         grid = Selection(np.array(times), channels[part.channels[channels] >= 0], feeds)
+        if plan.setup.products:
+            check_whole_file(part.name, part.polarizations)
         pools = partition.with_neighbours(range(spans[0].pools.start, spans[-1].pools.stop))
         if feeds and len(grid.channels):
             outputs.append(
@@ -88,7 +92,8 @@ def outputs_of(plan: Plan, folder: Path, suffix: str) -> list[Output]:
 def _digest_of(anchor: Anchor) -> str:
     if anchor.gains is None:
         return ""
-    return f"{anchor.reference}-{hashlib.sha256(anchor.gains.tobytes()).hexdigest()[:20]}"
+    content = b"".join(array.tobytes() for array in (anchor.gains, *(anchor.signs or ())))
+    return f"{anchor.reference}-{hashlib.sha256(content).hexdigest()[:20]}"
 
 
 class FolderWriter(Writer):
@@ -188,7 +193,10 @@ class FolderWriter(Writer):
             outputs = self._in_window[window]
             if outputs:
                 grid = self._plan.setup.selection._replace(times=self._plan.setup.partition.times(window))
-                gains = unflagged_gains_at([output.files.gains for output in outputs], *grid.axes(observation))
+                paths = [output.files.gains for output in outputs]
+                gains = unflagged_gains_at(paths, *grid.axes(observation))
+                if self._plan.setup.products:
+                    anchor = anchor.after_cross_hands(gains, *cross_hand_marks_at(paths, *grid.axes(observation)[1:3]))
                 record = outputs[0].earlier_record
                 reference = int(np.searchsorted(observation.numbers, record["reference_antenna"]))
                 if "made_from" in record:

@@ -10,6 +10,7 @@ from typing import Any
 from corrcal.errors import InputError
 
 SKY, SELECTION, SOLVING, JOINT = "Sky and beam", "Selection", "Solving", "Across channels and times"
+POLARIZATION = "Polarisation"
 DEFAULT_TIME_SCALE = 1800.0
 DEFAULT_MODEL_ERROR = 0.1
 # These options may be repeated. From a folder, each takes the files with its suffixes.
@@ -164,6 +165,12 @@ class Options:
         SKY, "FILE...", "Model visibilities at the same sidereal times: a simulation, or other nights' calibrated data."
     )
     keep: Any = _option(SOLVING, "LIST", "Reasons for which nothing is to be flagged, such as dead,interference.")
+    cross_hands: bool = _option(
+        POLARIZATION, "", "Also solve the phase between the feeds, so that xy and yx can be calibrated.", bool, False
+    )
+    feed_leakage: bool = _option(
+        POLARIZATION, "", "Also solve each feed's leakage into the other. This implies --cross-hands.", bool, False
+    )
 
     def __post_init__(self) -> None:
         for name in SEVERAL_FILES:  # one file is recorded alike, whether or not it comes in a list

@@ -9,7 +9,7 @@ import numpy as np
 
 from corrcal.errors import InputError, warn
 from corrcal.fit.block import FitSettings
-from corrcal.io.beams import load_beams
+from corrcal.io.beams import load_beams, load_cross_beam
 from corrcal.io.flags.combined import ExternalFlags, is_flag_file
 from corrcal.io.gain_tables import GainTable
 from corrcal.io.gains import FEED_SHARE, usual_heights
@@ -26,6 +26,7 @@ from corrcal.model.field import SkyModel
 from corrcal.model.fringes import on_best_plane
 from corrcal.model.groups import Groups, find_groups
 from corrcal.model.pointing import dish_frame
+from corrcal.model.quality import Products
 from corrcal.run.options import DEFAULT_MODEL_ERROR, SEVERAL_FILES, Options
 from corrcal.run.partition import Partition, make_partition
 from corrcal.run.selection import Selection, select_grid, select_inputs, select_reference, select_rules
@@ -44,7 +45,13 @@ class Setup:
     initial_gains: GainTable | None
     phased_positions: np.ndarray  # (N_ant, 3) the positions whose heights' phases stay in the calibrated data
     model: ModelVisibilities | None
+    products: Products
+    cross_beam: Beam | None  # the response of xy, if that and a catalogue can predict the cross-hands
     cross_wired: dict[int, np.ndarray] = field(default_factory=dict)  # each part's marks, once a task has found them
+
+    @property
+    def predicts_cross_hands(self) -> bool:
+        return bool(self.cross_beam or (self.model and self.model.has_cross_hands))
 
 
 class Conventions(NamedTuple):
@@ -134,6 +141,18 @@ def _model(
     return model
 
 
+def _products(options: Options) -> Products:
+    if options.feed_leakage:
+        return Products.FEED_LEAKAGE
+    return Products.CROSS_HANDS if options.cross_hands else Products.PARALLEL_HANDS
+
+
+def _cross_beam(options: Options, observation: Observation, frequencies: np.ndarray) -> Beam | None:
+    if options.catalog is None or not _products(options):
+        return None
+    return load_cross_beam(options.beam, observation.dish_diameter, frequencies, observation.feed_angle)
+
+
 def _warnings_about_the_sky(setup: Setup, observation: Observation) -> list[str]:
     sky = setup.fitting.sky
     horizons = [observation.horizon(time) for time in setup.selection.times]
@@ -186,6 +205,8 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         beams=load_beams(options.beam, observation.dish_diameter, frequencies, polarizations, observation.feed_angle),
         phased_positions=positions @ dish_frame(observation.pointing).T,
         model=model,
+        products=_products(options),
+        cross_beam=_cross_beam(options, observation, frequencies),
     )
     setup.reader.check_overlaps(times, channels, polarizations)
     messages += [message for note in notes.values() for message in note.warnings]

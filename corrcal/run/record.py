@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import corrcal
-from corrcal.judge import concerns, error_bars, setting, sky, smoothness, steadiness, wiring
+from corrcal.judge import concerns, cross_hands, error_bars, setting, sky, smoothness, steadiness, wiring
 from corrcal.model.pointing import azimuth_and_elevation
-from corrcal.model.quality import Solutions
+from corrcal.model.quality import Products, Solutions
 from corrcal.run.plan import Plan
 from corrcal.support.tasks import Failure
 
@@ -78,6 +78,10 @@ def _warnings(
     yield from sky.about_what_is_free(solutions, in_jansky)
     yield from sky.about_the_pointing(solutions.quality, fitting.groups, fitting.sky.flux_error is not None)
     yield from steadiness.about_intervals(solutions)
+    if plan.setup.products:
+        yield from cross_hands.about_the_cross_hands(solutions.quality, plan.setup.predicts_cross_hands)
+    if plan.setup.products == Products.FEED_LEAKAGE:
+        yield from cross_hands.about_other_tools(bool(plan.observation.chord_parts))
 
 
 def with_record(plan: Plan, result: WindowResult, times: np.ndarray, request: Mapping[str, Any]) -> Solutions:
@@ -102,6 +106,8 @@ def with_record(plan: Plan, result: WindowResult, times: np.ndarray, request: Ma
     }
     if plan.setup.fitting.groups.tilted or plan.conventions.fringes:
         record["pointing"] = azimuth_and_elevation(plan.observation.pointing)
+    if plan.setup.products:
+        record["sign_of_stokes_u"] = cross_hands.sign_in_a_word(solutions.quality)
     if plan.setup.reader.has_weights:
         record["noise"] = "weights"
     return replace(solutions, quality=replace(solutions.quality, run=record))

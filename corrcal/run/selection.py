@@ -8,8 +8,10 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.feeds import antenna_number, named_inputs
 from corrcal.io.observation import Observation, polarization_name
+from corrcal.judge.cross_hands import check_products
+from corrcal.model.cross_hands import LINEAR_FEEDS
 from corrcal.model.quality import OVERRULABLE, Rules
-from corrcal.run.options import Options
+from corrcal.run.options import Options, flag
 
 
 class Selection(NamedTuple):
@@ -121,4 +123,9 @@ def select_grid(observation: Observation, options: Options) -> Selection:
     if not frequencies.min() > 0:
         lowest = channels[frequencies.argmin()]
         raise InputError(f"channel {lowest} has no positive frequency: leave it out with --channels")
-    return Selection(times, channels, select_polarizations(options.polarizations, observation))
+    polarizations = select_polarizations(options.polarizations, observation)
+    if options.cross_hands or options.feed_leakage:
+        option = flag("feed_leakage" if options.feed_leakage else "cross_hands")
+        check_products(polarizations, [part.polarizations for part in observation.parts], option)
+        polarizations = list(LINEAR_FEEDS)  # in this order, whatever the file's
+    return Selection(times, channels, polarizations)

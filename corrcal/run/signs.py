@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from corrcal.errors import warn
 from corrcal.judge.signs import preference
-from corrcal.model.quality import Quality
+from corrcal.model.quality import Products, Quality
 from corrcal.run import stages
 from corrcal.run.partition import Block, Partition
 from corrcal.run.plan import Plan
@@ -41,7 +41,8 @@ def _trial_blocks(partition: Partition) -> Iterator[Block]:
 
 def _trial(plan: Plan, sign: str, block: Block) -> Quality | None:
     # The user's gains suit one sign only, and would hold the other's solve where they are.
-    result = attempt(stages.solve, replace(_with_sign(plan, sign).setup, initial_gains=None), block)
+    setup = replace(_with_sign(plan, sign).setup, initial_gains=None, products=Products.PARALLEL_HANDS)
+    result = attempt(stages.solve, setup, block)
     return None if isinstance(result, Failure) else result.quality
 
 

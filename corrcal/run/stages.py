@@ -24,6 +24,7 @@ from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
 from corrcal.model.quality import Reason, Solutions, empty_solutions
 from corrcal.model.samples import Samples
+from corrcal.run import cross_hands
 from corrcal.run.partition import Block, Chain
 from corrcal.run.plan import Plan, Setup
 from corrcal.support.store import Store
@@ -51,7 +52,8 @@ class RecheckTask(NamedTuple):
 def empty(setup: Setup, pools: range, channels: slice = slice(None)) -> Solutions:
     """Return solutions without data for these pools, and for this slice of the selected channels."""
     grid = setup.selection._replace(times=setup.partition.middles(pools), channels=setup.selection.channels[channels])
-    return replace(empty_solutions(*grid.axes(setup.reader.observation)), overruled=setup.fitting.overruled)
+    solutions = empty_solutions(*grid.axes(setup.reader.observation), setup.products)
+    return replace(solutions, overruled=setup.fitting.overruled)
 
 
 def empty_block(setup: Setup, block: Block) -> Solutions:
@@ -77,14 +79,19 @@ def _cross_wired(setup: Setup, time: int) -> np.ndarray:
     return setup.cross_wired[part]
 
 
-def _read_pool(setup: Setup, groups: Groups, times: np.ndarray, channels: np.ndarray, polarization: int) -> Samples:
+def _read_pool(
+    setup: Setup, groups: Groups, times: np.ndarray, channels: np.ndarray, polarization: int
+) -> tuple[Samples, np.ndarray]:
+    """Return the mean of one feed's samples at these times, and those of the times that went into it."""
     reader = replace(setup.reader, groups=groups)
     if len(times) == 1:
-        return reader.read(times[0], channels, polarization)
+        return reader.read(times[0], channels, polarization), times
     observation = reader.observation
     integrations = ((reader.read(time, channels, polarization), observation.horizon(time)) for time in times)
     middle = observation.horizon(times[len(times) // 2])
-    return intervals.pooled(integrations, middle, groups, observation.frequencies[channels], setup.fitting.overruled)[0]
+    frequencies = observation.frequencies[channels]
+    samples, places = intervals.pooled(integrations, middle, groups, frequencies, setup.fitting.overruled)
+    return samples, times[places]
 
 
 def solve(setup: Setup, block: Block, before: Solutions | None = None) -> Solutions:
@@ -96,6 +103,7 @@ def solve(setup: Setup, block: Block, before: Solutions | None = None) -> Soluti
     groups = setup.fitting.groups
     horizon = setup.reader.observation.horizon(middle)
     cross_wired = _cross_wired(setup, middle)
+    averaged_times = []  # of each feed
 
     def feeds() -> Iterator[FeedData]:
         for feed, polarization in enumerate(setup.selection.polarizations):
@@ -105,15 +113,19 @@ def solve(setup: Setup, block: Block, before: Solutions | None = None) -> Soluti
                 initial = table.at(middle, channels, polarization) * np.sqrt(share) / heights
             if before is not None and before.quality.solved[..., feed].any():
                 previous = np.ascontiguousarray(before.unflagged_gains()[:, :, 0, feed].T / heights)
-            samples = _read_pool(setup, groups, times, channels, polarization).without(groups.touching(cross_wired))
+            samples, used_times = _read_pool(setup, groups, times, channels, polarization)
+            samples = samples.without(groups.touching(cross_wired))
+            averaged_times.append(used_times)
             expected = setup.model.at(horizon, solutions.quality.frequencies, polarization) if setup.model else None
             yield FeedData(samples, setup.beams[feed], initial, previous, expected)
 
     solutions = empty_block(setup, block)
-    solve_block(setup.fitting, horizon, feeds(), solutions)
+    parallel = solve_block(setup.fitting, horizon, feeds(), solutions)
     reason = solutions.quality.reason
     reason[cross_wired[:, None, None, None] & (solutions.quality.n_evaluations > 0)] = Reason.CROSS_WIRED
     solutions.gains[:] *= heights.T[:, :, None, None]
+    if setup.products:
+        cross_hands.measure(setup, solutions, np.intersect1d(*averaged_times), horizon, channels, parallel)
     return solutions
 
 
@@ -152,7 +164,7 @@ def refit(setup: Setup, pool: int, start: refits.PerChannel) -> refits.Refit:
     in_file_order, by_frequency = np.unique(channels, return_inverse=True)
     groups = refits.groups_to_refit(setup.fitting.groups, len(channels))
     polarization = setup.selection.polarizations[start.feed_band.feed]
-    samples = _read_pool(setup, groups, setup.partition.pools[pool], in_file_order, polarization)
+    samples = _read_pool(setup, groups, setup.partition.pools[pool], in_file_order, polarization)[0]
     samples = with_autos_checked(samples, groups).in_channels(by_frequency)
     return refits.refit(start, samples, groups, _heights(setup, channels))
 

@@ -23,7 +23,7 @@ class Collector:
     def __init__(self, plan: Plan, grid: Selection) -> None:
         self._plan = plan
         self._grid = grid
-        self._solutions = empty_solutions(*grid.axes(plan.observation))
+        self._solutions = empty_solutions(*grid.axes(plan.observation), plan.setup.products)
         self._warnings: list[str] = []
         self.losses: dict[str, Loss] = {}
         self.references: list[int] = []  # of each window so far

@@ -77,14 +77,18 @@ def slots_at_once(chord: ChordFile, n_channels: int, n_polarizations: int) -> in
 def slab_for(chord: ChordFile, low: int, high: int, slot: int, polarization: int) -> Slab:
     """Return a slab of both parallel hands or both cross-hands, with this slot and the channels `low` to `high`."""
     polarizations = (-5, -6) if polarization in (-5, -6) else (-7, -8)
-    identity = chord.path, Path(chord.path).stat().st_mtime_ns, polarizations
-    slab = getattr(_held, "slab", None)
-    if slab and _held.identity == identity and low in slab.channels and high in slab.channels and slot in slab.slots:
+    identity = chord.path, Path(chord.path).stat().st_mtime_ns
+    if getattr(_held, "identity", None) != identity:
+        _held.identity, _held.slabs = identity, {}
+    # One slab of each kind is kept, since a block's parallel hands and cross-hands are read by turns.
+    slab = _held.slabs.get(polarizations)
+    if slab and low in slab.channels and high in slab.channels and slot in slab.slots:
         return slab
-    _held.slab = slab = None
+    _held.slabs = {kind: slab for kind, slab in _held.slabs.items() if low in slab.channels and kind != polarizations}
+    del slab
     size = chord.chunk[0]
     channels = range(low // size * size, min((high // size + 1) * size, len(chord.band)))
     count = slots_at_once(chord, len(channels), 2)
     slots = range(slot // count * count, min((slot // count + 1) * count, len(chord.unix_ns)))
-    _held.slab, _held.identity = read_slab(chord, channels, slots, polarizations), identity
-    return _held.slab
+    _held.slabs[polarizations] = read_slab(chord, channels, slots, polarizations)
+    return _held.slabs[polarizations]

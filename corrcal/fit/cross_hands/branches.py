@@ -1,0 +1,100 @@
+"""Choosing between the two phases, half a turn apart, that each channel's cross-hands allow.
+
+The wrong choice changes the sign of Stokes U. Continuity in frequency makes the choice alike along a stretch of
+channels. A prediction of the cross-hands, or else continuity with earlier times, then chooses for the whole stretch.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal.judge.cross_hands import confirms_the_sign
+from corrcal.model.delays import delay_fitter, ramps, unit
+
+_REACH = 3e6  # hertz: the width of the Gaussian over which channels are pooled, to see the phase through the noise
+_LOUDEST = 5.0  # standard deviations: no one sample counts for more, so that interference cannot lead its neighbours
+_CHANNELS_AT_ONCE = 512
+
+
+class Guide(NamedTuple):
+    """A rough phase between the feeds, which is continuous in frequency and the same at all times."""
+
+    phase: np.ndarray  # (N_freq,) radians, up to π
+    significance: np.ndarray  # (N_freq,) its squared signal over its noise
+
+
+class SignAnchor(NamedTuple):
+    """Each channel's latest gains that calibrated the cross-hands, whose sign later gains continue."""
+
+    ratio: np.ndarray  # (N_ant, N_freq) the phase factors of g_y / g_x, or zero
+    is_known: np.ndarray  # (N_freq,) whether that sign is known to be right
+
+    @classmethod
+    def after(
+        cls, before: "SignAnchor | None", gains: np.ndarray, solved: np.ndarray, is_known: np.ndarray
+    ) -> "SignAnchor":
+        """Return the anchor that follows `before` and these gains.
+
+        `gains` is (N_ant, N_freq, N_times, 2), with zero for a flag. The marks are (N_freq, N_times).
+        """
+        channels = np.arange(len(solved))
+        latest = solved.shape[1] - 1 - solved[:, ::-1].argmax(axis=1)
+        is_new = solved.any(axis=1)
+        ratio = unit(gains[:, channels, latest, 1] * gains[:, channels, latest, 0].conj())
+        return cls(
+            np.where(is_new, ratio, before.ratio if before else 0),
+            np.where(is_new, is_known[channels, latest], before.is_known if before else False),
+        )
+
+
+def pooled_over_channels(values: np.ndarray, frequencies: np.ndarray, power: int = 1) -> np.ndarray:
+    """Return the sum of (N_freq,) values about each channel, with Gaussian weights that are raised to a `power`."""
+    parts = np.array_split(frequencies, -(-len(frequencies) // _CHANNELS_AT_ONCE))
+    exponents = (-0.5 * power * (np.subtract.outer(part, frequencies) / _REACH) ** 2 for part in parts)
+    return np.concatenate([np.exp(np.maximum(exponent, -100)) @ values for exponent in exponents])
+
+
+def guide_through(phase: np.ndarray, variance: np.ndarray, frequencies: np.ndarray, least: float) -> Guide:
+    """Pool the (N_freq, N_times) measurements of the phase, which are known up to π, across neighbouring channels.
+
+    Twice the phase is free of that doubt. It is unwrapped along the channels whose significance is at least `least`.
+    """
+    # Without any signal these have unit variance.
+    doubled = np.exp(2j * phase) * np.minimum(1 / np.sqrt(8 * variance), _LOUDEST)
+    total = doubled.sum(axis=1)
+    ramp = np.nan_to_num(ramps(delay_fitter(frequencies), total[None])[0])
+    pooled = pooled_over_channels(total * np.exp(-1j * ramp), frequencies)
+    n_samples = pooled_over_channels(np.isfinite(variance).sum(axis=1), frequencies, power=2)
+    significance = np.abs(pooled) ** 2 / np.maximum(n_samples, 1)
+    seen = np.flatnonzero(significance >= least)
+    seen = seen[np.argsort(frequencies[seen])]
+    if not len(seen):
+        return Guide(np.zeros(len(frequencies)), significance)
+    unwrapped = np.interp(frequencies, frequencies[seen], np.unwrap(np.angle(pooled[seen])))
+    return Guide((unwrapped + ramp) / 2, significance)
+
+
+def stretches(is_seen: np.ndarray, frequencies: np.ndarray) -> list[np.ndarray]:
+    """Return the sets of channels along which the phase can be followed without a break."""
+    order = np.argsort(frequencies, kind="stable")
+    places = np.flatnonzero(is_seen[order])
+    spacing = np.median(np.diff(frequencies[order])) if len(order) > 1 else 0.0
+    is_break = (np.diff(places) > 1) | (np.diff(frequencies[order[places]]) > max(6 * _REACH, 1.5 * spacing))
+    return [order[run] for run in np.split(places, np.flatnonzero(is_break) + 1) if len(run)]
+
+
+def choose_sign(
+    ratio: np.ndarray, agreement: np.ndarray, before: SignAnchor | None, n_groups: int
+) -> tuple[bool, bool]:
+    """Return whether to turn a stretch by π, and whether its sign is then known to be right.
+
+    `ratio` is its (N_ant, N_freq, N_times) phase factors of g_y / g_x, and `before` is the anchor of its channels.
+    `agreement` holds its sums of data × prediction, of data², and of prediction².
+    """
+    if confirms_the_sign(agreement, n_groups):
+        return bool(agreement[0] < 0), True
+    if before is not None:
+        overlap = (ratio.sum(axis=2) * before.ratio.conj()).real.sum(axis=0)
+        if overlap.any():
+            return bool(overlap.sum() < 0), bool(before.is_known[overlap != 0].all())
+    return bool(agreement[0] < 0), False

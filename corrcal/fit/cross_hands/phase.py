@@ -1,0 +1,142 @@
+"""The phase between the feeds in each channel, from the averages of the redundant groups.
+
+Turning the second feed's gains by φ multiplies xy by exp(iφ), and yx by exp(−iφ).
+Without Stokes V, and with a real beam, xy equals yx. Their *difference* should then vanish, which fixes φ up to π.
+A prediction of the cross-hands says what both the difference and the *sum* should be, and so can fix the π as well.
+The cost is the χ² of both, each weighted by how well the data are found to follow the prediction.
+
+The array's mean leakage and its gradients add to the cross-hands too, so they are fitted along with φ.
+Their part in the difference looks like Stokes V, and can be measured.
+Their part in the sum looks like Stokes U, and only a model that includes the sky's polarisation can tell them apart.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal.fit.cross_hands.redundancy import RedundancyFit
+from corrcal.model.cross_hands import ExpectedCrossHands, slope_patterns
+from corrcal.model.groups import Groups
+from corrcal.model.modelled import usual_power
+
+_TRIAL_PHASES = np.linspace(-np.pi, np.pi, 48, endpoint=False)
+_NEWTON_STEPS = 3
+_ROUNDS = 3  # of fitting the phase, and weighing the data anew
+
+
+class PhaseFit(NamedTuple):
+    phase: np.ndarray  # (N_freq,) radians by which to turn the second feed
+    variance: np.ndarray  # (N_freq, 2) its part from noise, and the part from leakage that all channels share
+    agreement: np.ndarray  # (N_freq, 3) weighted sums of data × prediction, of data², and of prediction²
+    leakage: np.ndarray  # (N_freq, 2, N_ant) what to add to u and w, once the second feed has been turned
+
+
+class _Quadratic(NamedTuple):
+    """One χ², as a function of θ = (cos φ, sin φ, 1), with the leakage's modes at their best."""
+
+    cost: np.ndarray  # (N_freq, 3, 3) so that χ² is θᵀ cost θ
+    of_the_prior: np.ndarray  # (N_freq, 3, 3) the part of that which the prior on the modes gives
+    modes: np.ndarray  # (N_freq, N_modes, 3) so that their best amplitudes are modes θ
+
+
+def _marginalised(columns: np.ndarray, modes: np.ndarray, weight: np.ndarray) -> _Quadratic:
+    """The residual is θ times the (N_freq, 3, N_groups) `columns`, less some `modes` with amplitudes of variance ½."""
+    both = np.concatenate([columns, modes], axis=1)
+    normal = ((both.conj() * weight[:, None]) @ both.swapaxes(1, 2)).real
+    best = np.linalg.solve(normal[:, 3:, 3:] + np.eye(modes.shape[1]), normal[:, 3:, :3])
+    return _Quadratic(normal[:, :3, :3] - normal[:, :3, 3:] @ best, best.swapaxes(1, 2) @ best, best)
+
+
+def _terms(phase: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return θ, and its first and second derivatives."""
+    cosine, sine, zero = np.cos(phase), np.sin(phase), np.zeros(len(phase))
+    rows = [cosine, sine, zero + 1], [-sine, cosine, zero], [-cosine, -sine, zero]
+    theta, slope, curve = (np.stack(row, axis=1) for row in rows)
+    return theta, slope, curve
+
+
+def _form(left: np.ndarray, matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("fi,fij,fj->f", left, matrix, right))
+
+
+def _minimum(cost: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the phase at which θᵀ cost θ is least, and its second derivative there."""
+    trials = _terms(_TRIAL_PHASES)[0]
+    phase = _TRIAL_PHASES[((trials @ cost) * trials).sum(axis=2).argmin(axis=1)]
+    reach = _TRIAL_PHASES[1] - _TRIAL_PHASES[0]
+    for _ in range(_NEWTON_STEPS):
+        theta, slope, curve = _terms(phase)
+        curvature = np.maximum(2 * _form(slope, cost, slope) + 2 * _form(curve, cost, theta), 1e-12)
+        phase = phase - np.clip(2 * _form(slope, cost, theta) / curvature, -reach, reach)
+    return phase, curvature
+
+
+def _excess(residual: np.ndarray, noise: np.ndarray, shape: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Return the (N_freq, 1) factor on `shape` by which the residuals' power exceeds the noise."""
+    emphasis = shape * weight**2
+    excess = (emphasis * (np.abs(residual) ** 2 - noise)).sum(axis=1, keepdims=True)
+    return np.asarray(np.maximum(excess, 0) / np.maximum((emphasis * shape).sum(axis=1, keepdims=True), 1e-300))
+
+
+def _leakage_modes(fit: RedundancyFit, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
+    """Return the modes of leakage that redundancy hardly sees, each with the size that the antennas' scatter implies.
+
+    The results are their (N_freq, N_modes, 2, N_ant) u and w, and what they add to xy, as (N_freq, N_modes, N_groups).
+    A complex amplitude n adds n times that to xy, and conj(n) times it to yx.
+    """
+    patterns = slope_patterns(groups)
+    mean = np.full((1, 2, len(groups.positions)), 0.5)
+    shapes = np.concatenate([mean, 0.5j * np.stack([patterns, -patterns], axis=1)])
+    n_antennas = np.maximum(np.isfinite(fit.leakage_variance[:, 0]).sum(axis=1), 1)
+    modes = np.multiply.outer(np.sqrt(2 * fit.scatter / n_antennas), shapes)
+    leaders = groups.edges[:-1]
+    on_baselines = modes[:, :, 0, groups.ant1[leaders]] + modes[:, :, 1, groups.ant2[leaders]]
+    return modes, on_baselines * fit.parallel[:, None]
+
+
+def fit_phase(fit: RedundancyFit, groups: Groups, expected: ExpectedCrossHands | None) -> PhaseFit:
+    """Fit each channel's phase to the groups' averages in `fit`, and to the `expected` cross-hands if there are any."""
+    has_data = (fit.precision > 0).all(axis=1)
+    noise = (1 / np.where(has_data[:, None], fit.precision, 1)).sum(axis=1)
+    xy, yx = fit.means[:, 0], fit.means[:, 1].conj()
+    predicted = np.full(fit.means.shape, np.nan, complex) if expected is None else expected.vis
+    is_predicted = has_data & np.isfinite(predicted).all(axis=1)
+    predicted_xy, predicted_yx = np.where(is_predicted[:, None], predicted, 0).swapaxes(0, 1)
+    modes, added = _leakage_modes(fit, groups)
+    # Each of these has the difference and then the sum on its first axis.
+    columns = np.array(
+        [
+            np.stack([xy - yx, 1j * (xy + yx), predicted_yx - predicted_xy], axis=1),
+            np.stack([xy + yx, 1j * (xy - yx), -predicted_xy - predicted_yx], axis=1),
+        ]
+    )
+    nuisance = np.array([2j * added, 2 * added if expected and expected.is_complete else np.zeros_like(added)])
+    is_used = np.array([has_data, is_predicted])
+
+    # What the prediction lacks is taken to depend on a baseline's length as the parallel hands do.
+    shape = usual_power(np.where(has_data, fit.parallel, np.nan))
+    power = _excess(np.hypot(np.abs(xy), np.abs(yx)), noise, shape, has_data / (noise + shape))
+    unexplained = np.array([np.zeros_like(power), 2 * power])
+    for _ in range(_ROUNDS):
+        weights = is_used / (noise + unexplained * shape)
+        parts = list(map(_marginalised, columns, nuisance, weights))
+        phase, curvature = _minimum(parts[0].cost + parts[1].cost)
+        theta, slope, _ = _terms(phase)
+        amplitudes = np.array([np.einsum("fmi,fi->fm", part.modes, theta) for part in parts])
+        residuals = np.einsum("hfig,fi->hfg", columns, theta) - np.einsum("hfmg,hfm->hfg", nuisance, amplitudes)
+        excesses = [
+            _excess(residual, noise, shape, weight) for residual, weight in zip(residuals, weights, strict=True)
+        ]
+        unexplained = np.maximum.accumulate(excesses)  # the sum is never known better than the difference
+
+    from_leakage = np.minimum(2 * _form(slope, parts[0].of_the_prior + parts[1].of_the_prior, slope), curvature)
+    # The noise of xy times that of yx adds to the error, except where a prediction takes the place of either.
+    noise_squared = 2 * (has_data * (1 - weights[1] / np.maximum(weights[0], 1e-300)) ** 2).sum(axis=1)
+    variance = np.stack([curvature - from_leakage + noise_squared, from_leakage], axis=1) / curvature[:, None] ** 2
+
+    measured_sum = np.einsum("fig,fi->fg", columns[1, :, :2], theta[:, :2])
+    predicted_sum = predicted_xy + predicted_yx
+    products = (measured_sum * predicted_sum.conj()).real, np.abs(measured_sum) ** 2 - noise, np.abs(predicted_sum) ** 2
+    agreement = np.einsum("kfg,fg->fk", products, is_predicted / (noise + 2 * power * shape))
+    leakage = np.einsum("fm,fmha->fha", amplitudes[1] + 1j * amplitudes[0], modes)
+    return PhaseFit(phase, np.where(has_data.any(axis=1)[:, None], variance, np.inf), agreement, leakage)

@@ -1,0 +1,234 @@
+"""Changing a window's final gains so that they calibrate the cross-hands too.
+
+Each channel's measurement is the ratio g_y / g_x that the antennas should have. That depends on no choice of the free
+phases, so it still holds after the phase reference and the joint solve have changed the gains.
+Only phases that redundancy leaves free are changed, so the parallel hands stay exactly as redundant as they were.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal.fit.continuation import all_free_phases, continue_phases, free_part, overall_phase
+from corrcal.fit.cross_hands import branches
+from corrcal.fit.cross_hands.branches import SignAnchor
+from corrcal.fit.cross_hands.curves import fit_curves
+from corrcal.judge import cross_hands as rules
+from corrcal.model.cross_hands import slope_patterns
+from corrcal.model.delays import unit
+from corrcal.model.groups import Groups
+from corrcal.model.quality import Reason, Solutions
+
+_WIDE_GAP = 16e6  # hertz: the joint solve gives the two sides of such a gap unrelated slopes
+# What the smooth curves expect, as an rms. These matter only where the data say little.
+_SLOPE_SIZE, _SLOPE_DRIFT = 0.3, 1.0  # radians
+_PHASE_SIZE, _PHASE_DRIFT = 0.3, 0.1  # radians
+_LEAKAGE_SIZE = 0.05
+
+
+class WindowSettings(NamedTuple):
+    groups: Groups
+    reference: int  # the index of the antenna whose first feed has zero phase
+    smooth: bool
+    intervals: np.ndarray  # (N_times,) the number of each time's solution interval
+
+
+def _measured_slopes(wanted: np.ndarray, is_pointed: np.ndarray, frequencies: np.ndarray, groups: Groups) -> np.ndarray:
+    """Return the (N_slopes, N_freq, N_times) slopes in the phase factors `wanted`, or NaN where those are all zero.
+
+    Slopes that differ by a whole turn between neighbouring antennas look alike. Where the sky points both feeds, the
+    true one is near zero. Elsewhere, the one is taken that continues the channels before.
+    """
+    patterns = slope_patterns(groups)
+    free = all_free_phases(groups)
+    slopes = np.full((len(patterns), *is_pointed.shape), np.nan)
+    known: list[tuple[float, np.ndarray]] = []  # frequencies and slopes
+    for time in range(is_pointed.shape[1]):
+        known = known[:1]
+        for channel in np.flatnonzero(wanted[:, :, time].any(axis=0)):
+            guess = np.zeros(len(patterns))
+            if known and not is_pointed[channel, time]:
+                (first_frequency, first), (last_frequency, last) = known[0], known[-1]
+                rate = (last - first) / ((last_frequency - first_frequency) or np.inf)
+                guess = last + rate * (frequencies[channel] - last_frequency)
+            rest = free_part(free, wanted[:, channel, time] * np.exp(-1j * guess @ patterns), np.bool_(False))
+            slopes[:, channel, time] = guess + patterns @ rest / len(groups.antennas)
+            known.append((frequencies[channel], slopes[:, channel, time]))
+    return slopes
+
+
+def _best_slopes(
+    measured: np.ndarray, variance: np.ndarray, frequencies: np.ndarray, smooth: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the slopes to apply, and the (N_freq, N_times) variance that their errors give an antenna's phase."""
+    slopes = np.zeros(measured.shape)
+    errors = np.zeros(measured.shape)
+    known = np.sort(frequencies[np.isfinite(measured).any(axis=(0, 2))])
+    gaps = np.flatnonzero(np.diff(known) > _WIDE_GAP)
+    sides = np.searchsorted((known[gaps] + known[gaps + 1]) / 2, frequencies)
+    for side in np.unique(sides) if len(known) else ():
+        band = sides == side
+        noise = np.broadcast_to(variance[band], measured[:, band].shape)
+        curves = fit_curves(measured[:, band], noise, frequencies[band], _SLOPE_SIZE, _SLOPE_DRIFT)
+        slopes[:, band], errors[:, band] = curves.estimate(smooth)
+    return slopes, errors.sum(axis=0)
+
+
+def _with_steady_mean(ratio: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
+    """Return (N_ant, N_freq, N_times) phase factors, each solve turned so that their mean continues its neighbours'.
+
+    The phase between the feeds is smooth when it is measured from that mean.
+    Measured from the reference antenna, it would have that antenna's noise, delay and reflections.
+    """
+    phasors = np.ascontiguousarray(ratio.T)
+    solved = np.asarray(phasors.any(axis=2))
+    places = frequencies / np.abs(np.diff(frequencies)).min(initial=np.inf)
+    continue_phases(overall_phase(len(ratio)), phasors, solved, np.zeros_like(solved), places)
+    return phasors.T
+
+
+class _Phase(NamedTuple):
+    """The phase between the feeds. The arrays are (N_freq, N_times)."""
+
+    value: np.ndarray
+    variance: np.ndarray
+    is_seen: np.ndarray  # (N_freq,) whether the cross-hands stand out from the noise
+    branch: np.ndarray  # 1 where a channel's own measurement has this sign of Stokes U, and −1 where it has the other
+
+
+def _best_phase(measured: np.ndarray, variance: np.ndarray, frequencies: np.ndarray, smooth: bool) -> _Phase:
+    """`variance` is (N_freq, N_times, 2). Its second part is shared between channels, and does not average down."""
+    total = variance.sum(axis=2)
+    guide = branches.guide_through(measured, total, frequencies, rules.SEEN)
+    is_seen = guide.significance >= rules.SEEN
+    departure = measured - guide.phase[:, None]
+    nearest = np.angle(np.exp(2j * departure)) / 2
+    values = guide.phase[:, None] + nearest
+    noise = np.where(is_seen[:, None], total, np.inf)
+    curve = fit_curves(values[None], noise[None], frequencies, _PHASE_SIZE, _PHASE_DRIFT)
+    (phase,), (own_variance,) = curve.estimate(smooth, follows_outliers=False)
+    weight = 1 / total
+    shared = np.where(weight > 0, variance[..., 1], 0) * weight
+    sums = [branches.pooled_over_channels(terms.sum(axis=1), frequencies) for terms in (shared, weight)]
+    from_leakage = sums[0] / np.maximum(sums[1], 1e-300)
+    return _Phase(
+        phase, own_variance + from_leakage[:, None], is_seen, np.sign(np.cos(measured - phase)) * (weight > 0)
+    )
+
+
+def _of_the_interval(values: np.ndarray, intervals: np.ndarray, has_gains: np.ndarray) -> np.ndarray:
+    """Give all the times of an interval, on the last axis, the values of the middle one that has gains."""
+    places = np.arange(len(intervals))
+    for interval in np.unique(intervals):
+        times = np.flatnonzero((intervals == interval) & has_gains)
+        if len(times):
+            places[intervals == interval] = times[len(times) // 2]
+    return values[..., places]
+
+
+def _with_leakage(solutions: Solutions, measured_ratio: np.ndarray, settings: WindowSettings) -> Solutions:
+    """Return the solutions with the leakage that goes with their final gains. It is NaN where it is not solved."""
+    quality = solutions.quality
+    gains = solutions.gains
+    is_solved = (measured_ratio != 0) & (quality.cross_reason == Reason.SOLVED)
+    # The share of one raw voltage that is in the other, such as d_x g_x / g_y, is what the data measure.
+    change = gains[..., 1] / gains[..., 0] / np.where(is_solved, measured_ratio, np.nan)
+    factors = np.stack([change, 1 / change])
+    measured = np.moveaxis(quality.feed_leakage, -1, 0) * factors
+    noise = np.abs(np.moveaxis(quality.feed_leakage_error, -1, 0) * factors) ** 2
+    series = -1, *measured.shape[2:]
+    curves = fit_curves(measured.reshape(series), noise.reshape(series), quality.frequencies, _LEAKAGE_SIZE)
+    leakage, variance = (
+        _of_the_interval(np.reshape(values, measured.shape), settings.intervals, is_solved.any(axis=(0, 1)))
+        for values in curves.estimate(settings.smooth)
+    )
+    has_gains = (quality.reason == Reason.SOLVED).all(axis=3) & (quality.cross_reason == Reason.SOLVED)
+    is_good = has_gains & rules.is_leakage_known(variance).all(axis=0)
+    leakage, error = (np.moveaxis(np.where(is_good, values, np.nan), 0, -1) for values in (leakage, np.sqrt(variance)))
+    quality = replace(quality, feed_leakage=leakage.astype(np.complex64), feed_leakage_error=error.astype(np.float32))
+    return replace(solutions, quality=quality)
+
+
+def _first_feeds_share(solutions: Solutions) -> np.ndarray:
+    """Return the (N_freq, N_times) share of the slopes' difference by which the first feed moves.
+
+    Where the sky points both feeds they meet half way, which averages their errors.
+    Otherwise the feed that is pointed stays, or else the first.
+    """
+    is_pointed = np.isfinite(solutions.quality.sky_correlation)
+    return np.asarray(is_pointed[..., 1] * (1 - 0.5 * is_pointed[..., 0]))
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # NaN marks what was not measured
+def with_cross_hands(solutions: Solutions, settings: WindowSettings, before: SignAnchor | None) -> Solutions:
+    """Return the solutions with the feeds' slopes tied, the phase between the feeds, and the leakage if it is wanted.
+
+    `solutions` hold a window's final gains, and the evidence that `measure_cross_hands` left.
+    `before` holds the earlier gains whose sign of Stokes U these continue.
+    """
+    quality = solutions.quality
+    evidence = solutions.evidence
+    frequencies = quality.frequencies
+    groups = settings.groups
+    is_solved = quality.reason == Reason.SOLVED
+    has_value = is_solved | (solutions.gains != 1)  # a flagged gain is 1, unless the joint solve filled it
+    has_both = np.asarray(is_solved.all(axis=3).any(axis=0))
+    ratio = unit(solutions.gains[..., 1] * solutions.gains[..., 0].conj()) * has_value.all(axis=3)
+    measured_ratio = evidence.feed_ratio.astype(complex) * is_solved.all(axis=3)
+    variance = np.where(measured_ratio.any(axis=0)[..., None], evidence.cross_phase_variance, np.inf)
+    variance = np.nan_to_num(variance, nan=np.inf, posinf=np.inf)
+
+    share = _first_feeds_share(solutions)
+    both_pointed = np.isfinite(quality.sky_correlation).all(axis=2)
+    measured_slopes = _measured_slopes(unit(measured_ratio) * ratio.conj(), both_pointed, frequencies, groups)
+    disagree = both_pointed & rules.feeds_disagree(measured_slopes)
+    measured_slopes[:, disagree] = np.nan
+    variance[disagree] = np.inf
+    slopes, slope_variance = _best_slopes(measured_slopes, evidence.slope_variance, frequencies, settings.smooth)
+    tilt = np.einsum("sa,sft->aft", slope_patterns(groups), slopes)
+
+    tilted = ratio * np.exp(1j * tilt)
+    steady = _with_steady_mean(tilted, frequencies)
+    phase = _best_phase(
+        np.angle((unit(measured_ratio) * steady.conj()).sum(axis=0)), variance, frequencies, settings.smooth
+    )
+    error = np.sqrt(phase.variance + slope_variance)
+    reason = rules.reasons(has_both & np.isfinite(variance).any(), phase.is_seen, error, disagree & has_both)
+
+    turn = np.angle((steady * tilted.conj()).sum(axis=0)) + phase.value
+    sign_is_known = np.zeros(reason.shape, bool)
+    for channels in branches.stretches(phase.is_seen, frequencies):
+        agreement = np.nan_to_num(evidence.cross_agreement[channels]) * np.abs(phase.branch[channels, :, None])
+        agreement[..., 0] *= phase.branch[channels]
+        final = tilted[:, channels] * np.exp(1j * turn[channels]) * (reason[channels] == Reason.SOLVED)
+        earlier = before and SignAnchor(before.ratio[:, channels], before.is_known[channels])
+        is_wrong, sign_is_known[channels] = branches.choose_sign(
+            final, agreement.sum(axis=(0, 1)), earlier, len(groups.sizes)
+        )
+        turn[channels] += np.pi * is_wrong
+
+    tilt, turn, share, reason, error = (
+        _of_the_interval(values, settings.intervals, has_both.any(axis=0))
+        for values in (tilt, turn, share, reason, error)
+    )
+    is_tied = reason == Reason.SOLVED
+    if settings.smooth:
+        # Slopes that changed in some channels alone would no longer be smooth.
+        is_tilted = np.full(is_tied.shape, is_tied.any())
+        share = np.full(share.shape, np.median(share[is_tied]) if is_tied.any() else 0.0)
+    else:
+        is_tilted = is_tied
+    turn = np.angle(np.exp(1j * (turn + tilt[settings.reference])))
+    tilt = (tilt - tilt[settings.reference]) * is_tilted
+    is_turned = is_tied | (is_tilted & phase.is_seen[:, None])
+    changes = np.stack([-share * tilt, (1 - share) * tilt + turn * is_turned], axis=-1)
+    quality = replace(
+        quality,
+        cross_reason=reason,
+        cross_phase=np.where(is_tied, turn, np.nan).astype(np.float32),
+        cross_phase_error=np.where(reason == Reason.NO_DATA, np.nan, error).astype(np.float32),
+        sign_is_known=sign_is_known & is_tied,
+    )
+    solutions = replace(solutions, gains=solutions.gains * np.exp(1j * changes * has_value), quality=quality)
+    return _with_leakage(solutions, measured_ratio, settings) if quality.feed_leakage.size else solutions

@@ -1,0 +1,139 @@
+"""When the cross-hands can be calibrated, and what to say when they cannot."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from corrcal.errors import InputError
+from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS
+from corrcal.model.excess import chance_correlation
+from corrcal.model.groups import Groups
+from corrcal.model.quality import Quality, Reason
+
+SEEN = 14.0  # the squared significance of xy · conj(yx) about a channel: noise reaches it once in a million
+_LARGEST_ERROR = 0.25  # radians. Leakage alone, with no polarised sky, mimics a phase whose error is about 0.5
+_LARGEST_LEAKAGE_ERROR = 0.1  # real feeds leak no more than this, so a larger error says nothing
+_APART = 0.7  # rms radians over the antennas: two feeds that differ by more point at different peaks of the sky
+_IMPOSSIBLE = 30.0  # times the parallel hands' power, which even a wholly polarised sky stays far below
+_OUTLIER = 25.0  # times a typical sample's χ²: noise reaches it once in 1e11
+_OF_THE_WORST = 0.1  # an outlier drags its group and antennas along, so only the worst go in each round
+_SIGN_SIGMAS = 5.0  # by which the data must favour one sign of Stokes U, against the noise alone
+_ALIKE = 3.0  # the most by which the data and the prediction may differ in size. Beyond it, they match by accident
+_OFTEN = 0.05  # share of the solves
+
+
+def check_products(selected: Sequence[int], in_each_file: Sequence[Sequence[int]], option: str) -> None:
+    """Refuse data that cannot give the phase between the feeds. The arguments hold pyuvdata's polarisation numbers."""
+    held = {product for products in in_each_file for product in products}
+    if not held & set(LINEAR_FEEDS):
+        raise InputError(
+            f"{option} needs linear feeds, and these are circular: without it, the parallel hands are calibrated"
+        )
+    if not held.issuperset([*LINEAR_FEEDS, *CROSS_HANDS]):
+        names = [
+            name for name, number in zip(("xx", "yy", "xy", "yx"), range(-5, -9, -1), strict=True) if number in held
+        ]
+        raise InputError(
+            f"{option} needs both cross-hands and both parallel hands, and the data hold only {', '.join(names)}: "
+            "give the files of the other products too, or leave that option out"
+        )
+    if set(selected) != set(LINEAR_FEEDS):
+        raise InputError(f"{option} needs both feeds: leave out --polarizations, or name xx and yy")
+
+
+def check_whole_file(name: str, products: Sequence[int]) -> None:
+    """Refuse to give a gain file of its own to an input that has only some of the four products."""
+    if not {*products} >= {*LINEAR_FEEDS, *CROSS_HANDS}:
+        raise InputError(
+            f"{name} lacks some of the four products, so a gain file for it alone could not calibrate cross-hands: "
+            "name one gain file as the output, and not a folder"
+        )
+
+
+def impossible_samples(vis: np.ndarray, weight: np.ndarray, parallel_power: np.ndarray, groups: Groups) -> np.ndarray:
+    """Return marks on the (N_freq, 2, N_bl) calibrated cross-hands that are far brighter than the parallel hands.
+
+    `weight` holds their inverse variances, and `parallel_power` is the (N_freq, N_groups) |XX · YY|.
+    """
+    expected = (parallel_power + parallel_power.mean(axis=1, keepdims=True))[:, None, groups.index]
+    return np.asarray(~(weight * (vis.real**2 + vis.imag**2) <= _IMPOSSIBLE * (1 + weight * expected)))
+
+
+def outlying_samples(chi2: np.ndarray, typical: np.ndarray) -> np.ndarray:
+    """Return marks on the (N_freq, 2, N_bl) samples whose χ² is far above the `typical` one of their channel."""
+    worst = chi2.max(axis=(1, 2), keepdims=True)
+    return np.asarray(chi2 > np.maximum(_OUTLIER * typical, _OF_THE_WORST * worst))
+
+
+def feeds_disagree(slopes: np.ndarray) -> np.ndarray:
+    """Return whether the two feeds point too far apart to meet half way. The slopes' axis comes first, in radians."""
+    return np.asarray(np.linalg.norm(slopes, axis=0) > _APART)
+
+
+def reasons(has_data: np.ndarray, is_seen: np.ndarray, error: np.ndarray, disagree: np.ndarray) -> np.ndarray:
+    """Return the (N_freq, N_times) reasons for flagging the cross-hands. `error` is in radians."""
+    is_weak = ~(is_seen[:, None] & (error <= _LARGEST_ERROR))
+    causes = [Reason.SKY_MISMATCH, Reason.NO_DATA, Reason.WEAK_SIGNAL]
+    return np.select([disagree, ~has_data, is_weak], causes, Reason.SOLVED).astype(np.uint8)
+
+
+def is_leakage_known(variance: np.ndarray) -> np.ndarray:
+    return np.asarray(variance <= _LARGEST_LEAKAGE_ERROR**2)
+
+
+def confirms_the_sign(agreement: np.ndarray, n_groups: int) -> bool:
+    """Return whether a prediction of the cross-hands is like the data, or like their negative, beyond any chance.
+
+    `agreement` holds the weighted sums of data × prediction, of data² less its noise, and of prediction².
+    Sky that the prediction lacks is alike in neighbouring channels, so more channels do not lessen its part.
+    """
+    product, data, prediction = abs(agreement[0]), max(agreement[1], 0), agreement[2]
+    is_above_noise = product > _SIGN_SIGMAS * np.sqrt(prediction / 2)
+    is_above_chance = product > chance_correlation(n_groups) * np.sqrt(data * prediction)
+    return bool(is_above_noise and is_above_chance and prediction / _ALIKE < product < _ALIKE * prediction)
+
+
+def about_the_cross_hands(quality: Quality, has_prediction: bool) -> Iterator[str]:
+    """Yield the warnings about a run that was asked to calibrate the cross-hands."""
+    reason = quality.cross_reason[quality.solved.all(axis=2)]
+    kept = "They stay flagged there, and the parallel hands are calibrated as usual"
+    n_weak = np.count_nonzero(reason == Reason.WEAK_SIGNAL)
+    n_apart = np.count_nonzero(reason == Reason.SKY_MISMATCH)
+    if (reason == Reason.NO_DATA).all():
+        yield f"no channel has both feeds solved and unflagged cross-hands, so those cannot be calibrated. {kept}"
+    if n_weak > _OFTEN * len(reason):
+        yield (
+            f"the cross-hands are too weak to give the phase between the feeds in {n_weak} of {len(reason)} solves. "
+            f"{kept}. A field with a polarised source would help, and so may --solution-interval"
+        )
+    if n_apart > _OFTEN * len(reason):
+        yield (
+            f"the sky model points the two feeds in different directions in {n_apart} of {len(reason)} solves, so "
+            f"one is wrong and the cross-hands are not calibrated. {kept}. Check the catalogue and the beam"
+        )
+    is_unknown = (quality.cross_reason == Reason.SOLVED) & ~quality.sign_is_known
+    if has_prediction and is_unknown.any():
+        yield (
+            f"the cross-hands do not resemble those that the beam or the model predicts, in {is_unknown.sum()} solves. "
+            "They are calibrated with the likelier sign of Stokes U, which is recorded as unknown. "
+            "Check it against a source of known polarisation"
+        )
+
+
+def sign_in_a_word(quality: Quality) -> str:
+    """Say whether the sign of Stokes U is "known" in all the calibrated cross-hands, "partly known" or "unknown"."""
+    is_known = quality.sign_is_known[quality.cross_reason == Reason.SOLVED]
+    if not is_known.any():
+        return "unknown"
+    return "known" if is_known.all() else "partly known"
+
+
+def about_other_tools(writes_for_draco: bool) -> Iterator[str]:
+    """Yield the warning that goes with every gain file that holds leakage."""
+    in_draco = (
+        " The file for draco has no place for it, and holds the diagonal gains alone." if writes_for_draco else ""
+    )
+    yield (
+        "the feeds' leakage is stored as off-diagonal Jones terms, which uvcalibrate and hera_cal do not apply."
+        f"{in_draco} Use corrcal apply to correct it"
+    )
