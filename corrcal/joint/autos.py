@@ -118,7 +118,7 @@ def _fit_rows(
             break
         outlying = outlying | worst
         harmonics = np.array([_harmonics(of_row, pull.shape) for of_row in features])
-        power = better
+        power = np.maximum(better, 1e-12 * noise)  # it would reach zero for autocorrelations that have no noise
     return _Rows(fits, power, outlying, harmonics, bool(converged))
 
 

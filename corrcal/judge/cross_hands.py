@@ -65,16 +65,26 @@ def outlying_samples(chi2: np.ndarray, typical: np.ndarray) -> np.ndarray:
     return np.asarray(chi2 > np.maximum(_OUTLIER * typical, _OF_THE_WORST * worst))
 
 
-def feeds_disagree(slopes: np.ndarray) -> np.ndarray:
-    """Return whether the two feeds point too far apart to meet half way. The slopes' axis comes first, in radians."""
-    return np.asarray(np.linalg.norm(slopes, axis=0) > _APART)
+def why_untied(slopes: np.ndarray, quality: Quality) -> np.ndarray:
+    """Return the (N_freq, N_times) reasons why the feeds' slopes cannot be tied, from their differences in radians.
+
+    Feeds that the sky points may be too far apart to meet half way.
+    Without the sky, flags may have left more phases free than the array's own slopes, and those would stay untied.
+    """
+    are_pointed = np.isfinite(quality.sky_correlation).all(axis=2)
+    are_apart = are_pointed & (np.linalg.norm(slopes, axis=0) > _APART)
+    is_loose = ~are_pointed & (quality.n_degeneracies[..., 1] > len(slopes) + 1).any(axis=2)
+    return np.select([are_apart, is_loose], [Reason.SKY_MISMATCH, Reason.UNCONSTRAINED], Reason.SOLVED)
 
 
-def reasons(has_data: np.ndarray, is_seen: np.ndarray, error: np.ndarray, disagree: np.ndarray) -> np.ndarray:
-    """Return the (N_freq, N_times) reasons for flagging the cross-hands. `error` is in radians."""
+def reasons(has_data: np.ndarray, is_seen: np.ndarray, error: np.ndarray, untied: np.ndarray) -> np.ndarray:
+    """Return the (N_freq, N_times) reasons for flagging the cross-hands.
+
+    `is_seen` marks channels, `error` is that of the phase in radians, and `untied` comes from `why_untied`.
+    """
     is_weak = ~(is_seen[:, None] & (error <= _LARGEST_ERROR))
-    causes = [Reason.SKY_MISMATCH, Reason.NO_DATA, Reason.WEAK_SIGNAL]
-    return np.select([disagree, ~has_data, is_weak], causes, Reason.SOLVED).astype(np.uint8)
+    causes = [Reason.NO_DATA, untied, Reason.WEAK_SIGNAL]
+    return np.select([~has_data, untied != Reason.SOLVED, is_weak], causes, Reason.SOLVED).astype(np.uint8)
 
 
 def is_leakage_known(variance: np.ndarray) -> np.ndarray:
@@ -99,6 +109,7 @@ def about_the_cross_hands(quality: Quality, has_prediction: bool) -> Iterator[st
     kept = "They stay flagged there, and the parallel hands are calibrated as usual"
     n_weak = np.count_nonzero(reason == Reason.WEAK_SIGNAL)
     n_apart = np.count_nonzero(reason == Reason.SKY_MISMATCH)
+    n_loose = np.count_nonzero(reason == Reason.UNCONSTRAINED)
     if (reason == Reason.NO_DATA).all():
         yield f"no channel has both feeds solved and unflagged cross-hands, so those cannot be calibrated. {kept}"
     if n_weak > _OFTEN * len(reason):
@@ -110,6 +121,11 @@ def about_the_cross_hands(quality: Quality, has_prediction: bool) -> Iterator[st
         yield (
             f"the sky model points the two feeds in different directions in {n_apart} of {len(reason)} solves, so "
             f"one is wrong and the cross-hands are not calibrated. {kept}. Check the catalogue and the beam"
+        )
+    if n_loose > _OFTEN * len(reason):
+        yield (
+            f"flagged antennas leave more phases free than the feeds' slopes in {n_loose} of {len(reason)} solves, so "
+            f"the cross-hands are not calibrated. {kept}. Name those antennas in --exclude-antennas, or give --catalog"
         )
     is_unknown = (quality.cross_reason == Reason.SOLVED) & ~quality.sign_is_known
     if has_prediction and is_unknown.any():

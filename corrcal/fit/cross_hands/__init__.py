@@ -7,5 +7,6 @@
 | ... the phase between the feeds | `phase` |
 | Carry those measurements across a window's channels and times, and change the gains | `window` |
 | ... the smooth curve through them | `curves` |
+| ... the slopes | `slopes` |
 | ... which of two phases, half a turn apart, is the right one | `branches` |
 """

@@ -14,6 +14,7 @@ _WIDTH = 8e6  # hertz
 _LINE = 100.0  # times the curve's size: a constant and a slope are all but free
 _OUTLYING = 3.0  # standard deviations, beyond which a departure is real whatever the other channels show
 _ROUNDS = 3
+_MOST_ELEMENTS = 2_000_000  # in the matrices of the series that are fitted at once
 _DELAYS_POOLED = 3.0  # the width of the Gaussian that smooths a spectrum, in half resolutions
 _MARGIN = 2.0  # times the noise: such a spectrum's chance peaks stay below this, and so let no noise through
 
@@ -40,7 +41,10 @@ class Curve(NamedTuple):
         if not follows_outliers:
             return self.smooth + detail, variance + self.outlying
         share = self.outlying / (self.outlying + self.noise)
-        return self.smooth + detail + share * (self.departure - detail), variance + (1 - share) * self.outlying
+        detail = detail + share * (self.departure - detail)
+        # However rough the series is, a value that is close to its own measurement is as good as that.
+        at_most = self.noise + np.abs(self.departure - detail) ** 2
+        return self.smooth + detail, np.minimum(variance + (1 - share) * self.outlying, at_most)
 
 
 def _significant_detail(departure: np.ndarray, noise: np.ndarray, roughness: float) -> tuple[np.ndarray, np.ndarray]:
@@ -76,23 +80,31 @@ def _bases(frequencies: np.ndarray, size: float) -> tuple[np.ndarray, np.ndarray
     return size * np.hstack([bumps, _LINE * line]), line
 
 
-def _fit_one(
+def _least_squares(design: np.ndarray, weight: np.ndarray, weighted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (N_series, N) fits and their variances, for (N, K) shapes whose amplitudes have unit variance."""
+    fits = np.zeros_like(weighted)
+    variances = np.zeros(weight.shape)
+    at_once = max(_MOST_ELEMENTS // design.size, 1)
+    for first in range(0, len(weight), at_once):
+        rows = slice(first, first + at_once)
+        spread = design @ np.linalg.inv((design.T * weight[rows, None]) @ design + np.eye(design.shape[1]))
+        fits[rows] = np.einsum("snk,sk->sn", spread, weighted[rows] @ design)
+        variances[rows] = np.einsum("snk,nk->sn", spread, design)
+    return fits, variances
+
+
+def _fit(
     values: np.ndarray, weight: np.ndarray, steady: np.ndarray, drifting: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the (N_freq, N_times) fit and its variance. The `drifting` shapes are fitted anew at each time."""
-    n_steady = steady.shape[1]
-    n_times = values.shape[1]
-    if not drifting.any():
-        # Only the sum over the times matters then, which is far less work.
-        total = weight.sum(axis=1)
-        covariance = np.linalg.inv((steady.T * total) @ steady + np.eye(n_steady))
-        curve = steady @ (covariance @ (steady.T @ (weight * values).sum(axis=1)))
-        variance = ((steady @ covariance) * steady).sum(axis=1)
-        return np.repeat(curve[:, None], n_times, axis=1), np.repeat(variance[:, None], n_times, axis=1)
-    design = np.hstack([np.repeat(steady, n_times, axis=0), np.kron(drifting, np.eye(n_times))])
-    covariance = np.linalg.inv((design.T * weight.ravel()) @ design + np.eye(design.shape[1]))
-    curve = design @ (covariance @ (design.T @ (weight * values).ravel()))
-    return curve.reshape(values.shape), ((design @ covariance) * design).sum(axis=1).reshape(values.shape)
+    """Return the fits and their variances, shaped like the values. The `drifting` shapes are fitted at each time."""
+    n_series, _, n_times = values.shape
+    if drifting.any():
+        design = np.hstack([np.repeat(steady, n_times, axis=0), np.kron(drifting, np.eye(n_times))])
+        fits, variances = _least_squares(design, weight.reshape(n_series, -1), (weight * values).reshape(n_series, -1))
+        return fits.reshape(values.shape), variances.reshape(values.shape)
+    # Only the sum over the times matters then, which is far less work.
+    fits, variances = _least_squares(steady, weight.sum(axis=2), (weight * values).sum(axis=2))
+    return np.repeat(fits[..., None], n_times, axis=2), np.repeat(variances[..., None], n_times, axis=2)
 
 
 def _roughness(departure: np.ndarray, noise: np.ndarray) -> float:
@@ -129,8 +141,7 @@ def fit_curves(
     noise = np.where(is_known, np.maximum(noise, (1e-5 * size) ** 2), np.inf)  # or the equations would be singular
     real = np.zeros(values.shape)
     for _ in range(_ROUNDS):
-        fits = [_fit_one(*series, steady, drifting) for series in zip(values, 1 / (noise + real), strict=True)]
-        smooth, variance = (np.reshape([fit[part] for fit in fits], values.shape) for part in (0, 1))
+        smooth, variance = _fit(values, 1 / (noise + real), steady, drifting)
         departure = (values - smooth) * is_known
         roughness = _roughness(departure, noise)
         outlying = np.maximum(np.abs(departure) ** 2 - _OUTLYING**2 * (noise + roughness), 0)

@@ -27,7 +27,8 @@ _FIRST_SCATTER = 0.05  # the rms leakage that is assumed until it has been measu
 _ROUNDS = 2  # the slopes enter nonlinearly, and the first round also measures the noise and the leakage's scatter
 _MOST_ROUNDS = 4  # while outliers are being found
 _MOST_STEPS = 100
-_FIRST_TOLERANCE, _TOLERANCE = 1e-3, 0.1  # the χ² that may be left: as a share of the start's, and then absolutely
+_FIRST_TOLERANCE = 1e-4  # the share of the start's excess χ² that the first round may leave
+_TOLERANCE = 0.3  # the χ² that the last may leave, which is a fraction of any unknown's error
 
 
 class Calibrated(NamedTuple):
@@ -218,7 +219,7 @@ def _solve(
     for _ in range(_MOST_STEPS):
         is_active = _inner(downhill, widest * downhill) > _TOLERANCE
         if is_rough:
-            is_active &= progress > _FIRST_TOLERANCE**2 * first_progress
+            is_active &= progress > _FIRST_TOLERANCE * first_progress
         if not is_active.any():
             break
         product = problem.normal_product(direction, np.flatnonzero(is_active)) + prior_product(

@@ -10,19 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.fit.continuation import all_free_phases, continue_phases, free_part, overall_phase
+from corrcal.fit.continuation import continue_phases, overall_phase
 from corrcal.fit.cross_hands import branches
 from corrcal.fit.cross_hands.branches import SignAnchor
 from corrcal.fit.cross_hands.curves import fit_curves
+from corrcal.fit.cross_hands.slopes import best_slopes, slopes_in
 from corrcal.judge import cross_hands as rules
 from corrcal.model.cross_hands import slope_patterns
 from corrcal.model.delays import unit
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions
 
-_WIDE_GAP = 16e6  # hertz: the joint solve gives the two sides of such a gap unrelated slopes
 # What the smooth curves expect, as an rms. These matter only where the data say little.
-_SLOPE_SIZE, _SLOPE_DRIFT = 0.3, 1.0  # radians
 _PHASE_SIZE, _PHASE_DRIFT = 0.3, 0.1  # radians
 _LEAKAGE_SIZE = 0.05
 
@@ -32,47 +31,6 @@ class WindowSettings(NamedTuple):
     reference: int  # the index of the antenna whose first feed has zero phase
     smooth: bool
     intervals: np.ndarray  # (N_times,) the number of each time's solution interval
-
-
-def _measured_slopes(wanted: np.ndarray, is_pointed: np.ndarray, frequencies: np.ndarray, groups: Groups) -> np.ndarray:
-    """Return the (N_slopes, N_freq, N_times) slopes in the phase factors `wanted`, or NaN where those are all zero.
-
-    Slopes that differ by a whole turn between neighbouring antennas look alike. Where the sky points both feeds, the
-    true one is near zero. Elsewhere, the one is taken that continues the channels before.
-    """
-    patterns = slope_patterns(groups)
-    free = all_free_phases(groups)
-    slopes = np.full((len(patterns), *is_pointed.shape), np.nan)
-    known: list[tuple[float, np.ndarray]] = []  # frequencies and slopes
-    for time in range(is_pointed.shape[1]):
-        known = known[:1]
-        for channel in np.flatnonzero(wanted[:, :, time].any(axis=0)):
-            guess = np.zeros(len(patterns))
-            if known and not is_pointed[channel, time]:
-                (first_frequency, first), (last_frequency, last) = known[0], known[-1]
-                rate = (last - first) / ((last_frequency - first_frequency) or np.inf)
-                guess = last + rate * (frequencies[channel] - last_frequency)
-            rest = free_part(free, wanted[:, channel, time] * np.exp(-1j * guess @ patterns), np.bool_(False))
-            slopes[:, channel, time] = guess + patterns @ rest / len(groups.antennas)
-            known.append((frequencies[channel], slopes[:, channel, time]))
-    return slopes
-
-
-def _best_slopes(
-    measured: np.ndarray, variance: np.ndarray, frequencies: np.ndarray, smooth: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the slopes to apply, and the (N_freq, N_times) variance that their errors give an antenna's phase."""
-    slopes = np.zeros(measured.shape)
-    errors = np.zeros(measured.shape)
-    known = np.sort(frequencies[np.isfinite(measured).any(axis=(0, 2))])
-    gaps = np.flatnonzero(np.diff(known) > _WIDE_GAP)
-    sides = np.searchsorted((known[gaps] + known[gaps + 1]) / 2, frequencies)
-    for side in np.unique(sides) if len(known) else ():
-        band = sides == side
-        noise = np.broadcast_to(variance[band], measured[:, band].shape)
-        curves = fit_curves(measured[:, band], noise, frequencies[band], _SLOPE_SIZE, _SLOPE_DRIFT)
-        slopes[:, band], errors[:, band] = curves.estimate(smooth)
-    return slopes, errors.sum(axis=0)
 
 
 def _with_steady_mean(ratio: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
@@ -181,11 +139,12 @@ def with_cross_hands(solutions: Solutions, settings: WindowSettings, before: Sig
 
     share = _first_feeds_share(solutions)
     both_pointed = np.isfinite(quality.sky_correlation).all(axis=2)
-    measured_slopes = _measured_slopes(unit(measured_ratio) * ratio.conj(), both_pointed, frequencies, groups)
-    disagree = both_pointed & rules.feeds_disagree(measured_slopes)
-    measured_slopes[:, disagree] = np.nan
-    variance[disagree] = np.inf
-    slopes, slope_variance = _best_slopes(measured_slopes, evidence.slope_variance, frequencies, settings.smooth)
+    measured_slopes = slopes_in(unit(measured_ratio) * ratio.conj(), both_pointed, frequencies, groups)
+    has_data = has_both & np.isfinite(variance).any()
+    untied = rules.why_untied(measured_slopes, quality)
+    measured_slopes[:, untied != Reason.SOLVED] = np.nan
+    variance[untied != Reason.SOLVED] = np.inf
+    slopes, slope_variance = best_slopes(measured_slopes, evidence.slope_variance, frequencies, settings.smooth)
     tilt = np.einsum("sa,sft->aft", slope_patterns(groups), slopes)
 
     tilted = ratio * np.exp(1j * tilt)
@@ -194,7 +153,7 @@ def with_cross_hands(solutions: Solutions, settings: WindowSettings, before: Sig
         np.angle((unit(measured_ratio) * steady.conj()).sum(axis=0)), variance, frequencies, settings.smooth
     )
     error = np.sqrt(phase.variance + slope_variance)
-    reason = rules.reasons(has_both & np.isfinite(variance).any(), phase.is_seen, error, disagree & has_both)
+    reason = rules.reasons(has_data, phase.is_seen, error, untied)
 
     turn = np.angle((steady * tilted.conj()).sum(axis=0)) + phase.value
     sign_is_known = np.zeros(reason.shape, bool)

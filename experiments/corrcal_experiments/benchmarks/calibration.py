@@ -134,3 +134,18 @@ def smooth_rows() -> Iterator[Row]:
             for smooth in (True, False)
         )
         yield Row(f"--smooth, 37 antennas × 192 channels × 4 times, {name}", joint, "s", "per channel", alone, 2)
+
+
+def cross_hand_rows() -> Iterator[Row]:
+    """Times are taken in this process, so start-up does not dilute them."""
+    truth = simulate(
+        layout="hex:37", products=4, channels=128, faintest_source=2.0, polarized_fraction=0.1, feed_leakage=0.02
+    )
+    for name, options in (("known fluxes", {"flux_error": 0.1}), ("no catalogue", {})):
+        catalog = truth.catalog if options else None
+        plain, with_phase, with_leakage = (
+            best_time(partial(ours.with_options(**options, **more), truth.uvdata, catalog, truth.beam))
+            for more in ({}, {"cross_hands": True}, {"feed_leakage": True})
+        )
+        for flag, seconds in (("--cross-hands", with_phase), ("--feed-leakage", with_leakage)):
+            yield Row(f"{flag}, 37 antennas × 128 channels, {name}", seconds, "s", "without it", plain, 1.5)

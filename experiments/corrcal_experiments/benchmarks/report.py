@@ -27,6 +27,7 @@ PARTS = {
     "scaling": calibration.scaling_rows,
     "start-up": calibration.start_up_rows,
     "smooth": calibration.smooth_rows,
+    "cross-hands": calibration.cross_hand_rows,
     "night": waiting.night_rows,
     "reference": waiting.reference_rows,
     "hera-350": waiting.hera_350_rows,
