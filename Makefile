@@ -17,7 +17,7 @@ help:
 	@echo "make install       create the environment in $(VENV); every other target does so too"
 	@echo "make test          run the quick tests"
 	@echo "make test-all      run the slow tests too"
-	@echo "make mutations     break the code in five ways, and check that a test fails for each"
+	@echo "make mutations     break the code in several ways, and check that a test fails for each"
 	@echo "make lint          run ruff, mypy and the import contracts"
 	@echo "make reproduce     run every suite into results/$(SCALE)"
 	@echo "make figure-N      one figure of the paper, N from 1 to 7"

@@ -25,6 +25,14 @@ MUTATIONS = {
         "tests/io/test_labels.py::TestOtherLabels::test_initial_gains",
         [("corrcal/io/gains.py", "= solutions.gains,", "= solutions.gains.conj(),")],
     ),
+    "keep the cross-hands of a reversed baseline in their places": (
+        "tests/fit/test_cross_hands.py::test_reversed_and_shuffled_baselines_give_the_same",
+        [("corrcal/io/visibilities.py", "both[:, ::-1], both", "both, both")],
+    ),
+    "conjugate the beam's cross-power": (
+        "tests/fit/test_cross_hands.py::test_a_complex_beam_fixes_the_sign_and_does_not_bias_the_phase",
+        [("corrcal/model/cross_hands.py", "[flux.real, flux.imag]", "[flux.real, -flux.imag]")],
+    ),
     "drop the sources": (
         "tests/model/test_sky.py",
         [("corrcal/model/field.py", "np.split(self._spread[channels],", "np.split(0 * self._spread[channels],")],

@@ -68,7 +68,7 @@ def cross_hand_marks_at(paths: list[Path], frequencies: np.ndarray, times: np.nd
             channels = nearest(frequencies, file["frequencies"][()], np.inf)
             places = nearest(times, file["times"][()], SAME_TIME)
             own = np.array([file["cross_reason"][()] == Reason.SOLVED, file["sign_is_known"][()]])
-        marks[np.ix_([0, 1], channels, places[places >= 0])] = own[:, :, places >= 0]
+        marks[np.ix_(np.arange(2), channels, places[places >= 0])] = own[:, :, places >= 0]
     return marks[0], marks[1]
 
 

@@ -212,7 +212,7 @@ def read_raw_cross_hands(
     The xy of a reversed baseline is the conjugate of the yx of the baseline itself, so the two hands change places.
     """
     stored = [read_raw_samples(observation, groups, time, channels, hand) for hand in CROSS_HANDS]
-    is_reversed = np.stack([raw.is_reversed for raw in stored], axis=1)  # type: ignore[arg-type]
+    is_reversed = np.stack([np.asarray(raw.is_reversed) for raw in stored], axis=1)
     vis = np.stack([raw.vis for raw in stored], axis=1)
     nsample = np.stack([raw.nsample for raw in stored], axis=1)
     vis, nsample = (np.where(is_reversed[:, ::-1], both[:, ::-1], both * ~is_reversed) for both in (vis, nsample))

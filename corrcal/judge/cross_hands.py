@@ -1,6 +1,7 @@
 """When the cross-hands can be calibrated, and what to say when they cannot."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -83,7 +84,7 @@ def reasons(has_data: np.ndarray, is_seen: np.ndarray, error: np.ndarray, untied
     `is_seen` marks channels, `error` is that of the phase in radians, and `untied` comes from `why_untied`.
     """
     is_weak = ~(is_seen[:, None] & (error <= _LARGEST_ERROR))
-    causes = [Reason.NO_DATA, untied, Reason.WEAK_SIGNAL]
+    causes: list[Any] = [Reason.NO_DATA, untied, Reason.WEAK_SIGNAL]
     return np.select([~has_data, untied != Reason.SOLVED, is_weak], causes, Reason.SOLVED).astype(np.uint8)
 
 

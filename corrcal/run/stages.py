@@ -5,6 +5,7 @@ The functions that take the `Setup` are tasks for the workers. Those that take t
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -125,7 +126,7 @@ def solve(setup: Setup, block: Block, before: Solutions | None = None) -> Soluti
     reason[cross_wired[:, None, None, None] & (solutions.quality.n_evaluations > 0)] = Reason.CROSS_WIRED
     solutions.gains[:] *= heights.T[:, :, None, None]
     if setup.products:
-        cross_hands.measure(setup, solutions, np.intersect1d(*averaged_times), horizon, channels, parallel)
+        cross_hands.measure(setup, solutions, reduce(np.intersect1d, averaged_times), horizon, channels, parallel)
     return solutions
 
 

@@ -269,7 +269,7 @@ def test_circular_polarisation_biases_the_phase_by_what_the_algebra_says():
 def test_data_without_all_four_products_are_refused():
     truth, uvcal, _ = leaky()
     parallel = truth.uvdata.select(polarizations=[-5, -6], inplace=False)
-    with pytest.raises(InputError, match="--cross-hands needs both cross-hands.* only xx, yy"):
+    with pytest.raises(InputError, match=r"--cross-hands needs both cross-hands.* only xx, yy"):
         solve(truth, parallel, cross_hands=True)
     with pytest.raises(InputError, match="--feed-leakage needs both feeds"):
         solve(truth, feed_leakage=True, polarizations="xx")

@@ -96,7 +96,7 @@ def _leakage_modes(fit: RedundancyFit, groups: Groups) -> tuple[np.ndarray, np.n
 
 def fit_phase(fit: RedundancyFit, groups: Groups, expected: ExpectedCrossHands | None) -> PhaseFit:
     """Fit each channel's phase to the groups' averages in `fit`, and to the `expected` cross-hands if there are any."""
-    has_data = (fit.precision > 0).all(axis=1)
+    has_data = np.asarray((fit.precision > 0).all(axis=1))
     noise = (1 / np.where(has_data[:, None], fit.precision, 1)).sum(axis=1)
     xy, yx = fit.means[:, 0], fit.means[:, 1].conj()
     predicted = np.full(fit.means.shape, np.nan, complex) if expected is None else expected.vis
@@ -139,4 +139,4 @@ def fit_phase(fit: RedundancyFit, groups: Groups, expected: ExpectedCrossHands |
     products = (measured_sum * predicted_sum.conj()).real, np.abs(measured_sum) ** 2 - noise, np.abs(predicted_sum) ** 2
     agreement = np.einsum("kfg,fg->fk", products, is_predicted / (noise + 2 * power * shape))
     leakage = np.einsum("fm,fmha->fha", amplitudes[1] + 1j * amplitudes[0], modes)
-    return PhaseFit(phase, np.where(has_data.any(axis=1)[:, None], variance, np.inf), agreement, leakage)
+    return PhaseFit(phase, np.where(has_data.any(axis=1, keepdims=True), variance, np.inf), agreement, leakage)

@@ -168,7 +168,7 @@ def with_cross_hands(solutions: Solutions, settings: WindowSettings, before: Sig
         turn[channels] += np.pi * is_wrong
 
     tilt, turn, share, reason, error = (
-        _of_the_interval(values, settings.intervals, has_both.any(axis=0))
+        _of_the_interval(values, settings.intervals, np.asarray(has_both.any(axis=0)))
         for values in (tilt, turn, share, reason, error)
     )
     is_tied = reason == Reason.SOLVED
