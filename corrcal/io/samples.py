@@ -9,7 +9,7 @@ from corrcal.io.flags.combined import ExternalFlags
 from corrcal.io.observation import Observation
 from corrcal.io.visibilities import RawSamples, read_raw_cross_hands, read_raw_samples
 from corrcal.judge.noise import needs_differences, noise_level
-from corrcal.model.cross_hands import LINEAR_FEEDS, CrossSamples
+from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS, CrossSamples
 from corrcal.model.groups import Groups
 from corrcal.model.noise import antenna_noise, interleaved_differences, radiometer_variance
 from corrcal.model.samples import Samples
@@ -99,7 +99,7 @@ class SampleReader:
     def read_cross_hands(self, time: int, channels: np.ndarray, parallel: list[Samples]) -> CrossSamples:
         """Return xy and yx at one time. Their noise follows from that of the two `parallel` hands.
 
-        A baseline that is flagged in either parallel hand is flagged in the cross-hands too.
+        A baseline that is flagged in either parallel hand, or by the user in any product, is flagged in both.
         """
         groups = self.groups
         vis, nsample = read_raw_cross_hands(self.observation, groups, time, channels)
@@ -110,9 +110,9 @@ class SampleReader:
             factor = imbalance[:, groups.ant1] / imbalance[:, groups.ant2]
             variance = np.sqrt(xx.variance * yy.variance)[:, None] * np.stack([factor, 1 / factor], axis=1)
         is_good = (nsample > 0) & (variance > 0) & (variance < np.inf)
-        for polarization in LINEAR_FEEDS if self.flags else ():
-            assert self.flags is not None
-            is_good &= ~self.flags.mask(groups, time, channels, polarization)[:, None]
+        if self.flags:
+            for product in (*LINEAR_FEEDS, *CROSS_HANDS):
+                is_good &= ~self.flags.mask(groups, time, channels, product)[:, None]
         return CrossSamples(vis * is_good, np.where(is_good, variance, np.inf))
 
     def check_overlaps(self, times: np.ndarray, channels: np.ndarray, polarizations: list[int]) -> None:

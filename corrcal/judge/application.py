@@ -27,7 +27,7 @@ def about_polarization(flags_cross_hands: bool, drops_leakage: bool, are_ours: b
     """Yield what is left uncalibrated. `are_ours` says whether the gains were solved with --cross-hands."""
     if flags_cross_hands:
         yield (
-            "these gains leave the phase between feeds unknown, so the cross-hands are flagged. "
+            "with these gains the phase between feeds is unknown, so the cross-hands are flagged. "
             "To keep them, calibrate with --cross-hands"
         )
     if drops_leakage:

@@ -92,16 +92,18 @@ def is_leakage_known(variance: np.ndarray) -> np.ndarray:
     return np.asarray(variance <= _LARGEST_LEAKAGE_ERROR**2)
 
 
-def confirms_the_sign(agreement: np.ndarray, n_groups: int) -> bool:
-    """Return whether a prediction of the cross-hands is like the data, or like their negative, beyond any chance.
+def confirms_the_sign(agreement: np.ndarray, n_groups: int) -> np.ndarray:
+    """Return whether a prediction of the cross-hands is like the data, beyond any chance.
 
-    `agreement` holds the weighted sums of data × prediction, of data² less its noise, and of prediction².
+    The last axis of `agreement` holds weighted sums of data × prediction, data² less its noise, and prediction².
     Sky that the prediction lacks is alike in neighbouring channels, so more channels do not lessen its part.
     """
-    product, data, prediction = abs(agreement[0]), max(agreement[1], 0), agreement[2]
+    product, data, prediction = np.moveaxis(agreement, -1, 0)
     is_above_noise = product > _SIGN_SIGMAS * np.sqrt(prediction / 2)
-    is_above_chance = product > chance_correlation(n_groups) * np.sqrt(data * prediction)
-    return bool(is_above_noise and is_above_chance and prediction / _ALIKE < product < _ALIKE * prediction)
+    is_above_chance = product > chance_correlation(n_groups) * np.sqrt(np.maximum(data, 0) * prediction)
+    return np.asarray(
+        is_above_noise & is_above_chance & (prediction / _ALIKE < product) & (product < _ALIKE * prediction)
+    )
 
 
 def about_the_cross_hands(quality: Quality, has_prediction: bool) -> Iterator[str]:
@@ -120,8 +122,8 @@ def about_the_cross_hands(quality: Quality, has_prediction: bool) -> Iterator[st
         )
     if n_apart > _OFTEN * len(reason):
         yield (
-            f"the sky model points the two feeds in different directions in {n_apart} of {len(reason)} solves, so "
-            f"one is wrong and the cross-hands are not calibrated. {kept}. Check the catalogue and the beam"
+            f"in {n_apart} of {len(reason)} solves the known sky points the two feeds apart, or contradicts the sign "
+            f"of the cross-hands. {kept}. Check the catalogue and the beam, and look for a jump in the gains"
         )
     if n_loose > _OFTEN * len(reason):
         yield (

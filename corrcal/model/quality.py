@@ -173,6 +173,8 @@ class Evidence:
     slope_variance: np.ndarray = _of_cross_hands(np.float32, np.inf, False)  # of the slopes in that ratio
     cross_phase_variance: np.ndarray = _of_cross_hands(np.float32, np.inf, False, 2)  # as in a `PhaseFit`
     cross_agreement: np.ndarray = _of_cross_hands(np.float32, 0, False, 3)
+    # The factor by which a feed's leakage enters its gain, when the feed is solved alone.
+    absorbed_share: np.ndarray = _of_cross_hands(np.complex64, 0, True, 2, needs=Products.FEED_LEAKAGE)
 
 
 @dataclass(frozen=True, eq=False)

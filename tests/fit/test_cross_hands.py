@@ -5,17 +5,19 @@ from functools import cache
 
 import numpy as np
 import pytest
-from pyuvdata import ShortDipoleBeam
+from pyuvdata import ShortDipoleBeam, UVFlag
 from pyuvdata.utils import uvcalibrate
 from scipy.special import j1
 
 import corrcal
 from corrcal import CalibrationWarning, InputError
 from corrcal.fit.cross_hands.redundancy import Calibrated, fit_redundancy
+from corrcal.io.observation import open_observation
 from corrcal.model.cross_hands import slope_patterns, without_leakage
 from corrcal.model.groups import find_groups
 from corrcal.model.quality import Reason
 from corrcal_validation.simulation.layouts import load_layout
+from corrcal_validation.simulation.truth import all_visibilities
 from helpers.observing import rows_of
 from helpers.polarized import FREQUENCIES, errors_over_noise, observe, phase_errors, up_to_sign
 
@@ -264,6 +266,51 @@ def test_circular_polarisation_biases_the_phase_by_what_the_algebra_says():
     bias = up_to_sign(phase_errors(solve(truth, cross_hands=True)[0], truth))[:, 0]
     assert np.abs(expected).mean() > 0.01 and np.abs(bias).mean() < 1.5 * np.abs(expected).mean()
     assert np.corrcoef(bias, expected)[0, 1] > 0.5
+
+
+def with_second_feeds_turned(truth, phases):
+    """`phases` broadcasts to (N_rows, N_freq)."""
+    uvdata = truth.uvdata.copy()
+    uvdata.data_array[..., 2] *= np.exp(-1j * phases)
+    uvdata.data_array[..., 3] *= np.exp(1j * phases)
+    return uvdata
+
+
+@pytest.mark.parametrize("fault", ["jump in time", "step in frequency", "long delay"])
+def test_with_a_model_no_fault_of_the_phase_leaves_the_wrong_sign_unflagged(fault):
+    truth = observe(n_times=4)
+    phases = {
+        "jump in time": 2.0 * (truth.uvdata.time_array == truth.uvdata.time_array.max())[:, None],
+        "step in frequency": 2.5 * (np.arange(16) > 12),
+        "long delay": 2.2 * np.arange(16),
+    }
+    uvdata = with_second_feeds_turned(truth, phases[fault])
+    uvcal, quality = solve(truth, uvdata, catalog=None, model=truth.sky, cross_hands=True)
+    assert quality.sign_is_known.mean() > (0.99 if fault == "long delay" else 0.5)
+    assert errors_over_noise(corrcal.apply(uvdata, uvcal), truth)[1] < 1.5
+
+
+def test_the_users_flags_on_a_cross_hand_are_respected():
+    truth = observe()
+    uvdata = truth.uvdata.copy()
+    uvdata.data_array[:, 4:9, 2] *= np.exp(0.6j)
+    flags = UVFlag(uvdata, mode="flag")
+    flags.flag_array[:, 4:9, 2] = True
+    uvcal = solve(truth, uvdata, cross_hands=True, flags=flags)[0]
+    assert np.abs(up_to_sign(phase_errors(uvcal, truth))).max() < 0.02
+
+
+def test_leakage_that_the_gains_absorbed_is_not_removed_twice():
+    truth = observe(fraction=0.4, leakage=0.03, brightest=600.0)
+    plain, full = (solve(truth, feed_leakage=wanted)[0] for wanted in (False, True))
+
+    def scatter_within_groups(uvcal):
+        calibrated = corrcal.apply(truth.uvdata, uvcal)
+        vis = all_visibilities(open_observation([calibrated]), groups)[0]
+        return np.std(vis - (groups.total(vis, axis=1) / groups.sizes[:, None])[:, groups.index]) / truth.noise
+
+    groups = find_groups(load_layout("hex:19").positions)
+    assert scatter_within_groups(full) < scatter_within_groups(plain)
 
 
 def test_data_without_all_four_products_are_refused():

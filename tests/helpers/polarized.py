@@ -55,6 +55,7 @@ def observe(layout="hex:19", frequencies=FREQUENCIES, n_times=1, fraction=0.2, c
     offsets = rng.uniform(-0.09, 0.09, (12, 2))
     icrs = site.to_icrs(np.column_stack([offsets, np.sqrt(1 - (offsets**2).sum(axis=1))]))
     flux = rng.uniform(5, 40, 12)
+    flux[0] = others.get("brightest", flux[0])
     angles = rng.uniform(0, np.pi, 12) + np.outer((3e8 / frequencies) ** 2, rng.normal(size=12))
     linear = np.reshape(fraction, (-1, 1)) * np.exp(2j * angles)
     cross = linear.imag + 1j * circular

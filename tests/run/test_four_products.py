@@ -133,9 +133,10 @@ def test_the_documented_errors_on_37_antennas():
 
 @pytest.mark.hera
 @pytest.mark.slow
-def test_with_heras_beam_the_sign_is_right_and_the_phase_is_no_worse_than_hera_cals():
+@pytest.mark.parametrize("fraction", [0.0, 0.02])
+def test_with_heras_beam_the_sign_is_right_and_the_phase_is_as_documented(fraction):
     beam = shipped("pyuvsim", "HERA_NicCST.beamfits")
-    simulated = simulate(**{**SKY, "channels": 16}, frequency_mhz=120.0, beam=str(beam))
+    simulated = simulate(**{**SKY, "channels": 16}, frequency_mhz=120.0, beam=str(beam), polarized_fraction=fraction)
     arguments = simulated.uvdata, simulated.beam, simulated.catalog
     uvcal, quality = corrcal.calibrate(*arguments, flux_error=0.1, cross_hands=True, return_quality=True)
     theirs = with_cross_phase(
@@ -143,7 +144,8 @@ def test_with_heras_beam_the_sign_is_right_and_the_phase_is_no_worse_than_hera_c
     )
     ours, theirs = (cross_hand_metrics(gains, simulated) for gains in (uvcal, theirs))
     assert quality.sign_is_known.all() and ours.cross_sign_right == 1
-    assert ours.cross_phase_error < theirs.cross_phase_error
+    found = [ours.cross_phase_error, theirs.cross_phase_error]
+    documented.assert_near(found, documented.row(f"Sources {fraction:.0%} polarised"), [0.2, 0.1])
 
 
 @pytest.mark.hera

@@ -5,7 +5,7 @@ from scipy.sparse import csr_array
 
 from corrcal.fit.continuation import all_free_phases, free_part
 from corrcal.fit.cross_hands.phase import fit_phase
-from corrcal.fit.cross_hands.redundancy import Calibrated, fit_redundancy
+from corrcal.fit.cross_hands.redundancy import Calibrated, RedundancyFit, fit_redundancy
 from corrcal.judge.cross_hands import impossible_samples
 from corrcal.model.cross_hands import CrossSamples, ExpectedCrossHands, slope_patterns
 from corrcal.model.delays import unit
@@ -68,6 +68,28 @@ def _calibrated(cross: CrossSamples, gains: np.ndarray, means: np.ndarray, group
     return Calibrated(np.where(weight > 0, vis, 0), weight, means)
 
 
+def _absorbed_share(fit: RedundancyFit, phase: np.ndarray, groups: Groups) -> np.ndarray:
+    """Return the (N_freq, 2, N_ant) factors by which a feed's leakage d enters its own gain, when solved alone.
+
+    Leakage adds d_a YX to the xx of a baseline whose first antenna is a. The part of that which is proportional to XX
+    looks like a change of a's gain. That is all of it if one polarised source outshines the others.
+    """
+    turn = np.exp(1j * phase)[:, None, None]
+    xy, yx = (fit.means * turn).swapaxes(0, 1)
+    yx = yx.conj()
+    weight = (fit.precision.mean(axis=1) / groups.sizes)[:, None]
+    as_first = np.stack([yx, xy], axis=1) * fit.parallel.conj()
+    as_second = np.stack([xy, yx], axis=1).conj() * fit.parallel
+    shape = len(groups.sizes), len(groups.positions)
+    first, second = (csr_array((np.ones(len(end)), (groups.index, end)), shape) for end in (groups.ant1, groups.ant2))
+
+    def by_antenna(values: np.ndarray, baselines: csr_array) -> np.ndarray:
+        return np.reshape((weight * values).reshape(-1, shape[0]) @ baselines, (len(phase), 2, -1))
+
+    power = by_antenna(np.abs(fit.parallel) ** 2, first + second)
+    return (by_antenna(as_first, first) + by_antenna(as_second, second)) / np.maximum(power, 1e-300)
+
+
 @np.errstate(all="ignore")  # corrupt data overflow, and what is not finite is not recorded
 def measure_cross_hands(
     block: Solutions,
@@ -103,5 +125,6 @@ def measure_cross_hands(
     if block.quality.feed_leakage.size:
         leakage = redundancy.leakage * np.exp(1j * phase.phase)[:, None, None] + phase.leakage
         leakage[:, 1] = leakage[:, 1].conj()
+        evidence.absorbed_share[:, :, 0] = _absorbed_share(redundancy, phase.phase, groups).transpose(2, 0, 1)
         block.quality.feed_leakage[:, :, 0] = leakage.transpose(2, 0, 1)
         block.quality.feed_leakage_error[:, :, 0] = np.sqrt(redundancy.leakage_variance).transpose(2, 0, 1)

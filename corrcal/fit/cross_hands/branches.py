@@ -83,18 +83,37 @@ def stretches(is_seen: np.ndarray, frequencies: np.ndarray) -> list[np.ndarray]:
     return [order[run] for run in np.split(places, np.flatnonzero(is_break) + 1) if len(run)]
 
 
-def choose_sign(
-    ratio: np.ndarray, agreement: np.ndarray, before: SignAnchor | None, n_groups: int
-) -> tuple[bool, bool]:
-    """Return whether to turn a stretch by π, and whether its sign is then known to be right.
+class Signs(NamedTuple):
+    signs: np.ndarray  # (N_freq,) −1 for a channel that must be turned by π
+    is_known: bool  # whether the result is known to be right
+    is_refuted: np.ndarray  # (N_freq, N_times) where it clearly is not, as after a jump of the phase
+
+
+def choose_signs(
+    ratio: np.ndarray, agreement: np.ndarray, frequencies: np.ndarray, before: SignAnchor | None, n_groups: int
+) -> Signs:
+    """Choose the sign of Stokes U along one stretch of channels, which are in order of frequency.
 
     `ratio` is its (N_ant, N_freq, N_times) phase factors of g_y / g_x, and `before` is the anchor of its channels.
-    `agreement` holds its sums of data × prediction, of data², and of prediction².
+    `agreement` is (N_freq, N_times, 3), and holds sums of data × prediction, of data², and of prediction².
     """
-    if confirms_the_sign(agreement, n_groups):
-        return bool(agreement[0] < 0), True
+    # A delay between the feeds that turns their phase by π in each channel does not show in twice the phase.
+    steps = np.rint((frequencies - frequencies[0]) / np.diff(frequencies).min(initial=np.inf))
+    candidates = np.outer([1, -1, 1, -1], np.ones(len(steps)))
+    candidates[2:] *= (-1) ** steps
+    scores = candidates @ agreement[..., 0].sum(axis=1)
+    best = scores.argmax()
+    sums = agreement.sum(axis=(0, 1))
+    if confirms_the_sign(np.array([scores[best], *sums[1:]]), n_groups):
+        signed = agreement.copy()
+        signed[..., 0] *= -candidates[best][:, None]
+        is_refuted = confirms_the_sign(signed, n_groups) | confirms_the_sign(signed.sum(axis=0), n_groups)
+        return Signs(candidates[best], True, is_refuted)
+    nowhere = np.zeros(agreement.shape[:2], bool)
     if before is not None:
         overlap = (ratio.sum(axis=2) * before.ratio.conj()).real.sum(axis=0)
         if overlap.any():
-            return bool(overlap.sum() < 0), bool(before.is_known[overlap != 0].all())
-    return bool(agreement[0] < 0), False
+            return Signs(
+                candidates[(candidates @ overlap).argmax()], bool(before.is_known[overlap != 0].all()), nowhere
+            )
+    return Signs(candidates[scores[:2].argmax()], False, nowhere)

@@ -91,7 +91,7 @@ def _leakage_modes(fit: RedundancyFit, groups: Groups) -> tuple[np.ndarray, np.n
     modes = np.multiply.outer(np.sqrt(2 * fit.scatter / n_antennas), shapes)
     leaders = groups.edges[:-1]
     on_baselines = modes[:, :, 0, groups.ant1[leaders]] + modes[:, :, 1, groups.ant2[leaders]]
-    return modes, on_baselines * fit.parallel[:, None]
+    return modes, on_baselines * fit.parallel.mean(axis=1, keepdims=True)
 
 
 def fit_phase(fit: RedundancyFit, groups: Groups, expected: ExpectedCrossHands | None) -> PhaseFit:
@@ -113,8 +113,13 @@ def fit_phase(fit: RedundancyFit, groups: Groups, expected: ExpectedCrossHands |
     nuisance = np.array([2j * added, 2 * added if expected and expected.is_complete else np.zeros_like(added)])
     is_used = np.array([has_data, is_predicted])
 
-    # What the prediction lacks is taken to depend on a baseline's length as the parallel hands do.
-    shape = usual_power(np.where(has_data, fit.parallel, np.nan))
+    # The sky that a prediction lacks comes through the same complex beam, so it has the same share in the difference.
+    # The residuals would understate that share, since a wrong phase can absorb it.
+    predicted_power = (np.abs(columns[:, :, 2]) ** 2).sum(axis=2, keepdims=True)
+    in_the_difference = predicted_power[0] / np.maximum(predicted_power[1], 1e-300)
+
+    # At first, what is not known is taken to depend on a baseline's length as the parallel hands do.
+    shape = of_the_sky = usual_power(np.where(has_data, fit.parallel.mean(axis=1), np.nan))
     power = _excess(np.hypot(np.abs(xy), np.abs(yx)), noise, shape, has_data / (noise + shape))
     unexplained = np.array([np.zeros_like(power), 2 * power])
     for _ in range(_ROUNDS):
@@ -124,19 +129,25 @@ def fit_phase(fit: RedundancyFit, groups: Groups, expected: ExpectedCrossHands |
         theta, slope, _ = _terms(phase)
         amplitudes = np.array([np.einsum("fmi,fi->fm", part.modes, theta) for part in parts])
         residuals = np.einsum("hfig,fi->hfg", columns, theta) - np.einsum("hfmg,hfm->hfg", nuisance, amplitudes)
+        if is_predicted.any():
+            # A catalogue predicts the long baselines far better than the short ones, which see the diffuse sky.
+            shape = usual_power(np.where(is_predicted, residuals[1], np.nan))
+            weights = is_used / shape
         excesses = [
             _excess(residual, noise, shape, weight) for residual, weight in zip(residuals, weights, strict=True)
         ]
         unexplained = np.maximum.accumulate(excesses)  # the sum is never known better than the difference
+        unexplained[0] = np.maximum(unexplained[0], np.minimum(in_the_difference, 1) * unexplained[1])
 
     from_leakage = np.minimum(2 * _form(slope, parts[0].of_the_prior + parts[1].of_the_prior, slope), curvature)
     # The noise of xy times that of yx adds to the error, except where a prediction takes the place of either.
+    weights = is_used / (noise + unexplained * shape)
     noise_squared = 2 * (has_data * (1 - weights[1] / np.maximum(weights[0], 1e-300)) ** 2).sum(axis=1)
     variance = np.stack([curvature - from_leakage + noise_squared, from_leakage], axis=1) / curvature[:, None] ** 2
 
     measured_sum = np.einsum("fig,fi->fg", columns[1, :, :2], theta[:, :2])
     predicted_sum = predicted_xy + predicted_yx
     products = (measured_sum * predicted_sum.conj()).real, np.abs(measured_sum) ** 2 - noise, np.abs(predicted_sum) ** 2
-    agreement = np.einsum("kfg,fg->fk", products, is_predicted / (noise + 2 * power * shape))
+    agreement = np.einsum("kfg,fg->fk", products, is_predicted / (noise + 2 * power * of_the_sky))
     leakage = np.einsum("fm,fmha->fha", amplitudes[1] + 1j * amplitudes[0], modes)
     return PhaseFit(phase, np.where(has_data.any(axis=1, keepdims=True), variance, np.inf), agreement, leakage)

@@ -47,7 +47,7 @@ class RedundancyFit(NamedTuple):
     scatter: float  # the variance of the leakage among the antennas
     means: np.ndarray  # (N_freq, 2, N_groups) XY and conj(YX)
     precision: np.ndarray  # their inverse variances
-    parallel: np.ndarray  # (N_freq, N_groups) the mean of XX and YY
+    parallel: np.ndarray  # (N_freq, 2, N_groups) XX and YY
 
 
 @kernel
@@ -281,5 +281,5 @@ def fit_redundancy(data: Calibrated, groups: Groups, slope_prior: np.ndarray) ->
             scatter=scatter,
             means=means,
             precision=problem.precision,
-            parallel=(problem.xx + problem.yy) / 2,
+            parallel=np.stack([problem.xx, problem.yy], axis=1),
         )

@@ -86,26 +86,43 @@ def _of_the_interval(values: np.ndarray, intervals: np.ndarray, has_gains: np.nd
 
 
 def _with_leakage(solutions: Solutions, measured_ratio: np.ndarray, settings: WindowSettings) -> Solutions:
-    """Return the solutions with the leakage that goes with their final gains. It is NaN where it is not solved."""
+    """Return the solutions with their leakage, which is NaN where it is not solved.
+
+    The gains lose the part of the leakage that they had absorbed, or it would be removed twice.
+    """
     quality = solutions.quality
-    gains = solutions.gains
     is_solved = (measured_ratio != 0) & (quality.cross_reason == Reason.SOLVED)
+
+    def best(values: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
+        """Return the estimates and variances of (N_ant, N_freq, N_times, 2) measurements."""
+        values, errors = (np.moveaxis(array, -1, 0) for array in (values, errors))
+        series = -1, *values.shape[2:]
+        noise = np.where(is_solved, errors**2, np.inf)
+        curves = fit_curves(values.reshape(series), noise.reshape(series), quality.frequencies, _LEAKAGE_SIZE)
+        has_gains = np.asarray(is_solved.any(axis=(0, 1)))
+        results = (_of_the_interval(array, settings.intervals, has_gains) for array in curves.estimate(settings.smooth))
+        return [np.moveaxis(array.reshape(values.shape), 0, -1) for array in results]
+
     # The share of one raw voltage that is in the other, such as d_x g_x / g_y, is what the data measure.
-    change = gains[..., 1] / gains[..., 0] / np.where(is_solved, measured_ratio, np.nan)
-    factors = np.stack([change, 1 / change])
-    measured = np.moveaxis(quality.feed_leakage, -1, 0) * factors
-    noise = np.abs(np.moveaxis(quality.feed_leakage_error, -1, 0) * factors) ** 2
-    series = -1, *measured.shape[2:]
-    curves = fit_curves(measured.reshape(series), noise.reshape(series), quality.frequencies, _LEAKAGE_SIZE)
-    leakage, variance = (
-        _of_the_interval(np.reshape(values, measured.shape), settings.intervals, is_solved.any(axis=(0, 1)))
-        for values in curves.estimate(settings.smooth)
-    )
+    change = solutions.gains[..., 1] / solutions.gains[..., 0] / np.where(is_solved, measured_ratio, 1)
+    factors = np.stack([change, 1 / change], axis=-1)
+    leakage, variance = best(quality.feed_leakage * factors, quality.feed_leakage_error * np.abs(factors))
     has_gains = (quality.reason == Reason.SOLVED).all(axis=3) & (quality.cross_reason == Reason.SOLVED)
-    is_good = has_gains & rules.is_leakage_known(variance).all(axis=0)
-    leakage, error = (np.moveaxis(np.where(is_good, values, np.nan), 0, -1) for values in (leakage, np.sqrt(variance)))
-    quality = replace(quality, feed_leakage=leakage.astype(np.complex64), feed_leakage_error=error.astype(np.float32))
-    return replace(solutions, quality=quality)
+    is_good = (has_gains & rules.is_leakage_known(variance).all(axis=3))[..., None]
+
+    share = solutions.evidence.absorbed_share
+    typical_share = np.sqrt(np.mean(np.abs(share[is_solved]) ** 2)) if is_solved.any() else 0.0
+    absorbed = best(quality.feed_leakage * share, quality.feed_leakage_error * typical_share)[0]
+    # Smooth gains must change smoothly, and so in flagged channels too.
+    absorbed *= (solutions.gains != 1) if settings.smooth else is_good
+    absorbed -= 1j * absorbed[settings.reference, :, :, :1].imag * (solutions.gains != 1)
+    gains = solutions.gains * np.exp(-absorbed)
+    quality = replace(
+        quality,
+        feed_leakage=np.where(is_good, leakage, np.nan).astype(np.complex64),
+        feed_leakage_error=np.where(is_good, np.sqrt(variance), np.nan).astype(np.float32),
+    )
+    return replace(solutions, gains=gains, quality=quality)
 
 
 def _first_feeds_share(solutions: Solutions) -> np.ndarray:
@@ -157,15 +174,15 @@ def with_cross_hands(solutions: Solutions, settings: WindowSettings, before: Sig
 
     turn = np.angle((steady * tilted.conj()).sum(axis=0)) + phase.value
     sign_is_known = np.zeros(reason.shape, bool)
+    agreement = np.nan_to_num(evidence.cross_agreement) * np.abs(phase.branch[..., None])
+    agreement[..., 0] *= phase.branch
     for channels in branches.stretches(phase.is_seen, frequencies):
-        agreement = np.nan_to_num(evidence.cross_agreement[channels]) * np.abs(phase.branch[channels, :, None])
-        agreement[..., 0] *= phase.branch[channels]
         final = tilted[:, channels] * np.exp(1j * turn[channels]) * (reason[channels] == Reason.SOLVED)
         earlier = before and SignAnchor(before.ratio[:, channels], before.is_known[channels])
-        is_wrong, sign_is_known[channels] = branches.choose_sign(
-            final, agreement.sum(axis=(0, 1)), earlier, len(groups.sizes)
-        )
-        turn[channels] += np.pi * is_wrong
+        choice = branches.choose_signs(final, agreement[channels], frequencies[channels], earlier, len(groups.sizes))
+        turn[channels] += np.pi * (choice.signs < 0)[:, None]
+        sign_is_known[channels] = choice.is_known
+        reason[channels] = np.where(choice.is_refuted, Reason.SKY_MISMATCH, reason[channels])
 
     tilt, turn, share, reason, error = (
         _of_the_interval(values, settings.intervals, np.asarray(has_both.any(axis=0)))

@@ -11,6 +11,7 @@ from corrcal.errors import InputError
 from corrcal.io.flags.lists import SUFFIXES, read_flag_list
 from corrcal.io.flags.tables import FlagTable
 from corrcal.io.observation import Observation
+from corrcal.model.cross_hands import CROSS_HANDS
 from corrcal.model.groups import Groups
 
 _MOST_NAMED = 3  # files in one message
@@ -85,8 +86,9 @@ class ExternalFlags:
         return sorted({*tables, *self._lists})
 
     def mask(self, groups: Groups, time: int, channels: np.ndarray, polarization: int) -> np.ndarray:
-        """Return the (N_freq, N_bl) flags of one parallel hand."""
-        left_out = groups.touching(self.inputs[:, self._polarizations.index(polarization)])
+        """Return the (N_freq, N_bl) flags of one product. A cross-hand lacks an antenna that lacks either feed."""
+        feeds = np.equal(self._polarizations, polarization) | (polarization in CROSS_HANDS)
+        left_out = groups.touching(np.asarray(self.inputs[:, feeds].any(axis=1)))
         flagged = (self._channels[channels] | self._times[time])[:, None] | left_out
         for table in self._tables[time]:
             flagged |= table.mask(groups, time, channels, polarization)

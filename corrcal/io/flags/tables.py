@@ -9,6 +9,7 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.labels import PARALLEL_HANDS, SAME_FREQUENCY, SAME_TIME, Antennas, Axes, feed_angle, nearest, same_feed
 from corrcal.io.offline import reading
+from corrcal.model.cross_hands import CROSS_HANDS
 from corrcal.model.groups import Groups
 
 
@@ -40,7 +41,10 @@ class FlagTable:
         self.dates = {int(time): own_times[places[time]] for time in np.flatnonzero(places >= 0)}
         self.columns = nearest(flags.freq_array, axes.frequencies, SAME_FREQUENCY * axes.frequencies)
         angle = feed_angle(flags.telescope)
-        self._feeds = {one: same_feed(one, axes.feed_angle, angle, "the flags") for one in PARALLEL_HANDS}
+        self._feeds = {
+            product: same_feed(product, axes.feed_angle, angle, "the flags")
+            for product in (*PARALLEL_HANDS, *CROSS_HANDS)
+        }
         if flags.type != "waterfall":
             used = flags.ant_array if flags.type == "antenna" else np.union1d(flags.ant_1_array, flags.ant_2_array)
             theirs = Antennas.of(flags.telescope, used)
