@@ -114,8 +114,8 @@ def _with_leakage(solutions: Solutions, measured_ratio: np.ndarray, settings: Wi
     typical_share = np.sqrt(np.mean(np.abs(share[is_solved]) ** 2)) if is_solved.any() else 0.0
     absorbed = best(quality.feed_leakage * share, quality.feed_leakage_error * typical_share)[0]
     # Smooth gains must change smoothly, and so in flagged channels too.
-    absorbed *= (solutions.gains != 1) if settings.smooth else is_good
-    absorbed -= 1j * absorbed[settings.reference, :, :, :1].imag * (solutions.gains != 1)
+    absorbed *= _has_value(solutions) if settings.smooth else is_good
+    absorbed -= 1j * absorbed[settings.reference, :, :, :1].imag * _has_value(solutions)
     gains = solutions.gains * np.exp(-absorbed)
     quality = replace(
         quality,
@@ -135,29 +135,52 @@ def _first_feeds_share(solutions: Solutions) -> np.ndarray:
     return np.asarray(is_pointed[..., 1] * (1 - 0.5 * is_pointed[..., 0]))
 
 
-@np.errstate(divide="ignore", invalid="ignore")  # NaN marks what was not measured
-def with_cross_hands(solutions: Solutions, settings: WindowSettings, before: SignAnchor | None) -> Solutions:
-    """Return the solutions with the feeds' slopes tied, the phase between the feeds, and the leakage if it is wanted.
+class _Tie(NamedTuple):
+    """The change of g_y / g_x that calibrates the cross-hands. The arrays end with the axes (N_freq, N_times)."""
 
-    `solutions` hold a window's final gains, and the evidence that `measure_cross_hands` left.
-    `before` holds the earlier gains whose sign of Stokes U these continue.
-    """
+    tilt: np.ndarray  # radians for each antenna, from the slopes
+    turn: np.ndarray  # radians for all antennas alike
+    error: np.ndarray  # of an antenna's phase, in radians
+    reason: np.ndarray
+    sign_is_known: np.ndarray
+
+
+def _with_signs(
+    tie: _Tie, phase: _Phase, tilted: np.ndarray, solutions: Solutions, before: SignAnchor | None, n_groups: int
+) -> _Tie:
+    """Return the tie with the sign of Stokes U chosen. `tilted` holds the phase factors of g_y / g_x after its tilt."""
+    frequencies = solutions.quality.frequencies
+    turn = tie.turn.copy()
+    reason = tie.reason.copy()
+    sign_is_known = tie.sign_is_known.copy()
+    agreement = np.nan_to_num(solutions.evidence.cross_agreement) * np.abs(phase.branch[..., None])
+    agreement[..., 0] *= phase.branch
+    for channels in branches.stretches(phase.is_seen, frequencies):
+        ratio = tilted[:, channels] * np.exp(1j * turn[channels]) * (reason[channels] == Reason.SOLVED)
+        earlier = before and SignAnchor(before.ratio[:, channels], before.is_known[channels])
+        choice = branches.choose_signs(ratio, agreement[channels], frequencies[channels], earlier, n_groups)
+        turn[channels] += np.pi * (choice.signs < 0)[:, None]
+        sign_is_known[channels] = choice.is_known
+        reason[channels] = np.where(choice.is_refuted, Reason.SKY_MISMATCH, reason[channels])
+    return tie._replace(turn=turn, reason=reason, sign_is_known=sign_is_known)
+
+
+def _find_tie(
+    solutions: Solutions, measured_ratio: np.ndarray, settings: WindowSettings, before: SignAnchor | None
+) -> tuple[_Tie, np.ndarray]:
+    """Return the best tie, and (N_freq,) marks on the channels in which the cross-hands stand out from the noise."""
     quality = solutions.quality
     evidence = solutions.evidence
     frequencies = quality.frequencies
     groups = settings.groups
-    is_solved = quality.reason == Reason.SOLVED
-    has_value = is_solved | (solutions.gains != 1)  # a flagged gain is 1, unless the joint solve filled it
-    has_both = np.asarray(is_solved.all(axis=3).any(axis=0))
-    ratio = unit(solutions.gains[..., 1] * solutions.gains[..., 0].conj()) * has_value.all(axis=3)
-    measured_ratio = evidence.feed_ratio.astype(complex) * is_solved.all(axis=3)
-    variance = np.where(measured_ratio.any(axis=0)[..., None], evidence.cross_phase_variance, np.inf)
+    ratio = unit(solutions.gains[..., 1] * solutions.gains[..., 0].conj()) * _has_value(solutions).all(axis=3)
+    wanted = unit(measured_ratio)
+    variance = np.where(wanted.any(axis=0)[..., None], evidence.cross_phase_variance, np.inf)
     variance = np.nan_to_num(variance, nan=np.inf, posinf=np.inf)
+    has_data = (quality.reason == Reason.SOLVED).all(axis=3).any(axis=0) & np.isfinite(variance).any()
 
-    share = _first_feeds_share(solutions)
     both_pointed = np.isfinite(quality.sky_correlation).all(axis=2)
-    measured_slopes = slopes_in(unit(measured_ratio) * ratio.conj(), both_pointed, frequencies, groups)
-    has_data = has_both & np.isfinite(variance).any()
+    measured_slopes = slopes_in(wanted * ratio.conj(), both_pointed, frequencies, groups)
     untied = rules.why_untied(measured_slopes, quality)
     measured_slopes[:, untied != Reason.SOLVED] = np.nan
     variance[untied != Reason.SOLVED] = np.inf
@@ -166,45 +189,53 @@ def with_cross_hands(solutions: Solutions, settings: WindowSettings, before: Sig
 
     tilted = ratio * np.exp(1j * tilt)
     steady = _with_steady_mean(tilted, frequencies)
-    phase = _best_phase(
-        np.angle((unit(measured_ratio) * steady.conj()).sum(axis=0)), variance, frequencies, settings.smooth
-    )
-    error = np.sqrt(phase.variance + slope_variance)
-    reason = rules.reasons(has_data, phase.is_seen, error, untied)
-
+    phase = _best_phase(np.angle((wanted * steady.conj()).sum(axis=0)), variance, frequencies, settings.smooth)
     turn = np.angle((steady * tilted.conj()).sum(axis=0)) + phase.value
-    sign_is_known = np.zeros(reason.shape, bool)
-    agreement = np.nan_to_num(evidence.cross_agreement) * np.abs(phase.branch[..., None])
-    agreement[..., 0] *= phase.branch
-    for channels in branches.stretches(phase.is_seen, frequencies):
-        final = tilted[:, channels] * np.exp(1j * turn[channels]) * (reason[channels] == Reason.SOLVED)
-        earlier = before and SignAnchor(before.ratio[:, channels], before.is_known[channels])
-        choice = branches.choose_signs(final, agreement[channels], frequencies[channels], earlier, len(groups.sizes))
-        turn[channels] += np.pi * (choice.signs < 0)[:, None]
-        sign_is_known[channels] = choice.is_known
-        reason[channels] = np.where(choice.is_refuted, Reason.SKY_MISMATCH, reason[channels])
+    error = np.sqrt(phase.variance + slope_variance)
+    tie = _Tie(tilt, turn, error, rules.reasons(has_data, phase.is_seen, error, untied), np.zeros(turn.shape, bool))
+    return _with_signs(tie, phase, tilted, solutions, before, len(groups.sizes)), phase.is_seen
 
-    tilt, turn, share, reason, error = (
-        _of_the_interval(values, settings.intervals, np.asarray(has_both.any(axis=0)))
-        for values in (tilt, turn, share, reason, error)
-    )
-    is_tied = reason == Reason.SOLVED
-    if settings.smooth:
+
+def _has_value(solutions: Solutions) -> np.ndarray:
+    """Return marks on the gains that mean something. A flagged gain is 1, unless the joint solve filled it."""
+    return np.asarray((solutions.quality.reason == Reason.SOLVED) | (solutions.gains != 1))
+
+
+def _with_tie(solutions: Solutions, tie: _Tie, is_seen: np.ndarray, settings: WindowSettings) -> Solutions:
+    """Return the solutions with their gains changed, and with the record of that. The reference's x gain stays."""
+    quality = solutions.quality
+    has_gains = np.asarray((quality.reason == Reason.SOLVED).all(axis=3).any(axis=(0, 1)))
+    tie = _Tie(*(_of_the_interval(values, settings.intervals, has_gains) for values in tie))
+    share = _of_the_interval(_first_feeds_share(solutions), settings.intervals, has_gains)
+    is_tied = tie.reason == Reason.SOLVED
+    is_tilted = is_tied
+    if settings.smooth and is_tied.any():
         # Slopes that changed in some channels alone would no longer be smooth.
-        is_tilted = np.full(is_tied.shape, is_tied.any())
-        share = np.full(share.shape, np.median(share[is_tied]) if is_tied.any() else 0.0)
-    else:
-        is_tilted = is_tied
-    turn = np.angle(np.exp(1j * (turn + tilt[settings.reference])))
-    tilt = (tilt - tilt[settings.reference]) * is_tilted
-    is_turned = is_tied | (is_tilted & phase.is_seen[:, None])
+        is_tilted = np.ones_like(is_tied)
+        share = np.full(share.shape, np.median(share[is_tied]))
+    turn = np.angle(np.exp(1j * (tie.turn + tie.tilt[settings.reference])))
+    tilt = (tie.tilt - tie.tilt[settings.reference]) * is_tilted
+    is_turned = is_tilted & is_seen[:, None]
     changes = np.stack([-share * tilt, (1 - share) * tilt + turn * is_turned], axis=-1)
     quality = replace(
         quality,
-        cross_reason=reason,
+        cross_reason=tie.reason,
         cross_phase=np.where(is_tied, turn, np.nan).astype(np.float32),
-        cross_phase_error=np.where(reason == Reason.NO_DATA, np.nan, error).astype(np.float32),
-        sign_is_known=sign_is_known & is_tied,
+        cross_phase_error=np.where(tie.reason == Reason.NO_DATA, np.nan, tie.error).astype(np.float32),
+        sign_is_known=tie.sign_is_known & is_tied,
     )
-    solutions = replace(solutions, gains=solutions.gains * np.exp(1j * changes * has_value), quality=quality)
-    return _with_leakage(solutions, measured_ratio, settings) if quality.feed_leakage.size else solutions
+    return replace(solutions, gains=solutions.gains * np.exp(1j * changes * _has_value(solutions)), quality=quality)
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # NaN marks what was not measured
+def with_cross_hands(solutions: Solutions, settings: WindowSettings, before: SignAnchor | None) -> Solutions:
+    """Return the solutions with the feeds' slopes tied, the phase between the feeds, and the leakage if it is wanted.
+
+    `solutions` hold a window's final gains, and the evidence that `measure_cross_hands` left.
+    `before` holds the earlier gains whose sign of Stokes U these continue.
+    """
+    has_both_feeds = (solutions.quality.reason == Reason.SOLVED).all(axis=3)
+    measured_ratio = solutions.evidence.feed_ratio.astype(complex) * has_both_feeds
+    tie, is_seen = _find_tie(solutions, measured_ratio, settings, before)
+    solutions = _with_tie(solutions, tie, is_seen, settings)
+    return _with_leakage(solutions, measured_ratio, settings) if solutions.quality.feed_leakage.size else solutions
