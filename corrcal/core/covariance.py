@@ -26,22 +26,58 @@ class Columns(NamedTuple):
 
 
 class SkyCovariance:
-    """Covariance of the true visibilities: diffuse modes within redundant groups, and point sources.
+    """A Gaussian model of the true visibilities: diffuse modes within redundant groups, and point sources.
+
+    In group r the visibilities are::
+
+        V = mean + diffuse @ z_r + sources @ x
+
+    The L complex amplitudes ``z_r`` belong to that group alone, and the M real amplitudes ``x`` are shared by the whole
+    array. All are independent, with zero mean and unit variance. Give the model to `nll` or `solve`.
+
+    The N_bl baselines must be sorted by group, and those of a group must point the same way. Leave the
+    autocorrelations out. `diffuse`, `sources` and `mean` are in the unit of the calibrated data, such as Jy.
 
     Parameters
     ----------
-    ant1, ant2
-        Integer (N_bl,): each baseline's indices into the gains, sorted by group.
-    group_edges
-        Integer (N_groups + 1,): group r is ``group_edges[r]:group_edges[r + 1]``.
-    diffuse
-        Complex (N_bl, L), L ≥ 0. A group's rows δ give its complex covariance δ δᴴ.
-    sources
-        Complex (N_bl, M), M ≥ 0. A column is one source's visibilities.
-    mean
-        Complex (N_bl,): the expected visibilities, zero by default.
-    tolerance
-        The relative accuracy to which each column is kept within each group. A looser one is faster.
+    ant1, ant2 : array of int, shape (N_bl,)
+        Each baseline's two indices into the gains.
+    group_edges : array of int, shape (N_groups + 1,)
+        Group r holds the baselines ``group_edges[r]:group_edges[r + 1]``. The edges run from 0 to N_bl.
+    diffuse : array of complex, shape (N_bl, L)
+        The diffuse modes. A group's rows δ give it the covariance δδᴴ, and different groups are uncorrelated.
+        Exactly redundant groups need one column, which holds the rms visibility of each. L may be 0.
+    sources : array of complex, shape (N_bl, M)
+        Each column is one source's visibilities, at the rms of its unknown flux. M may be 0.
+    mean : array of complex, shape (N_bl,), optional
+        The expected visibilities. They are zero by default.
+    tolerance : float, optional
+        The relative accuracy to which each column is kept within each group. With position errors, a looser one is
+        faster, and a hundredth of the noise's share of the signal is enough.
+
+    Raises
+    ------
+    InputError
+        If the shapes disagree, a value is not finite, or the edges are out of order.
+
+    Notes
+    -----
+    Within each group the columns are stored in a basis of ρ real vectors, and a likelihood costs about
+    N_bl ρ² + N_groups ρ M² operations. An exactly redundant array has ρ = 1. With position errors of 2 cm, 1,000
+    antennas need ρ = 14 at the default tolerance, and ρ = 6 at 1e-6.
+
+    Examples
+    --------
+    Four antennas in a row have groups of three, two and one baselines. This sky has diffuse emission of 1 Jy rms,
+    and one source of about 10 Jy.
+
+    >>> import numpy as np
+    >>> import corrcal
+    >>> ant1 = np.array([0, 1, 2, 0, 1, 0])
+    >>> ant2 = np.array([1, 2, 3, 2, 3, 3])
+    >>> source = 10 * np.exp(1.5j * (ant2 - ant1))
+    >>> corrcal.SkyCovariance(ant1, ant2, [0, 3, 5, 6], diffuse=np.ones((6, 1)), sources=source[:, None])
+    SkyCovariance(6 baselines, 3 groups, rank 1, 1 modes, 1 sources)
     """
 
     def __init__(
@@ -97,11 +133,12 @@ def from_slab(basis: GroupBasis, slab: SkySlab, row: int = 0) -> SkyCovariance:
 
 
 def columns_of(sky: SkyCovariance) -> Columns:
+    """Return a model's columns with one row for each baseline, as `SkyCovariance` takes them."""
     basis = sky._basis
     diffuse, sources, mean = (basis.expand(untiled(part, basis.n_groups)) for part in sky._coefficients[:3])
     return Columns(basis.ant1, basis.ant2, basis.group_edges, diffuse * np.sqrt(2), sources, mean[:, 0])
 
 
 def rank_of(sky: SkyCovariance) -> int:
-    """The most basis vectors in a group."""
+    """Return ρ, the largest number of basis vectors in any group."""
     return sky._basis.rank

@@ -17,20 +17,44 @@ _ROWS_PER_CALL = 1 << 22  # in samples: Python sees Ctrl-C only between calls of
 
 @dataclass(frozen=True)
 class Solution:
-    """The result of `solve`. Every field starts with the batch axes; without any, the scalars are plain.
+    """The gains that `solve` found, and how its search ended.
+
+    Every field starts with the batch axes of the inputs, which are written as ``...`` here. Without any, `converged`,
+    `n_evaluations` and `nll` are plain Python scalars.
 
     Attributes
     ----------
-    gains
-        Complex (..., N_ant). The mean phase is that of the starting gains.
-    converged
-        Whether a minimum was reached. False also where the data say nothing about the gains.
-    n_evaluations
-        Evaluations of the likelihood and its gradient.
-    nll
-        The value at `gains`, without any prior.
-    solved
-        Boolean (..., N_ant): False for an antenna with no unflagged baseline, which keeps its starting gain.
+    gains : array of complex, shape (..., N_ant)
+        The gains. Divide baseline k by ``gains[ant1[k]] * conj(gains[ant2[k]])`` to calibrate it.
+        No visibility depends on their mean phase, so it stays that of the starting gains.
+    converged : bool, or array of shape (...)
+        Whether a minimum was reached. It is also false where the data say nothing about the gains.
+    n_evaluations : int, or array of shape (...)
+        How many times the likelihood and its gradient were evaluated.
+    nll : float, or array of shape (...)
+        The value of `corrcal.nll` at these gains, without any prior.
+    solved : array of bool, shape (..., N_ant)
+        It is false for an antenna that has no unflagged baseline. Such an antenna keeps its starting gain.
+
+    Examples
+    --------
+    Four antennas see a known source of 1 Jy in two channels. In the second, the last antenna's baselines are flagged.
+
+    >>> import numpy as np
+    >>> import corrcal
+    >>> ant1 = np.array([0, 1, 2, 0, 1, 0])
+    >>> ant2 = np.array([1, 2, 3, 2, 3, 3])
+    >>> nothing = np.ones((6, 0))
+    >>> sky = corrcal.SkyCovariance(ant1, ant2, [0, 3, 5, 6], nothing, nothing, mean=np.ones(6))
+    >>> variance = np.full((2, 6), 1e-4)
+    >>> variance[1, ant2 == 3] = np.inf
+    >>> solution = corrcal.solve(sky, np.full(6, 1.21), variance, np.ones(4))
+    >>> solution.converged.tolist()
+    [True, True]
+    >>> solution.solved[1].tolist()
+    [True, True, True, False]
+    >>> np.abs(solution.gains).round(2).tolist()
+    [[1.1, 1.1, 1.1, 1.1], [1.1, 1.1, 1.1, 1.0]]
     """
 
     gains: np.ndarray
@@ -54,26 +78,80 @@ def solve(
     max_evaluations: int = 5000,
     curvature: np.ndarray | None = None,
 ) -> Solution:
-    """Minimise `nll` from a starting point near the answer.
+    """Find the gains that minimise `nll`, from a starting point near the answer.
+
+    Unlike `calibrate`, this does not search for a start, and it flags nothing. The leading axes of `vis`,
+    `noise_variance` and `initial_gains` broadcast, and each entry is solved alone with the same `sky`.
 
     Parameters
     ----------
-    vis, noise_variance, initial_gains
-        (..., N_bl), (..., N_bl) and (..., N_ant). Leading axes broadcast, and each entry is solved alone.
-    positions
-        (N_ant, 3) east, north and up in metres, as surveyed. They speed up a model with position errors.
-    method
-        "lbfgs" is the compiled solver. "paper" is the paper's conjugate gradient with scipy's default
-        stopping rule, for comparison: it is slow, and ignores the arguments below.
-    amplitude_prior, phase_prior
-        Widths of Gaussian priors that hold the directions which redundancy leaves free near the starting
-        gains, as an rms over antennas of ln|g| and of phase in radians.
-    tolerance
+    sky : SkyCovariance
+        The model of the true visibilities.
+    vis : array of complex, shape (..., N_bl)
+        The measured visibilities in any unit, in the order of the model's baselines.
+    noise_variance : array of float, shape (..., N_bl)
+        The complex variance of each sample, in the square of that unit. A variance of ``inf`` flags a sample.
+    initial_gains : array of complex, shape (..., N_ant)
+        The gains to start from. None may be zero.
+    positions : array of float, shape (N_ant, 3), optional
+        The antennas' surveyed east, north and up, in metres. They speed up a model that has position errors.
+    method : {"lbfgs", "paper"}, optional
+        "lbfgs" is the compiled solver. "paper" is the paper's conjugate gradient with scipy's default stopping rule,
+        for comparison. It is slow, and ignores the arguments below.
+    amplitude_prior, phase_prior : float, optional
+        The widths of Gaussian priors that hold the soft directions near the starting gains. Those are the changes of
+        the gains that only the sky model resists. Each width is an rms over antennas, of ``ln|g|`` or of the phase in
+        radians. There are no priors by default.
+    tolerance : float, optional
         Stop when the nll is predicted to fall by less than this. A fall of 1 is one standard error.
-    max_evaluations
-        Give up, and report no convergence, after about this many evaluations.
-    curvature
-        The nll's Hessian among the soft directions in a like problem, which saves measuring it at first.
+    max_evaluations : int, optional
+        Give up, and report no convergence, after about this many evaluations of the likelihood.
+    curvature : array of float, shape (N_soft, N_soft), optional
+        The nll's Hessian among the soft directions in a similar problem, such as the channel before. It saves
+        measuring that Hessian at the start. Leave it out.
+
+    Returns
+    -------
+    Solution
+        The ``gains``, with ``converged``, ``n_evaluations``, ``nll`` and ``solved``.
+
+    Raises
+    ------
+    InputError
+        If the shapes disagree, a starting gain is zero, or an unflagged sample is not finite.
+
+    Notes
+    -----
+    L-BFGS runs on ``ln|g|`` and the phase, in which the degeneracies are straight lines. They are found from the
+    unflagged groups, so their number is never assumed. The stiff directions settle first. The curvature among the soft
+    ones is then measured, and all are solved together.
+
+    From the paper's starting errors that takes a median of 10 to 27 evaluations, at a signal-to-noise from 1 to 10⁵.
+    Near 1 the likelihood can have separate minima: different starts disagreed in 2 of 720 trial problems.
+
+    Examples
+    --------
+    Eight antennas in a row see a source of 10 Jy and some diffuse emission, through gains that are about 10% off.
+
+    >>> import numpy as np
+    >>> import corrcal
+    >>> ant1, ant2 = np.array([(a, a + step) for step in range(1, 8) for a in range(8 - step)]).T
+    >>> group_edges = np.cumsum([0, 7, 6, 5, 4, 3, 2, 1])
+    >>> source = 10 * np.exp(1.46j * (ant2 - ant1))
+    >>> sky = corrcal.SkyCovariance(ant1, ant2, group_edges, diffuse=np.ones((28, 1)), sources=source[:, None])
+    >>> rng = np.random.default_rng(0)
+    >>> gains = np.exp(0.1 * rng.normal(size=16).view(complex))
+    >>> diffuse = np.sqrt(0.5) * rng.normal(size=14).view(complex)[ant2 - ant1 - 1]
+    >>> noise = 0.01 * rng.normal(size=56).view(complex)
+    >>> vis = gains[ant1] * gains[ant2].conj() * (source + diffuse) + noise
+    >>> solution = corrcal.solve(sky, vis, np.full(28, 2 * 0.01**2), np.ones(8))
+    >>> solution.converged
+    True
+
+    Apart from a common factor, the amplitudes are now right to better than 0.1%.
+
+    >>> print(np.log(np.abs(solution.gains / gains)).std() < 0.001)
+    True
     """
     start = checks.gains("initial_gains", initial_gains, sky._basis.n_antennas)
     data, variance = checks.samples(vis, noise_variance, sky._basis.n_baselines)
@@ -85,7 +163,7 @@ def solve(
     if not all(value > 0 for value in (*priors, tolerance, max_evaluations)):
         raise InputError("the priors' widths, tolerance and max_evaluations must be positive")
     if not start.all():
-        raise InputError("initial_gains holds zeros, from which no phase can be measured")
+        raise InputError("initial_gains holds zeros, from which no phase can be measured: start those antennas at 1")
     try:
         batch = np.broadcast_shapes(data.shape[:-1], variance.shape[:-1], start.shape[:-1])
     except ValueError:
@@ -108,14 +186,16 @@ def solve(
     else:
         if places is None and sky._basis.rank > 1:
             tolerance *= 1e-4  # soft directions that we cannot name make the predicted decrease too small
-        hint = NO_CURVATURE if curvature is None else np.array(curvature, float, order="C")
-        if hint.shape != (len(hint),) * 2:
-            raise InputError(f"curvature must be a square matrix, not of shape {hint.shape}")
+        hessian = NO_CURVATURE if curvature is None else np.array(curvature, float, order="C")
+        if hessian.shape != (len(hessian),) * 2:
+            raise InputError(f"curvature must be a square matrix, not of shape {hessian.shape}")
         controls = controls_for(sky, places, solves.gains.shape, priors, tolerance, max(int(max_evaluations), 1))
         step = max(1, _ROWS_PER_CALL // data.shape[1])
         for first in range(0, len(data), step):
-            some = np.arange(first, min(first + step, len(data)))
-            fit_rows(sky._basis, sky._problem(), ONE_SKY, some, data, variance, controls, solves, curvature=hint)
+            row_numbers = np.arange(first, min(first + step, len(data)))
+            fit_rows(
+                sky._basis, sky._problem(), ONE_SKY, row_numbers, data, variance, controls, solves, curvature=hessian
+            )
 
     def shaped(values: np.ndarray) -> Any:
         values = values.reshape((*batch, *values.shape[1:]))

@@ -1,4 +1,4 @@
-"""The companion of a gain file: error bars, convergence, and the reason for every flag."""
+"""The quality file, which is the companion of a gain file: error bars, convergence, and the reason for every flag."""
 
 import json
 from collections import Counter
@@ -21,10 +21,12 @@ _WORTH_A_LINE = 0.02  # share of the solves; the reasons hold the rest
 
 
 def companion_path(gains: Path) -> Path:
+    """Return the path of a gain file's quality file."""
     return gains.with_name(gains.name + ".quality.h5")
 
 
 def write_quality(quality: Quality, path: Path, summary: Overview | None = None) -> None:
+    """Write a quality file. The `summary` is stored with it, so that a night's report need not read every array."""
     import h5py
 
     with atomic_hdf5(path) as temporary, h5py.File(temporary, "w") as file:
@@ -37,7 +39,7 @@ def write_quality(quality: Quality, path: Path, summary: Overview | None = None)
 
 
 def read_record(gains: Path) -> dict[str, Any] | None:
-    """Only the `run` of a gain file's companion; None if that is absent or damaged."""
+    """Return only the `run` of a gain file's quality file, or None if that is absent or damaged."""
     import h5py
 
     try:
@@ -67,8 +69,8 @@ def cross_hand_marks_at(paths: list[Path], frequencies: np.ndarray, times: np.nd
         with h5py.File(companion_path(path), "r") as file:
             channels = nearest(frequencies, file["frequencies"][()], np.inf)
             places = nearest(times, file["times"][()], SAME_TIME)
-            own = np.array([file["cross_reason"][()] == Reason.SOLVED, file["sign_is_known"][()]])
-        marks[np.ix_(np.arange(2), channels, places[places >= 0])] = own[:, :, places >= 0]
+            in_file = np.array([file["cross_reason"][()] == Reason.SOLVED, file["sign_is_known"][()]])
+        marks[np.ix_(np.arange(2), channels, places[places >= 0])] = in_file[:, :, places >= 0]
     return marks[0], marks[1]
 
 
@@ -86,13 +88,51 @@ def read_overview(gains: Path) -> Overview:
 
 
 def read_quality(path: str | Path) -> Quality:
-    """Read a companion file, given its own name or that of its gain file."""
+    """Read the quality file of some gains, which holds their error bars and the reason for each flag.
+
+    ``corrcal calibrate`` writes that file beside each gain file, as ``GAINS.quality.h5``.
+
+    Parameters
+    ----------
+    path : str or pathlib.Path
+        The quality file, or its gain file if that ends in ``.calh5`` or ``.calfits``.
+
+    Returns
+    -------
+    Quality
+        The file's datasets as attributes. `calibrate` returns the same record with ``return_quality=True``.
+        Datasets that an earlier version of the format lacks are NaN, 0 or empty.
+
+    Raises
+    ------
+    InputError
+        If the file is missing or damaged, is no quality file, or has the format of a later version of CorrCal.
+
+    Examples
+    --------
+    The first lines stand in for the command, and write the quality file of seven simulated antennas.
+
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import corrcal
+    >>> from corrcal.io.quality import write_quality
+    >>> from corrcal_validation import simulate
+    >>> truth = simulate(layout="hex:7", channels=4, diffuse_peak=0.0)
+    >>> _, written = corrcal.calibrate(truth.uvdata, truth.beam, truth.catalog, return_quality=True)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_quality(written, Path(folder, "gains.calh5.quality.h5"))
+    ...     quality = corrcal.read_quality(Path(folder, "gains.calh5"))
+    >>> quality.phase_error.shape  # antennas, channels, times and feeds
+    (7, 4, 1, 1)
+    >>> print((quality.reason != 0).sum(), "gains are flagged")
+    0 gains are flagged
+    """
     import h5py
 
     path = companion_path(Path(path)) if Path(path).suffix in (".calh5", ".calfits") else Path(path)
     with reading(path, "quality file"), h5py.File(path, "r") as file:
         if file.attrs.get("format") != FORMAT:
-            raise InputError(f"{path} is not a CorrCal quality file")
+            raise InputError(f"{path} is not a CorrCal quality file: name a gain file, or its GAINS.quality.h5")
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} has format version {file.attrs['format_version']}: upgrade CorrCal to read it")
         # Version 1 lacks the nonredundancy, versions 1 and 2 what the joint solve adds, and all before 4 its status.
