@@ -26,8 +26,12 @@ _SPELLINGS = {
 
 
 def name_and_unit(label: str) -> tuple[str, str]:
-    """The name in lower case, without unit or punctuation but for a decimal point; and the unit, if it has one."""
-    label, unit = label.strip().lstrip("#").strip().replace("α", "alpha").replace("δ", "delta"), ""
+    """Return the name that a column's label gives, and its unit, which may be empty.
+
+    The name is in lower case, and has no punctuation but for a decimal point.
+    """
+    label = label.strip().lstrip("#").strip().replace("α", "alpha").replace("δ", "delta")
+    unit = ""
     for inside in map(str.strip, _BRACKETED.findall(label)):
         if re.fullmatch(rf"{_EQUINOX}|[\d.]+ ?[kmg]hz", inside.lower()):
             label += f" {inside}"
@@ -42,19 +46,31 @@ def name_and_unit(label: str) -> tuple[str, str]:
     return "".join(words), unit
 
 
+def _astropy_spelling(unit: str) -> str:
+    """Return a unit as astropy spells it. Case is ignored, except that MJy is never taken for mJy."""
+    return unit if unit == "MJy" else _SPELLINGS.get(unit.lower(), unit)
+
+
 def unit_factor(unit: str, wanted: str) -> float:
+    """Return the factor that turns values in `unit`, as a file spells it, into the `wanted` unit."""
     from astropy import units
 
-    return float(units.Unit(unit if unit == "MJy" else _SPELLINGS.get(unit.lower(), unit)).to(wanted))
+    return float(units.Unit(_astropy_spelling(unit)).to(wanted))
 
 
 def hertz(value: Any, unit: str = "") -> float:
-    """A frequency from a number or from text such as "151 MHz"; NaN if it is neither, or if its unit is unclear."""
+    """Return a frequency in Hz, from a number in `unit` or from text such as "151 MHz".
+
+    It is NaN if the value is neither, or if it has no unit and is too small to be in Hz.
+    """
     match = re.fullmatch(r"([\d.]+(?:e[+-]?\d+)?)\s*([kmg]?hz)?", str(value).strip().lower())
     if not match or match[1].count(".") > 1:
         return np.nan
-    number, unit = float(match[1]), match[2] or unit
-    return number * unit_factor(unit, "Hz") if unit else number if number >= 1e6 else np.nan
+    number = float(match[1])
+    unit = match[2] or unit
+    if unit:
+        return number * unit_factor(unit, "Hz")
+    return number if number >= 1e6 else np.nan
 
 
 def _with_units_in_cells(cells: np.ndarray, unit: str, label: str) -> tuple[np.ndarray, str] | None:
@@ -73,20 +89,26 @@ def _with_units_in_cells(cells: np.ndarray, unit: str, label: str) -> tuple[np.n
         return None
     stated = list(dict.fromkeys(filter(None, units)))
     try:
-        common = stated[0] if stated[0] == "MJy" else _SPELLINGS.get(stated[0].lower(), stated[0])
-        factors = {one: unit_factor(one, common) for one in stated}
+        common = _astropy_spelling(stated[0])
+        factors = {stated_unit: unit_factor(stated_unit, common) for stated_unit in stated}
     except (ValueError, TypeError):
-        raise InputError(f"column '{label}' mixes units of different kinds: {', '.join(stated)}") from None
-    if len(stated) > 1 and any(match and not own for match, own in zip(matches, units, strict=True)):
-        raise InputError(f"column '{label}' is in {' and '.join(stated)}, but some of its cells give no unit")
+        raise InputError(
+            f"column '{label}' mixes units of different kinds: {', '.join(stated)}. Give it one unit"
+        ) from None
+    if len(stated) > 1 and any(match and not cell_unit for match, cell_unit in zip(matches, units, strict=True)):
+        raise InputError(
+            f"column '{label}' is in {' and '.join(stated)}, but some of its cells give no unit: add it to them"
+        )
     numbers = [float(match[1].replace(",", ".")) if match else np.nan for match in matches]
-    return np.array(numbers) * [factors.get(own, 1.0) for own in units], common
+    return np.array(numbers) * [factors.get(cell_unit, 1.0) for cell_unit in units], common
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """One column of a table. Units that are written in its cells are taken out of them."""
+
     label: str  # as the file has it
-    name: str
+    name: str  # as `name_and_unit` gives it
     unit: str  # empty if the file gives none
     values: np.ndarray  # numbers, or text with a decimal point
     description: str = ""
@@ -94,12 +116,16 @@ class Column:
     frame: str = ""  # of a position, such as "fk4 B1950"
 
     def __post_init__(self) -> None:
-        if self.values.dtype.kind in "OSU" and (found := _with_units_in_cells(self.values, self.unit, self.label)):
-            object.__setattr__(self, "values", found[0])
-            object.__setattr__(self, "unit", found[1])
+        if self.values.dtype.kind not in "OSU":
+            return
+        quantities = _with_units_in_cells(self.values, self.unit, self.label)
+        if quantities:
+            numbers, unit = quantities
+            object.__setattr__(self, "values", numbers)
+            object.__setattr__(self, "unit", unit)
 
     def numbers(self) -> np.ndarray:
-        """The values, with NaN for any that is not a number."""
+        """Return the values, with NaN for any that is not a number."""
         if self.values.dtype.kind in "iuf":
             return self.values.astype(float)
         import pandas as pd
@@ -107,17 +133,19 @@ class Column:
         return np.array(pd.to_numeric(self.values, errors="coerce"), float)
 
     def converted(self, unit: str) -> np.ndarray:
-        """The numbers in `unit`, which is also assumed if the file names none."""
+        """Return the numbers in `unit`, which is also assumed if the file names none."""
         try:
             return self.numbers() * unit_factor(self.unit or unit, unit)
         except (ValueError, TypeError):
             raise InputError(
-                f"column '{self.label}' is in '{self.unit}', which cannot be converted to {unit}"
+                f"column '{self.label}' is in '{self.unit}', which cannot be converted to {unit}: correct its unit"
             ) from None
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A table from a file of any format, with the keywords and the prose that came with it."""
+
     columns: list[Column]
     header: Mapping[str, Any] = field(default_factory=dict)  # by upper-case keyword
     remarks: str = ""  # titles and comments
@@ -126,37 +154,54 @@ class Table:
     def __len__(self) -> int:
         return len(self.columns[0].values)
 
+    @property
+    def first_labels(self) -> str:
+        """The first dozen labels, for a message."""
+        return ", ".join(column.label for column in self.columns[:12])
+
     def matching(self, pattern: str) -> list[Column]:
+        """Return the columns whose whole name matches a regular expression."""
         return [column for column in self.columns if re.fullmatch(pattern, column.name)]
 
     def labelled(self, label: str) -> Column | None:
+        """Return the column that has this label in the file, in any case."""
         return next((column for column in self.columns if column.label.lower() == label.lower()), None)
 
     def find(self, pattern: str) -> Column | None:
-        """The first column whose name matches. A second of that name must say the same."""
-        found = self.matching(pattern)
-        for other in found[1:]:
-            if other.name == found[0].name and not _say_the_same(found[0], other):
-                raise InputError(f"there are two columns for the same thing: '{found[0].label}' and '{other.label}'")
-        return next(iter(found), None)
+        """Return the first column whose name matches. A second of the same name must hold the same values."""
+        columns = self.matching(pattern)
+        for other in columns[1:]:
+            if other.name == columns[0].name and not _say_the_same(columns[0], other):
+                raise InputError(
+                    f"there are two columns for the same thing: '{columns[0].label}' and '{other.label}'. Their values "
+                    "differ, so remove or rename one"
+                )
+        return next(iter(columns), None)
 
     def constant(self, pattern: str) -> str:
-        """What a column of labels, such as units, says in every row; empty if there is none."""
-        if not (column := self.find(pattern)):
+        """Return what a column of words, such as units, says in every row. It is empty if there is no such column."""
+        column = self.find(pattern)
+        if not column:
             return ""
-        if len(said := set(np.char.strip(column.values.astype(str))) - {"", "nan"}) > 1:
+        words = set(np.char.strip(column.values.astype(str))) - {"", "nan"}
+        if len(words) > 1:
             raise InputError(f"column '{column.label}' differs between rows: convert them all to one of its values")
-        return str(said.pop()) if said else ""
+        return str(words.pop()) if words else ""
 
-    def require(self, pattern: str, what: str, remedy: str = "") -> Column:
-        if (column := self.find(pattern)) is None:
-            labels = ", ".join(column.label for column in self.columns[:12])
-            raise InputError(f"found no column for {what} among: {labels}{remedy and '. '}{remedy}")
+    def require(self, pattern: str, what: str) -> Column:
+        """Return the column that `find` gives, or refuse the table if it has none. `what` is its usual name."""
+        column = self.find(pattern)
+        if column is None:
+            raise InputError(f"found no column for {what} among: {self.first_labels}. Name that column {what}")
         return column
 
 
 def _say_the_same(first: Column, other: Column) -> bool:
-    """Other units, sexagesimal text and VizieR's computed columns, which start with _, restate a column."""
-    one, two = first.numbers(), other.numbers()
+    """Return whether two columns of one name agree.
+
+    Other units, sexagesimal text and VizieR's computed columns, which start with _, are taken to restate a column.
+    """
+    values = first.numbers()
+    other_values = other.numbers()
     restated = first.unit != other.unit or first.label.startswith("_") != other.label.startswith("_")
-    return restated or not np.isfinite(one + two).any() or np.allclose(one, two, equal_nan=True)
+    return restated or not np.isfinite(values + other_values).any() or np.allclose(values, other_values, equal_nan=True)

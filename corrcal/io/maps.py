@@ -21,6 +21,8 @@ _MAX_NSIDE = 256  # finer maps are averaged down: they would add cost, and littl
 _FAR = 0.3  # in ln ν: carried so far, an index that is out by 0.2 changes the brightness by 6%
 _FREQUENCY_KEYWORDS = "FREQ", "FREQUENCY", "RESTFRQ", "RESTFREQ", "REFFREQ", "FREQ0"
 _INDEX_KEYWORDS = "SPECIND", "SPINDEX", "SPECIDX", "SPIX", "BETA"
+_FRAME_KEYWORDS = "COORDSYS", "COORDTYP", "SKYCOORD"
+_INTENSITY = r"(?i)i|t|temp\w*|i_?stokes|stokes_?i|intensity|signal"  # the names of a column of Stokes I
 _RISING = 0.3  # no diffuse sky at these frequencies has an index above this, in temperature or in Jy
 _FILLERS = [-32768, -32767, -9999]
 
@@ -39,31 +41,74 @@ def _nearest_two(frequencies: np.ndarray, frequency: float) -> np.ndarray:
     return np.argsort(np.abs(np.log(frequencies / frequency)))[:2]
 
 
+def _frequency_in_name(name: str) -> float:
+    match = re.search(r"(?i)[\d.]+ ?[kmg]hz", name.replace("_", " "))
+    return hertz(match[0]) if match else np.nan
+
+
 def _fields(names: list[str], answer: str | None, frequency: float) -> tuple[list[int], np.ndarray | None]:
-    """The columns to read, and the frequencies that their names give."""
+    """Return the indices of the columns to read, and the frequencies in Hz that their names give, if any."""
+    fields = list(range(len(names)))
     if answer:
-        if answer.lower() not in (known := [name.lower() for name in names]):
+        lower_case = [name.lower() for name in names]
+        if answer.lower() not in lower_case:
             raise InputError(f"it has no column '{answer}': choose among {', '.join(names)}")
-        names, fields = [answer], [known.index(answer.lower())]
-    else:
-        fields = list(range(len(names)))
-    named = np.array(
-        [
-            hertz(found[0]) if (found := re.search(r"(?i)[\d.]+ ?[kmg]hz", name.replace("_", " "))) else np.nan
-            for name in names
-        ]
-    )
-    if np.isfinite(named).all():
-        return [fields[i] for i in _nearest_two(named, frequency)], named[_nearest_two(named, frequency)]
-    intensity = [
-        i for i, name in enumerate(names) if re.fullmatch(r"(?i)i|t|temp\w*|i_?stokes|stokes_?i|intensity|signal", name)
-    ]
+        names = [answer]
+        fields = [lower_case.index(answer.lower())]
+    frequencies = np.array([_frequency_in_name(name) for name in names])
+    if np.isfinite(frequencies).all():
+        nearest = _nearest_two(frequencies, frequency)
+        return [fields[i] for i in nearest], frequencies[nearest]
+    intensity = [i for i, name in enumerate(names) if re.fullmatch(_INTENSITY, name)]
     if len(names) > 1 and len(intensity) != 1:
         raise InputError(f"it has the columns {', '.join(names[:12])}: choose one with --map-as column=NAME")
     return [fields[intensity[0] if intensity else 0]], None
 
 
+def _first_keyword(header: Any, names: tuple[str, ...]) -> str:
+    """Return the first of these keywords that has a value in a FITS header, or an empty string."""
+    return next((name for name in names if str(header.get(name, "")).strip()), "")
+
+
+def _header_frequencies(header: Any) -> np.ndarray | None:
+    """Return the (1,) frequency in Hz that a FITS header gives, or None."""
+    key = _first_keyword(header, _FREQUENCY_KEYWORDS)
+    if not key:
+        return None
+    unit = re.search(r"(?i)\b[kmg]?hz\b", f"{header.get('FREQUNIT', '')} {header.comments[key]}")
+    frequency = hertz(header[key], unit[0] if unit else "")
+    if not frequency > 0:
+        raise InputError(
+            f"{key} = {header[key]} has no unit and is too low: give it in Hz, or pass --map-as frequency=151MHz"
+        )
+    return np.array([frequency])
+
+
+def _header_index(header: Any, stated: Mapping[str, str]) -> float | None:
+    """Return the spectral index that a FITS header gives, or None."""
+    key = _first_keyword(header, _INDEX_KEYWORDS)
+    if not key:
+        return None
+    index = float(header[key])
+    if index > _RISING and "index" not in stated:
+        raise InputError(
+            f"{key} = {index:g} would have the sky brighten with frequency: pass --map-as index={-index:g} if it means "
+            "T ~ nu^-beta"
+        )
+    return index
+
+
+def _unit_ratio(unit: str, other_unit: str, frequencies: np.ndarray, frame: Any) -> float:
+    """Return the factor that turns a column in `other_unit` into `unit`. Both must be of one kind."""
+    other_kelvin, other_shift = _kelvin(_Planes(np.ones((1, 1)), frequencies, str(other_unit).strip(), frame))
+    kelvin, shift = _kelvin(_Planes(np.ones((1, 1)), frequencies, str(unit).strip(), frame))
+    if shift != other_shift:
+        raise InputError(f"its columns are in {unit} and in {other_unit}: choose one with --map-as column=NAME")
+    return float(other_kelvin.flat[0] / kelvin.flat[0])
+
+
 def _from_fits(path: Path, stated: Mapping[str, str], frequency: float) -> _Planes:
+    """Read a HEALPix table. `stated` holds the answers of --map-as, which override its header."""
     import healpy
     from astropy.io import fits
 
@@ -72,58 +117,46 @@ def _from_fits(path: Path, stated: Mapping[str, str], frequency: float) -> _Plan
         if not tables:
             raise InputError("it is not a HEALPix table: reproject an image to HEALPix first")
         number = next((number for number in tables if "NSIDE" in file[number].header), tables[0])
-        header, columns = file[0].header.copy(), file[number].columns
+        columns = file[number].columns
+        header = file[0].header.copy()
         header.update(file[number].header)
         is_partial = header.get("OBJECT") == "PARTIAL" or header.get("INDXSCHM") == "EXPLICIT"
-        fields, frequencies = _fields(columns.names[is_partial:], stated.get("column"), frequency)
-        unit, *other = (stated.get("unit") or columns[at + is_partial].unit or header.get("BUNIT", "") for at in fields)
+        first = 1 if is_partial else 0  # a partial map's first column numbers its pixels
+        fields, frequencies = _fields(columns.names[first:], stated.get("column"), frequency)
+        units = [stated.get("unit") or columns[first + field].unit or header.get("BUNIT", "") for field in fields]
         values = healpy.read_map(file[number], fields, dtype=float, nest=None, partial=is_partial)
-
-    def keyword(*names: str) -> str:
-        return next((name for name in names if str(header.get(name, "")).strip()), "")
 
     if "frequency" in stated:
         frequencies = np.array([stated_frequency(stated, "--map-as")])
-    elif frequencies is None and (key := keyword(*_FREQUENCY_KEYWORDS)):
-        in_comment = re.search(r"(?i)\b[kmg]?hz\b", f"{header.get('FREQUNIT', '')} {header.comments[key]}")
-        frequencies = np.array([hertz(header[key], in_comment[0] if in_comment else "")])
-        if not frequencies[0] > 0:
-            raise InputError(
-                f"{key} = {header[key]} has no unit and is too low: give it in Hz, or pass --map-as frequency=151MHz"
-            )
+    elif frequencies is None:
+        frequencies = _header_frequencies(header)
+    unit = str(units[0]).strip()
     ordering = (stated.get("ordering") or str(header.get("ORDERING", ""))).strip().upper()
-    words = stated.get("frame") or header.get(keyword("COORDSYS", "COORDTYP", "SKYCOORD") or "COORDSYS", "")
-    lacking = {
-        "its coordinates (COORDSYS)": (words, "frame=galactic"),
-        "its frequency (FREQ)": (frequencies is not None, "frequency=151MHz"),
-        "its unit (TUNIT1)": (str(unit).strip() not in ("", "unknown"), "unit=K"),
-        "its pixel order (ORDERING)": (ordering in ("RING", "NEST", "NESTED"), "ordering=ring"),
-    }
-    if lacking := {what: one for what, one in lacking.items() if not one[0]}:
-        example = ",".join(one[1] for one in lacking.values())
+    frame_words = stated.get("frame") or header.get(_first_keyword(header, _FRAME_KEYWORDS) or "COORDSYS", "")
+    needs = (
+        ("its coordinates (COORDSYS)", bool(frame_words), "frame=galactic"),
+        ("its frequency (FREQ)", frequencies is not None, "frequency=151MHz"),
+        ("its unit (TUNIT1)", unit not in ("", "unknown"), "unit=K"),
+        ("its pixel order (ORDERING)", ordering in ("RING", "NEST", "NESTED"), "ordering=ring"),
+    )
+    lacking = {what: example for what, is_given, example in needs if not is_given}
+    if lacking:
         raise InputError(
-            f"it does not give {' or '.join(lacking)}: add that to its header, or state it, as in --map-as {example}"
+            f"it does not give {' or '.join(lacking)}: add that to its header, or state it, as in "
+            f"--map-as {','.join(lacking.values())}"
         )
     assert frequencies is not None
-    values, frame = np.atleast_2d(values), frame_named(words)
+    frame = frame_named(frame_words)
+    values = np.atleast_2d(values)
     blank = np.isin(values, [header[key] for key in ("BAD_DATA", "BLANK") if key in header] + _FILLERS)
     values = np.where(healpy.mask_bad(values) | blank, np.nan, values)
-    if other and other[0] != unit:
-        both = [_kelvin(_Planes(np.ones((1, 1)), frequencies, str(one).strip(), frame)) for one in (other[0], unit)]
-        if both[0][1] != both[1][1]:
-            raise InputError(f"its columns are in {unit} and in {other[0]}: choose one with --map-as column=NAME")
-        values[1] *= both[0][0].flat[0] / both[1][0].flat[0]
+    if len(units) > 1 and units[1] != units[0]:
+        values[1] *= _unit_ratio(units[0], units[1], frequencies, frame)
     if ordering != "RING":
         values = np.array([healpy.reorder(plane, n2r=True) for plane in values])
     if frame == "icrs" and "frame" not in stated:
         frame = equatorial_frame(header) or frame
-    index = float(header[key]) if (key := keyword(*_INDEX_KEYWORDS)) else None
-    if index is not None and index > _RISING and "index" not in stated:
-        raise InputError(
-            f"{key} = {index:g} would have the sky brighten with frequency: pass --map-as index={-index:g} if it means "
-            "T ~ nu^-beta"
-        )
-    return _Planes(values[: len(frequencies)], frequencies[:, None], str(unit).strip(), frame, index)
+    return _Planes(values[: len(frequencies)], frequencies[:, None], unit, frame, _header_index(header, stated))
 
 
 def _from_sky_model(sky: Any, frequency: float) -> _Planes:
@@ -134,14 +167,16 @@ def _from_sky_model(sky: Any, frequency: float) -> _Planes:
     pixels = healpy.nest2ring(sky.nside, sky.hpx_inds) if sky.hpx_order == "nested" else sky.hpx_inds
 
     def whole(values: Any) -> np.ndarray:
-        filled = np.full((*np.shape(values)[:-1], 12 * sky.nside**2), np.nan)
-        filled[..., pixels] = values
-        return filled
+        all_pixels = np.full((*np.shape(values)[:-1], 12 * sky.nside**2), np.nan)
+        all_pixels[..., pixels] = values
+        return all_pixels
 
-    planes, frequencies = np.zeros(1, int), np.array([[frequency]])
+    planes = np.zeros(1, int)
+    frequencies = np.array([[frequency]])
     index: Any = 0.0 if sky.spectral_type == "flat" else None
     if sky.spectral_type == "spectral_index":
-        frequencies, index = whole(sky.reference_frequency.to_value("Hz"))[None], whole(sky.spectral_index)
+        frequencies = whole(sky.reference_frequency.to_value("Hz"))[None]
+        index = whole(sky.spectral_index)
     elif sky.spectral_type != "flat":
         planes = _nearest_two(sky.freq_array.to_value("Hz"), frequency)
         frequencies = sky.freq_array.to_value("Hz")[planes, None]
@@ -150,7 +185,7 @@ def _from_sky_model(sky: Any, frequency: float) -> _Planes:
 
 
 def _kelvin(planes: _Planes) -> tuple[np.ndarray, float]:
-    """The temperatures, and what their spectral index adds to that of the file's values."""
+    """Return the temperatures in K, and the number that turns the spectral index of the file's values into theirs."""
     from astropy import units
 
     plain = re.sub(r"(?i)^([mu]?)(?:k|kelvin)[_ ]?(?:rj|cmb|b)?$", lambda match: f"{match[1].lower()}K", planes.unit)
@@ -159,51 +194,65 @@ def _kelvin(planes: _Planes) -> tuple[np.ndarray, float]:
     if parsed.is_equivalent("K"):
         return planes.values * parsed.to("K"), 0.0
     if not parsed.is_equivalent("Jy/sr"):
-        raise InputError(f"the diffuse map is in '{planes.unit}': only a temperature, Jy/sr or Jy/pixel can be used")
+        raise InputError(
+            f"the diffuse map is in '{planes.unit}': only a temperature, Jy/sr or Jy/pixel can be used. Convert it, "
+            "or if that unit is wrong, state the right one, as in --map-as unit=K"
+        )
     per_steradian = planes.values.shape[1] / (4 * np.pi) if per_pixel else 1.0
     return planes.values * parsed.to("Jy/sr") * per_steradian / jansky_per_kelvin(planes.frequencies), -2.0
 
 
 def _map(planes: _Planes, stated_index: float | None) -> tuple[DiffuseMap, bool]:
-    """The map, and whether its spectral index is known."""
+    """Return the map in K, and whether its spectral index is known.
+
+    That is the stated index, or else the file's own, or else the slope between the two planes.
+    """
     import healpy
 
-    (kelvin, shift), index = _kelvin(planes), np.full(planes.values.shape[1], np.nan)
+    kelvin, shift = _kelvin(planes)
     if not np.isfinite(kelvin[0]).any():
-        raise InputError("the diffuse map has no finite pixel")
+        raise InputError("the diffuse map has no finite pixel: give another map, or choose a column with --map-as")
+    index = np.full(planes.values.shape[1], np.nan)
     with np.errstate(all="ignore"):
-        if stated_index is not None or planes.spectral_index is not None:
-            index[:] = (
-                planes.spectral_index + shift
-                if stated_index is None and planes.spectral_index is not None
-                else stated_index
-            )
+        if stated_index is not None:
+            index[:] = stated_index
+        elif planes.spectral_index is not None:
+            index[:] = planes.spectral_index + shift
         elif len(kelvin) > 1:
             index = np.log(kelvin[0] / kelvin[1]) / np.log(planes.frequencies[0] / planes.frequencies[1])
-    has_index, frequency = np.isfinite(index).any(), float(np.nanmedian(planes.frequencies[0]))
+    has_index = bool(np.isfinite(index).any())
     index[~np.isfinite(index)] = np.median(index[np.isfinite(index)]) if has_index else TEMPERATURE_INDEX
+    frequency = float(np.nanmedian(planes.frequencies[0]))
     temperature = kelvin[0] * (frequency / planes.frequencies[0]) ** index
     missing = ~np.isfinite(temperature)
     temperature[missing] = np.median(temperature[~missing])  # a hole's edge would add power on every scale
     if healpy.get_nside(temperature) > _MAX_NSIDE:
-        temperature, index, share = (healpy.ud_grade(one, _MAX_NSIDE) for one in (temperature, index, 1.0 * missing))
-        missing = share > 0.5
-    nside, pixels = healpy.get_nside(temperature), np.arange(len(temperature))
+        temperature = healpy.ud_grade(temperature, _MAX_NSIDE)
+        index = healpy.ud_grade(index, _MAX_NSIDE)
+        missing = healpy.ud_grade(1.0 * missing, _MAX_NSIDE) > 0.5
+    nside = healpy.get_nside(temperature)
+    pixels = np.arange(len(temperature))
     axes = to_icrs(np.array([0.0, 90, 0]), np.array([0.0, 0, 90]), planes.frame)
     directions = np.transpose(healpy.pix2vec(nside, pixels)) @ axes
-    one_index = float(index[0]) if np.ptp(index) < 1e-9 else index
-    return DiffuseMap(
-        directions, temperature, frequency, nside, pixels, one_index, missing if missing.any() else None
-    ), bool(has_index)
+    simplest_index = float(index[0]) if np.ptp(index) < 1e-9 else index
+    filled = missing if missing.any() else None
+    return DiffuseMap(directions, temperature, frequency, nside, pixels, simplest_index, filled), has_index
 
 
 def healpix_map(values: np.ndarray, unit: str, frequency: float, frame: str) -> DiffuseMap:
-    """A map from its values in RING order."""
+    """Return a map from its (N_pix,) `values` in RING order, which are in `unit` at `frequency` in Hz.
+
+    `frame` is one that `to_icrs` knows, such as "galactic". The temperature takes the usual spectral index.
+    """
     return _map(_Planes(values[None], np.array([[frequency]]), unit, frame), None)[0]
 
 
 def read_map(source: Any, frequency: float, statement: Any = None) -> tuple[DiffuseMap, Notes]:
-    """A HEALPix FITS or skyh5 file, or a `SkyModel`, for data at `frequency`. `statement` is --map-as."""
+    """Return a diffuse map for data at `frequency` in Hz, and notes on how it was understood.
+
+    `source` is a HEALPix FITS or skyh5 file, a `SkyModel` or a `DiffuseMap`. `statement` is the value of --map-as.
+    Missing pixels take the map's median, and a map that is finer than nside 256 is averaged down.
+    """
     if isinstance(source, DiffuseMap):
         return source, Notes()
     stated = parse_statement(statement, "--map-as", KEYS)
@@ -217,20 +266,22 @@ def read_map(source: Any, frequency: float, statement: Any = None) -> tuple[Diff
             planes = _from_fits(Path(source), stated, frequency) if sky is None else _from_sky_model(sky, frequency)
         except InputError as error:
             raise InputError(f"{source}: {error}" if sky is None else str(error)) from None
-        found, has_index = _map(planes, float(stated["index"]) if "index" in stated else None)
-    index = f"temperature index {np.median(found.index):.2f}{'' if has_index else ', assumed'}"
+        diffuse, has_index = _map(planes, float(stated["index"]) if "index" in stated else None)
+    index = f"temperature index {np.median(diffuse.index):.2f}{'' if has_index else ', assumed'}"
     frame = getattr(planes.frame, "name", planes.frame)
-    notes = Notes([f"nside {found.nside}, frame {frame}, in {planes.unit} at {found.frequency / 1e6:g} MHz, {index}"])
-    if not has_index and abs(np.log(found.frequency / frequency)) > _FAR:
+    notes = Notes(
+        [f"nside {diffuse.nside}, frame {frame}, in {planes.unit} at {diffuse.frequency / 1e6:g} MHz, {index}"]
+    )
+    if not has_index and abs(np.log(diffuse.frequency / frequency)) > _FAR:
         notes.warnings.append(
-            f"the map gives no spectral index, so {TEMPERATURE_INDEX} carries it from {found.frequency / 1e6:g} to "
+            f"the map gives no spectral index, so {TEMPERATURE_INDEX} carries it from {diffuse.frequency / 1e6:g} to "
             f"{frequency / 1e6:.0f} MHz, and the flux scale may be off: --map-as index=NUMBER states another"
         )
-    return found, notes
+    return diffuse, notes
 
 
 def load_map(source: Any, frequency: float) -> DiffuseMap:
-    """The same, with its warnings issued."""
-    found, notes = read_map(source, frequency)
+    """Return the map that `read_map` gives for `frequency` in Hz, and issue its warnings."""
+    diffuse, notes = read_map(source, frequency)
     warn(*notes.warnings)
-    return found
+    return diffuse

@@ -18,9 +18,12 @@ class Notes:
 
 
 def parse_statement(value: Any, option: str, keys: tuple[str, ...]) -> dict[str, str]:
-    """From "key=value,key=value", or a mapping."""
+    """Return the answers in "key=value,key=value", or in a mapping, by their keys in lower case.
+
+    `option` names the option in a message, and `keys` are those that it takes.
+    """
     if isinstance(value, Mapping):
-        value = ",".join(f"{key}={one}" for key, one in value.items())
+        value = ",".join(f"{key}={given}" for key, given in value.items())
     stated: dict[str, str] = {}
     for item in filter(str.strip, re.split(r",(?=\s*\w+\s*=)", value or "")):
         key, _, answer = map(str.strip, item.partition("="))
@@ -32,6 +35,8 @@ def parse_statement(value: Any, option: str, keys: tuple[str, ...]) -> dict[str,
 
 
 def stated_frequency(stated: Mapping[str, str], option: str) -> float:
-    if not (frequency := hertz(stated["frequency"])) > 0:
+    """Return the stated frequency in Hz."""
+    frequency = hertz(stated["frequency"])
+    if not frequency > 0:
         raise InputError(f"{option} needs a frequency with its unit, such as 151MHz, not '{stated['frequency']}'")
     return frequency

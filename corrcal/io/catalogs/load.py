@@ -20,75 +20,129 @@ from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog
 
 KEYS = "ra", "dec", "frame", "flux", "frequency", "index", "table"
 _SAME_PLACE = 5e-6  # radians: an arcsecond
+_SAME_SOURCE = 0.01  # radians, by which the rows of one name may be apart
 _FAR = 0.3  # in ln ν: carried so far, an index that is out by 0.2 changes a flux by 6%
 
 
 def _choose_table(tables: list[Table], answer: str | None) -> Table:
+    """Return the table that the user's `answer` names, or else the only one that lists sources."""
     names = [table.name or str(number) for number, table in enumerate(tables, 1)]
     if answer:
         for number, (name, table) in enumerate(zip(names, tables, strict=True), 1):
             if answer.lower() in (name.lower(), str(number)):
                 return table
         raise InputError(f"it has no table '{answer}': choose among {', '.join(names)}")
-    placed = [table for table in tables if len(table) and find_positions(table)]
-    bright = [table for table in placed if any("jy" in one.unit.lower() or "fl" in one.name for one in table.columns)]
-    if len(candidates := bright or placed) > 1:
+    with_positions = [table for table in tables if len(table) and find_positions(table)]
+    with_fluxes = [
+        table
+        for table in with_positions
+        if any("jy" in column.unit.lower() or "fl" in column.name for column in table.columns)
+    ]
+    candidates = with_fluxes or with_positions
+    if len(candidates) > 1:
         listed = ", ".join(f"{number} ({table.name})" for number, table in enumerate(tables, 1) if table in candidates)
         raise InputError(f"the tables {listed} all list sources: choose one with --catalog-as table=NUMBER")
     return (candidates or tables)[0]
 
 
+def _joined_spectra(catalog: Catalog, source_of_row: np.ndarray, frequency: float) -> Catalog:
+    """Return one power law near `frequency` for each source, from rows that each hold one of its frequencies."""
+    order = np.lexsort((np.abs(np.log(catalog.frequency / frequency)), source_of_row))
+    sources = source_of_row[order]
+    bands = np.arange(len(order)) - np.searchsorted(sources, sources)  # 0 is a source's nearest to `frequency`
+    fluxes = np.zeros((bands.max() + 1, sources.max() + 1))
+    frequencies = np.zeros(fluxes.shape)
+    fluxes[bands, sources] = catalog.flux[order]
+    frequencies[bands, sources] = catalog.frequency[order]
+    nearest = catalog[order[bands == 0]]
+    return power_laws(nearest.directions, fluxes, frequencies, nearest.spectral_index, frequency)
+
+
 def _merge_rows(catalog: Catalog, names: np.ndarray | None, frequency: float) -> tuple[Catalog, Notes]:
-    """A source listed at several frequencies, or twice over, counts once. Other rows at one place are its parts."""
+    """Count a source once if it is listed twice over, or at several frequencies.
+
+    Other rows at one place are the parts of a source, and are all kept.
+    """
     places = np.unique(np.rint(catalog.directions / _SAME_PLACE), axis=0, return_inverse=True)[1].ravel()
-    unique = np.sort(
-        np.unique(np.column_stack([places, catalog.flux, catalog.frequency]), axis=0, return_index=True)[1]
-    )
-    notes = Notes(warnings=[f"{len(catalog) - len(unique)} rows of the catalogue repeat others, and count once"])
-    notes, catalog = notes if len(unique) < len(catalog) else Notes(), catalog[unique]
+    contents = np.column_stack([places, catalog.flux, catalog.frequency])
+    distinct = np.sort(np.unique(contents, axis=0, return_index=True)[1])
+    notes = Notes()
+    if len(distinct) < len(catalog):
+        notes.warnings.append(
+            f"{len(catalog) - len(distinct)} rows of the catalogue repeat others, and count once: if they are the "
+            "equal parts of a source, give one row with their summed flux"
+        )
+    catalog = catalog[distinct]
     if len(np.unique(catalog.frequency)) == 1:
         return catalog, notes
-    for keys in [*([] if names is None else [names[unique]]), places[unique]]:
-        _, first, source = np.unique(keys, return_index=True, return_inverse=True)
-        n_pairs = len(np.unique(np.column_stack([source, catalog.frequency]), axis=0))
-        together = ((catalog.directions * catalog.directions[first[source]]).sum(axis=1) > np.cos(0.01)).all()
-        if len(first) < len(catalog) == n_pairs and together:
-            order = np.lexsort((np.abs(np.log(catalog.frequency / frequency)), source))
-            band = np.arange(len(order)) - np.searchsorted(source[order], source[order])
-            fluxes, frequencies = np.zeros((2, band.max() + 1, len(first)))
-            fluxes[band, source[order]], frequencies[band, source[order]] = (
-                catalog.flux[order],
-                catalog.frequency[order],
-            )
-            nearest = catalog[order[band == 0]]
-            notes.understood.append(f"Rows: {len(catalog)} give {len(first)} sources at several frequencies")
-            return power_laws(nearest.directions, fluxes, frequencies, nearest.spectral_index, frequency), notes
+    for identities in [places] if names is None else [names, places]:
+        _, first_rows, source_of_row = np.unique(identities[distinct], return_index=True, return_inverse=True)
+        n_measurements = len(np.unique(np.column_stack([source_of_row, catalog.frequency]), axis=0))
+        cosines = (catalog.directions * catalog.directions[first_rows[source_of_row]]).sum(axis=1)
+        if len(first_rows) < len(catalog) == n_measurements and (cosines > np.cos(_SAME_SOURCE)).all():
+            notes.understood.append(f"Rows: {len(catalog)} give {len(first_rows)} sources at several frequencies")
+            return _joined_spectra(catalog, source_of_row, frequency), notes
     return catalog, notes
 
 
 def _from_table(
     table: Table, stated: Mapping[str, str], frequency: float, zenith: np.ndarray | None
 ) -> tuple[Catalog, list[Notes]]:
-    directions, placed = read_positions(table, stated, zenith)
-    if "flux" in stated or not (models := lobes_spectra(table, frequency)):
+    """Return a source for each row. A row that has one of LoBES's spectral models uses it in place of its fluxes."""
+    directions, position_notes = read_positions(table, stated, zenith)
+    models = None if "flux" in stated else lobes_spectra(table, frequency)
+    if models is None:
         fluxes = read_fluxes(table, stated, frequency)
-        catalog, shaped = read_spectra(table, stated, directions, fluxes, frequency)
-        return catalog, [placed, fluxes.notes, shaped]
-    modelled, at = np.isfinite(models[0]), np.full((1, len(table)), frequency)
-    listed = Fluxes(models[0][None], at, Notes()) if modelled.all() else read_fluxes(table, stated, frequency)
-    rest = power_laws(directions, listed.jansky, listed.hertz, np.full(len(table), np.nan), frequency)
-    columns = zip((models[0], at[0], models[1]), (rest.flux, rest.frequency, rest.spectral_index), strict=True)
-    notes = Notes([f"Flux and spectrum: the models of 'MOD_TYPE' at 200 MHz, for {modelled.sum()} rows"])
-    return Catalog(directions, *(np.where(modelled, *pair) for pair in columns)), [placed, notes, listed.notes]
+        catalog, spectrum_notes = read_spectra(table, stated, directions, fluxes, frequency)
+        return catalog, [position_notes, fluxes.notes, spectrum_notes]
+    model_flux, model_index = models
+    has_model = np.isfinite(model_flux)
+    if has_model.all():
+        fluxes = Fluxes(model_flux[None], np.full((1, len(table)), frequency), Notes())
+    else:
+        fluxes = read_fluxes(table, stated, frequency)
+    fitted = power_laws(directions, fluxes.jansky, fluxes.hertz, np.full(len(table), np.nan), frequency)
+    catalog = Catalog(
+        directions,
+        np.where(has_model, model_flux, fitted.flux),
+        np.where(has_model, frequency, fitted.frequency),
+        np.where(has_model, model_index, fitted.spectral_index),
+    )
+    model_notes = Notes([f"Flux and spectrum: the models of 'MOD_TYPE' at 200 MHz, for {has_model.sum()} rows"])
+    return catalog, [position_notes, model_notes, fluxes.notes]
+
+
+def _from_file_of_tables(
+    path: str | Path, stated: Mapping[str, str], frequency: float, zenith: np.ndarray | None
+) -> tuple[Catalog, np.ndarray | None, list[Notes]]:
+    """Return a source for each row of the file's table of sources, their names if it has any, and the notes."""
+    labels = {stated[key].partition(":")[0].lower() for key in ("ra", "dec") if key in stated} - {""}
+
+    def is_header(row: list[str]) -> bool:
+        return labels <= set(map(str.lower, row)) if labels else names_a_position(row)
+
+    tables = read_tables(path, "catalogue", is_header, "RA and Dec (--catalog-as ra=COLUMN,dec=COLUMN names others)")
+    try:
+        with offline():
+            table = _choose_table(tables, stated.get("table"))
+            catalog, notes = _from_table(table, stated, frequency, zenith)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    if len(tables) > 1:
+        notes.insert(0, Notes([f"Table: {tables.index(table) + 1} of {len(tables)}, '{table.name}'"]))
+    names = next((column.values for column in table.matching("name|source|sourcename|sourceid|id")), None)
+    return catalog, names, notes
 
 
 def _with_default_index(catalog: Catalog, frequency: float) -> tuple[Catalog, Notes]:
+    """Give the usual spectral index to the sources that have none."""
     lacking = ~np.isfinite(catalog.spectral_index)
     catalog = replace(catalog, spectral_index=np.where(lacking, DEFAULT_SPECTRAL_INDEX, catalog.spectral_index))
-    notes = Notes(
-        [f"{lacking.sum()} of {len(catalog)} sources have no index, and take {DEFAULT_SPECTRAL_INDEX}"]
-        * int(lacking.any())
-    )
+    notes = Notes()
+    if lacking.any():
+        notes.understood.append(
+            f"{lacking.sum()} of {len(catalog)} sources have no index, and take {DEFAULT_SPECTRAL_INDEX}"
+        )
     if (lacking & (np.abs(np.log(catalog.frequency / frequency)) > _FAR)).mean() > 0.5:
         notes.warnings.append(
             f"the catalogue has no spectral indices, so {DEFAULT_SPECTRAL_INDEX} carries its fluxes from "
@@ -101,58 +155,57 @@ def _with_default_index(catalog: Catalog, frequency: float) -> tuple[Catalog, No
 def read_catalog(
     source: Any, frequency: float, statement: Any = None, zenith: np.ndarray | None = None
 ) -> tuple[Catalog, Notes]:
-    """The sources as power laws near `frequency`. `statement` is --catalog-as, and `zenith` an ICRS unit vector."""
+    """Return a catalogue's sources as power laws near `frequency` in Hz, and notes on how it was understood.
+
+    `source` is a path, a pyradiosky `SkyModel` or a `Catalog`, and `statement` is the value of --catalog-as.
+    `zenith` is the ICRS unit vector of the observed field, which helps to tell the unit of positions that give none.
+    Rows without a position or a positive flux are dropped, and counted in a warning.
+    """
     if isinstance(source, Catalog):
         return source, Notes()
-    stated, is_file, names = parse_statement(statement, "--catalog-as", KEYS), isinstance(source, str | Path), None
-    name, sky = (
-        (str(source), None if stated else open_sky_model(source, "catalogue")) if is_file else ("the catalogue", source)
-    )
-    if sky is not None and stated:
-        raise InputError("--catalog-as is for tables: a SkyModel says what it holds")
-    if sky is not None:
-        with offline():
-            catalog, found = from_sky_model(sky, frequency)
-        notes = [found]
+    stated = parse_statement(statement, "--catalog-as", KEYS)
+    if isinstance(source, str | Path):
+        name = str(source)
+        sky = None if stated else open_sky_model(source, "catalogue")
     else:
-        labels = {stated[key].partition(":")[0].lower() for key in ("ra", "dec") if key in stated} - {""}
-
-        def is_header(row: list[str]) -> bool:
-            return labels <= set(map(str.lower, row)) if labels else names_a_position(row)
-
-        tables = read_tables(
-            source, "catalogue", is_header, "RA and Dec (--catalog-as ra=COLUMN,dec=COLUMN names others)"
-        )
-        try:
-            with offline():
-                table = _choose_table(tables, stated.get("table"))
-                catalog, notes = _from_table(table, stated, frequency, zenith)
-        except InputError as error:
-            raise InputError(f"{name}: {error}") from None
-        notes.insert(
-            0, Notes([f"Table: {tables.index(table) + 1} of {len(tables)}, '{table.name}'"] * (len(tables) > 1))
-        )
-        names = next((column.values for column in table.matching("name|source|sourcename|sourceid|id")), None)
+        name = "the catalogue"
+        sky = source
+    names = None
+    if sky is None:
+        catalog, names, notes = _from_file_of_tables(source, stated, frequency, zenith)
+    elif stated:
+        raise InputError("--catalog-as is for tables: a SkyModel says what it holds, so leave the option out")
+    else:
+        with offline():
+            catalog, model_notes = from_sky_model(sky, frequency)
+        notes = [model_notes]
 
     usable = np.isfinite(catalog.directions).all(axis=1) & (catalog.flux > 0) & np.isfinite(catalog.flux)
     usable &= catalog.frequency > 0
     if not usable.any():
-        raise InputError(f"{name} has no source with a position and a positive flux")
+        raise InputError(
+            f"{name} has no source with a position and a positive flux: check its values, or name the right columns "
+            "with --catalog-as"
+        )
     if not usable.all():
-        dropped = f"dropped {(~usable).sum()} of {len(usable)} rows of {name}, which lack a position or a positive flux"
+        dropped = (
+            f"dropped {(~usable).sum()} of {len(usable)} rows of {name}, which lack a position or a positive flux: "
+            "if that is unexpected, `corrcal inspect` shows which columns were read"
+        )
         notes.append(Notes(warnings=[dropped]))
-    catalog, merged = catalog[usable], Notes()
+    catalog = catalog[usable]
     if sky is None:
-        catalog, merged = _merge_rows(catalog, None if names is None else names[usable], frequency)
-    catalog, completed = _with_default_index(catalog, frequency)
-    notes += [merged, completed]
-    return catalog, Notes(
-        *([line for one in notes for line in getattr(one, part)] for part in ("understood", "warnings"))
-    )
+        catalog, merging_notes = _merge_rows(catalog, None if names is None else names[usable], frequency)
+        notes.append(merging_notes)
+    catalog, index_notes = _with_default_index(catalog, frequency)
+    notes.append(index_notes)
+    understood = [line for note in notes for line in note.understood]
+    warnings = [line for note in notes for line in note.warnings]
+    return catalog, Notes(understood, warnings)
 
 
 def load_catalog(source: Any, frequency: float) -> Catalog:
-    """The same, with its warnings issued."""
+    """Return the sources that `read_catalog` gives for `frequency` in Hz, and issue its warnings."""
     catalog, notes = read_catalog(source, frequency)
     warn(*notes.warnings)
     return catalog

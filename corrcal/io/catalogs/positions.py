@@ -41,67 +41,77 @@ def _plain(label: str) -> str:
 
 
 def names_a_position(labels: list[str]) -> bool:
+    """Return whether these labels include both coordinates of a position, so that their row is a table's header."""
     names = {form for label in labels for form in (name_and_unit(label)[0], _plain(label))}
     pairs = [*(pair[:2] for pair in _PAIRS), (_PARTS[0][0], _PARTS[1][0])]
     return any(all(any(re.fullmatch(pattern, name) for name in names) for pattern in pair) for pair in pairs)
 
 
 def _joined(table: Table) -> tuple[Column, Column] | None:
-    """Sexagesimal text from separate columns of hours or degrees, minutes and seconds."""
+    """Return RA and Dec, if the table has separate columns for their hours or degrees, minutes and seconds."""
     joined = []
     for name, patterns in zip(("ra", "dec"), _PARTS, strict=True):
-        parts = [one for pattern in patterns for one in table.columns if re.fullmatch(pattern, _plain(one.label))]
+        parts = [
+            column for pattern in patterns for column in table.columns if re.fullmatch(pattern, _plain(column.label))
+        ]
         if len(parts) < 2:
             return None
-        whole, *rest = (one.numbers() for one in parts)
+        whole, *sixtieths = (column.numbers() for column in parts)
         sign = name == "dec" and (table.labelled("DE-") or table.find("dec?sign"))
-        south = np.signbit(whole) | np.char.startswith((sign or parts[0]).values.astype(str), "-")
-        value = np.where(south, -1, 1) * (np.abs(whole) + sum(one / 60**power for power, one in enumerate(rest, 1)))
-        label = " ".join(one.label for one in parts)
-        joined.append(Column(label, name, "hourangle" if name == "ra" else "deg", value))
+        is_south = np.signbit(whole) | np.char.startswith((sign or parts[0]).values.astype(str), "-")
+        fraction = sum(values / 60**power for power, values in enumerate(sixtieths, 1))
+        angle = np.where(is_south, -1, 1) * (np.abs(whole) + fraction)
+        label = " ".join(column.label for column in parts)
+        joined.append(Column(label, name, "hourangle" if name == "ra" else "deg", angle))
     return joined[0], joined[1]
 
 
 def _best(table: Table, pattern: str) -> Column | None:
-    """J2000 before other equinoxes, and decimals before sexagesimal text."""
+    """Return the best column that matches: J2000 before other equinoxes, and decimals before sexagesimal text."""
     table.find(pattern)  # refuses two that disagree
     ranked = sorted(
         table.matching(pattern),
-        key=lambda one: (not re.search("2000|icrs", one.name), not np.isfinite(one.numbers()).any()),
+        key=lambda column: (not re.search("2000|icrs", column.name), not np.isfinite(column.numbers()).any()),
     )
     return next(iter(ranked), None)
 
 
 def find_positions(table: Table) -> tuple[Column, Column] | None:
-    """The columns of longitude and latitude, each with the frame that its name gives."""
-    if joined := _joined(table):
+    """Return the columns of longitude and latitude, each with the frame that its name gives, or None."""
+    joined = _joined(table)
+    if joined:
         return joined
     for *patterns, frame in _PAIRS:
         longitude, latitude = (_best(table, pattern) for pattern in patterns)
         if longitude and latitude:
-            named = [re.fullmatch(*one) for one in zip(patterns, (longitude.name, latitude.name), strict=True)]
+            named = [re.fullmatch(patterns[0], longitude.name), re.fullmatch(patterns[1], latitude.name)]
             frames = [frame or (match and match["frame"]) or "" for match in named]
             return replace(longitude, frame=frames[0] or longitude.frame), replace(latitude, frame=frames[1])
-    tagged = [next((one for one in table.columns if re.fullmatch(ucd, one.ucd)), None) for ucd in _UCDS]
+    tagged = [next((column for column in table.columns if re.fullmatch(ucd, column.ucd)), None) for ucd in _UCDS]
     return (tagged[0], tagged[1]) if tagged[0] and tagged[1] else None
 
 
-def stated_column(table: Table, answer: str | None, found: Column | None) -> Column | None:
-    """The user's answer is COLUMN, COLUMN:UNIT, or :UNIT for the column that was `found`."""
+def stated_column(table: Table, answer: str | None, recognised: Column | None) -> Column | None:
+    """Return the column that the user's `answer` gives, or without one the column that was `recognised` by its name.
+
+    The answer is COLUMN, COLUMN:UNIT, or :UNIT for the recognised column.
+    """
     if not answer:
-        return found
+        return recognised
     label, _, unit = answer.partition(":")
-    if not (column := table.labelled(label) if label else found):
-        labels = ", ".join(one.label for one in table.columns[:12])
-        raise InputError(f"--catalog-as names the column '{label}', which is not among: {labels}")
+    column = table.labelled(label) if label else recognised
+    if not column:
+        raise InputError(f"--catalog-as names the column '{label}', which is not among: {table.first_labels}")
     return replace(column, unit=unit or column.unit)
 
 
 def _degrees(column: Column, is_ra: bool) -> tuple[np.ndarray, str]:
-    """The angles, and how they were read."""
-    decimal, as_text = np.isfinite(column.numbers()), re.fullmatch(r"[hd]+:?m+:?s+[.s]*", column.unit.lower())
+    """Return a column's angles in degrees, with NaN where a row has none, and a few words on how they were read."""
+    decimal = np.isfinite(column.numbers())
+    as_text = re.fullmatch(r"[hd]+:?m+:?s+[.s]*", column.unit.lower())
     degrees = column.converted("deg") if decimal.any() and not as_text else np.full(len(decimal), np.nan)
-    how, in_hours = column.unit or "degrees, assumed", is_ra and not column.unit.lower().startswith(("d:", "dm", "dd"))
+    how = column.unit or "degrees, assumed"
+    in_hours = is_ra and not column.unit.lower().startswith(("d:", "dm", "dd"))
     for row in np.flatnonzero(~decimal):
         text = str(column.values[row]).strip()
         if match := _SEXAGESIMAL.fullmatch(text):
@@ -112,9 +122,8 @@ def _degrees(column: Column, is_ra: bool) -> tuple[np.ndarray, str]:
                     f"column '{column.label}' holds {text}, which is not in hours: pass --catalog-as ra=:dms"
                 )
             if minutes < 60 and seconds <= 60:
-                degrees[row] = (
-                    (-1 if match[1] == "-" else 1) * (whole + minutes / 60 + seconds / 3600) * (15 if hours else 1)
-                )
+                sign = -1 if match[1] == "-" else 1
+                degrees[row] = sign * (whole + minutes / 60 + seconds / 3600) * (15 if hours else 1)
                 how = "sexagesimal hours" if hours else "sexagesimal degrees"
         elif match := re.fullmatch(r"([-+\d.eE]+) ?(deg|°|rad)", text):
             degrees[row] = float(match[1]) * (np.degrees(1) if match[2] == "rad" else 1)
@@ -122,7 +131,10 @@ def _degrees(column: Column, is_ra: bool) -> tuple[np.ndarray, str]:
 
 
 def _doubt_degrees(ra: np.ndarray, dec: np.ndarray, label: str, zenith: np.ndarray | None) -> list[str]:
-    """Numbers without a unit that could be hours or radians pass only if degrees put them nearest the field."""
+    """Check angles that have no unit, and return any warning.
+
+    Those that could be hours or radians are refused, unless degrees put them nearest to the observed field.
+    """
     readings = {"hours": (15 * ra, dec)} if np.abs(ra).max() <= 24 else {}
     if np.abs(ra).max() <= 2 * np.pi and np.abs(dec).max() <= np.pi / 2:
         readings = {"radians": (np.degrees(ra), np.degrees(dec)), **readings}
@@ -133,17 +145,18 @@ def _doubt_degrees(ra: np.ndarray, dec: np.ndarray, label: str, zenith: np.ndarr
         "name the unit in the header, as in 'RA [deg]', or pass --catalog-as ra=:deg, ra=:hours or ra=:rad,dec=:rad"
     )
     if zenith is not None and np.ptp(dec) <= _ELONGATED * np.ptp(ra):
-        nearness = [np.median(to_icrs(*one, "icrs") @ zenith) for one in [(ra, dec), *readings.values()]]
+        nearness = [np.median(to_icrs(*angles, "icrs") @ zenith) for angles in [(ra, dec), *readings.values()]]
         if np.argmax(nearness) == 0 and nearness[0] > np.cos(np.radians(30)):
             return [f"{doubt}, but was read in degrees, which puts its sources in the field: {remedy}"]
     raise InputError(f"{doubt}: {remedy}")
 
 
 def _in_words(column: Column, remarks: str) -> str:
-    """The frame that a description or else the comments name, other than one that the positions came from."""
+    """Return the frame that a description or else the comments name, but not one that the positions came from."""
     for text in column.description, remarks:
         text = re.sub(r"(?i)from (equinox )?[bj]?\d{4}", "", text)
-        if len(frames := {frame_named("".join(found)) for found in re.findall(_FRAME_IN_WORDS, text)}) > 1:
+        frames = {frame_named("".join(words)) for words in re.findall(_FRAME_IN_WORDS, text)}
+        if len(frames) > 1:
             raise InputError(
                 f"it speaks of both {' and '.join(sorted(frames))}: pass --catalog-as frame=J2000 or B1950"
             )
@@ -153,25 +166,32 @@ def _in_words(column: Column, remarks: str) -> str:
 
 
 def read_positions(table: Table, stated: Mapping[str, str], zenith: np.ndarray | None) -> tuple[np.ndarray, Notes]:
-    """ICRS unit vectors, NaN where a row has none. `zenith` is the observation's."""
-    found = find_positions(table) or (None, None)
-    first, second = (stated_column(table, stated.get(key), one) for key, one in zip(("ra", "dec"), found, strict=True))
+    """Return the rows' (N, 3) ICRS unit vectors, with NaN where a row has none, and notes on how they were read.
+
+    `stated` holds the answers of --catalog-as, and `zenith` is the ICRS unit vector of the observed field.
+    """
+    recognised = find_positions(table) or (None, None)
+    first = stated_column(table, stated.get("ra"), recognised[0])
+    second = stated_column(table, stated.get("dec"), recognised[1])
     if not (first and second):
-        labels = ", ".join(one.label for one in table.columns[:12])
-        raise InputError(f"found no columns for the position among: {labels}. Pass --catalog-as ra=COLUMN,dec=COLUMN")
-    (longitude, how), (latitude, how_too) = (
-        _degrees(first, first.frame not in ("galactic", "ecliptic")),
-        _degrees(second, False),
-    )
-    longitude[np.abs(longitude) > 360] = latitude[np.abs(latitude) > 90] = np.nan
+        raise InputError(
+            f"found no columns for the position among: {table.first_labels}. Pass --catalog-as ra=COLUMN,dec=COLUMN"
+        )
+    longitude, first_unit = _degrees(first, is_ra=first.frame not in ("galactic", "ecliptic"))
+    latitude, second_unit = _degrees(second, is_ra=False)
+    longitude[np.abs(longitude) > 360] = np.nan
+    latitude[np.abs(latitude) > 90] = np.nan
     words = stated.get("frame") or first.frame or second.frame or table.constant("equinox|frame|radesys|coordsys")
     frame = frame_named(words) if words else equatorial_frame(table.header) or _in_words(first, table.remarks)
-    good, warnings = np.isfinite(longitude + latitude), []
-    if how.endswith("assumed") and good.any():
-        warnings = _doubt_degrees(longitude[good], latitude[good], first.label, zenith)
-    if "rad" in first.unit and how_too.endswith("assumed") and np.nanmax(np.abs(latitude)) <= np.pi / 2:
+    usable = np.isfinite(longitude + latitude)
+    warnings = []
+    if first_unit.endswith("assumed") and usable.any():
+        warnings = _doubt_degrees(longitude[usable], latitude[usable], first.label, zenith)
+    if "rad" in first.unit and second_unit.endswith("assumed") and np.nanmax(np.abs(latitude)) <= np.pi / 2:
         raise InputError(
             f"column '{second.label}' has no unit and may be in radians: pass --catalog-as dec=:rad or dec=:deg"
         )
-    line = f"Position: '{first.label}' ({how}) and '{second.label}' ({how_too}), in {frame or 'J2000, assumed'}"
+    line = (
+        f"Position: '{first.label}' ({first_unit}) and '{second.label}' ({second_unit}), in {frame or 'J2000, assumed'}"
+    )
     return to_icrs(longitude, latitude, frame or "icrs"), Notes([line], warnings)

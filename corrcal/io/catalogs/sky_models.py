@@ -19,7 +19,7 @@ _MARKS = {b"\x89HDF": "skyh5", b"SR\x00": "fhd"}
 
 
 def open_sky_model(path: str | Path, what: str) -> Any | None:
-    """The file's `SkyModel`, if its content is pyradiosky's."""
+    """Return a file's `SkyModel`, or None if its content is not pyradiosky's. `what` names the file in a message."""
     with reading(path, what):
         with Path(path).open("rb") as file:
             start = file.read(4)
@@ -27,15 +27,16 @@ def open_sky_model(path: str | Path, what: str) -> Any | None:
         text = "" if kind or start.startswith(b"SIMP") else read_text(path)
         header = text.partition("\n")[0]
         # pyradiosky ignores the units in a header, so other ones are left to the reader of tables.
-        own_units = set(re.findall(r"\[(.*?)\]", header.lower())) <= {"deg", "jy", "hz"}
-        if not (kind or (re.match(r"(?i)source_id\s", header) and own_units)):
+        has_usual_units = set(re.findall(r"\[(.*?)\]", header.lower())) <= {"deg", "jy", "hz"}
+        if not (kind or (re.match(r"(?i)source_id\s", header) and has_usual_units)):
             return None
         from pyradiosky import SkyModel
 
         if kind:
             return SkyModel.from_file(str(path), filetype=kind)
         with tempfile.TemporaryDirectory() as folder:
-            (plain := Path(folder, "sources.txt")).write_text(text, encoding="utf-8")
+            plain = Path(folder, "sources.txt")
+            plain.write_text(text, encoding="utf-8")
             try:
                 return SkyModel.from_file(str(plain), filetype="text")
             except (ValueError, TypeError, IndexError, AssertionError):  # only its first column is like pyradiosky's
@@ -43,24 +44,28 @@ def open_sky_model(path: str | Path, what: str) -> Any | None:
 
 
 def from_sky_model(sky: Any, frequency: float) -> tuple[Catalog, Notes]:
+    """Return a `SkyModel`'s point sources as power laws near `frequency` in Hz, and a note on what it held."""
     if getattr(sky, "component_type", None) != "point":
         raise InputError(
             "the catalogue must be a file or a SkyModel of point sources; give a HEALPix one as the diffuse map"
         )
-    in_kelvin, position = sky.stokes.unit.is_equivalent("K sr"), sky.skycoord.icrs
+    in_kelvin = sky.stokes.unit.is_equivalent("K sr")
     fluxes = sky.stokes[0].to_value("K sr" if in_kelvin else "Jy")
-    index, frequencies = np.full(sky.Ncomponents, np.nan), np.full(fluxes.shape, frequency)
+    index = np.full(sky.Ncomponents, np.nan)
+    frequencies = np.full(fluxes.shape, frequency)
     if sky.spectral_type == "flat":
         index[:] = 0.0
     elif sky.spectral_type == "spectral_index":
-        index, frequencies[:] = np.array(sky.spectral_index, float), sky.reference_frequency.to_value("Hz")
+        index = np.array(sky.spectral_index, float)
+        frequencies[:] = sky.reference_frequency.to_value("Hz")
     else:
         frequencies[:] = sky.freq_array.to_value("Hz")[:, None]
     if in_kelvin:
-        fluxes, index = fluxes * jansky_per_kelvin(frequencies), index + 2
+        fluxes = fluxes * jansky_per_kelvin(frequencies)
+        index = index + 2
     line = (
         f"pyradiosky's model: frame {sky.skycoord.frame.name}, in {sky.stokes.unit}, with '{sky.spectral_type}' spectra"
     )
-    return power_laws(unit_vectors(position.ra.rad, position.dec.rad), fluxes, frequencies, index, frequency), Notes(
-        [line]
-    )
+    position = sky.skycoord.icrs
+    directions = unit_vectors(position.ra.rad, position.dec.rad)
+    return power_laws(directions, fluxes, frequencies, index, frequency), Notes([line])

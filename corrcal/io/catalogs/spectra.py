@@ -26,7 +26,11 @@ _LOBES_FREQUENCY = 200e6
 def power_laws(
     directions: np.ndarray, fluxes: np.ndarray, frequencies: np.ndarray, index: np.ndarray, frequency: float
 ) -> Catalog:
-    """Each source's usable flux (N_bands, N) nearest to `frequency`, with a fitted slope where none is given."""
+    """Return sources whose power laws pass through their usable flux that is nearest to `frequency`.
+
+    `fluxes` in Jy and their `frequencies` in Hz are (N_bands, N). Where the (N,) spectral `index` is NaN, a slope is
+    fitted to the fluxes. It stays NaN for a source that has only one.
+    """
     usable = (fluxes > 0) & (frequencies > 0)
     x, y = (np.log(np.where(usable, values, 1.0)) for values in (frequencies / frequency, fluxes))
     nearest = np.where(usable, np.abs(x), np.inf).argmin(axis=0), np.arange(len(directions))
@@ -37,15 +41,16 @@ def power_laws(
 
 
 def _is_index(column: Column) -> bool:
+    """Return whether a column's values could be spectral indices, and are neither row numbers nor fluxes."""
     values = column.numbers()
     counts_rows = column.name == "index" and (values[np.isfinite(values)] % 1 == 0).all()
-    return not (counts_rows or "jy" in column.unit.lower()) and bool(
-        (np.abs(values) < _STEEPEST).any() or np.char.startswith(column.values.astype(str), "[").any()
-    )
+    if counts_rows or "jy" in column.unit.lower():
+        return False
+    return bool((np.abs(values) < _STEEPEST).any() or np.char.startswith(column.values.astype(str), "[").any())
 
 
 def _terms(column: Column) -> np.ndarray:
-    """(N_terms, N) from numbers, or from lists such as [-0.7,0.1]."""
+    """Return the (N_terms, N) coefficients of the spectra, from numbers or from lists such as [-0.7,0.1]."""
     if column.values.dtype.kind in "iuf" or not np.char.startswith(column.values, "[").any():
         return column.numbers()[None]
     rows = [[float(term) for term in text.strip("[]").split(",") if term.strip()] for text in column.values]
@@ -56,75 +61,102 @@ def _terms(column: Column) -> np.ndarray:
 def _touching(
     flux: np.ndarray, ratio: np.ndarray, terms: np.ndarray, base: float, logarithmic: np.ndarray | bool = True
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Flux and index at `ratio` times the reference frequency, of a polynomial in log ν or in ν/ν₀ − 1."""
+    """Return the flux and index at `ratio` times the reference frequency, for a polynomial in log ν or in ν/ν₀ − 1."""
     powers = np.arange(1, len(terms) + 1)[:, None]
     x = np.where(logarithmic, np.log(ratio) / np.log(base), ratio - 1)
-    value, slope = (terms * x**powers).sum(axis=0), (terms * powers * x ** (powers - 1)).sum(axis=0)
+    value = (terms * x**powers).sum(axis=0)
+    slope = (terms * powers * x ** (powers - 1)).sum(axis=0)
     with np.errstate(all="ignore"):
-        there = np.where(logarithmic, flux * base**value, flux + value)
-        return there, np.where(logarithmic, slope, slope * ratio / there)
+        new_flux = np.where(logarithmic, flux * base**value, flux + value)
+        return new_flux, np.where(logarithmic, slope, slope * ratio / new_flux)
 
 
 def lobes_spectra(table: Table, frequency: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """Flux and index at `frequency` of the rows that have one of LoBES's and hyperdrive's models, else NaN."""
-    if not (kinds := table.find("modtype")) or not table.matching("normcompc?pl"):
+    """Return each row's flux in Jy and its index at `frequency`, from the spectral models of LoBES and hyperdrive.
+
+    Both are NaN for a row that has no such model. The result is None if the table has no columns for them.
+    """
+    kinds = table.find("modtype")
+    if not kinds or not table.matching("normcompc?pl"):
         return None
-    found = np.full((2, len(table)), np.nan)
-    for kind in ("pl", "cpl"):
-        if (norm := table.find(f"normcomp{kind}")) and (columns := table.matching(f"(alpha|curve){kind}")):
-            terms = np.array([one.numbers() for one in sorted(columns, key=lambda one: one.name)])
+    flux_and_index = np.full((2, len(table)), np.nan)
+    for kind in ("pl", "cpl"):  # a power law, and a curved one
+        norm = table.find(f"normcomp{kind}")
+        columns = table.matching(f"(alpha|curve){kind}")
+        if norm and columns:
+            terms = np.array([column.numbers() for column in sorted(columns, key=lambda column: column.name)])
             spectra = _touching(norm.converted("Jy"), np.full(len(table), frequency / _LOBES_FREQUENCY), terms, np.e)
-            found = np.where(np.char.lower(kinds.values.astype(str)) == kind, spectra, found)
-    return found[0], found[1]
+            flux_and_index = np.where(np.char.lower(kinds.values.astype(str)) == kind, spectra, flux_and_index)
+    return flux_and_index[0], flux_and_index[1]
+
+
+def _index_column(table: Table, answer: str) -> Column | None:
+    """Return the column of spectral indices that the user's `answer` gives, or else the one that its name shows."""
+    recognised = next((column for column in map(table.find, _INDEX) if column and _is_index(column)), None)
+    if re.fullmatch(r"[-+]?\d*\.?\d+", answer):
+        return Column(answer, "", "", np.full(len(table), float(answer)))
+    return None if answer == "none" else stated_column(table, answer.removeprefix("-"), recognised)
+
+
+def _unused_indices(table: Table, used_labels: list[str]) -> list[str]:
+    """Return the labels of the other columns that look like a spectral index or its curvature."""
+    return [
+        column.label
+        for column in table.matching(_LIKE_AN_INDEX)
+        if column.label not in used_labels and not re.search(_ERRORS, column.label) and _is_index(column)
+    ]
 
 
 def read_spectra(
     table: Table, stated: Mapping[str, str], directions: np.ndarray, fluxes: Fluxes, frequency: float
 ) -> tuple[Catalog, Notes]:
-    answer, notes = stated.get("index", ""), Notes()
-    table = replace(table, columns=[one for one in table.columns if one.label not in fluxes.labels])
-    found = next((one for pattern in _INDEX if (one := table.find(pattern)) and _is_index(one)), None)
-    column: Column | None
-    if re.fullmatch(r"[-+]?\d*\.?\d+", answer):
-        column = Column(answer, "", "", np.full(len(table), float(answer)))
-    else:
-        column = None if answer == "none" else stated_column(table, answer.removeprefix("-"), found)
-    used, terms, base = [column], np.full((1, len(table)), np.nan), 10.0
+    """Return the table's sources as power laws near `frequency` in Hz, and notes on where their indices came from.
+
+    `stated` holds the answers of --catalog-as, and `directions` the rows' (N, 3) ICRS unit vectors.
+    """
+    answer = stated.get("index", "")
+    notes = Notes()
+    table = replace(table, columns=[column for column in table.columns if column.label not in fluxes.labels])
+    column = _index_column(table, answer)
+    used_labels = []
+    terms = np.full((1, len(table)), np.nan)
+    base = 10.0
     if column:
+        used_labels.append(column.label)
+        terms = _terms(column)
         negated = answer.startswith("-") if answer else re.search(_OTHER_SIGN, f"{column.description} {table.remarks}")
-        terms = _terms(column) * (-1 if negated and column.name else 1)
-        if negated and column.name:
+        if negated and column.name:  # a stated number has no name, and keeps its sign
+            terms = -terms
             notes.understood.append(f"Sign: '{column.label}' is the alpha of S ~ nu^-alpha")
         terms[0, np.abs(terms[0]) >= _STEEPEST] = np.nan
-        if len(terms) == 1 and (curvature := table.find(_CURVATURE)):  # Selavy's, in natural logarithms
-            bend = np.where(np.abs(curvature.numbers()) < _STEEPEST, curvature.numbers(), 0)
-            used, terms, base = [column, curvature], np.vstack([terms, bend]), np.e
+        curvature = table.find(_CURVATURE) if len(terms) == 1 else None
+        if curvature:  # Selavy's, in natural logarithms
+            used_labels.append(curvature.label)
+            terms = np.vstack([terms, np.where(np.abs(curvature.numbers()) < _STEEPEST, curvature.numbers(), 0)])
+            base = np.e
         if not answer and np.isfinite(terms[0]).any() and len(table) > 2 and np.nanmedian(terms[0]) > _RISING:
             notes.warnings.append(
-                f"column '{column.label}' gives spectra that rise with frequency: if it means S ~ nu^-alpha, pass "
-                f"--catalog-as index=-{column.label}"
+                f"column '{column.label}' gives spectra that rise with frequency, and is used as it is: if it means "
+                f"S ~ nu^-alpha, pass --catalog-as index=-{column.label}"
             )
     catalog = power_laws(directions, fluxes.jansky, fluxes.hertz, terms[0], frequency)
-    logarithmic = np.char.lower(kind.values.astype(str)) != "false" if (kind := table.find("logarithmicsi")) else True
+    kind = table.find("logarithmicsi")  # WSClean's
+    logarithmic = np.char.lower(kind.values.astype(str)) != "false" if kind else True
     if len(terms) > 1 or not np.all(logarithmic):
         known = np.isfinite(terms[0])
         flux, index = _touching(catalog.flux, frequency / catalog.frequency, terms, base, logarithmic)
-        at = np.where(known, frequency, catalog.frequency)
-        catalog = replace(catalog, flux=np.where(known, flux, catalog.flux), frequency=at, spectral_index=index)
-    labels = " and ".join(f"'{one.label}'" for one in used if one)
-    notes.understood.append(
-        f"Spectral index: {labels or ('fitted to the fluxes' if len(fluxes.jansky) > 1 else 'none')}"
-    )
-    unused = [
-        f"'{one.label}'"
-        for one in table.matching(_LIKE_AN_INDEX)
-        if one.label not in [each.label for each in used if each]
-        and not re.search(_ERRORS, one.label)
-        and _is_index(one)
-    ]
+        frequencies = np.where(known, frequency, catalog.frequency)
+        catalog = replace(
+            catalog, flux=np.where(known, flux, catalog.flux), frequency=frequencies, spectral_index=index
+        )
+    origin = " and ".join(f"'{label}'" for label in used_labels)
+    if not origin:
+        origin = "fitted to the fluxes" if len(fluxes.jansky) > 1 else "none"
+    notes.understood.append(f"Spectral index: {origin}")
+    unused = ", ".join(f"'{label}'" for label in _unused_indices(table, used_labels))
     if unused and not answer and not table.find("modtype"):
         notes.warnings.append(
-            f"column {', '.join(unused)} looks like a spectral index or its curvature, and is not used: "
+            f"column {unused} looks like a spectral index or its curvature, and is not used: "
             "--catalog-as index=COLUMN chooses the index"
         )
     return catalog, notes
