@@ -17,22 +17,28 @@ _OTHER_FEED = {-5: -6, -6: -5, -7: -8, -8: -7}
 
 
 def nearest(grid: np.ndarray, wanted: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:
-    """The index in `grid` of the value closest to each of `wanted`, or -1 if none is within `tolerance`."""
+    """Return the index in the 1-D `grid` of the value nearest to each of `wanted`, or -1 if none is within `tolerance`.
+
+    The grid may be in any order. The tolerance is in its unit, and is one number or one for each wanted value.
+    """
     order = np.argsort(grid, kind="stable")
     index = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, wanted)]
     return np.where(np.abs(grid[index] - wanted) <= tolerance, index, -1)
 
 
 def covering(centres: np.ndarray, reach: np.ndarray, wanted: np.ndarray, slack: float | np.ndarray = 0.0) -> np.ndarray:
-    """The span (a channel, or a range of times) that holds each of `wanted`, or else is within `slack`; or -1."""
-    found = np.full(len(wanted), -1)
+    """Return the index of the interval that holds each of `wanted`, or else has its centre within `slack`; or -1.
+
+    The intervals are channels or ranges of times, which extend by `reach` to each side of their `centres`.
+    """
+    indices = np.full(len(wanted), -1)
     for place, (value, extra) in enumerate(np.broadcast(wanted, slack)):
         distance = np.abs(centres - value)
         for inside in (distance <= reach, distance <= extra):
             if inside.any():
-                found[place] = np.where(inside, distance, np.inf).argmin()
+                indices[place] = np.where(inside, distance, np.inf).argmin()
                 break
-    return found
+    return indices
 
 
 def phased_ids(header: Any) -> list[int]:
@@ -50,41 +56,52 @@ def integrations_of(header: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def feed_angle(owner: Any) -> float | None:
-    """Radians from north to the x feeds of a telescope or a beam, if it says."""
+    """Return the angle in radians from north to the x feeds of a pyuvdata telescope or beam, or None if it has none."""
     if getattr(owner, "feed_array", None) is None or getattr(owner, "feed_angle", None) is None:
         return None
-    feeds, angles = np.char.lower(np.asarray(owner.feed_array, str)), np.asarray(owner.feed_angle, float)
-    linear = np.isin(feeds, ["x", "y"])
-    return (
-        float(np.angle(np.exp(2j * (angles + np.pi / 2 * (feeds == "y"))[linear]).sum()) / 2) if linear.any() else None
-    )
+    feeds = np.char.lower(np.asarray(owner.feed_array, str))
+    is_linear = np.isin(feeds, ["x", "y"])
+    if not is_linear.any():
+        return None
+    angles_of_x = np.asarray(owner.feed_angle, float) + np.pi / 2 * (feeds == "y")
+    # A feed is the same after half a turn, so the angles are doubled to average them.
+    return float(np.angle(np.exp(2j * angles_of_x[is_linear]).sum()) / 2)
 
 
 def same_feed(polarization: int, angle: float | None, other_angle: float | None, other: str) -> int:
-    """What the `other` file calls this polarisation. Where either gives no direction, the names decide."""
+    """Return the number that another file has for the data's `polarization`. `other` names that file in a message.
+
+    The angles are the two files' `feed_angle`. Where either is None, the feeds are matched by name.
+    """
     if angle is None or other_angle is None or polarization not in _OTHER_FEED:
         return polarization
     apart = abs(np.angle(np.exp(2j * (angle - other_angle)))) / 2
     if _SAME_ANGLE < apart < np.pi / 2 - _SAME_ANGLE:
-        raise InputError(f"the feeds of {other} are turned by {np.degrees(apart):.0f} degrees from the data's")
+        raise InputError(
+            f"the feeds of {other} are turned by {np.degrees(apart):.0f} degrees from the data's, so they match "
+            "neither of its feeds: correct the feed angles in one of the files"
+        )
     return polarization if apart <= _SAME_ANGLE else _OTHER_FEED[polarization]
 
 
 class Antennas(NamedTuple):
+    """The labels by which one file's antennas are found in another."""
+
     numbers: np.ndarray
     names: Sequence[str] | None
     places: np.ndarray | None  # (N, 3) from the Earth's centre
 
     @classmethod
     def of(cls, telescope: Any, numbers: np.ndarray | None = None) -> "Antennas":
-        """A pyuvdata telescope's, or those of them with these `numbers`."""
+        """Return the antennas of a pyuvdata telescope, or those of them that have these `numbers`."""
         listed = telescope.antenna_numbers
         if listed is None:
             return cls(np.asarray(numbers), None, None)
         rows = np.arange(len(listed)) if numbers is None else nearest(np.asarray(listed, float), numbers, 0.5)
         if (rows < 0).any():
             raise InputError(
-                f"antenna {np.asarray(numbers)[rows.argmin()]} has data, but is not in the file's table of antennas"
+                f"antenna {np.asarray(numbers)[rows.argmin()]} has data, but is not in the file's table of antennas: "
+                "add it to that table"
             )
         names = None if telescope.antenna_names is None else [str(telescope.antenna_names[row]).strip() for row in rows]
         places = None
@@ -96,8 +113,8 @@ class Antennas(NamedTuple):
         if self.names is None or other.names is None:
             return None
         rows = {name.lower(): row for row, name in enumerate(other.names)}
-        found = np.array([rows.get(name.lower(), -1) for name in self.names])
-        return found if len(rows) == len(other.names) and (found >= 0).any() else None
+        matches = np.array([rows.get(name.lower(), -1) for name in self.names])
+        return matches if len(rows) == len(other.names) and (matches >= 0).any() else None
 
     def _by_place(self, other: "Antennas") -> np.ndarray | None:
         if self.places is None or other.places is None:
@@ -108,19 +125,26 @@ class Antennas(NamedTuple):
         return None
 
     def rows_in(self, other: "Antennas") -> np.ndarray:
-        """Each antenna's row in `other`, or -1: by name as in pyuvdata, failing that by place, or by number."""
-        named, placed = self._by_name(other), self._by_place(other)
-        if named is None:
-            return nearest(other.numbers.astype(float), self.numbers, 0.5) if placed is None else placed
-        if placed is None:
-            return named
+        """Return each antenna's row in `other`, or -1.
+
+        Antennas are matched by name as in pyuvdata, or else by position, or else by number.
+        Names that contradict the positions are refused.
+        """
+        by_name = self._by_name(other)
+        by_place = self._by_place(other)
+        if by_name is None:
+            return nearest(other.numbers.astype(float), self.numbers, 0.5) if by_place is None else by_place
+        if by_place is None:
+            return by_name
         assert self.names is not None and other.names is not None
-        for row in np.flatnonzero((placed >= 0) & (placed != named) & ((named >= 0) | np.isin(placed, named)))[:1]:
+        contradicts = (by_place >= 0) & (by_place != by_name) & ((by_name >= 0) | np.isin(by_place, by_name))
+        if contradicts.any():
+            row = int(contradicts.argmax())
             raise InputError(
-                f"one file has antenna '{self.names[row]}' where the other has '{other.names[placed[row]]}': they "
+                f"one file has antenna '{self.names[row]}' where the other has '{other.names[by_place[row]]}': they "
                 "give other antenna positions or names, so correct one of them"
             )
-        return np.where(named < 0, placed, named)
+        return np.where(by_name < 0, by_place, by_name)
 
 
 class Axes(NamedTuple):

@@ -61,24 +61,26 @@ def _horizon(time: float, longitude: float, latitude: float, lst: float, pointin
 
 @dataclass(frozen=True, eq=False)
 class Observation:
+    """The metadata of all the data of a run, on one grid of times, channels and feeds. It holds no visibilities."""
+
     parts: list[Part]
     segments: list[list[Segment]]  # for each time, those averaged for longest first
     telescope: Any
     site: tuple[float, float]  # longitude and latitude in radians
     antennas: Antennas  # those that have data, in increasing order of number
-    positions: np.ndarray  # east, north, up
+    positions: np.ndarray  # (N_ant, 3) metres east, north and up
     measured: np.ndarray  # (N_ant, N_ant) whether each pair was correlated
-    times: np.ndarray
-    lsts: np.ndarray
-    integration_times: np.ndarray
-    frequencies: np.ndarray
-    channel_widths: np.ndarray
+    times: np.ndarray  # (N_times,) Julian dates
+    lsts: np.ndarray  # radians
+    integration_times: np.ndarray  # seconds
+    frequencies: np.ndarray  # (N_freq,) Hz
+    channel_widths: np.ndarray  # Hz
     spectral_windows: np.ndarray
     polarizations: list[int]  # the parallel hands
     x_orientation: str | None
     feed_angle: float | None
     pol_convention: str | None
-    pointing: np.ndarray  # east, north, up
+    pointing: np.ndarray  # the east-north-up unit vector along which the dishes look
 
     @property
     def numbers(self) -> np.ndarray:
@@ -98,11 +100,12 @@ class Observation:
         return about_missing_nsample([part.name for part in self.parts if part.lacks_nsample])
 
     def horizon(self, time: int) -> Horizon:
+        """Return the dishes' frame at the time that has this index."""
         return _horizon(self.times[time], *self.site, self.lsts[time], tuple(self.pointing))
 
     @property
     def chord_parts(self) -> list[Part]:
-        """Those that have weights, and do not state the sign of their fringes."""
+        """The parts that are CHORD's files. They have weights, and do not state the sign of their fringes."""
         return [part for part in self.parts if isinstance(part.source, ChordFile)]
 
     def parts_at(self, times: Iterable[int]) -> list[int]:
@@ -127,13 +130,15 @@ class Observation:
         return (np.flatnonzero(np.diff(part.channels[channels] // part.source.chunk[0])) + 1).tolist()
 
     def with_fringe_sign(self, conjugated: bool) -> "Observation":
+        """Return a copy in which CHORD's files have the conjugate of pyuvdata's sign, or else that sign itself."""
         parts = [
-            one._replace(conjugated=conjugated) if isinstance(one.source, ChordFile) else one for one in self.parts
+            part._replace(conjugated=conjugated) if isinstance(part.source, ChordFile) else part for part in self.parts
         ]
         return replace(self, parts=parts)
 
     @property
     def dish_diameter(self) -> float | None:
+        """The median diameter in metres of the antennas that have data, or None if the files give none."""
         diameters = self.telescope.antenna_diameters
         if diameters is None:
             return None
@@ -150,27 +155,34 @@ class _Epoch(NamedTuple):
 
 
 def _epochs(header: Any, part: int) -> list[_Epoch]:
-    times, durations = header.time_array, header.integration_time
+    """Sort the rows of a UVData by their time and integration time. `part` is its index in the observation."""
+    times = header.time_array
+    durations = header.integration_time
+    # Durations that differ by less than about a fifth count as one.
     tier = np.rint(2 * np.log2(np.maximum(durations, 1e-9) / max(durations.min(), 1e-9)))
     order = np.lexsort((times, tier))
     breaks = np.flatnonzero((np.diff(times[order]) > SAME_TIME) | (np.diff(tier[order]) != 0)) + 1
     epochs = []
     for rows in map(np.sort, np.split(order, breaks)):
-        steps, first = np.unique(np.diff(rows)), rows[0]
+        first = rows[0]
+        steps = np.unique(np.diff(rows))
         compact = range(first, rows[-1] + 1, steps.max(initial=1)) if len(steps) <= 1 else rows
         epochs.append(_Epoch(times[first], durations[first], header.lst_array[first], Segment(part, compact)))
     return epochs
 
 
 def _cadence(epochs: list[_Epoch]) -> tuple[list[_Epoch], list[list[Segment]]]:
-    """The times to solve at, and the rows for each: a baseline averaged for longer serves all times it spans."""
+    """Return the times to solve at, and the rows for each.
+
+    A baseline that was averaged for longer than the others serves all the times that it spans.
+    """
     epochs = sorted(epochs, key=lambda epoch: (epoch.time, epoch.duration))
     times, durations = np.array([epoch[:2] for epoch in epochs]).T
     reach = np.maximum(0.499 * durations / 86400, SAME_TIME)
     spans = zip(np.searchsorted(times, times - reach), np.searchsorted(times, times + reach), strict=True)
     shorter = [
-        low + np.flatnonzero(durations[low:high] < 0.75 * own)
-        for (low, high), own in zip(spans, durations, strict=True)
+        low + np.flatnonzero(durations[low:high] < 0.75 * duration)
+        for (low, high), duration in zip(spans, durations, strict=True)
     ]
     grid: list[_Epoch] = []
     for epoch, inside in zip(epochs, shorter, strict=True):
@@ -187,13 +199,17 @@ def _cadence(epochs: list[_Epoch]) -> tuple[list[_Epoch], list[list[Segment]]]:
 
 def _join_antennas(telescope: Any, other: Any, used: np.ndarray, name: str, first: str) -> np.ndarray:
     """Add to `telescope` those of the `other`'s antennas `used` that it lacks, and return its numbers for all."""
-    ours, theirs = Antennas.of(telescope), Antennas.of(other, used)
+    ours = Antennas.of(telescope)
+    theirs = Antennas.of(other, used)
     assert ours.places is not None and theirs.places is not None and theirs.names is not None
     rows = theirs.rows_in(ours)
     shift = np.linalg.norm(ours.places[rows] - theirs.places, axis=1)[rows >= 0]
     if telescope.name.strip().lower() != other.name.strip().lower() or not len(shift) or shift.max() > _MOVED:
-        raise InputError(f"{name} describes a different telescope or other antenna positions than {first}")
-    numbers, new = np.where(rows < 0, theirs.numbers, ours.numbers[rows]), np.flatnonzero(rows < 0)
+        raise InputError(
+            f"{name} describes a different telescope or other antenna positions than {first}: calibrate them separately"
+        )
+    numbers = np.where(rows < 0, theirs.numbers, ours.numbers[rows])
+    new = np.flatnonzero(rows < 0)
     if len(new):
         taken = new[np.isin(numbers[new], ours.numbers)]
         numbers[taken] = max(ours.numbers.max(), numbers.max()) + 1 + np.arange(len(taken))
@@ -203,35 +219,44 @@ def _join_antennas(telescope: Any, other: Any, used: np.ndarray, name: str, firs
         telescope.antenna_positions = np.vstack([telescope.antenna_positions, theirs.places[new] - centre])
         telescope.Nants += len(new)
         for key in ("antenna_diameters", "feed_array", "feed_angle", "mount_type"):  # all antennas are alike
-            if (values := getattr(telescope, key)) is not None:
+            values = getattr(telescope, key)
+            if values is not None:
                 extended = [*values, *[values[0]] * len(new)]
                 setattr(telescope, key, extended if isinstance(values, list) else np.array(extended))
     return numbers
 
 
 class _Joined:
-    """The files so far. One that is refused leaves it as it was."""
+    """The files that have been joined so far. A file that is refused changes nothing here."""
 
     def __init__(self, pointing: np.ndarray | None) -> None:
         self.telescope: Any = None
-        self.pointing, self._is_given, self.convention = pointing, pointing is not None, None
-        self.parts, self.epochs, self.pairs = list[Part](), list[_Epoch](), np.zeros(0, np.int64)
-        self.bands: dict[bytes, np.ndarray] = {}
+        self.pointing = pointing
+        self._pointing_is_given = pointing is not None
+        self.pol_convention: str | None = None
+        self.parts: list[Part] = []
+        self.epochs: list[_Epoch] = []
+        self.pairs = np.zeros(0, np.int64)  # each baseline's two antenna numbers, in the high and low 32 bits
+        self.bands: dict[bytes, np.ndarray] = {}  # each distinct (3, N_freq) of frequencies, widths and windows
 
-    def _check(self, opened: Opened, name: str, own: np.ndarray) -> None:
-        header, source = opened.header, opened.source
-        places = Antennas.of(header.telescope, own).places
-        if places is not None and (lost := own[~np.isfinite(places).all(axis=1)]).size:
-            raise InputError(f"{name} gives antenna {lost[0]} no finite position: correct its table of antennas")
-        if isinstance(source, ChordFile) and not (self._is_given or np.isfinite(source.pointing).all()):
+    def _check(self, opened: Opened, name: str, numbers: np.ndarray) -> None:
+        header = opened.header
+        places = Antennas.of(header.telescope, numbers).places
+        if places is not None and not np.isfinite(places).all():
+            antenna = numbers[~np.isfinite(places).all(axis=1)][0]
+            raise InputError(f"{name} gives antenna {antenna} no finite position: correct its table of antennas")
+        lacks_tilt = isinstance(opened.source, ChordFile) and not np.isfinite(opened.source.pointing).all()
+        if lacks_tilt and not self._pointing_is_given:
             raise InputError(f"{name} does not say how its dishes are tilted: give --pointing")
-        if self.parts and header.pol_convention != self.convention:
-            raise InputError(f"the files differ in pol_convention, as {name} does: calibrate them separately")
-        if (
-            self.pointing is not None
-            and not self._is_given
-            and np.linalg.norm((stated := stated_pointing(header)) - self.pointing) > _TURNED
-        ):
+        if self.parts and header.pol_convention != self.pol_convention:
+            raise InputError(
+                f"the files differ in pol_convention, which is {header.pol_convention} in {name} and "
+                f"{self.pol_convention} in the first file: calibrate them separately"
+            )
+        if self.pointing is None or self._pointing_is_given:
+            return
+        stated = stated_pointing(header)
+        if np.linalg.norm(stated - self.pointing) > _TURNED:
             raise InputError(
                 f"the dishes point at {in_words(stated)} in {name}, and at {in_words(self.pointing)} in the first "
                 "file: calibrate them separately, or give --pointing"
@@ -239,35 +264,64 @@ class _Joined:
 
     def add(self, opened: Opened, name: str) -> None:
         header = opened.header
-        self._check(opened, name, own := np.union1d(header.ant_1_array, header.ant_2_array).astype(np.int64))
+        numbers = np.union1d(header.ant_1_array, header.ant_2_array).astype(np.int64)
+        self._check(opened, name, numbers)
         angles = feed_angle(header.telescope), feed_angle(self.telescope if self.parts else header.telescope)
-        feeds = [same_feed(int(one), *angles, name) for one in header.polarization_array]
+        polarizations = [same_feed(int(product), *angles, name) for product in header.polarization_array]
         if self.telescope is None:
-            self.telescope, renumbered, self.convention = header.telescope.copy(), own, header.pol_convention
-            self.pointing = self.pointing if self._is_given else stated_pointing(header)
+            self.telescope = header.telescope.copy()
+            self.pol_convention = header.pol_convention
+            if not self._pointing_is_given:
+                self.pointing = stated_pointing(header)
+            renumbered = numbers
         else:
-            renumbered = _join_antennas(self.telescope, header.telescope, own, name, self.parts[0].name).astype(
-                np.int64
-            )
-        first, second = (renumbered[np.searchsorted(own, end)] for end in (header.ant_1_array, header.ant_2_array))
+            first_name = self.parts[0].name
+            renumbered = _join_antennas(self.telescope, header.telescope, numbers, name, first_name).astype(np.int64)
+        first, second = (renumbered[np.searchsorted(numbers, end)] for end in (header.ant_1_array, header.ant_2_array))
         self.pairs = np.union1d(self.pairs, first << 32 | second)
-        phased = phased_ids(header)
         band = np.stack([header.freq_array, np.abs(header.channel_width), header.flex_spw_id_array])
-        band, numbers = self.bands.setdefault(band.tobytes(), band), np.stack([own, renumbered])
+        band = self.bands.setdefault(band.tobytes(), band)
         self.epochs += _epochs(header, len(self.parts))
-        self.parts.append(
-            Part(
-                name,
-                opened.source,
-                opened.conjugated,
-                numbers,
-                band[0],
-                feeds,
-                phased,
-                opened.lacks_nsample,
-                str(header.vis_units),
-            )
+        part = Part(
+            name=name,
+            source=opened.source,
+            conjugated=opened.conjugated,
+            numbers=np.stack([numbers, renumbered]),
+            channels=band[0],  # its frequencies, until `_join_channels` knows those of all the files
+            polarizations=polarizations,
+            phased_ids=phased_ids(header),
+            lacks_nsample=opened.lacks_nsample,
+            units=str(header.vis_units),
         )
+        self.parts.append(part)
+
+
+def _join_channels(joined: _Joined) -> tuple[np.ndarray, list[Part]]:
+    """Return the (3, N_freq) frequencies, widths and windows of all the files, and the parts with their `channels`.
+
+    The frequencies increase, unless all the files share one band in which they fall.
+    """
+    bands = list(joined.bands.values())
+    band = bands[0]
+    if any(not np.array_equal(other, band) for other in bands) or not (np.diff(band[0]) < 0).all():
+        band = np.hstack(bands)
+        band = band[:, np.argsort(band[0], kind="stable")]
+        band = band[:, np.diff(band[0], prepend=-np.inf) > SAME_FREQUENCY * band[0]]
+    channels = {other[0].tobytes(): nearest(other[0], band[0], SAME_FREQUENCY * band[0]) for other in bands}
+    return band, [part._replace(channels=channels[part.channels.tobytes()]) for part in joined.parts]
+
+
+def _parallel_hands(parts: list[Part]) -> list[int]:
+    """Return the parallel hands that any part holds, in the parts' own order if they agree."""
+    present = [product for product in parts[0].polarizations if product in PARALLEL_HANDS]
+    if any(part.polarizations != parts[0].polarizations for part in parts):
+        present = [product for product in PARALLEL_HANDS if any(product in part.polarizations for part in parts)]
+    if not present:
+        raise InputError(
+            "the data hold no parallel-hand polarisation (xx, yy, rr or ll), so no feed can be solved: give the "
+            "correlator's own products, and not Stokes parameters or the cross-hands alone"
+        )
+    return present
 
 
 def _east_north_up(offsets: np.ndarray, longitude: float, latitude: float) -> np.ndarray:
@@ -286,9 +340,11 @@ def open_observation(
     pointing: np.ndarray | None = None,
     skipped: dict[str, str] | None = None,
 ) -> Observation:
-    """Join files or UVData. Those that cannot be read in parts are copied to `scratch`, or else kept in memory.
+    """Join the metadata of some visibility files or UVData.
 
-    `pointing` overrides theirs. With `skipped`, a file that would be refused goes there with the cause.
+    A file that cannot be read in parts is copied to the folder `scratch`, or without one is kept in memory.
+    `pointing` is an east-north-up unit vector that overrides the files' own.
+    If `skipped` is given, a file that would be refused is left out, and the cause is entered there under its name.
     """
     if not sources:
         raise InputError("no visibility file was given")
@@ -301,26 +357,16 @@ def open_observation(
             if skipped is None or len(skipped) + 1 == len(sources):
                 raise
             skipped[name] = str(error)
-    telescope, parts, pairs, bands = joined.telescope, joined.parts, joined.pairs, list(joined.bands.values())
     assert joined.pointing is not None
-    band = bands[0]
-    if any(not np.array_equal(other, band) for other in bands) or not (np.diff(band[0]) < 0).all():
-        band = np.hstack(bands)
-        band = band[:, np.argsort(band[0], kind="stable")]
-        band = band[:, np.diff(band[0], prepend=-np.inf) > SAME_FREQUENCY * band[0]]
-    places = {one[0].tobytes(): nearest(one[0], band[0], SAME_FREQUENCY * band[0]) for one in bands}
-    parts = [part._replace(channels=places[part.channels.tobytes()]) for part in parts]
+    telescope = joined.telescope
+    band, parts = _join_channels(joined)
 
-    numbers, ends = np.unique(np.stack([pairs >> 32, pairs & 0xFFFFFFFF]), return_inverse=True)
+    numbers, ends = np.unique(np.stack([joined.pairs >> 32, joined.pairs & 0xFFFFFFFF]), return_inverse=True)
     measured = np.zeros((len(numbers), len(numbers)), bool)
     measured[tuple(ends.reshape(2, -1))] = True
     if not np.triu(measured | measured.T, 1).any():
         raise InputError("the data hold only autocorrelations: calibration needs cross-correlations")
-    present = [p for p in parts[0].polarizations if p in PARALLEL_HANDS]
-    if any(part.polarizations != parts[0].polarizations for part in parts):
-        present = [p for p in PARALLEL_HANDS if any(p in part.polarizations for part in parts)]
-    if not present:
-        raise InputError("the data hold no parallel-hand polarisation (xx, yy, rr or ll), so no feed can be solved")
+    polarizations = _parallel_hands(parts)
     rows = nearest(telescope.antenna_numbers.astype(float), numbers, 0.5)
     grid, segments = _cadence(joined.epochs)
     site = round(telescope.location.lon.rad, _SITE_DIGITS), round(telescope.location.lat.rad, _SITE_DIGITS)
@@ -340,15 +386,16 @@ def open_observation(
         frequencies=band[0],
         channel_widths=band[1],
         spectral_windows=band[2].astype(int),
-        polarizations=present,
+        polarizations=polarizations,
         x_orientation=orientation,
         feed_angle=feed_angle(telescope),
-        pol_convention=joined.convention,
+        pol_convention=joined.pol_convention,
         pointing=joined.pointing,
     )
 
 
 def polarization_name(polarization: int, x_orientation: str | None) -> str:
+    """Return the name of one of pyuvdata's polarisation numbers: "ee" for -5 if x points east, or "xx" if unknown."""
     from pyuvdata.utils import polnum2str
 
     return str(polnum2str(polarization, x_orientation=x_orientation))

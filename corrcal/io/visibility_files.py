@@ -21,6 +21,8 @@ _SAMPLES_CHECKED = 100_000  # at once
 
 
 class Opened(NamedTuple):
+    """One visibility file's metadata, and where its samples are to be read from."""
+
     header: Any  # a UVData, which may hold only metadata
     source: Any  # the path of a uvh5 file, a `ChordFile`, or a UVData
     conjugated: bool = False  # whether the stored data and uvw have the opposite sign to pyuvdata's
@@ -33,10 +35,14 @@ class Opened(NamedTuple):
 
 
 def _has_opposite_sign(uvdata: Any) -> bool:
-    """pyuvdata repairs such a file as it reads, but only in a check that is slow on all its rows."""
+    """Return whether a UVData's uvw, and so its data, have the opposite sign to pyuvdata's.
+
+    pyuvdata repairs such a file as it reads, but only in a check that is slow on all its rows.
+    """
     from pyuvdata.utils.phasing import calc_uvw
 
-    rows, telescope = slice(None, None, 1 + uvdata.Nblts // _ROWS_CHECKED), uvdata.telescope
+    rows = slice(None, None, 1 + uvdata.Nblts // _ROWS_CHECKED)
+    telescope = uvdata.telescope
     shared = {
         "use_ant_pos": True,
         "antenna_positions": telescope.antenna_positions,
@@ -75,7 +81,11 @@ def _can_be_read_in_parts(file: Any, header: Any) -> bool:
 def about_missing_nsample(names: list[str]) -> list[str]:
     """Return a warning about the files that lack nsample, if there are any."""
     more = f" and {len(names) - 1} more files" if len(names) > 1 else ""
-    return [f"no nsample is above zero in {name}{more}, so each unflagged sample is taken as one" for name in names[:1]]
+    return [
+        f"no nsample is above zero in {name}{more}, so each unflagged sample is taken as one: if samples were "
+        "averaged, correct nsample in the data"
+        for name in names[:1]
+    ]
 
 
 @contextmanager
@@ -97,6 +107,7 @@ def _own_site(path: Path) -> Iterator[None]:
 
 
 def read_whole(path: str | Path) -> Any:
+    """Return all of a visibility file as a UVData, with pyuvdata's sign."""
     import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
     from pyuvdata import UVData
 
@@ -129,6 +140,7 @@ def with_encoded_names(telescope: Any, encode: Callable[[str], Any] = str.encode
 
 
 def write_uvh5(uvdata: Any, path: Path) -> None:
+    """Write a UVData as uvh5, so that the file appears whole or not at all. Its history is first made ASCII."""
     uvdata.history = ascii_only(uvdata.history)
     telescope = uvdata.telescope
     uvdata.telescope = with_encoded_names(telescope)
@@ -139,8 +151,21 @@ def write_uvh5(uvdata: Any, path: Path) -> None:
         uvdata.telescope = telescope
 
 
+def _open_chord(chord: ChordFile) -> Opened:
+    with quick_sidereal_times(chord.times):
+        header = as_header(chord)
+        state_pointing(header, chord.pointing)
+    # The format does not state its sign. kotekan's fringe stopping multiplies the input at x by exp(−ik x·Δn), so a
+    # product ab holds exp(+ik (x_a − x_b)·n), which is the conjugate of pyuvdata's.
+    # The data or the user may overrule that.
+    return Opened(header, chord, conjugated=True)
+
+
 def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
-    """A file that cannot be read in parts is copied to uvh5 at `copy_to`, or else kept in memory."""
+    """Open a path or a UVData, and read no more than its metadata if the rest can be read in parts.
+
+    Any other file is read whole. It is then copied to uvh5 at `copy_to`, or without that is kept in memory.
+    """
     import_pyuvdata()
     import h5py
     from pyuvdata import UVData
@@ -158,9 +183,7 @@ def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
         if _is_hdf5(source):
             with h5py.File(source, "r") as file:
                 if is_chord(file):
-                    with quick_sidereal_times((chord := describe(file, Path(source))).times):
-                        state_pointing(header := as_header(chord), chord.pointing)
-                    return Opened(header, chord, True)  # as kotekan has it, until the data or the user say otherwise
+                    return _open_chord(describe(file, Path(source)))
             header = UVData.from_file(str(source), file_type="uvh5", read_data=False, run_check_acceptability=False)
             with h5py.File(source, "r") as file:
                 if _can_be_read_in_parts(file, header):

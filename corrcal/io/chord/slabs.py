@@ -1,4 +1,7 @@
-"""Reading along the file's chunks, each of which holds all its times: a band is decompressed once, and kept."""
+"""Reading along the file's chunks, each of which holds all its times: a band is decompressed once, and kept.
+
+A slab is the band of samples that is kept. With 512 dishes a whole chunk does not fit, and is read several times.
+"""
 
 import threading
 from pathlib import Path
@@ -8,7 +11,9 @@ import numpy as np
 
 from corrcal.io.chord.description import POLARIZATIONS, ChordFile
 
-_MOST_BYTES, _PER_SAMPLE = 400e6, 12  # of a slab. Only a far larger array's has fewer times than the file's chunks
+_MOST_BYTES = 400e6  # of a slab
+_BYTES_PER_SAMPLE = 12
+_CHANNELS_AT_ONCE = 8  # are decompressed together, or one chunk's if that has more
 _held = threading.local()  # a dask worker's threads read different bands
 
 
@@ -24,34 +29,47 @@ class Slab(NamedTuple):
 
 
 def _dataset(file: Any, name: str) -> Any:
-    """In the older file mode, all that is like a flag lies in a group."""
+    """Return a dataset that is like a flag, or None. In the older file mode, all of those lie in a group."""
     return file.get(f"flags/{name}") if hasattr(file.get("flags"), "keys") else file.get(name)
 
 
+def _find_products(file: Any, n_inputs: int, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the place of each pair of inputs among the file's products, or -1, and whether it is stored that way."""
+    listed = file["index_map/prod"][()]
+    shape = n_inputs + 1, n_inputs + 1  # the last row and column are for the input -1, which a dish lacks
+    places = np.full(shape, -1)
+    places[listed["input_b"], listed["input_a"]] = range(len(listed))
+    places[listed["input_a"], listed["input_b"]] = range(len(listed))
+    is_stored = np.zeros(shape, bool)
+    is_stored[listed["input_a"], listed["input_b"]] = True
+    return places[first, second], is_stored[first, second]
+
+
 def read_slab(chord: ChordFile, channels: range, slots: range, polarizations: tuple[int, ...]) -> Slab:
+    """Read these channels, time slots and products of a file. All its kinds of flag become weights of zero."""
     import h5py
     import hdf5plugin  # noqa: F401  (registers bitshuffle)
 
-    pairs, during = np.triu_indices(len(chord.numbers)), slice(slots.start, slots.stop)
+    pairs = np.triu_indices(len(chord.numbers))
+    during = slice(slots.start, slots.stop)
     first, second = (
         np.array([chord.inputs[POLARIZATIONS[number][end], pairs[end]] for number in polarizations]) for end in (0, 1)
     )
     vis = np.empty((len(polarizations), len(slots), len(pairs[0]), len(channels)), np.complex64)
-    weight, kept = np.empty(vis.shape, np.float32), np.ones((len(slots), len(channels)), np.float32)
+    weight = np.empty(vis.shape, np.float32)
+    kept = np.ones((len(slots), len(channels)), np.float32)
+    step = chord.chunk[0] * max(_CHANNELS_AT_ONCE // chord.chunk[0], 1)
     with h5py.File(chord.path, "r") as file:
-        listed, n = file["index_map/prod"][()], len(chord.labels)
-        place, stored = np.full((n + 1, n + 1), -1), np.zeros((n + 1, n + 1), bool)  # the last row is for no input
-        place[listed["input_b"], listed["input_a"]] = place[listed["input_a"], listed["input_b"]] = range(len(listed))
-        stored[listed["input_a"], listed["input_b"]] = True
-        products, step = place[first, second], chord.chunk[0] * max(8 // chord.chunk[0], 1)
+        products, is_stored = _find_products(file, len(chord.labels), first, second)
         for start in range(channels.start, channels.stop, step):
             band = slice(start, min(start + step, channels.stop))
-            own = np.s_[..., band.start - channels.start : band.stop - channels.start]
-            if (lost := _dataset(file, "frac_lost")) is not None:
-                kept[own] = np.nan_to_num(1 - lost[band, during].T).clip(0, 1)
+            in_slab = np.s_[..., band.start - channels.start : band.stop - channels.start]
+            lost = _dataset(file, "frac_lost")
+            if lost is not None:
+                kept[in_slab] = np.nan_to_num(1 - lost[band, during].T).clip(0, 1)
             if "frames_added" in file:
-                kept[own] *= file["frames_added"][band, during].T > 0
-            vis[own] = file["vis"][band, :, during][:, products].transpose(1, 3, 2, 0)
+                kept[in_slab] *= file["frames_added"][band, during].T > 0
+            vis[in_slab] = file["vis"][band, :, during][:, products].transpose(1, 3, 2, 0)
             weights = _dataset(file, "vis_weight")[band, :, during][:, products]
             # An autocorrelation is kept whatever its weight, which only the fit of cross-correlations needs.
             weights[:, first == second] = np.fmax(weights[:, first == second], 1e-30)
@@ -61,16 +79,17 @@ def read_slab(chord: ChordFile, channels: range, slots: range, polarizations: tu
                 good |= ~good.any(axis=1, keepdims=True)
             if not good.all():
                 weights[~(good[:, first] & good[:, second])] = 0
-            weight[own] = weights.transpose(1, 3, 2, 0)
-    np.conjugate(vis, out=vis, where=~stored[first, second][:, None, :, None])
+            weight[in_slab] = weights.transpose(1, 3, 2, 0)
+    np.conjugate(vis, out=vis, where=~is_stored[:, None, :, None])
     weight[~((weight > 0) & (weight < np.inf) & (products >= 0)[:, None, :, None] & (kept > 0)[:, None])] = 0
     vis[weight == 0] = 0
     return Slab(channels, slots, polarizations, vis, weight, kept)
 
 
 def slots_at_once(chord: ChordFile, n_channels: int, n_polarizations: int) -> int:
+    """Return how many time slots a slab of this width may hold. They make whole chunks, if one chunk fits."""
     n = len(chord.numbers)
-    most = max(int(_MOST_BYTES / (_PER_SAMPLE * n * (n + 1) / 2 * n_channels * n_polarizations)), 1)
+    most = max(int(_MOST_BYTES / (_BYTES_PER_SAMPLE * n * (n + 1) / 2 * n_channels * n_polarizations)), 1)
     return most // chord.chunk[1] * chord.chunk[1] or most
 
 
@@ -79,13 +98,14 @@ def slab_for(chord: ChordFile, low: int, high: int, slot: int, polarization: int
     polarizations = (-5, -6) if polarization in (-5, -6) else (-7, -8)
     identity = chord.path, Path(chord.path).stat().st_mtime_ns
     if getattr(_held, "identity", None) != identity:
-        _held.identity, _held.slabs = identity, {}
+        _held.identity = identity
+        _held.slabs = {}
     # One slab of each kind is kept, since a block's parallel hands and cross-hands are read by turns.
     slab = _held.slabs.get(polarizations)
     if slab and low in slab.channels and high in slab.channels and slot in slab.slots:
         return slab
     _held.slabs = {kind: slab for kind, slab in _held.slabs.items() if low in slab.channels and kind != polarizations}
-    del slab
+    del slab  # so that its memory is free before the next is read
     size = chord.chunk[0]
     channels = range(low // size * size, min((high // size + 1) * size, len(chord.band)))
     count = slots_at_once(chord, len(channels), 2)
