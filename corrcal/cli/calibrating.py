@@ -7,6 +7,7 @@ from itertools import groupby
 from pathlib import Path
 
 from corrcal.errors import warn
+from corrcal.judge.wording import agreeing, counted
 from corrcal.run.job import Job
 from corrcal.support.console import progress_bar, say
 
@@ -22,6 +23,14 @@ def command_line(files: list[Path]) -> str:
     return shlex.join(words)
 
 
+def _end_with(lines: list[str], warnings: list[str]) -> None:
+    """Print the summary and then the warnings, which come even if the reader of the summary has closed its pipe."""
+    try:
+        say(*lines)
+    finally:
+        warn(*warnings)
+
+
 def to_file(job: Job, output: Path) -> bool:
     """Calibrate to one file, and return whether all the work succeeded."""
     began = time.perf_counter()
@@ -30,15 +39,18 @@ def to_file(job: Job, output: Path) -> bool:
     from corrcal.run.to_file import calibrate_to_file
 
     with progress_bar("Calibrating") as progress:
-        quality = calibrate_to_file(job._replace(execution=job.execution._replace(progress=progress)), output)
+        quality, warnings = calibrate_to_file(job.with_progress(progress), output)
     files = OutputFiles(output)
-    say(*summary(quality, time.perf_counter() - began))
-    say(f"Gains: {output}; error bars and reasons: {files.companion}")
+    lines = summary(quality, time.perf_counter() - began)
+    lines.append(f"Gains: {output}; error bars and reasons: {files.companion}")
     if files.draco.exists():
-        say(f"For draco: {files.draco}")
+        lines.append(f"For draco: {files.draco}")
     failures = quality.run["failures"]
     if failures:
-        say(f"{len(failures)} blocks failed: --resume tries them again")
+        lines.append(
+            f"{counted(len(failures), 'block')} failed: --resume tries {agreeing(len(failures), 'it', 'them')} again"
+        )
+    _end_with(lines, warnings)
     return not failures
 
 
@@ -51,12 +63,9 @@ def to_folder(job: Job, folder: Path, file_format: str | None) -> bool:
 
     check_page(folder / PAGE, job.overwrite)
     with progress_bar("Calibrating") as progress:
-        outcome = calibrate_to_folder(
-            job._replace(execution=job.execution._replace(progress=progress)), folder, file_format
-        )
+        outcome = calibrate_to_folder(job.with_progress(progress), folder, file_format)
     report = night_report(outcome, time.perf_counter() - began)
-    warn(*report.warnings)
-    say(*report.lines, report.verdict)
     write_page(outcome, report, folder / PAGE)
-    say(f"Gains: {folder / 'NAME'}{outcome.outputs[0].suffix}; the night at a glance: {folder / PAGE}")
+    written = f"Gains: {folder / 'NAME'}{outcome.outputs[0].suffix}; the night at a glance: {folder / PAGE}"
+    _end_with([*report.lines, written, report.verdict], report.warnings)
     return not outcome.troubles

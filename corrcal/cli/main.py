@@ -11,6 +11,7 @@ import typer
 import corrcal
 from corrcal.cli.calibrating import command_line, to_file, to_folder
 from corrcal.errors import InputError
+from corrcal.judge.wording import counted
 from corrcal.run.job import Job
 from corrcal.run.options import SEVERAL_FILES, Options, flag
 from corrcal.support.arguments import (
@@ -86,7 +87,7 @@ def calibrate(
     ],
     file_format: Annotated[
         str | None,
-        typer.Option("--format", metavar="calh5|calfits", help="That of a folder's gain files. Default: calh5."),
+        typer.Option("--format", metavar="calh5|calfits", help="The format of a folder's gain files. Default: calh5."),
     ] = None,
     overwrite: Overwrite = False,
     resume: Annotated[bool, typer.Option("--resume", help="Finish an interrupted run.")] = False,
@@ -134,19 +135,23 @@ def apply(
             "--output",
             "-o",
             metavar="FILE|DIR/",
-            help="The .uvh5 file to write, or a folder for them.",
+            help="The .uvh5 file to write, or a folder with one for each input.",
             show_default=False,
         ),
     ],
     fringe_sign: Annotated[
-        str, typer.Option(metavar="auto|standard|conjugate", help="That of CHORD's files, if the gains do not say.")
+        str,
+        typer.Option(
+            metavar="auto|standard|conjugate",
+            help="The sign of the fringes in CHORD's files, if the gains do not record it.",
+        ),
     ] = "auto",
     average: Annotated[
         bool, typer.Option("--average", help="Write one noise-weighted baseline for each redundant group.")
     ] = False,
     overwrite: Overwrite = False,
     resume: Annotated[
-        bool, typer.Option("--resume", help="Keep the outputs that are up to date, and renew our others.")
+        bool, typer.Option("--resume", help="Keep the outputs that are up to date, and write the others again.")
     ] = False,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -170,7 +175,8 @@ def apply(
         with progress_bar("Applying") as progress:
             execution = Execution(workers, scheduler, progress)
             written, troubles = apply_to_files(files, gains, Path(output), execution, options)
-        say(f"Wrote {len(written)} files to {output}, with {flags_in_words(sum(written.values(), Counter()), when)}")
+        flagged = flags_in_words(sum(written.values(), Counter()), when)
+        say(f"Wrote {counted(len(written), 'file')} to {output}" + (f", with {flagged}" if written else ""))
         for name, cause in troubles.items():
             say(f"Skipped {name}: {cause}")
         if troubles:

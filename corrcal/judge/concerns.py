@@ -4,75 +4,102 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from corrcal.judge.wording import agreeing, band_of, counted
 from corrcal.model.quality import Quality, Reason, Solutions, known_median
 
 _WRONG_POSITIONS = (
-    "baselines that should be redundant disagree: the antenna positions probably do not match the data "
-    "(check the file's antenna numbers and positions)"
+    "baselines that should be redundant disagree, so the antenna positions probably do not match the data"
 )
+_CHECK_POSITIONS = "Check the file's antenna numbers against its positions"
 _MOSTLY_BAD, _OFTEN_BAD = 0.5, 0.05  # shares of solves: the first is the array's fault, the second more than chance
 USUAL_CHI2 = 0.3, 5.0  # per degree of freedom; real HERA files have 1.4 to 2.8
 
 
-def _count(quality: Quality, reason: Reason) -> int:
-    """Solves in which some gain has this reason."""
-    return int((quality.reason == reason).any(axis=0).sum())
+def _solves_with(quality: Quality, reason: Reason) -> np.ndarray:
+    """Return (N_freq, N_times, N_feeds) marks on the solves in which some gain has this reason."""
+    return np.asarray((quality.reason == reason).any(axis=0))
 
 
 def why_nothing_was_solved(quality: Quality, failures: Mapping[str, str]) -> str:
-    """`failures` has the message of each task that failed."""
+    """Return the likeliest cause of a run without gains, and its remedy. `failures` has each failed task's message."""
     if failures:
-        return f"nothing was solved: {len(failures)} blocks failed, the first with: {next(iter(failures.values()))}"
+        first = next(iter(failures.values()))
+        return f"nothing was solved: {counted(len(failures), 'block')} failed, the first with: {first}"
     causes = {
-        Reason.BAD_FIT: _WRONG_POSITIONS,
-        Reason.INTERFERENCE: "interference fills the data",
-        Reason.NOT_SMOOTH: "no smooth gains fit the data: calibrate without --smooth",
-        Reason.UNCONVERGED: "no solve converged: raise --max-evaluations",
-        Reason.UNCONSTRAINED: "too few unflagged redundant baselines remain to fix the gains",
-        Reason.WEAK_SIGNAL: "the data show too little signal, or the antenna positions or the noise are wrong",
+        Reason.BAD_FIT: f"{_WRONG_POSITIONS}. {_CHECK_POSITIONS}",
+        Reason.INTERFERENCE: "interference fills the data. Choose cleaner --channels or --times",
+        Reason.NOT_SMOOTH: "no smooth gains fit the data. Calibrate without --smooth",
+        Reason.UNCONVERGED: "no solve converged. Raise --max-evaluations",
+        Reason.UNCONSTRAINED: (
+            "too few unflagged redundant baselines remain to fix the gains. Keep more of them, or give --catalog"
+        ),
+        Reason.WEAK_SIGNAL: (
+            "the data show too little signal. Try --solution-interval, and check the antenna positions and --noise"
+        ),
     }
     commonest = max(causes, key=lambda reason: (quality.reason == reason).sum())
-    if not _count(quality, commonest):
+    if not _solves_with(quality, commonest).any():
         return (
-            "nothing was solved: every selected sample is flagged, zero, without a noise estimate, or has an nsample "
-            "of zero or less"
+            "nothing was solved: every selected sample is flagged or zero, has no noise estimate, or has an nsample "
+            "of zero or less. Check the flags, or choose other --channels or --times"
         )
     return f"nothing was solved: {causes[commonest]}"
 
 
 def about_failures(failures: Mapping[str, str]) -> Iterator[str]:
-    for key, message in list(failures.items())[:1]:
-        yield f"{len(failures)} blocks failed and are flagged; {key}: {message}"
+    """Yield a warning if tasks failed. `failures` has the message of each, by its name."""
+    if failures:
+        name, message = next(iter(failures.items()))
+        yield (
+            f"{counted(len(failures), 'block')} failed, so {agreeing(len(failures), 'its', 'their')} gains are "
+            f"flagged. Remove the cause, and run again with --resume. The first failure was {name}: {message}"
+        )
 
 
 def about_the_fit(quality: Quality) -> Iterator[str]:
+    """Yield warnings about solves that are not redundant or did not converge, and about a χ² that is far from 1."""
     n_tried = int((quality.n_evaluations > 0).sum())
-    if (n_bad := _count(quality, Reason.BAD_FIT)) > _MOSTLY_BAD * n_tried:
-        yield f"in {n_bad} of {n_tried} solves, {_WRONG_POSITIONS}"
+    bad = _solves_with(quality, Reason.BAD_FIT)
+    n_bad = int(bad.sum())
+    if n_bad > _MOSTLY_BAD * n_tried:
+        yield f"in {n_bad} of {n_tried} solves, {_WRONG_POSITIONS}. Those solves are flagged. {_CHECK_POSITIONS}"
     elif n_bad > _OFTEN_BAD * n_tried:
         yield (
-            f"{n_bad} of {n_tried} solves are far from redundant and are flagged: look for interference or faulty "
-            "antennas"
+            f"{n_bad} of {n_tried} solves, {band_of(quality, bad)}, {agreeing(n_bad, 'is', 'are')} far from redundant "
+            "and flagged. Look for interference or faulty antennas with corrcal plot"
         )
-    if n_unconverged := _count(quality, Reason.UNCONVERGED):
-        yield f"{n_unconverged} of {n_tried} solves did not converge and are flagged"
-    chi2 = known_median(quality.chi2[quality.solved])
-    if not USUAL_CHI2[0] < chi2 < USUAL_CHI2[1] and not np.isnan(chi2):
+    unconverged = _solves_with(quality, Reason.UNCONVERGED)
+    n_unconverged = int(unconverged.sum())
+    if n_unconverged:
         yield (
-            f"the median chi-squared per degree of freedom is {chi2:.3g}: the noise estimate is off (see --noise)"
-            + (
-                ", or antennas are unequal, which the error bars include, or exchanged, which they do not"
-                if chi2 > 1
-                else ""
-            )
+            f"{n_unconverged} of {n_tried} solves did not converge, {band_of(quality, unconverged)}. "
+            f"{agreeing(n_unconverged, 'It is', 'They are')} flagged. Raising --max-evaluations may help"
+        )
+    chi2 = known_median(quality.chi2[quality.solved])
+    seen = f"the median chi-squared per degree of freedom is {chi2:.3g}, where a good fit gives 1"
+    if chi2 <= USUAL_CHI2[0]:
+        yield f"{seen}. The noise is overestimated, so the error bars are too wide. Try another --noise"
+    elif chi2 >= USUAL_CHI2[1]:
+        yield (
+            f"{seen}. The error bars are widened to match. Try --noise differences. If that agrees, the array is less "
+            "redundant than the file says: check for exchanged antennas, which the error bars do not cover"
         )
 
 
 def about_initial_gains(solutions: Solutions) -> Iterator[str]:
-    if n_cold := int((solutions.quality.solved & ~solutions.evidence.held).sum()):
-        yield f"{n_cold} solves started cold, since the initial gains lack them or contradict the sky model"
+    """Yield a warning if some solves did not start from the user's gains."""
+    cold = solutions.quality.solved & ~solutions.evidence.held
+    if cold.any():
+        yield (
+            f"{counted(int(cold.sum()), 'solve')} started cold, {band_of(solutions.quality, cold)}, since the initial "
+            "gains are missing there or contradict the sky model. If you did not expect that, check --initial-gains"
+        )
 
 
 def about_the_reference(numbers: np.ndarray, asked: int | None, used: int) -> Iterator[str]:
+    """Yield a warning if the reference antenna is not the one asked for. Both index the (N_ant,) `numbers`."""
     if asked not in (None, used):
-        yield f"antenna {numbers[asked]} has no gains so far, so {numbers[used]} is the phase reference"
+        yield (
+            f"antenna {numbers[asked]} has no gains so far, so antenna {numbers[used]} is the phase reference instead. "
+            "To choose another, use --reference-antenna"
+        )

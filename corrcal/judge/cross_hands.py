@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.judge.wording import counted
 from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS
 from corrcal.model.excess import chance_correlation
 from corrcal.model.groups import Groups
@@ -28,7 +29,7 @@ def check_products(selected: Sequence[int], in_each_file: Sequence[Sequence[int]
     held = {product for products in in_each_file for product in products}
     if not held & set(LINEAR_FEEDS):
         raise InputError(
-            f"{option} needs linear feeds, and these are circular: without it, the parallel hands are calibrated"
+            f"{option} needs linear feeds, and these are circular. Leave it out to calibrate the parallel hands"
         )
     if not held.issuperset([*LINEAR_FEEDS, *CROSS_HANDS]):
         names = [
@@ -89,6 +90,7 @@ def reasons(has_data: np.ndarray, is_seen: np.ndarray, error: np.ndarray, untied
 
 
 def is_leakage_known(variance: np.ndarray) -> np.ndarray:
+    """Return marks on the feed leakages whose variance, an array of any shape, is small enough to say something."""
     return np.asarray(variance <= _LARGEST_LEAKAGE_ERROR**2)
 
 
@@ -109,12 +111,15 @@ def confirms_the_sign(agreement: np.ndarray, n_groups: int) -> np.ndarray:
 def about_the_cross_hands(quality: Quality, has_prediction: bool) -> Iterator[str]:
     """Yield the warnings about a run that was asked to calibrate the cross-hands."""
     reason = quality.cross_reason[quality.solved.all(axis=2)]
-    kept = "They stay flagged there, and the parallel hands are calibrated as usual"
+    kept = "The cross-hands stay flagged there, and the parallel hands are calibrated as usual"
     n_weak = np.count_nonzero(reason == Reason.WEAK_SIGNAL)
     n_apart = np.count_nonzero(reason == Reason.SKY_MISMATCH)
     n_loose = np.count_nonzero(reason == Reason.UNCONSTRAINED)
     if (reason == Reason.NO_DATA).all():
-        yield f"no channel has both feeds solved and unflagged cross-hands, so those cannot be calibrated. {kept}"
+        yield (
+            "no channel has both feeds solved and unflagged cross-hands. The cross-hands stay flagged, and the "
+            "parallel hands are calibrated as usual. Check the flags of all four products"
+        )
     if n_weak > _OFTEN * len(reason):
         yield (
             f"the cross-hands are too weak to give the phase between the feeds in {n_weak} of {len(reason)} solves. "
@@ -127,14 +132,14 @@ def about_the_cross_hands(quality: Quality, has_prediction: bool) -> Iterator[st
         )
     if n_loose > _OFTEN * len(reason):
         yield (
-            f"flagged antennas leave more phases free than the feeds' slopes in {n_loose} of {len(reason)} solves, so "
-            f"the cross-hands are not calibrated. {kept}. Name those antennas in --exclude-antennas, or give --catalog"
+            f"flagged antennas leave more phases free than the feeds' slopes in {n_loose} of {len(reason)} solves. "
+            f"{kept}. Name those antennas in --exclude-antennas, or give --catalog"
         )
     is_unknown = (quality.cross_reason == Reason.SOLVED) & ~quality.sign_is_known
     if has_prediction and is_unknown.any():
         yield (
-            f"the cross-hands do not resemble those that the beam or the model predicts, in {is_unknown.sum()} solves. "
-            "They are calibrated with the likelier sign of Stokes U, which is recorded as unknown. "
+            f"in {counted(is_unknown.sum(), 'solve')}, the cross-hands do not resemble those that the beam or the "
+            "model predicts. They are calibrated with the likelier sign of Stokes U, which is recorded as unknown. "
             "Check it against a source of known polarisation"
         )
 

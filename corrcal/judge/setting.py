@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from corrcal.errors import InputError
+from corrcal.judge.wording import counted
 from corrcal.model.beam import Beam
 from corrcal.model.diffuse import DiffuseMap
 from corrcal.model.groups import Groups
@@ -24,28 +25,34 @@ _TIMES_CHECKED = 12  # the field moves by less than a beam between so many times
 
 
 def check_sign_is_open(is_chord: bool, asked: str) -> None:
+    """Refuse a value of --fringe-sign for files whose format states the sign."""
     if asked != "auto" and not is_chord:
-        raise InputError("--fringe-sign is for CHORD's files: the other formats state their sign")
+        raise InputError("--fringe-sign is for CHORD's files, since the other formats state their sign: leave it out")
 
 
 def check_noise(mode: str, has_autos: bool, n_times: int, n_channels: int) -> None:
+    """Refuse data that cannot give the noise in the way that --noise, which is the `mode`, asks for."""
     if not has_autos and mode == "autos":
-        raise InputError("--noise autos needs autocorrelations, and the data have none")
+        raise InputError("--noise autos needs autocorrelations, and the data have none: use --noise differences")
     if not has_autos and n_times < _FEWEST_TIMES and n_channels < _FEWEST_CHANNELS:
-        raise InputError("the noise cannot be estimated: that takes autocorrelations, two times or three channels")
+        raise InputError("the noise cannot be estimated: give data with autocorrelations, two times or three channels")
 
 
 def check_redundancy(groups: Groups, has_catalog: bool, was_cut: bool) -> list[str]:
-    """Warnings; or a refusal, if no catalogue can stand in."""
+    """Return a warning if there is too little redundancy, or refuse the array if no catalogue can make up for it.
+
+    `was_cut` says whether the user's options left out baselines.
+    """
     n_antennas = len(np.union1d(groups.ant1, groups.ant2))
     if len(groups.ant1) - len(groups.sizes) >= _LEAST_SHARE * max(n_antennas - _FREE_PHASES, 1):
         return []
-    found = f"the antenna positions give {len(groups.sizes)} distinct baselines among {len(groups.ant1)}"
-    remedy = "If the array is redundant, its antenna positions are wrong, or need a wider --redundancy-tolerance"
+    found = f"the antenna positions give {counted(len(groups.sizes), 'distinct baseline')} among {len(groups.ant1)}"
+    remedy = "If the array is redundant, check its antenna positions, or widen --redundancy-tolerance"
     if was_cut:
-        found, remedy = f"after the cuts, {found}", "Keep more baselines"
+        found = f"after the cuts, {found}"
+        remedy = "Keep more baselines"
     if not has_catalog:
-        raise InputError(f"{found}, too little redundancy to calibrate without --catalog. {remedy}")
+        raise InputError(f"{found}, which is too little redundancy to calibrate without --catalog. {remedy}")
     return [f"{found}, so the catalogue must carry the solve. {remedy}"]
 
 
@@ -72,29 +79,43 @@ def check_not_averaged(array: np.ndarray, baselines: np.ndarray, nsample: np.nda
 
 
 def is_daytime(horizons: Sequence[Horizon]) -> bool:
+    """Return whether the Sun is up at any of these times."""
     return any(horizon.sun_altitude() > 0 for horizon in horizons)
 
 
 def check_sky(catalog: Catalog, horizons: Sequence[Horizon]) -> list[str]:
+    """Return warnings about daytime data that have no catalogue, and about a catalogue of another part of the sky."""
     messages = []
     if not len(catalog) and is_daytime(horizons):
-        messages.append("the Sun is up, and without a catalogue its power cannot be told from the diffuse sky's")
+        messages.append(
+            "the Sun is up, and without a catalogue its power cannot be told from the diffuse sky's. "
+            "Trust only what redundancy fixes, or give --catalog"
+        )
     if len(catalog) and not len(catalog.at(horizons[0].visible(catalog.directions))):
-        messages.append("no source of the catalogue is above the horizon at the first time")
+        messages.append(
+            "no source of the catalogue is above the horizon at the first time, so it cannot fix the pointing. "
+            "Check the catalogue's coordinates and the file's times"
+        )
     return messages
 
 
 def check_sun(beam: Beam, horizons: Sequence[Horizon], frequency: float) -> list[str]:
+    """Return a warning if the Sun is ever in the main beam, as that is at this frequency in Hz."""
     suns = np.reshape([horizon.sun for horizon in horizons if horizon.sun_altitude() > 0], (-1, 3))
     count = int((beam.power(suns, np.array([frequency])) > _MAIN_BEAM).sum())
-    message = (
-        f"the Sun is in the main beam at {count} of {len(horizons)} times: do not trust their flux scale or pointing"
-    )
-    return [message] * bool(count)
+    if not count:
+        return []
+    return [
+        f"the Sun is in the main beam at {count} of {counted(len(horizons), 'time')}. Those data are calibrated, but "
+        "trust only what redundancy fixes, and not the flux scale or the pointing"
+    ]
 
 
 def check_map(diffuse: DiffuseMap, beam: Beam, horizons: Sequence[Horizon], frequency: float) -> list[str]:
-    """A map of part of the sky must hold the part that is observed."""
+    """Return a warning if a map lacks some of the sky in the beam, or refuse it if it lacks most.
+
+    The beam is taken at this `frequency`, in Hz.
+    """
     shares = [0.0]
     for horizon in horizons[:: 1 + len(horizons) // _TIMES_CHECKED] if diffuse.filled is not None else []:
         seen = diffuse.at(horizon.visible(diffuse.directions))
@@ -103,4 +124,8 @@ def check_map(diffuse: DiffuseMap, beam: Beam, horizons: Sequence[Horizon], freq
     lack = f"the diffuse map lacks {max(shares):.0%} of the sky in the beam"
     if min(shares[1:], default=0) > _MOST_MISSING:
         raise InputError(f"{lack}: give a map of the observed field, or none")
-    return [f"{lack}, which is filled with its median: the flux scale may be off"] * bool(max(shares) > _SOME_MISSING)
+    if max(shares) > _SOME_MISSING:
+        return [
+            f"{lack}. That part is filled with its median, so the flux scale may be off. Give a fuller map if you can"
+        ]
+    return []

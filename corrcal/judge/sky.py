@@ -1,9 +1,11 @@
 """Whether the sky model fixes the pointing and the flux scale."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.judge.wording import agreeing, band_of, counted
 from corrcal.model.excess import chance_correlation
 from corrcal.model.fits import SkyCheck
 from corrcal.model.groups import Groups
@@ -24,66 +26,76 @@ _LATTICE_DEGENERACIES = 4  # an amplitude, a phase and two slopes
 _FREE_WITH_SKY, _FREE_WITHOUT = 1, 3  # the overall phase; and the slopes
 
 
+class Refutation(NamedTuple):
+    """What shows that the data are not of the known sky, and what the user should check."""
+
+    evidence: str
+    advice: str
+
+
 def _checked(checks: np.ndarray, n_groups: int) -> tuple[SkyCheck, float]:
-    """The median check, and the correlation below which a match may be chance."""
+    """Return the median check, and the correlation below which a match may be chance."""
     check = SkyCheck(*map(known_median, checks.T))
     return check, float(np.clip(_OVER_CHANCE * chance_correlation(n_groups), *_DOUBTFUL))
 
 
 def about_one_source(solutions: Solutions, n_groups: int) -> Iterator[str]:
+    """Yield a warning if a wrong sky model would have fitted the data as well as the right one."""
     solved = solutions.quality.solved
     check, doubtful = _checked(solutions.evidence.sky_check[solved], n_groups)
     if n_groups < _FEWEST_GROUPS and np.isfinite(solutions.quality.sky_correlation[solved]).any():
         yield (
-            f"{n_groups} redundant groups are too few to test the sky model: a wrong clock or catalogue would shift "
-            "the pointing unnoticed"
+            f"{counted(n_groups, 'redundant group')} {agreeing(n_groups, 'is', 'are')} too few to test the sky model, "
+            "so a wrong clock or catalogue would shift the pointing unnoticed. Check both yourself"
         )
     elif check.remainder < doubtful:
         yield (
-            "only the brightest source ties the sky model to the data, and any bright source would fit as well: a "
-            "wrong clock or catalogue would shift the pointing unnoticed, so make sure that it is the one in the field"
+            "only the brightest source ties the sky model to the data, so a wrong clock or catalogue would shift the "
+            "pointing unnoticed. Make sure, with corrcal inspect, that it is the source in your field"
         )
 
 
-def _refutation(correlation: float, checks: np.ndarray, n_groups: int) -> str | None:
+def _refutation(correlation: float, checks: np.ndarray, n_groups: int) -> Refutation | None:
     check, doubtful = _checked(checks, n_groups)
     unconfirmed = n_groups >= _FEWEST_GROUPS and check.remainder < min(doubtful, check.possible / _TESTABLE)
     unconfirmed &= check.possible > doubtful
     mirrored, direct = (
         (check.mirrored_whole, correlation) if np.isnan(check.mirrored) else (check.mirrored, check.remainder)
     )
-    causes = "check the clock (the file's times, in UTC), the catalogue (its field, frame and units), the beam"
+    advice = "Check the clock (the file's times, in UTC), the catalogue's field, frame and units, the beam"
     if mirrored > max(direct + _CLEARLY_BETTER, _SURE):
-        return (
-            "the catalogue fits the conjugate of the data better than the data: they are probably conjugated "
-            "(or the antenna positions mirrored), and the pointing is not to be trusted"
+        return Refutation(
+            "the data are probably conjugated, since the catalogue fits their conjugate better",
+            "Check the correlator's convention, and that the antenna positions are not mirrored",
         )
     if correlation < doubtful:
-        return (
-            f"the calibrated data correlate with the sky model at only {correlation:.2f}, so the pointing and flux "
-            f"scale may be wrong: {causes}, any initial gains, and interference"
+        return Refutation(
+            f"the calibrated data correlate with the sky model at only {correlation:.2f}",
+            f"{advice} and any initial gains, and look for interference",
         )
     if unconfirmed:
-        return (
-            f"apart from its brightest source, the sky model correlates with the data at only {check.remainder:.2f}, "
-            f"so the pointing and flux scale may be wrong: {causes}, and interference"
+        return Refutation(
+            f"apart from its brightest source, the sky model correlates with the data at only {check.remainder:.2f}",
+            f"{advice}, and look for interference",
         )
     if n_groups >= _FEWEST_GROUPS and check.turn_gain > _TURN_GAIN and abs(check.turn) > _LEAST_TURN:
-        return (
-            f"the catalogue fits far better about {abs(check.turn) / 60:.0f} minutes "
-            f"{'later' if check.turn > 0 else 'earlier'}, so the pointing and flux scale may be wrong: check the clock "
-            "(the file's times, in UTC) and where the dishes point"
+        direction = "later" if check.turn > 0 else "earlier"
+        return Refutation(
+            f"the catalogue fits far better about {abs(check.turn) / 60:.0f} minutes {direction}",
+            "Check the clock (the file's times, in UTC) and where the dishes point",
         )
     return None
 
 
-def _refutation_at(solutions: Solutions, time: int, solves: np.ndarray, n_groups: int) -> tuple[float, str | None]:
+def _refutation_at(
+    solutions: Solutions, time: int, solves: np.ndarray, n_groups: int
+) -> tuple[float, Refutation | None]:
     """Return the median correlation of the marked solves at one time, and why they refute the sky if they do."""
     correlation = known_median(solutions.quality.sky_correlation[:, time][solves[:, time]])
     return correlation, _refutation(correlation, solutions.evidence.sky_check[:, time][solves[:, time]], n_groups)
 
 
-def _refuting_times(solutions: Solutions, n_groups: int) -> tuple[dict[int, str], int]:
+def _refuting_times(solutions: Solutions, n_groups: int) -> tuple[dict[int, Refutation], int]:
     """Return the times that refute a sky model which other times confirm, with the causes; and how many were tested."""
     tested = solutions.quality.solved & ~solutions.evidence.held
     verdicts = [_refutation_at(solutions, time, tested, n_groups) for time in range(tested.shape[1])]
@@ -104,7 +116,7 @@ def without_refuted_times(solutions: Solutions, n_groups: int) -> Solutions:
     return solutions.flagging(~solutions.evidence.held & refutes[:, None], Reason.SKY_MISMATCH)
 
 
-def refutation(solutions: Solutions, n_groups: int) -> str | None:
+def refutation(solutions: Solutions, n_groups: int) -> Refutation | None:
     """Say why the unflagged data do not show the known sky, at all times or at some. Return None if they do."""
     quality = solutions.quality
     correlation = known_median(quality.sky_correlation[quality.solved])
@@ -114,14 +126,31 @@ def refutation(solutions: Solutions, n_groups: int) -> str | None:
     if not causes:
         return None
     first = min(causes)
-    return f"at {len(causes)} of {n_tested} times, as at JD {quality.times[first]:.5f}, {causes[first]}"
+    evidence, advice = causes[first]
+    return Refutation(
+        f"at {len(causes)} of {n_tested} times, first at JD {quality.times[first]:.5f}, {evidence}", advice
+    )
 
 
-def other_causes_of_a_refutation(has_open_fringe_sign: bool, by_day: bool) -> Iterator[str]:
+def about_a_refutation(
+    cause: Refutation, in_jansky: bool, has_model: bool, has_open_fringe_sign: bool, by_day: bool
+) -> str:
+    """Return the one warning about gains that do not show the known sky, with every cause that this run may have."""
+    sentences = [cause.evidence]
+    if in_jansky:
+        sentences.append("The gains are kept, but their pointing and flux scale may be wrong")
+    else:
+        sentences.append("The pointing may be wrong and the flux scale is unreliable, so the gains do not claim Jy")
+    if has_model:
+        sentences.append("The model visibilities do not match the data: check their sidereal times, feeds and sign")
+    sentences.append(cause.advice)
     if has_open_fringe_sign:
-        yield "the file's tilt may be stale, or the sign of its fringes wrong: see --pointing and --fringe-sign"
+        sentences.append(
+            "If the file's tilt is stale or its fringes have the other sign, set --pointing or --fringe-sign"
+        )
     if by_day:
-        yield "the Sun is up, and may outshine the catalogue by more than its model can remove"
+        sentences.append("The Sun is up, and may outshine the catalogue")
+    return ". ".join(sentences)
 
 
 def about_refuted_times(solutions: Solutions, n_groups: int) -> Iterator[str]:
@@ -131,44 +160,60 @@ def about_refuted_times(solutions: Solutions, n_groups: int) -> Iterator[str]:
     none_left = ~(quality.solved & ~solutions.evidence.held).any(axis=(0, 2))
     suspects = np.flatnonzero(mismatched.any(axis=(0, 2)) & none_left).tolist()
     causes = {time: _refutation_at(solutions, time, mismatched, n_groups)[1] for time in suspects}
-    refuted = [time for time in suspects if causes[time]]
+    refuted = [(time, cause) for time, cause in causes.items() if cause]
     if refuted:
-        first = refuted[0]
-        date = quality.times[first]
-        yield f"{len(refuted)} of {len(quality.times)} times are flagged; at JD {date:.5f}, {causes[first]}"
+        first, cause = refuted[0]
+        yield (
+            f"{len(refuted)} of {len(quality.times)} times {agreeing(len(refuted), 'is', 'are')} flagged for not "
+            f"showing the known sky. At JD {quality.times[first]:.5f}, {cause.evidence}. {cause.advice}"
+        )
 
 
 def scale_is_fixed(solutions: Solutions, knows_diffuse_power: bool, given_in_jansky: bool, refuted: bool) -> np.ndarray:
-    """For each solve, whether sources, a map or table, or the user's gains set its flux scale."""
+    """Return (N_freq, N_times, N_feeds) marks where sources, a map, a table or the user's gains set the flux scale."""
     has_sources = np.isfinite(solutions.quality.sky_correlation)
     return np.where(has_sources, not refuted, knows_diffuse_power | (solutions.evidence.held & given_in_jansky))
 
 
-def about_what_is_free(solutions: Solutions, in_jansky: bool) -> Iterator[str]:
+def about_what_is_free(solutions: Solutions, lacks_flux_scale: bool) -> Iterator[str]:
+    """Yield one warning about the pointing and the flux scale, if nothing fixes one or both of them."""
     solved = solutions.quality.solved
     if np.isnan(solutions.quality.sky_correlation[solved]).all():
-        source = "the initial gains" if solutions.evidence.held[solved].all() else "smoothness alone"
+        follows = "follow the initial gains" if solutions.evidence.held[solved].all() else "are only kept smooth"
+        scale = "Also, the flux scale is unreliable, so the gains do not claim Jy. " if lacks_flux_scale else ""
         yield (
             "with no sources in the model, the overall phase and the two phase slopes across the array (the pointing) "
-            f"are free and follow {source}"
+            f"are free, and {follows}. {scale}To tie the gains to the sky, give --catalog or --model"
         )
-    if not in_jansky:
-        yield "the flux scale is unreliable, since nothing that fits the data fixes it: the gains do not claim Jy"
+    elif lacks_flux_scale:
+        yield (
+            "the flux scale is unreliable, since nothing that fits the data fixes it. The gains do not claim Jy. "
+            "Give a catalogue, a map, a model or initial gains in Jy"
+        )
 
 
 def about_the_pointing(quality: Quality, groups: Groups, knows_fluxes: bool) -> Iterator[str]:
+    """Yield warnings if the array falls into parts, or if the field hardly fixes the pointing.
+
+    `knows_fluxes` says whether the catalogue is used as expected visibilities, as --flux-error asks.
+    """
     solved = quality.solved
-    has_sky, free = np.isfinite(quality.sky_correlation[solved]).any(), quality.n_free_directions[solved]
-    expected = _FREE_WITH_SKY if has_sky else _FREE_WITHOUT
-    split = quality.n_degeneracies[solved].sum(axis=1) > _LATTICE_DEGENERACIES
-    if n_extra := int((split & (free > expected)).sum()):
-        yield f"in {n_extra} solves the layout or the flags leave up to {free.max() - expected} more directions free"
+    has_sky = np.isfinite(quality.sky_correlation[solved]).any()
+    n_extra = quality.n_free_directions - (_FREE_WITH_SKY if has_sky else _FREE_WITHOUT)
+    split = solved & (quality.n_degeneracies.sum(axis=-1) > _LATTICE_DEGENERACIES) & (n_extra > 0)
+    if split.any():
+        yield (
+            f"in {counted(int(split.sum()), 'solve')}, {band_of(quality, split)}, the layout or the flags split the "
+            f"array. That leaves more directions free than in a filled lattice, by up to {n_extra[solved].max()}. The "
+            "calibrated data are redundant, but those phases are arbitrary, so do not rely on them"
+        )
     resolution = SPEED_OF_LIGHT / np.median(quality.frequencies) / groups.lengths.max()
     pointing = known_median(quality.pointing_error[solved])
     if has_sky and pointing > _POOR_POINTING * resolution:
         size = f"{pointing / ARCMINUTE:.1f} arcmin" if np.isfinite(pointing) else "unbounded"
+        remedies = "a deeper catalogue" if knows_fluxes else "--flux-error, a deeper catalogue"
         yield (
-            f"this field leaves the pointing poorly constrained: its error is {size}, against a resolution of "
-            f"{resolution / ARCMINUTE:.0f} arcmin. "
-            + ("A deeper catalogue or a diffuse map may help" if knows_fluxes else "--flux-error may help")
+            f"this field leaves the pointing poorly constrained. Its error is {size}, against a resolution of "
+            f"{resolution / ARCMINUTE:.0f} arcmin. Try {remedies}, a diffuse map, "
+            "or --initial-gains from a better field"
         )

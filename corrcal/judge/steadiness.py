@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from corrcal.judge.wording import named_antennas, percentage
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Remark, Solutions
 from corrcal.model.samples import Samples
@@ -77,6 +78,6 @@ def about_intervals(solutions: Solutions) -> Iterator[str]:
         numbers = solutions.quality.antenna_numbers[changed.any(axis=(1, 2, 3))]
         first = solutions.quality.times[changed.any(axis=(0, 1, 3))][0]
         yield (
-            f"{changed.mean():.1%} of the gains, of antennas {', '.join(map(str, numbers[:12]))}, change within their "
-            f"solution interval, first at JD {first:.5f}. They are flagged: shorten --solution-interval"
+            f"the gains of {named_antennas(numbers)} change within their solution interval, first at JD {first:.5f}. "
+            f"Those that change are flagged, which is {percentage(changed.mean())} of all. Shorten --solution-interval"
         )

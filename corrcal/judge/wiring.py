@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from corrcal.judge.wording import agreeing, listed, named_antennas
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Remark, Solutions
 from corrcal.model.windows import quantile
@@ -17,7 +18,6 @@ _SOUND = 0.25  # the quantile of that ratio which stands for a sound antenna, ev
 _CHANCE = 6.0  # over √N: four standard deviations of the median of that logarithm, over N samples of noise
 _ABSURD = 10.0  # times the array's calibrated autocorrelation: the gain is then a third of what it should be
 _FAR_BETTER = 0.3  # of its misfit in its own place is left to an antenna in the place where it really stands
-_MOST_NAMED = 6
 
 
 def cross_wired(log_ratios: np.ndarray, groups: Groups) -> np.ndarray:
@@ -54,36 +54,35 @@ def exchanged(misfit: np.ndarray) -> list[tuple[int, int]]:
     return [(a, b) for a, b in enumerate(best.tolist()) if a < b and best[b] == a and has_moved[a] and has_moved[b]]
 
 
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED]) + more
-
-
 def about_the_wiring(solutions: Solutions) -> Iterator[str]:
+    """Yield warnings that name the antennas which are cross wired, may be so, or are exchanged with another."""
     quality = solutions.quality
     numbers = quality.antenna_numbers
     crossed = (quality.reason == Reason.CROSS_WIRED).any(axis=(1, 2, 3))
     if crossed.any():
         yield (
-            f"the sky is in the cross-hands of antennas {_listed([str(one) for one in numbers[crossed]])}, so their "
-            "two feeds are exchanged: they are flagged as cross wired"
+            f"the sky is in the cross-hands of {named_antennas(numbers[crossed])}, so "
+            f"{agreeing(crossed.sum(), 'its', 'their')} two feeds are exchanged. The gains are flagged as cross wired. "
+            "Correct the cabling or the file's labels"
         )
     solved = quality.reason == Reason.SOLVED
     n_absurd = (solved & solutions.has_remark(Remark.ABSURD_GAIN)).sum(axis=(1, 2))
     absurd = (2 * n_absurd > solved.sum(axis=(1, 2))).any(axis=1)
     if absurd.any():
         yield (
-            f"the gains of antennas {_listed([str(one) for one in numbers[absurd]])} are far too small for their own "
-            "autocorrelations. They may be cross wired or very noisy, and are not flagged: see --exclude-antennas"
+            f"the gains of {named_antennas(numbers[absurd])} are far too small for the autocorrelations, as if "
+            f"{agreeing(absurd.sum(), 'it', 'they')} were cross wired or very noisy. The gains are not flagged. "
+            "Check the cabling, or use --exclude-antennas"
         )
     partners = solutions.evidence.exchanged_with
     pairs = []
     for antenna in np.flatnonzero((partners >= 0).any(axis=(1, 2, 3))):
         partner = np.bincount(partners[antenna][partners[antenna] >= 0]).argmax()
         if antenna < partner:
-            pairs.append(f"{numbers[antenna]} and {numbers[partner]}")
+            pairs.append(named_antennas(numbers[[antenna, partner]]))
     if pairs:
+        others = f" So are those of {listed(pairs[1:])}." if len(pairs) > 1 else ""
         yield (
-            f"the inputs of antennas {_listed(pairs)} are probably exchanged, since each fits in the other's place: "
-            "they are flagged until their numbers are corrected"
+            f"the inputs of {pairs[0]} are probably exchanged, since each fits in the other's place.{others} "
+            "They are flagged. Correct the cabling or the file's antenna numbers"
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from corrcal.io.gains import heights_note
 from corrcal.io.observation import polarization_name
+from corrcal.judge.wording import agreeing, counted
 from corrcal.model.beam import Beam
 from corrcal.model.degeneracies import degeneracies
 from corrcal.model.diffuse import DiffuseMap
@@ -14,19 +15,22 @@ from corrcal.model.field import SkyModel, rank_sources
 from corrcal.model.horizon import Horizon
 from corrcal.model.pointing import in_words
 from corrcal.run.options import Options
-from corrcal.run.plan import make_plan, observation_of
+from corrcal.run.plan import Plan, make_plan, observation_of
 
 _SIGNS = {"auto": "the data will decide, given a catalogue; without one, the conjugate of pyuvdata's"}
 # Measured peaks, in bytes
-_LIBRARIES, _PER_SAMPLE, _PER_GAIN = 350e6, 130, 100
+_LIBRARIES = 350e6
+_PER_SAMPLE = 130
+_PER_GAIN = 100
 
 
 def _sources(sky: SkyModel, beam: Beam, horizon: Horizon, frequencies: np.ndarray) -> list[str]:
     catalog = sky.catalog
     if not len(catalog):
-        return ["Sources: none, so the phase slopes stay free"]
+        return ["Sources: none, so the phase slopes (the pointing) stay free"]
     directions = horizon.visible(catalog.directions)
-    visible, frequency = catalog.at(directions), np.median(frequencies, keepdims=True)
+    visible = catalog.at(directions)
+    frequency = np.median(frequencies, keepdims=True)
     order, apparent = rank_sources(visible, beam, frequency)
     chosen = order[: sky.n_sources]
     lines = [f"Sources: {len(chosen)} in the covariance, of {len(visible)} above the horizon at the first time"]
@@ -45,56 +49,83 @@ def _sources(sky: SkyModel, beam: Beam, horizon: Horizon, frequencies: np.ndarra
     return lines
 
 
-def describe(paths: list[Path], options: Options) -> list[str]:
-    whole = observation_of(paths, options)
-    # The array can be described without knowing its dishes.
-    no_beam = options.beam is None and whole.dish_diameter is None
-    plan = make_plan(whole, replace(options, beam="airy:1") if no_beam else options)
+def _array_and_data(plan: Plan) -> list[str]:
     observation = plan.observation
-    setup = plan.setup
-    times, channels, polarizations = setup.selection
-    groups = setup.fitting.groups
-    frequencies = observation.frequencies[channels] / 1e6
-    amplitudes, phases = degeneracies(groups)
+    times, channels, polarizations = plan.setup.selection
+    groups = plan.setup.fitting.groups
+    megahertz = observation.frequencies[channels] / 1e6
+    hours = observation.lsts[times] * 12 / np.pi
     feeds = ", ".join(polarization_name(number, observation.x_orientation) for number in polarizations)
-    lsts = observation.lsts[times] * 12 / np.pi
+    n_excluded = plan.excluded.all(axis=1).sum()
+    n_lone = (groups.sizes == 1).sum()
     shared = groups.sizes[groups.index] > 1
     scatter = np.sqrt((groups.offsets[shared, :2] ** 2).mean() / 2) if shared.any() else 0.0
-    blocks = setup.partition.blocks(range(len(setup.partition.pools)))
-    first = blocks[0]
-    samples = setup.reader.read(times[0], channels[first.start : first.stop], polarizations[0])
-    noise = "interleaved differences" if samples.from_differences else "autocorrelations"
-    diffuse = setup.fitting.sky.diffuse
-    spectrum = (
-        "the map" if isinstance(diffuse, DiffuseMap) else "the default spectrum" if diffuse.is_default else "the table"
-    )
-    worker = _LIBRARIES + _PER_SAMPLE * (first.stop - first.start) * len(groups.ant1)
-    client = _LIBRARIES + _PER_GAIN * len(observation.numbers) * len(frequencies) * len(lsts) * len(polarizations)
+    amplitudes, phases = degeneracies(groups)
     return [
-        f"Array: {observation.telescope.name}, {len(observation.numbers)} antennas with data, "
-        f"{plan.excluded.all(axis=1).sum()} "
-        "excluded",
-        f"Data: {len(lsts)} times (LST {lsts[0]:.3f} to {lsts[-1]:.3f} h), {len(frequencies)} channels "
-        f"({frequencies.min():.3f} to {frequencies.max():.3f} MHz), feeds {feeds}",
-        f"Groups: {len(groups.ant1)} baselines in {len(groups.sizes)} redundant groups, {groups.lengths.min():.1f} to "
-        f"{groups.lengths.max():.1f} m; the largest has {groups.sizes.max()}, and {(groups.sizes == 1).sum()} have one",
+        f"Array: {observation.telescope.name}, {len(observation.numbers)} antennas with data, {n_excluded} excluded",
+        f"Data: {counted(len(times), 'time')} (LST {hours[0]:.3f} to {hours[-1]:.3f} h), "
+        f"{counted(len(channels), 'channel')} ({megahertz.min():.3f} to {megahertz.max():.3f} MHz), "
+        f"{agreeing(len(polarizations), 'feed', 'feeds')} {feeds}",
+        f"Groups: {counted(len(groups.ant1), 'baseline')} in {counted(len(groups.sizes), 'redundant group')}, "
+        f"{groups.lengths.min():.1f} to {groups.lengths.max():.1f} m long; the largest group has {groups.sizes.max()}, "
+        f"and {n_lone} {agreeing(n_lone, 'has', 'have')} only one",
         f"Position scatter: {100 * scatter:.1f} cm",
         heights_note(plan.conventions.heights),
         f"Degeneracies of redundancy: {len(amplitudes)} in amplitude and {len(phases)} in phase (a filled lattice has "
         "1 and 3)",
-        f"Noise: from {'the weights' if setup.reader.has_weights else noise}",
-        f"Pointing: {in_words(observation.pointing)}",
-        *([f"Fringe sign: {_SIGNS.get(options.fringe_sign, options.fringe_sign)}"] if observation.chord_parts else []),
-        "Beam: unknown, since the file gives no dish size: name one with --beam"
-        if no_beam
-        else f"Beam: {setup.beams[0]}",
-        f"Diffuse power: from {spectrum}",
-        *(line for name, lines in plan.understood.items() for line in [f"{name}:", *(f"  {one}" for one in lines)]),
-        *(
-            []
-            if no_beam
-            else _sources(setup.fitting.sky, setup.beams[0], observation.horizon(times[0]), 1e6 * frequencies)
-        ),
-        f"Memory: about {worker / 1e9:.2f} GB for each worker and {client / 1e9:.2f} GB for the gains; "
-        f"{len(blocks)} blocks",
     ]
+
+
+def _source_of_the_noise(plan: Plan) -> str:
+    """Read the first block, to see where its noise comes from."""
+    setup = plan.setup
+    times, channels, polarizations = setup.selection
+    first = setup.partition.blocks(range(1))[0]
+    samples = setup.reader.read(times[0], channels[first.start : first.stop], polarizations[0])
+    if setup.reader.has_weights:
+        return "the weights"
+    return "interleaved differences" if samples.from_differences else "autocorrelations"
+
+
+def _source_of_the_diffuse_power(sky: SkyModel) -> str:
+    if isinstance(sky.diffuse, DiffuseMap):
+        return "the map"
+    return "the default spectrum" if sky.diffuse.is_default else "the table"
+
+
+def _memory(plan: Plan) -> str:
+    setup = plan.setup
+    times, channels, polarizations = setup.selection
+    blocks = setup.partition.blocks(range(len(setup.partition.pools)))
+    worker = _LIBRARIES + _PER_SAMPLE * (blocks[0].stop - blocks[0].start) * len(setup.fitting.groups.ant1)
+    gains = _LIBRARIES + _PER_GAIN * len(plan.observation.numbers) * len(channels) * len(times) * len(polarizations)
+    return (
+        f"Memory: about {worker / 1e9:.2f} GB for each worker and {gains / 1e9:.2f} GB for the gains; "
+        f"{counted(len(blocks), 'block')} to solve"
+    )
+
+
+def describe(paths: list[Path], options: Options) -> list[str]:
+    """Return the lines that `corrcal inspect` prints about these visibility files. Nothing is solved."""
+    observation = observation_of(paths, options)
+    # The array can be described without knowing its dishes.
+    has_beam = options.beam is not None or observation.dish_diameter is not None
+    plan = make_plan(observation, options if has_beam else replace(options, beam="airy:1"))
+    sky = plan.setup.fitting.sky
+    beam = plan.setup.beams[0]
+    lines = _array_and_data(plan)
+    lines.append(f"Noise: from {_source_of_the_noise(plan)}")
+    lines.append(f"Pointing: {in_words(observation.pointing)}")
+    if observation.chord_parts:
+        lines.append(f"Fringe sign: {_SIGNS.get(options.fringe_sign, options.fringe_sign)}")
+    lines.append(
+        f"Beam: {beam}" if has_beam else "Beam: unknown, since the file gives no dish size: name one with --beam"
+    )
+    lines.append(f"Diffuse power: from {_source_of_the_diffuse_power(sky)}")
+    for name, statements in plan.understood.items():
+        lines += [f"{name}:", *(f"  {statement}" for statement in statements)]
+    if has_beam:
+        times, channels, _ = plan.setup.selection
+        lines += _sources(sky, beam, observation.horizon(times[0]), observation.frequencies[channels])
+    lines.append(_memory(plan))
+    return lines

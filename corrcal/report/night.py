@@ -1,6 +1,7 @@
 """What is said of a whole night. It is made from the gain files' companions, one at a time."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,8 @@ import numpy as np
 
 from corrcal.io.quality import read_quality, read_record
 from corrcal.judge.concerns import USUAL_CHI2
+from corrcal.judge.seriousness import key_phrases, most_serious_first
+from corrcal.judge.wording import agreeing, counted, listed
 from corrcal.model.quality import GIVEN_FLAGS, Reason
 from corrcal.report.summary import Figures, combined, figures_of, lines_of
 from corrcal.run.to_folder import Outcome
@@ -17,26 +20,32 @@ _MOSTLY = 0.8  # of the gains that had data are solved in a good night
 
 
 class NightReport(NamedTuple):
+    """What the command prints at the end of a night, and what the night's page repeats."""
+
     verdict: str
     lines: list[str]  # of the summary
-    warnings: list[str]  # of the files, which have not been given yet
+    warnings: list[str]  # which have not been given yet, with the most serious first
 
 
-def _warnings(outcome: Outcome) -> Iterator[str]:
-    """Yield each kind once, in the words of the first file that has it."""
-    kinds: dict[str, tuple[str, str, int]] = {}
+def _kind(message: str) -> tuple[str, ...]:
+    """Return what warnings share if they differ only in their figures. An older release's may have no key phrase."""
+    return key_phrases(message) or (re.sub(r"(antennas? )?[-\d][\d., ]*(and \d+ more)?", "", message),)
+
+
+def _warnings_of_the_files(outcome: Outcome) -> Iterator[str]:
+    """Yield each kind of warning once, in the words of the first file that has it, and say which files have it."""
+    kinds: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)  # each file's message, by the file's name
     for path in outcome.outputs:
-        for message in (one for one in (read_record(path) or {})["warnings"] if one not in outcome.warnings):
-            kind = re.sub(r"(antennas? )?[-\d][\d., ]*(and \d+ more)?", "", message)
-            first, name, count = kinds.get(kind, (message, path.stem, 0))
-            kinds[kind] = first, name, count + 1
-    for message, name, count in kinds.values():
-        others = f" and {count - 1} more" * (count > 1)
-        yield (
-            f"in every file, as in {name}: {message}"
-            if 1 < count == len(outcome.outputs)
-            else f"in {name}{others}: {message}"
-        )
+        for message in (read_record(path) or {})["warnings"]:
+            if message not in outcome.input_warnings:
+                kinds[_kind(message)].setdefault(path.stem, message)
+    for by_file in kinds.values():
+        name, message = next(iter(by_file.items()))
+        if len(by_file) == len(outcome.outputs) > 1:
+            files = "every file" if len(set(by_file.values())) == 1 else f"every file; the figures are for {name}"
+        else:
+            files = listed(by_file, most=1)
+        yield f"{message} (in {files})"
 
 
 def _verdict(night: Figures, files: list[Figures], n_troubles: int) -> str:
@@ -48,14 +57,14 @@ def _verdict(night: Figures, files: list[Figures], n_troubles: int) -> str:
     chi2 = night.medians.chi2
     doubts = []
     if n_troubles:
-        doubts.append(f"{n_troubles} files were skipped or are unfinished.")
+        doubts.append(f"{counted(n_troubles, 'file')} {agreeing(n_troubles, 'is', 'are')} skipped or unfinished.")
     if solved < _MOSTLY:
         doubts.append(f"The commonest reason for a flag is '{commonest.label}'.")
     if not USUAL_CHI2[0] < chi2 < USUAL_CHI2[1]:
         doubts.append("That χ² is far from 1, so the noise estimate is off, or the antennas are unequal.")
     n_relative = sum(not figures.record["in_jansky"] for figures in files)
     if n_relative and np.isfinite(night.medians.sky_correlation):
-        doubts.append(f"In {n_relative} of {len(files)} files the sky model gives no flux scale in Jy.")
+        doubts.append(f"In {n_relative} of {counted(len(files), 'file')} the sky model gives no flux scale in Jy.")
     opening = "This night needs a look." if doubts else "This night calibrated well."
     if not np.isfinite(night.medians.sky_correlation):
         doubts.append("Without a catalogue or a model, the pointing is free.")
@@ -63,12 +72,16 @@ def _verdict(night: Figures, files: list[Figures], n_troubles: int) -> str:
 
 
 def night_report(outcome: Outcome, seconds: float) -> NightReport:
+    """Return the verdict, the summary and the warnings of a night, whose run took this many seconds."""
     files = [figures_of(read_quality(path)) for path in outcome.outputs]
     night = combined(files)
-    kept = f", of which {outcome.n_kept} were finished already" * bool(outcome.n_kept)
+    kept = ""
+    if outcome.n_kept:
+        kept = f", of which {outcome.n_kept} {agreeing(outcome.n_kept, 'was', 'were')} finished already"
     lines = [
-        f"Calibrated {len(files)} file{'s' * (len(files) > 1)}{kept}, in {seconds:.1f} s",
+        f"Calibrated {counted(len(files), 'file')}{kept}, in {seconds:.1f} s",
         *lines_of(night),
         *(f"Skipped or unfinished: {Path(name).name}: {cause}" for name, cause in outcome.troubles.items()),
     ]
-    return NightReport(_verdict(night, files, len(outcome.troubles)), lines, list(_warnings(outcome)))
+    warnings = most_serious_first([*_warnings_of_the_files(outcome), *outcome.folder_warnings])
+    return NightReport(_verdict(night, files, len(outcome.troubles)), lines, warnings)

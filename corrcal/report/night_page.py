@@ -12,6 +12,7 @@ from corrcal.errors import InputError
 from corrcal.io.labels import nearest
 from corrcal.io.observation import polarization_name
 from corrcal.io.quality import read_overview
+from corrcal.judge.seriousness import most_serious_first
 from corrcal.model.horizon import Horizon
 from corrcal.model.overview import MOST_BANDS, Overview
 from corrcal.model.quality import Reason
@@ -113,11 +114,12 @@ def check_page(path: Path, overwrite: bool) -> None:
 
 
 def write_page(outcome: Outcome, report: NightReport, path: Path) -> None:
+    """Write the night's page as one HTML file, which needs no network."""
     data = {
         "telescope": outcome.telescope,
         "verdict": report.verdict,
         "lines": report.lines,
-        "warnings": [*outcome.warnings, *report.warnings],
+        "warnings": most_serious_first([*outcome.input_warnings, *report.warnings]),
         "antennas": [f"{number} ({name})" for number, name in outcome.antenna_names.items()],
         "reasons": [why.label for why in Reason],
         **_panels(outcome),

@@ -94,7 +94,7 @@ def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
     check_writable(output, overwrite)
     uvcal = read_uvcal(path)
     if uvcal.cal_type != "gain" or uvcal.wide_band:
-        raise InputError(f"{path} holds no gains by channel to plot")
+        raise InputError(f"{path} holds no gains by channel, so it cannot be plotted: give a file of per-channel gains")
     if not 0 <= time < uvcal.Ntimes:
         raise InputError(f"--time is {time}, but the gains have times 0 to {uvcal.Ntimes - 1}")
     quality = read_quality(companion_path(path)) if companion_path(path).exists() else None

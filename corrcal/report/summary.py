@@ -7,6 +7,7 @@ import numpy as np
 
 from corrcal.io.gains import geometry_notes
 from corrcal.io.quality import dropped_counts, dropped_lines
+from corrcal.judge.wording import counted, percentage
 from corrcal.model.quality import Quality, Reason, known_median
 from corrcal.model.units import ARCMINUTE
 
@@ -45,6 +46,7 @@ class Figures(NamedTuple):
 
 
 def figures_of(quality: Quality) -> Figures:
+    """Return the figures that the summary gives of one gain file."""
     solved = quality.solved
     gain_error = np.hypot(quality.amplitude_error, quality.phase_error)[quality.reason == Reason.SOLVED]
     by_solve = (
@@ -101,7 +103,9 @@ def _about_reflections(delays: np.ndarray, amplitudes: np.ndarray) -> list[str]:
 
 def _flagged_shares(counts: np.ndarray) -> str:
     shares = counts / counts.sum()
-    return ", ".join(f"{shares[reason]:.1%} {reason.label}" for reason in Reason if reason and shares[reason]) or "none"
+    reasons = [reason for reason in Reason if reason != Reason.SOLVED and counts[reason]]
+    reasons.sort(key=lambda reason: -counts[reason])
+    return ", ".join(f"{percentage(shares[reason])} {reason.label}" for reason in reasons) or "none"
 
 
 def _about_cross_hands(figures: Figures) -> list[str]:
@@ -139,9 +143,10 @@ def lines_of(figures: Figures) -> list[str]:
         *(f"Dropped {line}" for line in dropped[:_MOST_DROPPED]),
     ]
     if len(dropped) > _MOST_DROPPED:
-        lines.append(f"Dropped {len(dropped) - _MOST_DROPPED} more feeds, which the gains' history lists")
+        lines.append(f"Dropped {counted(len(dropped) - _MOST_DROPPED, 'more feed')}, which the gains' history lists")
     lines += [
-        f"Median χ²/DoF: {medians.chi2:.2f}, with noise from {noise}; {figures.n_outliers} outlying samples left out",
+        f"Median χ²/DoF: {medians.chi2:.2f}, with noise from {noise}; "
+        f"{counted(figures.n_outliers, 'outlying sample')} left out",
         f"Median errors: gains {medians.gain_error:.2%}, overall amplitude {scale}, pointing {pointing}",
         f"Redundancy leaves {medians.free_amplitudes:.0f} amplitude and {medians.free_phases:.0f} phase directions to "
         f"the sky model; phase reference: antenna {figures.record['reference_antenna']}",
@@ -155,12 +160,12 @@ def lines_of(figures: Figures) -> list[str]:
 
 
 def summary(quality: Quality, seconds: float) -> list[str]:
-    """Return the summary of one gain file."""
+    """Return the lines of the summary of one gain file, whose run took this many seconds."""
     solved = quality.solved
     n_antennas, n_channels, n_times, n_feeds = quality.reason.shape
     n_good = (quality.reason == Reason.SOLVED).any(axis=(1, 2, 3)).sum()
+    grid = f"{counted(n_times, 'time')} x {counted(n_channels, 'channel')} x {counted(n_feeds, 'feed')}"
     return [
-        f"Solved {solved.sum()} of {solved.size} ({n_times} times x {n_channels} channels x {n_feeds} feeds), "
-        f"for {n_good} of {n_antennas} antennas, in {seconds:.1f} s",
+        f"Solved {solved.sum()} of {solved.size} ({grid}), for {n_good} of {n_antennas} antennas, in {seconds:.1f} s",
         *lines_of(figures_of(quality)),
     ]

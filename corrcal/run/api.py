@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from corrcal.errors import InputError
+from corrcal.errors import InputError, warn
 from corrcal.io.gains import filled_uvcal, new_uvcal
 from corrcal.run.driver import drive, ready_to_solve
 from corrcal.run.options import Options
@@ -30,23 +30,62 @@ def calibrate(
 
     Parameters
     ----------
-    uvdata
-        A `UVData`, which is left unchanged; a path; or a list of either.
-    beam
-        "airy:14", "gaussian:14", a beam file, or a pyuvdata beam. By default, an Airy disc of the dish size.
-    catalog
-        A catalogue file or a pyradiosky `SkyModel`. Without one, the phase slopes stay free.
-    workers, scheduler
-        The number of local processes (None for every core), or the address of a dask scheduler.
-    return_quality
-        Also return the error bars, convergence and reasons for flags.
+    uvdata : pyuvdata.UVData, str, pathlib.Path, or a list of these
+        The raw visibilities, with a ``data_array`` of shape (N_blts, N_freq, N_pols) in any units, or the files that
+        hold them. Several are one observation, whether they split its times, channels or feeds. They are left
+        unchanged.
+    beam : str, pathlib.Path or a pyuvdata beam, optional
+        The antennas' beam: ``"airy:14"`` or ``"gaussian:14"`` with the dish's diameter in metres, a beam file, a
+        ``UVBeam`` or an analytic beam. The default is an Airy disc of the dish size that the data state.
+    catalog : str, pathlib.Path or pyradiosky.SkyModel, optional
+        The known sources, with their fluxes in Jy unless a file says otherwise. Without sources or model visibilities,
+        the two phase slopes across the array stay free.
+    workers : int or None, default 1
+        The number of local processes. None uses every core, unless the job is too small to gain from that.
+    scheduler : str, optional
+        The address of a dask scheduler, whose workers then do the solving.
+    return_quality : bool, default False
+        Whether also to return the error bars, the χ² and the reason for each flag.
     **options
-        Any option of `corrcal calibrate`, with underscores: `diffuse_map`, `flux_error`, `channels`, ...
+        Any other option of the command ``corrcal calibrate`` that sets the sky, the selection or the solve, with
+        underscores for hyphens. Examples are ``flux_error=0.1``, ``channels="100:200"`` and ``smooth=True``.
 
     Returns
     -------
-    A `UVCal` that `pyuvdata.utils.uvcalibrate` applies; with `return_quality`, the pair of it and its record.
-    Doubts about the result come as `CalibrationWarning`, and unusable input raises `InputError`.
+    gains : pyuvdata.UVCal
+        The gains, with a complex ``gain_array`` and a ``flag_array`` of shape (N_ant, N_freq, N_times, N_feeds).
+        Dividing a baseline by g₁ conj(g₂) calibrates it, as :func:`apply` and ``pyuvdata.utils.uvcalibrate`` do.
+        The ``gain_scale`` is ``"Jy"`` if something fixes the flux scale, and None otherwise.
+    quality : Quality
+        This is returned only with ``return_quality``, and is what :func:`read_quality` gives for a gain file.
+        Its ``reason``, ``amplitude_error`` (a fraction) and ``phase_error`` (radians) have the shape of the gains.
+        Its ``chi2``, per degree of freedom, has the shape (N_freq, N_times, N_feeds). ``quality.run["warnings"]`` lists
+        the warnings, with the most serious first.
+
+    Raises
+    ------
+    InputError
+        If an input or an option cannot be used, or if nothing could be solved.
+    TypeError
+        If a keyword is not an option. The message names the nearest one.
+
+    Warns
+    -----
+    CalibrationWarning
+        If some gains may be wrong, are missing or are left unconstrained.
+
+    Examples
+    --------
+    Simulate seven antennas in four channels, and calibrate them with the simulation's own catalogue.
+
+    >>> import corrcal
+    >>> from corrcal_validation import simulate
+    >>> truth = simulate(layout="hex:7", channels=4, diffuse_peak=0.0)
+    >>> gains, quality = corrcal.calibrate(truth.uvdata, catalog=truth.catalog, return_quality=True)
+    >>> gains.Nants_data, gains.Nfreqs
+    (7, 4)
+    >>> quality.phase_error.shape == gains.gain_array.shape
+    True
     """
     chosen = Options.from_keywords(beam=beam, catalog=catalog, **options)
     sources = list(uvdata) if isinstance(uvdata, list | tuple) else [uvdata]
@@ -63,6 +102,7 @@ def calibrate(
     for name in inputs.changed(plan.setup.selection.times):
         raise InputError(f"{name} was rewritten during the run: run it again")
     names = ", ".join(str(source) if isinstance(source, str | Path) else "<UVData>" for source in sources)
-    solutions = writer.finish({"command": f"corrcal.calibrate({names})", "options": chosen.chosen()})
+    solutions, messages = writer.finish({"command": f"corrcal.calibrate({names})", "options": chosen.chosen()})
+    warn(*messages)
     uvcal = filled_uvcal(metadata, solutions)
     return (uvcal, solutions.quality) if return_quality else uvcal

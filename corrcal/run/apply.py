@@ -26,6 +26,7 @@ from corrcal.judge.application import (
     check_meaning,
     check_sign,
 )
+from corrcal.judge.wording import agreeing, listed
 from corrcal.run.folder_writer import check_names, output_of
 from corrcal.support.atomic import check_writable, make_folder
 from corrcal.support.digests import FileVersion
@@ -75,18 +76,46 @@ def apply(uvdata: "UVData", gains: "UVCal | str | Path", average: bool = False) 
 
     Parameters
     ----------
-    uvdata
-        A `UVData` that holds its data. It is left unchanged.
-    gains
-        A `UVCal`, or the path of a calh5 or calfits file. Antennas, times, channels and feeds are matched by label.
-    average
-        Give one baseline for each redundant group, averaged with weights from the noise.
+    uvdata : pyuvdata.UVData
+        The raw visibilities, with a ``data_array`` of shape (N_blts, N_freq, N_pols) in any units. It is left
+        unchanged. For a file, read it with pyuvdata first, or use the command ``corrcal apply``.
+    gains : pyuvdata.UVCal, str or pathlib.Path
+        The gains, with a ``gain_array`` of shape (N_ant, N_freq, N_times, N_jones), or the path of a calh5 or calfits
+        file. Antennas, times, channels and feeds are matched by their labels, so their order does not matter.
+    average : bool, default False
+        Whether to return one baseline for each redundant group, and one autocorrelation. The average is weighted by
+        the inverse of each sample's noise variance.
 
     Returns
     -------
-    A `UVData` in the units of the gains. Samples that have no unflagged gain are flagged.
-    So are the cross-hands, unless the gains were solved with `cross_hands` or `feed_leakage`.
-    Gains that cover none of the data raise `InputError`.
+    pyuvdata.UVData
+        The calibrated visibilities, in Jy if the ``gain_scale`` of the gains is ``"Jy"``. They have the shape of the
+        input, or fewer baselines with ``average``. Samples that have no unflagged gain are flagged. So are the
+        cross-hands, unless the gains were solved with ``cross_hands`` or ``feed_leakage``.
+
+    Raises
+    ------
+    InputError
+        If the gains cannot be read, cover none of the data, or would leave nothing unflagged.
+
+    Warns
+    -----
+    CalibrationWarning
+        If some times have no gains, the channels differ, or the data seem to be calibrated already.
+
+    Examples
+    --------
+    Seven antennas in a hexagon have 21 baselines, which fall into 9 redundant groups.
+
+    >>> import corrcal
+    >>> from corrcal_validation import simulate
+    >>> truth = simulate(layout="hex:7", channels=4, diffuse_peak=0.0)
+    >>> gains = corrcal.calibrate(truth.uvdata, catalog=truth.catalog)
+    >>> calibrated = corrcal.apply(truth.uvdata, gains)
+    >>> calibrated.data_array.shape == truth.uvdata.data_array.shape
+    True
+    >>> corrcal.apply(truth.uvdata, gains, average=True).Nbls  # the groups, and one autocorrelation
+    10
     """
     if isinstance(uvdata, str | Path):
         raise InputError("corrcal.apply takes a UVData: read the file with pyuvdata, or use the command corrcal apply")
@@ -136,7 +165,7 @@ def apply_to_file(path: Path, gains: Path, output: Path, options: ApplyOptions) 
     if output.suffix != ".uvh5":
         raise InputError(f"the output {output} must end in .uvh5")
     if output.resolve() == path.resolve():
-        raise InputError(f"the output {output} is also the input")
+        raise InputError(f"the output {output} is also the input: choose another output")
     check_writable(output, overwrite or resume)
     if resume and _is_up_to_date(path, gains, output, options):
         return None
@@ -198,14 +227,14 @@ def apply_to_files(
     """Write NAME.uvh5 for each input. Return the counts of each that was written, and why the others failed."""
     check_names(paths)
     if not gains.exists():
-        raise InputError(f"the gains {gains} do not exist")
+        raise InputError(f"the gains {gains} do not exist: name a gain file, or a night's folder")
     tasks = {}
     for path in paths:
         task = _Task(
             path.absolute(), gains_for(path, gains).absolute(), make_folder(folder).absolute() / f"{path.stem}.uvh5"
         )
         if task.output.resolve() == path.resolve():
-            raise InputError(f"the output {task.output} is also the input")
+            raise InputError(f"the output {task.output} is also the input: choose another output")
         check_writable(task.output, options.overwrite or options.resume)
         tasks[str(path)] = task
     were_there = {name for name, task in tasks.items() if task.output.exists()}
@@ -222,7 +251,7 @@ def apply_to_files(
         if not isinstance(result, Failure):
             counts, messages = result
             written |= {} if counts is None else {name: counts}
-            warn(*(f"{message} (first in {Path(name).name})" for message in messages if message not in said))
+            warn(*(f"{message} (first seen in {Path(name).name})" for message in messages if message not in said))
             said.update(messages)
         elif result.is_a_full_disk:
             raise OSError(f"cannot write {tasks[name].output}: {result.message}")
@@ -231,6 +260,11 @@ def apply_to_files(
             troubles[name] = result.message + (". Its earlier output is left as it was" if is_stale else "")
         execution.progress(n_done, len(tasks))
     others = sorted({*folder.absolute().glob("*.uvh5")} - {task.output for task in tasks.values()})
-    if were_there & written.keys() and (ours := [path for path in others if records.read_record(path) is not None]):
-        warn(f"{len(ours)} other calibrated files in {folder}, such as {ours[0].name}, were not renewed with these")
+    if were_there & written.keys():
+        stale = [path.name for path in others if records.read_record(path) is not None]
+        if stale:
+            warn(
+                f"{listed(stale, most=1)} in {folder} {agreeing(len(stale), 'was', 'were')} calibrated earlier, "
+                "and not renewed with these files. If the gains have changed, apply them to those data too"
+            )
     return written, dict(sorted(troubles.items()))

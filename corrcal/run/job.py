@@ -7,7 +7,7 @@ from corrcal.errors import InputError
 from corrcal.run.options import SEVERAL_FILES, Options, flag
 from corrcal.support.digests import FileVersion, digest, fingerprint
 from corrcal.support.file_lists import expand
-from corrcal.support.workers import Execution
+from corrcal.support.workers import Execution, Progress
 
 START_AGAIN = "pass --overwrite without --resume to start again"
 _FILE_OPTIONS = "beam", "catalog", "diffuse_map", "diffuse_spectrum", "flags", "initial_gains"
@@ -29,12 +29,18 @@ def _setting(name: str, value: Any, may_grow: bool) -> Any:
 
 
 class Job(NamedTuple):
+    """One run of `corrcal calibrate`: its input files, its options, and how it is to be carried out."""
+
     paths: list[Path]
     options: Options
     command: str
     execution: Execution
     overwrite: bool = False
     resume: bool = False
+
+    def with_progress(self, progress: Progress) -> "Job":
+        """Return the same job, which reports the blocks done and their total to `progress`."""
+        return self._replace(execution=self.execution._replace(progress=progress))
 
     def request(self, inputs: list[FileVersion]) -> dict[str, Any]:
         """Return the start of an output's record. Its `settings` are all that the result depends on.

@@ -20,6 +20,7 @@ from corrcal.io.samples import SampleReader
 from corrcal.io.sky import SkyFiles, read_sky
 from corrcal.io.visibilities import read_raw_samples
 from corrcal.judge import setting
+from corrcal.judge.seriousness import most_serious_first
 from corrcal.model.beam import Beam
 from corrcal.model.diffuse import DiffuseMap
 from corrcal.model.field import SkyModel
@@ -90,7 +91,7 @@ def _groups(observation: Observation, options: Options, excluded: np.ndarray) ->
     used = np.triu(observation.measured, 1)
     used[excluded] = used[:, excluded] = False
     if not used.any():
-        raise InputError("no baselines are left once the excluded antennas are removed")
+        raise InputError("no baselines are left once the excluded antennas are removed: exclude fewer")
     ant1, ant2 = np.nonzero(used)
     groups = find_groups(observation.positions, ant1, ant2, options.redundancy_tolerance)
     within = (groups.lengths >= (options.min_baseline or 0)) & (groups.lengths <= (options.max_baseline or np.inf))
@@ -115,7 +116,7 @@ def _initial_gains(source: object, observation: Observation, polarizations: list
         return None
     table = GainTable(source, observation.axes)
     if not table.planes.keys() & polarizations:
-        raise InputError("the initial gains are for other polarisations than the data")
+        raise InputError("the initial gains are for other polarisations than the data: check --initial-gains")
     return table
 
 
@@ -137,7 +138,10 @@ def _model(
     sources = expand(options.model, SEVERAL_FILES["model"], "--model")
     model = ModelVisibilities(sources, observation, groups, conventions.heights == "absorb", conventions.pol_convention)
     if model.units != "Jy" and (options.catalog is not None or options.diffuse_map is not None):
-        raise InputError(f"the model's units are '{model.units}', not Jy, so it cannot join a catalogue or a map")
+        raise InputError(
+            f"the model's units are '{model.units}', not Jy, so it cannot join a catalogue or a map: "
+            "give the model alone, or one in Jy"
+        )
     return model
 
 
@@ -211,6 +215,7 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     setup.reader.check_overlaps(times, channels, polarizations)
     messages += [message for note in notes.values() for message in note.warnings]
     messages += _warnings_about_the_sky(setup, observation)
+    messages = most_serious_first(messages)
     warn(*messages)
     understood = {name: note.understood for name, note in notes.items()}
     return Plan(options, observation, setup, excluded, reference, conventions, understood, messages)

@@ -8,6 +8,7 @@ import numpy as np
 
 import corrcal
 from corrcal.judge import concerns, cross_hands, error_bars, setting, sky, smoothness, steadiness, wiring
+from corrcal.judge.seriousness import most_serious_first
 from corrcal.model.pointing import azimuth_and_elevation
 from corrcal.model.quality import Products, Solutions
 from corrcal.run.plan import Plan
@@ -44,20 +45,19 @@ def _flux_scale(plan: Plan, solutions: Solutions, times: np.ndarray) -> tuple[So
     if setup.model and setup.model.units != "Jy":
         is_fixed[:] = False
     solved = solutions.quality.solved
+    in_jansky = bool(solved.any() and is_fixed[solved].all())
     messages = []
     if refutation:
-        messages = [refutation, *sky.other_causes_of_a_refutation(plan.observation.has_open_fringe_sign, by_day)]
-        if setup.model:
-            messages.insert(
-                1, "the model visibilities do not match the data: check their sidereal times, feeds and sign"
-            )
+        has_open_sign = plan.observation.has_open_fringe_sign
+        messages.append(sky.about_a_refutation(refutation, in_jansky, bool(setup.model), has_open_sign, by_day))
     solutions = error_bars.with_sky_errors(solutions, setup.fitting.sky, n_groups, is_fixed)
-    return solutions, bool(solved.any() and is_fixed[solved].all()), messages
+    return solutions, in_jansky, messages
 
 
 def _warnings(
     plan: Plan, result: WindowResult, in_jansky: bool, refutation: list[str], failures: Mapping[str, str]
 ) -> Iterator[str]:
+    """Yield the warnings about an output's gains, in any order. A `refutation` tells of the flux scale itself."""
     solutions = result.solutions
     fitting = plan.setup.fitting
     n_groups = len(fitting.groups.sizes)
@@ -75,7 +75,7 @@ def _warnings(
     yield from dict.fromkeys(result.warnings)
     yield from smoothness.about_the_gains(solutions)
     yield from refutation or sky.about_one_source(solutions, n_groups)
-    yield from sky.about_what_is_free(solutions, in_jansky)
+    yield from sky.about_what_is_free(solutions, lacks_flux_scale=not (in_jansky or refutation))
     yield from sky.about_the_pointing(solutions.quality, fitting.groups, fitting.sky.flux_error is not None)
     yield from steadiness.about_intervals(solutions)
     if plan.setup.products:
@@ -101,7 +101,7 @@ def with_record(plan: Plan, result: WindowResult, times: np.ndarray, request: Ma
         "heights": plan.conventions.heights,
         **plan.conventions.fringes,
         "in_jansky": in_jansky,
-        "warnings": [*plan.warnings, *messages],
+        "warnings": most_serious_first([*plan.warnings, *messages]),
         "failures": {name: failure._asdict() for name, failure in failures.items()},
     }
     if plan.setup.fitting.groups.tilted or plan.conventions.fringes:

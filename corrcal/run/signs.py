@@ -48,8 +48,8 @@ def _trial(plan: Plan, sign: str, block: Block) -> Quality | None:
 
 def _assumed(plan: Plan, cause: str) -> Plan:
     message = (
-        f"the sign of the fringes is assumed to be conjugate, as in kotekan's own fringe stopping, since {cause}: "
-        "--fringe-sign sets it"
+        f"the sign of the fringes is assumed to be conjugate, as in kotekan's own fringe stopping, since {cause}. "
+        "If you know the sign, give it with --fringe-sign"
     )
     warn(message)
     return replace(_with_sign(plan, "conjugate", "assumed"), warnings=[*plan.warnings, message])

@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from corrcal.errors import InputError, warn
+from corrcal.errors import InputError
 from corrcal.io import draco
 from corrcal.io.gains import check_format, new_uvcal
 from corrcal.io.outputs import OutputFiles
 from corrcal.io.quality import read_quality
+from corrcal.judge.seriousness import most_serious_first
 from corrcal.model.quality import Quality
 from corrcal.run.driver import drive, ready_to_solve
 from corrcal.run.job import START_AGAIN, Job
@@ -33,7 +34,7 @@ def _check_existing(files: OutputFiles, settings: dict[str, Any], job: Job, star
     if changes and files.gains.exists() and not started:
         raise InputError(
             f"cannot resume, since {files.gains} was finished with other settings: {changes}. "
-            f"Restore that, or {START_AGAIN}"
+            f"Restore those settings, or {START_AGAIN}"
         )
 
 
@@ -43,11 +44,14 @@ def _is_finished(files: OutputFiles, plan: Plan, settings: dict[str, Any]) -> bo
     return is_same_run and not record["failures"] and files.are_intact(plan.observation.parts)
 
 
-def calibrate_to_file(job: Job, output: Path) -> Quality:
-    """Write the gains and their companion. Finished blocks wait in OUTPUT.partial until all have succeeded."""
+def calibrate_to_file(job: Job, output: Path) -> tuple[Quality, list[str]]:
+    """Write the gains and their companion. Finished blocks wait in OUTPUT.partial until all have succeeded.
+
+    Return the gains' quality, and the warnings that are still to be given, with the most serious first.
+    """
     check_writable(output, job.overwrite or job.resume)
     if any(path.resolve() == output.resolve() for path in job.paths):
-        raise InputError(f"the output {output} is also an input")
+        raise InputError(f"the output {output} is also an input: choose another output")
     files = OutputFiles(output)
     versions = [FileVersion.of(path) for path in job.paths]
     request = job.request(versions)
@@ -60,8 +64,8 @@ def calibrate_to_file(job: Job, output: Path) -> Quality:
         with stage("Reading the headers and the sky"):
             plan = make_plan(observation_of(job.paths, job.options, scratch), job.options)
         if not (started or job.overwrite) and _is_finished(files, plan, settings):
-            warn(f"{output} is finished already")
-            return read_quality(output)
+            note = f"{output} is finished already, and is left as it is. To solve it again, pass --overwrite"
+            return read_quality(output), [note]
         metadata = new_uvcal(plan.observation, *plan.setup.selection, plan.conventions.pol_convention)
         check_format(metadata, output)
         plan = ready_to_solve(plan, job.execution)
@@ -75,15 +79,18 @@ def calibrate_to_file(job: Job, output: Path) -> Quality:
             pieces.discard(pieces.names())
             raise InputError(f"{name} was rewritten during the run, so no gains were written: run it again")
         try:
-            solutions = writer.finish(request)
+            solutions, messages = writer.finish(request)
         except InputError:
             if not writer.collector.losses:  # resuming would only say the same
                 pieces.discard(pieces.names())
             raise
         if plan.observation.chord_parts and not draco.can_hold(plan.observation.parts):
-            warn("the files differ in their inputs, so no gains for draco are written: name a folder as the output")
+            messages.append(
+                "the files differ in their correlator inputs, so no gains for draco are written. "
+                "To get them, name a folder as the output"
+            )
         with stage(f"Writing {output.name}"):
             files.write(metadata, solutions, plan.observation.parts, scratch, job.overwrite)
         if not writer.collector.losses:
             pieces.discard(pieces.names())
-        return solutions.quality
+        return solutions.quality, most_serious_first(messages)

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from corrcal.errors import InputError, warn
+from corrcal.errors import InputError
 from corrcal.io.gains import GAIN_SUFFIXES, check_format, new_uvcal
 from corrcal.io.labels import SAME_FREQUENCY, SAME_TIME, nearest
 from corrcal.io.outputs import EarlierFiles, OutputFiles
 from corrcal.io.quality import read_axes
+from corrcal.judge.wording import agreeing, counted, listed
 from corrcal.run.driver import drive, ready_to_solve
 from corrcal.run.folder_writer import FolderWriter, Output, check_names, output_of, outputs_of
 from corrcal.run.job import START_AGAIN, Job
@@ -25,10 +26,13 @@ from corrcal.support.timing import stage
 
 
 class Outcome(NamedTuple):
+    """What a run into a folder has made, for the night's summary and page."""
+
     outputs: list[Path]  # in order of time
     n_kept: int  # from an earlier run
     troubles: dict[str, str]  # the inputs that were skipped or failed in part, and why
-    warnings: list[str]  # of the whole night, which have been given
+    input_warnings: list[str]  # which were given before the solve
+    folder_warnings: list[str]  # about earlier files in the folder, which are still to be given
     antenna_names: dict[int, str]
     telescope: str
     site: tuple[float, float]  # longitude and latitude in radians
@@ -72,7 +76,8 @@ def _check_settings(paths: Iterable[Path], settings: dict[str, Any]) -> None:
         record = OutputFiles(path).record()
         if _is_from_a_folder_run(record) and (changes := differences(record["settings"], settings)):
             raise InputError(
-                f"{path} was made with other settings: {changes}. Restore that, choose another folder, or {START_AGAIN}"
+                f"{path} was made with other settings: {changes}. Restore those settings, "
+                f"choose another folder, or {START_AGAIN}"
             )
 
 
@@ -98,12 +103,11 @@ def _about_other_gains(folder: Path, ours: list[Path], settings: dict[str, Any])
     names = [name for name, record in records.items() if _is_from_a_folder_run(record)]
     if not names:
         return []
-    more = f" and {len(names) - 1} more" if len(names) > 1 else ""
     differ = any(differences(records[name]["settings"], settings) for name in names)
     return [
-        f"the folder also holds {names[0]}{more} from an earlier run{' with other settings' if differ else ''}. "
-        "This run was not given their inputs, or could not read them. They are left as they were, so their phases "
-        "may not continue the others': remove them if they are outdated"
+        f"the folder also holds {listed(names, most=1)} from an earlier run{' with other settings' if differ else ''}. "
+        "This run was not given those data, or could not read them. The earlier gains are left as they were, so their "
+        "phases may not continue the others'. Remove them if they are outdated"
     ]
 
 
@@ -156,14 +160,15 @@ def calibrate_to_folder(job: Job, folder: Path, file_format: str | None = None) 
             earlier.note.unlink(missing_ok=True)
     written = [output.files.gains for output in outputs if output in writer.finished]
     if not written:
-        raise InputError("nothing was solved; {}: {}".format(*next(iter(troubles.items()))))
+        name, cause = next(iter(troubles.items()))
+        raise InputError(f"nothing was solved. The first file to fail was {name}: {cause}")
     leftovers = _about_other_gains(folder, written, settings)
     if not_replaced:
         leftovers.append(
-            f"{len(not_replaced)} earlier gain files were not replaced, since their inputs were not selected or could "
-            f"not be read. They are kept under other names, such as {not_replaced[0]}"
+            f"{counted(len(not_replaced), 'earlier gain file')} {agreeing(len(not_replaced), 'was', 'were')} "
+            "not replaced, since the data were not selected or could not be read. The earlier gains are kept as "
+            f"{listed(not_replaced, most=1)}. Remove them if they are outdated"
         )
-    warn(*leftovers)
     antennas = plan.observation.antennas
     names = dict(zip(antennas.numbers.tolist(), antennas.names or map(str, antennas.numbers), strict=True))
     n_kept = sum(writer.finished.values())
@@ -171,7 +176,8 @@ def calibrate_to_folder(job: Job, folder: Path, file_format: str | None = None) 
         written,
         n_kept,
         troubles,
-        [*plan.warnings, *leftovers],
+        plan.warnings,
+        leftovers,
         names,
         str(plan.observation.telescope.name),
         plan.observation.site,

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.errors import InputError, warn
+from corrcal.errors import InputError
 from corrcal.fit.reference import Anchor
 from corrcal.judge.neighbours import TIMES_IN_VIEW
 from corrcal.model.quality import JOINT_FIELDS, Solutions, empty_solutions
@@ -106,15 +106,17 @@ class MemoryWriter(Writer):
     def first_pool_needed(self, span: Span) -> int:
         return 0 if self._keep_work else super().first_pool_needed(span)
 
-    def finish(self, request: Mapping[str, Any]) -> Solutions:
-        """Return the run's solutions and give their warnings, or raise an `InputError` if nothing was solved."""
+    def finish(self, request: Mapping[str, Any]) -> tuple[Solutions, list[str]]:
+        """Return the run's solutions, and the warnings that the plan has not given, with the most serious first.
+
+        If nothing was solved, raise an `InputError` that says why.
+        """
         solutions = self.collector.finish(request)
         record = solutions.quality.run
-        messages = record["warnings"][len(self._plan.warnings) :]
+        messages = [message for message in record["warnings"] if message not in self._plan.warnings]
         if not solutions.quality.solved.any():
-            error = InputError(messages[-1])
+            error = InputError(messages[0])
             for failure in list(record["failures"].values())[:1]:
                 error.add_note(failure["details"])
             raise error
-        warn(*messages)
-        return solutions
+        return solutions, messages

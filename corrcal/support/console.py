@@ -23,7 +23,7 @@ def say(*lines: str, error: bool = False) -> None:
     """Print lines with their control characters spelled out, so that a file's name cannot command the terminal."""
     for line in lines:
         harmless = _CONTROL_CHARACTERS.sub(lambda match: f"\\x{ord(match[0]):02x}", line)
-        print(harmless, file=sys.stderr if error else sys.stdout)
+        print(harmless, file=sys.stderr if error else sys.stdout, flush=True)  # keeps both streams in order in one log
 
 
 class _LogPrinter(logging.Handler):
@@ -96,7 +96,7 @@ def progress_bar(label: str) -> Iterator[Progress]:
 
 
 def run(app: typer.Typer) -> None:
-    """Run a command from the shell."""
+    """Run a command from the shell, and exit with its status."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a χ² must not stop a run whose log is ASCII

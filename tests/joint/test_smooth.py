@@ -109,7 +109,7 @@ def test_either_sign_of_delay_may_be_late():
 def test_a_false_ripple_is_set_aside_and_autocorrelations_can_be_ignored():
     amplitudes = np.where(np.arange(19) < 3, 0.01, 0)[:, None, None, None]
     uvcal, quality = solve(truth := times_gains(observed(), line(amplitudes, np.full(19, 700e-9)), autos_only=True))
-    assert np.flatnonzero(quality.autos_set_aside).tolist() == [0, 1, 2] and said(quality, "antennas 0, 1, 2 have a")
+    assert np.flatnonzero(quality.autos_set_aside).tolist() == [0, 1, 2] and said(quality, "antennas 0, 1 and 2 have a")
     assert leakage(uvcal, truth).far < 3 * leakage(result()[0], truth).far
     ignoring = solve(truth, ignore_autos=True)[0]
     truth.uvdata.select(ant_str="cross")
@@ -212,7 +212,7 @@ def test_an_interval_hides_neither_a_jump_nor_interference():
     expected = np.zeros(factors.shape)
     expected[:, 20, 2], expected[4] = Reason.INTERFERENCE, Reason.NOT_SMOOTH
     np.testing.assert_array_equal(quality.reason, expected)
-    assert said(quality, "of antennas 4, change within")
+    assert said(quality, "of antenna 4 change within")
 
 
 @pytest.mark.parametrize("change", ["slope", "signs", "all phases"])

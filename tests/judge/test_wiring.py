@@ -42,7 +42,7 @@ def test_a_cross_wired_antenna_is_found_from_its_cross_hands():
     assert (quality.reason[7] == Reason.CROSS_WIRED).all() and np.count_nonzero(quality.reason) == quality.reason[
         7
     ].size
-    assert "antennas 7, so their two feeds are exchanged" in said
+    assert "antenna 7, so its two feeds are exchanged" in said
     assert Reason.CROSS_WIRED not in warnings_of(four_products(7), keep="cross-wired")[1].reason
 
 
@@ -55,7 +55,7 @@ def test_strong_cross_hands_everywhere_blame_no_antenna():
 def test_without_cross_hands_its_gain_is_called_absurd(truth):
     assert "far too small" not in warnings_of(truth)[2]
     truth.uvdata.data_array[rows_of(truth.uvdata, 7)] *= 0.2
-    assert "the gains of antennas 7 are far too small" in warnings_of(truth)[2]
+    assert "the gains of antenna 7 are far too small" in warnings_of(truth)[2]
 
 
 @pytest.mark.parametrize("pair", [(2, 13), (0, 1), (9, 18)])
@@ -87,6 +87,6 @@ def test_the_real_phase_two_array():
     import corrcal
 
     path = f"{DATA_PATH}/zen.2459122.49827.sum.downselected.uvh5"
-    with pytest.warns(CalibrationWarning, match="antennas 51, 87, so"):
+    with pytest.warns(CalibrationWarning, match="antennas 51 and 87, so"):
         quality = corrcal.calibrate(path, "airy:12", channels="140:190", return_quality=True)[1]
     assert quality.antenna_numbers[(quality.reason == Reason.CROSS_WIRED).any(axis=(1, 2, 3))].tolist() == [51, 87]

@@ -161,7 +161,7 @@ class TestWhatOnlyLaterReleasesStored:
         os.utime("night/zen.1.calh5", (3e9, 3e9))
         words = "apply", *NIGHT[:2], "night", "--output", "calibrated/", "--resume"
         assert "zen.1.uvh5 exists already" in corrcal(*words, status=3).stdout
-        assert "Wrote 1 files" in corrcal(*words, "--overwrite").stdout
+        assert "Wrote 1 file to" in corrcal(*words, "--overwrite").stdout
         assert Path("calibrated/zen.0.uvh5").stat().st_mtime == 2e9
 
     def test_smooth_gains_and_those_for_draco_stay_finished(self, stored):

@@ -1,0 +1,58 @@
+"""Counts, lists, shares and places in words, so that every message gives them alike."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from corrcal.model.quality import Quality
+
+_MOST_NAMED = 12
+_LEAST_SHARE = 0.001  # that one decimal of a percentage can show
+
+
+def counted(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 file" or "3 files"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def agreeing(count: int, singular: str, plural: str) -> str:
+    """Return the form of a verb or a pronoun that agrees with this count."""
+    return singular if count == 1 else plural
+
+
+def listed(items: Iterable[object], most: int = _MOST_NAMED) -> str:
+    """Return "a", "a and b" or "a, b and c". Beyond `most` items, the list ends as in "a, b and 5 more"."""
+    names = [str(item) for item in items]
+    if len(names) > most:
+        names[most:] = [f"{len(names) - most} more"]
+    if len(names) < 2:
+        return "".join(names)
+    return f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def named_antennas(numbers: "np.ndarray") -> str:
+    """Return "antenna 7" or "antennas 7 and 9", from the antennas' numbers."""
+    return f"{agreeing(len(numbers), 'antenna', 'antennas')} {listed(numbers)}"
+
+
+def percentage(share: float) -> str:
+    """Return a share between 0 and 1 as a percentage, which reads as zero only if the share is zero."""
+    return f"under {_LEAST_SHARE:.1%}" if 0 < share < _LEAST_SHARE else f"{share:.1%}"
+
+
+def band_of(quality: "Quality", marks: "np.ndarray") -> str:
+    """Return the range of frequencies of the solves in the (N_freq, N_times, N_feeds) `marks`, in MHz."""
+    megahertz = quality.frequencies[marks.any(axis=(1, 2))] / 1e6
+    if len(megahertz) == 1:
+        return f"at {megahertz[0]:.1f} MHz"
+    return f"between {megahertz.min():.1f} and {megahertz.max():.1f} MHz"
+
+
+def times_of(quality: "Quality", marks: "np.ndarray") -> str:
+    """Return the range of times of the solves in the (N_freq, N_times, N_feeds) `marks`, as Julian dates."""
+    dates = quality.times[marks.any(axis=(0, 2))]
+    if len(dates) == 1:
+        return f"at JD {dates[0]:.5f}"
+    return f"from JD {dates.min():.5f} to {dates.max():.5f}"
