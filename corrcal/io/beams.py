@@ -7,6 +7,7 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.labels import PARALLEL_HANDS, feed_angle, same_feed
+from corrcal.io.observation import polarization_name
 from corrcal.io.offline import offline, reading
 from corrcal.model.beam import Beam
 from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS
@@ -57,11 +58,15 @@ def load_beams(
     with offline():
         if isinstance(source, UVBeam):
             source = _normalised_power(source, frequencies)
-    available, beams = list(source.polarization_array), []
+    available = list(source.polarization_array)
+    beams = []
     for polarization in polarizations:
         wanted = same_feed(polarization, angle, feed_angle(source), "the beam")
         if wanted not in available and 1 not in available:
-            raise InputError("the beam has no pattern for one of the data's feeds: choose feeds with --polarizations")
+            name = polarization_name(polarization, None)
+            raise InputError(
+                f"the beam has no pattern for one of the data's feeds, {name}: choose the others with --polarizations"
+            )
         beams.append(Beam(source, wanted if wanted in available else 1))
     return beams
 
@@ -108,12 +113,17 @@ def _normalised_power(beam: Any, frequencies: np.ndarray, cross_hands: bool = Fa
             f"{frequencies.max() / 1e6:g} MHz: choose channels inside it, or use another beam"
         )
     if beam.pixel_coordinate_system not in ("az_za", "healpix") or beam.antenna_type != "simple":
-        raise InputError("the beam must be a simple antenna's, on azimuth and zenith angle or on HEALPix pixels")
+        raise InputError(
+            "the beam must be a simple antenna's, on azimuth and zenith angle or on HEALPix pixels, but it is "
+            f"'{beam.antenna_type}' on '{beam.pixel_coordinate_system}': convert it, or name a beam such as airy:14"
+        )
     beam = beam.copy()
     if beam.beam_type == "efield":
         beam.efield_to_power(calc_cross_pols=cross_hands)
     # A power beam may keep apart the two directions of the field on the sky.
-    beam.data_array, beam.Naxes_vec, beam.basis_vector_array = beam.data_array.sum(axis=0, keepdims=True), 1, None
+    beam.data_array = beam.data_array.sum(axis=0, keepdims=True)
+    beam.Naxes_vec = 1
+    beam.basis_vector_array = None
     zenith_angle = _on_whole_sphere(beam) if beam.pixel_coordinate_system == "healpix" else _on_usual_grid(beam)
     power = beam.data_array[:, np.isin(beam.polarization_array, (*PARALLEL_HANDS, 1))].real
     if not (np.isfinite(power) | (zenith_angle > _HORIZON)).all():
@@ -136,7 +146,9 @@ def _on_whole_sphere(beam: Any) -> np.ndarray:
     pixels = np.arange(12 * beam.nside**2)
     values = np.full((*beam.data_array.shape[:-1], len(pixels)), np.nan, beam.data_array.dtype)
     values[..., beam.pixel_array] = beam.data_array
-    beam.data_array, beam.pixel_array, beam.Npixels = values, pixels, len(pixels)
+    beam.data_array = values
+    beam.pixel_array = pixels
+    beam.Npixels = len(pixels)
     return healpy.pix2ang(beam.nside, pixels, nest=beam.ordering == "nested")[0]
 
 
@@ -147,7 +159,8 @@ def _on_usual_grid(beam: Any) -> np.ndarray:
     if beam.axis2_array.max() < _HORIZON or np.diff(azimuth, append=azimuth[0] + 360).max() > _WIDEST_GAP:
         raise InputError(f"the beam {_SHORT}: pad it with zeros")
     if beam.axis1_array.min() < 0 or (np.diff(beam.axis1_array) < 0).any() or beam.axis1_array.max() > 2.01 * np.pi:
-        beam.axis1_array, beam.Naxes1 = np.radians(azimuth), len(azimuth)
+        beam.axis1_array = np.radians(azimuth)
+        beam.Naxes1 = len(azimuth)
         beam.data_array = beam.data_array[..., columns]
     beam.axis2_array, beam.data_array = beam.axis2_array[rows], beam.data_array[..., rows, :]
     return beam.axis2_array[:, None]

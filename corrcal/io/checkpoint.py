@@ -17,6 +17,7 @@ def _views(block: Solutions) -> dict[str, np.ndarray]:
 
 
 def to_arrays(block: Solutions) -> dict[str, np.ndarray]:
+    """Return a solved block's arrays by name, in the shapes in which they are stored."""
     return {name: np.ascontiguousarray(view) for name, view in _views(block).items()}
 
 

@@ -30,11 +30,11 @@ def encoded_marks(frequencies: np.ndarray, times: np.ndarray, solved: np.ndarray
 
 
 def _decoded(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    version, _, rest = text.partition(":")
+    version, _, payload = text.partition(":")
     if version.isdecimal() and int(version) > FORMAT_VERSION:
         raise InputError(f"the gains' keyword {MARKS_KEYWORD} has format version {version}: upgrade CorrCal to read it")
     try:
-        *sizes, packed = rest.split(":")
+        *sizes, packed = payload.split(":")
         n_channels, n_times = map(int, sizes)
         content = zlib.decompress(base64.b64decode(packed))
         steps = np.frombuffer(content, "<i8", n_channels + n_times)

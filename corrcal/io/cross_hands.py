@@ -10,7 +10,8 @@ from corrcal.io.visibilities import read_raw_samples
 from corrcal.model.groups import Groups
 
 _PRODUCTS = (-5, -6, -7, -8), (-1, -2, -3, -4)  # two parallel hands and two cross-hands, of each kind of feed
-_RUNS, _RUN_LENGTH = 3, 16  # adjacent channels are quick to read, and several runs avoid any one transmitter
+_RUNS = 3  # of channels, so that no one transmitter spoils the sample
+_RUN_LENGTH = 16  # adjacent channels are quick to read
 
 
 def _runs(channels: np.ndarray) -> Iterator[np.ndarray]:
@@ -25,7 +26,7 @@ def _sizes(
     """Return the (N, N_bl) product of two polarisations' amplitudes, in a few runs of the channels."""
     sizes = []
     for run in _runs(channels):
-        first, second = (read_raw_samples(observation, groups, time, run, one).vis for one in pair)
+        first, second = (read_raw_samples(observation, groups, time, run, product).vis for product in pair)
         sizes.append(np.abs(first * second))
     return np.vstack(sizes)
 
@@ -35,12 +36,14 @@ def log_ratios(observation: Observation, groups: Groups, part: int, channels: np
 
     N is zero if the data have no cross-hands.
     """
-    times = [time for time, segments in enumerate(observation.segments) if part in [one.part for one in segments]]
+    times = [
+        time for time, segments in enumerate(observation.segments) if part in [segment.part for segment in segments]
+    ]
     held = {product for number in observation.parts_at(times) for product in observation.parts[number].polarizations}
     products = next((kind for kind in _PRODUCTS if held.issuperset(kind)), None)
-    found = [np.zeros((0, len(groups.ant1)), np.float32)]
+    samples = [np.zeros((0, len(groups.ant1)), np.float32)]
     if products is None:
-        return found[0]
+        return samples[0]
     for time in dict.fromkeys([times[len(times) // 2], times[0], times[-1]]):
         try:
             cross = _sizes(observation, groups, time, channels, products[2:])
@@ -51,7 +54,7 @@ def log_ratios(observation: Observation, groups: Groups, part: int, channels: np
             continue
         with np.errstate(all="ignore"):
             ratios = np.log(cross / parallel).astype(np.float32)
-        found.append(np.where(np.isfinite(ratios), ratios, np.nan))
-        if sum(np.isfinite(ratios).any(axis=1).sum() for ratios in found) >= _RUNS * _RUN_LENGTH / 2:
+        samples.append(np.where(np.isfinite(ratios), ratios, np.nan))
+        if sum(np.isfinite(ratios).any(axis=1).sum() for ratios in samples) >= _RUNS * _RUN_LENGTH / 2:
             break
-    return np.vstack(found)
+    return np.vstack(samples)

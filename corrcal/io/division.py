@@ -50,7 +50,7 @@ class Division:
         has_leakage = self.table.joins_the_feeds and self.table.has_off_diagonal_terms
         self.removes_leakage = has_leakage and {*LINEAR_FEEDS, *CROSS_HANDS} <= {*products}
         if not calibrated & {*products}:
-            raise InputError("the gains and the data have no polarisation in common")
+            raise InputError("the gains and the data have no polarisation in common: give gains for the data's feeds")
         self._header = header
         self._antennas_of_row = np.searchsorted(numbers, [header.ant_1_array, header.ant_2_array])
         self._has_only_autos = (header.ant_1_array == header.ant_2_array).all()

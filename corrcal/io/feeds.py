@@ -16,7 +16,7 @@ def antenna_number(name: str, observation: Observation) -> int | None:
     telescope = observation.telescope
     if name.isdecimal() and int(name) in telescope.antenna_numbers:
         return int(name)
-    names = [str(one).strip() for one in telescope.antenna_names]
+    names = [str(listed).strip() for listed in telescope.antenna_names]
     return int(telescope.antenna_numbers[names.index(name)]) if name in names else None
 
 
@@ -35,12 +35,16 @@ def named_inputs(name: str, observation: Observation) -> np.ndarray | None:
     """
     feeds = np.ones(len(observation.polarizations), bool)
     number = antenna_number(name, observation)
-    if number is None and (match := _FEED.fullmatch(name)):
+    match = _FEED.fullmatch(name)
+    if number is None and match:
         number = antenna_number(match[1], observation)
         if number is not None:
             polarization = _polarization(match[2].lower(), observation)
             is_linear = np.array([polarization, *observation.polarizations]) <= _BY_LETTER["x"]
             if is_linear[0] not in is_linear[1:]:
-                raise InputError(f"'{name}' names a kind of feed that the data do not have")
+                raise InputError(
+                    f"'{name}' names a kind of feed that the data do not have: use x or y for linear feeds, and "
+                    "r or l for circular ones"
+                )
             feeds = np.equal(observation.polarizations, polarization)
     return None if number is None else np.outer(observation.numbers == number, feeds)

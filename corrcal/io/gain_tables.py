@@ -35,10 +35,12 @@ class GainTable:
         if cal.flag_array is None:
             raise InputError("the UVCal holds only metadata: read it with read_data=True")
         if cal.cal_type == "delay":
-            cal, frequencies = cal.copy(), np.sort(axes.frequencies)
+            cal = cal.copy()
+            frequencies = np.sort(axes.frequencies)
             with offline():
                 cal.convert_to_gain(freq_array=frequencies, channel_width=np.full(len(frequencies), 1.0))
-        self.pol_convention, self.gain_scale = cal.pol_convention, cal.gain_scale
+        self.pol_convention = cal.pol_convention
+        self.gain_scale = cal.gain_scale
         self.history = cal.history or ""
         self.fringe_sign = (cal.extra_keywords or {}).get(SIGN_KEYWORD)
         self.pointing = {key: value for key, value in (cal.extra_keywords or {}).items() if key in POINTING_KEYWORDS}
@@ -56,22 +58,26 @@ class GainTable:
         self._is_unflagged = ~cal.flag_array
 
         centres, reach = _time_spans(cal)
-        found = covering(centres, reach + SAME_TIME, axes.times, axes.durations / 86400 / 2 + SAME_TIME)
-        self.covered = found >= 0  # of the data's times; the others take the nearest gains
+        covering_times = covering(centres, reach + SAME_TIME, axes.times, axes.durations / 86400 / 2 + SAME_TIME)
+        self.covered = covering_times >= 0  # of the data's times; the others take the nearest gains
         self._times = [
-            (np.abs(centres - time) - reach).argmin() if i < 0 else i for i, time in zip(found, axes.times, strict=True)
+            (np.abs(centres - time) - reach).argmin() if i < 0 else i
+            for i, time in zip(covering_times, axes.times, strict=True)
         ]
         # Data that were averaged for longer than the gains' cadence span several of them.
         inside = np.abs(np.subtract.outer(axes.times, centres)) < (axes.durations / 86400 / 2 - SAME_TIME)[:, None]
         self.spanned = [
-            np.flatnonzero(row) if row.sum() > 1 else [own] for row, own in zip(inside, self._times, strict=True)
+            np.flatnonzero(row) if row.sum() > 1 else [nearest_time]
+            for row, nearest_time in zip(inside, self._times, strict=True)
         ]
         self._rows = axes.antennas.rows_in(Antennas.of(cal.telescope, cal.ant_array))
         centres, reach = _channel_spans(cal)
         self._channels = covering(centres, reach, axes.frequencies)
         for what, index in (("antennas", self._rows), ("frequencies", self._channels)):
             if (index < 0).all():
-                raise InputError(f"the gains and the data have no {what} in common")
+                raise InputError(
+                    f"the gains and the data have no {what} in common: give gains that were solved for these data"
+                )
         # How far each of the data's channels is from the centre of its gain's, in that one's width.
         self.offsets = np.abs(centres[self._channels] - axes.frequencies) / (2 * reach[self._channels])
         self.offsets *= (self._channels >= 0) & (not cal.wide_band)

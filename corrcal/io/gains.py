@@ -29,6 +29,7 @@ SIGN_KEYWORD = "FRINGES"  # "standard" or "conjugate": the sign that CHORD's fil
 
 
 def read_uvcal(source: Any) -> Any:
+    """Return a `UVCal`, given one or the path of a gain file. The format is told from the file's content."""
     from pyuvdata import UVCal
 
     if isinstance(source, UVCal):
@@ -46,7 +47,7 @@ def read_uvcal(source: Any) -> Any:
 def new_uvcal(
     observation: Observation, times: np.ndarray, channels: np.ndarray, polarizations: list[int], pol_convention: str
 ) -> Any:
-    """Metadata for gains on part of the observation's grid."""
+    """Return a `UVCal` of metadata alone, for the observation's `times` and `channels` that have these indices."""
     from pyuvdata import UVCal
 
     telescope = observation.telescope.copy()
@@ -76,6 +77,7 @@ def new_uvcal(
 
 
 def heights_note(heights: str) -> str:
+    """Return the line of a history that says what --heights did. `absorbs_heights` reads it, so it must not change."""
     fate = "absorbed into the gains" if heights == "absorb" else "kept in the calibrated data"
     return f"Heights: the phases of uneven ground are {fate}"
 
@@ -99,6 +101,7 @@ def stated_tolerance(history: str) -> float | None:
 
 
 def geometry_notes(run: dict[str, Any]) -> list[str]:
+    """Return lines on the pointing and the sign of the fringes, as far as a run's record has them."""
     notes = ["Pointing: azimuth {:.1f}, elevation {:.1f} degrees".format(*run["pointing"])] if "pointing" in run else []
     if "fringe_sign" in run:
         notes.append(f"Fringe sign: {run['fringe_sign']}, {run['fringe_sign_reason']}")
@@ -144,13 +147,16 @@ def _add_leakage(uvcal: Any, leakage: np.ndarray) -> None:
 
 
 def filled_uvcal(metadata: Any, solutions: Solutions) -> Any:
-    """A UVCal of a run's final gains, from what `new_uvcal` gave."""
-    uvcal, quality, telescope = metadata.copy(), solutions.quality, metadata.telescope
+    """Return a `UVCal` of a run's final gains, flags and history, from the `metadata` that `new_uvcal` gave."""
+    uvcal = metadata.copy()
+    quality = solutions.quality
+    telescope = metadata.telescope
     uvcal.gain_array, uvcal.flag_array = solutions.gains, quality.reason != Reason.SOLVED
     uvcal.quality_array = np.nan_to_num(quality.antenna_chi2).astype(float)
     uvcal.total_quality_array = np.nan_to_num(quality.chi2).astype(float)
     reference = list(telescope.antenna_numbers).index(quality.run["reference_antenna"])
-    uvcal.ref_antenna_name, uvcal.history = str(telescope.antenna_names[reference]), ascii_only(_history(quality))
+    uvcal.ref_antenna_name = str(telescope.antenna_names[reference])
+    uvcal.history = ascii_only(_history(quality))
     if "fringe_sign" in quality.run:
         uvcal.extra_keywords = {SIGN_KEYWORD: quality.run["fringe_sign"]}
     if "pointing" in quality.run:
@@ -175,7 +181,7 @@ def filled_uvcal(metadata: Any, solutions: Solutions) -> Any:
 
 
 def in_ascending_order(metadata: Any, solutions: Solutions) -> tuple[Any, Solutions]:
-    """calfits labels its channels by a positive step from the first."""
+    """Return the metadata and solutions with rising frequencies, since calfits needs a positive step."""
     quality = solutions.quality
     if quality.frequencies[0] <= quality.frequencies[-1]:
         return metadata, solutions
@@ -199,7 +205,8 @@ def check_format(uvcal: Any, path: Path) -> None:
         "several spectral windows": uvcal.Nspws > 1,
         "this set of polarisations": uvcal.Njones > 2 and np.ptp(np.diff(uvcal.jones_array)) > 0,
     }
-    if problems := [what for what, found in uneven.items() if found]:
+    problems = [what for what, is_present in uneven.items() if is_present]
+    if problems:
         raise InputError(f"calfits cannot hold {' or '.join(problems)}: write .calh5 instead")
 
 
@@ -248,11 +255,11 @@ def unflagged_gains_at(
     """
     gains = np.zeros((len(numbers), len(frequencies), len(times), len(polarizations)), complex)
     for path in paths:
-        own_frequencies, own_times, own_feeds, values = _unflagged_gains(path)
-        channels = nearest(frequencies, own_frequencies, np.inf)
-        is_diagonal = np.isin(own_feeds, PARALLEL_HANDS)
+        file_frequencies, file_times, file_feeds, values = _unflagged_gains(path)
+        channels = nearest(frequencies, file_frequencies, np.inf)
+        is_diagonal = np.isin(file_feeds, PARALLEL_HANDS)
         values = values[..., is_diagonal]
-        feeds = [polarizations.tolist().index(feed) for feed in own_feeds[is_diagonal]]
-        places = nearest(times, own_times, SAME_TIME)
+        feeds = [polarizations.tolist().index(feed) for feed in file_feeds[is_diagonal]]
+        places = nearest(times, file_times, SAME_TIME)
         gains[np.ix_(np.arange(len(numbers)), channels, places[places >= 0], feeds)] = values[:, :, places >= 0]
     return gains

@@ -35,7 +35,9 @@ def _matched_baselines(model: Observation, positions: np.ndarray, groups: Groups
     distance, group = KDTree(groups.vectors[:, :2]).query(baselines[:, :2], distance_upper_bound=_SAME_BASELINE)
     rows = np.flatnonzero(np.isfinite(distance))
     if not len(rows):
-        raise InputError(f"the model has no baseline within {_SAME_BASELINE} m of one of the data's")
+        raise InputError(
+            f"the model has no baseline within {_SAME_BASELINE} m of one of the data's: give a model of this array"
+        )
     rows = rows[np.argsort(group[rows], kind="stable")]
     matched, starts = np.unique(group[rows], return_index=True)
     edges = np.append(starts, len(rows))
@@ -56,10 +58,10 @@ def _between_channels(values: np.ndarray, known: np.ndarray, wanted: np.ndarray,
     above = next_known[np.searchsorted(known, wanted - slack).clip(max=len(known) - 1)]
     gap = known[above] - known[below]
     share = (wanted[:, None] - known[below]) / np.where(gap > 0, gap, np.inf)
-    found = (1 - share) * np.take_along_axis(values, below, 0) + share * np.take_along_axis(values, above, 0)
+    interpolated = (1 - share) * np.take_along_axis(values, below, 0) + share * np.take_along_axis(values, above, 0)
     # Beyond the model's first and last channels, the nearest one serves for a short way.
     beyond = np.maximum(known[below] - wanted[:, None], wanted[:, None] - known[above])
-    return np.where((gap <= widest) & (beyond <= widest / 8), found, np.nan)
+    return np.where((gap <= widest) & (beyond <= widest / 8), interpolated, np.nan)
 
 
 class ModelVisibilities:
@@ -110,7 +112,8 @@ class ModelVisibilities:
                 f"the model does not cover {len(lacking)} of the {len(times)} times: at the sidereal time "
                 f"{lst * _HOURS:.3f} h of {data.parts[data.parts_at(lacking[:1])[0]].name}, its nearest is "
                 f"{np.abs(self._turns(lst)).min() * _HOURS * 60:.1f} minutes away, and only "
-                f"{self._reach * _HOURS * 60:.1f} can be bridged"
+                f"{self._reach * _HOURS * 60:.1f} minutes can be interpolated over. Give a model with more times, "
+                "or choose others with --times"
             )
         known = np.sort(model.frequencies)
         reached = _between_channels(np.ones((len(known), 1)), known, data.frequencies[channels], self._widest.max())
@@ -119,10 +122,15 @@ class ModelVisibilities:
                 f"the model does not cover {np.isnan(reached).sum()} of the {len(channels)} channels: it has "
                 f"{len(known)} from {known[0] / 1e6:.2f} to {known[-1] / 1e6:.2f} MHz. Choose others with --channels"
             )
-        n_matched, n_groups = len(self._matched), len(self._groups.sizes)
+        n_matched = len(self._matched)
+        n_groups = len(self._groups.sizes)
         notes = Notes([f"{len(model.times)} times in {self.units}, with {n_matched} of the {n_groups} groups"])
         if n_matched < _HALF * n_groups:
-            notes.warnings.append(f"the model has only {n_matched} of the data's {n_groups} redundant groups")
+            notes.warnings.append(
+                f"the model has only {n_matched} of the data's {n_groups} redundant groups. The others are compared "
+                "with the catalogue if there is one, and otherwise rely on redundancy alone: give a model with more "
+                "baselines if you can"
+            )
         return notes
 
     def _rephased(self, time: int, channels: np.ndarray, polarization: int, horizon: Horizon) -> np.ndarray:
@@ -140,17 +148,19 @@ class ModelVisibilities:
 
     def at(self, horizon: Horizon, frequencies: np.ndarray, polarization: int) -> np.ndarray:
         """Return the (N_freq, N_groups) visibilities, phased to the beam's centre. They are NaN where it has none."""
-        own = self._model.frequencies
+        model_frequencies = self._model.frequencies
         margin = self._widest.max()
-        channels = np.flatnonzero((own >= frequencies.min() - margin) & (own <= frequencies.max() + margin))
-        order = np.argsort(own[channels])
+        channels = np.flatnonzero(
+            (model_frequencies >= frequencies.min() - margin) & (model_frequencies <= frequencies.max() + margin)
+        )
+        order = np.argsort(model_frequencies[channels])
         total = np.zeros((len(frequencies), len(self._matched)), complex)
         weights = np.zeros(total.shape)
         for side in self._neighbours(horizon.lst):
             is_lacking = np.ones(total.shape, bool)
             for time in side:
                 values = self._rephased(time, channels, self._feeds[polarization], horizon)
-                values = _between_channels(values[order], own[channels][order], frequencies, self._widest)
+                values = _between_channels(values[order], model_frequencies[channels][order], frequencies, self._widest)
                 # Between two times, weights of one over the distance interpolate linearly.
                 weight = (is_lacking & ~np.isnan(values)) / (abs(self._turns(horizon.lst)[time]) + 1e-9)
                 total += weight * np.nan_to_num(values)
@@ -158,9 +168,9 @@ class ModelVisibilities:
                 is_lacking &= np.isnan(values)
                 if not is_lacking.any():
                     break
-        found = np.full((len(frequencies), len(self._groups.sizes)), np.nan, complex)
-        found[:, self._matched] = np.where(weights > 0, self._scale * total / np.maximum(weights, 1e-300), np.nan)
-        return found
+        expected = np.full((len(frequencies), len(self._groups.sizes)), np.nan, complex)
+        expected[:, self._matched] = np.where(weights > 0, self._scale * total / np.maximum(weights, 1e-300), np.nan)
+        return expected
 
     def cross_hands_at(self, horizon: Horizon, frequencies: np.ndarray) -> ExpectedCrossHands:
         """Return the model's xy and yx, as `at` returns a parallel hand."""

@@ -54,6 +54,8 @@ def _checksum_of(quality: Quality) -> str:
 
 
 class OutputFiles(NamedTuple):
+    """The paths of a gain file and of the files that go with it."""
+
     gains: Path
 
     @property

@@ -16,18 +16,22 @@ _KEYS = {"az": 0, "azimuth": 0, "el": 1, "elevation": 1, "alt": 1, "altitude": 1
 
 def _angles(value: Any) -> list[float]:
     if not isinstance(value, str):
-        return [float(one) for one in ([value] if isinstance(value, numbers.Real) else value)]
+        return [float(angle) for angle in ([value] if isinstance(value, numbers.Real) else value)]
     text = re.sub(r"\s*=\s*", "=", re.sub(r"°|deg(rees)?", "", value.lower().replace("−", "-")))
     items = [item.rpartition("=") for item in text.replace(",", " ").split()]
     if not any(key for key, _, _ in items):
         return [0.0] if text.strip() == "zenith" else [float(number) for _, _, number in items]
-    if len(named := {_KEYS[key]: float(number) for key, _, number in items}) != len(items):
+    named = {_KEYS[key]: float(number) for key, _, number in items}
+    if len(named) != len(items):
         raise ValueError("an angle is named twice")
     return [named[0], named[1]]
 
 
 def parse_pointing(value: Any) -> np.ndarray:
-    """One angle is a tilt along the meridian, with south negative. Two are an azimuth and an elevation."""
+    """Return the east-north-up unit vector that --pointing gives, as text or as numbers in degrees.
+
+    One angle is a tilt along the meridian, with south negative. Two are an azimuth and an elevation.
+    """
     try:
         angles = _angles(value)
         azimuth, elevation = (180.0 * (angles[0] < 0), 90 - abs(angles[0])) if len(angles) == 1 else angles
@@ -42,7 +46,10 @@ def parse_pointing(value: Any) -> np.ndarray:
 
 
 def stated_pointing(header: Any) -> np.ndarray:
-    """That of a UVData's keywords, or of its one phase centre if that is fixed to the ground; else the zenith."""
+    """Return the east-north-up unit vector along which a UVData says that its dishes look.
+
+    That is in its keywords, or is its one phase centre if that is fixed to the ground. Otherwise it is the zenith.
+    """
     if all(key in header.extra_keywords for key in POINTING_KEYWORDS):
         return towards(*(float(header.extra_keywords[key]) for key in POINTING_KEYWORDS))
     centres = [header.phase_center_catalog[number] for number in np.unique(header.phase_center_id_array)]
@@ -52,6 +59,7 @@ def stated_pointing(header: Any) -> np.ndarray:
 
 
 def state_pointing(header: Any, pointing: np.ndarray) -> None:
+    """Write an east-north-up unit vector into a UVData's keywords, in place. The zenith adds no new keywords."""
     for key, angle in zip(POINTING_KEYWORDS, azimuth_and_elevation(pointing), strict=True):
         if is_tilted(pointing) or key in header.extra_keywords:
             header.extra_keywords[key] = angle

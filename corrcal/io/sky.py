@@ -36,10 +36,15 @@ def _with_each_source_once(diffuse: DiffuseMap, catalog: Catalog, statement: Any
     if not len(catalog):
         return diffuse
     share, error = held_share(diffuse, catalog)
-    seen = "included" if share > _HELD + _SIGMAS * error else "removed" if share < _HELD - _SIGMAS * error else ""
+    seen = ""
+    if abs(share - _HELD) > _SIGMAS * error:
+        seen = "included" if share > _HELD else "removed"
     measured = f"the map shows {share:.0%} of the bright sources' flux"
     if stated and seen and stated != seen:
-        notes.warnings.append(f"--map-as says sources={stated}, but {measured}: the flux scale may be wrong")
+        notes.warnings.append(
+            f"--map-as says sources={stated}, but {measured}. The option is followed, so the flux scale may be wrong: "
+            "leave it out to go by that measurement"
+        )
     verdict = stated or ("removed" if share < _HELD else "included")
     cause = "as stated" if stated else f"since {measured}" if np.isfinite(share) else "assumed"
     notes.understood.append(f"sources {verdict}, {cause}")

@@ -1,4 +1,4 @@
-"""Passing through a visibility file block by block, and writing uvh5 so."""
+"""Reading a visibility file, and writing a uvh5 file, one tile of rows and channels at a time."""
 
 import json
 from collections.abc import Iterable, Iterator
@@ -14,7 +14,7 @@ from corrcal.io.offline import offline, reading
 from corrcal.io.visibility_files import Opened, ascii_only, with_encoded_names
 from corrcal.support.hdf5 import atomic_hdf5
 
-_SAMPLES = 2_000_000  # in a block
+_SAMPLES = 2_000_000  # in a tile
 _CHORD_CHANNELS = 32
 
 
@@ -33,7 +33,9 @@ def _chord_width(chord: ChordFile) -> int:
 
 
 def _from_chord(chord: ChordFile, header: Any) -> Iterator[Tile]:
-    width, n, polarizations = _chord_width(chord), header.Nbls, tuple(header.polarization_array.tolist())
+    width = _chord_width(chord)
+    n = header.Nbls
+    polarizations = tuple(header.polarization_array.tolist())
     count = slots_at_once(chord, width, len(polarizations))
     for start in range(0, header.Nfreqs, width):
         band = range(start, min(start + width, header.Nfreqs))
@@ -42,7 +44,7 @@ def _from_chord(chord: ChordFile, header: Any) -> Iterator[Tile]:
             for time in np.flatnonzero(np.isin(chord.slots, slab.slots)):
                 slot = chord.slots[time] - first
                 data, weight = (
-                    np.ascontiguousarray(one[:, slot].transpose(1, 2, 0)) for one in (slab.vis, slab.weight)
+                    np.ascontiguousarray(array[:, slot].transpose(1, 2, 0)) for array in (slab.vis, slab.weight)
                 )
                 good = (weight > 0) & np.isfinite(data) & (data != 0)
                 rows = slice(time * n, (time + 1) * n)
@@ -66,7 +68,8 @@ def _from_uvh5(path: str, header: Any) -> Iterator[Tile]:
 
     with h5py.File(path, "r") as file:
         step = _rows_at_once(header)
-        if (chunks := file["Data/visdata"].chunks) and chunks[0] <= 8 * step:  # so that none is decompressed twice
+        chunks = file["Data/visdata"].chunks
+        if chunks and chunks[0] <= 8 * step:  # so that none is decompressed twice
             step = -(-step // chunks[0]) * chunks[0]
         for start in range(0, header.Nblts, step):
             yield _rows_of(file, slice(start, min(start + step, header.Nblts)), header)
@@ -92,16 +95,18 @@ def read_rows(opened: Opened, rows: np.ndarray, name: Path) -> Tile:
 
 def read_tiles(opened: Opened, name: Path) -> Iterator[Tile]:
     """Yield all the data. The tile of a UVData in memory shares its arrays."""
-    header, source = opened.header, opened.source
+    header = opened.header
+    source = opened.source
     if not isinstance(source, str | ChordFile):
         arrays = source.data_array, source.flag_array, source.nsample_array
         yield _standardised(Tile(slice(None), slice(None), *arrays), opened)
         return
-    found = _from_chord(source, header) if isinstance(source, ChordFile) else _from_uvh5(source, header)
+    tiles = _from_chord(source, header) if isinstance(source, ChordFile) else _from_uvh5(source, header)
     while True:
         with reading(name, "visibility file"):
-            if (tile := next(found, None)) is None:
-                return
+            tile = next(tiles, None)
+        if tile is None:
+            return
         yield _standardised(tile, opened)
 
 

@@ -35,6 +35,7 @@ def read_bytes(path: str | Path) -> bytes:
 
 
 def read_text(path: str | Path) -> str:
+    """Return a file's text, whichever of the usual encodings and compressions it has."""
     return text_tables.decode(read_bytes(path))
 
 
@@ -43,10 +44,12 @@ def _columns(label: str, values: Any) -> Iterator[Column]:
         for name in ("ra", "dec"):
             yield Column(f"{label}.{name}", name, "deg", getattr(values.icrs, name).deg, frame="icrs")
     elif np.ndim(values) == 1 and hasattr(values, "dtype"):
-        (name, unit), numeric = name_and_unit(label), values.dtype.kind in "iuf"
+        (name, unit) = name_and_unit(label)
+        numeric = values.dtype.kind in "iuf"
         plain: Any = np.ma.masked_array(getattr(values, "value", values), getattr(values, "mask", False))
         plain = plain.astype(float).filled(np.nan) if numeric else np.char.strip(plain.astype(str).filled(""))
-        unit, about = str(getattr(values, "unit", None) or unit).strip("\"'"), values.info.description or ""
+        unit = str(getattr(values, "unit", None) or unit).strip("\"'")
+        about = values.info.description or ""
         yield Column(label, name, unit, np.asarray(plain), about, (values.info.meta or {}).get("ucd") or "")
 
 
@@ -72,7 +75,7 @@ def _fits_tables(raw: bytes) -> Iterator[Table]:
                             cards[f"{key}_UNIT"] = unit[0]
                 table = _from_astropy(AstropyTable.read(part, character_as_bytes=False), cards, part.name)
                 places = {label: place for place, label in enumerate(part.columns.names, 1)}
-                about = [cards.get(f"TCOMM{places.get(one.label)}", one.description) for one in table.columns]
+                about = [cards.get(f"TCOMM{places.get(column.label)}", column.description) for column in table.columns]
                 yield replace(
                     table, columns=[replace(c, description=d) for c, d in zip(table.columns, about, strict=True)]
                 )
@@ -82,14 +85,14 @@ def _vo_tables(raw: bytes) -> Iterator[Table]:
     from astropy.io import votable
 
     document = votable.parse(BytesIO(raw), verify="ignore")
-    systems = {one.ID: f"{one.system or ''} {one.equinox or ''}" for one in document.iter_coosys()}
+    systems = {system.ID: f"{system.system or ''} {system.equinox or ''}" for system in document.iter_coosys()}
     sole = next(iter(systems.values())) if len(set(systems.values())) == 1 else ""
-    shared = [*document.params, *(one for resource in document.resources for one in resource.params)]
+    shared = [*document.params, *(system for resource in document.resources for system in resource.params)]
     for element in document.iter_tables():
-        header = {one.name: f"{one.value} {one.unit or ''}".strip() for one in [*shared, *element.params]}
+        header = {system.name: f"{system.value} {system.unit or ''}".strip() for system in [*shared, *element.params]}
         table = _from_astropy(element.to_table(use_names_over_ids=True), header, element.name or element.ID or "")
-        frames = {one.name: systems.get(one.ref, "") for one in element.fields}
-        columns = [replace(one, frame=frames.get(one.label, "")) for one in table.columns]
+        frames = {system.name: systems.get(system.ref, "") for system in element.fields}
+        columns = [replace(system, frame=frames.get(system.label, "")) for system in table.columns]
         yield replace(table, columns=columns, header={**table.header, **({"COOSYS": sole} if sole else {})})
 
 
@@ -122,7 +125,10 @@ def read_tables(path: str | Path, what: str, is_header: Callable[[list[str]], bo
 
 
 def read_table(path: str | Path, what: str, patterns: tuple[str, ...], expected: str) -> Table:
-    """The first table with a column for each of `patterns`."""
+    """Return a file's first table that has a column whose name matches each of `patterns`, or else its first of all.
+
+    For messages, `what` names the kind of file and `expected` names those columns.
+    """
 
     def is_header(labels: list[str]) -> bool:
         return all(any(re.fullmatch(pattern, name_and_unit(label)[0]) for label in labels) for pattern in patterns)

@@ -29,13 +29,14 @@ def decode(raw: bytes) -> str:
 
 def _split(lines: list[str], delimiter: str) -> list[list[str]]:
     if delimiter == " ":
-        lines, delimiter = [" ".join(re.sub(r"\s+(?=[\[(])", "", line).split()) for line in lines], " "
+        lines = [" ".join(re.sub(r"\s+(?=[\[(])", "", line).split()) for line in lines]
+        delimiter = " "
     return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
 
 
 def _keywords(remarks: list[str]) -> dict[str, str]:
-    found = (re.fullmatch(r"[#\s]*([A-Za-z][\w ]*?)\s*[=:]\s*(.*?)[\s,;]*", line) for line in remarks)
-    return {match[1].upper().replace(" ", "_"): match[2].strip("'\"") for match in found if match}
+    matches = (re.fullmatch(r"[#\s]*([A-Za-z][\w ]*?)\s*[=:]\s*(.*?)[\s,;]*", line) for line in remarks)
+    return {match[1].upper().replace(" ", "_"): match[2].strip("'\"") for match in matches if match}
 
 
 def _format_line(line: str) -> str | None:
@@ -64,25 +65,29 @@ def parse(text: str, is_header: Callable[[list[str]], bool], expected: str) -> T
     for number, line in enumerate(lines[:_HEADER_WITHIN]):
         if names := _format_line(line):
             return _source_list(names, lines[number + 1 :])
-    found = (
+    headers = (
         (number, delimiter, labels)
         for number, line in enumerate(lines[:_HEADER_WITHIN])
         for delimiter in ",;\t| "
         for labels in _split([line.lstrip("# ")], delimiter)
         if is_header(labels) and _has_rows(lines[number + 1 :], line)
     )
-    number, delimiter, labels = next(found, (-1, "", []))
+    number, delimiter, labels = next(headers, (-1, "", []))
     if number < 0:
         raise InputError(f"it has no header row that names {expected}")
     body = [line for line in lines[number + 1 :] if line.strip(' \t,;|-:="`') and not line.lstrip().startswith("#")]
     rows = [row for row in _split(body, delimiter) if row != labels and row[0].lower() not in ("total", "sum")]
     for row in rows:
         if any(row[len(labels) :]):
-            raise InputError(f"the row '{delimiter.join(row)[:60]}' has more values than the header has names")
+            raise InputError(
+                f"the row '{delimiter.join(row)[:60]}' has more values than the header has names: "
+                "name every column, and quote any value that holds the delimiter"
+            )
     cells = np.array([(row + [""] * len(labels))[: len(labels)] for row in rows], str).reshape(-1, len(labels))
     units = _commented_units(lines[number + 1 : number + 2], delimiter, len(labels))
     if len(cells) and not any(re.match(r"[+-]?[.,]?\d", cell) for cell in cells[0]):  # a row of units
-        units, cells = list(cells[0]), cells[1:]
+        units = list(cells[0])
+        cells = cells[1:]
     if not len(cells):
         raise InputError("it has a header but no rows")
 
@@ -93,14 +98,15 @@ def parse(text: str, is_header: Callable[[list[str]], bool], expected: str) -> T
     described = dict(re.findall(r"^#Column\t(\S+)\t\S+\t(.*)", remarks, re.MULTILINE))  # VizieR's
     columns = []
     for label, given, values in zip(labels, units, cells.T, strict=True):
-        (name, unit), values = name_and_unit(label), _with_decimal_points(values, label, delimiter, has_commas)
+        (name, unit) = name_and_unit(label)
+        values = _with_decimal_points(values, label, delimiter, has_commas)
         columns.append(Column(label, name, unit or given.strip("[]()-"), values, described.get(label, "")))
     return Table(columns, _keywords(lines[:number]), remarks)
 
 
 def _has_rows(below: list[str], line: str) -> bool:
     """A comment that mentions the columns is no header, if what follows it is another row of names."""
-    following = next((one for one in below if one.strip() and not one.lstrip().startswith("#")), "0")
+    following = next((text for text in below if text.strip() and not text.lstrip().startswith("#")), "0")
     is_names = not re.search(r"(^|[\s,;|])[+-]?[.,]?\d", following) and re.search(r"(?i)\b(ra|east|ell)", following)
     return not (line.lstrip().startswith("#") and is_names and not re.search(r"(?i)^\W*rad\b", following))
 

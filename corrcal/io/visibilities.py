@@ -17,7 +17,8 @@ from corrcal.model.cross_hands import CROSS_HANDS
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
 
-_ROWS_PER_READ, _ROWS_IN_CACHE = 1 << 14, 250
+_ROWS_PER_READ = 1 << 14
+_ROWS_IN_CACHE = 250
 _SANE = 1e-30, 1e30  # a visibility outside this range is corrupt, and its fourth power would overflow
 _SAME_VALUE = 1e-4  # two copies of a sample may differ by single precision and by their phasing
 
@@ -47,7 +48,7 @@ _IN_FILE = {
 
 @contextmanager
 def _arrays(part: Part) -> Iterator[dict[str, Any]]:
-    """A part's arrays by pyuvdata's names. Files are read with h5py, since pyuvdata loads every row's metadata."""
+    """Yield a part's arrays by pyuvdata's names. Files are read with h5py, since pyuvdata loads all rows' metadata."""
     if not isinstance(part.source, str):
         yield {name: getattr(part.source, name) for name in _IN_FILE}
         return
@@ -55,21 +56,22 @@ def _arrays(part: Part) -> Iterator[dict[str, Any]]:
     import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
 
     with h5py.File(part.source, "r") as file:
-        if lacking := [place for place in _IN_FILE.values() if place.startswith("Data") and place not in file]:
-            raise InputError(f"{part.name} is damaged: it lacks {lacking[0]}")
+        lacking = [place for place in _IN_FILE.values() if place.startswith("Data") and place not in file]
+        if lacking:
+            raise InputError(f"{part.name} is damaged: it lacks {lacking[0]}. Copy it again, or leave it out")
         yield {name: file[place] for name, place in _IN_FILE.items() if place in file}
 
 
-def _take(array: Any, rows: range | np.ndarray, *rest: slice | int) -> np.ndarray:
+def _take(array: Any, rows: range | np.ndarray, *other_axes: slice | int) -> np.ndarray:
     if not array.shape:  # old files hold one integration time
         return np.full(len(rows), array[()])
     if len(array.shape) == 4:  # and an axis of spectral windows
-        rest = (0, *rest)
+        other_axes = (0, *other_axes)
     if isinstance(rows, range):
-        return np.asarray(array[slice(rows.start, rows.stop, rows.step), *rest])
+        return np.asarray(array[slice(rows.start, rows.stop, rows.step), *other_axes])
     # HDF5 reads a list of rows far more slowly than the span that holds them.
     runs = np.split(rows, np.flatnonzero(np.diff(rows // _ROWS_PER_READ)) + 1)
-    return np.concatenate([array[slice(run[0], run[-1] + 1), *rest][run - run[0]] for run in runs])
+    return np.concatenate([array[slice(run[0], run[-1] + 1), *other_axes][run - run[0]] for run in runs])
 
 
 class _Rows(NamedTuple):
@@ -81,19 +83,21 @@ class _Rows(NamedTuple):
     weight: np.ndarray | None = None
 
 
-def _read_chord(observation: Observation, part: Part, first_row: int, own: np.ndarray, polarization: int) -> _Rows:
-    chord, dishes = part.source, np.searchsorted(observation.numbers, part.numbers[1])
+def _read_chord(observation: Observation, part: Part, first_row: int, channels: np.ndarray, polarization: int) -> _Rows:
+    chord = part.source
+    dishes = np.searchsorted(observation.numbers, part.numbers[1])
     first, second = dishes[np.array(np.triu_indices(len(dishes)))]
     time = first_row // len(first)
-    slab = slab_for(chord, own.min(), own.max(), slot := chord.slots[time], polarization)
-    where, columns = (slab.polarizations.index(polarization), slot - slab.slots.start), own - slab.channels.start
-    data, weight = slab.vis[where][:, columns], slab.weight[where][:, columns]
+    slot = chord.slots[time]
+    slab = slab_for(chord, channels.min(), channels.max(), slot, polarization)
+    where = (slab.polarizations.index(polarization), slot - slab.slots.start)
+    columns = channels - slab.channels.start
+    data = slab.vis[where][:, columns]
+    weight = slab.weight[where][:, columns]
     with np.errstate(all="ignore"):
         good = (np.abs(data) > _SANE[0]) & (np.abs(data) < _SANE[1])
-    data, durations = (
-        np.where(good, data.conj() if part.conjugated else data, 0),
-        np.full(len(first), chord.durations[time]),
-    )
+    data = np.where(good, data.conj() if part.conjugated else data, 0)
+    durations = np.full(len(first), chord.durations[time])
     return _Rows(first, second, durations, data, good * slab.kept[where[1], columns], good * weight)
 
 
@@ -115,12 +119,13 @@ def _transposed(values: np.ndarray) -> np.ndarray:
 
 
 def _read_rows(observation: Observation, segment: Segment, channels: np.ndarray, polarization: int) -> _Rows:
-    part, rows = observation.parts[segment.part], segment.rows
-    own = part.channels[channels]
+    part = observation.parts[segment.part]
+    rows = segment.rows
+    file_channels = part.channels[channels]
     if isinstance(part.source, ChordFile):
-        return _read_chord(observation, part, rows[0], own, polarization)
-    window = slice(own.min(), own.max() + 1), part.polarizations.index(polarization)
-    wanted = slice(None) if (np.diff(own) == 1).all() else own - own.min()
+        return _read_chord(observation, part, rows[0], file_channels, polarization)
+    window = slice(file_channels.min(), file_channels.max() + 1), part.polarizations.index(polarization)
+    wanted = slice(None) if (np.diff(file_channels) == 1).all() else file_channels - file_channels.min()
     with _arrays(part) as arrays, np.errstate(all="ignore"):
         indices = np.searchsorted(observation.numbers, part.numbers[1])
         first, second = (
@@ -138,7 +143,8 @@ def _read_rows(observation: Observation, segment: Segment, channels: np.ndarray,
                 w = w * np.isin(_take(arrays["phase_center_id_array"], rows), part.phased_ids)
             data = data * np.exp(1j * np.outer(w, wavenumber(observation.frequencies[channels])))
         durations = _take(arrays["integration_time"], rows)
-        vis, nsample = np.array(data, complex, order="C"), np.array(counts, np.float32, order="C")
+        vis = np.array(data, complex, order="C")
+        nsample = np.array(counts, np.float32, order="C")
     if part.lacks_nsample:
         nsample[:] = 1
     _zero_the_unsound(vis, np.array(flags, bool, order="C"), nsample)
@@ -152,13 +158,15 @@ def read_raw_samples(
 
     A sample that two files hold must be the same in both, and is flagged if either flags it.
     """
-    n_antennas, n_baselines = len(observation.numbers), len(groups.ant1)
+    n_antennas = len(observation.numbers)
+    n_baselines = len(groups.ant1)
     slot = np.full((n_antennas, n_antennas), -1, np.int32)
     slot[groups.ant1, groups.ant2] = slot[groups.ant2, groups.ant1] = np.arange(n_baselines)
     slot[np.diag_indices(n_antennas)] = n_baselines + np.arange(n_antennas)
     # The last row takes the baselines that are not wanted.
     vis = np.zeros((n_baselines + n_antennas + 1, len(channels)), complex)
-    nsample, durations = np.zeros(vis.shape, np.float32), np.ones(len(vis))
+    nsample = np.zeros(vis.shape, np.float32)
+    durations = np.ones(len(vis))
     segments = observation.segments[time]
     holder = np.full(vis.shape, -1, np.int32) if len({segment.part for segment in segments}) > 1 else None
     has_weights = all(isinstance(observation.parts[segment.part].source, ChordFile) for segment in segments)
@@ -179,7 +187,8 @@ def read_raw_samples(
         place = target if len(columns) == len(channels) else np.ix_(target, columns)
         if holder is not None:
             comparable = (target >= 0) & np.isclose(durations[target], own_durations, rtol=0.2)
-            again, before = (holder[place] >= 0) & (holder[place] != segment.part) & comparable[:, None], vis[place]
+            again = (holder[place] >= 0) & (holder[place] != segment.part) & comparable[:, None]
+            before = vis[place]
             if (differ := again & (before * data != 0) & (np.abs(before - data) > _SAME_VALUE * np.abs(data))).any():
                 raise InputError(
                     f"{observation.parts[holder[place][differ][0]].name} and {part.name} overlap: both hold the same "
@@ -187,7 +196,9 @@ def read_raw_samples(
                 )
             data, counts = (np.where(again & (before == 0), 0, values) for values in (data, counts))
             holder[place] = segment.part
-        vis[place], nsample[place], durations[target] = data, counts, own_durations
+        vis[place] = data
+        nsample[place] = counts
+        durations[target] = own_durations
         if weight is not None and weights is not None:
             weight[place] = weights * (counts > 0)
         if is_reversed is not None:

@@ -79,6 +79,7 @@ class Command(TyperCommand):
 
 
 def new_app(description: str) -> typer.Typer:
+    """Return an empty command line with the settings that all of our commands share."""
     return typer.Typer(
         help=description,
         no_args_is_help=True,

@@ -58,7 +58,9 @@ class ClusterExecutor(TaskExecutor):
             self._client.close()
             raise
         if not self._checked:
-            warn(f"waiting for workers: the scheduler at {address} has none yet")
+            warn(
+                f"waiting for workers: the scheduler at {address} has none yet. Start some with `dask worker {address}`"
+            )
         self._executor = self._client.get_executor(pure=False)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -95,7 +97,10 @@ class ClusterExecutor(TaskExecutor):
             return WORKER_DIED
         if error:
             cause = f"{type(error).__name__}: {error}"
-            raise InputError(f"the cluster at {self._address} failed ({cause}); finished work is kept") from error
+            raise InputError(
+                f"the cluster at {self._address} failed ({cause}); finished work is kept, so restart the cluster "
+                "and resume the run"
+            ) from error
         return future.result()
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:

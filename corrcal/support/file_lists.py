@@ -12,11 +12,11 @@ def expand(value: Any, suffixes: tuple[str, ...], option: str) -> list[Any]:
 
     A folder stands for its files with these `suffixes`. One that has none is itself a data set, as miriad's are.
     """
-    found: list[Any] = []
+    sources: list[Any] = []
     seen: set[Path] = set()
     for item in [] if value is None else value if isinstance(value, list | tuple) else [value]:
         if not isinstance(item, str | Path):
-            found.append(item)
+            sources.append(item)
             continue
         path = Path(item)
         if path.is_dir():
@@ -32,6 +32,6 @@ def expand(value: Any, suffixes: tuple[str, ...], option: str) -> list[Any]:
             paths = sorted(map(Path, glob.glob(str(path))))  # noqa: PTH207  (Path.glob takes no absolute pattern)
             if not paths:
                 raise InputError(f"{option} names {path}, which does not exist, and matches no file")
-        found += [path for path in paths if path not in seen]
+        sources += [path for path in paths if path not in seen]
         seen.update(paths)
-    return found
+    return sources

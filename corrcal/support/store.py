@@ -32,7 +32,7 @@ def locked(folder: Path) -> Iterator[None]:
     except Timeout:
         raise InputError(f"another run is writing to {folder}: wait for it, or choose another output") from None
     except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}") from error
+        raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another output") from error
     try:
         yield
     finally:

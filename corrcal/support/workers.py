@@ -22,6 +22,7 @@ class Execution(NamedTuple):
 
 
 def available_cores() -> int:
+    """Return how many cores this process may use, within any limit of its container or its affinity."""
     from loky import cpu_count
 
     return int(cpu_count())

@@ -74,10 +74,11 @@ class ExternalFlags:
         for time in times:
             covered = np.any([table.columns[channels] >= 0 for table in self._tables[time]], axis=0)
             for part in (observation.parts[number] for number in observation.parts_at([time])):
-                if n_lacking := int((~covered & (part.channels[channels] >= 0)).sum()):
+                n_lacking = int((~covered & (part.channels[channels] >= 0)).sum())
+                if n_lacking:
                     raise InputError(
                         f"the flags lack {n_lacking} of the {len(channels)} channels to be calibrated, in "
-                        f"{Path(part.name).name}"
+                        f"{Path(part.name).name}: give flags for those too, or choose others with --channels"
                     )
 
     def files_at(self, times: Iterable[int]) -> list[Path]:

@@ -103,7 +103,7 @@ def _marked(key: str, items: list[Any], values: np.ndarray) -> np.ndarray:
         elif key == "LST_flags":  # through midnight
             marked |= (values >= low) | (values <= high)
         else:
-            raise InputError(f"a range in {key} runs backwards, from {ends[0]} to {ends[1]}")
+            raise InputError(f"a range in {key} runs backwards, from {ends[0]} to {ends[1]}: put the lower end first")
     return marked
 
 
@@ -115,9 +115,9 @@ def _inputs(items: list[Any], observation: Observation) -> tuple[np.ndarray, lis
         if isinstance(item, list) and (len(item) not in (1, 2) or (not str(item[-1]).isalpha() and len(item) == 2)):
             raise InputError(f"ex_ants takes antennas such as 3, and feeds such as [3, Jee], not {item}")
         name = "".join(map(str, item)) if isinstance(item, list) else item
-        found = named_inputs(name, observation)
-        if found is not None:
-            marked |= found
+        named = named_inputs(name, observation)
+        if named is not None:
+            marked |= named
         elif re.fullmatch(r"\d+(j?(ee?|nn?|xx?|yy?|rr?|ll?))?", name.lower()):
             unknown.append(name)
         else:
@@ -150,8 +150,11 @@ def read_flag_list(path: Path, observation: Observation) -> FlagList:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     if others:
-        doubts.append(f"its keys {', '.join(others)} are not used")
+        doubts.append(f"its keys {', '.join(others)} are not used: the keys that flag data are {', '.join(_KEYS)}")
     if unknown:
-        doubts.append(f"{len(unknown)} of its ex_ants, such as {unknown[0]}, are not in the telescope's table")
+        doubts.append(
+            f"{len(unknown)} of its ex_ants, such as {unknown[0]}, are not in the telescope's table: check that "
+            "the list is of this array"
+        )
     warnings = [f"{path.name} is applied, but {doubt}" for doubt in doubts]
     return FlagList(np.any(marks[:3], axis=0), np.any(marks[3:], axis=0), inputs, warnings)

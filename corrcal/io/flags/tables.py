@@ -50,7 +50,9 @@ class FlagTable:
             theirs = Antennas.of(flags.telescope, used)
             rows = axes.antennas.rows_in(theirs)
             if (rows < 0).all():
-                raise InputError(f"the flags and the data have no antennas in common: see {self.name}")
+                raise InputError(
+                    f"the flags and the data have no antennas in common: check that {self.name} is of this array"
+                )
             self._numbers = np.where(rows < 0, -1, theirs.numbers[rows])  # the flags' own for the data's antennas
 
     def _flags(self) -> Any:
