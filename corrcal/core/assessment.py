@@ -15,9 +15,9 @@ def assess(
 
     Return that row of `Assessments`, and the nll's Hessian among the soft directions, which is empty on a ridge.
     """
-    found = no_assessments(1, len(gains), len(vis))
+    assessments = no_assessments(1, len(gains), len(vis))
     controls = controls_for(sky, positions, (1, len(gains)), (np.inf, np.inf), 1.0, 0)
     data = np.array([vis], complex), np.array([variance], float)
     solves = no_solves(np.array([gains], complex))
-    curvature = fit_rows(sky._basis, sky._problem(), ONE_SKY, np.arange(1), *data, controls, solves, found)
-    return Assessments(*(values[0] for values in found)), curvature
+    curvature = fit_rows(sky._basis, sky._problem(), ONE_SKY, np.arange(1), *data, controls, solves, assessments)
+    return Assessments(*(values[0] for values in assessments)), curvature

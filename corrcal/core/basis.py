@@ -27,8 +27,12 @@ class GroupBasis:
         columns = checks.shaped("vectors", vectors, float, len(first), "rank - 1")
         sizes = np.diff(edges)
         self.n_antennas = int(max(first.max(), second.max())) + 1
-        self.n_baselines, self.n_groups, self.rank = len(first), len(sizes), columns.shape[1] + 1
-        self.ant1, self.ant2, self.group_edges = first.copy(), second.copy(), edges.copy()
+        self.n_baselines = len(first)
+        self.n_groups = len(sizes)
+        self.rank = columns.shape[1] + 1
+        self.ant1 = first.copy()
+        self.ant2 = second.copy()
+        self.group_edges = edges.copy()
         self.group = np.repeat(np.arange(len(sizes)), sizes)
 
         # In a regular array both antenna indices count up along each row, and such a run needs no gathers.
@@ -73,7 +77,8 @@ class GroupBasis:
         """`soft_directions`, kept while the flags stay the same, as they do through most of a band."""
         key = np.packbits(variance == np.inf).tobytes(), coordinates.shape, coordinates.tobytes()
         if getattr(self._memory, "key", None) != key:
-            self._memory.soft, self._memory.key = soft_directions(self.layout, variance, coordinates), key
+            self._memory.soft = soft_directions(self.layout, variance, coordinates)
+            self._memory.key = key
         return self._memory.soft
 
     def __getstate__(self) -> dict[str, object]:

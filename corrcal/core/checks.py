@@ -61,7 +61,8 @@ def gains(name: str, value: ArrayLike, n_antennas: int) -> np.ndarray:
 
 
 def samples(vis: ArrayLike, noise_variance: ArrayLike, n_baselines: int) -> tuple[np.ndarray, np.ndarray]:
-    data, variance = numeric("vis", vis, complex), numeric("noise_variance", noise_variance, float)
+    data = numeric("vis", vis, complex)
+    variance = numeric("noise_variance", noise_variance, float)
     for name, array in (("vis", data), ("noise_variance", variance)):
         if array.shape[-1:] != (n_baselines,):
             raise InputError(f"{name} has shape {array.shape}, but the model has {n_baselines} baselines")

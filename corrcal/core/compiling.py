@@ -16,10 +16,12 @@ def _smallest_sky() -> SkyCovariance:
 
 
 def compile_the_likelihood() -> None:
+    """Compile the likelihood's kernel, or load it from the cache."""
     evaluator(_smallest_sky()._problem())
 
 
 def compile_the_solver() -> None:
+    """Compile the solver's kernel, or load it from the cache."""
     sky = _smallest_sky()
     vis = np.zeros((1, 2), complex)
     variance = np.zeros((1, 2))

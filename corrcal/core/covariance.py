@@ -116,7 +116,8 @@ class SkyCovariance:
         return self._basis.problem(self._coefficients)
 
     def __repr__(self) -> str:
-        basis, (diffuse, sources, *_) = self._basis, self._coefficients
+        basis = self._basis
+        (diffuse, sources, *_) = self._coefficients
         return (
             f"SkyCovariance({basis.n_baselines} baselines, {basis.n_groups} groups, rank {basis.rank}, "
             f"{diffuse.shape[2]} modes, {sources.shape[2]} sources)"

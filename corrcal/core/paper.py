@@ -101,8 +101,8 @@ def nll(model: Columns, gains: np.ndarray, vis: np.ndarray, noise_variance: np.n
 
 def phase_prior(gains: np.ndarray, start: np.ndarray) -> tuple[float, np.ndarray]:
     """The prior on the mean phase, measured from `start` so that it does not jump at ±π; and its gradient."""
-    pull = np.angle(gains / start).mean() / PHASE_PRIOR_WIDTH
-    return pull**2, 2j * pull / (PHASE_PRIOR_WIDTH * len(gains) * gains.conj())
+    deviation = np.angle(gains / start).mean() / PHASE_PRIOR_WIDTH
+    return deviation**2, 2j * deviation / (PHASE_PRIOR_WIDTH * len(gains) * gains.conj())
 
 
 def _objective(
@@ -113,8 +113,8 @@ def _objective(
         value, gradient = nll(model, gains, vis, variance)
     except np.linalg.LinAlgError:  # the difference of large terms lost its digits
         return np.inf, np.zeros_like(point)
-    penalty, pull = phase_prior(gains, start)
-    return value + penalty, (gradient + pull).view(float)
+    penalty, penalty_gradient = phase_prior(gains, start)
+    return value + penalty, (gradient + penalty_gradient).view(float)
 
 
 def solve_rows(model: Columns, vis: np.ndarray, variance: np.ndarray, solves: Solves) -> None:
@@ -125,8 +125,8 @@ def solve_rows(model: Columns, vis: np.ndarray, variance: np.ndarray, solves: So
         used = np.isfinite(variance[row])
         solves.solved[row, model.ant1[used]] = solves.solved[row, model.ant2[used]] = True
         result = minimize(_objective, start.view(float), (model, vis[row], variance[row], start), "CG", jac=True)
-        found = np.ascontiguousarray(result.x).view(complex)
-        solves.gains[row] = np.where(solves.solved[row], found, start)
+        fitted = np.ascontiguousarray(result.x).view(complex)
+        solves.gains[row] = np.where(solves.solved[row], fitted, start)
         solves.converged[row] = result.success and np.isfinite(result.fun) and used.any()
         solves.n_evaluations[row] = result.nfev
-        solves.nll[row] = result.fun - phase_prior(found, start)[0]
+        solves.nll[row] = result.fun - phase_prior(fitted, start)[0]

@@ -88,7 +88,8 @@ def from_neighbours(band: Band, fits: Fits, chosen: np.ndarray, good: np.ndarray
     gains = fits.solves.gains
     phasors = np.where(fits.solves.solved & good[:, None], unit(gains), 0)
     phases = ramps(delay_fitter(band.field.frequencies), phasors.T).T
-    channels, sound = np.flatnonzero(chosen), np.flatnonzero(good)
+    channels = np.flatnonzero(chosen)
+    sound = np.flatnonzero(good)
     nearest = sound[np.abs(channels[:, None] - sound).argmin(axis=1)]
     carried = gains[nearest] * np.exp(1j * np.nan_to_num(phases[channels] - phases[nearest]))
     starts = fits.start.gains.copy()

@@ -53,7 +53,8 @@ class FeedData(NamedTuple):
 def _record_fits(block: Solutions, feed: int, fits: Fits) -> None:
     quality = block.quality
     channels = np.flatnonzero(fits.fitted)
-    solves, assessments = fits.solves, fits.assessments
+    solves = fits.solves
+    assessments = fits.assessments
     errors = np.where(solves.solved[:, None], assessments.gain_error, np.nan)
     for array, values in (
         (block.gains, solves.gains),
@@ -82,7 +83,8 @@ def _record_fits(block: Solutions, feed: int, fits: Fits) -> None:
 
 
 def _record_feed(block: Solutions, feed: int, solved: SolvedFeed) -> None:
-    band, fits = solved.band, solved.fits
+    band = solved.band
+    fits = solved.fits
     samples = band.samples
     evidence = block.evidence
     _record_fits(block, feed, fits)

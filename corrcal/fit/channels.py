@@ -16,10 +16,13 @@ from corrcal.model.samples import Samples
 
 # Widths of the priors, in ln|g| and radians rms. A cold start's slopes come from the whole catalogue, so
 # a loose prior keeps a quiet field from wandering off them; it has no say where sources fix the slopes.
-_GIVEN_PRIOR, _COLD_PRIOR = 0.05, 0.3
+_GIVEN_PRIOR = 0.05
+_COLD_PRIOR = 0.3
 _LOOSER = 100.0  # a large array's last steps are spread over hundreds of gains, and move each by under 1% of its noise
 # A quick solve only has to remove the start's errors between antennas.
-_QUICK_PRIOR, _QUICK_TOLERANCE, _QUICK_EVALUATIONS = 0.01, 0.01, 50
+_QUICK_PRIOR = 0.01
+_QUICK_TOLERANCE = 0.01
+_QUICK_EVALUATIONS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,8 @@ def _solve_slab(
     curvature: np.ndarray = NO_CURVATURE,
 ) -> np.ndarray:
     problem = basis.problem(room_for(slab))
-    vis, variance = band.samples.vis, band.samples.variance
+    vis = band.samples.vis
+    variance = band.samples.variance
     return fit_rows(basis, problem, slab, channels, vis, variance, controls, solves, assessments, curvature)
 
 

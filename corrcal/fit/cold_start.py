@@ -1,4 +1,10 @@
-"""Starting gains from the data alone: amplitudes from powers, phases from redundancy, slopes from the sky."""
+"""Starting gains from the data alone: amplitudes from powers, phases from redundancy, slopes from the sky.
+
+1. The amplitudes come from the autocorrelations, corrected by the cross-correlations' power.
+2. The phases grow through the array from three antennas. Each antenna takes the phase at which its baselines best match
+   their groups' running means. Nothing is unwrapped, so delays of any size do no harm, and one channel is enough.
+3. Every pair of slopes is tried against the known sky, which then places the antennas that redundancy does not tie.
+"""
 
 from dataclasses import dataclass
 
@@ -42,7 +48,8 @@ class _Placing:
 
     def finish(self, from_sky: bool) -> None:
         """Place the rest. An antenna that redundancy does not tie has a free phase, unless the sky ties it."""
-        order, is_seed = list(spread(self.growth, self.groups)), np.zeros((len(self.growth.health), 1))
+        order = list(spread(self.growth, self.groups))
+        is_seed = np.zeros((len(self.growth.health), 1))
         while (antenna := next_seed(self.growth)) is not None:
             add(self.growth, self.groups, antenna)
             is_seed[antenna] = 1
@@ -53,7 +60,8 @@ class _Placing:
 
 def _plant(growth: Growth, groups: Groups, attempt: int) -> tuple[list[int], np.ndarray]:
     """Add three antennas that are not on a line. Return them, and the two lattice vectors that they span."""
-    plane, lattice = groups.positions[:, :2], np.zeros((2, 2))
+    plane = groups.positions[:, :2]
+    lattice = np.zeros((2, 2))
     vectors = np.concatenate([groups.vectors[:, :2], -groups.vectors[:, :2]])
     seeds: list[int] = []
     for step in range(3):
@@ -86,7 +94,9 @@ def _with_sun(field: Field) -> list[np.ndarray]:
 
 def _point(placing: _Placing, origin: int, lattice: np.ndarray, templates: list[np.ndarray]) -> np.ndarray:
     """Turn the antennas placed so far to where the sky is. Return the template that fits best in each channel."""
-    state, groups, to_steps = placing.state, placing.groups, np.linalg.pinv(lattice)
+    state = placing.state
+    groups = placing.groups
+    to_steps = np.linalg.pinv(lattice)
     steps = np.rint(groups.vectors[:, :2] @ to_steps).astype(int)
     known = state.sums.any(axis=1)
     if not known.any():
@@ -94,14 +104,15 @@ def _point(placing: _Placing, origin: int, lattice: np.ndarray, templates: list[
     means = state.sums[known] / state.precision[known]
     # The model may be far off on short baselines, so the measured power has an equal say in the weights.
     variance = (placing.data.power[known] + (np.abs(means) ** 2).mean(axis=1, keepdims=True)) / 2
-    found = [search(means, template[known] / variance, steps[known], placing.delays) for template in templates]
-    angles, best = found[0], templates[0]
+    trials = [search(means, template[known] / variance, steps[known], placing.delays) for template in templates]
+    angles = trials[0]
+    best = templates[0]
     if len(templates) > 1:
         matches = [
             correlate(1 / variance.T, (means * np.exp(1j * steps[known] @ turned)).T, template[known].T)[0][:, 0]
-            for turned, template in zip(found, templates, strict=True)
+            for turned, template in zip(trials, templates, strict=True)
         ]
-        angles, best = (np.choose(np.argmax(matches, axis=0), choices) for choices in (found, templates))
+        angles, best = (np.choose(np.argmax(matches, axis=0), choices) for choices in (trials, templates))
     places = np.rint((groups.positions[:, :2] - groups.positions[origin, :2]) @ to_steps)
     state.phasors[:] *= np.exp(1j * (places @ angles))
     state.sums[known] *= np.exp(1j * (steps[known] @ angles))
@@ -137,11 +148,11 @@ def _fill_gaps(placing: _Placing, field: Field, given: np.ndarray) -> np.ndarray
 def _share_of_the_sky(samples: Samples, field: Field, channels: np.ndarray, gains: np.ndarray) -> np.ndarray:
     """Return the share of these channels' amplitude that is not the Sun's, and so has the model's power."""
     means, precision = field.groups.means(gains, samples.vis, samples.variance, channels)
-    rest, whole = (
+    sunless, whole = (
         median(np.where(precision > 0, np.abs(values), np.nan))
         for values in (field.without_sun(channels, means, precision), means)
     )
-    return np.where((precision > 0).any(axis=1), rest / whole, 1.0)
+    return np.where((precision > 0).any(axis=1), sunless / whole, 1.0)
 
 
 def _take_given_amplitudes(amplitudes: np.ndarray, given: np.ndarray, uses_given: np.ndarray) -> np.ndarray:

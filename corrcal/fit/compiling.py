@@ -38,6 +38,7 @@ def compile_all_but_the_solver() -> None:
 
 
 def compile_kernels() -> None:
+    """Compile the slow kernels into the cache. With two cores, a second process compiles all but the solver."""
     n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     if n_cores < 2:
         compile_all_but_the_solver()

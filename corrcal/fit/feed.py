@@ -116,7 +116,8 @@ def _with_other_antennas(band: Band, fits: Fits, gains: np.ndarray, changed: np.
 
 def _readmit(solved: SolvedFeed, all_samples: Samples, threshold: float) -> SolvedFeed:
     """Try the suspects in each channel, and solve them wherever they look sound."""
-    band, fits = solved.band, solved.fits
+    band = solved.band
+    fits = solved.fits
     groups = band.field.groups
     absent = solved.dropped != 0
     inside = in_the_solves(fits)

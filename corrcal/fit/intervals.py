@@ -1,7 +1,12 @@
 """Solution intervals: averaging several integrations before the solve, and giving one gain to all of them after it.
 
 The integrations that are averaged and solved together are a pool.
+Each is phased to follow the patch of sky that is in the beam in the middle of its pool. Redundant baselines turn alike,
+so they stay redundant.
 An interval through which the sky cannot be followed has several pools, whose gains are then averaged.
+
+If the gains of many antennas change within a pool, only the largest set of integrations that agree is averaged.
+Seeing such a change needs about six channels, and a signal-to-noise of about 1 in one integration.
 """
 
 from collections.abc import Iterable

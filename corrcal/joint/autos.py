@@ -92,7 +92,8 @@ def _fit_rows(
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         covariance = grid.covariance(power, real=True) + power.max() * free.T @ free + edges
         precisions: dict[bytes, Precision] = {}
-        earlier, fits = fits, []
+        earlier = fits
+        fits = []
         for number, row in enumerate(rows - harmonics.real):
             known = ~np.isnan(row) & ~outlying
             key = (known * variance[number]).tobytes()
@@ -105,19 +106,19 @@ def _fit_rows(
         features = [fit.features() for fit in fits]
         spikes = [int(place) for of_row in features for kind, place, _ in of_row if kind == "spike"]
         in_most = np.bincount(np.array(spikes, int), minlength=len(outlying)) > len(fits) / 2
-        pull, expected = np.sum([fit.in_channels() for fit in fits], axis=0)
+        score, expected = np.sum([fit.in_channels() for fit in fits], axis=0)
         # The dishes share their echoes, so what those leave in a channel adds up over the rows as a transmitter would.
         precision = next(iter(precisions.values())).matrix
         of_dishes = covariance - grid.covariance(np.minimum(power, 2 * _plateau(grid, power)), real=True)
         expected += len(fits) ** 2 * np.abs((precision @ of_dishes * precision).sum(axis=1))
-        worst = (smoothness.outliers(pull**2 / expected, real=True) | in_most) & seeks_outliers
+        worst = (smoothness.outliers(score**2 / expected, real=True) | in_most) & seeks_outliers
         ratio = even(grid.smoothed(typical_power(np.array([fit.power() for fit in fits]))))
         better = _without_reflections(grid, power * ratio)
         converged = not worst.any() and np.abs(np.log((better + noise) / (power + noise))).mean() < 0.1
         if converged or not rounds_left:
             break
         outlying = outlying | worst
-        harmonics = np.array([_harmonics(of_row, pull.shape) for of_row in features])
+        harmonics = np.array([_harmonics(of_row, score.shape) for of_row in features])
         power = np.maximum(better, 1e-12 * noise)  # it would reach zero for autocorrelations that have no noise
     return _Rows(fits, power, outlying, harmonics, bool(converged))
 

@@ -17,7 +17,7 @@ from corrcal.judge.smoothness import outliers
 from corrcal.model.groups import Groups
 from corrcal.model.units import SPEED_OF_LIGHT
 
-HELD = 30e-9  # the sky is free at slower delays, so there the per-channel solutions stand
+HELD = 30e-9  # the sky is free at slower delays, so there the per-channel solutions are kept
 _LONGEST = 3.2  # times the shortest baseline: longer ones have horizons too wide to add much
 _MOST_GROUPS = 40
 _MARGIN = 60e-9  # beyond the horizon, for the beam's own structure and the sky's spectra

@@ -148,16 +148,16 @@ class RowFit:
             "spike": known / limit,
         }
         while len(self._found) < _MOST_FEATURES:
-            pulls = self._products(self.weighted(self._row))
-            scores = {
-                kind: worth[kind] * np.abs(pulls[kind]) ** 2 / (self._information[kind] + 1e-300) for kind in pulls
+            scores = self._products(self.weighted(self._row))
+            merits = {
+                kind: worth[kind] * np.abs(scores[kind]) ** 2 / (self._information[kind] + 1e-300) for kind in scores
             }
-            kind = max(scores, key=lambda kind: scores[kind].max(initial=0))
-            if not scores[kind].max(initial=0) > 1:
+            kind = max(merits, key=lambda kind: merits[kind].max(initial=0))
+            if not merits[kind].max(initial=0) > 1:
                 break
-            index = int(scores[kind].argmax())
+            index = int(merits[kind].argmax())
             place, shapes = self._shapes(kind, index)
-            shapes = shapes * _LOOSE * abs(pulls[kind][index]) / self._information[kind][index]
+            shapes = shapes * _LOOSE * abs(scores[kind][index]) / self._information[kind][index]
             self.add(shapes)
             self._found.append((kind, place, shapes))
 

@@ -71,13 +71,16 @@ def bands(frequencies: np.ndarray, usable: np.ndarray) -> list[SubBand]:
     return sub_bands
 
 
-def blended(before: np.ndarray, own: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """(N_ant, N_freq) gains of two bands that overlap. NaN marks a flag, which stands unless its share is slight."""
-    own = own * np.exp(1j * np.angle(zeroed(unit(before / own)).sum(axis=0)) * (share < 1))
-    logs = np.log(own / before)
+def blended(before: np.ndarray, later: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Blend the (N_ant, N_freq) gains of two bands that overlap. The `later` one has this `share` in each channel.
+
+    NaN marks a flag, which is kept unless the share of its band is slight.
+    """
+    later = later * np.exp(1j * np.angle(zeroed(unit(before / later)).sum(axis=0)) * (share < 1))
+    logs = np.log(later / before)
     mixed = np.where(np.abs(logs) < _DISAGREE, before * np.exp(share * logs), np.nan)
-    mixed = np.where(np.isnan(own) & (share < _SLIGHT), before, mixed)
-    return np.where((share >= 1) | (np.isnan(before) & (share > 1 - _SLIGHT)), own, mixed)
+    mixed = np.where(np.isnan(later) & (share < _SLIGHT), before, mixed)
+    return np.where((share >= 1) | (np.isnan(before) & (share > 1 - _SLIGHT)), later, mixed)
 
 
 class FeedBand(NamedTuple):

@@ -92,7 +92,7 @@ def fit_across_band(
         spectra = within.learn_spectra(data)
         scatter = within.Scatter(data, spectra)
         change, sky_offsets = scatter.minimum(_PRIOR_VARIANCE * variance)
-        # At the slowest delays the per-channel solve stands, since it knows the positions and the sky.
+        # At the slowest delays the per-channel solve is kept, since it knows the positions and the sky.
         change[:, has_data] -= change[:, has_data] @ np.linalg.pinv(slow, 1e-3) @ slow
         data = data.corrected(change, sky_offsets)
         before = 0 if mode_fit is None else mode_fit.change

@@ -19,7 +19,7 @@ class Reflections:
     """The reflections of every antenna, each with its chances of being true, false, or in the amplitude alone."""
 
     def __init__(self, features: list[list[Feature]], n_channels: int) -> None:
-        numbered = [(antenna, one) for antenna, of_antenna in enumerate(features) for one in of_antenna]
+        numbered = [(antenna, feature) for antenna, of_antenna in enumerate(features) for feature in of_antenna]
         self._features = [feature for _, feature in numbered if feature.kind == "reflection"]
         self._antennas = np.array([antenna for antenna, feature in numbered if feature.kind == "reflection"], int)
         self._values = np.array([feature.values for feature in self._features], complex).reshape(-1, n_channels)
@@ -33,18 +33,18 @@ class Reflections:
 
     def correction(self, antenna: int, fit: RowFit) -> np.ndarray:
         """Return the expected change of an antenna's log gain, from a fit that takes its reflections as true."""
-        own = np.flatnonzero(self._antennas == antenna)
-        changes = -self.factor * np.stack([self._values[own], 1j * self._values[own].imag], axis=1)
+        numbers = np.flatnonzero(self._antennas == antenna)
+        changes = -self.factor * np.stack([self._values[numbers], 1j * self._values[numbers].imag], axis=1)
         weighted_changes = fit.weighted(changes)
         weighted, _ = fit.in_channels()
         correction = np.zeros(len(weighted), complex)
         # A strong false one would make its faint neighbours look false too, so it is taken out first.
-        for place in np.argsort(-np.abs(self._values[own]).mean(axis=1)):
-            pulls = 2 * (changes[place].conj() @ weighted).real
+        for place in np.argsort(-np.abs(self._values[numbers]).mean(axis=1)):
+            scores = 2 * (changes[place].conj() @ weighted).real
             weights = 2 * (changes[place].conj() * weighted_changes[place]).real.sum(axis=1) + 1e-300
-            self._log_likelihoods[own[place], 1:] = pulls - weights / 2
-            self._measured[own[place]] = self.factor * (1 - pulls[0] / weights[0]), weights[0]
-            chances = self._chances(own[[place]])[0, 1:]
+            self._log_likelihoods[numbers[place], 1:] = scores - weights / 2
+            self._measured[numbers[place]] = self.factor * (1 - scores[0] / weights[0]), weights[0]
+            chances = self._chances(numbers[[place]])[0, 1:]
             correction += chances @ changes[place]
             weighted = weighted - chances @ weighted_changes[place]
         return correction
@@ -65,10 +65,10 @@ class Reflections:
 
     def likely(self, antenna: int) -> list[Feature]:
         """Return an antenna's reflections that are more likely true than not."""
-        own = np.flatnonzero(self._antennas == antenna)
+        numbers = np.flatnonzero(self._antennas == antenna)
         return [
             self._features[number]._replace(values=self.factor * self._values[number])
-            for number in own[self._chances(own)[:, 0] > 0.5]
+            for number in numbers[self._chances(numbers)[:, 0] > 0.5]
         ]
 
     def has_a_false_one(self, antenna: int) -> bool:

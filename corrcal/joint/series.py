@@ -125,7 +125,8 @@ def fit_series(
             converged = True
             break
         ratio = even(grid.smoothed(gathered.ratio)) * n_times / n_left
-        before, power = power, np.maximum(power * ratio, least)
+        before = power
+        power = np.maximum(power * ratio, least)
         # Nothing can be called odd until the spectrum is known, and the fit has forgotten what was left out.
         if np.abs(np.log(power / before)).max() > np.log(_LEARNED) or is_stale:
             is_stale = False

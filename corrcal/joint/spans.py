@@ -26,6 +26,8 @@ _HELD = 4_000_000  # gains that are kept in memory between passes over the times
 
 
 class JointSettings(NamedTuple):
+    """The user's options for the joint solve."""
+
     time_scale: float  # seconds
     ignore_autos: bool
 

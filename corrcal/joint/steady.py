@@ -198,7 +198,8 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
         reflections.learn()
         ratios = [typical_power(np.array([row.fit.power() for row in filtered.values()]))]
 
-        before, gains = gains, proposal + remainder
+        before = gains
+        gains = proposal + remainder
         for mode, row in enumerate(split(measured.logs - gains, measured.modes, robust=True)[1]):
             place = n_antennas + mode
             power = even(priors.mixed) / (2 * len(antennas) if mode else 2) + excess[1 + mode]

@@ -21,15 +21,21 @@ class AngularSpectrum:
     is_default: bool = False  # then its level is only a first guess
 
     def variance(self, lengths: np.ndarray, frequency: float, squared_beam_area: float) -> np.ndarray:
-        """Jy² on baselines of the given lengths: C(ℓ = 2π|u|) Ω_pp."""
-        x, y, wanted = np.log(self.ell), np.log(self.power), np.log(wavenumber(frequency) * lengths)
-        slope = min((y[-1] - y[-2]) / (x[-1] - x[-2]), 0.0)
-        kelvin2 = np.exp(np.interp(wanted, x, y) + slope * np.maximum(wanted - x[-1], 0))
+        """Return the variance in Jy² on baselines of these (N,) `lengths` in metres, at `frequency` in Hz.
+
+        It is C(ℓ = 2π|u|) times `squared_beam_area`, which is the integral of the squared power beam in steradians.
+        """
+        log_ell = np.log(self.ell)
+        log_power = np.log(self.power)
+        wanted = np.log(wavenumber(frequency) * lengths)
+        slope = min((log_power[-1] - log_power[-2]) / (log_ell[-1] - log_ell[-2]), 0.0)
+        kelvin2 = np.exp(np.interp(wanted, log_ell, log_power) + slope * np.maximum(wanted - log_ell[-1], 0))
         scale = jansky_per_kelvin(frequency) * (frequency / self.frequency) ** TEMPERATURE_INDEX
         return kelvin2 * scale**2 * squared_beam_area
 
 
-# The level is that of GSM2008 away from the Galactic plane: docs/method.md has the measurement.
+# 0.05 K² sr × (ℓ/100)^−2.4 at 150 MHz, which is the level away from the Galactic plane. GSM2008, seen through a 14 m
+# beam from HERA's site at sidereal times of 0 to 6 h, has 0.4 to 1.6 times this on baselines of 15 to 60 m.
 DEFAULT_SPECTRUM = AngularSpectrum(
     np.array([1.0, 100.0]), 0.05 * np.array([0.01, 1.0]) ** _ANGULAR_INDEX, 150e6, is_default=True
 )
@@ -48,6 +54,7 @@ class DiffuseMap:
     filled: np.ndarray | None = None  # the pixels that the file lacks, which hold its median
 
     def at(self, directions: np.ndarray) -> "DiffuseMap":
+        """Return the pixels above the horizon, given the (N_pix, 3) east-north-up directions of all."""
         up = directions[:, 2] > 0
         index = self.index[up] if isinstance(self.index, np.ndarray) else self.index
         filled = None if self.filled is None else self.filled[up]
@@ -56,18 +63,22 @@ class DiffuseMap:
         )
 
     def flux(self, frequency: float) -> np.ndarray:
-        """Jy in each pixel."""
+        """Return each pixel's flux density in Jy, at `frequency` in Hz."""
         scale = jansky_per_kelvin(frequency) * (frequency / self.frequency) ** self.index
         return self.temperature * (scale * np.pi / (3 * self.nside**2))
 
     def longest_baseline(self, frequency: float) -> float:
-        """In metres. On longer ones the pixel grid aliases, with hundreds of times the sky's power."""
+        """Return the length in metres of the longest baseline that the map can serve.
+
+        On longer ones the pixel grid aliases, with hundreds of times the sky's power.
+        """
         return 0.42 * self.nside * SPEED_OF_LIGHT / frequency
 
     def variance(self, lengths: np.ndarray, frequency: float, beam: np.ndarray) -> np.ndarray:
-        """Jy² on baselines of the given lengths: 4π times the spectrum of the map as weighted by `beam`.
+        """Return the variance in Jy² on baselines of these (N,) `lengths` in metres, given the (N_pix,) power `beam`.
 
-        An all-sky spectrum would be that of the Galactic plane, wherever the telescope looks.
+        It is 4π times the angular spectrum of the map as the beam weights it. An all-sky spectrum would be that of the
+        Galactic plane, wherever the telescope looks. Beyond the longest baseline it is extended as a power law.
         """
         import healpy
 

@@ -22,7 +22,7 @@ from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
 
 Term = tuple[int, ...]  # powers of east, north and up
-_MAX_ORDER = 4
+_MAX_ORDER = 4  # in κ δ times the beam's width, so position errors must be a small part of a dish
 
 
 def _monomials(points: np.ndarray, terms: list[Term]) -> np.ndarray:
@@ -45,9 +45,10 @@ def _taylor(terms: list[Term], frequencies: np.ndarray | float) -> np.ndarray:
 def needed_terms(
     groups: Groups, frequency: float, directions: np.ndarray, power: np.ndarray, tolerance: float
 ) -> list[Term]:
-    """The terms whose rms exceeds `tolerance` times the visibilities', for a sky with `power` in `directions`.
+    """Return the terms whose rms exceeds `tolerance` times that of the visibilities, at `frequency` in Hz.
 
-    They come by order, and within it from the largest down.
+    The sky has the (N,) apparent `power`, in any unit, in these (N, 3) `directions`.
+    The terms come by order, and within an order from the largest down.
     """
     offsets = groups.offsets[groups.sizes[groups.index] > 1]
     offsets = offsets[:: 1 + len(offsets) // 20_000]
@@ -63,10 +64,14 @@ def needed_terms(
 
 
 class Expansion:
-    """The basis made of `terms`, of which the first is the constant, and skies written in it."""
+    """The basis that is made of ρ `terms`, of which the first is the constant, and skies that are written in it.
+
+    Directions are unit vectors in the dishes' frame, and frequencies are in Hz.
+    """
 
     def __init__(self, groups: Groups, terms: list[Term]) -> None:
-        self.groups, self.terms = groups, terms
+        self.groups = groups
+        self.terms = terms
         vectors = _monomials(groups.offsets, terms)
         self._scale = np.sqrt((vectors**2).mean(axis=1))
         vectors /= self._scale[:, None]
@@ -74,7 +79,10 @@ class Expansion:
         self._metric = np.linalg.cholesky(vectors @ vectors.T / len(groups.ant1) + 1e-10 * np.eye(len(terms))).T
 
     def moments(self, directions: np.ndarray, power: np.ndarray) -> np.ndarray:
-        """(..., ρ, ρ) means of s^α s^β, weighted by `power` (..., N): the squared beam times solid angle."""
+        """Return the (..., ρ, ρ) means of s^α s^β over (N, 3) `directions`.
+
+        They are weighted by the (..., N) `power`, which is the squared beam times each direction's solid angle.
+        """
         monomials = _monomials(directions - ZENITH, self.terms)
         return (power[..., None, :] * monomials) @ monomials.T / power.sum(axis=-1)[..., None, None]
 
@@ -82,7 +90,11 @@ class Expansion:
         return _taylor(self.terms, frequencies) * self._scale
 
     def modes(self, moments: np.ndarray, frequencies: np.ndarray | float, n_modes: int | None = None) -> np.ndarray:
-        """Return the (..., ρ, L) strongest modes of a diffuse sky of unit variance. All groups share them."""
+        """Return the (..., ρ, L) strongest modes of a diffuse sky of unit variance, from the beam's `moments`.
+
+        All groups share them. They agree with the paper's sum over spherical harmonics, and with direct integration.
+        At a tilt of 40° the agreement with integration is within 10%.
+        """
         if len(self.terms) == 1:
             return np.ones(moments.shape, complex)[..., :n_modes]
         scaled = self._metric * self._factors(frequencies)[..., None, :]
@@ -91,14 +103,14 @@ class Expansion:
         return np.asarray(modes[..., ::-1][..., :n_modes])
 
     def visibilities(self, directions: np.ndarray, flux: np.ndarray, frequency: float) -> np.ndarray:
-        """(N_groups, ρ) coefficients of the sum of sources with apparent `flux`."""
+        """Return the (N_groups, ρ) coefficients of the sum of sources that have this (N,) apparent `flux` in Jy."""
         weights = _monomials(directions - ZENITH, self.terms) * flux
         return fringe_sums(self.groups.vectors, directions, frequency, weights) * self._factors(frequency)
 
     def rough_visibilities(
         self, directions: np.ndarray, which: np.ndarray
     ) -> Callable[[np.ndarray, float], np.ndarray]:
-        """The same in single precision on the groups `which`, as a function of the flux and the frequency."""
+        """Return `visibilities` as a function of flux and frequency, in single precision on the groups `which`."""
         monomials = _monomials(directions - ZENITH, self.terms).astype(np.float32)
         sums = rough_fringe_sums(self.groups.vectors[which], directions)
         return lambda flux, frequency: sums(frequency, monomials * flux.astype(np.float32)) * self._factors(frequency)
@@ -149,4 +161,5 @@ class Expansion:
 
 @lru_cache(2)  # every time and band of a run has one of a few
 def shared_expansion(groups: Groups, terms: tuple[Term, ...]) -> Expansion:
+    """Return the `Expansion` in these terms, and reuse it if it was made lately."""
     return Expansion(groups, list(terms))

@@ -40,7 +40,7 @@ class SkyModel:
 
     @property
     def knows_diffuse_power(self) -> bool:
-        """The default spectrum is only a guess."""
+        """Whether the user gave a map or a spectrum. The default spectrum is only a guess."""
         return isinstance(self.diffuse, DiffuseMap) or not self.diffuse.is_default
 
     @property
@@ -50,7 +50,7 @@ class SkyModel:
 
 
 def rank_sources(catalog: Catalog, beam: Beam, frequencies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Row numbers from the brightest apparent source down, and the (N_freq, N) apparent fluxes in that order."""
+    """Return the catalogue's rows from the brightest apparent source down, and their (N_freq, N) apparent Jy."""
     apparent = catalog.apparent(beam, frequencies)
     order = np.argsort(-(apparent**2).sum(axis=0), kind="stable")
     return order, apparent[:, order]
@@ -67,13 +67,21 @@ class Field:
     """The sky's model in every channel of a band. `tolerance` is the relative accuracy needed within groups.
 
     Its arrays have the channels on their first axis, and are in Jy or Jy² as one feed sees them.
-    An *excess* is what `excess_power` gives: for each channel, the factors on the power that is not known.
+    The brightest sources get columns of their own, and all else adds an unknown power to each group.
+    With known fluxes, the catalogue and any map give the mean, and their variance shrinks by the squared `flux_error`.
+    Without any variance this would be sky-based calibration, and with a very large one redundant calibration.
+
+    In its methods, `means` are (N_channels, N_groups) calibrated group averages, and `precision` is their inverse
+    variance. An *excess* is what `excess_power` gives: for each channel, the factors on the power that is not known.
     """
 
     def __init__(
         self, sky: SkyModel, beam: Beam, horizon: Horizon, groups: Groups, frequencies: np.ndarray, tolerance: float
     ) -> None:
-        self._sky, self._beam, self.groups, self.frequencies = sky, beam, groups, frequencies
+        self._sky = sky
+        self._beam = beam
+        self.groups = groups
+        self.frequencies = frequencies
         self._pole = horizon.pole
         low, high = frequencies.min(), frequencies.max()
         self._nodes = np.geomspace(low, high, 1 + int(np.ceil(np.log(high / low) / _NODE_SPACING)))
@@ -84,14 +92,14 @@ class Field:
         self._bright = self._catalog[: max(_N_TEMPLATE, sky.n_sources)]
         self._bright_flux = sky.feed_share * self._bright.apparent(beam, frequencies)
         power = (sky.feed_share * at_nodes) ** 2
-        self._map = (
-            sky.diffuse.at(horizon.visible(sky.diffuse.directions)) if isinstance(sky.diffuse, DiffuseMap) else None
-        )
+        self._map: DiffuseMap | None = None
+        if isinstance(sky.diffuse, DiffuseMap):
+            self._map = sky.diffuse.at(horizon.visible(sky.diffuse.directions))
         self._mapped = groups.lengths < (self._map.longest_baseline(high) if self._map else 0)
 
         directions = hemisphere()[0]
         squared_beam = _squared_beam(beam, tuple(self._nodes)) * (directions @ horizon.zenith > 0)
-        self.unknown_power = self._power_of_the_rest(power, squared_beam.sum(axis=1))
+        self.unknown_power = self._unknown_power(power, squared_beam.sum(axis=1))
         self._spread = self._bright_flux * (sky.flux_error or 1.0)  # each bright source's standard deviation
         # A bright source far from the zenith needs more terms than the beam alone would suggest.
         share = power[-1, : len(self._bright)] / (power[-1].sum() + np.median(self.unknown_power[frequencies.argmax()]))
@@ -100,7 +108,8 @@ class Field:
         # Alone, the Sun cannot fix the pointing: it may be too faint to see, and any other source would fit as well.
         self._sun = horizon.sun if horizon.sun_altitude() > 0 and self.fixes_phases else None
         if self._sun is not None:
-            places, weights = np.vstack([places, self._sun]), np.append(weights, weights.sum())
+            places = np.vstack([places, self._sun])
+            weights = np.append(weights, weights.sum())
         terms = needed_terms(groups, high, places, weights, tolerance)
         # Sources must not get terms that the modes lack.
         self.expansion = shared_expansion(groups, tuple(terms[: sky.n_modes]))
@@ -108,23 +117,29 @@ class Field:
         self._modes = self.expansion.modes(moments, frequencies)
 
     def _between_nodes(self, values: np.ndarray) -> np.ndarray:
+        """Interpolate values that have the nodes on their first axis to every channel."""
         if len(self._nodes) == 1:
             return np.repeat(values, len(self.frequencies), axis=0)
         return make_interp_spline(np.log(self._nodes), values, k=min(3, len(values) - 1))(np.log(self.frequencies))
 
-    def _power_of_the_rest(self, power: np.ndarray, beam_area: np.ndarray) -> np.ndarray:
-        """(N_freq, N_groups) variance of all that is neither among the bright sources nor in the mean."""
-        sky, lengths, nodes = self._sky, self.groups.projected, self._nodes
+    def _unknown_power(self, power: np.ndarray, beam_area: np.ndarray) -> np.ndarray:
+        """Return the (N_freq, N_groups) variance of all that is neither among the bright sources nor in the mean.
+
+        `power` is each source's squared apparent flux, and `beam_area` the integral of the squared beam, at each node.
+        """
+        sky = self._sky
+        lengths = self.groups.projected
+        nodes = self._nodes
         if self._map:
             beams = (self._beam.power(self._map.directions, np.array([node]))[0] for node in nodes)
             diffuse = np.array([self._map.variance(lengths, *pair) for pair in zip(nodes, beams, strict=True)])
         else:
             assert isinstance(sky.diffuse, AngularSpectrum)
             diffuse = np.array([sky.diffuse.variance(lengths, *pair) for pair in zip(nodes, beam_area, strict=True)])
-        distrust = 1.0 if sky.flux_error is None else sky.flux_error**2
+        share_unknown = 1.0 if sky.flux_error is None else sky.flux_error**2
         if self._map:
             self._power_of_the_map = self._mapped * np.exp(self._between_nodes(np.log(sky.feed_share**2 * diffuse)))
-        diffuse *= np.where(self._mapped, distrust, 1.0)
+        diffuse *= np.where(self._mapped, share_unknown, 1.0)
 
         # The catalogue is taken as complete down to its faintest source in the main beam.
         central = self._catalog[self._catalog.directions[:, 2] > 1 - 2 * beam_area.max() / np.pi]
@@ -134,10 +149,9 @@ class Field:
 
         remaining = np.cumsum(power.sum(axis=0)[::-1])[::-1]
         self._n_known = max(int((remaining > _NEGLIGIBLE_POWER * power.sum()).sum()), len(self._bright))
-        listed, rest = (
-            part.sum(axis=1, keepdims=True) for part in np.split(power, [len(self._bright), self._n_known], axis=1)[1:]
-        )
-        return np.exp(self._between_nodes(np.log(smooth + distrust * listed + rest + 1e-30)))
+        listed = power[:, len(self._bright) : self._n_known].sum(axis=1, keepdims=True)
+        faintest = power[:, self._n_known :].sum(axis=1, keepdims=True)
+        return np.exp(self._between_nodes(np.log(smooth + share_unknown * listed + faintest + 1e-30)))
 
     @property
     def is_large(self) -> bool:
@@ -156,6 +170,7 @@ class Field:
 
     @property
     def has_mean(self) -> bool:
+        """Whether any fluxes are known, so that the visibilities have an expected value."""
         return self._sky.flux_error is not None and bool(len(self._bright) or self._mapped.any())
 
     @cached_property
@@ -223,23 +238,28 @@ class Field:
         return precision
 
     def brightest(self, channel: int) -> np.ndarray:
-        """(N_groups,) the brightest source's part of the template."""
-        flux, frequency = self._bright_flux[[channel], :1], self.frequencies[channel]
+        """Return the (N_groups,) part of one channel's template that is due to the brightest source."""
+        flux = self._bright_flux[[channel], :1]
+        frequency = self.frequencies[channel]
         return fringe_sums(self.groups.vectors, self._bright.directions[:1], frequency, flux)[:, 0]
 
     def turned(self, channel: int, angles: np.ndarray) -> np.ndarray:
-        """(N_angles, N_groups) change of the template if the beam met the sky so many radians of its turn later."""
-        at, sources = self.frequencies[[channel]], self._bright
-        moved = np.vstack(
-            [sources.directions @ turn for turn in Rotation.from_rotvec(np.outer(angles, self._pole)).as_matrix()]
-        )
-        flux = self._sky.feed_share * sources.spectra(at) * self._beam.power(moved, at).reshape(len(angles), -1)
-        return fringe_sums(self.groups.vectors, sources.directions, at[0], flux - self._bright_flux[channel]).T
+        """Return the (N_angles, N_groups) change of the template if the sky had turned further through the beam.
+
+        The `angles` are in radians of the Earth's rotation. Only the apparent fluxes change, and not the fringes.
+        """
+        frequency = self.frequencies[[channel]]
+        sources = self._bright
+        rotations = Rotation.from_rotvec(np.outer(angles, self._pole)).as_matrix()
+        moved = np.vstack([sources.directions @ rotation for rotation in rotations])
+        response = self._beam.power(moved, frequency).reshape(len(angles), -1)
+        flux = self._sky.feed_share * sources.spectra(frequency) * response
+        return fringe_sums(self.groups.vectors, sources.directions, frequency[0], flux - self._bright_flux[channel]).T
 
     def unknown(self, channels: np.ndarray, excess: np.ndarray) -> np.ndarray:
         """Return the expected |V − template|² of these channels, whose `excess` is given."""
-        doubt = (self._spread[channels] ** 2).sum(axis=1, keepdims=True) if self.has_mean else 0.0
-        return np.asarray(self._split(excess)[0] * self.unknown_power[channels] + doubt)
+        flux_variance = (self._spread[channels] ** 2).sum(axis=1, keepdims=True) if self.has_mean else 0.0
+        return np.asarray(self._split(excess)[0] * self.unknown_power[channels] + flux_variance)
 
     @cached_property
     def power(self) -> np.ndarray:
@@ -249,6 +269,7 @@ class Field:
 
     @property
     def has_sun(self) -> bool:
+        """Whether the Sun is up and is modelled, which needs a known sky beside it."""
         return self._sun is not None
 
     @cached_property
@@ -258,19 +279,20 @@ class Field:
             return [np.zeros((len(self.groups.sizes), 0))] * len(self.frequencies)
         share = self._sky.feed_share
         responses = self._beam.power(self._sun[None], self.frequencies)[:, 0]
-        rest = np.sqrt(np.median(self.power, axis=1)) / share
+        sky_rms = np.sqrt(np.median(self.power, axis=1)) / share
         shapes = partial(sun.shapes, self.groups.vectors, self._sun)
-        return [share * columns for columns in map(shapes, self.frequencies, responses, rest)]
+        return [share * columns for columns in map(shapes, self.frequencies, responses, sky_rms)]
 
     def without_sun(self, channels: np.ndarray, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """Return these channels' group averages, on any flux scale, less what the Sun explains beside the known sky."""
         return self._fit_sun(channels, means, precision)[0] if self.has_sun else means
 
     def _fit_sun(self, channels: np.ndarray, means: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return these channels' group averages less the Sun, and the Sun's size in each channel."""
         weights = precision / (1 + precision * self.power[channels])
         shapes = [self.sun[channel] for channel in channels]
-        rest, sizes = zip(*map(sun.fit, shapes, self.template[channels], means, weights), strict=True)
-        return np.array(rest), np.array(sizes)
+        sunless, sizes = zip(*map(sun.fit, shapes, self.template[channels], means, weights), strict=True)
+        return np.array(sunless), np.array(sizes)
 
     def _split(self, excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the factors on the unknown sky's power, and those on the Sun's amplitude."""
@@ -280,11 +302,15 @@ class Field:
 
     @property
     def fits_level(self) -> bool:
+        """Whether the data set the level of the unknown sky, or of the Sun."""
         return self._fits_sky or self.has_sun
 
     @property
     def _fits_sky(self) -> bool:
-        """Whether the data, against the known sky, set the level of the rest. A map or table otherwise stands."""
+        """Whether the data set the level of the unknown sky, by comparison with the known sky.
+
+        Without known fluxes, a map or a spectrum that the user gave is used as it is.
+        """
         return self.has_mean or (self.fixes_phases and not self._sky.knows_diffuse_power)
 
     def no_excess(self) -> np.ndarray:
@@ -298,18 +324,19 @@ class Field:
         """
         if not self.has_sun:
             return self._excess_of_the_sky(channels, means, precision)
-        rest, sizes = self._fit_sun(channels, means, precision)
-        excess = self._excess_of_the_sky(channels, rest, precision) if self._fits_sky else np.ones(means.shape)
+        sunless, sizes = self._fit_sun(channels, means, precision)
+        excess = self._excess_of_the_sky(channels, sunless, precision) if self._fits_sky else np.ones(means.shape)
         return np.column_stack([excess, sizes])
 
     def _excess_of_the_sky(self, channels: np.ndarray, means: np.ndarray, precision: np.ndarray) -> np.ndarray:
         known = self.template[channels]
-        doubt = (self._sky.flux_error or 0) ** 2 * (self._bright_flux[channels] ** 2).sum(axis=1, keepdims=True)
-        excess = excess_power(means, precision, known, self.unknown_power[channels], doubt)
-        if not doubt.any():
+        flux_variance = (self._sky.flux_error or 0) ** 2 * (self._bright_flux[channels] ** 2).sum(axis=1, keepdims=True)
+        excess = excess_power(means, precision, known, self.unknown_power[channels], flux_variance)
+        if not flux_variance.any():
             return excess
-        for place in np.flatnonzero(doubt[:, 0] > np.median(excess * self.unknown_power[channels], axis=1)):
-            channel, sources = channels[place], self._bright.directions[: self._sky.n_sources]
+        for place in np.flatnonzero(flux_variance[:, 0] > np.median(excess * self.unknown_power[channels], axis=1)):
+            channel = channels[place]
+            sources = self._bright.directions[: self._sky.n_sources]
             shapes = np.hstack([fringes(self.groups.vectors, sources, self.frequencies[channel]), self.sun[channel]])
             least = least_excess(means[place], precision[place], known[place], self.unknown_power[channel], shapes)
             excess[place] = np.maximum(excess[place], least)

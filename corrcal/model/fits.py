@@ -56,8 +56,8 @@ class Fits:
             return self
         rows = np.flatnonzero(taken)
 
-        def merged(own: np.ndarray, others: np.ndarray) -> np.ndarray:
-            values = own.copy()
+        def merged(current: np.ndarray, others: np.ndarray) -> np.ndarray:
+            values = current.copy()
             values[rows] = others[rows]
             return values
 

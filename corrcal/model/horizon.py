@@ -27,26 +27,29 @@ class Horizon:
         if lst is not None and abs(np.angle(np.exp(1j * (lst - self.lst)))) < _UT1_RANGE:
             self.lst = float(lst)
         tilt = dish_frame(pointing)
-        self.zenith, self.pole = tilt[:, 2], tilt @ [0.0, np.cos(latitude), np.sin(latitude)]
+        self.zenith = tilt[:, 2]
+        self.pole = tilt @ [0.0, np.cos(latitude), np.sin(latitude)]
         angle = self.lst + origins
         east = np.array([-np.sin(angle), np.cos(angle), 0.0])
         up = np.array([np.cos(latitude) * np.cos(angle), np.cos(latitude) * np.sin(angle), np.sin(latitude)])
         self._rotation = tilt @ np.array([east, np.cross(up, east), up]) @ self._astrometry["bpn"]
 
     def directions(self, icrs: np.ndarray) -> np.ndarray:
-        """Unit vectors in this frame, of ICRS unit vectors (N, 3)."""
+        """Return the unit vectors in this frame of (N, 3) ICRS unit vectors."""
         a = self._astrometry
         return erfa.ab(icrs, a["v"], a["em"], a["bm1"]) @ self._rotation.T
 
     def visible(self, icrs: np.ndarray) -> np.ndarray:
-        """The same, with all that the ground hides put behind the dish."""
+        """Return the same as `directions`, with all that the ground hides put directly behind the dish."""
         directions = self.directions(icrs)
         directions[directions @ self.zenith <= 0] = -ZENITH
         return directions
 
     @property
     def sun(self) -> np.ndarray:
+        """The unit vector towards the Sun, in this frame."""
         return self.directions(-self._astrometry["eh"])
 
     def sun_altitude(self) -> float:
+        """Return the Sun's angle above the true horizon, in radians."""
         return float(np.arcsin(self.sun @ self.zenith))

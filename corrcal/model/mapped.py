@@ -18,7 +18,7 @@ _SPARE_NODES = 8  # beyond one for each radian by which the horizon's fringe tur
 def mapped_visibilities(
     diffuse: DiffuseMap, beam: Beam, expansion: Expansion, which: np.ndarray, frequencies: np.ndarray
 ) -> np.ndarray:
-    """(N_freq, N_groups, ρ) coefficients of Stokes I on the groups `which`."""
+    """Return the map's (N_freq, N_chosen, ρ) coefficients of Stokes I in Jy, on the groups that `which` marks."""
     visibilities = expansion.rough_visibilities(diffuse.directions, which)
 
     def at(nodes: np.ndarray) -> np.ndarray:
@@ -30,8 +30,10 @@ def mapped_visibilities(
     count = np.ceil(np.pi * np.ptp(frequencies) * delay) + _SPARE_NODES if beam.diameter else np.inf
     if count >= len(frequencies):
         return at(frequencies)
-    middle, half = (frequencies.max() + frequencies.min()) / 2, np.ptp(frequencies) / 2
-    nodes, weights = np.cos(np.pi * np.arange(count) / (count - 1)), (-1.0) ** np.arange(count)
+    middle = (frequencies.max() + frequencies.min()) / 2
+    half = np.ptp(frequencies) / 2
+    nodes = np.cos(np.pi * np.arange(count) / (count - 1))  # Chebyshev's
+    weights = (-1.0) ** np.arange(count)
     weights[[0, -1]] /= 2
     return np.asarray(
         BarycentricInterpolator(nodes, at(middle + half * nodes), wi=weights)((frequencies - middle) / half)

@@ -41,8 +41,8 @@ class ModelledField(Field):
         self._expected = expected
         self._power_of_the_model = usual_power(expected)
         elsewhere = field.unknown_power if field.has_mean else self._power_of_the_model
-        doubt = self._sky.flux_error**2 * self._power_of_the_model
-        self.unknown_power = np.where(np.isnan(expected), elsewhere, doubt)
+        model_variance = self._sky.flux_error**2 * self._power_of_the_model
+        self.unknown_power = np.where(np.isnan(expected), elsewhere, model_variance)
 
     @property
     def has_mean(self) -> bool:

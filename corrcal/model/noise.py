@@ -8,7 +8,10 @@ _CLIP = 12.0  # times the mean: noise exceeds this once in 160,000 samples, inte
 
 
 def radiometer_variance(autos: np.ndarray, ant1: np.ndarray, ant2: np.ndarray, n_independent: np.ndarray) -> np.ndarray:
-    """V₁₁ V₂₂ / (Δν Δt nsample), from autocorrelations (N_freq, N_ant); `inf` where one is NaN."""
+    """Return the (N_freq, N_bl) complex variance V₁₁ V₂₂ / (Δν Δt nsample), from (N_freq, N_ant) autocorrelations.
+
+    `n_independent` is that denominator. The variance is `inf` where it would be NaN or not positive.
+    """
     variance = autos.take(ant1, axis=1)
     variance *= autos.take(ant2, axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -49,7 +52,8 @@ def antenna_noise(squares: np.ndarray, ant1: np.ndarray, ant2: np.ndarray, n_ant
     One squared difference is useless as a variance: its inverse has no finite mean. Each factor here
     averages all of an antenna's baselines over several channels.
     """
-    n_channels, known = len(squares), np.isfinite(squares) & (squares > 0)
+    n_channels = len(squares)
+    known = np.isfinite(squares) & (squares > 0)
     if not known.any():
         return np.full((n_channels, n_antennas), np.nan)
     squares = np.where(known, squares, 0.0)

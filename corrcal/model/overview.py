@@ -32,31 +32,37 @@ class Overview(NamedTuple):
 
 
 def _drifts(gains: np.ndarray, good: np.ndarray, fitter: DelayFitter) -> np.ndarray:
-    """(3, N_ant) from one time's (N_ant, N_freq)."""
-    found, width = np.full((3, len(gains)), np.nan), np.ptp(fitter.offsets)
-    found[0] = quantile(np.where(good, np.log(np.abs(gains)), np.nan))
+    """Return each antenna's (3, N_ant) log amplitude, phase and delay, from one time's (N_ant, N_freq) gains."""
+    drifts = np.full((3, len(gains)), np.nan)
+    width = np.ptp(fitter.offsets)
+    drifts[0] = quantile(np.where(good, np.log(np.abs(gains)), np.nan))
     for antenna in np.flatnonzero(good.any(axis=1)):
         phasors = unit(gains[antenna]) * good[antenna]
         ramp = ramps(fitter, phasors[None])[0]
         if not np.isnan(ramp[0]):
             # The search's own interpolation is too coarse to show a drift.
-            rest = phasors * np.exp(-1j * ramp)
-            slope = np.polyfit(fitter.offsets[good[antenna]], np.angle(rest * rest.sum().conj())[good[antenna]], 1)[0]
-            found[2, antenna] = (ramp[fitter.offsets.argmax()] / width + slope) / (2 * np.pi)
-        turns = np.nan_to_num(found[2, antenna]) * (fitter.offsets - width / 2)
-        found[1, antenna] = np.angle(phasors @ np.exp(-2j * np.pi * turns))
-    return found
+            residual = phasors * np.exp(-1j * ramp)
+            slope = np.polyfit(
+                fitter.offsets[good[antenna]], np.angle(residual * residual.sum().conj())[good[antenna]], 1
+            )[0]
+            drifts[2, antenna] = (ramp[fitter.offsets.argmax()] / width + slope) / (2 * np.pi)
+        turns = np.nan_to_num(drifts[2, antenna]) * (fitter.offsets - width / 2)
+        drifts[1, antenna] = np.angle(phasors @ np.exp(-2j * np.pi * turns))
+    return drifts
 
 
 def _spectra(gains: np.ndarray, delays: np.ndarray, offsets: np.ndarray, bands: list[np.ndarray]) -> np.ndarray:
     """Return the (N_ant, N_bands) means of (N_ant, N_freq) gains, which are zero where flagged."""
     level = gains * np.exp(-2j * np.pi * np.outer(np.nan_to_num(delays), offsets - offsets.mean()))
     starts = [band[0] for band in bands]
-    sizes, totals, counts = (np.add.reduceat(one, starts, axis=1) for one in (np.abs(level), level, 1.0 * (gains != 0)))
+    sizes, totals, counts = (
+        np.add.reduceat(values, starts, axis=1) for values in (np.abs(level), level, 1.0 * (gains != 0))
+    )
     return np.asarray(unit(totals) * sizes / np.where(counts > 0, counts, np.nan))
 
 
 def overview(solutions: Solutions) -> Overview:
+    """Summarise a file's solutions in at most 8 columns of time and 96 bands of frequency."""
     quality = solutions.quality
     n_antennas, n_channels, n_times, n_feeds = solutions.gains.shape
     columns = np.array_split(np.arange(n_times), min(n_times, _MOST_COLUMNS))

@@ -30,9 +30,9 @@ class Samples:
 
     def signal_to_noise(self) -> float:
         """That of a typical sample, to a power of two so that feeds can share a model."""
-        some = slice(None, None, 1 + self.vis.size // _ENOUGH_SAMPLES | 1)
-        variance = self.variance.ravel()[some]
-        ratios = (np.abs(self.vis.ravel()[some]) ** 2 / variance)[np.isfinite(variance)]
+        subset = slice(None, None, 1 + self.vis.size // _ENOUGH_SAMPLES | 1)
+        variance = self.variance.ravel()[subset]
+        ratios = (np.abs(self.vis.ravel()[subset]) ** 2 / variance)[np.isfinite(variance)]
         typical = np.sqrt(np.median(ratios) / np.log(2)) if len(ratios) else 1.0
         return float(2 ** np.round(np.log2(np.clip(np.nan_to_num(typical), 1, 1e5))))
 
@@ -45,7 +45,8 @@ class Samples:
         """`flags` broadcasts to the samples' shape."""
         if not np.any(flags):
             return self
-        vis, variance = self.vis.copy(), self.variance.copy()
+        vis = self.vis.copy()
+        variance = self.variance.copy()
         np.copyto(vis, 0, where=flags)
         np.copyto(variance, np.inf, where=flags)
         return replace(self, vis=vis, variance=variance)

@@ -28,14 +28,15 @@ class Catalog:
         return Catalog(self.directions[rows], self.flux[rows], self.frequency[rows], self.spectral_index[rows])
 
     def at(self, directions: np.ndarray) -> "Catalog":
-        """The sources above the horizon, given the east-north-up directions of all."""
+        """Return the sources above the horizon, given the (N, 3) east-north-up directions of all."""
         return Catalog(directions, self.flux, self.frequency, self.spectral_index)[directions[:, 2] > 0]
 
     def spectra(self, frequencies: np.ndarray) -> np.ndarray:
-        """(N_freq, N) flux densities."""
+        """Return the (N_freq, N) flux densities in Jy, at frequencies in Hz."""
         return self.flux * np.exp(self.spectral_index * (np.log(frequencies)[:, None] - np.log(self.frequency)))
 
     def apparent(self, beam: Beam, frequencies: np.ndarray) -> np.ndarray:
+        """Return the (N_freq, N) flux densities times the power beam. The directions must be in the dishes' frame."""
         return self.spectra(frequencies) * beam.power(self.directions, frequencies)
 
 
@@ -43,7 +44,7 @@ EMPTY_CATALOG = Catalog(np.zeros((0, 3)), np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 def source_counts(flux: np.ndarray) -> np.ndarray:
-    """dN/dS per Jy and steradian at 154 MHz: the fit of Franzen et al. (2019), which fails above 100 Jy."""
+    """Return dN/dS per Jy and steradian at 154 MHz, from the fit of Franzen et al. (2019). It fails above 100 Jy."""
     return 10 ** np.polynomial.polynomial.polyval(np.log10(flux), _COUNTS) * flux**-2.5
 
 
@@ -56,7 +57,7 @@ def _cumulative_counts() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def uncatalogued_power(limit: float, beam_area: float, frequencies: np.ndarray) -> np.ndarray:
-    """The flat angular power, in Jy²/sr, of the sources fainter than `limit` Jy at 154 MHz.
+    """Return the (N_freq,) flat angular power, in Jy²/sr, of the sources fainter than `limit` Jy at 154 MHz.
 
     Sources so bright that a typical field of `beam_area` steradians holds none are never counted.
     """

@@ -10,15 +10,15 @@ _BOLTZMANN = 1.380649e-23
 
 
 def wavenumber(frequency: Any) -> Any:
-    """2π/λ."""
+    """Return 2π/λ in radians a metre, for frequencies in Hz."""
     return 2 * np.pi * frequency / SPEED_OF_LIGHT
 
 
 def jansky_per_kelvin(frequency: Any) -> Any:
-    """Jy/sr of one kelvin of brightness temperature."""
+    """Return the Jy/sr of one kelvin of brightness temperature, at frequencies in Hz."""
     return 2e26 * _BOLTZMANN * (frequency / SPEED_OF_LIGHT) ** 2
 
 
 def unit_vectors(longitude: np.ndarray, latitude: np.ndarray) -> np.ndarray:
-    """(N, 3) from angles in radians."""
+    """Return the (N, 3) unit vectors at these (N,) angles in radians."""
     return np.stack([np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)], -1)
