@@ -8,6 +8,7 @@ _HOMES = {
     "Simulation": "simulation.description",
     "simulate": "simulation.end_to_end",
     "each_night": "simulation.end_to_end",
+    "Truth": "simulation.truth",
     "read_truth": "simulation.truth",
     "band_metrics": "metrics.band",
     "redundant_chi2_per_dof": "metrics.band",

@@ -135,9 +135,53 @@ def sweep(
     scheduler: str | None = None,
     overwrite: bool = False,
 ) -> pd.DataFrame:
-    """Run a sweep file, or a dictionary of the same form, and return a row for each trial.
+    """Simulate and calibrate every combination of a sweep's axes, and return a row for each solve.
 
-    With `output`, the tables and plots are kept there, and a later call computes only what is new.
+    The whole sweep is checked before any work. It may cross at most 10,000 scenarios and ten million solves, and one
+    trial must fit in memory. A trial's draws depend only on the seed and its number, so scenarios share their skies,
+    gains and noise. A sweep that names your own method runs that code, so treat one from someone else as a program.
+
+    Parameters
+    ----------
+    source : str, Path or dict
+        A TOML file, or a dictionary of the same form. Its ``base`` has one value for each key, and its ``axes`` have
+        a list of values for each. The keys are the settings of a ``corrcal_validation.Simulation``, and those such as
+        ``method`` and ``trials`` on the manual's page on sweeps. Paths are relative to the file, or in a dictionary
+        to the working folder.
+    output : str or Path, optional
+        A folder that keeps the trials, tables and plots. A later call may add trials, or values on an axis, and
+        computes only what is new. By default nothing is kept.
+    workers : int, optional
+        The number of processes. The default is one for each core. Fewer run if not all fit in memory.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers are used instead. A method's file travels to them with the
+        modules beside it that it imports, while an installed package must be installed there too.
+    overwrite : bool, optional
+        Whether to solve every trial again, and replace any file in the way. Other changes of the settings need it.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The table ``trials.csv``. It has a column for each axis, ``trial``, ``converged``, and errors such as those
+        of ``corrcal_validation.band_metrics``. Each night is calibrated by itself, and a trial's row is the median of
+        its nights. If a method raises an exception or returns the wrong shape, the cause is in that trial's
+        ``error``, and the other trials go on.
+
+    Raises
+    ------
+    corrcal.InputError
+        If a key or a value is not valid, or ``output`` holds a sweep with other settings.
+
+    Examples
+    --------
+    >>> from corrcal_experiments import sweep
+    >>> base = {"layout": "hex:7", "diffuse_nside": 32, "engine": "summation", "trials": 3}
+    >>> trials = sweep({"base": base, "axes": {"snr": [10, 1000]}}, workers=1)
+    >>> len(trials)
+    6
+    >>> errors = trials.groupby("snr").gain_error.median()
+    >>> bool(errors[1000] < errors[10] / 10)
+    True
     """
     plan = parse_sweep(source, Path()) if isinstance(source, Mapping) else read_sweep(source)
     with tempfile.TemporaryDirectory() as scratch:

@@ -19,10 +19,32 @@ from corrcal_validation.simulation.truth import Truth
 
 
 class Stack:
-    """Takes calibrated nights one at a time, and gives the power spectrum of all so far.
+    """A sum of calibrated nights, which gives the spherical power spectrum of all that have been added.
 
-    `first` is any one of the nights, which says what they have in common. Memory does not grow with their number.
-    The estimate is normalised for a signal whose P(k) is proportional to k^`signal_index`.
+    It keeps only sums at each sidereal time, so a hundred nights take the memory of one. ``spherical_power`` describes
+    the analysis and its limits.
+
+    Parameters
+    ----------
+    first : Truth
+        Any one of the nights, which gives the array, the channels and the sidereal times that they share. It is not
+        added to the stack. It needs at least 16 channels, all below 1,420 MHz, and two times.
+    signal_index : float, optional
+        The estimate is normalised for a signal whose P(k) is proportional to k to this power. Give the simulation's.
+
+    Examples
+    --------
+    >>> from corrcal_validation import Simulation, Stack, each_night, true_gains
+    >>> simulation = Simulation(layout="hex:7", channels=64, bandwidth_mhz=25.0, times=2, diffuse_peak=0.0)
+    >>> stack = None
+    >>> errors = []
+    >>> for night in each_night(simulation, nights=4):
+    ...     stack = stack or Stack(night)
+    ...     calibrate = true_gains(night)  # or any other method
+    ...     stack.add(calibrate(night.uvdata, night.catalog, night.beam), night)
+    ...     errors.append(stack.power().error.median())
+    >>> bool(errors[3] < errors[0] / 2)  # the noise integrates down
+    True
     """
 
     def __init__(self, first: Truth, signal_index: float = 0.0) -> None:
@@ -35,7 +57,24 @@ class Stack:
         self._sums = Sums(self.survey, probes.N_STREAMS)
 
     def add(self, uvcal: Any, truth: Truth) -> None:
-        """Apply a method's gains to the noisy data in `truth`, and add them to the stack."""
+        """Calibrate a night's noisy data, average its redundant baselines, inpaint its gaps, and add it to the stack.
+
+        Parameters
+        ----------
+        uvcal : pyuvdata.UVCal
+            A method's gains, for each of the night's antennas, channels, times and feeds.
+        truth : Truth
+            One or more nights, with the channels and sidereal times of the first.
+
+        Examples
+        --------
+        >>> from corrcal_validation import Stack, simulate, true_gains
+        >>> night = simulate(layout="hex:7", channels=32, times=2, diffuse_peak=0.0)
+        >>> stack = Stack(night)
+        >>> stack.add(true_gains(night)(night.uvdata, night.catalog, night.beam), night)
+        >>> bool(stack.mean().weights.all())
+        True
+        """
         survey = self.survey
         if not np.array_equal(truth.frequencies, self._frequencies):
             raise InputError("the nights of a stack must have the same channels")
@@ -46,11 +85,48 @@ class Stack:
                 self._sums.add(integration.time, integration.feed, average.group, streams, average.weight)
 
     def mean(self) -> Stacked:
-        """Return the stacked visibilities, beside their probes."""
+        """Return the visibilities averaged over nights and redundant baselines, beside their probes.
+
+        Returns
+        -------
+        Stacked
+            A named tuple. Its ``streams`` are in Jy, and are shaped (N_times, N_feeds, N_groups, 65, N_freq). The 65
+            are the data, 32 probes of the signal and 32 of the noise. Its ``weights`` are inverse variances in 1/Jy²,
+            shaped (N_times, N_feeds, N_groups), and are zero where there are no data.
+
+        Examples
+        --------
+        >>> from corrcal_validation import Stack, simulate
+        >>> night = simulate(layout="hex:7", channels=32, times=2, diffuse_peak=0.0)
+        >>> Stack(night).mean().streams.shape
+        (2, 1, 9, 65, 32)
+        """
         return self._sums.mean()
 
     def power(self, notch: bool = False, signal_power: float = 0.0) -> pd.DataFrame:
-        """Return the table that `spherical_power` describes, for the nights so far."""
+        """Return the spherical power spectrum of the nights so far. More nights may be added afterwards.
+
+        Parameters
+        ----------
+        notch : bool, optional
+            Whether to remove what does not change with time, such as crosstalk. That needs four times.
+        signal_power : float, optional
+            The simulation's P(k) at 0.2 h/Mpc, in mK² (Mpc/h)³. It sets only ``signal`` and ``sample_error``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each shell, with the columns that ``spherical_power`` describes.
+
+        Examples
+        --------
+        >>> from corrcal_validation import Stack, simulate, true_gains
+        >>> night = simulate(layout="hex:7", channels=32, times=2, diffuse_peak=0.0)
+        >>> stack = Stack(night)
+        >>> stack.add(true_gains(night)(night.uvdata, night.catalog, night.beam), night)
+        >>> list(stack.power().columns)
+        ['k', 'measured', 'error', 'signal', 'sample_error']
+        """
         stacked = self.mean()
         if notch:
             stacked = notch_zero_fringe_rate(stacked, self.survey.seconds)
@@ -61,13 +137,58 @@ class Stack:
 def spherical_power(
     uvcal: Any, truth: Truth, notch: bool = False, signal_power: float = 0.0, signal_index: float = 0.0
 ) -> pd.DataFrame:
-    """Return Δ²(k) beyond the horizon, as measured from the noisy data of `truth` with a method's gains.
+    """Measure Δ²(k) = k³P(k)/2π² beyond the horizon, from noisy data and a method's gains.
 
-    The data may hold several nights, and `notch` removes zero fringe rate.
-    There is a row for each `k` in h/Mpc, with these columns in mK²: `measured`, its `error` from the noise, the true
-    `signal`, and the `sample_error` by which one sky's signal differs from that.
-    The last two are for `signal_power` and `signal_index`, which are those of the simulation. Gaps mix neighbouring k,
-    so the normalisation assumes that index too. Nothing that is measured depends on the power.
+    The gains are applied without any alignment, so an error in the flux scale stays in the result. Redundant baselines
+    under 31 m are averaged, their gaps are inpainted, and the nights are stacked. The smooth foregrounds are then
+    subtracted, and each even time is multiplied in delay by the next, whose noise is independent. The products are
+    averaged in shells of k that start 150 ns beyond each baseline's horizon.
+
+    Probes of the signal and of the noise pass through those steps beside the data. They give the share of the signal
+    that is lost, which is corrected, and both errors.
+
+    Parameters
+    ----------
+    uvcal : pyuvdata.UVCal
+        A method's gains, for each of the data's antennas, channels, times and feeds.
+    truth : Truth
+        The simulated observation, which may hold several nights. It needs at least 16 channels, all below 1,420 MHz,
+        and two sidereal times.
+    notch : bool, optional
+        Whether to remove fringe rates under 0.025 mHz, which takes out crosstalk and much of the coupling. That needs
+        four times, and an observation long enough for the sky to fringe.
+    signal_power : float, optional
+        The simulation's P(k) at 0.2 h/Mpc, in mK² (Mpc/h)³. Nothing that is measured depends on it.
+    signal_index : float, optional
+        The simulation's power of k in P(k). Gaps mix neighbouring k, so the normalisation assumes it too: with 10%
+        flagged, taking a signal of index −2 as white is wrong by up to a quarter.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each shell that keeps at least 5% of the signal.
+
+        - ``k`` is the shell's mean wavenumber in h/Mpc.
+        - ``measured`` is Δ² in mK², which noise can make negative.
+        - ``error`` is its standard deviation over draws of the noise, with the gains held fixed.
+        - ``signal`` is the true Δ², and ``sample_error`` is the standard deviation of one sky's signal about it.
+
+    Notes
+    -----
+    The normalisation does not restore what a calibrator absorbs, which ``signal_kept`` measures. The error leaves out
+    the gains' own noise, so gains that are free in each channel scatter the result by more than it says. The probes
+    assume a Gaussian beam of the true one's area. The whole band is transformed at once, and k follows from the
+    distances of its middle.
+
+    Examples
+    --------
+    >>> from corrcal_validation import simulate, spherical_power, true_gains
+    >>> settings = {"layout": "hex:7", "channels": 64, "bandwidth_mhz": 25.0, "times": 2, "diffuse_peak": 0.0}
+    >>> truth = simulate(**settings, signal_power=1e8)
+    >>> uvcal = true_gains(truth)(truth.uvdata, truth.catalog, truth.beam)
+    >>> table = spherical_power(uvcal, truth, signal_power=1e8)
+    >>> bool(0.5 < (table.measured / table.signal).median() < 2)
+    True
     """
     stack = Stack(truth, signal_index)
     stack.add(uvcal, truth)

@@ -10,7 +10,29 @@ TRUE_GAINS = "true_gains"
 
 
 def true_gains(truth: Truth) -> Method:
-    """Return a method that gives the true gains, and flags every dead antenna and every sample with interference."""
+    """Return a method that gives the true gains, which is the reference that no calibration can better.
+
+    It flags every dead antenna, and every channel and time that is flagged in the data or holds interference.
+
+    Parameters
+    ----------
+    truth : Truth
+        The simulated observation.
+
+    Returns
+    -------
+    callable
+        A method ``(uvdata, catalog, beam)`` that ignores its arguments and returns a UVCal. Its gains are shaped
+        (N_ant, N_freq, N_times, N_feeds). If the feeds leak, it also has the terms Jxy = gx dx and Jyx = gy dy.
+
+    Examples
+    --------
+    >>> from corrcal_validation import simulate, true_gains
+    >>> truth = simulate(layout="hex:7", channels=4, dead_antennas=1, diffuse_peak=0.0)
+    >>> uvcal = true_gains(truth)(truth.uvdata, truth.catalog, truth.beam)
+    >>> int(uvcal.flag_array.all(axis=(1, 2, 3)).sum())  # the antennas that are wholly flagged
+    1
+    """
 
     def calibrate(uvdata: Any, catalog: Any, beam: Any) -> Any:
         uvcal = true_uvcal(truth)

@@ -32,9 +32,31 @@ def _chi2(gains: Gains, truth: Truth) -> float:
 
 
 def redundant_chi2_per_dof(uvcal: Any, truth: Truth) -> float:
-    """The calibrated data's scatter within groups, against the noise that the autocorrelations give.
+    """Return the calibrated data's scatter within redundant groups, over the noise that the autocorrelations give.
 
-    The degrees of freedom are those of gains that are free in every channel, so smooth gains give somewhat over 1.
+    The degrees of freedom are those of gains that are free in every channel, so such gains give 1. Smooth gains and the
+    true ones fit less of the noise, and so give more: about 1.15 on 19 antennas, and 1.7 on seven.
+
+    Parameters
+    ----------
+    uvcal : pyuvdata.UVCal
+        A method's gains, for each of the data's antennas, channels, times and feeds.
+    truth : Truth
+        The simulated observation that was calibrated.
+
+    Returns
+    -------
+    float
+        χ²/DoF over all channels, times and feeds, without flagged gains and dead antennas. It is NaN if there are no
+        degrees of freedom.
+
+    Examples
+    --------
+    >>> from corrcal_validation import redundant_chi2_per_dof, simulate, true_gains
+    >>> truth = simulate(layout="hex:7", channels=64, diffuse_peak=0.0)
+    >>> uvcal = true_gains(truth)(truth.uvdata, truth.catalog, truth.beam)
+    >>> 1.5 < redundant_chi2_per_dof(uvcal, truth) < 1.9
+    True
     """
     return _chi2(gains_of(uvcal, truth), truth)
 
@@ -88,7 +110,52 @@ def _aligned(gains: Gains, truth: Truth, feed: int) -> list[dict[str, np.ndarray
 
 
 def band_metrics(uvcal: Any, truth: Truth) -> dict[str, float]:
-    """Every column that needs no second solve. docs/sweeps.md defines them."""
+    """Measure a method's gains against the truth, and return every column of a sweep that needs no second solve.
+
+    In each channel, time and feed, the overall amplitude, the overall phase and the slopes are first aligned with the
+    truth. The errors that remain are medians over those solves, or over an even sample of them in large data. Only the
+    diagonal Jones terms are used, except in the columns of the cross-hands.
+
+    Parameters
+    ----------
+    uvcal : pyuvdata.UVCal
+        A method's gains, for each of the data's antennas, channels, times and feeds.
+    truth : Truth
+        The simulated observation that was calibrated.
+
+    Returns
+    -------
+    dict of str to float
+        With four products it has the fields of ``cross_hand_metrics``, as well as these keys:
+
+        - ``flagged`` and ``sound_flagged`` are the shares of live antennas' gains that are flagged: everywhere, and
+          where the data are neither flagged nor hold interference.
+        - ``dead_unflagged`` is the share of dead antennas' gains that are not flagged, or NaN if none is dead.
+        - ``gain_error`` is the rms over antennas of ``abs(solved / true - 1)``.
+        - ``amplitude_error`` and ``phase_error`` are standard deviations over antennas, the second in radians.
+        - ``phase_error_less_offsets`` leaves out the phases that are proportional to the position errors.
+        - ``flux_scale`` is the gains' mean amplitude over the truth's, and ``flux_scale_error`` its distance from 1.
+        - ``pointing_east_arcmin``, ``pointing_north_arcmin`` and ``pointing_error_arcmin`` are the error of the
+          pointing and its size.
+        - ``chi2_per_dof`` compares the calibrated data with the true visibilities, and ``noise_chi2_per_dof`` is the
+          same for the noise alone.
+        - ``redundant_chi2_per_dof``, ``leakage_near`` and ``leakage_far`` come from the functions of those names.
+
+    Raises
+    ------
+    corrcal.InputError
+        If the gains do not match the data, are all flagged, or are zero or not finite without a flag.
+
+    Examples
+    --------
+    >>> from corrcal_validation import band_metrics, simulate, true_gains
+    >>> truth = simulate(layout="hex:7", channels=8, diffuse_peak=0.0)
+    >>> uvcal = true_gains(truth)(truth.uvdata, truth.catalog, truth.beam)
+    >>> uvcal.gain_array *= 1.1
+    >>> metrics = band_metrics(uvcal, truth)
+    >>> round(metrics["flux_scale"], 3), round(metrics["gain_error"], 3)
+    (1.1, 0.0)
+    """
     gains, leaked = gains_of(uvcal, truth), leakage(uvcal, truth)
     parts = [part for feed in range(gains.values.shape[3]) for part in _aligned(gains, truth, feed)]
     names = parts[0] if parts else ()

@@ -114,7 +114,34 @@ CHECKS: dict[str, Callable[[Method], None]] = {
 
 
 def check_method(method: Method) -> dict[str, str]:
-    """The checks that `method` fails, each with the cause. Empty if it passes all."""
+    """Check a method's conventions and flags on small, easy simulations, and return the checks that it fails.
+
+    After pyuvdata's ``uvcalibrate``, the data must be within 10% of the sky in every channel of both feeds, with at
+    most a fifth of the gains flagged. The method must also leave its arguments unchanged, repeat itself, take baselines
+    in any order, respect flags, and flag a dead antenna. It is called up to seven times, on 19 antennas with 48
+    channels and two times.
+
+    Parameters
+    ----------
+    method : callable
+        A function ``(uvdata, catalog, beam)`` that returns a UVCal, with a gain for each antenna, channel, time and
+        feed. It gets a UVData, a pyradiosky SkyModel, and a beam's name such as ``"airy:14.0"``.
+
+    Returns
+    -------
+    dict of str to str
+        The name of each check that failed, with the cause. It is empty if all pass. An exception in the method fails
+        that check, and is not raised.
+
+    Examples
+    --------
+    >>> from corrcal_validation import check_method
+    >>> def unfinished(uvdata, catalog, beam):
+    ...     raise NotImplementedError("no solver yet")
+    >>> failures = check_method(unfinished)
+    >>> len(failures), failures["respects flags"]
+    (5, 'NotImplementedError: no solver yet')
+    """
     failures = {}
     for name, check in CHECKS.items():
         try:

@@ -21,7 +21,7 @@ _FEWEST_ANTENNAS = 4
 
 
 class CrossHandMetrics(NamedTuple):
-    """docs/sweeps.md defines them. All but the first are NaN if the phase was solved nowhere."""
+    """The errors that `cross_hand_metrics` defines. All but the first are NaN if the phase was solved nowhere."""
 
     cross_unsolved: float
     cross_phase_error: float = np.nan
@@ -103,9 +103,42 @@ def _leakage_of_stokes_i(residual: np.ndarray, usable: np.ndarray, truth: Truth)
 
 
 def cross_hand_metrics(uvcal: Any, truth: Truth) -> CrossHandMetrics:
-    """Measure gains with two or four Jones terms against a simulation of four products.
+    """Measure how well gains calibrate all four products of a simulation.
 
-    Channels and times that the gains mark as having no phase between the feeds are left out.
+    The flux scale and pointing that both feeds share are first removed in each channel and time. Channels and times
+    that the gains mark as having no phase between the feeds count only in ``cross_unsolved``.
+
+    Parameters
+    ----------
+    uvcal : pyuvdata.UVCal
+        A method's gains, with two or four Jones terms. An absent or flagged off-diagonal term counts as zero.
+    truth : Truth
+        The observation that was calibrated, which was simulated with ``products=4``.
+
+    Returns
+    -------
+    CrossHandMetrics
+        A named tuple of floats. All but the first are NaN if the phase was solved nowhere.
+
+        - ``cross_unsolved`` is the share of the channels and times with gains that have no phase between the feeds.
+        - ``cross_phase_error`` is the rms error of that phase in radians, up to π. A random phase gives 0.91.
+        - ``cross_sign_right`` is the share of channels and times in which that π, the sign of Stokes U, is right.
+        - ``cross_error_over_noise`` is the rms error of the calibrated, noisy cross-hands over their noise, for the
+          better of the two overall signs. The true gains give 1.
+        - ``leakage_i_to_q``, ``leakage_i_to_u`` and ``leakage_i_to_v`` are the power that errors of the Jones matrices
+          move from Stokes I into xx − yy, xy + yx and xy − yx, over that in xx + yy. The beam's own leakage is not
+          counted.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from corrcal_validation import cross_hand_metrics, simulate, true_gains
+    >>> truth = simulate(layout="hex:7", channels=4, products=4, polarized_fraction=0.1, diffuse_peak=0.0)
+    >>> uvcal = true_gains(truth)(truth.uvdata, truth.catalog, truth.beam)
+    >>> uvcal.gain_array[..., 1] *= np.exp(0.2j)  # turn every y feed
+    >>> errors = cross_hand_metrics(uvcal, truth)
+    >>> round(errors.cross_phase_error, 3), errors.cross_sign_right
+    (0.2, 1.0)
     """
     if truth.feed_leakage is None:
         raise InputError("the cross-hands can be judged only in a simulation with 'products' = 4")

@@ -53,9 +53,54 @@ def foreground_peak(truth: Truth) -> float:
 
 
 def leakage(uvcal: Any, truth: Truth) -> Leakage:
-    """Delay power of the error that the gains make in the noise-free data, on short baselines.
+    """Measure the foreground power that errors in the gains carry beyond the horizon.
 
-    Only one overall amplitude is divided out: each channel's own amplitude and slopes hold most of the leakage.
+    The gains are applied to the noise-free data, and the true visibilities are subtracted. The leakage is that error's
+    power in delay, through a Blackman–Harris window, over the peak of the foregrounds' own power. It uses baselines
+    under 31 m, or the shortest if there are none. Only one overall amplitude is divided out, because each channel's own
+    amplitude and slopes hold most of the leakage.
+
+    Parameters
+    ----------
+    uvcal : pyuvdata.UVCal
+        A method's gains, for each of the data's antennas, channels, times and feeds.
+    truth : Truth
+        The simulated observation that was calibrated.
+
+    Returns
+    -------
+    Leakage
+        A named tuple. ``near`` is the mean from 150 to 400 ns beyond each baseline's horizon, and ``far`` is the mean
+        past that. Either is NaN if the channels are too wide to reach its delays. ``spectrum`` is the mean at each of
+        the ``delays``, which are in seconds and in the order of an FFT. Those two have an entry for each channel that
+        is measured.
+
+    Notes
+    -----
+    The window's main lobe reaches a delay of 4 over the bandwidth, so in a band under 27 MHz even smooth errors count
+    as near.
+
+    Flags are not charged to the method. A flagged channel of the error is inpainted, so that each delay keeps about
+    the power that it would have without the gap. A spectrum that is over half flagged is left out. If the data's
+    flags leave a gap of over 16 MHz, only the side with more channels is measured.
+
+    Crosstalk and coupling are not charged either. But a smooth error in the gains scales them too, which puts a floor
+    under every method's leakage.
+
+    Examples
+    --------
+    A ripple of 1% at 300 ns in every gain leaks near the horizon:
+
+    >>> import numpy as np
+    >>> from corrcal_validation import leakage, simulate, true_gains
+    >>> truth = simulate(layout="hex:7", channels=64, bandwidth_mhz=40.0, diffuse_peak=0.0)
+    >>> uvcal = true_gains(truth)(truth.uvdata, truth.catalog, truth.beam)
+    >>> leakage(uvcal, truth).near < 1e-20
+    True
+    >>> uvcal.gain_array *= 1 + 0.01 * np.cos(2 * np.pi * 300e-9 * truth.frequencies)[:, None, None]
+    >>> leaked = leakage(uvcal, truth)
+    >>> leaked.near > 1e-6 > leaked.far
+    True
     """
     rows, lengths = _short(truth)
     band = measured_channels(truth)
@@ -116,6 +161,37 @@ def kept_between(before: Any, truth: Truth, after: Any, brighter: Truth) -> Sign
 
 
 def signal_kept(uvcal: Any, truth: Truth, method: Method) -> SignalKept:
-    """Solves again by `method`, which gave `uvcal`, with a signal added. A method that eats none of it gives 1."""
+    """Measure the share of a faint signal beyond the horizon that survives a method's calibration.
+
+    A method could leak little by absorbing everything beyond the horizon. So a signal that is white, redundant and
+    steady is added at 1e-6 of the foregrounds' peak power, and the data are solved again with the same noise. The
+    measure is the cross-power of the change in the calibrated data with that signal, over the signal's own power. The
+    flux scale under the window is divided out first. Gains that are free in every channel absorb part of the signal,
+    and more of it on a small array.
+
+    Parameters
+    ----------
+    uvcal : pyuvdata.UVCal
+        The gains that ``method`` gave for the observation without the signal.
+    truth : Truth
+        The simulated observation that was calibrated.
+    method : callable
+        The method ``(uvdata, catalog, beam)`` that gave ``uvcal``. It is called once more.
+
+    Returns
+    -------
+    SignalKept
+        A named tuple of the shares that are kept at the delays of ``leakage``: ``both`` ranges together, ``near`` and
+        ``far``. A method that absorbs nothing gives 1, and a range that the channels do not reach is NaN.
+
+    Examples
+    --------
+    >>> from corrcal_validation import signal_kept, simulate, true_gains
+    >>> truth = simulate(layout="hex:7", channels=64, bandwidth_mhz=40.0, diffuse_peak=0.0)
+    >>> method = true_gains(truth)
+    >>> uvcal = method(truth.uvdata, truth.catalog, truth.beam)
+    >>> round(signal_kept(uvcal, truth, method).both, 2)
+    1.0
+    """
     brighter = with_signal(truth)
     return kept_between(uvcal, truth, run_method(method, brighter), brighter)

@@ -30,10 +30,41 @@ def cylindrical_power(vis: np.ndarray, frequencies: np.ndarray, lengths: np.ndar
 
 
 def power_spectrum(uvcal: Any, truth: Truth) -> pd.DataFrame:
-    """Return a row for each k⊥ and k∥ in h/Mpc, or none unless the band holds the redshifted 21 cm line.
+    """Return the cylindrical power spectrum P(k⊥, k∥) of the sky, of the calibrated data, and of their difference.
 
-    The columns are the power of the `sky` without any instrument, of the `calibrated` noise-free data, and of the
-    `error` between them, which includes coupling and crosstalk. `horizon` is the k∥ at which the wedge ends.
+    The data have no noise here, though the gains keep theirs. One overall amplitude is divided out, and gaps are
+    inpainted. The whole band is transformed through a Blackman–Harris window, whose sidelobes put a floor at about
+    1e-10 of the peak. The units follow from the delay approximation in the Planck 2018 cosmology, and each channel is
+    scaled by its own distances and beam.
+
+    Parameters
+    ----------
+    uvcal : pyuvdata.UVCal
+        A method's gains, for each of the data's antennas, channels, times and feeds.
+    truth : Truth
+        The simulated observation that was calibrated.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each delay, in each of up to 12 bins of baseline length. It is empty if there is only one channel,
+        or if the band reaches 1,420 MHz.
+
+        - ``k_perp`` and ``k_parallel`` are in h/Mpc, and ``horizon`` is the k∥ at which the wedge ends.
+        - ``sky`` is the power of what the beams see, in mK² (Mpc/h)³.
+        - ``calibrated`` is that of the calibrated data.
+        - ``error`` is that of their difference, which includes coupling and crosstalk.
+
+    Examples
+    --------
+    >>> from corrcal_validation import power_spectrum, simulate, true_gains
+    >>> truth = simulate(layout="hex:7", channels=32, diffuse_peak=0.0)
+    >>> uvcal = true_gains(truth)(truth.uvdata, truth.catalog, truth.beam)
+    >>> table = power_spectrum(uvcal, truth)
+    >>> list(table.columns)
+    ['k_perp', 'k_parallel', 'horizon', 'sky', 'calibrated', 'error']
+    >>> bool(table.error.max() < 1e-10 * table.sky.max())
+    True
     """
     frequencies, groups, gains = truth.frequencies, truth.groups, gains_of(uvcal, truth)
     if len(frequencies) < 2 or frequencies.max() >= cosmology.REST_FREQUENCY:

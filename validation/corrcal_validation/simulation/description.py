@@ -13,21 +13,33 @@ ANALYTIC_BEAMS = ("airy", "gaussian")
 NEED_CROSS_HANDS = ("feed_leakage", "polarized_fraction", "rotation_measure_rms", "circular_fraction")
 _CHORD = {"latitude_deg": 49.321, "longitude_deg": -119.621, "tilt_deg": -27.3, "channel_width_mhz": 0.1953125}
 _HIRAX = {"latitude_deg": -30.696, "longitude_deg": 21.572, "tilt_deg": 0.0, "channel_width_mhz": 0.390625}
-# What a telescope's layout brings with it, unless these are given too.
+# What a telescope's layout brings with it, unless these are given too. The first channel, at 600 MHz, lies in both
+# CHORD's band of 300 to 1,500 MHz and HIRAX's of 400 to 800 MHz.
 TELESCOPES = {
-    name: {**own, "dish": 6.0, "frequency_mhz": 600.0}
-    for name, own in (("chord:64", _CHORD), ("chord:512", _CHORD), ("hirax:256", _HIRAX))
+    name: {**preset, "dish": 6.0, "frequency_mhz": 600.0}
+    for name, preset in (("chord:64", _CHORD), ("chord:512", _CHORD), ("hirax:256", _HIRAX))
 }
 
 
 class Settings(BaseModel):
+    """A record of settings that refuses unknown keys and values of the wrong type."""
+
     model_config = ConfigDict(frozen=True, extra="forbid", strict=True, allow_inf_nan=False)
 
     def but(self, **changes: object) -> Self:
+        """Return a checked copy with these settings changed."""
         return self.model_validate({**self.model_dump(), **changes})
 
 
 class SkySettings(Settings):
+    """What the sky holds, and what computes its visibilities.
+
+    The "random" sky has sources in a patch of 30°, which is in the beam in the middle of the observation, over a
+    Gaussian diffuse sky. The "whole" sky has sources from 0.5 Jy everywhere, the mean and spectrum of the GSM's cold
+    patches, and a bright plane. The "real" sky takes GLEAM out of the GSM, which holds it already, and adds it back as
+    sources.
+    """
+
     sky: Literal["random", "whole", "real"] = Field(
         default="random",
         description="The paper's random patch; a random whole sky with a Galactic plane; or the GSM and GLEAM",
@@ -67,6 +79,8 @@ class SkySettings(Settings):
 
 
 class ArraySettings(Settings):
+    """Where the antennas are, and what their beams are."""
+
     layout: str = Field(
         default="hex:19",
         description='"hex:N", "grid:NxM", "hera350", "chord:64", "chord:512", "hirax:256", or a CSV file',
@@ -87,7 +101,7 @@ class ArraySettings(Settings):
 
 
 class ChainSettings(Settings):
-    """All that happens to the sky's visibilities."""
+    """All that happens to the sky's visibilities between the beam and the file."""
 
     feeds: int = Field(default=1, ge=1, le=2, description="Number of feeds")
     products: Literal[2, 4] | None = Field(
@@ -162,6 +176,8 @@ class ChainSettings(Settings):
 
 
 class ObservationSettings(Settings):
+    """The band, the times and the site. An integration lasts for the cadence, and the sky is not smeared over it."""
+
     frequency_mhz: float = Field(default=150.0, ge=10, description="Frequency of the first channel")
     channels: int = Field(default=1, ge=1, description="Number of channels")
     channel_width_mhz: float = Field(default=0.25, ge=1e-4, description="Their width and spacing")
@@ -182,7 +198,7 @@ class ObservationSettings(Settings):
 
     @property
     def channel_width(self) -> float:
-        """In hertz."""
+        """The channels' width and spacing in hertz."""
         return 1e6 * (self.bandwidth_mhz / self.channels if self.bandwidth_mhz else self.channel_width_mhz)
 
 
@@ -195,7 +211,38 @@ class KnowledgeSettings(Settings):
 
 
 class Simulation(KnowledgeSettings, ObservationSettings, ChainSettings, SkySettings, ArraySettings):
-    """The defaults give an ideal instrument, and a calibrator that is told the sources and the beam exactly."""
+    """A description of the array, the sky, the signal chain, the observation, and what a calibrator is told.
+
+    The defaults give an ideal instrument, and a calibrator that is told the sources and the beam exactly. The record
+    cannot be changed once it is made, so use ``but`` for a copy with other settings.
+
+    The layouts ``"chord:64"``, ``"chord:512"`` and ``"hirax:256"`` also set the site, the tilt, a dish of 6 m, the
+    telescope's channel width and a first channel at 600 MHz, unless you give those.
+
+    Parameters
+    ----------
+    **settings
+        Any of the keys on the manual's page on simulations, such as ``layout``, ``channels``, ``snr`` and ``echo``.
+        ``Simulation.model_fields`` holds each one's default and description. Lengths are in metres and fluxes in Jy,
+        and most other units end the key's name, as in ``bandwidth_mhz``.
+
+    Raises
+    ------
+    pydantic.ValidationError
+        If a key is unknown, or a value has the wrong type or is out of range. Whether the settings fit each other is
+        checked later, by ``simulate``.
+
+    Examples
+    --------
+    >>> from corrcal_validation import Simulation
+    >>> ideal = Simulation(layout="hex:7", channels=64, bandwidth_mhz=32.0)
+    >>> ideal.channel_width
+    500000.0
+    >>> ideal.but(echo=0.02).echo, ideal.echo
+    (0.02, 0.0)
+    >>> Simulation(layout="chord:64").dish
+    6.0
+    """
 
     # The finest HEALPix maps of a random sky: a patch, and a whole sky. Each then has about 100,000 pixels in view.
     FINEST_NSIDES: ClassVar[tuple[int, int]] = 512, 128
@@ -214,13 +261,15 @@ class Simulation(KnowledgeSettings, ObservationSettings, ChainSettings, SkySetti
 
     @property
     def has_cross_hands(self) -> bool:
+        """Whether xy and yx are simulated, beside xx and yy."""
         return self.products == 4
 
     @property
     def inputs_per_antenna(self) -> int:
-        """Feeds that are simulated together. Without cross-hands, one feed's sky serves for both."""
+        """The number of feeds that are simulated together. Without cross-hands, both feeds have the x feed's beam."""
         return 2 if self.has_cross_hands else 1
 
     def but(self, **changes: object) -> Self:
+        """Return a checked copy with these settings changed. A new telescope's layout brings its other settings too."""
         layout = str(changes.get("layout", self.layout))
         return super().but(**{**(TELESCOPES.get(layout, {}) if layout != self.layout else {}), **changes})

@@ -27,6 +27,7 @@ _UNDER_FLAGS = 50.0  # times their true value, so that a method which ignores th
 
 
 def sky_model(catalog: Catalog) -> Any:
+    """Return a catalogue in ICRS as a pyradiosky SkyModel that holds only Stokes I."""
     from astropy import units
     from astropy.coordinates import SkyCoord
     from pyradiosky import SkyModel
@@ -43,19 +44,21 @@ def sky_model(catalog: Catalog) -> Any:
 
 
 def _known_sources(simulation: Simulation, sources: Catalog, rng: np.random.Generator) -> Any:
+    """Return the catalogue that a calibrator is told, with its errors of flux, or None if it would be empty."""
     factors = np.maximum(1 + simulation.flux_error * rng.normal(size=len(sources)), 0.01)
     known = replace(sources, flux=sources.flux * factors)[sources.flux >= simulation.catalog_depth]
     return sky_model(known) if len(known) else None
 
 
 def _mixed(simulation: Simulation, scene: Scene, frequencies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the scene's (N_times, N_freq, N_pairs) visibilities with coupling and crosstalk added."""
     vis = scene.vis.astype(complex)
     n_feeds = simulation.inputs_per_antenna
     first, second = np.triu_indices(n_feeds * len(scene.positions))
     if simulation.coupling:
         matrix = mixing.coupling_matrix(scene.positions, frequencies, simulation.coupling)
         vis = mixing.coupled(vis, np.kron(matrix, np.eye(n_feeds)))  # a feed couples only to those parallel to it
-    if simulation.crosstalk:
+    if simulation.crosstalk:  # it is as strong in the cross-hands as in the parallel hands, and so is interference
         is_baseline = first // n_feeds != second // n_feeds
         factors = mixing.crosstalk(len(first), frequencies, simulation.crosstalk, rng) * is_baseline
         vis += factors * vis[..., first == second].real[..., first]
@@ -89,7 +92,11 @@ def _recorded(
     noise: _Noise,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Return the (N_freq, N_pairs) visibilities that the inputs of `chain` record of those `arriving` at them."""
+    """Return the (N_freq, N_pairs) visibilities that the inputs of `chain` record of those `arriving` at them.
+
+    The noise obeys the radiometer equation, in the autocorrelations too. So xy has the variance auto_x(1) auto_y(2) /
+    N, independently of the other products. The receivers' noise joins after any feed leakage.
+    """
     first, second = np.triu_indices(len(alive))
     is_auto = first == second
     dish = chain.dish.T * alive
@@ -153,6 +160,7 @@ def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0, night: i
     alive = for_dead.permutation(n_antennas) >= simulation.dead_antennas
 
     vis = _mixed(simulation, scene, frequencies, for_crosstalk)
+    # The signal-to-noise refers to the mean of the parallel hands.
     level = np.abs(scene.vis[..., (first != second) & (first % n_feeds == second % n_feeds)]).mean()
     sky_power = vis[..., first == second].real
     noise = _noise_level(simulation, sky_power, level, frequencies)
@@ -217,9 +225,36 @@ def _checked(
 
 
 def each_night(simulation: Simulation | None = None, **settings: Any) -> Iterator[Truth]:
-    """Return an iterator over the nights of a simulation, which holds only one of them in memory at a time.
+    """Simulate the nights of an observation one at a time, so that only one of them is in memory.
 
-    It takes a `Simulation`, its settings, or both. The sky is computed once.
+    The nights repeat the same sidereal times. Each has new noise, flags, bursts of interference and drifts, while the
+    sky, the instrument and the steady transmitters stay the same. The sky is computed once, so the sources' aberration,
+    of up to 20″, stays that of the first night.
+
+    Parameters
+    ----------
+    simulation : Simulation, optional
+        What to simulate. Its ``nights`` is the number of nights.
+    **settings
+        Settings of a ``Simulation``, which replace those of ``simulation``.
+
+    Returns
+    -------
+    iterator of Truth
+        Each night's observation, as ``simulate`` describes it. The first fifty nights follow each other. Later ones
+        go back from the first, so that about 130 fit before the Sun is up.
+
+    Raises
+    ------
+    corrcal.InputError
+        As for ``simulate``, and if there are several nights and the Sun is up in one of them.
+
+    Examples
+    --------
+    >>> from corrcal_validation import each_night
+    >>> nights = each_night(layout="hex:7", channels=8, times=2, nights=3, diffuse_peak=0.0)
+    >>> [night.uvdata.Ntimes for night in nights]
+    [2, 2, 2]
     """
     chosen = _checked(simulation, settings, nights_in_memory=1)
     scene = make_scene(chosen)
@@ -227,8 +262,38 @@ def each_night(simulation: Simulation | None = None, **settings: Any) -> Iterato
 
 
 def simulate(simulation: Simulation | None = None, **settings: Any) -> Truth:
-    """Return an observation and its truth, from a `Simulation`, from its settings, or from both.
+    """Simulate an observation, and return it with the truth that is needed to judge its calibration.
 
-    Several nights come as one observation, in order of time.
+    The sky's visibilities pass through each antenna's beam and signal chain, and get the noise of the radiometer
+    equation. The same settings always give the same data. Flagged samples hold 50 times their value, so that a method
+    which ignores the flags fails.
+
+    Parameters
+    ----------
+    simulation : Simulation, optional
+        What to simulate. The default is one channel and one time of an ideal hexagon of 19 dishes.
+    **settings
+        Settings of a ``Simulation``, which replace those of ``simulation``.
+
+    Returns
+    -------
+    Truth
+        Give its ``uvdata``, ``catalog`` and ``beam`` to a calibrator. Its ``gains``, shaped
+        (N_ant, N_freq, N_times, N_feeds), are the true ones. Its ``vis``, shaped (N_times, N_freq, N_bl, N_feeds),
+        are the visibilities in Jy without gains or noise. Several nights come as one observation, in order of time.
+
+    Raises
+    ------
+    corrcal.InputError
+        If the settings contradict each other, need the ``hera`` extra when it is absent, or need too much memory.
+
+    Examples
+    --------
+    >>> from corrcal_validation import simulate
+    >>> truth = simulate(layout="hex:7", channels=8, times=2, diffuse_peak=0.0)
+    >>> truth.gains.shape, truth.vis.shape
+    ((7, 8, 2, 1), (2, 8, 21, 1))
+    >>> truth.beam
+    'airy:14.0'
     """
     return joined(list(each_night(_checked(simulation, settings))))

@@ -20,45 +20,89 @@ from corrcal_validation.simulation.products import POLARIZATIONS
 
 @dataclass(frozen=True, eq=False)
 class Truth:
-    """A calibrator is given `uvdata`, `catalog` and `beam`, and nothing else. Antennas are in order of number."""
+    """A simulated observation, with all that is needed to judge its calibration.
+
+    A calibrator is given ``uvdata``, ``catalog`` and ``beam``, and nothing else. ``simulate``, ``each_night`` and
+    ``read_truth`` make this record. Antennas are in order of their numbers, and baselines are in the order and
+    direction of ``groups``. N_bl counts no autocorrelations, and N_feeds is 1 or 2.
+
+    With four products, baseline (1, 2) records J₁ V J₂ᴴ, where J = diag(gx, gy) [[1, dx], [dy, 1]]. Product pq is feed
+    p of antenna 1 with feed q of antenna 2, so a reversed baseline is conjugated and exchanges xy with yx.
+
+    Attributes
+    ----------
+    uvdata : pyuvdata.UVData
+        The uncalibrated, noisy data, with their autocorrelations.
+    catalog : pyradiosky.SkyModel, str or None
+        The sources that a calibrator is told, or their file. It is None if no source is bright enough.
+    beam : str or None
+        The beam that a calibrator is told, such as ``"airy:14.0"`` or a file's name.
+    gains : ndarray of complex, shape (N_ant, N_freq, N_times, N_feeds)
+        The true gains, ordered like a UVCal's. The data are g₁ conj(g₂) times ``vis``, plus noise.
+    alive : ndarray of bool, shape (N_ant,)
+        False for the antennas that give noise alone.
+    groups : Groups
+        The redundant groups. Its ``ant1`` and ``ant2``, shaped (N_bl,), are the indices of each baseline's antennas.
+    vis : ndarray of complex, shape (N_times, N_freq, N_bl, N_feeds)
+        The parallel hands in Jy without gains or noise, which calibration aims at. A feed holds half of Stokes I.
+        No gain can undo coupling or crosstalk, so those are part of it.
+    beam_area : ndarray, shape (N_freq,)
+        The integral of the squared power beam, in steradians.
+    spoiled : ndarray of bool, shape (N_times, N_freq), or None
+        Where the data are flagged or hold interference, if that is known.
+    unmixed : ndarray or None
+        Like ``vis``, but before coupling and crosstalk. It is None if there are none, or if this is not known.
+    cross_vis, cross_unmixed : ndarray or None
+        Like ``vis`` and ``unmixed``, for xy and yx. They are None without four products.
+    feed_leakage : ndarray of complex, shape (N_ant, N_freq, 2), or None
+        Each antenna's dx and dy, if there are four products. It is part of the gains, so no true visibility holds it.
+
+    Examples
+    --------
+    >>> from corrcal_validation import simulate
+    >>> truth = simulate(layout="hex:7", channels=4, dead_antennas=1, diffuse_peak=0.0)
+    >>> truth.uvdata.Nants_data, int(truth.alive.sum())
+    (7, 6)
+    >>> (truth.frequencies / 1e6).tolist()
+    [150.0, 150.25, 150.5, 150.75]
+    """
 
     uvdata: Any
     catalog: Any
     beam: Any
-    gains: np.ndarray  # (N_ant, N_freq, N_times, N_feeds), like a UVCal's
-    alive: np.ndarray  # (N_ant,)
+    gains: np.ndarray
+    alive: np.ndarray
     groups: Groups
-    vis: np.ndarray  # (N_times, N_freq, N_bl, N_feeds) in the groups' order: the data without gains or noise
-    beam_area: np.ndarray  # (N_freq,) Ω_pp
-    spoiled: np.ndarray | None = None  # (N_times, N_freq) where the data are flagged or hold interference, if known
-    unmixed: np.ndarray | None = (
-        None  # like `vis`, but before coupling and crosstalk, if it has those and this is known
-    )
-    # These three are for four products. The feeds' leakage is part of the gains, so no true visibility holds it.
-    cross_vis: np.ndarray | None = None  # like `vis`, for xy and yx
-    cross_unmixed: np.ndarray | None = None  # like `unmixed`, for xy and yx
-    feed_leakage: np.ndarray | None = None  # (N_ant, N_freq, 2) dx and dy, in J = diag(gx, gy) [[1, dx], [dy, 1]]
+    vis: np.ndarray
+    beam_area: np.ndarray
+    spoiled: np.ndarray | None = None
+    unmixed: np.ndarray | None = None
+    cross_vis: np.ndarray | None = None
+    cross_unmixed: np.ndarray | None = None
+    feed_leakage: np.ndarray | None = None
 
     @property
     def cross_sky(self) -> np.ndarray | None:
-        """The sky's own xy and yx, shaped like `sky`, if there are four products."""
+        """The sky's own xy and yx in Jy, shaped like ``sky``, or None without four products."""
         return self.cross_vis if self.cross_unmixed is None else self.cross_unmixed
 
     @property
     def sky(self) -> np.ndarray:
-        """The sky's own visibilities, shaped like `vis`: what the beams see, before the rest of the instrument."""
+        """The sky's own visibilities in Jy, shaped like ``vis``: what the beams see, before coupling and crosstalk."""
         return self.vis if self.unmixed is None else self.unmixed
 
     @cached_property
     def observation(self) -> Observation:
+        """The antennas, channels, times and feeds of ``uvdata``, as the calibrator reads them."""
         return open_observation([self.uvdata])
 
     @property
     def frequencies(self) -> np.ndarray:
+        """The (N_freq,) centres of the channels in hertz."""
         return self.observation.frequencies
 
     def as_rows(self, vis: np.ndarray, cross_vis: np.ndarray | None = None) -> np.ndarray:
-        """Return values shaped like `vis` and `cross_vis` as an array like the UVData's.
+        """Return values shaped like ``vis`` and ``cross_vis`` as an array like the UVData's ``data_array``.
 
         Its autocorrelations get zero, and so do its cross-hands if none are given.
         """
@@ -113,6 +157,7 @@ def joined(nights: list[Truth]) -> Truth:
 
 
 def all_visibilities(observation: Observation, groups: Groups) -> np.ndarray:
+    """Return an observation's parallel hands as (N_times, N_freq, N_bl, N_feeds), in the groups' order."""
     channels = np.arange(len(observation.frequencies))
     blocks = [
         [read_raw_samples(observation, groups, time, channels, feed).vis for time in range(len(observation.times))]
@@ -122,7 +167,7 @@ def all_visibilities(observation: Observation, groups: Groups) -> np.ndarray:
 
 
 def companions(path: Path) -> tuple[Path, Path, Path]:
-    """The true gains, the true visibilities and the catalogue that lie beside a simulated file."""
+    """Return the paths of the true gains, the true visibilities and the catalogue beside a simulated file."""
     return path.with_suffix(".truth.calh5"), path.with_suffix(".sky.uvh5"), path.with_suffix(".catalog.csv")
 
 
@@ -136,14 +181,50 @@ def _read_leakage(gain_file: Path) -> np.ndarray:
 
 
 def read_truth(path: str | Path, beam: Any = None, catalog: Any = None) -> Truth:
-    """From a file that `simulate` wrote, and those beside it. The default beam is an Airy disc of the dishes' size."""
+    """Read an observation that ``corrcal-experiments simulate`` wrote, with the truth that lies beside it.
+
+    The files do not say where interference is, nor what the sky was before coupling and crosstalk. So the result's
+    ``spoiled`` is None, and its ``sky`` is the same as its ``vis``.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file ``NAME.uvh5``. Its true gains must be in ``NAME.truth.calh5``, and its true visibilities in
+        ``NAME.sky.uvh5``. A file in CHORD's format cannot be read here.
+    beam : optional
+        The beam that a calibrator is told, as ``corrcal.calibrate`` takes it. It also sets the beam's area in the
+        power spectra. The default is an Airy disc of the dishes' size.
+    catalog : optional
+        The catalogue that a calibrator is told. The default is ``NAME.catalog.csv``.
+
+    Returns
+    -------
+    Truth
+        The observation and its truth, as ``simulate`` describes them.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> from corrcal_validation import Simulation, read_truth
+    >>> from corrcal_validation.simulation.files import write_simulation  # what the command calls
+    >>> simulation = Simulation(layout="hex:7", channels=4, diffuse_peak=0.0)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     paths = write_simulation(simulation, Path(folder, "small.uvh5"), overwrite=False)
+    ...     truth = read_truth(paths[0])
+    >>> truth.gains.shape
+    (7, 4, 1, 1)
+    """
     from pyuvdata import UVData
 
     gain_file, sky_file, catalog_file = companions(Path(path))
     with reading(path, "visibility file"):
         uvdata = UVData.from_file(str(path))
     if not sky_file.exists():
-        raise InputError(f"the true visibilities {sky_file} do not exist: simulate the observation again")
+        raise InputError(
+            f"the true visibilities {sky_file} do not exist: keep the four files of `corrcal-experiments simulate` "
+            "together under their names, or simulate the observation again"
+        )
     observation = open_observation([uvdata])
     frequencies, feeds, groups = observation.frequencies, observation.polarizations, find_groups(observation.positions)
     table, channels = GainTable(gain_file, observation.axes), np.arange(len(frequencies))
