@@ -14,6 +14,7 @@ def assess(
     """Judge (N_ant,) `gains`, given one row of arrays that `solve` has accepted.
 
     Return that row of `Assessments`, and the nll's Hessian among the soft directions, which is empty on a ridge.
+    Each antenna that redundancy does not tie adds two soft directions, and so two evaluations of the likelihood.
     """
     assessments = no_assessments(1, len(gains), len(vis))
     controls = controls_for(sky, positions, (1, len(gains)), (np.inf, np.inf), 1.0, 0)

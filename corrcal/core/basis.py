@@ -67,7 +67,7 @@ class GroupBasis:
         return columns
 
     def problem(self, sky: Coefficients) -> Problem:
-        """The kernels' view of a sky. Working memory is kept, since fresh pages cost as much as a pass."""
+        """Return a sky as the kernels take it. Working memory is kept, since fresh pages cost as much as a pass."""
         shape = sky.diffuse.shape, sky.sources.shape
         if getattr(self._memory, "shape", None) != shape:
             self._memory.shape, self._memory.arrays = shape, allocate(self.layout, sky, self.n_antennas)

@@ -77,11 +77,12 @@ def _weighted_data(
 
 
 def nll_value(model: Columns, gains: np.ndarray, vis: np.ndarray, noise_variance: np.ndarray) -> float:
+    """Return the value that `nll` gives, without the work of its gradient."""
     return _weighted_data(model, gains, vis, noise_variance)[2]
 
 
 def nll(model: Columns, gains: np.ndarray, vis: np.ndarray, noise_variance: np.ndarray) -> tuple[float, np.ndarray]:
-    """The nll without the phase prior, and its gradient."""
+    """Return the nll without the phase prior, and its gradient. The arrays are those of `corrcal.nll`."""
     inverse, p, value = _weighted_data(model, gains, vis, noise_variance)
     first, second = gains[model.ant1], gains[model.ant2]
     gain = first * second.conj()

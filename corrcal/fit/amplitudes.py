@@ -55,7 +55,7 @@ def _fit_factors(ends: tuple[np.ndarray, np.ndarray, np.ndarray], sums: np.ndarr
     """Refine the antennas' `factors` on their power, by comparing the baselines of each group."""
     ant1, ant2, edges = ends
     for _ in range(_ROUNDS):
-        found, wanted = np.zeros(len(factors)), np.zeros(len(factors))
+        measured, wanted = np.zeros(len(factors)), np.zeros(len(factors))
         for group in range(len(edges) - 1):
             first, stop = edges[group], edges[group + 1]
             power = pairs = 0.0
@@ -68,10 +68,10 @@ def _fit_factors(ends: tuple[np.ndarray, np.ndarray, np.ndarray], sums: np.ndarr
                     expected = factors[ant1[k]] * factors[ant2[k]] * power / max(pairs, 1e-30)
                     weight = 1 / max(expected + sums[1, k] / sums[2, k] ** 1.5, 1e-300)
                     for antenna in (ant1[k], ant2[k]):
-                        found[antenna] += weight * sums[0, k] / sums[2, k]
+                        measured[antenna] += weight * sums[0, k] / sums[2, k]
                         wanted[antenna] += weight * expected
         for antenna in range(len(factors)):
-            change = min(max(found[antenna] / wanted[antenna], 0.02), 50.0) if wanted[antenna] > 0 else 1.0
+            change = min(max(measured[antenna] / wanted[antenna], 0.02), 50.0) if wanted[antenna] > 0 else 1.0
             factors[antenna] = min(max(factors[antenna] * change**0.8, 1e-4), 1e4)
 
 

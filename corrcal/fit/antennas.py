@@ -28,13 +28,13 @@ def _fit_absent(
     kept_variance: np.ndarray,
     vis: np.ndarray,
     variance: np.ndarray,
-    found: np.ndarray,
+    absent_gains: np.ndarray,
     sums: np.ndarray,
 ) -> None:
     """Fit each absent antenna's gain to its baselines to the solved ones, whose `gains` are not zero.
 
-    All arrays have a row for each channel. Fill `found` with the gains. Fill `sums` with each antenna's signal, its χ²
-    and its number of baselines, and then with the χ² of the solved antennas about their averages.
+    All arrays have a row for each channel. Fill `absent_gains` with the results. Fill `sums` with each antenna's
+    signal, its χ² and its number of baselines, and then with the χ² of the solved antennas about their averages.
     """
     ant1, ant2, group = ends
     means, precision = averages
@@ -46,26 +46,26 @@ def _fit_absent(
                 model = gains[row, ant1[k]] * gains[row, ant2[k]].conjugate() * means[row, group[k]]
                 plain[0] += 2 * squared(vis[row, k] - model) / kept_variance[row, k]
         # The averages' own noise counts by the gain, so two passes find the gain, and a third its χ².
-        before, cross, gain = np.zeros(n_antennas), np.zeros(n_antennas, np.complex128), found[row]
+        before, cross, gain = np.zeros(n_antennas), np.zeros(n_antennas, np.complex128), absent_gains[row]
         for step in range(3):
             for k in range(len(group)):
                 is_first = absent[row, ant1[k]]
                 if is_first == absent[row, ant2[k]]:
                     continue
-                own, other = (ant1[k], gains[row, ant2[k]]) if is_first else (ant2[k], gains[row, ant1[k]])
+                absent_antenna, other = (ant1[k], gains[row, ant2[k]]) if is_first else (ant2[k], gains[row, ant1[k]])
                 if other == 0 or not (precision[row, group[k]] > 0 and variance[row, k] < np.inf):
                     continue
                 data, sky = vis[row, k], means[row, group[k]]
                 if not is_first:
                     data, sky = data.conjugate(), sky.conjugate()
                 model = other.conjugate() * sky
-                weight = 2 / (variance[row, k] + before[own] * squared(other) / precision[row, group[k]])
+                weight = 2 / (variance[row, k] + before[absent_antenna] * squared(other) / precision[row, group[k]])
                 if step < 2:
-                    cross[own] += weight * data * model.conjugate()
-                    signal[own] += weight * squared(model)
+                    cross[absent_antenna] += weight * data * model.conjugate()
+                    signal[absent_antenna] += weight * squared(model)
                 else:
-                    chi2[own] += weight * squared(data - gain[own] * model)
-                    count[own] += 1
+                    chi2[absent_antenna] += weight * squared(data - gain[absent_antenna] * model)
+                    count[absent_antenna] += 1
             for antenna in range(n_antennas if step < 2 else 0):
                 gain[antenna] = cross[antenna] * (1 / max(signal[antenna], 1e-300))
                 if step == 0:
@@ -84,11 +84,13 @@ def left_out(
     """
     gains = fits.solves.gains * fits.solves.solved
     averages = groups.means(gains, kept.vis, kept.variance, np.arange(len(gains)))
-    found, sums = np.zeros(absent.shape, complex), np.zeros((4, *absent.shape))
+    absent_gains = np.zeros(absent.shape, complex)
+    sums = np.zeros((4, *absent.shape))
     ends = groups.ant1, groups.ant2, groups.index
-    _fit_absent(ends, gains, absent, averages, kept.variance, whole.vis, whole.variance, found, sums)
+    _fit_absent(ends, gains, absent, averages, kept.variance, whole.vis, whole.variance, absent_gains, sums)
     signal, chi2, count, plain = sums
     in_the_solve = fits.assessments.antenna_chi2.sum(axis=1, keepdims=True) / 2
     cost = np.maximum(plain[:, :1] / np.maximum(in_the_solve, 1e-300), 1.0)
     dof = np.where(count > 1, 2 * count - 2, np.nan)
-    return AntennaFits(np.where(count > 1, signal, np.nan), chi2 / dof / cost, dof), np.where(found != 0, found, 1)
+    antenna_fits = AntennaFits(np.where(count > 1, signal, np.nan), chi2 / dof / cost, dof)
+    return antenna_fits, np.where(absent_gains != 0, absent_gains, 1)

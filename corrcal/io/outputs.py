@@ -67,6 +67,7 @@ class OutputFiles(NamedTuple):
         return draco.draco_path(self.gains)
 
     def existing(self) -> list[Path]:
+        """Return those of the files that are on disk."""
         return [path for path in (self.gains, self.companion, self.draco) if path.exists()]
 
     def record(self) -> dict[str, Any]:
@@ -158,6 +159,7 @@ class EarlierFiles(NamedTuple):
         return json.loads(self.note.read_text(encoding="utf-8"))["files"] if self.note.exists() else {}
 
     def rename(self, outputs: list[OutputFiles]) -> None:
+        """Move these outputs to unused names marked as earlier. The new names are recorded before any moves."""
         names = self._names()
         moves = {}
         for files in outputs:

@@ -30,6 +30,7 @@ _ASTROPY_TEXT = {
 
 
 def read_bytes(path: str | Path) -> bytes:
+    """Return a file's content, decompressed if its first bytes show that it is compressed."""
     raw = Path(path).read_bytes()
     return next((expand(raw) for mark, expand in _COMPRESSIONS.items() if raw.startswith(mark)), raw)
 

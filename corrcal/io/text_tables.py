@@ -60,7 +60,11 @@ def _source_list(names: str, lines: list[str]) -> Table:
 
 
 def parse(text: str, is_header: Callable[[list[str]], bool], expected: str) -> Table:
-    """`is_header` recognises the header row from its labels, and `expected` describes them."""
+    """Return the table in some text, which may have titles, comments and a row of units.
+
+    Commas, semicolons, tabs, bars or spaces may separate the values. Decimal commas are read, and separators of
+    thousands are refused. `is_header` recognises the header row from its labels, and `expected` describes them.
+    """
     lines = unicodedata.normalize("NFKC", text).replace("−", "-").replace("\u200b", "").split("\n")
     for number, line in enumerate(lines[:_HEADER_WITHIN]):
         if names := _format_line(line):

@@ -154,9 +154,10 @@ def _read_rows(observation: Observation, segment: Segment, channels: np.ndarray,
 def read_raw_samples(
     observation: Observation, groups: Groups, time: int, channels: np.ndarray, polarization: int
 ) -> RawSamples:
-    """`time` and `channels` index the observation's grid. NaN, exact zeros and empty samples count as flagged.
+    """Read one product at one time, in the order and conjugation of the `groups`.
 
-    A sample that two files hold must be the same in both, and is flagged if either flags it.
+    `time` and the (N_freq,) `channels` index the observation's grid. NaN, exact zeros and empty samples count as
+    flagged. A sample that two files hold must be the same in both, and is flagged if either flags it.
     """
     n_antennas = len(observation.numbers)
     n_baselines = len(groups.ant1)

@@ -37,6 +37,7 @@ def _fitter(channels: bytes) -> DelayFitter:
 
 
 def delay_fitter(frequencies: np.ndarray) -> DelayFitter:
+    """Return the tables with which delays are fitted on these (N_freq,) frequencies in Hz."""
     return _fitter(frequencies.astype(float).tobytes())
 
 

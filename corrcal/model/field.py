@@ -175,7 +175,10 @@ class Field:
 
     @cached_property
     def parts_of_the_mean(self) -> tuple[np.ndarray, np.ndarray | None]:
-        """The (N_freq, N_groups, ρ) visibilities of the catalogue, and those of the map if it is used."""
+        """The (N_freq, N_groups, ρ) visibilities of the catalogue, and those of the map if it is used.
+
+        The catalogue is summed in every channel, so a deep one makes known fluxes costly.
+        """
         known = self._catalog[: self._n_known]
         sources = np.empty((len(self.frequencies), len(self.groups.sizes), len(self.expansion.terms)), complex)
         for channel, frequency in enumerate(self.frequencies):

@@ -39,6 +39,7 @@ class Fits:
 
     @classmethod
     def unsolved(cls, start: Start, excess: np.ndarray, n_baselines: int) -> "Fits":
+        """Return fits in which no channel has been solved, and the gains are those of the `start`."""
         n_channels, n_antennas = start.gains.shape
         return cls(
             fitted=np.zeros(n_channels, bool),

@@ -74,7 +74,10 @@ def _geometry(baselines: np.ndarray, directions: np.ndarray, frequency: float) -
 
 
 def fringes(baselines: np.ndarray, directions: np.ndarray, frequency: float) -> np.ndarray:
-    """(N_baselines, N_directions) visibilities of unit sources."""
+    """Return the (N_bl, N) visibilities of unit sources, phased to the beam's centre.
+
+    `baselines` is (N_bl, 3) in metres, `directions` holds (N, 3) unit vectors, and `frequency` is in Hz.
+    """
     out = np.empty((len(baselines), len(directions)), complex)
     _fringes(*_geometry(baselines, directions, frequency), out)
     return out
@@ -87,14 +90,14 @@ def fringe_turns(baselines: np.ndarray, directions: np.ndarray) -> np.ndarray:
 
 
 def fringe_sums(baselines: np.ndarray, directions: np.ndarray, frequency: float, weights: np.ndarray) -> np.ndarray:
-    """``fringes(...) @ weights.T`` for real weights (n, N_directions), without the matrix."""
+    """Return ``fringes(...) @ weights.T`` for real (n, N_directions) weights, without making the matrix."""
     out = np.zeros((len(baselines), len(weights)), complex)
     _weighted_sums(*_geometry(baselines, directions, frequency), np.ascontiguousarray(weights, float), out)
     return out
 
 
 def rough_fringe_sums(baselines: np.ndarray, directions: np.ndarray) -> Callable[[float, np.ndarray], np.ndarray]:
-    """`fringe_sums` in single precision, as a function of the frequency and the weights."""
+    """Return `fringe_sums` in single precision, as a function of the frequency and the weights."""
     per_hertz, offsets = _geometry(baselines, directions, 1.0)
     offsets = offsets.astype(np.float32)
 
@@ -107,7 +110,10 @@ def rough_fringe_sums(baselines: np.ndarray, directions: np.ndarray) -> Callable
 
 
 def height_phases(positions: np.ndarray, frequencies: np.ndarray | float) -> np.ndarray:
-    """(..., N_ant) factors that turn gains solved against the phased model into the antennas' own."""
+    """Return the (..., N_ant) factors that turn gains solved against the phased model into the antennas' own.
+
+    `positions` is (N_ant, 3) in metres, in the dishes' frame. The (...) `frequencies` are in Hz.
+    """
     return np.exp(1j * np.multiply.outer(wavenumber(frequencies), positions[:, 2] - positions[:, 2].mean()))
 
 

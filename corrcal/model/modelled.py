@@ -64,7 +64,10 @@ class ModelledField(Field):
         return precision if self._without_model.has_mean else precision * ~np.isnan(self._expected[channels])
 
     def slab(self, channels: np.ndarray, excess: np.ndarray) -> SkySlab:
-        """The model does not say how a visibility changes with a baseline's offset, so that keeps its full variance."""
+        """Return the skies of these channels, as `Field.slab` does.
+
+        The model does not say how a visibility changes with a baseline's offset, so that keeps its full variance.
+        """
         slab = super().slab(channels, excess)
         shortfall = np.median(self._power_of_the_model[channels] / slab.diffuse_variance, axis=1)
         slab.modes[:, 1:] *= np.sqrt(np.maximum(shortfall, 1))[:, None, None]

@@ -42,7 +42,7 @@ class Samples:
         return replace(self, **{name: array[channels] for name, array in by_channel.items() if array is not None})
 
     def without(self, flags: Any) -> "Samples":
-        """`flags` broadcasts to the samples' shape."""
+        """Return the samples with more of them flagged. `flags` broadcasts to (N_freq, N_bl)."""
         if not np.any(flags):
             return self
         vis = self.vis.copy()
@@ -52,16 +52,18 @@ class Samples:
         return replace(self, vis=vis, variance=variance)
 
     def restored(self, whole: "Samples", where: np.ndarray) -> "Samples":
+        """Return the samples with those of `whole` put back in the (N_freq, N_bl) places that `where` marks."""
         return replace(
             self, vis=np.where(where, whole.vis, self.vis), variance=np.where(where, whole.variance, self.variance)
         )
 
     def with_noise_times(self, factors: np.ndarray, groups: Groups) -> "Samples":
-        """`factors` (N_freq, N_ant) multiply each antenna's level."""
+        """Return the samples with each antenna's noise level multiplied by its (N_freq, N_ant) `factors`."""
         variance = self.variance * factors[:, groups.ant1] * factors[:, groups.ant2]
         return replace(self, level=self.level * factors, variance=variance)
 
     def without_outliers(self, flags: np.ndarray) -> "Samples":
+        """Return the samples with these (N_freq, N_bl) outliers flagged, and counted."""
         if not flags.any():
             return self
         return replace(self.without(flags), n_outliers=self.n_outliers + flags.sum(axis=1))

@@ -59,11 +59,13 @@ class FileVersion(NamedTuple):
 
     @classmethod
     def of(cls, path: str | Path) -> "FileVersion":
+        """Return the present version of a file or folder."""
         path = Path(path)
         sizes_and_times = _sizes_and_times(path)
         return cls(path.absolute(), fingerprint(path), sizes_and_times)
 
     def has_changed(self) -> bool:
+        """Return whether the file is gone, or has another fingerprint. It is read only if its size or time differs."""
         if _sizes_and_times(self.path) == self.sizes_and_times:
             return False
         return not self.path.exists() or fingerprint(self.path) != self.fingerprint

@@ -99,9 +99,11 @@ class Store:
             write_text(folder / MANIFEST, json.dumps(manifest, indent=1))
 
     def path(self, key: str) -> Path:
+        """Return the file that holds the arrays of this key."""
         return self.folder / f"{key}.npz"
 
     def names(self) -> list[str]:
+        """Return the keys that are stored."""
         return [path.stem for path in self.folder.glob("*.npz")]
 
     def __contains__(self, key: str) -> bool:
@@ -128,6 +130,7 @@ class Store:
             return np.asarray(archive[name])
 
     def discard(self, keys: Iterable[str]) -> None:
+        """Remove the arrays of these keys, if they are stored."""
         for key in keys:
             self.path(key).unlink(missing_ok=True)
 
