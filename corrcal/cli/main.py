@@ -203,4 +203,5 @@ def plot(
 
 
 def main() -> None:
+    """Run the `corrcal` command."""
     run(app)

@@ -37,7 +37,10 @@ _HOPELESS = 2.0  # times the limit: left out, an antenna's χ² is up to this mu
 
 
 def significance(antennas: AntennaFits) -> np.ndarray:
-    """The signal in units of the scatter about it; NaN for an antenna with plenty of power that merely does not fit."""
+    """Return each antenna's (N_freq, N_ant) squared signal over the scatter about it.
+
+    It is NaN for an antenna that has plenty of power, and merely does not fit.
+    """
     unexplained = np.fmax(_DEAD, _QUIET * quantile(antennas.signal / antennas.dof, _PEER))[..., None]
     return np.where(antennas.chi2 > unexplained, np.nan, antennas.signal / np.fmax(antennas.chi2, 1))
 
@@ -55,6 +58,7 @@ def suspicion(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each antenna's χ² over the most that a healthy one has, beside those that were `solved`.
 
+    Both arrays are (N_freq, N_ant), and `threshold` is the value of --antenna-threshold.
     The first array is for a window of channels, and the second for a channel alone, whose χ² scatters more.
     """
     enough = (~np.isnan(solved.chi2)).sum(axis=1, keepdims=True) >= _FEWEST_JUDGED
@@ -79,7 +83,7 @@ def _most(marked: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def dead(signal: np.ndarray) -> np.ndarray:
-    """From each antenna's `significance`: it shows none where many do."""
+    """Return marks on the antennas that show no signal where many do, from their (N_freq, ..., N_ant) significance."""
     peer = np.broadcast_to(quantile(signal, _PEER)[..., None], signal.shape)
     in_a_run = _most((signal < _DEAD) & (peer > _ALIVE), signal) & (signal < _WELL_BELOW * peer)
     at_its_edge = (count(in_a_run, _REACH // 2) > 0) & (signal < np.minimum(_NOISE_CEILING, _WELL_BELOW * peer))
@@ -88,11 +92,13 @@ def dead(signal: np.ndarray) -> np.ndarray:
 
 
 def non_redundant(together: np.ndarray) -> np.ndarray:
+    """Return marks on the antennas whose (N_freq, ..., N_ant) suspicion is above 1 in most nearby channels."""
     return _most(together > 1, together) & (together > _BORDERLINE)
 
 
 def _only_the_worst(accused: np.ndarray, chi2: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-    n_left, n_gone = (~np.isnan(chi2)).sum(axis=-1), (dropped == Reason.NON_REDUNDANT).sum(axis=-1)
+    n_left = (~np.isnan(chi2)).sum(axis=-1)
+    n_gone = (dropped == Reason.NON_REDUNDANT).sum(axis=-1)
     worst = np.where(accused, chi2, 0).max(axis=-1, keepdims=True)
     return accused & (chi2 > _OF_THE_WORST * worst) & (n_gone < _MOST_DROPPED * (n_left + n_gone))[..., None]
 
@@ -104,33 +110,45 @@ def _reasons(is_dead: np.ndarray, is_unlike: np.ndarray) -> np.ndarray:
 def to_drop(
     signal: np.ndarray, together: np.ndarray, alone: np.ndarray, chi2: np.ndarray, dropped: np.ndarray
 ) -> np.ndarray:
-    """The reason for each antenna that should leave a channel's solve in this round, and else zero."""
+    """Return the `Reason` for each antenna that should leave a channel's solve in this round, and zero for the others.
+
+    All arrays are (N_freq, N_ant). `signal` comes from `significance`, and `together` and `alone` from `suspicion`.
+    `chi2` is per degree of freedom, and `dropped` holds the reasons of the earlier rounds.
+    """
     accused = (non_redundant(together) | (alone > 1)) & (dropped == 0)
     return _reasons(dead(signal) & (dropped == 0), _only_the_worst(accused, chi2, dropped))
 
 
 def suspects(signal: np.ndarray, together: np.ndarray, chi2: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-    """(N_ant,) reasons to leave antennas out of a block's cold start, from their medians over a few channels."""
+    """Return (N_ant,) reasons to leave antennas out of a block's cold start, from their medians over a few channels.
+
+    The arguments are as in `to_drop`, but `dropped` is (N_ant,).
+    """
     signal, together, chi2 = (quantile(values.T) for values in (signal, together, chi2))
     is_dead = (signal < _DEAD) & (quantile(signal, _PEER) > _ALIVE)
     return _reasons(is_dead, _only_the_worst(together > 1, chi2, dropped) & ~is_dead.any())
 
 
 def still_out(signal: np.ndarray, together: np.ndarray, dropped: np.ndarray) -> np.ndarray:
-    """Each channel's own reason to keep out an antenna that was left out of the start; zero if it looks sound."""
+    """Return each channel's reason to keep out an antenna that was left out of the start, or zero if it looks sound.
+
+    The arguments and the result are (N_freq, N_ant), as in `to_drop`.
+    """
     reasons = _reasons(dead(signal), together >= _HOPELESS)
     return np.where(np.isnan(together) & (reasons == 0), dropped, reasons * (dropped != 0))
 
 
 def across_blocks(solutions: Solutions) -> Solutions:
-    """The same verdicts with every channel's neighbours in view, and with the whole band."""
-    signal, together = (
-        np.moveaxis(one, 0, -1) for one in (solutions.evidence.significance, solutions.evidence.suspicion)
-    )
-    is_dead, peer = dead(signal), quantile(signal, _PEER)[..., None]
+    """Return the solutions with dead and non-redundant antennas flagged, now that the whole band is in view."""
+    signal = np.moveaxis(solutions.evidence.significance, 0, -1)
+    together = np.moveaxis(solutions.evidence.suspicion, 0, -1)
+    is_dead = dead(signal)
+    peer = quantile(signal, _PEER)[..., None]
     telling = (peer > _ALIVE) & ~np.isnan(signal)
     faint = is_dead | ~(telling & (signal > _FAINT * peer))
-    share, faint_share = ((one & telling).sum(axis=0) / np.maximum(telling.sum(axis=0), 1) for one in (is_dead, faint))
-    is_dead |= (share > _MOSTLY) & (faint | (faint_share > _ALL_BUT))
+    n_telling = np.maximum(telling.sum(axis=0), 1)
+    dead_share = (is_dead & telling).sum(axis=0) / n_telling
+    faint_share = (faint & telling).sum(axis=0) / n_telling
+    is_dead |= (dead_share > _MOSTLY) & (faint | (faint_share > _ALL_BUT))
     solutions = solutions.flagging(np.moveaxis(is_dead, -1, 0), Reason.DEAD)
     return solutions.flagging(np.moveaxis(non_redundant(together), -1, 0), Reason.NON_REDUNDANT)

@@ -25,22 +25,26 @@ _GIVEN_SCALE = 0.05  # the prior that holds initial gains
 
 
 def _excess(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
-    """χ²/DoF beyond chance, of a channel or of its neighbourhood. Channels come first."""
-    scatter, around = _SIGMAS * np.sqrt(2 / np.maximum(dof, 1)), windows(chi2, _REACH)
+    """Return the χ²/DoF beyond chance, of each channel or of its neighbourhood. The first axis is that of channels."""
+    scatter = _SIGMAS * np.sqrt(2 / np.maximum(dof, 1))
+    around = windows(chi2, _REACH)
     together = quantile(around) - scatter / np.sqrt(np.maximum((~np.isnan(around)).sum(axis=-1), 1))
     return np.fmax(np.fmax(together, chi2 / (1 + scatter)) - 1 - _NOISE_ERROR, 0)
 
 
 def with_nonredundancy(solutions: Solutions) -> Solutions:
+    """Return the solutions with their nonredundancy measured from χ², and with error bars that include it."""
     quality = solutions.quality
-    dof, signal = quality.degrees_of_freedom, np.fmax(solutions.evidence.power - 1, 1e-9)
+    dof = quality.degrees_of_freedom
+    signal = np.fmax(solutions.evidence.power - 1, 1e-9)
     excess = _excess(np.where(quality.solved & (dof >= 1), quality.chi2, np.nan), dof)
     share = np.where(np.isnan(solutions.evidence.power), np.nan, excess / signal)
-    amplitude, phase = quality.amplitude_error.copy(), quality.phase_error.copy()
+    amplitude = quality.amplitude_error.copy()
+    phase = quality.phase_error.copy()
     for time in np.flatnonzero((share > 0).any(axis=(0, 2))):
-        own = quantile(windows(quality.antenna_chi2[:, :, time] / quality.chi2[:, time], _REACH, axis=1))
+        relative_chi2 = quantile(windows(quality.antenna_chi2[:, :, time] / quality.chi2[:, time], _REACH, axis=1))
         # An antenna's baselines hold its own share, and half the array's from their other ends.
-        unequal = np.fmin(np.fmax(2 * own - 1, 1) * np.nan_to_num(share[:, time]), _MOST_UNEQUAL**2)
+        unequal = np.fmin(np.fmax(2 * relative_chi2 - 1, 1) * np.nan_to_num(share[:, time]), _MOST_UNEQUAL**2)
         like_noise = np.sqrt(1 + excess[:, time])
         amplitude[:, :, time] = np.hypot(amplitude[:, :, time] * like_noise, np.sqrt(INTO_AMPLITUDE * unequal))
         phase[:, :, time] *= like_noise
@@ -51,8 +55,13 @@ def with_nonredundancy(solutions: Solutions) -> Solutions:
 
 
 def with_sky_errors(solutions: Solutions, sky: SkyModel, n_groups: int, fixed: np.ndarray) -> Solutions:
-    """`fixed` marks the solves in which anything fixes the flux scale."""
-    quality, ratio = solutions.quality, solutions.evidence.sky_ratio
+    """Return the solutions with the sky model's own errors added to the fractional error of their flux scale.
+
+    `fixed` marks the (N_freq, N_times, N_feeds) solves in which anything fixes that scale.
+    Elsewhere the error is infinite.
+    """
+    quality = solutions.quality
+    ratio = solutions.evidence.sky_ratio
     correlation = quality.sky_correlation.clip(-1, 1)
     with np.errstate(all="ignore"):
         unknown = (
@@ -62,7 +71,7 @@ def with_sky_errors(solutions: Solutions, sky: SkyModel, n_groups: int, fixed: n
     from_sources = np.sqrt(unknown**2 + apart**2 + ((sky.flux_error or _CATALOG_SCALE) / 2) ** 2)
     without = _DIFFUSE_POWER / 4 if sky.knows_diffuse_power else _GIVEN_SCALE
     # Gains that the sky has no say in owe it no error of the fit either.
-    own = np.where(np.isnan(correlation) & (not sky.knows_diffuse_power), 0, quality.overall_amplitude_error)
-    error = np.where(fixed, np.hypot(own, np.where(np.isnan(correlation), without, from_sources)), np.inf)
+    of_the_fit = np.where(np.isnan(correlation) & (not sky.knows_diffuse_power), 0, quality.overall_amplitude_error)
+    error = np.where(fixed, np.hypot(of_the_fit, np.where(np.isnan(correlation), without, from_sources)), np.inf)
     error = np.where(np.isnan(quality.overall_amplitude_error), np.nan, error).astype(np.float32)
     return replace(solutions, quality=replace(quality, overall_amplitude_error=error))

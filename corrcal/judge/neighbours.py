@@ -41,27 +41,34 @@ def _references(values: np.ndarray, times: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _far_worse(solutions: Solutions) -> tuple[np.ndarray, np.ndarray]:
-    """Solves whose χ² is far above their neighbours', also as a share of the signal; and the brighter of them."""
-    quality, power = solutions.quality, solutions.evidence.power
+    """Return marks on the solves that fit far worse than their neighbours, and on those that are brighter as well.
+
+    The χ² must be far higher both in itself and as a share of the signal.
+    """
+    quality = solutions.quality
+    power = solutions.evidence.power
     chi2 = np.where(quality.degrees_of_freedom >= 1, quality.chi2, np.nan)
-    misfit, chance = np.maximum(chi2 - 1, 0) / power, 1 + _SCATTER / np.sqrt(quality.degrees_of_freedom + 1)
+    misfit = np.maximum(chi2 - 1, 0) / power
+    chance = 1 + _SCATTER / np.sqrt(quality.degrees_of_freedom + 1)
     worse, brighter = np.zeros((2, *chi2.shape), bool)
     references = zip(*(_references(values, quality.times) for values in (chi2, misfit, power)), strict=True)
     for factor, (usual, share, level) in zip((_FAR_ABOVE, _FAR_ABOVE, _FAR_ABOVE_WIDE), references, strict=True):
-        found = (chi2 > np.maximum(factor, chance) * np.maximum(usual, 1)) & ~(misfit <= _FAR_ABOVE * share)
-        worse, brighter = worse | found, brighter | (found & (power > _BRIGHTER * level))
+        marks = (chi2 > np.maximum(factor, chance) * np.maximum(usual, 1)) & ~(misfit <= _FAR_ABOVE * share)
+        worse = worse | marks
+        brighter = brighter | (marks & (power > _BRIGHTER * level))
     return worse, brighter
 
 
 def _departures(values: np.ndarray, times: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """From the neighbours' median along each axis, with the scatter between adjacent channels.
+    """Yield the departures from the neighbours' median in frequency and in time, with the scatter between channels.
 
     A band's edge rolls off, so a rise counts only against as many neighbours on one side as on the other.
     """
     steps = np.abs(np.diff(values, axis=0, append=np.nan))
     scatter = np.nan_to_num(quantile(windows(steps, 2 * _NEAR)))
     for around, fewest in ((windows(values, _NEAR), _FEWEST), (_in_time(values, times), 0)):
-        fall, rise = values + quantile(-around), values - quantile(around + 0 * around[..., ::-1])
+        fall = values + quantile(-around)
+        rise = values - quantile(around + 0 * around[..., ::-1])
         change = np.where(fall < 0, fall, np.maximum(rise, 0))
         yield np.where((~np.isnan(around)).sum(axis=-1) >= fewest, change, 0), scatter
 
@@ -73,32 +80,36 @@ def _leeway(solutions: Solutions) -> np.ndarray:
 def _unlike_the_sky(solutions: Solutions, n_groups: int) -> np.ndarray:
     correlation = np.where(solutions.quality.solved, solutions.quality.sky_correlation, np.nan)
     typical = quantile(np.moveaxis(correlation, 0, -1))
-    found = (typical > _GOOD_CORRELATION) & (
+    marks = (typical > _GOOD_CORRELATION) & (
         correlation < np.minimum(_ASTRAY * typical, _OVER_CHANCE * chance_correlation(n_groups))
     )
-    found &= ~solutions.evidence.held
+    marks &= ~solutions.evidence.held
     power = solutions.evidence.power
     as_strong = power > _AS_STRONG * quantile(windows(power, _NEAR))
     for change, scatter in _departures(correlation, solutions.quality.times):
-        found |= (
+        marks |= (
             as_strong
             & (correlation - change > _GOOD_CORRELATION)
             & (-change > np.maximum(_DROP * _leeway(solutions), _DROP_SIGMAS * scatter))
         )
-    return found
+    return marks
 
 
 def _outshone(solutions: Solutions) -> np.ndarray:
-    """Far brighter than the nearby solves that show the known sky, and far less like it, however few those are."""
-    correlation, power = solutions.quality.sky_correlation, solutions.evidence.power
+    """Return marks on the solves that are far brighter than nearby ones which show the sky, and far less like it.
+
+    That holds however few of the nearby solves show the sky.
+    """
+    correlation = solutions.quality.sky_correlation
+    power = solutions.evidence.power
     step = 1 + len(power) // (2 * _WIDE)
     clean = [np.where(correlation > _CLEAR_SKY, values, np.nan) for values in (correlation, power)]
     usual, level = (quantile(windows(values, _WIDE, step=step)) for values in clean)
     return (correlation < _LESS_LIKE * usual) & (power > _OUTSHINES * level)
 
 
-def _mended_by_chance(reason: np.ndarray) -> np.ndarray:
-    """In a time that is mostly spoiled, the solves that fit only without some antennas, as any small array can."""
+def _fitted_by_chance(reason: np.ndarray) -> np.ndarray:
+    """Return marks on the solves of a mostly spoiled time that fit only without some antennas, as small arrays can."""
     working = (reason == Reason.SOLVED).any(axis=(1, 2), keepdims=True)
     spoiled = working & (reason > Reason.EXCLUDED) & (reason != Reason.WEAK_SIGNAL) & (reason != Reason.CROSS_WIRED)
     mostly = spoiled.sum(axis=(0, 1)) > (reason == Reason.SOLVED).sum(axis=(0, 1))
@@ -106,12 +117,14 @@ def _mended_by_chance(reason: np.ndarray) -> np.ndarray:
 
 
 def against_neighbours(solutions: Solutions, n_groups: int) -> Solutions:
+    """Return the solutions with those solves flagged whose χ², sky or amplitude is unlike that of their neighbours.
+
+    `n_groups` is the number of redundant groups, which sets the correlation that a wrong sky reaches by chance.
+    """
     quality = solutions.quality
     worse, brighter = _far_worse(solutions)
-    n_bad, n_tried = (
-        ((quality.reason == Reason.BAD_FIT).any(axis=0) | worse).sum(axis=0),
-        (quality.n_evaluations > 0).sum(axis=0),
-    )
+    n_bad = ((quality.reason == Reason.BAD_FIT).any(axis=0) | worse).sum(axis=0)
+    n_tried = (quality.n_evaluations > 0).sum(axis=0)
     by_chance = (n_bad > _MOSTLY_BAD * n_tried) & ~(
         (quality.chi2 < _SOUND_CHI2) & (solutions.evidence.power > _SOUND_POWER)
     )
@@ -124,4 +137,4 @@ def against_neighbours(solutions: Solutions, n_groups: int) -> Solutions:
         solutions = solutions.flagging(
             np.abs(change) > np.maximum(_JUMP * _leeway(solutions), _JUMP_SIGMAS * scatter), Reason.AMPLITUDE_JUMP
         )
-    return solutions.flagging(_mended_by_chance(solutions.quality.reason), Reason.BAD_FIT)
+    return solutions.flagging(_fitted_by_chance(solutions.quality.reason), Reason.BAD_FIT)

@@ -19,10 +19,10 @@ def outliers(fits: Fits, among: np.ndarray) -> np.ndarray:
     chi2 = fits.assessments.baseline_chi2
     worst = chi2.max(axis=1)
     limit = np.maximum(_OUTLIER * np.maximum(fits.chi2, 1.0), _OF_THE_WORST * worst)
-    found = np.zeros(chi2.shape, bool)
+    is_outlier = np.zeros(chi2.shape, bool)
     channels = np.flatnonzero(among & (worst > limit))
-    found[channels] = chi2[channels] > limit[channels, None]
+    is_outlier[channels] = chi2[channels] > limit[channels, None]
     if len(channels) and np.count_nonzero(fits.fitted) >= _FEWEST_CHANNELS:
-        suspects = np.flatnonzero(found[channels].any(axis=0))
-        found[:, suspects] &= chi2[:, suspects] > _OUTLIER * median(chi2[:, suspects][fits.fitted].T)
-    return found
+        suspects = np.flatnonzero(is_outlier[channels].any(axis=0))
+        is_outlier[:, suspects] &= chi2[:, suspects] > _OUTLIER * median(chi2[:, suspects][fits.fitted].T)
+    return is_outlier

@@ -10,7 +10,7 @@ _OVER_CHANCE = 1.5
 
 
 def preference(one: Quality, other: Quality, n_groups: int) -> tuple[float, float] | None:
-    """The correlations of the same solves with the known sky, if they differ beyond doubt.
+    """Return the two trials' median correlations with the known sky if they differ beyond doubt, or else None.
 
     One bright source fits either sign, so what counts is the share of the power that is left unexplained.
     """

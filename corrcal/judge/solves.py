@@ -44,7 +44,8 @@ def reasons(fits: Fits, groups: Groups, variance: np.ndarray, overruled: Rules) 
 
     A later rule overrides an earlier one.
     """
-    solves, assessments = fits.solves, fits.assessments
+    solves = fits.solves
+    assessments = fits.assessments
     error = np.hypot(assessments.gain_error[:, 0], assessments.gain_error[:, 1])
     # An antenna with no chain of baselines to the largest part of the array has no phase relative to it.
     may_be_split = (assessments.n_free[:, 1] > _LATTICE_PHASES) | (assessments.n_flat > 1)

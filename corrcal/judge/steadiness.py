@@ -20,17 +20,18 @@ _MANY = 0.25  # of the baselines or antennas: a change of fewer is found antenna
 
 
 def _corrections(vis: np.ndarray, weight: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
-    """The fraction by which each antenna's calibrated baselines differ from their groups' others, and its error."""
+    """Return the fraction by which each antenna's baselines differ from their groups' others, and its error."""
     others = groups.total(weight)[:, groups.index] - weight
     usable = (weight > 0) & (others > 1e-9 * weight)
     others = np.where(usable, others, 1)
     model = (groups.total(weight * vis)[:, groups.index] - weight * vis) / others
     joint = usable * weight * others / (weight + others)
     # Noise in the model would pass for signal, and pull every gain down.
-    pulls, signal = joint * (model.conj() * (vis - model) + 1 / others), joint * (np.abs(model) ** 2 - 1 / others)
+    scores = joint * (model.conj() * (vis - model) + 1 / others)
+    signal = joint * (np.abs(model) ** 2 - 1 / others)
     sums = np.zeros((3, len(groups.positions)), complex)
-    for ends, own in ((groups.ant1, pulls), (groups.ant2, pulls.conj())):
-        np.add.at(sums.T, ends, np.sum([own, signal, joint * np.abs(model) ** 2], axis=1).T)
+    for ends, end_scores in ((groups.ant1, scores), (groups.ant2, scores.conj())):
+        np.add.at(sums.T, ends, np.sum([end_scores, signal, joint * np.abs(model) ** 2], axis=1).T)
     known = np.maximum(sums[1].real, 1e-300)
     with np.errstate(over="ignore"):
         return np.abs(sums[0]) / known, np.sqrt(sums[2].real) / known
@@ -52,23 +53,27 @@ def many_changed(before: np.ndarray, after: np.ndarray, sky_change: float) -> bo
 
 
 def unsteady(samples: Samples, gains: np.ndarray, groups: Groups) -> np.ndarray:
-    """(N_freq, N_ant) where the data plainly want another gain. NaN marks a flagged one."""
-    products, found = gains[:, groups.ant1] * gains[:, groups.ant2].conj(), np.zeros(gains.shape, bool)
+    """Return marks on the (N_freq, N_ant) `gains` that one integration's samples contradict. NaN is a flagged gain."""
+    products = gains[:, groups.ant1] * gains[:, groups.ant2].conj()
+    is_unsteady = np.zeros(gains.shape, bool)
     known = ~np.isnan(products)
     products = np.where(known, products, 1)
-    vis, weight = samples.vis / products, known * np.abs(products) ** 2 / samples.variance
+    vis = samples.vis / products
+    weight = known * np.abs(products) ** 2 / samples.variance
     for part in np.array_split(np.arange(len(vis)), -(-len(vis) // _CHANNELS)):
         odd = np.zeros(gains.shape[1], bool)
         for _ in range(_ROUNDS):  # the worst spoil their groups, so they go first
             size, error = _corrections(vis[part], weight[part] * ~groups.touching(odd), groups)
             limit = np.maximum(np.clip(_OVER_TYPICAL * np.median(size[~odd]), _LEAST, _MOST), _SIGMAS * error)
-            if not (wrong := size > limit).any():
+            wrong = size > limit
+            if not wrong.any():
                 break
-            if (odd := odd | (wrong & (size > size[wrong].max() / 2))).all():
+            odd |= wrong & (size > size[wrong].max() / 2)
+            if odd.all():
                 break
         # If many are wrong, the rest were solved from spoiled groups.
-        found[part] = odd | (odd.sum() > _MANY * (~np.isnan(gains[part])).any(axis=0).sum())
-    return found
+        is_unsteady[part] = odd | (odd.sum() > _MANY * (~np.isnan(gains[part])).any(axis=0).sum())
+    return is_unsteady
 
 
 def about_intervals(solutions: Solutions) -> Iterator[str]:

@@ -32,11 +32,13 @@ def _packed(values: np.ndarray) -> str:
 
 def _axes(outputs: list[Path]) -> tuple[np.ndarray, list[int], np.ndarray]:
     """Return the first time of each column, the feeds, and evenly spaced frequencies. A gap takes one column."""
-    times, feeds, bands = set[float](), set[int](), set[float]()
-    for found in map(read_overview, outputs):
-        times.update(found.times)
-        feeds.update(found.polarizations.tolist())
-        bands.update(found.frequencies)
+    times = set[float]()
+    feeds = set[int]()
+    bands = set[float]()
+    for overview in map(read_overview, outputs):
+        times.update(overview.times)
+        feeds.update(overview.polarizations.tolist())
+        bands.update(overview.frequencies)
     starts = np.array(sorted(times))[:: -(-len(times) // _MOST_COLUMNS)]
     steps = np.diff(starts)
     if len(steps):
@@ -47,10 +49,10 @@ def _axes(outputs: list[Path]) -> tuple[np.ndarray, list[int], np.ndarray]:
     return starts, sorted(feeds, reverse=True), np.linspace(centres[0], centres[-1], min(n_rows, MOST_BANDS))
 
 
-def _on_rows(values: np.ndarray, found: Overview, rows: np.ndarray) -> np.ndarray:
+def _on_rows(values: np.ndarray, overview: Overview, rows: np.ndarray) -> np.ndarray:
     """Move the last axis from a file's bands to the page's rows. A row in a gap between bands is NaN."""
-    spacings = [np.median(np.abs(np.diff(axis))) for axis in (found.frequencies, rows) if len(axis) > 1]
-    bands = nearest(found.frequencies, rows, 1.01 * max(spacings, default=1.0))
+    spacings = [np.median(np.abs(np.diff(axis))) for axis in (overview.frequencies, rows) if len(axis) > 1]
+    bands = nearest(overview.frequencies, rows, 1.01 * max(spacings, default=1.0))
     return np.where(bands >= 0, values[..., bands], np.nan)
 
 
@@ -70,20 +72,22 @@ def _panels(outcome: Outcome) -> dict[str, Any]:
     ]
     spectra = np.full((len(feeds), n_antennas, len(shown), len(rows)), np.nan, np.complex64)
     for path in outcome.outputs:
-        found = read_overview(path)
-        for own, polarization in enumerate(found.polarizations):
+        overview = read_overview(path)
+        for feed_in_file, polarization in enumerate(overview.polarizations):
             feed = feeds.index(polarization)
             if path in shown:
-                spectra[feed, :, shown.index(path)] = _on_rows(found.spectra[own], found, rows)
-            for place, column in enumerate(np.searchsorted(times, found.times, "right") - 1):
+                spectra[feed, :, shown.index(path)] = _on_rows(overview.spectra[feed_in_file], overview, rows)
+            for place, column in enumerate(np.searchsorted(times, overview.times, "right") - 1):
                 names[column] = names[column] or path.stem
-                share = np.maximum(found.flagged[place, own] - found.came_flagged[place, own], 0)
+                share = np.maximum(
+                    overview.flagged[place, feed_in_file] - overview.came_flagged[place, feed_in_file], 0
+                )
                 is_worse = ~(ours[feed, column] >= share)
                 ours[feed, column, is_worse] = share[is_worse]
-                reason[feed, column, is_worse] = found.reason[place, own, is_worse]
+                reason[feed, column, is_worse] = overview.reason[place, feed_in_file, is_worse]
                 for name, values in latest.items():
-                    values[feed, column] = getattr(found, name)[place, own]
-                chi2[feed, column] = _on_rows(found.chi2[place, own], found, rows)
+                    values[feed, column] = getattr(overview, name)[place, feed_in_file]
+                chi2[feed, column] = _on_rows(overview.chi2[place, feed_in_file], overview, rows)
     turns = np.exp(1j * latest["phase"])
     arrays = {
         **latest,

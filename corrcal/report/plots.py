@@ -58,7 +58,8 @@ def _layout(axes: Any, uvcal: Any, feed: int) -> None:
     chi2 = np.ma.median(
         np.ma.masked_where(uvcal.flag_array[..., feed], uvcal.quality_array[..., feed]).reshape(len(east), -1), axis=1
     )
-    size, lost = np.clip(5000 / len(east), 8, 220), np.ma.getmaskarray(chi2)
+    size = np.clip(5000 / len(east), 8, 220)
+    lost = np.ma.getmaskarray(chi2)
     axes.figure.colorbar(axes.scatter(east, north, size, chi2), ax=axes, label="Median χ²/DoF")
     if lost.any():
         axes.scatter(east[lost], north[lost], size / 2, "#D55E00", marker="x", label="Flagged")

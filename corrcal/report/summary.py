@@ -91,13 +91,14 @@ def combined(files: list[Figures]) -> Figures:
 
 
 def _about_reflections(delays: np.ndarray, amplitudes: np.ndarray) -> list[str]:
-    found = np.isfinite(delays)
-    if not found.any():
+    has_reflection = np.isfinite(delays)
+    if not has_reflection.any():
         return []
-    nanoseconds = 1e9 * np.abs(delays[found])
+    nanoseconds = 1e9 * np.abs(delays[has_reflection])
     return [
-        f"Reflections in {found.sum()} of {found.size} feeds: the strongest of each is at {nanoseconds.min():.0f} to "
-        f"{nanoseconds.max():.0f} ns, with a median amplitude of {np.median(amplitudes[found]):.2g}"
+        f"Reflections in {has_reflection.sum()} of {has_reflection.size} feeds: the strongest of each is at "
+        f"{nanoseconds.min():.0f} to {nanoseconds.max():.0f} ns, "
+        f"with a median amplitude of {np.median(amplitudes[has_reflection]):.2g}"
     ]
 
 

@@ -34,6 +34,7 @@ from corrcal.support.timing import stage
 
 
 def output_of(folder: Path, source: str | Path, suffix: str) -> Path:
+    """Return the path of the file in this folder that belongs to one input."""
     return folder / f"{Path(source).stem}{suffix}"
 
 

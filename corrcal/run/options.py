@@ -211,6 +211,7 @@ class Options:
 
 
 def flag(name: str) -> str:
+    """Return an option's name on the command line, such as --flux-error for flux_error."""
     return "--" + name.replace("_", "-")
 
 

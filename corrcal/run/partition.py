@@ -48,6 +48,8 @@ class Block(NamedTuple):
 
 
 class Span(NamedTuple):
+    """The windows that one joint solve covers."""
+
     windows: list[range]  # each a range of pools
 
     @property
@@ -60,6 +62,8 @@ Chain = list[Block]  # blocks of one band at consecutive times, each of which st
 
 @dataclass(frozen=True, eq=False)
 class Partition:
+    """How a run's times and channels are divided into pools, blocks, windows and spans."""
+
     pools: list[np.ndarray]  # each pool's times, as indices of the observation's
     intervals: np.ndarray  # the number of each pool's solution interval
     bands: list[list[tuple[int, int]]]  # ranges of the selected channels, in sets that are decompressed together
@@ -156,6 +160,7 @@ def _stretches(observation: Observation, pools: list[np.ndarray], chained: np.nd
 
 
 def make_partition(observation: Observation, selection: Selection, groups: Groups, options: Options) -> Partition:
+    """Divide the selected times and channels, by the array's size and by the options."""
     seconds = (observation.times[selection.times] - observation.times[0]) * 86400
     starts = seconds - observation.integration_times[selection.times] / 2
     intervals = gathered(starts, seconds, options.solution_interval or -np.inf)

@@ -65,6 +65,8 @@ class Conventions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """All that is decided before the solve. The workers get only its `setup`."""
+
     options: Options
     observation: Observation
     setup: Setup

@@ -59,10 +59,10 @@ def select_inputs(value: Any, observation: Observation) -> np.ndarray:
     is_one_feed = isinstance(value, tuple) and len(value) == 2 and str(value[1]).startswith("J")
     for item in [] if value is None else [value] if is_one_feed else _items(value):
         name = ":".join(map(str, item)) if isinstance(item, tuple | list) else str(item)
-        found = named_inputs(name, observation)
-        if found is None:
+        named = named_inputs(name, observation)
+        if named is None:
             raise InputError(f"--exclude-antennas names antenna '{name}', which the telescope does not have")
-        marked |= found
+        marked |= named
     return marked
 
 
@@ -96,6 +96,7 @@ def select_rules(value: Any) -> Rules:
 
 
 def select_polarizations(value: Any, observation: Observation) -> list[int]:
+    """Return pyuvdata's numbers of the parallel hands that --polarizations names. None selects them all."""
     if value is None:
         return observation.polarizations
     spellings = {
@@ -117,6 +118,7 @@ def select_polarizations(value: Any, observation: Observation) -> list[int]:
 
 
 def select_grid(observation: Observation, options: Options) -> Selection:
+    """Return the times, channels and feeds that the options select."""
     times = select_indices(options.times, len(observation.times), "times")
     channels = select_indices(options.channels, len(observation.frequencies), "channels")
     frequencies = observation.frequencies[channels]

@@ -58,6 +58,7 @@ def empty(setup: Setup, pools: range, channels: slice = slice(None)) -> Solution
 
 
 def empty_block(setup: Setup, block: Block) -> Solutions:
+    """Return solutions without data for one block."""
     return empty(setup, range(block.pool, block.pool + 1), slice(block.start, block.stop))
 
 
