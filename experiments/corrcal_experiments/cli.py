@@ -35,7 +35,8 @@ class Scale(StrEnum):
 
 
 def _suites(name: str) -> list[str]:
-    if name not in (known := ["all", *SUITES, *TABLES]):
+    known = ["all", *SUITES, *TABLES]
+    if name not in known:
         raise InputError(
             f"there is no suite '{name}'; the nearest is '{difflib.get_close_matches(name, known, 1, 0)[0]}'"
         )
@@ -51,9 +52,16 @@ def _report(output: Path, overwrite: bool) -> None:
         say(f"{tally(claims)}\n\n{_as_text(verdicts)}")
 
 
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
 def _outcome(name: str, record: dict[str, Any]) -> str:
+    """Return the lines that say how a suite's run went, from its provenance."""
     solves = f", {record['n_solves']:,} solves, {record['n_unconverged']:,} unconverged" if record["n_solves"] else ""
     failed = "".join(f"\n  task {key} failed: {cause}" for key, cause in record["failed_tasks"].items())
+    if failed:
+        failed += "\n  The results leave those tasks out. Run the same command to try them again."
     return f"{name}: {record['run_time_seconds']:.0f} s{solves}{failed}"
 
 
@@ -91,7 +99,7 @@ def run(
     with messages(traceback, _KEPT):
         names, output, n_failed = _suites(name), output or Path("results", scale.value), 0
         if method and name not in TAKE_METHODS:
-            raise InputError("--method is for `run comparison` and `run recovery`")
+            raise InputError(f"`run {name}` takes no --method, which is for `run comparison` and `run recovery`")
         from corrcal.support.workers import Execution, open_executor
         from corrcal_experiments.folders import report_folder
         from corrcal_experiments.suites.suite import Request, run_suite
@@ -99,12 +107,12 @@ def run(
         report_folder(output, overwrite).check_free(["README.md", "details.md", "claims.csv"])
         request = Request(seed, diffuse_map, catalog, tuple(method or ()))
         with open_executor(None, workers, scheduler) if len(names) > 1 else nullcontext() as executor:
-            for one in names:
-                with progress_bar(one) as progress:
+            for suite in names:
+                with progress_bar(suite) as progress:
                     execution = Execution(workers, scheduler, progress, executor)
-                    record = run_suite(one, scale.value, output, request, execution, overwrite and not resume)
+                    record = run_suite(suite, scale.value, output, request, execution, overwrite and not resume)
                 n_failed += len(record["failed_tasks"])
-                say(_outcome(one, record))
+                say(_outcome(suite, record))
         _report(output, overwrite)
         if n_failed:
             raise typer.Exit(SOME_FAILED)
@@ -123,8 +131,8 @@ def draw(
         from corrcal_experiments.suites.suite import draw_suite, finished_suites
 
         wanted = _suites(name)
-        for one in [one for one in wanted if one in finished_suites(output)] or wanted:
-            draw_suite(one, output, overwrite, plain)
+        for suite in [suite for suite in wanted if suite in finished_suites(output)] or wanted:
+            draw_suite(suite, output, overwrite, plain)
         _report(output, overwrite)
 
 
@@ -156,17 +164,19 @@ def sweep(
         if dry_run:
             n_scenarios, n_trials, seconds = estimate(plan, workers)
             say(
-                f"{n_trials} trials in {n_scenarios} scenarios; estimated time: "
+                f"{_counted(n_trials, 'trial')} in {_counted(n_scenarios, 'scenario')}; estimated time: "
                 + (f"{seconds:.0f} s" if seconds < 200 else f"{seconds / 60:.0f} min")
             )
             return
         with progress_bar(file.stem) as progress:
             trials, record = run_sweep(plan, output, Execution(workers, scheduler, progress), overwrite and not resume)
         say(
-            f"{len(trials)} solves in {record['run_time_seconds']:.0f} s: "
-            f"{record['n_unconverged'] - record['n_failed']} unconverged, {record['n_failed']} failed; "
-            f"{record['n_tasks_reused']} batches reused.\nSee trials.csv, summary.csv and the plots in {output}"
+            f"{_counted(len(trials), 'solve')} in {record['run_time_seconds']:.0f} s: "
+            f"{record['n_unconverged'] - record['n_failed']} unconverged, {record['n_failed']} failed."
         )
+        if record["n_tasks_reused"]:
+            say("Trials that an earlier run finished were reused. Pass --overwrite to solve them again.")
+        say(f"See trials.csv, summary.csv and the plots in {output}")
         if record["n_failed"]:
             raise typer.Exit(SOME_FAILED)
 
@@ -193,7 +203,7 @@ def simulate(
     with messages(traceback):
         sources = {key: context.get_parameter_source(key) for key in settings}
         simulation = simulation_of(
-            {key: settings[key] for key, one in sources.items() if one and one.name != "DEFAULT"}
+            {key: settings[key] for key, source in sources.items() if source and source.name != "DEFAULT"}
         )
         from corrcal_validation.simulation.antenna_beams import assumed_beam
         from corrcal_validation.simulation.files import write_simulation

@@ -84,11 +84,14 @@ def run_suite(
             error.add_note(failure.details)
             raise error
         if outcome.commits != {runner.commit()}:
-            warn(f"{name} reuses trials from another commit; --overwrite (with make, FRESH=1) solves them again")
+            warn(
+                f"{name} reuses trials from another commit, so its results may not be this code's. "
+                "To solve them again, pass --overwrite (with make, FRESH=1)"
+            )
         variants = by_variant(outcome.tables.values())
         tables = suite.summarise(raw := variants.pop(""), parameters)
         if variants:  # what a variant does not change stays as in the main run
-            summaries = {variant: suite.summarise(raw | own, parameters) for variant, own in variants.items()}
+            summaries = {variant: suite.summarise(raw | changed, parameters) for variant, changed in variants.items()}
             tables = {**tables, "variants": variant_values(suite.claims(tables), summaries)}
         settings = {
             "suite": name,
@@ -106,10 +109,10 @@ def run_suite(
 
 
 def read_suite(name: str, output: Path) -> tuple[Tables, dict[str, Any]]:
-    """A finished suite's summary tables and provenance."""
+    """Return a finished suite's summary tables and provenance."""
     folder = output / name
     if not (folder / "provenance.json").exists():
-        raise InputError(f"{folder} holds no results: run the suite first")
+        raise InputError(f"{folder} holds no results: first run `corrcal-experiments run {name} --output {output}`")
     provenance = json.loads((folder / "provenance.json").read_text(encoding="utf-8"))
     if provenance["format_version"] > runner.FORMAT_VERSION:
         raise InputError(f"{folder} has format version {provenance['format_version']}: upgrade CorrCal to read it")

@@ -42,8 +42,8 @@ class Task(NamedTuple):
 
 
 def tasks(sweep: Sweep) -> dict[str, Task]:
-    """By name, which depends on the scenario, its files, the method's code and the trial."""
-    found = {}
+    """Return each trial's task under its name, which depends on the scenario, its files and the method's code."""
+    by_name = {}
     for point in sweep.points():
         scenario = sweep.scenario(point)
         assert isinstance(scenario, BandScenario)
@@ -56,19 +56,29 @@ def tasks(sweep: Sweep) -> dict[str, Task]:
         for trial in range(scenario.trials):
             if not trial % scenario.trials_per_sky:
                 shared = shared_scene(skies, trial // scenario.trials_per_sky)
-            found[f"band-{name}-{trial}"] = Task(point, range(trial, trial + 1), scenario, method, shared)
-    return found
+            by_name[f"band-{name}-{trial}"] = Task(point, range(trial, trial + 1), scenario, method, shared)
+    return by_name
 
 
 def cautions(sweep: Sweep) -> Iterator[str]:
+    """Yield a warning for each result that some scenario's band or times will spoil or leave out."""
+    narrowest = _MAIN_LOBE / BUFFER
     for scenario in sweep.along("frequency_mhz", "channels", "channel_width_mhz", "bandwidth_mhz"):
-        if (width := scenario.channels * scenario.channel_width) < _MAIN_LOBE / BUFFER:
-            yield f"in a band under {_MAIN_LOBE / BUFFER / 1e6:.0f} MHz the window counts even smooth errors as leakage"
+        width = scenario.channels * scenario.channel_width
+        if width < narrowest:
+            yield (
+                f"a scenario's band is under {narrowest / 1e6:.0f} MHz wide, so its leakage_near counts even smooth "
+                "errors of the gains. To measure leakage, widen the band with 'bandwidth_mhz'"
+            )
         if 1e6 * scenario.frequency_mhz + width > REST_FREQUENCY:
-            yield "a band that reaches 1,420 MHz has no 21 cm power spectrum, and no wedge is drawn"
+            yield (
+                "a scenario's band reaches the 21 cm line at 1,420 MHz, so it gets no power spectrum and no wedge. "
+                "For those, lower 'frequency_mhz' or narrow the band"
+            )
     for scenario in sweep.along("channels", "times"):
-        if scenario.channels > 1 and (cause := why_not_analysed(frequencies_of(scenario), scenario.times)):
-            yield f"a scenario has no rows in spherical.csv: {cause}"
+        cause = why_not_analysed(frequencies_of(scenario), scenario.times)
+        if scenario.channels > 1 and cause:
+            yield f"a scenario gets no spherical power spectrum, and is left out of spherical.csv: {cause}"
 
 
 def _over_nights(rows: list[dict[str, Any]]) -> dict[str, Any]:
@@ -103,25 +113,26 @@ def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
 
 
 def memory(task: Task) -> float:
+    """Return about how many bytes a task needs."""
     scenario = task.scenario
     return memory_needed(scenario) + _STACK_BYTES * scenario.channels * scenario.times * scenario.feeds
 
 
-def seconds(found: list[Task], workers: int) -> float:
-    """From timing one sky, and on it one night of each method."""
-    task, began = found[len(found) // 2], time.perf_counter()
+def seconds(all_tasks: list[Task], workers: int) -> float:
+    """Estimate the seconds that these tasks take, by timing one sky, and on it one night of each method."""
+    task, began = all_tasks[len(all_tasks) // 2], time.perf_counter()
     arrays = task.shared.make()
-    n_skies = len({one.shared.key for one in found})
+    n_skies = len({other.shared.key for other in all_tasks})
     total = (time.perf_counter() - began) * -(-n_skies // workers)
     scenario = task.scenario.but(nights=1)
-    for name, method in {one.method.name: one.method for one in found}.items():
+    for name, method in {other.method.name: other.method for other in all_tasks}.items():
         timings = []
         for _ in range(2):  # the first also loads the libraries
             began = time.perf_counter()
             error = compute((task._replace(method=method, scenario=scenario), arrays))["trials"].error[0]
             timings.append(time.perf_counter() - began)
         if error:
-            warn(f"{name} failed on a trial, with: {error}")
-        n_nights = sum(one.scenario.nights for one in found if one.method.name == name)
+            warn(f"the method {name} failed on the trial that was timed, so the estimate may be too low: {error}")
+        n_nights = sum(other.scenario.nights for other in all_tasks if other.method.name == name)
         total += timings[0] - timings[1] + timings[1] * n_nights / workers
     return total

@@ -28,7 +28,9 @@ from corrcal_validation.simulation.world import array_of
 
 FORMAT_VERSION = 1
 MAX_SCENARIOS, MAX_SOLVES = 10_000, 10_000_000
-# With these alone, a sweep solves one channel from near the truth. Any other key, or method, makes it go end to end.
+# With these keys alone, a sweep solves one channel from near the truth, as the paper does. Position errors are then
+# drawn anew in each trial, and every method is told the antennas' heights. The sweep goes end to end, from a cold
+# start, if any other key differs from its default, or if it has another method or the layout of CHORD or HIRAX.
 CHANNEL_KEYS = (
     "layout", "spacing", "dish", "frequency_mhz", "field", "bright_within_deg", "diffuse_index", "diffuse_peak",
     "diffuse_nside", "snr", "position_error", "flux_error", "n_sources", "n_modes", "start_amplitude_error",
@@ -53,40 +55,46 @@ _SECTIONS = ("format_version", "base", "axes")
 
 @dataclass(frozen=True)
 class Sweep:
+    """A checked sweep file."""
+
     base: dict[str, Any]  # as the file gives them
     axes: dict[str, list[Any]]
     folder: Path  # that files are relative to
     methods: dict[str, Named] = field(default_factory=dict)  # of a sweep that goes end to end
 
     def values(self, key: str) -> list[Any]:
+        """Return all the values that a key takes, which is only its default if the file leaves it out."""
         return self.axes.get(key, [self.base.get(key, KEYS[key].default)])
 
     def is_set(self, key: str) -> bool:
+        """Return whether a key takes any value but its default."""
         return self.values(key) != [KEYS[key].default]
 
     @cached_property
     def end_to_end(self) -> bool:
+        """Whether the sweep simulates a whole instrument and starts cold, as `CHANNEL_KEYS` explains."""
         if TELESCOPES.keys() & self.values("layout"):
             return True
         return any(map(self.is_set, KEYS.keys() - CHANNEL_KEYS)) or not {*self.values("method")} <= {*_CHANNEL_METHODS}
 
     @property
     def keys(self) -> set[str]:
-        """Those that have an effect."""
+        """The keys that have an effect in this kind of sweep."""
         return set(BandScenario.model_fields if self.end_to_end else CHANNEL_KEYS)
 
     def points(self) -> list[dict[str, Any]]:
+        """Return every combination of the axes' values."""
         return [dict(zip(self.axes, values, strict=True)) for values in product(*self.axes.values())]
 
     def scenario(self, point: Mapping[str, Any], resolved: bool = True) -> Scenario | BandScenario:
-        """With `resolved`, each file has its full path, so that any worker finds it."""
+        """Return the scenario at a point. With `resolved`, each file has its full path, so that any worker finds it."""
         settings = {key: value for key, value in {**self.base, **point}.items() if key in self.keys}
         scenario = BandScenario(**settings) if self.end_to_end else Scenario(**settings)
         files = file_settings(scenario) if resolved else {}
         return scenario.but(**{key: str((self.folder / name).resolve()) for key, name in files.items()})
 
     def along(self, *keys: str) -> list[Any]:
-        """The scenarios that differ in these keys."""
+        """Return the scenarios that differ in these keys, with every other axis at its base value."""
         axes = {key: self.axes[key] for key in keys if key in self.axes}
         return [self.scenario(point) for point in replace(self, axes=axes).points()]
 
@@ -101,31 +109,24 @@ def _check_key(section: str, key: str) -> None:
 
 
 def _checked(section: str, key: str, value: Any) -> Any:
+    """Return one value of a key as its record holds it, or refuse it with a hint."""
     _check_key(section, key)
+    record = Scenario if key in Scenario.model_fields and key != "method" else BandScenario
+    refusal = f"'{key}' in [{section}] cannot be {value!r}"
     try:
-        checked = getattr(
-            (Scenario if key in Scenario.model_fields and key != "method" else BandScenario)(**{key: value}), key
-        )
+        checked = getattr(record(**{key: value}), key)
     except ValidationError as error:
         annotation = KEYS[key].annotation
-        hint = (
-            f"; the nearest valid value is '{_nearest(value, map(str, typing.get_args(annotation)))}'"
-            if typing.get_origin(annotation) is typing.Literal
-            else ""
-        )
+        hint = ""
         if isinstance(value, list) and section == "base":
             hint = "; a list of values belongs in [axes]"
-        raise InputError(
-            f"'{key}' in [{section}] cannot be {value!r}: {error.errors()[0]['msg'].lower()}{hint}"
-        ) from None
-    if (
-        key in _SOLVABLE
-        and (key, checked) != ("diffuse_peak", 0)
-        and not _SOLVABLE[key][0] <= checked <= _SOLVABLE[key][1]
-    ):
-        raise InputError(
-            "'{}' in [{}] cannot be {!r}: it must be from {:g} to {:g}".format(key, section, value, *_SOLVABLE[key])
-        )
+        elif typing.get_origin(annotation) is typing.Literal:
+            hint = f"; the nearest valid value is '{_nearest(value, map(str, typing.get_args(annotation)))}'"
+        raise InputError(f"{refusal}: {error.errors()[0]['msg'].lower()}{hint}") from None
+    if key in _SOLVABLE and (key, checked) != ("diffuse_peak", 0):
+        low, high = _SOLVABLE[key]
+        if not low <= checked <= high:
+            raise InputError(f"{refusal}: it must be from {low:g} to {high:g}")
     return checked
 
 
@@ -135,21 +136,32 @@ def _check_arrays(sweep: Sweep) -> None:
         try:
             groups = array_of(scenario)
             if statistics.redundant_dof(groups) < 0 and 0 in sweep.axes.get("n_sources", [scenario.n_sources]):
-                raise InputError("it has too little redundancy to calibrate with n_sources = 0")
+                raise InputError("it has too little redundancy to calibrate with n_sources = 0: raise 'n_sources'")
         except InputError as error:
             raise InputError(f"'layout' {Path(scenario.layout).name}: {error}") from None
 
 
-def _checked_end_to_end(sweep: Sweep) -> Sweep:
-    """Refuse keys that would do nothing, and find the methods."""
+def _check_cold_start(sweep: Sweep) -> None:
+    """Refuse the keys and methods that only a sweep of one channel has, and say what made this one start cold."""
     methods = sweep.values("method")
-    near_truth = [f"'{key}'" for key in KEYS if key not in sweep.keys and sweep.is_set(key)]
-    for what in near_truth + [
-        f"the method '{one}'" for one in methods if one in _CHANNEL_METHODS and one not in BUILT_IN
-    ]:
-        raise InputError(f"{what} is for one channel solved from near the truth, and this sweep starts cold")
-    if min(sweep.values("channels")) < 2 and any(one.startswith("hera_cal") and ":" not in one for one in methods):
-        raise InputError("hera_cal's cold start needs at least two 'channels'")
+    misplaced = [f"'{key}'" for key in KEYS if key not in sweep.keys and sweep.is_set(key)]
+    misplaced += [f"the method '{name}'" for name in methods if name in _CHANNEL_METHODS and name not in BUILT_IN]
+    if not misplaced:
+        return
+    causes = [f"'{key}'" for key in KEYS if key not in CHANNEL_KEYS and sweep.is_set(key)]
+    causes += [f"the method '{name}'" for name in methods if name not in _CHANNEL_METHODS]
+    causes += [f"the layout '{name}'" for name in sweep.values("layout") if name in TELESCOPES]
+    raise InputError(
+        f"{misplaced[0]} is for one channel solved from near the truth, and this sweep starts cold because of "
+        f"{', '.join(causes)}: use one or the other"
+    )
+
+
+def _check_combinations(sweep: Sweep) -> None:
+    """Refuse keys that contradict each other."""
+    has_hera_cal = any(name.startswith("hera_cal") and ":" not in name for name in sweep.values("method"))
+    if min(sweep.values("channels")) < 2 and has_hera_cal:
+        raise InputError("hera_cal's cold start fits delays, so it needs at least two 'channels'")
     if any(sweep.values("notch")) and min(sweep.values("times")) < notch.FEWEST_TIMES:
         raise InputError(f"'notch' filters in time, so it needs at least {notch.FEWEST_TIMES} 'times'")
     if "signal_kept" in sweep.axes:
@@ -157,27 +169,36 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
     if sweep.is_set("bandwidth_mhz") and sweep.is_set("channel_width_mhz"):
         raise InputError("give 'bandwidth_mhz' or 'channel_width_mhz', not both")
     if sweep.is_set("sefd_jy") and (sweep.is_set("snr") or sweep.is_set("receiver_noise")):
-        raise InputError("'sefd_jy' sets the noise, so 'snr' and 'receiver_noise' would do nothing")
+        raise InputError("'sefd_jy' sets the noise, so 'snr' and 'receiver_noise' would do nothing: leave them out")
     if sweep.is_set("solve_feed_leakage") and sweep.values("products") != [4]:
         raise InputError("'solve_feed_leakage' needs the cross-hands: set 'products' to 4")
     if "feeds" in sweep.base or "feeds" in sweep.axes:
         check_feeds(sweep.values("products")[0], min(sweep.values("feeds")))
-    users = {
-        **dict.fromkeys(_PATCH_KEYS, ("random" in sweep.values("sky"), 'the sky "random"')),
-        **dict.fromkeys(
-            (*CORRCAL_SETTINGS, "solve_feed_leakage"),
-            (any(one.startswith("corrcal") and ":" not in one for one in methods), "CorrCal's methods"),
-        ),
-        **dict.fromkeys(
-            ("smoothing_mhz", "reflection_terms"),
-            (any(one.startswith("hera_cal_") for one in methods), "hera_cal's smoothed methods"),
-        ),
-    }
-    users["signal_index"] = sweep.is_set("signal_power"), "a signal, which needs 'signal_power'"
-    users["rotation_measure_rms"] = sweep.is_set("polarized_fraction"), "sources with a 'polarized_fraction'"
-    for key, (is_used, user) in users.items():
-        if sweep.is_set(key) and not is_used:
-            raise InputError(f"'{key}' would do nothing, since it is for {user}")
+
+
+def _check_keys_have_effect(sweep: Sweep) -> None:
+    """Refuse a key that is set although nothing in the sweep reads it."""
+    methods = sweep.values("method")
+    has_corrcal = any(name.startswith("corrcal") and ":" not in name for name in methods)
+    has_smoothing = any(name.startswith("hera_cal_") for name in methods)
+    for keys, is_used, purpose in (
+        (_PATCH_KEYS, "random" in sweep.values("sky"), 'the sky "random"'),
+        ((*CORRCAL_SETTINGS, "solve_feed_leakage"), has_corrcal, "CorrCal's methods"),
+        (("smoothing_mhz", "reflection_terms"), has_smoothing, "hera_cal's smoothed methods"),
+        (("signal_index",), sweep.is_set("signal_power"), "a signal, which needs 'signal_power'"),
+        (("rotation_measure_rms",), sweep.is_set("polarized_fraction"), "sources with a 'polarized_fraction'"),
+    ):
+        for key in keys:
+            if sweep.is_set(key) and not is_used:
+                raise InputError(f"'{key}' would do nothing, since it is for {purpose}: leave it out")
+
+
+def _checked_end_to_end(sweep: Sweep) -> Sweep:
+    """Check a sweep that goes end to end, and return it with its methods found."""
+    _check_cold_start(sweep)
+    _check_combinations(sweep)
+    _check_keys_have_effect(sweep)
+    # Checking every scenario would be slow, so only the keys that bear on each other are crossed.
     for keys in (
         ("layout", "spacing", "dead_antennas"),
         ("sky", "sky_map", "sky_catalog"),
@@ -185,14 +206,15 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
         ("products", *NEED_CROSS_HANDS),
         ("beam", "products"),
         ("beam", "feeds", "signal_power", "frequency_mhz", "channels", "channel_width_mhz", "bandwidth_mhz"),
-        *zip(NEED_HERA_SIM, strict=True),
+        *((key,) for key in NEED_HERA_SIM),
     ):
         for scenario in sweep.along(*keys):
             check_settings(scenario)
-    return replace(sweep, methods={name: find_method(name, sweep.folder) for name in methods})
+    return replace(sweep, methods={name: find_method(name, sweep.folder) for name in sweep.values("method")})
 
 
 def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
+    """Check the sections of a sweep file, and return the sweep. Its paths are relative to `folder`."""
     for key in content.keys() - _SECTIONS:
         hint = (
             "it belongs in [base] or [axes]"
@@ -206,12 +228,13 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
     if not isinstance(base, Mapping) or not isinstance(axes, Mapping):
         raise InputError("'base' and 'axes' must be sections: [base] and [axes]")
     if not base and not axes:
-        raise InputError("it has neither a [base] nor an [axes] section with any key")
+        raise InputError("it has neither a [base] nor an [axes] section with any key: add one, such as trials = 5")
     for key, values in axes.items():
         _check_key("axes", key)
         if not isinstance(values, list | tuple) or not values:
             raise InputError(f"'{key}' in [axes] must be a list with at least one value")
-    if (count := math.prod(map(len, axes.values()))) > MAX_SCENARIOS:
+    count = math.prod(map(len, axes.values()))
+    if count > MAX_SCENARIOS:
         raise InputError(f"the axes cross to {count:,} scenarios, and the limit is {MAX_SCENARIOS:,}: use fewer values")
     sweep = Sweep(
         {key: _checked("base", key, value) for key, value in base.items()},
@@ -220,15 +243,19 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
     )
     for key, values in sweep.axes.items():
         if len(set(values)) < len(values):
-            raise InputError(f"'{key}' in [axes] repeats a value")
-    if (count := sum(sweep.scenario(point, resolved=False).n_solves for point in sweep.points())) > MAX_SOLVES:
+            raise InputError(f"'{key}' in [axes] repeats a value: give each only once")
+    count = sum(sweep.scenario(point, resolved=False).n_solves for point in sweep.points())
+    if count > MAX_SOLVES:
         raise InputError(
             f"the sweep has {count:,} solves, and the limit is {MAX_SOLVES:,}: lower 'trials' or use fewer values"
         )
     if sweep.end_to_end:
         return _checked_end_to_end(sweep)
     if 0 in sweep.values("diffuse_peak"):
-        raise InputError("'diffuse_peak' cannot be 0 in one channel, where the paper's model needs diffuse power")
+        raise InputError(
+            "'diffuse_peak' cannot be 0 in one channel, where the paper's model needs diffuse power: "
+            "raise it, or set several 'channels'"
+        )
     if "hera_cal" in sweep.values("method"):
         hera_extra.require("the method hera_cal")
     _check_arrays(sweep)
@@ -236,6 +263,7 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
 
 
 def read_sweep(path: str | Path) -> Sweep:
+    """Read and check a sweep file. This imports any method of the user's that it names."""
     with reading(path, "sweep file"):
         text = read_text(path)
     try:

@@ -24,22 +24,28 @@ from corrcal_validation.simulation.limits import processes_that_fit
 
 
 def _kind(sweep: Sweep) -> Any:
+    """Return the module that makes and computes this kind of sweep's tasks."""
     return band if sweep.end_to_end else channel
 
 
 def _settings(sweep: Sweep) -> dict[str, Any]:
-    """What must stay the same in one output folder. The axes' values and the number of trials may change."""
+    """Return what must stay the same in one output folder. The axes' values and the number of trials may change."""
     settings = sweep.scenario({}, resolved=False).model_dump(exclude_defaults=True, exclude={"trials", *sweep.axes})
     files = {key: value for key, value in fingerprints(sweep.scenario({})).items() if key in settings}
     return {**settings, **files, "axes": sorted(sweep.axes)}
 
 
 def _workers(sweep: Sweep, tasks: list[Any], workers: int | None) -> int:
-    """As many as were asked for, or as fit in memory. A sweep is refused if none does."""
+    """Return as many workers as were asked for, or as fit in memory. Refuse the sweep if none does."""
     largest = max({task.scenario: task for task in tasks}.values(), key=_kind(sweep).memory)
     wanted = min(workers or available_cores(), len(tasks))
-    if (fitting := processes_that_fit(largest.scenario, _kind(sweep).memory(largest))) < wanted:
-        warn(f"there is memory for {fitting} of the {wanted} workers, so only those will run")
+    needed = _kind(sweep).memory(largest)
+    fitting = processes_that_fit(largest.scenario, needed)
+    if fitting < wanted:
+        warn(
+            f"a trial needs about {needed / 1e9:.1f} GB, so there is memory for {fitting} of the {wanted} workers, "
+            "and only those will run. To run more, use a smaller 'layout', or fewer 'channels' or 'times'"
+        )
     return min(wanted, fitting)
 
 
@@ -50,7 +56,8 @@ def _write_spectra(sweep: Sweep, solved: list[tuple[Any, runner.Tables]], folder
         power = median_power(wedges)
         runner.write_table(runner.harmless_in_a_spreadsheet(power), folder / "power_spectra.csv", digits=6)
         plot_wedges(power, sweep, folder)
-    if n_old := sum("power" in tables and "spherical" not in tables for _, tables in solved):
+    n_old = sum("power" in tables and "spherical" not in tables for _, tables in solved)
+    if n_old:
         warn(
             f"{n_old} trials were stored by an earlier release, and are kept. They are not in spherical.csv, and their "
             "wedges count coupling and crosstalk as sky. Pass --overwrite to solve them again"
@@ -58,7 +65,8 @@ def _write_spectra(sweep: Sweep, solved: list[tuple[Any, runner.Tables]], folder
     means = []
     for _, of_one_point in groupby(solved, key=lambda pair: pair[0].point):
         tasks, tables = zip(*of_one_point, strict=True)
-        if spectra := [one["spherical"] for one in tables if len(one.get("spherical", ()))]:
+        spectra = [of_trial["spherical"] for of_trial in tables if len(of_trial.get("spherical", ()))]
+        if spectra:
             means.append(mean_over_trials(tasks[0].point, spectra, tasks[0].method.name))
     if means:
         spherical = pd.concat(means, ignore_index=True)
@@ -77,7 +85,7 @@ def _write_results(sweep: Sweep, trials: pd.DataFrame, folder: Path) -> None:
 def run_sweep(
     sweep: Sweep, output: Path, execution: Execution, overwrite: bool = False
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
-    """Returns the table of trials and the provenance."""
+    """Solve the trials that `output` lacks, write its tables and plots, and return the trials and the provenance."""
     kind, order = _kind(sweep), {repr(point): place for place, point in enumerate(sweep.points())}
     tasks = kind.tasks(sweep)
     if sweep.end_to_end:
@@ -109,19 +117,25 @@ def run_sweep(
             "base": sweep.scenario({}, resolved=False).model_dump(include=sweep.keys - sweep.axes.keys()),
             "axes": sweep.axes,
             "n_failed": int((trials.error != "").sum()),
-            **({"methods": {name: one.digest for name, one in sweep.methods.items()}} if sweep.end_to_end else {}),
+            **(
+                {"methods": {name: method.digest for name, method in sweep.methods.items()}} if sweep.end_to_end else {}
+            ),
         }
         with folder.writing() as staging:
             provenance = runner.write_provenance(staging, settings, outcome, trials)
             _write_results(sweep, trials, staging)
             _write_spectra(sweep, solved, staging)
     if provenance["n_failed"]:
-        warn(f"{provenance['n_failed']} trials failed, the first with: {trials.error[trials.error != ''].iloc[0]}")
+        warn(
+            f"{provenance['n_failed']} of {len(trials)} trials failed, and are left out of the medians. The column "
+            "`error` of the trials has each cause, and running the sweep again retries them. "
+            f"The first was: {trials.error[trials.error != ''].iloc[0]}"
+        )
     return trials, provenance
 
 
 def estimate(sweep: Sweep, workers: int | None) -> tuple[int, int, float]:
-    """Numbers of scenarios and trials, and seconds on `workers` cores."""
+    """Return the numbers of scenarios and trials, and about how many seconds they take on `workers` cores."""
     tasks = list(_kind(sweep).tasks(sweep).values())
     seconds = _kind(sweep).seconds(tasks, _workers(sweep, tasks, workers))
     return len(sweep.points()), sum(len(task.trials) for task in tasks), seconds

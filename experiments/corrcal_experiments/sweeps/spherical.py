@@ -43,12 +43,14 @@ def draw_measurements(axes: Any, x: Any, rows: pd.DataFrame, label: str, **style
     axes.set_yscale("log")
 
 
-def draw_signal(axes: Any, rows: pd.DataFrame) -> None:
+def draw_signal(axes: Any, rows: pd.DataFrame, band_label: str | None = None) -> None:
     """Draw the true signal, and the 2σ band within which the skies' own signal lies."""
-    if rows.signal.any():
-        spread = 2 * rows.sample_error
-        axes.plot(rows.k, rows.signal, color="black", linewidth=1.2, label="True signal")
-        axes.fill_between(rows.k, rows.signal - spread, rows.signal + spread, color="black", alpha=0.12, linewidth=0)
+    if not rows.signal.any():
+        return
+    low = rows.signal - 2 * rows.sample_error
+    high = rows.signal + 2 * rows.sample_error
+    axes.plot(rows.k, rows.signal, color="black", linewidth=1.2, label="True signal")
+    axes.fill_between(rows.k, low, high, color="black", alpha=0.12, linewidth=0, label=band_label)
 
 
 def plot_spherical(table: pd.DataFrame, sweep: Sweep, output: Path) -> None:
@@ -61,22 +63,23 @@ def plot_spherical(table: pd.DataFrame, sweep: Sweep, output: Path) -> None:
     lines = -(-len(shown) // columns)
     size = max(4 * columns, 7), 1.3 + 3.3 * lines
     with figure(output / "spherical.png", output / "spherical.pdf", size=size) as canvas:
-        key: dict[str, Any] = {}
+        legend: dict[str, Any] = {}
         for place, (values, rows) in enumerate(shown, 1):
             axes = canvas.add_subplot(lines, columns, place, sharey=canvas.axes[0] if canvas.axes else None)
-            for method, own in rows.groupby("method", sort=False):
+            for method, of_method in rows.groupby("method", sort=False):
                 number = methods.index(method)
                 style = {"color": COLOURS[number % 6], "marker": MARKERS[number % 7]}
-                draw_measurements(axes, own.k + 0.004 * number, own, literal(method), **style)
+                draw_measurements(axes, of_method.k + 0.004 * number, of_method, literal(method), **style)
             reference = rows[rows.method == rows.method.iloc[0]]
-            draw_signal(axes, reference)
+            draw_signal(axes, reference, "Its sample variance (2σ)")
             title = ", ".join(
-                f"{name} = {literal(Path(str(one)).name)}" for name, one in zip(others, values, strict=True)
+                f"{name} = {literal(Path(str(value)).name)}" for name, value in zip(others, values, strict=True)
             )
             axes.set(xlabel=K_LABEL, ylabel=POWER_LABEL, title=title)
             handles, labels = axes.get_legend_handles_labels()
-            key |= dict(zip(labels, handles, strict=True))
+            legend |= dict(zip(labels, handles, strict=True))
         canvas.axes[0].set_ylim(bottom=table.error.min() / 10)
-        canvas.legend(key.values(), key.keys(), loc="outside lower center", ncols=min(len(key), 4))
+        canvas.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=min(len(legend), 2 + columns))
         omitted = f" (the first {len(shown)} of {len(scenarios)} scenarios)" if len(scenarios) > len(shown) else ""
-        canvas.suptitle(f"Mean power over trials, with 2σ errors; open markers are negative{omitted}")
+        subject = "Mean power over trials" if table.n_trials.max() > 1 else "Power in one trial"
+        canvas.suptitle(f"{subject}, with 2σ errors; open markers are negative{omitted}")

@@ -49,16 +49,16 @@ _MAX_LINES = 14
 
 
 def summarise(trials: pd.DataFrame, axes: list[str], end_to_end: bool = False) -> pd.DataFrame:
-    """A row for each scenario and metric: the median over trials, its 95% interval, and the trials' spread."""
+    """Return a row for each scenario and metric: the median over trials, its 95% interval, and the trials' spread."""
     rows = []
     metrics = [*(BAND_METRICS if end_to_end else METRICS), *(name for name in CROSS_HAND_METRICS if name in trials)]
-    for point, some in trials.groupby(axes, sort=False, dropna=False) if axes else [((), trials)]:
+    for point, of_scenario in trials.groupby(axes, sort=False, dropna=False) if axes else [((), trials)]:
         counts = {
-            "n_trials": some.trial.nunique(),
-            "n_failed": (some.error != "").sum(),
-            "n_unconverged": (~some.converged & (some.error == "")).sum(),
+            "n_trials": of_scenario.trial.nunique(),
+            "n_failed": (of_scenario.error != "").sum(),
+            "n_unconverged": (~of_scenario.converged & (of_scenario.error == "")).sum(),
         }
-        by_trial = some.reindex(columns=["trial", *metrics]).groupby("trial").median()
+        by_trial = of_scenario.reindex(columns=["trial", *metrics]).groupby("trial").median()
         for metric, values in by_trial.items():
             low, high = median_interval(values.to_numpy())
             spread = {"percentile_16": values.quantile(0.16), "percentile_84": values.quantile(0.84)}
@@ -78,9 +78,8 @@ def summarise(trials: pd.DataFrame, axes: list[str], end_to_end: bool = False) -
 
 def _panel(axes: Any, rows: pd.DataFrame, axis: str, values: list[Any], others: list[str]) -> None:
     numeric = all(isinstance(value, int | float) for value in values)
-    even = not numeric or (
-        min(values) <= 0 < min(filter(None, values), default=0) < max(values) / 8
-    )  # a zero among decades
+    # Names are spaced evenly. So are numbers that span decades and include zero, which no logarithmic axis can show.
+    even = not numeric or min(values) <= 0 < min(filter(None, values), default=0) < max(values) / 8
     place = {value: index if even else value for index, value in enumerate(sorted(values) if numeric else values)}
     lines = list(rows.groupby(others, sort=False, dropna=False)) if others else [((), rows)]
     for number, (key, line) in enumerate(lines[:_MAX_LINES]):
@@ -112,8 +111,17 @@ def _panel(axes: Any, rows: pd.DataFrame, axis: str, values: list[Any], others: 
     axes.set_xlabel(f"{axis} ({_UNITS[axis]})" if axis in _UNITS else axis)
 
 
+def _subject(summary: pd.DataFrame) -> str:
+    """Return the start of a plot's title, which says what its points and bars are."""
+    if summary.n_trials.max() == 1:
+        return "One trial of each scenario, so there are no intervals"
+    if summary.low.notna().any():
+        return "Medians over trials, with 95% intervals"
+    return "Medians over trials, which are too few for a 95% interval"
+
+
 def plot_sweep(summary: pd.DataFrame, axes: dict[str, list[Any]], output: Path) -> None:
-    """For each axis, every metric against it, with a line for each combination of the other axes."""
+    """Plot the metrics against each axis, with a line for each combination of the other axes."""
     labels = METRICS
     if (summary.metric == "leakage_near").any():
         measured = set(summary.dropna(subset="median").metric)
@@ -132,7 +140,6 @@ def plot_sweep(summary: pd.DataFrame, axes: dict[str, list[Any]], output: Path) 
                 panel.set_ylabel(label)
             omitted = f"; the first {_MAX_LINES} of {n_lines} lines" if n_lines > _MAX_LINES else ""
             failed = "; failed trials are left out" if summary.n_failed.any() else ""
-            intervals = " with 95% intervals" if summary.low.notna().any() else ", of too few trials for a 95% interval"
-            canvas.suptitle(f"Medians{intervals}{omitted}{failed}")
+            canvas.suptitle(f"{_subject(summary)}{omitted}{failed}")
             if others:
                 canvas.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=min(n_lines, 4))

@@ -18,7 +18,10 @@ def notch_zero_fringe_rate(stacked: Stacked, seconds: np.ndarray) -> Stacked:
     from hera_filters.dspec import dpss_operator
 
     if len(seconds) < FEWEST_TIMES:
-        raise InputError(f"a notch at zero fringe rate needs at least {FEWEST_TIMES} 'times'")
+        raise InputError(
+            f"a notch at zero fringe rate needs at least {FEWEST_TIMES} 'times', and the data have {len(seconds)}: "
+            "simulate more, or leave the notch out"
+        )
     streams = stacked.streams.copy()
     for times in (slice(0, None, 2), slice(1, None, 2)):
         modes = dpss_operator(seconds[times], [0], [_HALF_WIDTH], eigenval_cutoff=[_FAINTEST_MODE])[0].real

@@ -77,7 +77,7 @@ class Stack:
         """
         survey = self.survey
         if not np.array_equal(truth.frequencies, self._frequencies):
-            raise InputError("the nights of a stack must have the same channels")
+            raise InputError("this night's channels differ from the first one's: give it a stack of its own")
         for integration in apply_gains(uvcal, truth, survey):
             for average in average_redundant(integration):
                 streams = probes.with_probes(average, self._signal_probes[integration.time, average.group], self._rng)

@@ -22,8 +22,10 @@ def shells(survey: Survey) -> Iterator[np.ndarray]:
     is_beyond = delays > survey.lengths[:, None] / SPEED_OF_LIGHT + BUFFER
     steps = np.rint(delays / delays[1]).astype(int)
     used = np.unique(steps[is_beyond.any(axis=0)])
-    for some in np.array_split(used, np.clip(len(used) // _FEWEST_DELAYS, 1, _MOST_SHELLS)) if len(used) else ():
-        yield is_beyond & np.isin(steps, some)
+    for steps_of_shell in (
+        np.array_split(used, np.clip(len(used) // _FEWEST_DELAYS, 1, _MOST_SHELLS)) if len(used) else ()
+    ):
+        yield is_beyond & np.isin(steps, steps_of_shell)
 
 
 def pairs_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,8 +52,8 @@ def pair_weights(spectra: np.ndarray, weights: np.ndarray) -> np.ndarray:
     A notch leaves no signal on a baseline that does not fringe, which therefore has no weight.
     """
     even, odd = pairs_of(spectra[:, :, :, SIGNAL])
-    kept = (even * odd.conj()).real.mean(axis=(3, 4))
-    return np.asarray(np.multiply(*pairs_of(weights)) * kept.clip(0))
+    signal_kept = (even * odd.conj()).real.mean(axis=(3, 4))
+    return np.asarray(np.multiply(*pairs_of(weights)) * signal_kept.clip(0))
 
 
 def response_of(products: np.ndarray, excess: np.ndarray, weights: np.ndarray, cells: np.ndarray) -> float:

@@ -65,7 +65,10 @@ class Survey:
         """Return the index in `seconds` of each of these Julian dates."""
         distances = np.abs(np.subtract.outer(_sidereal_seconds(times, self.start), self.seconds))
         if distances.min(axis=1).max() > _SAME_TIME:
-            raise InputError("the nights of a stack must repeat the first one's sidereal times")
+            raise InputError(
+                "the nights of a stack must repeat the first one's sidereal times, and this one does not: "
+                "simulate them together with `each_night`"
+            )
         return np.asarray(distances.argmin(axis=1))
 
 
@@ -76,13 +79,14 @@ def _sidereal_seconds(times: np.ndarray, start: float) -> np.ndarray:
 def why_not_analysed(frequencies: np.ndarray, n_times: int) -> str:
     """Return what keeps such data from giving a spherical power spectrum, or nothing if they can give one."""
     if len(frequencies) < FEWEST_CHANNELS:
-        return f"it needs at least {FEWEST_CHANNELS} channels"
+        return f"it needs at least {FEWEST_CHANNELS} channels, and there are {len(frequencies)}"
     if frequencies.max() >= cosmology.REST_FREQUENCY:
         return "it needs a band below the 21 cm line, at 1,420 MHz"
     return "it multiplies two independent times, so 'times' must be at least 2" if n_times < 2 else ""
 
 
 def survey_of(truth: Truth) -> Survey:
+    """Return what the analysis needs of an observation. Refuse one that can give no spherical power spectrum."""
     observation = truth.observation
     band = measured_channels(truth)
     seconds = np.sort(_sidereal_seconds(observation.times, observation.times[0]))

@@ -20,6 +20,7 @@ from corrcal_validation.simulation.summation import visibilities
 from corrcal_validation.simulation.truth import cross_hands_of
 
 MIN_MODEL_BASELINE = 26.0  # metres: on shorter ones diffuse emission, which no catalogue holds, dominates
+NO_CATALOG = "this method needs a catalogue, and was given none: give one, or in a simulation lower 'catalog_depth'"
 _DEAD = 0.1  # of the median antenna's correlated power
 _BRIGHT, _NEIGHBOURS = 5.0, 9  # interference has this many times the correlated power of so many channels around it
 
@@ -62,7 +63,7 @@ def read_cross_hands(uvdata: Any, observation: Observation, groups: Groups) -> t
     That of xy is auto_x(1) auto_y(2) / N, for the N samples of xx. It is infinite where the parallel hands are flagged.
     """
     if uvdata.Npols < 4:
-        raise InputError("the data have no cross-hands")
+        raise InputError(f"the data have {uvdata.Npols} products, and no cross-hands: simulate with 'products' = 4")
     x, y = (read_feed(observation, groups, feed) for feed in (0, 1))
     with np.errstate(invalid="ignore", divide="ignore"):
         y_over_x = y.autos / x.autos
@@ -92,7 +93,7 @@ def _screen(data: Feed) -> np.ndarray:
 
 def problems(uvdata: Any, catalog: Any, beam: Any) -> list[Problem]:
     if catalog is None:
-        raise InputError("this method needs a catalogue")
+        raise InputError(NO_CATALOG)
     observation, found = open_observation([uvdata]), []
     positions, frequencies, feeds = observation.positions, observation.frequencies, observation.polarizations
     sources = load_catalog(catalog, float(np.median(frequencies)))

@@ -30,12 +30,16 @@ def _smoothed(scenario: BandScenario, solver: Solver, reflections: bool = True) 
     def solve(problem: Problem) -> np.ndarray:
         gains = solver(problem)
         problem = hera_smoothing.without_interference(problem)
-        found = hera_smoothing.fit_reflections(problem, scenario.reflection_terms * reflections)
-        return np.where(problem.good, hera_smoothing.smooth(problem, gains, scenario.smoothing_mhz, found), np.nan)
+        ripples = hera_smoothing.fit_reflections(problem, scenario.reflection_terms if reflections else 0)
+        return np.where(problem.good, hera_smoothing.smooth(problem, gains, scenario.smoothing_mhz, ripples), np.nan)
 
     return _hera_cal(scenario, partial(each_feed, solve))
 
 
+# `hera_cal` is `redundantly_calibrate`, then `complex_phase_abscal` and `abs_amp_lincal`. Its smoothed kinds also flag
+# interference from the autocorrelations, filter in frequency and average over time. Their defaults suit a dish with
+# echoes, though in deep data up to about 200 `reflection_terms` help. `sky_based` leaves the phase between the feeds
+# arbitrary.
 BUILT_IN: dict[str, Callable[[BandScenario], Method]] = {
     "corrcal": partial(_corrcal, flux_error=TRUSTED_TO),
     "corrcal_smooth": partial(_corrcal, flux_error=TRUSTED_TO, smooth=True),

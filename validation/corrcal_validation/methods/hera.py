@@ -122,7 +122,7 @@ def solve(problem: Problem) -> np.ndarray:
     """redcal from a cold start, then abscal."""
     data = filled(problem)
     if len(data.frequencies) < 2:
-        raise InputError("hera_cal's cold start needs at least two channels")
+        raise InputError("hera_cal's cold start fits delays, so it needs at least two channels, and the data have one")
     return abscal(data, cold_redcal(*redcal_input(data.groups, data.vis, data.autos, data.frequencies)), problem.model)
 
 

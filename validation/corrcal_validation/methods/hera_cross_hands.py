@@ -12,7 +12,7 @@ from corrcal.io.offline import offline
 from corrcal.model.groups import Groups, find_groups
 from corrcal_validation import hera_extra
 from corrcal_validation.methods import Method
-from corrcal_validation.methods.arrays import long_baselines, read_cross_hands
+from corrcal_validation.methods.arrays import NO_CATALOG, long_baselines, read_cross_hands
 from corrcal_validation.methods.hera import container
 from corrcal_validation.simulation import field_summation, site
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
@@ -36,7 +36,7 @@ def _field_beams(observation: Observation, beam: Any) -> FieldBeams:
 def predict_cross_hands(observation: Observation, groups: Groups, catalog: Any, beam: Any) -> np.ndarray:
     """Return the (N_times, N_freq, N_bl, 2) xy and yx of an unpolarised catalogue in Jy, in the groups' order."""
     if catalog is None:
-        raise InputError("this method needs a catalogue")
+        raise InputError(NO_CATALOG)
     frequencies = observation.frequencies
     place = observation.telescope.location
     sources = load_catalog(catalog, float(np.median(frequencies)))

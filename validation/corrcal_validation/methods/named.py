@@ -38,7 +38,9 @@ def _digest(texts: list[bytes]) -> str:
 
 def _package_digest(package: str) -> str:
     if (spec := util.find_spec(package)) is None:
-        raise InputError(f"there is no module '{package}' to import")
+        raise InputError(
+            f"there is no module '{package}' to import: install it, or name its file as \"mine.py:function\""
+        )
     folders = spec.submodule_search_locations or ()
     paths = [path for folder in folders for path in sorted(Path(folder).rglob("*.py"))] or [Path(spec.origin or "")]
     return _digest([path.read_bytes() for path in paths if path.is_file()])
@@ -100,7 +102,9 @@ class Named:
         """Give the method as a function. Only the reference, `true_gains`, is shown the `truth`."""
         if self.name == TRUE_GAINS:
             if truth is None:
-                raise InputError(f"{TRUE_GAINS} is a sweep's reference, and no calibrator: it reads the truth")
+                raise InputError(
+                    f"{TRUE_GAINS} is a sweep's reference, which reads the truth: name a calibrator instead"
+                )
             yield true_gains(truth)
             return
         if not self.module:
@@ -108,7 +112,10 @@ class Named:
             return
         package, finder = self.module.partition(".")[0], _Carried(self.sources)
         if not self.sources and _package_digest(package) != self.digest:
-            raise InputError(f"this worker's '{package}' differs from the one that the run began with")
+            raise InputError(
+                f"this worker's '{package}' differs from the one that the run began with: install the same code on "
+                "every worker, and run the command again"
+            )
         if package not in _OURS and _imported.get(package, None if self.sources else self.digest) != self.digest:
             stale = {package, *self.sources}
             for name in [name for name in sys.modules if name.partition(".")[0] in stale]:
@@ -147,7 +154,9 @@ def find_method(name: str, folder: Path = Path()) -> Named:
     try:
         with (named := _locate(name, folder)).loaded() as method:
             if not callable(method):
-                raise InputError("it is not a function")
+                raise InputError(
+                    "it is not a function: name one that takes (uvdata, catalog, beam) and returns a UVCal"
+                )
     except (Exception, SystemExit) as error:
         raise InputError(f"cannot load the method '{name}': {describe_error(error)}") from error
     return named

@@ -20,10 +20,14 @@ class Gains(NamedTuple):
     usable: np.ndarray  # neither flagged nor of a dead antenna
 
 
-def _places(own: np.ndarray, wanted: np.ndarray, tolerance: float, what: str) -> np.ndarray:
-    nearest = np.abs(np.subtract.outer(wanted, own)).argmin(axis=1)
-    if (np.abs(own[nearest] - wanted) > tolerance).any():
-        raise InputError(f"the gains lack some of the data's {what}")
+def _places(available: np.ndarray, wanted: np.ndarray, tolerance: float, what: str) -> np.ndarray:
+    nearest = np.abs(np.subtract.outer(wanted, available)).argmin(axis=1)
+    n_missing = (np.abs(available[nearest] - wanted) > tolerance).sum()
+    if n_missing:
+        raise InputError(
+            f"the gains lack {n_missing} of the data's {len(wanted)} {what}: a method must give a gain for each, "
+            "and flag those that it could not solve"
+        )
     return nearest
 
 
@@ -64,10 +68,11 @@ def gains_of(uvcal: Any, truth: Truth) -> Gains:
     # Where the data are flagged, an analyst has nothing to calibrate, whatever gain a method gives.
     has_data = ~truth.uvdata.flag_array.all(axis=(0, 2))
     usable = ~flagged & truth.alive[:, None, None, None] & has_data[:, None, None]
-    if (count := (usable & ~(np.isfinite(values) & (values != 0))).sum()) > 0:
-        raise InputError(f"{count} gains are zero or not finite, and are not flagged")
+    n_invalid = (usable & ~(np.isfinite(values) & (values != 0))).sum()
+    if n_invalid:
+        raise InputError(f"{n_invalid} gains are zero or not finite, and are not flagged: the method must flag them")
     if not usable.any():
-        raise InputError("every gain is flagged")
+        raise InputError("every gain is flagged, so there is nothing to measure: check the method on these data")
     values = np.where(usable, values, 1)
     values = np.where(usable, 1 / values if uvcal.gain_convention == "multiply" else values, truth.gains)
     if uvcal.pol_convention == "avg":  # such gains leave I in a feed, where the truth has I/2

@@ -38,7 +38,7 @@ def _easy(**changes: Any) -> Truth:
 
 
 def _misfit(uvcal: Any, truth: Truth) -> float:
-    """The worst channel's rms error in the data as pyuvdata calibrates them, over the sky's rms."""
+    """Return the worst channel's rms error in the data as pyuvdata calibrates them, over the sky's rms."""
     from pyuvdata.utils import uvcalibrate
 
     with offline():
@@ -50,17 +50,24 @@ def _misfit(uvcal: Any, truth: Truth) -> float:
 
 
 def _recovers(method: Method, truth: Truth) -> np.ndarray:
-    """Returns the flags, (N_times, N_freq, N_ant, N_feeds)."""
-    flagged = gains_of(uvcal := run_method(method, truth), truth).flagged
+    """Check that the method's gains recover the sky, and return their (N_times, N_freq, N_ant, N_feeds) flags."""
+    uvcal = run_method(method, truth)
+    flagged = gains_of(uvcal, truth).flagged
     if flagged.mean() > _MOST_FLAGGED:
-        raise InputError(f"{flagged.mean():.0%} of the gains are flagged")
-    if not (misfit := _misfit(uvcal, truth)) < _TOLERANCE:
-        gains, hint = uvcal.gain_array, ""
-        for slip, undo in _SLIPS.items():
-            uvcal.gain_array = undo(gains)
-            hint += f": the gains are {slip}" * (_misfit(uvcal, truth) < _TOLERANCE)
-        raise InputError(f"after `uvcalibrate`, the unflagged data differ from the sky by {misfit:.0%}{hint}")
-    return flagged
+        raise InputError(f"{flagged.mean():.0%} of the gains are flagged, and at most {_MOST_FLAGGED:.0%} may be")
+    misfit = _misfit(uvcal, truth)
+    if misfit < _TOLERANCE:
+        return flagged
+    gains = uvcal.gain_array
+    hint = ""
+    for slip, undo in _SLIPS.items():
+        uvcal.gain_array = undo(gains)
+        if _misfit(uvcal, truth) < _TOLERANCE:
+            hint += f": the gains are {slip}"
+    raise InputError(
+        f"after `uvcalibrate`, the unflagged data differ from the sky by {misfit:.0%}, "
+        f"and the limit is {_TOLERANCE:.0%}{hint}"
+    )
 
 
 def _conventions(method: Method) -> None:
@@ -73,9 +80,9 @@ def _arguments(method: Method) -> None:
     first = gains_of(method(uvdata, catalog, truth.beam), truth)
     with offline():
         if not (uvdata.__eq__(truth.uvdata, silent=True) and catalog.__eq__(truth.catalog, silent=True)):
-            raise InputError("it changes its arguments")
+            raise InputError("it changes its arguments: work on copies of the data and the catalogue")
     if not np.allclose(gains_of(run_method(method, truth), truth).values, first.values, rtol=1e-6):
-        raise InputError("a second call gives other gains")
+        raise InputError("a second call gives other gains: seed any random draws, and keep nothing between calls")
 
 
 def _order(method: Method) -> None:
@@ -94,13 +101,13 @@ def _flags(method: Method) -> None:
     uvdata.flag_array[:, channel] = True
     uvdata.data_array[uvdata.flag_array] = 1e6
     if not _recovers(method, truth)[:, :, antenna].all():
-        raise InputError("an antenna whose data are all flagged has unflagged gains")
+        raise InputError(f"antenna {antenna}, whose data are all flagged, has unflagged gains: flag them")
 
 
 def _dead(method: Method) -> None:
     truth = _easy(dead_antennas=1)
     if not gains_of(run_method(method, truth), truth).flagged[:, :, ~truth.alive].all():
-        raise InputError("an antenna that gives noise alone has unflagged gains")
+        raise InputError("an antenna that gives noise alone has unflagged gains: find such antennas, and flag them")
     _recovers(method, truth)
 
 

@@ -45,7 +45,7 @@ def _solved_jones(uvcal: Any, truth: Truth, usable: np.ndarray) -> np.ndarray:
         values, flagged = (array.swapaxes(0, 2) for array in on_grid(uvcal, truth, POLARIZATIONS[2:]))
         off_diagonal = np.where(usable[..., None] & ~flagged, values, 0)
     if not np.isfinite(off_diagonal).all():
-        raise InputError("some off-diagonal Jones terms are not finite, and are not flagged")
+        raise InputError("some off-diagonal Jones terms are not finite, and are not flagged: the method must flag them")
     jones = _matrices(diagonal, off_diagonal)
     return np.linalg.inv(jones) if uvcal.gain_convention == "multiply" else jones
 

@@ -1,7 +1,8 @@
 """Each antenna's own voltage beam.
 
 An Airy disc's voltage changes sign between sidelobes. The root of its power would have a kink there, and with unequal
-beams that kink would put foregrounds beyond the horizon.
+beams that kink would put foregrounds beyond the horizon. Without four products a beam file gives only that root, so
+unequal copies of a file that has nulls leak more than real dishes would.
 """
 
 from collections.abc import Callable

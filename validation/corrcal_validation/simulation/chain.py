@@ -17,7 +17,7 @@ _N_SUBREFLECTIONS = 12
 _ECHO_SPACING, _ECHO_DECAYS = 5.0, 12  # ns between the dish's echoes, and the e-foldings over which they go on
 _OWN_ECHOES = 0.5  # each dish's own echoes, over those that all share
 _BANDPASS = 0.05, 0.03, 0.02  # rms of the Legendre terms of ln g across the band, from the first
-_RECEIVER_SCATTER = 0.2
+_RECEIVER_SCATTER = 0.2  # rms fraction by which the receivers' powers differ
 _RIPPLE_DELAYS = 150e-9, 400e-9
 _ROLL_OFF = 10e6  # hertz
 NOISE_FLOOR = 1e-3  # of a mean autocorrelation, which is added after a filter that rolls off
@@ -46,6 +46,11 @@ def reflections(frequencies: np.ndarray, amplitude: float, delays_ns: np.ndarray
 
 
 def dish_echoes(settings: ChainSettings, n: int, frequencies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the (N_ant, N_freq) factors that the echoes inside `n` dishes put on their gains.
+
+    All dishes share one train of echoes, and each adds half as much again of its own. That they decay exponentially
+    with delay is an assumption.
+    """
     delays = np.arange(_ECHO_SPACING, _ECHO_DECAYS * settings.echo_decay_ns, _ECHO_SPACING)
     draws = draw_noise(rng, (len(delays), n + 1)).T
     amplitudes = settings.echo * np.exp(-delays / settings.echo_decay_ns) * (draws[0] + _OWN_ECHOES * draws[1:])

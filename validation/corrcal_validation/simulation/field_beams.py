@@ -2,6 +2,10 @@
 
 Feed x lies east-west, and y north-south. A feed's voltage is the dot product of its response with the field, as in
 pyuvsim, so an unpolarised source gives xy = ½ S Σ E_x conj(E_y).
+
+A dipole is blind along its own axis, so xx has 1 − l² times the pattern's power, and yy has 1 − m². A calibrator is
+told only the pattern. A file's field is interpolated between its frequencies, so there its power differs from that of
+an interpolated power beam.
 """
 
 from collections.abc import Callable

@@ -13,7 +13,7 @@ from corrcal_validation.simulation import site
 from corrcal_validation.simulation.description import HERA_SPACING
 
 _MAX_ANTENNAS = 4096
-# Columns and rows, and the metres between them. The last row is left short of full.
+# Idealised grids: the numbers of columns and rows, and the metres between them. chord:512 lacks 16 of its last row.
 _TELESCOPES = {"chord:64": (8, 8, 6.3, 8.5), "chord:512": (22, 24, 6.3, 8.5), "hirax:256": (16, 16, 6.5, 8.5)}
 _HEIGHT = "up|u|z|height|alt|altitude|elevation"
 _AXES = {
@@ -57,7 +57,8 @@ def load_layout(spec: str, spacing: float = HERA_SPACING) -> Layout:
     if not is_named(spec):
         if not Path(spec).is_file():
             raise InputError(
-                f"the layout '{spec}' is not like hex:19, grid:8x8, hera350 or {', '.join(_TELESCOPES)}, nor a file"
+                f"the layout '{spec}' is neither a known name nor an existing file: give a CSV file, or a name such as "
+                f"hex:19, grid:8x8, hera350, {', '.join(_TELESCOPES)}"
             )
         return _read(spec)
     if spec == "hera350":
@@ -105,7 +106,7 @@ def _positions(table: Table) -> np.ndarray:
             )
             break
     else:
-        raise InputError("found no columns for east and north")
+        raise InputError("found no columns for east and north: name them east and north, lon and lat, or x, y and z")
     if not np.isfinite(values).all():
         return values
     if kind == "geodetic":

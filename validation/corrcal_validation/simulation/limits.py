@@ -29,31 +29,32 @@ _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limi
 
 
 def file_settings(simulation: Simulation) -> dict[str, str]:
-    """Those that name a file."""
+    """Return the settings that name a file, with their paths."""
     named = {key: value for key in FILE_SETTINGS if (value := getattr(simulation, key))}
     built_in = {"layout": is_named(simulation.layout), "beam": simulation.beam in ANALYTIC_BEAMS}
     return {key: value for key, value in named.items() if not built_in.get(key)}
 
 
 def memory_limit() -> int:
-    """Bytes that this machine, or its container, has."""
+    """Return the bytes of memory that this machine, or its container, has."""
     texts = [path.read_text().strip() for path in map(Path, _CGROUP_LIMITS) if path.is_file()]
     return min([psutil.virtual_memory().total, *(int(text) for text in texts if text.isdigit())])
 
 
 def memory_needed(simulation: Simulation) -> float:
-    """Bytes in one process."""
+    """Return about how many bytes one process needs to simulate, solve and measure one night."""
     n = len(load_layout(simulation.layout, simulation.spacing).positions)
     samples = n * (n + 1) / 2 * simulation.channels * simulation.times * (simulation.products or simulation.feeds)
     top = simulation.frequency_mhz * 1e6 + simulation.channels * simulation.channel_width
-    voxels = 192 * (simulation.dish * top / SPEED_OF_LIGHT) ** 2 * simulation.channels * bool(simulation.signal_power)
+    voxels = 192 * (simulation.dish * top / SPEED_OF_LIGHT) ** 2 * simulation.channels if simulation.signal_power else 0
     pixels = 12 * (simulation.diffuse_nside or 0) ** 2
     return _BASE_BYTES + _BYTES_PER_SAMPLE * samples + 4 * voxels + _BYTES_PER_PIXEL * pixels
 
 
 def processes_that_fit(simulation: Simulation, needed: float) -> int:
-    """Of `needed` bytes each. Refuses the simulation if none does."""
-    if needed > (limit := memory_limit()):
+    """Return how many processes of `needed` bytes each fit in memory. Refuse the simulation if none does."""
+    limit = memory_limit()
+    if needed > limit:
         raise InputError(
             f"{Path(simulation.layout).name} with {simulation.channels:,} channels and {simulation.times:,} times "
             f"needs about {needed / 1e9:,.0f} GB of memory, and this machine has {limit / 1e9:.0f} GB: use a smaller "
@@ -84,17 +85,26 @@ def _check_polarization(simulation: Simulation) -> None:
     if changed and not simulation.has_cross_hands:
         raise InputError(f"'{changed[0]}' needs the cross-hands: set 'products' to 4")
     if np.hypot(simulation.polarized_fraction, simulation.circular_fraction) > 1:
-        raise InputError("'polarized_fraction' and 'circular_fraction' make the sources more than fully polarised")
+        raise InputError(
+            "'polarized_fraction' and 'circular_fraction' make the sources more than fully polarised: "
+            "the sum of their squares must be at most 1"
+        )
 
 
 def check_settings(simulation: Simulation) -> None:
-    """Whether the settings fit each other and their files."""
+    """Refuse settings that contradict each other or their files."""
     n = len(load_layout(simulation.layout, simulation.spacing).positions)
     if simulation.dead_antennas > n - FEWEST_ALIVE:
-        raise InputError(f"'dead_antennas' must leave at least {FEWEST_ALIVE} of the {n} antennas")
+        raise InputError(
+            f"'dead_antennas' must leave at least {FEWEST_ALIVE} of the {n} antennas, and it is "
+            f"{simulation.dead_antennas}: lower it, or use a larger 'layout'"
+        )
     top = simulation.frequency_mhz * 1e6 + (simulation.channels - 1) * simulation.channel_width
     if simulation.signal_power and top >= cosmology.REST_FREQUENCY:
-        raise InputError("'signal_power' needs a band below the 21 cm line, at 1,420 MHz")
+        raise InputError(
+            f"'signal_power' needs a band below the 21 cm line at 1,420 MHz, and this reaches {top / 1e6:,.0f} MHz: "
+            "lower 'frequency_mhz', or narrow the band"
+        )
     _check_nights(simulation)
     _check_polarization(simulation)
     for key in NEED_HERA_SIM:
@@ -105,17 +115,17 @@ def check_settings(simulation: Simulation) -> None:
     if simulation.reflection_earliest_ns > simulation.reflection_delay_ns:
         raise InputError("'reflection_earliest_ns' must not exceed 'reflection_delay_ns', which is the longest delay")
     if simulation.band_edges and simulation.channels < _FEWEST_WITH_EDGES:
-        raise InputError(f"'band_edges' needs a band of at least {_FEWEST_WITH_EDGES} channels")
+        raise InputError(f"'band_edges' needs a band of at least {_FEWEST_WITH_EDGES} channels: raise 'channels'")
     if draw_flags(simulation, site.frequencies_of(simulation), np.random.default_rng(0)).all():
         raise InputError("the flags leave no sample: reduce 'flag_gap_mhz', or choose another 'flag_file'")
     if simulation.sky == "real":
         real_files(simulation)
     elif simulation.sky_map or simulation.sky_catalog:
-        raise InputError("'sky_map' and 'sky_catalog' need the sky \"real\"")
+        raise InputError("'sky_map' and 'sky_catalog' need the sky \"real\": set 'sky' to that, or leave them out")
     if simulation.beam not in ANALYTIC_BEAMS:
         if not Path(simulation.beam).exists():
             raise InputError(
-                f"'beam' is \"airy\", \"gaussian\" or an existing file, not '{Path(simulation.beam).name}'; "
+                f"'beam' must be \"airy\", \"gaussian\" or an existing file, not '{Path(simulation.beam).name}'; "
                 "'dish' sets the diameter"
             )
         if simulation.has_cross_hands:

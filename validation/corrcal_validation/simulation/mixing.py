@@ -10,9 +10,10 @@ _BURST, _BURST_SCATTER = 100.0, 20.0  # over the mean visibility
 
 
 def coupling_matrix(positions: np.ndarray, frequencies: np.ndarray, reflection: float) -> np.ndarray:
-    """(N_freq, N_ant, N_ant) X = iΓ λ/(4πb) exp(2πi b/λ): what each antenna receives of another's voltage.
+    """Return the (N_freq, N_ant, N_ant) share X = iΓ λ/(4πb) exp(2πi b/λ) of another's voltage that each antenna gets.
 
-    Towards each other the antennas are taken as isotropic. An analytic beam says nothing true of the horizon.
+    Γ is the feeds' `reflection`, and b their distance. Towards each other the antennas are taken as isotropic, because
+    an analytic beam says nothing true of the horizon.
     """
     hera_extra.require("simulating coupling")
     from hera_sim.sigchain import MutualCoupling
@@ -30,13 +31,13 @@ def coupling_matrix(positions: np.ndarray, frequencies: np.ndarray, reflection: 
 
 
 def coupled(vis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """V + XV + (XV)†, for (N_times, N_freq, N_pairs) of the upper triangle."""
+    """Return V + XV + (XV)†, which is coupling to first order, for (N_times, N_freq, N_pairs) of the upper triangle."""
     first, second = np.triu_indices(matrix.shape[1])
     out, square = vis.astype(complex), np.empty(matrix.shape, complex)
-    for one in out:
-        square[:, second, first], square[:, first, second] = one.conj(), one
+    for integration in out:
+        square[:, second, first], square[:, first, second] = integration.conj(), integration
         added = matrix @ square
-        one += added[:, first, second] + added[:, second, first].conj()
+        integration += added[:, first, second] + added[:, second, first].conj()
     return out
 
 

@@ -22,18 +22,21 @@ _FULL_GLEAM = 250_000  # rows; the published catalogue has about 300,000
 
 def _in_data_folder(pattern: str) -> str | None:
     folder = os.environ.get("CORRCAL_DATA")
-    found = sorted(Path(folder, "sky").glob(pattern)) if folder else []
-    return str(found[0].resolve()) if found else None
+    paths = sorted(Path(folder, "sky").glob(pattern)) if folder else []
+    return str(paths[0].resolve()) if paths else None
 
 
 def locate(diffuse_map: str | None = None, catalog: str | None = None) -> tuple[str | None, str | None]:
-    """The named files, else those in $CORRCAL_DATA/sky, else `CACHED` downloads, else None."""
+    """Return where the diffuse map and the catalogue are.
+
+    Each is the named file, or else one in $CORRCAL_DATA/sky, or else `CACHED` if it was downloaded, or else None.
+    """
     from astropy.utils.data import is_url_in_cache
     from pygdsm.component_data import GSM_DATA_URL
 
     for named in (diffuse_map, catalog):
         if named and not Path(named).exists():
-            raise InputError(f"{named} does not exist")
+            raise InputError(f"the map or catalogue {named} does not exist: check its path")
     map_urls = [GSM_DATA_URL] if isinstance(GSM_DATA_URL, str) else GSM_DATA_URL  # pygdsm 1.6 has only one
     with offline():
         has_map = any(map(is_url_in_cache, map_urls))
@@ -45,7 +48,7 @@ def locate(diffuse_map: str | None = None, catalog: str | None = None) -> tuple[
 
 
 def download() -> None:
-    """Put both in astropy's download cache."""
+    """Put GSM2008 and GLEAM in astropy's download cache. This is tested only against local files."""
     from astropy.utils.data import download_file
     from pygdsm import GlobalSkyModel
 
@@ -59,7 +62,7 @@ def download() -> None:
 
 
 def diffuse_sky(source: str | None, rng: np.random.Generator) -> tuple[DiffuseMap, str]:
-    """A map in ICRS, and a description of it."""
+    """Return a map in ICRS and a description of it, from a `source` that `locate` gave. None gives a stand-in."""
     import healpy
 
     if source is None:
@@ -78,7 +81,7 @@ def diffuse_sky(source: str | None, rng: np.random.Generator) -> tuple[DiffuseMa
 
 
 def source_sky(source: str | None, rng: np.random.Generator) -> tuple[Catalog, str]:
-    """A catalogue in ICRS, and a description of it."""
+    """Return a catalogue in ICRS and a description of it, from a `source` that `locate` gave. None gives a stand-in."""
     if source is None:
         flux = draw_fluxes(rng, 0.5, 100, 4 * np.pi)
         directions = rng.normal(size=(len(flux), 3))

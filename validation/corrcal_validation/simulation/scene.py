@@ -28,6 +28,8 @@ from corrcal_validation.simulation.signal_21cm import draw_signal
 
 @dataclass(frozen=True, eq=False)
 class Scene:
+    """An array and its sky's visibilities in Jy, before the signal chain."""
+
     positions: np.ndarray  # with their errors
     # (N_times, N_freq, N_pairs) of the antennas' upper triangle with its diagonal, or with four products the inputs'
     vis: np.ndarray
@@ -63,6 +65,7 @@ def essentials(simulation: Simulation) -> Simulation:
 
 
 def real_files(simulation: Simulation) -> tuple[str, str]:
+    """Return where the real sky's map and catalogue are. Refuse to go on if either is absent."""
     diffuse_map, catalog = real_sky.locate(simulation.sky_map, simulation.sky_catalog)
     if not (diffuse_map and catalog):
         raise InputError(
@@ -98,12 +101,14 @@ def draw_sky(simulation: Simulation, longest: float, rng: np.random.Generator) -
 
 
 def pixels_as_sources(diffuse: DiffuseMap) -> Catalog:
+    """Return a map's pixels as point sources in Jy."""
     flux = diffuse.flux(diffuse.frequency)
     index = np.broadcast_to(diffuse.index, flux.shape) + 2
     return Catalog(diffuse.directions, flux, np.full(len(flux), diffuse.frequency), index)
 
 
 def layer_of(sources: Catalog, frequencies: np.ndarray, kept: np.ndarray | float = 1.0) -> Layer:
+    """Return a catalogue in ICRS as a layer, with its spectra at these (N_freq,) frequencies in hertz."""
     return Layer(sources.directions, lambda rows: sources[rows].spectra(frequencies), kept)
 
 
@@ -206,5 +211,5 @@ def make_scene(simulation: Simulation, number: int = 0) -> Scene:
         else:
             vis[step] = sky_visibilities(simulation, in_the_sky, positions, beams, time)
     if not vis.any():
-        raise InputError("the sky is empty: lower faintest_source, or raise diffuse_peak")
+        raise InputError("the simulated sky is empty: lower 'faintest_source', or raise 'diffuse_peak'")
     return Scene(positions, vis, squared_beam_area(beams, frequencies), sources)

@@ -35,7 +35,7 @@ def array_of(scenario: Scenario) -> Groups:
     groups = find_groups(load_layout(scenario.layout, scenario.spacing).positions)
     groups = groups.select((groups.lengths >= scenario.min_baseline) & (groups.sizes >= scenario.min_group_size))
     if len(np.union1d(groups.ant1, groups.ant2)) < len(groups.positions):
-        raise InputError("min_baseline and min_group_size leave some antennas without a baseline")
+        raise InputError("'min_baseline' and 'min_group_size' leave some antennas without a baseline: lower them")
     return groups
 
 
