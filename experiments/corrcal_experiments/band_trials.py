@@ -21,7 +21,7 @@ from corrcal_validation.simulation.truth import Truth
 
 
 def fingerprints(simulation: Simulation) -> dict[str, str]:
-    """What stands for each file in a trial's name: its content, wherever it lies."""
+    """Return a digest of each file's content, which stands for its path in a trial's name."""
     return {key: fingerprint(path) for key, path in file_settings(simulation).items() if Path(path).exists()}
 
 
@@ -30,13 +30,16 @@ def _scene_arrays(simulation: Simulation, number: int) -> dict[str, np.ndarray]:
 
 
 def shared_scene(simulation: Simulation, number: int) -> Shared:
-    own = essentials(simulation)
-    text = own.but(**fingerprints(own)).model_dump_json(exclude_defaults=True)
-    return Shared(f"sky-{hashlib.sha256(text.encode()).hexdigest()[:16]}-{number}", partial(_scene_arrays, own, number))
+    """Return the key and the maker of a sky's visibilities, which all trials that differ only after them share."""
+    of_scene = essentials(simulation)
+    text = of_scene.but(**fingerprints(of_scene)).model_dump_json(exclude_defaults=True)
+    return Shared(
+        f"sky-{hashlib.sha256(text.encode()).hexdigest()[:16]}-{number}", partial(_scene_arrays, of_scene, number)
+    )
 
 
 def judged(solve: Callable[[], tuple[Any, dict[str, float]]], truth: Truth) -> tuple[Any, dict[str, Any]]:
-    """The gains and their row. Whatever goes wrong leaves None, and the cause in the row's `error`."""
+    """Return the UVCal that `solve` gives, and its row of metrics. A failure gives None, and its cause in `error`."""
     try:
         uvcal, more = solve()
         row = band_metrics(uvcal, truth)
@@ -46,6 +49,8 @@ def judged(solve: Callable[[], tuple[Any, dict[str, float]]], truth: Truth) -> t
 
 
 def attempt(named: Named, scenario: BandScenario, truth: Truth) -> tuple[Any, dict[str, Any]]:
+    """Run a method on an observation, and return what `judged` does."""
+
     def solve() -> tuple[Any, dict[str, float]]:
         with named.loaded(scenario, truth) as method:
             uvcal = run_method(method, truth)

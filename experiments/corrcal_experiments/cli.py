@@ -97,7 +97,9 @@ def run(
 ) -> None:
     """Run a suite, or all of them, and write tables, figures and a report."""
     with messages(traceback, _KEPT):
-        names, output, n_failed = _suites(name), output or Path("results", scale.value), 0
+        names = _suites(name)
+        output = output or Path("results", scale.value)
+        n_failed = 0
         if method and name not in TAKE_METHODS:
             raise InputError(f"`run {name}` takes no --method, which is for `run comparison` and `run recovery`")
         from corrcal.support.workers import Execution, open_executor
@@ -160,7 +162,8 @@ def sweep(
         from corrcal_experiments.sweeps.file import read_sweep
         from corrcal_experiments.sweeps.run import estimate, run_sweep
 
-        plan, output = read_sweep(file), output or Path("results", "sweeps", file.stem)
+        plan = read_sweep(file)
+        output = output or Path("results", "sweeps", file.stem)
         if dry_run:
             n_scenarios, n_trials, seconds = estimate(plan, workers)
             say(

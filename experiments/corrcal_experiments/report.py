@@ -47,6 +47,7 @@ def _read(name: str, output: Path) -> Run:
 
 
 def tally(claims: pd.DataFrame) -> str:
+    """Return two sentences that count the results and the inputs that agree with the paper."""
     results, inputs = (claims[claims.kind == kind] for kind in ("result", "input"))
     tested = results.agrees & results.control_agrees.eq(False)
     return (
@@ -64,8 +65,8 @@ def _verdicts(runs: list[Run]) -> pd.DataFrame:
     rows = []
     for run in runs:
         for item, sentence in run.suite.findings(run.tables).items():
-            own = run.claims[run.claims.table == (item if item.startswith("Table") else "")]
-            rows.append((item, _verdict(own.agrees), sentence))
+            claims = run.claims[run.claims.table == (item if item.startswith("Table") else "")]
+            rows.append((item, _verdict(claims.agrees), sentence))
     return pd.DataFrame(rows, columns=["In the paper", "Verdict", "What we find"])
 
 
@@ -76,7 +77,7 @@ def _own_claims(claims: pd.DataFrame) -> list[str]:
         agrees=listed.agrees.map({True: "yes", False: "**no**"})
     )
     causes = claims[~claims.agrees].replace({"why_not": {"": _UNEXPLAINED}}).groupby("why_not", sort=False)
-    reasons = [f"- **{'; '.join(some.claim)}.** {cause}" for cause, some in causes]
+    reasons = [f"- **{'; '.join(disagreeing.claim)}.** {cause}" for cause, disagreeing in causes]
     return [
         *([markdown(shown)] if len(shown) else []),
         *(["Where we disagree:", "\n".join(reasons)] if reasons else []),
@@ -89,7 +90,8 @@ def _section(run: Run) -> list[str]:
         f"![{run.suite.title}]({run.name}/{run.name}.png)",
         run.suite.describe(run.tables, run.provenance["parameters"]),
     ]
-    if failed := run.provenance["failed_tasks"]:
+    failed = run.provenance["failed_tasks"]
+    if failed:
         parts.append(f"**{len(failed)} tasks failed**; the provenance lists them.")
     return parts + _own_claims(run.claims)
 
@@ -98,7 +100,9 @@ def _readme(runs: list[Run], report: Report) -> list[str]:
     parts = ["# CorrCal against the paper"]
     if len(report.verdicts):
         parts += [markdown(report.verdicts), tally(report.claims)]
-    if absent := [name for name in SUITES if name not in [run.name for run in runs]]:
+    present = {run.name for run in runs}
+    absent = [name for name in SUITES if name not in present]
+    if absent:
         parts.append(f"Not in this folder: {', '.join(absent)}.")
     return [*parts, _INTRODUCTION, *(part for run in runs for part in _section(run))]
 

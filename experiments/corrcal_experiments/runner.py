@@ -45,6 +45,8 @@ class Shared(NamedTuple):
 
 @dataclass
 class Outcome:
+    """The tables of a run's tasks, its failures, and what it cost."""
+
     tables: dict[str, Tables] = field(default_factory=dict)  # by task, in the tasks' order
     failures: dict[str, Failure] = field(default_factory=dict)
     n_reused: int = 0
@@ -56,21 +58,24 @@ class Outcome:
 
 @cache
 def commit() -> str:
-    """The checkout's commit, marked if the code differs from it; or "unknown" for an installed package."""
+    """Return the checkout's commit, marked if the code differs from it, or "unknown" for an installed package."""
     root = Path(corrcal.__file__).parents[1]
+
+    def git(*words: str) -> str:
+        return subprocess.run(["git", "-C", root, *words], capture_output=True, text=True, check=True).stdout.strip()
+
     try:
         if (root / ".git").exists():
-            head, changes = (
-                subprocess.run(["git", "-C", root, *words], capture_output=True, text=True, check=True).stdout.strip()
-                for words in (["rev-parse", "HEAD"], ["status", "--porcelain", "corrcal", "validation", "experiments"])
-            )
-            return head + "+changes" * bool(changes)
+            head = git("rev-parse", "HEAD")
+            has_changes = git("status", "--porcelain", "corrcal", "validation", "experiments")
+            return f"{head}+changes" if has_changes else head
     except (OSError, subprocess.CalledProcessError):
         pass
     return "unknown"
 
 
 def _timed(compute: Callable[[Any], Tables], task: Any) -> dict[str, np.ndarray]:
+    """Compute a task, and return its tables as arrays that can be stored, with the seconds that it took."""
     began = time.perf_counter()
     arrays = {}
     for name, table in compute(task).items():
@@ -103,36 +108,49 @@ def _results(
 def _with_shared(
     compute: Callable[[Any], Tables], tasks: Mapping[str, Any], store: Store, execution: Execution, outcome: Outcome
 ) -> Iterator[tuple[str, Any]]:
-    """Each task names its `shared`, and `compute` gets the pair of the task and those arrays."""
+    """Yield the keys and results of tasks that each name their `shared` arrays, after making those that are missing.
+
+    `compute` gets the pair of a task and its arrays. The tasks go out in waves, which bounds the memory in flight.
+    """
     needed = {task.shared.key: task.shared for task in tasks.values()}
     failed = {}
-    for key, made in _results(_make, None, {key: one for key, one in needed.items() if key not in store}, execution):
+    for key, made in _results(
+        _make, None, {key: shared for key, shared in needed.items() if key not in store}, execution
+    ):
         if isinstance(made, Failure):
             failed[key] = made
         else:
             store[key] = made
             outcome.n_shared_made += 1
     wave: dict[str, Any] = {}
-    size, latest, arrays = 0, "", {}
+    size = 0
+    latest = ""
+    arrays = {}
     places = {key: place for place, key in enumerate(needed)}
     for key, task in sorted(tasks.items(), key=lambda item: places[item[1].shared.key]):
         if task.shared.key in failed:
             yield key, failed[task.shared.key]
             continue
         if task.shared.key != latest:
-            arrays = store[latest := task.shared.key]
-        wave[key], size = (task, arrays), size + sum(array.nbytes for array in arrays.values())
+            latest = task.shared.key
+            arrays = store[latest]
+        wave[key] = task, arrays
+        size += sum(array.nbytes for array in arrays.values())
         if size > _WAVE_BYTES and len(wave) >= 4 * (execution.workers or available_cores()):
             yield from _results(_timed, compute, wave, execution)
-            wave, size = {}, 0
+            wave = {}
+            size = 0
     yield from _results(_timed, compute, wave, execution)
 
 
 def run(compute: Callable[[Any], Tables], tasks: Mapping[str, Any], store: Store, execution: Execution) -> Outcome:
     """Compute the tasks that `store` lacks, and gather the tables of all."""
-    began, outcome, current = time.perf_counter(), Outcome(), commit()
+    began = time.perf_counter()
+    outcome = Outcome()
+    current = commit()
     missing = {key: task for key, task in tasks.items() if key not in store}
-    outcome.n_reused, report = len(tasks) - len(missing), execution.progress
+    outcome.n_reused = len(tasks) - len(missing)
+    report = execution.progress
     report(outcome.n_reused, len(tasks))
     if any(hasattr(task, "shared") for task in missing.values()):
         results = _with_shared(compute, missing, store, execution, outcome)
@@ -160,6 +178,7 @@ def run(compute: Callable[[Any], Tables], tasks: Mapping[str, Any], store: Store
 
 
 def write_table(table: pd.DataFrame, path: Path, digits: int | None = None) -> None:
+    """Write a table as CSV in one step, with so many significant digits or else all of them."""
     with atomic_path(path) as temporary:
         table.to_csv(temporary, index=False, float_format=f"%.{digits}g" if digits else None)
 
@@ -176,18 +195,20 @@ def harmless_in_a_spreadsheet(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def versions() -> dict[str, str]:
-    found = {"corrcal": corrcal.__version__}
+    """Return the versions of CorrCal and of the libraries that affect its results."""
+    by_name = {"corrcal": corrcal.__version__}
     for name in _LIBRARIES:
         try:
-            found[name] = metadata.version(name)
+            by_name[name] = metadata.version(name)
         except metadata.PackageNotFoundError:
-            found[name] = "not installed"
-    return found
+            by_name[name] = "not installed"
+    return by_name
 
 
 def write_provenance(
     folder: Path, settings: Mapping[str, Any], outcome: Outcome, trials: pd.DataFrame | None
 ) -> dict[str, Any]:
+    """Write provenance.json with a run's settings, versions, times and failures, and return its content."""
     converged = pd.Series(dtype=bool) if trials is None else trials.converged
     record = {
         "format_version": FORMAT_VERSION,

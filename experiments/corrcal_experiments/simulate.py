@@ -33,15 +33,19 @@ def _names(setting: str) -> list[str]:
 
 
 def _kind(annotation: Any) -> type:
-    """A flag's plain type: the record checks the rest."""
-    if not (choices := typing.get_args(annotation)):
+    """Return a flag's plain type. The record checks the rest."""
+    choices = typing.get_args(annotation)
+    if not choices:
         return typing.cast(type, annotation)
     return type(choices[0]) if typing.get_origin(annotation) is typing.Literal else _kind(choices[0])
 
 
 def _flag(setting: str) -> Flag:
-    field, default = Simulation.model_fields[setting], getattr(_DEFAULT, setting)
-    low, high = (next((getattr(one, end) for one in field.metadata if hasattr(one, end)), None) for end in ("ge", "le"))
+    field = Simulation.model_fields[setting]
+    default = getattr(_DEFAULT, setting)
+    low, high = (
+        next((getattr(bound, end) for bound in field.metadata if hasattr(bound, end)), None) for end in ("ge", "le")
+    )
     option = typer.Option(
         *_names(setting),
         metavar="|".join(typing.get_args(field.annotation))
@@ -59,7 +63,7 @@ FLAGS = [_flag(setting) for setting in Simulation.model_fields]
 
 
 def simulation_of(settings: dict[str, Any]) -> Simulation:
-    """From the flags that were given."""
+    """Return the simulation that these flags describe, with the command's defaults for the others."""
     if settings.get("bandwidth_mhz") and "channel_width_mhz" in settings:
         raise InputError("give --bandwidth-mhz or --channel-width, not both")
     if settings.get("products") and settings.get("feeds") == 1:

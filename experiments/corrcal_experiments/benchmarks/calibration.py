@@ -56,10 +56,13 @@ def _calibrate(simulated: Simulated, with_catalog: bool = True) -> np.ndarray:
 
 def calibrate_rows() -> Iterator[Row]:
     simulated, groups = observation("hex:61", 256, 2)
-    theirs, error, note = np.nan, np.nan, hera_extra.HOW_TO_INSTALL
+    theirs = np.nan
+    error = np.nan
+    note = hera_extra.HOW_TO_INSTALL
     if hera_extra.is_installed():
         theirs, gains = time_hera_cal(simulated.uvdata)
-        error, note = gain_error(gains, simulated, groups), "run_logcal=False, oc_maxiter=50, oc_conv_crit=1e-5"
+        error = gain_error(gains, simulated, groups)
+        note = "run_logcal=False, oc_maxiter=50, oc_conv_crit=1e-5"
     for name, with_catalog, limit in (("no catalogue, as hera_cal", False, 1 / 12), ("with a catalogue", True, 1 / 8)):
         seconds = best_time(partial(_calibrate, simulated, with_catalog), 3)
         yield Row(f"Cold, 61 antennas × 256 channels × 2 times, {name}", seconds, "s", "hera_cal", theirs, limit, note)
@@ -69,7 +72,8 @@ def calibrate_rows() -> Iterator[Row]:
 def large_rows() -> Iterator[Row]:
     simulated, groups = observation("hera350", 256)
     with tempfile.TemporaryDirectory() as folder:
-        command, work = save(simulated, folder), "corrcal calibrate, HERA-350 × 256 channels, two workers"
+        command = save(simulated, folder)
+        work = "corrcal calibrate, HERA-350 × 256 channels, two workers"
         seconds, memory = measure([*command, "--workers", "2"])
         uvcal = read_uvcal(Path(folder, "gains.calh5"))
         error = gain_error(uvcal.gain_array[:, :, 0, 0].T, simulated, groups)
@@ -94,7 +98,8 @@ def large_peer_rows() -> Iterator[Row]:
     """Apart from the rest, since hera_cal takes minutes."""
     if hera_extra.is_installed():
         simulated = observation("hera350", 4)[0]
-        seconds, theirs = best_time(partial(_calibrate, simulated)), time_hera_cal(simulated.uvdata, 1)[0]
+        seconds = best_time(partial(_calibrate, simulated))
+        theirs = time_hera_cal(simulated.uvdata, 1)[0]
         yield Row("calibrate, cold, HERA-350 × 4 channels", seconds, "s", "hera_cal", theirs)
 
 

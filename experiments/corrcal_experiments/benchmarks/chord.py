@@ -27,7 +27,8 @@ def _read(path: Path) -> None:
 def chord_rows() -> Iterator[Row]:
     truth = simulate(_BAND, diffuse_peak=0.0, field="bright", bright_within_deg=1.5, catalog_depth=0.5)
     with tempfile.TemporaryDirectory() as folder:
-        write_chord(truth.uvdata, _BAND.tilt_deg, path := Path(folder, "vis.h5"))
+        path = Path(folder, "vis.h5")
+        write_chord(truth.uvdata, _BAND.tilt_deg, path)
         reading = best_time(partial(_read, path))
         for name, interval in (("each integration", None), ("one interval", 200.0)):
             method = ours.with_options(flux_error=0.1, fringe_sign="conjugate", solution_interval=interval)

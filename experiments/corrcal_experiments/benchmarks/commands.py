@@ -30,29 +30,35 @@ def reference_file(name: str) -> Path | None:
 
 
 def observation(layout_name: str, n_channels: int, n_times: int = 1) -> tuple[Simulated, Groups]:
-    layout, rng = load_layout(layout_name), np.random.default_rng(0)
+    """Simulate a plain observation of point sources, and return it with its groups."""
+    layout = load_layout(layout_name)
+    rng = np.random.default_rng(0)
     frequencies = 140e6 + 25e6 / max(n_channels, 256) * np.arange(n_channels)
     simulated = observe(rng, layout, draw_field(rng.spawn(1)[0], _SKY), frequencies, n_times=n_times)
     return simulated, find_groups(layout.positions)
 
 
 def gain_error(gains: np.ndarray, simulated: Simulated, groups: Groups) -> float:
-    """Median rms error of gains (N_freq, N_ant) in the first channels, apart from amplitude and slope."""
-    truth, frequencies = simulated.gains[:, : len(gains), 0, 0].T, simulated.uvdata.freq_array[: len(gains), None]
+    """Return the median rms error of (N_freq, N_ant) gains of the first channels, apart from amplitude and slopes."""
+    truth = simulated.gains[:, : len(gains), 0, 0].T
+    frequencies = simulated.uvdata.freq_array[: len(gains), None]
     return float(
         np.median(np.sqrt((np.abs(align(gains, truth, groups, frequencies).gains / truth - 1) ** 2).mean(axis=1)))
     )
 
 
 def measure(command: list[str], **environment: str) -> tuple[float, float]:
-    """A command's seconds, and the peak of its processes' summed resident memory in GB."""
-    began, peak = time.perf_counter(), 0
+    """Run a command, and return its seconds and the peak of its processes' summed resident memory in GB."""
+    began = time.perf_counter()
+    peak = 0
     with psutil.Popen(
         command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, env={**os.environ, **environment}
     ) as process:
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(peak, sum(one.memory_info().rss for one in (process, *process.children(recursive=True))))
+                peak = max(
+                    peak, sum(running.memory_info().rss for running in (process, *process.children(recursive=True)))
+                )
             with suppress(psutil.TimeoutExpired):
                 process.wait(0.1)
         if process.returncode:
@@ -62,7 +68,8 @@ def measure(command: list[str], **environment: str) -> tuple[float, float]:
 
 def save(simulated: Simulated, folder: str) -> list[str]:
     """Write the inputs, and return the command that calibrates them into gains.calh5."""
-    data, catalog = Path(folder, "data.uvh5"), Path(folder, "catalog.csv")
+    data = Path(folder, "data.uvh5")
+    catalog = Path(folder, "catalog.csv")
     with offline():
         simulated.uvdata.write_uvh5(str(data), run_check=False, data_write_dtype="c8")
     catalog.write_text(catalog_text(simulated.catalog))

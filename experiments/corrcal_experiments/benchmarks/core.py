@@ -27,14 +27,16 @@ _LARGE = grid(25, 40)
 
 
 def _in_turn(*actions: Callable[[], object]) -> list[float]:
-    """Best times, taken in turns so that all meet the same load on the machine."""
+    """Return each action's best seconds. They are timed in turns, so that all meet the same load on the machine."""
     return np.min([[best_time(action, 0.25) for action in actions] for _ in range(6)], axis=0).tolist()
 
 
 def _reader(work: Workload) -> Callable[[], object]:
-    """Reads the inputs once. A floor is twice its time."""
-    values, variance = work.vis.view(float), work.variance
-    first, second = work.groups.ant1.astype(np.int32), work.groups.ant2.astype(np.int32)
+    """Return a function that reads the inputs once. A floor is twice its time."""
+    values = work.vis.view(float)
+    variance = work.variance
+    first = work.groups.ant1.astype(np.int32)
+    second = work.groups.ant2.astype(np.int32)
     return lambda: (values @ values, variance @ variance, first.max(), second.max())
 
 
@@ -43,21 +45,21 @@ def _evaluation(work: Workload, sky: SkyCovariance | None = None) -> Callable[[]
 
 
 def core_rows() -> Iterator[Row]:
-    one, ten, hundred = (likelihood_workload(_LARGE, count) for count in (1, 10, 100))
+    one_source, ten_sources, hundred_sources = (likelihood_workload(_LARGE, count) for count in (1, 10, 100))
 
     def in_floors(work: str, action: Callable[[], object], limit: float | None, count: int = 1, note: str = "") -> Row:
-        seconds, reading = _in_turn(action, _reader(one))
+        seconds, reading = _in_turn(action, _reader(one_source))
         return Row(work, 1e3 * seconds / count, "ms", "one floor", 2e3 * reading, limit, note)
 
-    yield in_floors("nll, 1,000 antennas, 1 source", _evaluation(one), 5)
-    yield in_floors("nll, 1,000 antennas, 10 sources", _evaluation(ten), 5)
-    many, single = _in_turn(_evaluation(hundred), _evaluation(one))
+    yield in_floors("nll, 1,000 antennas, 1 source", _evaluation(one_source), 5)
+    yield in_floors("nll, 1,000 antennas, 10 sources", _evaluation(ten_sources), 5)
+    many, single = _in_turn(_evaluation(hundred_sources), _evaluation(one_source))
     yield Row("nll, 1,000 antennas, 100 sources", 1e3 * many, "ms", "1 source", 1e3 * single, 3)
     shuffled = likelihood_workload(np.random.default_rng(0).permutation(_LARGE))
     yield in_floors("nll, 1 source, antennas numbered at random", _evaluation(shuffled), None)
     yield in_floors(
         "nll, 1 source, the paper's algorithm in numpy",
-        partial(paper.nll, one.columns, one.start, one.vis, one.variance),
+        partial(paper.nll, one_source.columns, one_source.start, one_source.vis, one_source.variance),
         None,
     )
     uneven = likelihood_workload(_LARGE, 10, position_error=0.02)
@@ -70,7 +72,7 @@ def core_rows() -> Iterator[Row]:
         )
 
     for words, work, limit in (
-        ("1,000 antennas", ten, 200),
+        ("1,000 antennas", ten_sources, 200),
         ("19 antennas, in a batch", likelihood_workload(hexagon(19), 10, n_rows=500), 0.4),
     ):
         action = partial(solve, work.sky, work.vis, work.variance, work.start, work.groups.positions)
@@ -83,13 +85,16 @@ def core_rows() -> Iterator[Row]:
     quarter = likelihood_workload(grid(20, 25))
     small, large = (
         1e9 * seconds / len(work.vis)
-        for seconds, work in zip(_in_turn(_evaluation(quarter), _evaluation(one)), (quarter, one), strict=True)
+        for seconds, work in zip(
+            _in_turn(_evaluation(quarter), _evaluation(one_source)), (quarter, one_source), strict=True
+        )
     )
     yield Row("nll for each baseline, 1,000 antennas", large, "ns", "500 antennas", small, 1.25)
 
 
 def model_rows() -> Iterator[Row]:
-    work, frequencies = likelihood_workload(_LARGE, 10), np.linspace(150e6, 152e6, 16)
+    work = likelihood_workload(_LARGE, 10)
+    frequencies = np.linspace(150e6, 152e6, 16)
     scattered = _LARGE + np.random.default_rng(0).normal(0, 0.02, _LARGE.shape)
     yield Row(
         "grouping, 1,000 antennas with 2 cm errors",
@@ -99,7 +104,8 @@ def model_rows() -> Iterator[Row]:
         1.0,
         1,
     )
-    sources, location = draw_sources(np.random.default_rng(0), "average"), site.location()
+    sources = draw_sources(np.random.default_rng(0), "average")
+    location = site.location()
     sky = SkyModel(replace(sources, directions=site.to_icrs(sources.directions)))
 
     def build() -> None:

@@ -75,14 +75,16 @@ def _write(rows: list[Row], output: Path) -> str:
 
 
 def run_benchmarks(output: Path, parts: list[str] | None, progress: Progress, overwrite: bool = False) -> str:
-    """Returns the table as Markdown. The files are written after each part, so a stopped run keeps its rows."""
+    """Run these parts, and return the table as Markdown. It is written after each, so a stopped run keeps its rows."""
     parts = [part for name in parts or () for part in _GROUPS.get(name, [name])]
-    if unknown := set(parts) - PARTS.keys():
+    unknown = set(parts) - PARTS.keys()
+    if unknown:
         raise InputError(f"there is no benchmark '{unknown.pop()}': choose among {', '.join(PARTS)}")
     folder = benchmark_folder(make_folder(output), overwrite)
     folder.check_free(["benchmark.csv", "benchmark.png", "provenance.json", "README.md"])
     rows: list[Row] = []
-    for done, part in enumerate(parts := parts or _BY_DEFAULT):
+    parts = parts or _BY_DEFAULT
+    for done, part in enumerate(parts):
         progress(done, len(parts))
         with threadpool_limits(1):
             rows += PARTS[part]()

@@ -23,7 +23,8 @@ def _matvis(simulation: Simulation) -> float:
     from astropy.time import Time
     from pyuvdata import AiryBeam
 
-    positions, frequencies = load_layout(simulation.layout).positions, site.frequencies_of(simulation)
+    positions = load_layout(simulation.layout).positions
+    frequencies = site.frequencies_of(simulation)
     sources, diffuse = draw_sky(simulation, 2 * np.abs(positions).max(), np.random.default_rng(0))
     assert diffuse
     sky = Catalog(

@@ -8,7 +8,7 @@ from pathlib import Path
 
 
 def best_time(action: Callable[[], object], seconds: float = 1.0, at_least: int = 2) -> float:
-    """The shortest of repeated calls, which is the one least disturbed by other work on the machine."""
+    """Return the seconds of the shortest of repeated calls, which other work on the machine disturbed least."""
     times: list[float] = []
     while len(times) < at_least or sum(times[1:]) < seconds:
         began = time.perf_counter()

@@ -53,20 +53,20 @@ def reference_rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         command = [*COMMAND, "calibrate", str(path), "--beam", "airy:14", "-o", f"{folder}/gains.calh5", "--overwrite"]
         command += ["--catalog", str(catalog)]
-        plain = _shortest(mapped := [*command, "--diffuse-map", str(diffuse_map)])
+        mapped = [*command, "--diffuse-map", str(diffuse_map)]
+        plain = _shortest(mapped)
         known = _shortest([*mapped, "--flux-error", "0.1"])
         yield Row("the same as a whole process", known, "s", "without --flux-error", plain, 1.5)
-        seconds, importing = (
-            _shortest([*command, "--channels", "0:4"], 5),
-            _shortest([sys.executable, "-c", "import pyuvdata"], 5),
-        )
+        seconds = _shortest([*command, "--channels", "0:4"], 5)
+        importing = _shortest([sys.executable, "-c", "import pyuvdata"], 5)
     yield Row("four channels with a catalogue, as a whole process", seconds, "s", "import pyuvdata", importing, 1.3)
 
 
 def _night_of_hera_350(folder: str, n_channels: int, n_files: int) -> list[str]:
     """Write files of two integrations each, as HERA's are, and return the command that calibrates them."""
     simulated = observation("hera350", n_channels, 2 * n_files)[0]
-    uvdata, catalog = simulated.uvdata, Path(folder, "catalog.csv")
+    uvdata = simulated.uvdata
+    catalog = Path(folder, "catalog.csv")
     catalog.write_text(catalog_text(simulated.catalog))
     paths = [Path(folder, f"zen.{number}.uvh5") for number in range(n_files)]
     for number, path in enumerate(paths):
@@ -79,22 +79,28 @@ def _night_of_hera_350(folder: str, n_channels: int, n_files: int) -> list[str]:
 
 def hera_350_rows() -> Iterator[Row]:
     """The cores that keep up with the telescope, from file to file. Start-up is included."""
-    n_channels, n_files = 192, 8
+    n_channels = 192
+    n_files = 8
     with tempfile.TemporaryDirectory() as folder:
         command = _night_of_hera_350(folder, n_channels, n_files)
         work = f"cores for HERA-350, from {n_files} files of {n_channels} channels"
         to_cores = _SOLVES_A_SECOND / (2 * n_files * n_channels)
-        one, memory = measure([*command, "--workers", "1"])
-        yield Row(work, one * to_cores, "cores", "the target", 8, 1, f"{one:.0f} s, {memory:.2f} GB")
+        on_one_worker, memory = measure([*command, "--workers", "1"])
+        yield Row(
+            work, on_one_worker * to_cores, "cores", "the target", 8, 1, f"{on_one_worker:.0f} s, {memory:.2f} GB"
+        )
         seconds, memory = measure([*command, "--workers", "2"])
-        yield Row("the same files on two workers", seconds, "s", "one worker", one, 1 / 1.85, f"{memory:.2f} GB")
+        yield Row(
+            "the same files on two workers", seconds, "s", "one worker", on_one_worker, 1 / 1.85, f"{memory:.2f} GB"
+        )
         seconds, memory = measure([*command, "--workers", "1", "--smooth"])
         yield Row("cores with --smooth", seconds * to_cores, "cores", "the target", 14, 1, f"{memory:.2f} GB")
 
 
 def mwa_rows() -> Iterator[Row]:
     work = "The MWA's 128 tiles × 64 channels, file to file"
-    if not (layout := reference_file("layouts/mwa_phase2_compact_enu.csv")):
+    layout = reference_file("layouts/mwa_phase2_compact_enu.csv")
+    if not layout:
         yield Row(work, np.nan, "s", "", np.nan, note=NO_DATA)
         return
     with tempfile.TemporaryDirectory() as folder:

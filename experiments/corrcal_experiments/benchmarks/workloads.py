@@ -14,7 +14,9 @@ from corrcal_validation.simulation.skies import Sky, draw_diffuse, draw_field
 from corrcal_validation.simulation.world import brightest
 
 _PAPER = Scenario()
-DISH, FREQUENCY, SNR = _PAPER.dish, 1e6 * _PAPER.frequency_mhz, _PAPER.snr
+DISH = _PAPER.dish
+FREQUENCY = 1e6 * _PAPER.frequency_mhz
+SNR = _PAPER.snr
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +46,11 @@ def likelihood_workload(
     truth = sources.sum(axis=1) + (
         columns.diffuse * draw_noise(rng, (len(groups.sizes), columns.diffuse.shape[1]))[groups.index]
     ).sum(axis=1)
-    gains, sigma = draw_gains(rng, len(positions)), np.abs(truth).mean() / SNR
+    gains = draw_gains(rng, len(positions))
+    sigma = np.abs(truth).mean() / SNR
     products = gains[groups.ant1] * gains[groups.ant2].conj()
-    vis, start = (
-        products * (truth + sigma * draw_noise(rng, (n_rows or 1, len(truth)))),
-        draw_starts(rng, gains, n_rows or 1),
-    )
+    vis = products * (truth + sigma * draw_noise(rng, (n_rows or 1, len(truth))))
+    start = draw_starts(rng, gains, n_rows or 1)
     rows = slice(None) if n_rows else 0
     return Workload(
         groups, columns, SkyCovariance(*columns[:5]), physical, vis[rows], np.abs(products * sigma) ** 2, start[rows]

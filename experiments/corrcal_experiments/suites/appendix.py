@@ -18,13 +18,20 @@ _SHUFFLED = "shuffled groups"
 
 
 def compute(p: Parameters) -> Tables:
-    rows, control = [], p.get("control", "")
+    rows = []
+    control = p.get("control", "")
     for number in range(p["trials"]):
         trial = simulate(Scenario(snr=10.0, seed=p["seed"], trials_per_sky=p["trials"]), number)
-        groups, vis, gains, ones = trial.groups, trial.vis[0], trial.true_gains, np.ones((len(trial.true_vis), 1))
+        groups = trial.groups
+        vis = trial.vis[0]
+        gains = trial.true_gains
+        ones = np.ones((len(trial.true_vis), 1))
         redundant = float(redundant_chi2(groups, gains, vis, trial.variance))
         order = np.random.default_rng(number).permutation(len(vis)) if control else np.arange(len(vis))
-        first, second, vis, variance = groups.ant1[order], groups.ant2[order], vis[order], trial.variance[order]
+        first = groups.ant1[order]
+        second = groups.ant2[order]
+        vis = vis[order]
+        variance = trial.variance[order]
         for ratio in np.geomspace(1e-4, 1e10, 29):
             sky = SkyCovariance(first, second, groups.edges, ones * trial.sigma * np.sqrt(ratio), ones[:, :0])
             # With no data the nll is the log-determinant alone.

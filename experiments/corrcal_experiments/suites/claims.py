@@ -79,12 +79,14 @@ def join(parts: Iterable[Tables]) -> Tables:
 
 def by_variant(parts: Iterable[Tables]) -> dict[str, Tables]:
     """Each variant's raw tables, from each task's."""
-    found: dict[str, list[Tables]] = {"": []}
+    parts_by_variant: dict[str, list[Tables]] = {"": []}
     for part in parts:
         for name, table in part.items():
             for variant, rows in table.groupby(VARIANT, sort=False) if VARIANT in table else [("", table)]:
-                found.setdefault(str(variant), []).append({name: rows.drop(columns=VARIANT, errors="ignore")})
-    return {variant: join(some) for variant, some in found.items()}
+                parts_by_variant.setdefault(str(variant), []).append(
+                    {name: rows.drop(columns=VARIANT, errors="ignore")}
+                )
+    return {variant: join(of_variant) for variant, of_variant in parts_by_variant.items()}
 
 
 def variant_values(claims: list[Claim], summaries: Mapping[str, Tables]) -> pd.DataFrame:
@@ -100,15 +102,15 @@ def variant_values(claims: list[Claim], summaries: Mapping[str, Tables]) -> pd.D
 
 def _range(claim: Claim, agrees: bool, values: Mapping[str, float], chosen: Mapping[str, Any]) -> str:
     parts = []
-    for setting, own in chosen.items():
+    for setting, chosen_value in chosen.items():
         tried = {
             variant.partition(" = ")[2]: claim.criterion.holds(value) == agrees
             for variant, value in values.items()
             if variant.startswith(f"{setting} = ")
         }
         if tried:
-            tried[f"{own:g}" if isinstance(own, float) else own] = True
-            ordered = sorted(tried, key=float if isinstance(own, float) else str)
+            tried[f"{chosen_value:g}" if isinstance(chosen_value, float) else chosen_value] = True
+            ordered = sorted(tried, key=float if isinstance(chosen_value, float) else str)
             same, other = ([value for value in ordered if tried[value] == wanted] for wanted in (True, False))
             parts.append(f"{setting} {', '.join(same)}" + (f" (not {', '.join(other)})" if other else ""))
     return "; ".join(parts)
@@ -116,7 +118,8 @@ def _range(claim: Claim, agrees: bool, values: Mapping[str, float], chosen: Mapp
 
 def score(claim: Claim, tables: Tables, open_settings: Mapping[str, Any]) -> Score | None:
     """The control that is reported is the subtlest that disagrees or, if none does, the grossest."""
-    if np.isnan(ours := claim.value(tables)):
+    ours = claim.value(tables)
+    if np.isnan(ours):
         return None
     stored = tables.get("variants", pd.DataFrame(columns=["claim", VARIANT, "value"]))
     values = dict(stored.loc[stored.claim == claim.claim, [VARIANT, "value"]].to_numpy())

@@ -36,11 +36,11 @@ _KEYS = ["case", "depth"]
 def paired(observations: pd.DataFrame) -> pd.DataFrame:
     """Each of our methods, or a user's, over the best peer on the same sky: geometric means with 95% intervals."""
     rows = []
-    for (case, depth), some in observations.groupby(_KEYS, sort=False):
+    for (case, depth), of_case in observations.groupby(_KEYS, sort=False):
         for metric in _METRICS:
-            table = some.pivot(index="sky", columns="method", values=metric)
+            table = of_case.pivot(index="sky", columns="method", values=metric)
             peers = table[[name for name in PEERS if name in table]].dropna(how="all")
-            for method in some.method[~some.method.isin(PEERS)].unique() if len(peers) else ():
+            for method in of_case.method[~of_case.method.isin(PEERS)].unique() if len(peers) else ():
                 ratios = (table[method] / peers.min(axis=1)).dropna()
                 ratio, low, high = geometric_interval(ratios.to_numpy())
                 rows.append(
@@ -65,10 +65,11 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
 
 def _styles(methods: list[str]) -> dict[str, dict[str, Any]]:
     """Peers are thin and open, and the others bold."""
-    styles, own = {}, [name for name in methods if name not in PEERS]
+    styles = {}
+    not_peers = [name for name in methods if name not in PEERS]
     for name, colour, marker in zip(PEERS, ("#999999", *COLOURS[1:5], "#555555", COLOURS[5]), "xs^Dv+<", strict=True):
         styles[name] = {"color": colour, "marker": marker, "markerfacecolor": "none", "linewidth": 1}
-    for number, name in enumerate(own):
+    for number, name in enumerate(not_peers):
         colour = (COLOURS[0], COLOURS[6], "#7B3294", "#8C510A")[number % 4]
         styles[name] = {"color": colour, "marker": ("o*PX" + MARKERS)[number % 11], "linewidth": 2}
     return {name: style for name, style in styles.items() if name in methods}
@@ -77,8 +78,8 @@ def _styles(methods: list[str]) -> dict[str, dict[str, Any]]:
 def draw_spectra(axes: Any, tables: Tables) -> None:
     spectra = tables["spectra"]
     for method, style in _styles(list(tables["observations"].method.unique())).items():
-        own = spectra[spectra.method == method]
-        axes.semilogy(own.delay_ns, own.leakage, label=method, markersize=4, markevery=6, **style)
+        of_method = spectra[spectra.method == method]
+        axes.semilogy(of_method.delay_ns, of_method.leakage, label=method, markersize=4, markevery=6, **style)
     axes.set(xlabel="Delay (ns)", ylabel="Leaked power / foregrounds' peak", xlim=(0, None))
     axes.set_title("Against delay: {}, {}".format(*spectra[_KEYS].iloc[0]))
     axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
@@ -86,10 +87,10 @@ def draw_spectra(axes: Any, tables: Tables) -> None:
 
 def _draw_cases(axes: Any, rows: pd.DataFrame, cases: list[str], metric: str, styles: dict[str, Any]) -> None:
     for number, (method, style) in enumerate(styles.items()):
-        own = rows[rows.method == method]
-        places = np.flatnonzero(np.isin(cases, own.case))
+        of_method = rows[rows.method == method]
+        places = np.flatnonzero(np.isin(cases, of_method.case))
         if len(places):
-            values = [own[metric][own.case == cases[place]].to_numpy() for place in places]
+            values = [of_method[metric][of_method.case == cases[place]].to_numpy() for place in places]
             middle, low, high = np.transpose(list(map(geometric_interval, values)))
             spread = np.where([len(skies) > 2 for skies in values], [middle - low, high - middle], 0)
             x = places + 0.8 * ((number + 0.5) / len(styles) - 0.5)
@@ -121,25 +122,24 @@ def draw(canvas: Any, tables: Tables) -> None:
 
 def _table(ratios: pd.DataFrame) -> pd.DataFrame:
     rows = []
-    for (method, case, depth), some in ratios.groupby(["method", *_KEYS], sort=False):
+    for (method, case, depth), of_case in ratios.groupby(["method", *_KEYS], sort=False):
         row = {"method": method, "case": case, "depth": depth}
-        for one in some[some.metric.isin(_RANGES)].itertuples():
-            name, interval = (
-                one.metric.removeprefix("leakage_"),
-                f" ({one.low:.2g} to {one.high:.2g})" * (one.n_skies > 1),
-            )
-            row |= {name: f"{one.value:.1e}", f"{name} / best peer": f"{one.ratio:.2g}{interval}"}
-            row[f"best peer, {name}"] = one.best_peer
+        for comparison in of_case[of_case.metric.isin(_RANGES)].itertuples():
+            name = comparison.metric.removeprefix("leakage_")
+            interval = f" ({comparison.low:.2g} to {comparison.high:.2g})" if comparison.n_skies > 1 else ""
+            row |= {name: f"{comparison.value:.1e}", f"{name} / best peer": f"{comparison.ratio:.2g}{interval}"}
+            row[f"best peer, {name}"] = comparison.best_peer
         rows.append(row)
     return pd.DataFrame(rows).sort_values("method", kind="stable")
 
 
 def _losses(ratios: pd.DataFrame) -> str:
     lines = []
-    for (method, metric), some in ratios.groupby(["method", "metric"], sort=False):
-        if len(lost := some[some.low > 1]):
+    for (method, metric), of_metric in ratios.groupby(["method", "metric"], sort=False):
+        lost = of_metric[of_metric.low > 1]
+        if len(lost):
             worst = lost.loc[lost.ratio.idxmax()]
-            where = "every case" if len(lost) == len(some) else "; ".join(lost.case + ", " + lost.depth)
+            where = "every case" if len(lost) == len(of_metric) else "; ".join(lost.case + ", " + lost.depth)
             lines.append(
                 f"- **{method}, {_METRICS[metric]}:** {where}. At worst, {worst.ratio:.2g} times that of "
                 f"{worst.best_peer} ({worst.case}, {worst.depth})."

@@ -38,14 +38,15 @@ def _along(table: pd.DataFrame, axis: str | None) -> pd.DataFrame:
 
 def draw(canvas: Any, tables: Tables) -> None:
     upper, lower = canvas.subfigures(2, 1, height_ratios=(3, 1))
-    panels, spectra = upper.subplots(len(_DRAWN), len(_AXES), sharex="col", sharey="row"), lower.subplots(1, 2)
+    panels = upper.subplots(len(_DRAWN), len(_AXES), sharex="col", sharey="row")
+    spectra = lower.subplots(1, 2)
     for number, (method, colour, marker) in enumerate(
         zip(tables["observations"].method.unique(), COLOURS, MARKERS, strict=False)
     ):
-        own = tables["observations"].query("method == @method")
+        of_method = tables["observations"].query("method == @method")
         for metric, row in zip(_DRAWN, panels, strict=True):
             for (axis, (xlabel, _)), axes in zip(_AXES.items(), row, strict=True):
-                spread = _along(own, axis).groupby(axis)[metric].quantile(np.array([0.25, 0.5, 0.75])).unstack()
+                spread = _along(of_method, axis).groupby(axis)[metric].quantile(np.array([0.25, 0.5, 0.75])).unstack()
                 low, middle, high = spread.to_numpy().T
                 x = np.arange(len(spread)) + 0.05 * (number - 2.5)
                 axes.errorbar(

@@ -152,13 +152,15 @@ def _hera_cal(truth: Truth, limits: Parameters) -> dict[str, Callable[[], tuple[
 
 def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
     task, arrays = given
-    truth, name = observe_scene(task.scenario, Scene.from_arrays(arrays), task.labels["sky"]), task.method.name
+    truth = observe_scene(task.scenario, Scene.from_arrays(arrays), task.labels["sky"])
+    name = task.method.name
     if name == HERA:
         forms = list(_hera_cal(truth, task.parameters).items())[: task.n_forms]
         results = {label: judged(form, truth) for label, form in forms}
     else:
         results = {(OURS | {"sky_based": PEERS[0]}).get(name, name): attempt(task.method, task.scenario, truth)}
-    rows, spectra = [], []
+    rows = []
+    spectra = []
     for label, (uvcal, row) in results.items():
         if row["error"]:
             raise RuntimeError(f"{label} failed with {row['error']}")

@@ -12,7 +12,8 @@ from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites.claims import Claim, labelled, under
 from corrcal_experiments.suites.suite import Parameters, Suite, markdown
 
-DISH, FREQUENCY = 14.0, 150e6
+DISH = 14.0
+FREQUENCY = 150e6
 PAIRS = {"Non-redundant": 29.2, "Partly redundant": 14.6, "Redundant": 0.0}  # metres between the two baselines
 _WAVELENGTH = SPEED_OF_LIGHT / FREQUENCY
 _TOO_WIDE = "dishes twice as wide"
@@ -29,9 +30,11 @@ def kernel(u: np.ndarray, v: np.ndarray, dish: float) -> np.ndarray:
 
 
 def _overlaps(step: float, dish: float) -> Tables:
-    u, v = np.arange(-16, 16 + step / 2, step), np.arange(-9, 9 + step / 2, step)
-    own = (kernel(u, v, dish) ** 2).sum()
-    images, overlaps = [], []
+    u = np.arange(-16, 16 + step / 2, step)
+    v = np.arange(-9, 9 + step / 2, step)
+    self_overlap = (kernel(u, v, dish) ** 2).sum()
+    images = []
+    overlaps = []
     for pair, metres in PAIRS.items():
         half = metres / _WAVELENGTH / 2
         product = kernel(u - half, v, dish) * kernel(u + half, v, dish)
@@ -41,7 +44,7 @@ def _overlaps(step: float, dish: float) -> Tables:
                 {"pair": pair, "u": grid_u.ravel(), "v": grid_v.ravel(), "product": np.abs(product).ravel().round(5)}
             )
         )
-        overlaps.append({"pair": pair, "separation_m": metres, "correlation": product.sum() / own})
+        overlaps.append({"pair": pair, "separation_m": metres, "correlation": product.sum() / self_overlap})
     return {"kernels": pd.concat(images), "overlaps": pd.DataFrame(overlaps)}
 
 

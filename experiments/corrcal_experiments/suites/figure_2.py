@@ -17,7 +17,8 @@ from corrcal_validation.simulation.layouts import grid
 
 FAST = "Compiled likelihood and gradient"
 _OPERATIONS = "Inverse", "Inverse and log-determinant", "Likelihood", "Gradient", FAST
-_REPEATED, _LARGE = "a likelihood for each antenna", 100
+_REPEATED = "a likelihood for each antenna"
+_LARGE = 100
 _COLOURS = "black", "#7B3294", COLOURS[4], COLOURS[1], COLOURS[2]  # the first four as in the paper
 _GRIDS = [(3, 3), (4, 5), (6, 6), (8, 8), (10, 10), (14, 14), (16, 20), (20, 25), (25, 28), (25, 40)]
 
@@ -43,7 +44,8 @@ def compute(task: tuple[int, int, int, float] | Parameters) -> Tables:
         return _control(task)
     columns, rows, seed, seconds = task
     work = likelihood_workload(grid(columns, rows), seed=seed)
-    model, arguments = work.columns, (work.start, work.vis, work.variance)
+    model = work.columns
+    arguments = (work.start, work.vis, work.variance)
     operations = (
         lambda: paper.invert(model, work.start, work.variance, with_log_det=False),
         lambda: paper.invert(model, work.start, work.variance),
@@ -60,9 +62,11 @@ def _by_size(tables: Tables) -> pd.DataFrame:
 
 
 def draw(canvas: Any, tables: Tables) -> None:
-    axes, times = canvas.subplots(), _by_size(tables)
+    axes = canvas.subplots()
+    times = _by_size(tables)
     sizes = times.index.to_numpy()
-    anchor, large = sizes[np.abs(sizes - 500).argmin()], sizes[sizes >= 30]
+    anchor = sizes[np.abs(sizes - 500).argmin()]
+    large = sizes[sizes >= 30]
     for operation, colour, marker in zip(_OPERATIONS, _COLOURS, MARKERS, strict=False):
         label = operation if operation == FAST else f"{operation} (paper's algorithm in numpy)"
         axes.loglog(sizes, times[operation], marker=marker, color=colour, markersize=4, linewidth=1, label=label)

@@ -25,7 +25,10 @@ def compute(task: tuple[int, int]) -> Tables:
     seed, n_pixels = task
     scenario = Scenario(field="bright", seed=seed)
     world = world_of(scenario, 0)
-    beam, at, sources, diffuse = Beam(world.dish), np.array([world.frequency]), world.sky.sources, world.sky.diffuse
+    beam = Beam(world.dish)
+    at = np.array([world.frequency])
+    sources = world.sky.sources
+    diffuse = world.sky.diffuse
     east, north = (
         axis.ravel()
         for axis in np.meshgrid(*[np.sin(np.radians(np.linspace(-_HALF_WIDTH, _HALF_WIDTH, n_pixels)))] * 2)
@@ -61,7 +64,8 @@ def draw(canvas: Any, tables: Tables) -> None:
     kelvin, beam = (
         tables["diffuse"].pivot(index="north_deg", columns="east_deg", values=name) for name in ("kelvin", "beam")
     )
-    sources, panels = tables["sources"], canvas.subplots(3, 1, sharex=True)
+    sources = tables["sources"]
+    panels = canvas.subplots(3, 1, sharex=True)
     views = (
         ("Simulated sky", kelvin, sources, "flux_jy"),
         ("Through the beam", kelvin * beam, sources, "apparent_jy"),

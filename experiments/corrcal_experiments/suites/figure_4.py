@@ -33,7 +33,8 @@ _SETTING = ["field", "n_sources", "flux_error"]
 _KINDS = {"chi2_per_dof": ("Calibrated", COLOURS[1]), "noise_chi2_per_dof": ("Noise only", COLOURS[6])}
 _KEPT = ["trial", "converged", "n_evaluations", *_KINDS, "redundant_chi2_per_dof"]
 _ERRORS = ["gain_error", "pointing_error_arcmin", "flux_scale"]
-_CONTROLS, _OTHER_SNR = (JUNK_SOURCES, NO_SOURCES, DOUBLED_NOISE, UNCONVERGED), (30.0, 7000.0)
+_CONTROLS = (JUNK_SOURCES, NO_SOURCES, DOUBLED_NOISE, UNCONVERGED)
+_OTHER_SNR = (30.0, 7000.0)
 _STUDY_DRAWS = 200  # for each setting: the means of χ²/DoF are then good to 0.2%, a fifth of their criterion
 _TENTH_OF_RESOLUTION = 11.8  # arcmin: λ over the hexagon's longest baseline is 118
 _COMMON = {"flux_errors": [0.0, 0.01, 0.02, 0.05, 0.1, 0.2], "n_sources": [1, 5, 10, 20], "snr": 700.0}
@@ -100,7 +101,8 @@ def _study(batch: Batch) -> Tables:
 
 
 def _drawn(solved: Solved) -> pd.DataFrame:
-    gains, error = solved.trial.true_gains, solved.trial.starts[0] / solved.trial.true_gains
+    gains = solved.trial.true_gains
+    error = solved.trial.starts[0] / solved.trial.true_gains
     values = np.abs(gains), np.angle(gains) % (2 * np.pi), np.abs(error), np.angle(error)
     return pd.DataFrame(
         dict(
@@ -126,10 +128,10 @@ def compute(batches: list[Batch] | Study) -> Tables:
 
 
 def _histogram(values: pd.Series, trials: pd.DataFrame, edges: np.ndarray) -> pd.DataFrame:
-    def density(some: pd.Series) -> np.ndarray:
-        return np.histogram(some, edges)[0] / len(some) / np.diff(edges)
+    def density(sample: pd.Series) -> np.ndarray:
+        return np.histogram(sample, edges)[0] / len(sample) / np.diff(edges)
 
-    each = np.array([density(some) for _, some in values.groupby([trials[name] for name in _SETTING])])
+    each = np.array([density(sample) for _, sample in values.groupby([trials[name] for name in _SETTING])])
     return pd.DataFrame(
         {
             "low": edges[:-1],
@@ -142,9 +144,11 @@ def _histogram(values: pd.Series, trials: pd.DataFrame, edges: np.ndarray) -> pd
 
 
 def summarise(raw: Tables, p: Parameters) -> Tables:
-    trials, groups = raw["trials"], array_of(Scenario())
+    trials = raw["trials"]
+    groups = array_of(Scenario())
     counts = statistics.calibrated_dof(groups), 2 * len(groups.ant1), statistics.redundant_dof(groups)
-    histograms, totals = [], []
+    histograms = []
+    totals = []
     for column, dof in zip([*_KINDS, "redundant_chi2_per_dof"], counts, strict=True):
         values = trials[column]
         p_values = pd.Series(stats.chi2.sf(values * dof, dof))
@@ -203,7 +207,8 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
 
 def draw(canvas: Any, tables: Tables) -> None:
     top, bottom = canvas.subplots(2, 1, height_ratios=(3, 2))
-    dofs, x = tables["totals"].set_index("statistic").dof, np.linspace(0.65, 1.35, 300)
+    dofs = tables["totals"].set_index("statistic").dof
+    x = np.linspace(0.65, 1.35, 300)
     for column, (label, colour) in _KINDS.items():
         for axes, quantity in ((top, "chi2"), (bottom, "p")):
             bins = tables["histograms"].groupby(["statistic", "quantity"]).get_group((column, quantity))
@@ -243,7 +248,8 @@ def _total(tables: Tables, statistic: str = "chi2_per_dof") -> pd.Series:
 
 
 def _why_not_uniform(tables: Tables) -> str:
-    calibrated, scatter = _total(tables), _total(tables, "redundant_chi2_per_dof")
+    calibrated = _total(tables)
+    scatter = _total(tables, "redundant_chi2_per_dof")
     bins = tables["histograms"].query("statistic == 'chi2_per_dof' and quantity == 'p'")
     first, last = bins.density.iloc[[0, -1]]
     return (

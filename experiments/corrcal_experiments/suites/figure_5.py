@@ -33,7 +33,8 @@ _TITLES = dict(
 
 
 def summarise(raw: Tables, p: Parameters) -> Tables:
-    rows, radial = [], raw["radial"].groupby(["way", "radius"])["count"].sum()
+    rows = []
+    radial = raw["radial"].groupby(["way", "radius"])["count"].sum()
     for way, trials in raw["trials"].groupby("way", sort=False):
         row: dict[str, Any] = {
             "way": way,
@@ -64,8 +65,10 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
 
 
 def draw(canvas: Any, tables: Tables) -> None:
-    panels, table = canvas.subplots(2, 2, sharex=True, sharey=True), tables["table-3"].set_index("way")
-    circle, area = np.exp(2j * np.pi * np.linspace(0, 1, 200)), (100 * (EDGES[1] - EDGES[0])) ** 2
+    panels = canvas.subplots(2, 2, sharex=True, sharey=True)
+    table = tables["table-3"].set_index("way")
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 200))
+    area = (100 * (EDGES[1] - EDGES[0])) ** 2
     for axes, way in zip(panels.flat, WAYS, strict=True):
         axes.set(
             title=_TITLES[way],
@@ -91,7 +94,8 @@ def draw(canvas: Any, tables: Tables) -> None:
             vmax=300,
             rasterized=True,
         )
-        ordered, centres = np.sort(share, axis=None)[::-1], 50 * (EDGES[1:] + EDGES[:-1])
+        ordered = np.sort(share, axis=None)[::-1]
+        centres = 50 * (EDGES[1:] + EDGES[:-1])
         level = ordered[np.searchsorted(ordered.cumsum()[:-1], 0.68)]
         axes.contour(centres, centres, share, [level], colors="black", linewidths=1.8)
         for snr, colour in zip(_CIRCLES, (COLOURS[0], COLOURS[5], COLOURS[2], COLOURS[4]), strict=True):

@@ -74,7 +74,8 @@ def _why_the_tail_grows(tables: Tables) -> str:
     if "tails" not in tables:
         return _BY_OFFSETS
     tails = _tails(tables)
-    exact, ideal = tails.loc[EXACT], tails.loc[IDEAL]
+    exact = tails.loc[EXACT]
+    ideal = tails.loc[IDEAL]
     shares = "; ".join(
         f"{field} {ideal.beyond_1_percent[field]:.1%} to {exact.beyond_1_percent[field]:.1%}"
         for field in exact.index[:3]

@@ -35,15 +35,20 @@ BASE = Scenario(
     snr=3500.0,
     min_group_size=5,
 )
-REDUNDANT, IDEAL, EXACT, WITH_SOURCES = "Redundant (hera_cal)", "Ideal positions", "Exact positions", "With sources"
+REDUNDANT = "Redundant (hera_cal)"
+IDEAL = "Ideal positions"
+EXACT = "Exact positions"
+WITH_SOURCES = "With sources"
 WAYS: dict[str, dict[str, Any]] = {
     REDUNDANT: {"method": "hera_cal"},
     IDEAL: {"method": "ideal_positions", "n_sources": 0},
     EXACT: {"n_modes": 3, "n_sources": 0},
     WITH_SOURCES: {"n_modes": 3, "n_sources": 10},
 }
-EDGES, _RADII = np.linspace(-0.012, 0.012, 82), np.append(0, np.geomspace(1e-6, 1e3, 901))
-LARGER_ERRORS, COARSE_MAP = "ten times the position errors", "nside = 128"
+EDGES = np.linspace(-0.012, 0.012, 82)
+_RADII = np.append(0, np.geomspace(1e-6, 1e3, 901))
+LARGER_ERRORS = "ten times the position errors"
+COARSE_MAP = "nside = 128"
 OURS_UNCONVERGED = "CorrCal's solve alone unconverged"
 _OTHER_SNR, _STUDY_TRIALS = (1000.0, 10_000.0), 20  # of each sky
 
@@ -57,10 +62,8 @@ class Study(NamedTuple):
 
 def batches(p: Parameters) -> dict[str, dict[str, Batch]]:
     """One for each sky. The four ways see the same positions, gains, noise and starts."""
-    n, ways = (
-        p["simulations"],
-        {way: changes for way, changes in WAYS.items() if p["hera_cal"] or "hera_cal" not in way},
-    )
+    n = p["simulations"]
+    ways = {way: changes for way, changes in WAYS.items() if p["hera_cal"] or "hera_cal" not in way}
     return {
         f"{field}-{sky}": {
             way: Batch(
@@ -75,18 +78,19 @@ def batches(p: Parameters) -> dict[str, dict[str, Batch]]:
 
 
 def tasks(p: Parameters) -> dict[str, dict[str, Batch] | Study]:
-    found: dict[str, dict[str, Batch] | Study] = {}
+    by_name: dict[str, dict[str, Batch] | Study] = {}
     for key, ways in batches(p).items():
         fewer = {way: batch._replace(trials=batch.trials[:_STUDY_TRIALS]) for way, batch in ways.items()}
-        found |= {key: ways, f"study-{key}": Study(fewer), f"coarse-{key}": Study(fewer, COARSE_MAP)}
+        by_name |= {key: ways, f"study-{key}": Study(fewer), f"coarse-{key}": Study(fewer, COARSE_MAP)}
         if key == "quiet-0" and REDUNDANT in ways:
-            found[f"alone-{key}"] = Study(fewer, OURS_UNCONVERGED)
-    return found
+            by_name[f"alone-{key}"] = Study(fewer, OURS_UNCONVERGED)
+    return by_name
 
 
 def _modes(trial: Trial, factor: float = 1.0) -> dict[str, float]:
     """From the eigenvalues of the largest group's exact covariance, with its offsets times `factor`."""
-    groups, world = trial.groups, trial.world
+    groups = trial.groups
+    world = trial.world
     offsets = factor * groups.offsets[groups.index == groups.sizes.argmax()]
     values = np.linalg.eigvalsh(overlap.by_integration(offsets, Beam(world.dish), world.frequency))[::-1]
     # The second and third modes are what redundancy misses. Half their variance is in amplitude.
@@ -100,16 +104,19 @@ def _modes(trial: Trial, factor: float = 1.0) -> dict[str, float]:
 
 def _residuals(solved: Solved, less_offsets: bool = False) -> np.ndarray:
     """With `less_offsets`, the phases proportional to the position errors are aligned with the truth too."""
-    aligned, trial = aligned_with_truth(solved), solved.trial
+    aligned = aligned_with_truth(solved)
+    trial = solved.trial
     if less_offsets:
-        positions, phase = trial.groups.positions[:, :2], np.angle(aligned.gains / trial.true_gains)
+        positions = trial.groups.positions[:, :2]
+        phase = np.angle(aligned.gains / trial.true_gains)
         soft = np.column_stack([np.ones(len(positions)), positions, positions - trial.world.groups.positions[:, :2]])
         aligned = aligned._replace(gains=aligned.gains * np.exp(1j * (without(phase, soft) - phase)))
     return (calibration_errors(solved, aligned) / np.abs(trial.true_vis)).ravel()
 
 
 def _tables(way: str, solutions: list[Solved]) -> Tables:
-    residuals, centres = np.concatenate(list(map(_residuals, solutions))), (EDGES[1:] + EDGES[:-1]) / 2
+    residuals = np.concatenate(list(map(_residuals, solutions)))
+    centres = (EDGES[1:] + EDGES[:-1]) / 2
     counts = np.histogram2d(residuals.real, residuals.imag, (EDGES, EDGES))[0].astype(int)
     plane = {"real": np.repeat(centres, len(centres)), "imag": np.tile(centres, len(centres)), "count": counts.ravel()}
     radial = {"radius": _RADII[1:], "count": np.histogram(np.abs(residuals).clip(max=_RADII[-1]), _RADII)[0]}
@@ -123,11 +130,15 @@ def _tables(way: str, solutions: list[Solved]) -> Tables:
 def _tails(way: str, solutions: list[Solved]) -> Tables:
     rows = []
     for solved in solutions:
-        errors, rest = _residuals(solved), _residuals(solved, less_offsets=True)
+        errors = _residuals(solved)
+        less_offsets = _residuals(solved, less_offsets=True)
         # In the figure's plane any gain error is centred, by the visibilities' own phases. So those are taken out.
         turned = errors * np.exp(-1j * np.angle(solved.trial.true_vis))
         bias = np.hypot(np.median(turned.real), np.median(turned.imag)) / np.quantile(np.abs(errors), 0.68)
-        shares = {"beyond_1_percent": (np.abs(errors) > 0.01).mean(), "less_offsets": (np.abs(rest) > 0.01).mean()}
+        shares = {
+            "beyond_1_percent": (np.abs(errors) > 0.01).mean(),
+            "less_offsets": (np.abs(less_offsets) > 0.01).mean(),
+        }
         pointing = np.hypot(*aligned_with_truth(solved).pointing[0]) / ARCMINUTE
         rows.append(
             {"way": way, "field": solved.trial.scenario.field, **shares, "pointing_arcmin": pointing, "bias": bias}
@@ -136,7 +147,7 @@ def _tails(way: str, solutions: list[Solved]) -> Tables:
 
 
 def _variant(solved: dict[str, list[Solved]], variant: str) -> Tables:
-    tables = join(part for way, some in solved.items() for part in (_tables(way, some), _tails(way, some)))
+    tables = join(part for way, of_way in solved.items() for part in (_tables(way, of_way), _tails(way, of_way)))
     return labelled({name: table for name, table in tables.items() if name != "residuals"}, variant)
 
 
@@ -156,7 +167,7 @@ def _study(task: Study) -> Tables:
     if task.only == COARSE_MAP:
         return _variant(_again(task.batches, diffuse_nside=128), COARSE_MAP)
     sound = {way: solve_batch(batch) for way, batch in task.batches.items()}
-    parts = [labelled(_tails(way, some), "") for way, some in sound.items()]
+    parts = [labelled(_tails(way, of_way), "") for way, of_way in sound.items()]
     broken = {
         JUNK_SOURCES: [WITH_SOURCES],
         NO_SOURCES: [WITH_SOURCES],
@@ -177,4 +188,4 @@ def compute(task: dict[str, Batch] | Study) -> Tables:
     trial = solved[IDEAL][0].trial
     error = np.abs(trial.world.visibilities(trial.groups.positions) - trial.true_vis).max() / trial.sigma
     checks = pd.DataFrame([{"matvis_difference_in_sigma": error, **_modes(trial)}])
-    return {**join(_tables(way, some) for way, some in solved.items()), "checks": checks}
+    return {**join(_tables(way, of_way) for way, of_way in solved.items()), "checks": checks}

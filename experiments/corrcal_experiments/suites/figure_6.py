@@ -32,7 +32,8 @@ from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.skies import Sky
 from corrcal_validation.simulation.world import array_of, brightest
 
-SHOWN_SNR, _SCENARIO = 3500.0, Scenario(layout="hex:61")
+SHOWN_SNR = 3500.0
+_SCENARIO = Scenario(layout="hex:61")
 _CONTROLS = JUNK_SOURCES, NO_SOURCES, UNCONVERGED
 _NO_RECEIVER = "The noise here is the sky's own, with no receiver, and the sources count twice."
 # The usual stopping rule leaves a hundredth of the assumed noise, which would hide these errors.
@@ -61,7 +62,8 @@ def _setting(diffuse: DiffuseMap, catalog: Catalog, seed: int) -> Setting:
     power = healpy.anafast(diffuse.temperature, iter=0)
     spectrum = AngularSpectrum(np.arange(1, len(power)), power[1:], diffuse.frequency)
     sky = Sky(catalog.at(site.to_local(catalog.directions)), diffuse.at(site.to_local(diffuse.directions)), spectrum)
-    groups, frequencies = array_of(_SCENARIO), np.array([real_sky.FREQUENCY])
+    groups = array_of(_SCENARIO)
+    frequencies = np.array([real_sky.FREQUENCY])
     directions, flux = sky.components(frequencies)
     beams = AntennaBeams.alike(Beam(_SCENARIO.dish))
     icrs = site.to_icrs(directions)
@@ -74,19 +76,24 @@ def _setting(diffuse: DiffuseMap, catalog: Catalog, seed: int) -> Setting:
 
 
 def _solve(setting: Setting, snr: float, tolerance: float, control: str = "") -> Tables:
-    (sky, groups, matrix, gains, start), frequency = setting, real_sky.FREQUENCY
-    directions, flux = (one[: 0 if control == NO_SOURCES else 10] for one in brightest(sky, _SCENARIO.dish, frequency))
+    sky, groups, matrix, gains, start = setting
+    frequency = real_sky.FREQUENCY
+    directions, flux = (
+        ranked[: 0 if control == NO_SOURCES else 10] for ranked in brightest(sky, _SCENARIO.dish, frequency)
+    )
     if control == JUNK_SOURCES:
         directions = junk_directions(np.random.default_rng(0), len(flux))
     model = model_covariance(groups, sky, _SCENARIO.dish, frequency, (directions, flux), 1, snr)
-    true_vis, products = matrix[groups.ant1, groups.ant2], gains[groups.ant1] * gains[groups.ant2].conj()
+    true_vis = matrix[groups.ant1, groups.ant2]
+    products = gains[groups.ant1] * gains[groups.ant2].conj()
     variance = np.abs(products * np.abs(true_vis).mean() / snr) ** 2
     limit = 3 if control == UNCONVERGED else 5000
     solution = solve(
         model, products * true_vis, variance, start, groups.positions, tolerance=tolerance, max_evaluations=limit
     )
     aligned = align(solution.gains, gains, groups, frequency)
-    amplitude, phase = np.abs(gains) - np.abs(aligned.gains), np.angle(gains / aligned.gains)
+    amplitude = np.abs(gains) - np.abs(aligned.gains)
+    phase = np.angle(gains / aligned.gains)
     errors = {"antenna": np.arange(len(gains)), "amplitude_error": amplitude, "phase_error": phase}
     trial = {
         "converged": solution.converged,
@@ -103,17 +110,18 @@ def _solve(setting: Setting, snr: float, tolerance: float, control: str = "") ->
 
 def _study(setting: Setting, once: Setting, p: Parameters) -> Tables:
     """The pointing, the controls, and the open settings."""
-    tolerance, groups = p["tolerance"], setting.groups
-    both, single = (_solve(one, SHOWN_SNR, tolerance) for one in (setting, once))
-    crosses, other = (one.matrix[groups.ant1, groups.ant2] for one in (setting, once))
+    tolerance = p["tolerance"]
+    groups = setting.groups
+    both, single = (_solve(case, SHOWN_SNR, tolerance) for case in (setting, once))
+    crosses, other = (case.matrix[groups.ant1, groups.ant2] for case in (setting, once))
     facts = {
         "radiometer_snr": np.abs(crosses).mean() / setting.matrix[0, 0].real * np.sqrt(10 * 1e5),
         "resolution_deg": np.degrees(SPEED_OF_LIGHT / real_sky.FREQUENCY / groups.lengths.max()),
         "change_of_visibilities": np.linalg.norm(other - crosses) / np.linalg.norm(crosses),
     }
     counted = [
-        one["trials"].assign(sources_counted=words, pointing_arcmin=one["pointing"].arcmin)
-        for words, one in (("twice", both), ("once", single))
+        case["trials"].assign(sources_counted=words, pointing_arcmin=case["pointing"].arcmin)
+        for words, case in (("twice", both), ("once", single))
     ]
     main = {"pointing": both["pointing"], "facts": pd.DataFrame([facts]), "counting": pd.concat(counted)}
     return join(
@@ -133,7 +141,8 @@ def _spectra_in_the_beam(sky: Sky) -> dict[str, AngularSpectrum]:
     """Return the diffuse spectrum as the paper takes it, as the beam sees it, and with the unmodelled sources too."""
     import healpy
 
-    diffuse, frequencies = sky.diffuse, np.array([real_sky.FREQUENCY])
+    diffuse = sky.diffuse
+    frequencies = np.array([real_sky.FREQUENCY])
     beam = Beam(_SCENARIO.dish).power(diffuse.directions, frequencies)[0]
     weighted = np.zeros(12 * diffuse.nside**2)
     weighted[diffuse.pixels] = beam * (diffuse.temperature - np.average(diffuse.temperature, weights=beam))
@@ -176,7 +185,8 @@ def compute(p: Parameters) -> Tables:
 
 
 def draw(canvas: Any, tables: Tables) -> None:
-    panels, shown = canvas.subplots(2, 1, sharex=True), tables["errors"].query("assumed_snr == @SHOWN_SNR")
+    panels = canvas.subplots(2, 1, sharex=True)
+    shown = tables["errors"].query("assumed_snr == @SHOWN_SNR")
     for axes, name, unit in zip(panels, ("amplitude", "phase"), ("", " (rad)"), strict=True):
         axes.plot(shown.antenna, shown[f"{name}_error"], "o", markersize=3)
         axes.axhline(0, color="grey", linewidth=0.5)

@@ -25,8 +25,10 @@ from corrcal_validation.simulation.trials import Batch
 
 FIELDS = {"A": "bright", "B": "bright", "C": "quiet"}
 _SOLVERS = {"corrcal": "Converged solver", "conjugate_gradient": "Conjugate gradient"}
-_POINTING, _CASE = ["pointing_east_arcmin", "pointing_north_arcmin"], ["field", "n_sources", "method"]
-_OTHER_SOLVER, _SOURCE_ADDED = "the converged solver in its place", "a bright source added"
+_POINTING = ["pointing_east_arcmin", "pointing_north_arcmin"]
+_CASE = ["field", "n_sources", "method"]
+_OTHER_SOLVER = "the converged solver in its place"
+_SOURCE_ADDED = "a bright source added"
 _OTHER = {"snr": (70.0, 7000.0), "bright_within_deg": (1.0, 6.0)}
 _STUDY_DRAWS = 25
 _ELLIPSES = {1: "-", 10: "--"}  # the line for each number of sources
@@ -41,7 +43,7 @@ class Study(NamedTuple):
 
 def tasks(p: Parameters) -> dict[str, tuple[str, Batch] | Study]:
     """All share one set of true gains and starts."""
-    found: dict[str, tuple[str, Batch] | Study] = {}
+    by_name: dict[str, tuple[str, Batch] | Study] = {}
     for method, (number, name), n_sources in product(reversed(_SOLVERS), enumerate(FIELDS), (1, 10)):
         scenario = Scenario().but(
             field=FIELDS[name],
@@ -53,15 +55,16 @@ def tasks(p: Parameters) -> dict[str, tuple[str, Batch] | Study]:
             seed=p["seed"],
             sky_seed=1000 * p["seed"] + number,
         )
-        found[f"{name}-{n_sources}-{method}"] = name, Batch(scenario, range(1))
+        by_name[f"{name}-{n_sources}-{method}"] = name, Batch(scenario, range(1))
         if method == "corrcal":
             fewer = scenario.but(noise_draws=min(scenario.noise_draws, _STUDY_DRAWS))
-            found[f"study-{name}-{n_sources}"] = Study(name, Batch(fewer, range(1)))
-    return found
+            by_name[f"study-{name}-{n_sources}"] = Study(name, Batch(fewer, range(1)))
+    return by_name
 
 
 def _tables(name: str, solved: Solved) -> Tables:
-    trial, scenario = solved.trial, solved.trial.scenario
+    trial = solved.trial
+    scenario = solved.trial.scenario
     case = {"field": name, "n_sources": scenario.n_sources, "method": scenario.method}
     tables = {
         "trials": metrics([solved])[["noise_draw", "start", "converged", "n_evaluations", "nll", *_POINTING]].assign(
@@ -91,10 +94,16 @@ def _study(name: str, batch: Batch) -> Tables:
     sound = again()
     solved = {control: CONTROLS[control](sound) for control in (JUNK_SOURCES, NO_SOURCES)}
     solved |= {f"{key} = {value:g}": again(**{key: value}) for key, values in _OTHER.items() for value in values}
-    parts = {variant: _tables(name, one) for variant, one in (solved | {_SOURCE_ADDED: again(field="bright")}).items()}
+    parts = {
+        variant: _tables(name, of_variant)
+        for variant, of_variant in (solved | {_SOURCE_ADDED: again(field="bright")}).items()
+    }
     trials = _tables(name, sound)["trials"]
     parts[_OTHER_SOLVER] = {"trials": pd.concat([trials, trials.assign(method="conjugate_gradient")])}
-    return join(labelled({key: one[key] for key in one if key != "images"}, variant) for variant, one in parts.items())
+    return join(
+        labelled({key: of_variant[key] for key in of_variant if key != "images"}, variant)
+        for variant, of_variant in parts.items()
+    )
 
 
 def compute(task: tuple[str, Batch] | Study) -> Tables:
@@ -102,21 +111,22 @@ def compute(task: tuple[str, Batch] | Study) -> Tables:
 
 
 def summarise(raw: Tables, p: Parameters) -> Tables:
-    trials, rows = raw["trials"], []
+    trials = raw["trials"]
+    rows = []
     lowest = trials[trials.method == "corrcal"].groupby(["field", "n_sources", "noise_draw"]).nll.min().rename("lowest")
-    for case, some in trials.join(lowest, on=["field", "n_sources", "noise_draw"]).groupby(_CASE):
-        east, north = some[_POINTING].mean()
+    for case, of_case in trials.join(lowest, on=["field", "n_sources", "noise_draw"]).groupby(_CASE):
+        east, north = of_case[_POINTING].mean()
         rows.append(
             {
                 **dict(zip(_CASE, case, strict=True)),
-                "n_solves": len(some),
-                "n_unconverged": int((~some.converged).sum()),
-                "median_evaluations": some.n_evaluations.median(),
-                "nll_above_minimum": (some.nll - some.lowest).median(),
+                "n_solves": len(of_case),
+                "n_unconverged": int((~of_case.converged).sum()),
+                "median_evaluations": of_case.n_evaluations.median(),
+                "nll_above_minimum": (of_case.nll - of_case.lowest).median(),
                 "east_arcmin": east,
                 "north_arcmin": north,
-                "scatter_over_starts": np.sqrt(some.groupby("start")[_POINTING].mean().var().sum()),
-                "scatter_over_noise": np.sqrt(some.groupby("start")[_POINTING].var().mean().sum()),
+                "scatter_over_starts": np.sqrt(of_case.groupby("start")[_POINTING].mean().var().sum()),
+                "scatter_over_noise": np.sqrt(of_case.groupby("start")[_POINTING].var().mean().sum()),
             }
         )
     return {**raw, "trials": trials.drop(columns="nll"), "cases": pd.DataFrame(rows)}
@@ -132,11 +142,12 @@ def _ellipse(row: Any, centre: np.ndarray) -> np.ndarray:
 
 def _points(axes: Any, trials: pd.DataFrame, method: str, fields: str) -> None:
     for name, n_sources in product(fields, (1, 10)):
-        some = trials[(trials.field == name) & (trials.n_sources == n_sources) & (trials.method == method)]
-        colour, marker = COLOURS[list(FIELDS).index(name)], "o" if n_sources == 1 else "x"
+        of_case = trials[(trials.field == name) & (trials.n_sources == n_sources) & (trials.method == method)]
+        colour = COLOURS[list(FIELDS).index(name)]
+        marker = "o" if n_sources == 1 else "x"
         label = f"Field {name}, {n_sources} source{'s' * (n_sources > 1)}"
         axes.plot(
-            *some[_POINTING].to_numpy().T,
+            *of_case[_POINTING].to_numpy().T,
             marker,
             color=colour,
             markersize=4,
@@ -188,15 +199,15 @@ def _cases(tables: Tables, method: str = "corrcal") -> pd.DataFrame:
     return tables["cases"].set_index(_CASE).sort_index().xs(method, level="method")
 
 
-def _apart(tables: Tables, one: tuple[str, int], other: tuple[str, int] | None = None) -> float:
+def _apart(tables: Tables, case: tuple[str, int], other: tuple[str, int] | None = None) -> float:
     """Arcmin between two cases' centres, or from one to the truth."""
     centres = _cases(tables)[["east_arcmin", "north_arcmin"]]
-    return float(np.hypot(*(centres.loc[one] - (centres.loc[other] if other else 0))))
+    return float(np.hypot(*(centres.loc[case] - (centres.loc[other] if other else 0))))
 
 
-def _over_noise(tables: Tables, one: tuple[str, int], other: tuple[str, int]) -> float:
+def _over_noise(tables: Tables, case: tuple[str, int], other: tuple[str, int]) -> float:
     # The floor, far below any real scatter, keeps a solve that cannot move from dividing by zero.
-    return _apart(tables, one, other) / max(_cases(tables).scatter_over_noise[one], 1e-4)
+    return _apart(tables, case, other) / max(_cases(tables).scatter_over_noise[case], 1e-4)
 
 
 def _stalled(tables: Tables) -> float:

@@ -14,7 +14,8 @@ from corrcal_validation.methods.near_truth import solve_batch
 from corrcal_validation.metrics.trials import metrics
 from corrcal_validation.simulation.trials import Batch
 
-ANYWHERE, NEAR_ZENITH = "Source anywhere", "Source within 3°"
+ANYWHERE = "Source anywhere"
+NEAR_ZENITH = "Source within 3°"
 _SETTINGS: dict[str, dict[str, Any]] = {
     ANYWHERE: {},
     NEAR_ZENITH: {"bright_within_deg": 3.0},
@@ -35,7 +36,10 @@ def tasks(p: Parameters) -> dict[str, tuple[str, dict[str, Batch]]]:
     return {
         f"{number}-{sky}": (
             setting,
-            {way: Batch(one.scenario.but(**changes), one.trials[: p["trials"]]) for way, one in ways.items()},
+            {
+                way: Batch(original.scenario.but(**changes), original.trials[: p["trials"]])
+                for way, original in ways.items()
+            },
         )
         for number, (setting, changes) in enumerate(list(_SETTINGS.items())[: p["settings"]])
         for sky, ways in skies.items()
@@ -70,12 +74,12 @@ def draw(canvas: Any, tables: Tables) -> None:
     panels = canvas.subplots(1, len(_ERRORS))
     for error, axes in zip(_ERRORS, panels, strict=True):
         for place, way in enumerate(_WAYS):
-            own = cells[(cells.way == way) & (cells.error == error)]
-            median, low, high = own.paper.iloc[:3]
+            of_placement = cells[(cells.way == way) & (cells.error == error)]
+            median, low, high = of_placement.paper.iloc[:3]
             axes.fill_between([place - 0.45, place + 0.45], low, high, color="#DDDDDD", label="The paper's bounds")
             axes.plot([place - 0.45, place + 0.45], [median, median], color="black", label="The paper's median")
             for number, setting in enumerate(settings):
-                median, low, high = own.ours[own.setting == setting]
+                median, low, high = of_placement.ours[of_placement.setting == setting]
                 x = place + 0.8 * ((number + 0.5) / len(settings) - 0.5)
                 style = {"color": COLOURS[number], "marker": MARKERS[number], "markersize": 4, "linewidth": 1}
                 axes.errorbar(x, median, [[median - low], [high - median]], label=setting, **style)

@@ -49,17 +49,17 @@ def _against_k(axes: Any, rows: pd.DataFrame) -> None:
     counts = np.unique(rows.nights)
     shown = np.unique(counts[np.linspace(0, len(counts) - 1, 3).round().astype(int)])
     for number, (nights, colour) in enumerate(zip(shown, ("#AAAAAA", COLOURS[5], COLOURS[3]), strict=False)):
-        own = rows[rows.nights == nights]
+        of_stack = rows[rows.nights == nights]
         label = f"{nights} night" if nights == 1 else f"{nights} nights"
-        draw_measurements(axes, own.k + 0.005 * number, own, label, color=colour, marker="o")
-    draw_signal(axes, own)
+        draw_measurements(axes, of_stack.k + 0.005 * number, of_stack, label, color=colour, marker="o")
+    draw_signal(axes, of_stack)
     axes.set(xlabel=K_LABEL, ylabel=POWER_LABEL)
 
 
 def _against_nights(axes: Any, rows: pd.DataFrame) -> None:
-    for number, (method, own) in enumerate(rows.groupby("method", sort=False)):
+    for number, (method, of_method) in enumerate(rows.groupby("method", sort=False)):
         style = {"color": (COLOURS[2], COLOURS[0], COLOURS[1], COLOURS[4])[number % 4], "marker": MARKERS[number % 7]}
-        draw_measurements(axes, own.nights * 1.06**number, own, method, **style)
+        draw_measurements(axes, of_method.nights * 1.06**number, of_method, method, **style)
     best = rows[rows.method == rows.method.iloc[0]]
     axes.plot(best.nights, best.signal, color="black", linewidth=1.2, label="True signal")
     axes.plot(best.nights, best.error, ":", color="black", label="1σ with the true gains")

@@ -110,11 +110,13 @@ def _losses(uvcal: Any, truth: Truth, method: Method, signal: np.ndarray) -> pd.
 
 def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
     task, arrays = given
-    scenario, scene = task.scenario, Scene.from_arrays(arrays)
+    scenario = task.scenario
+    scene = Scene.from_arrays(arrays)
     truth = observe_scene(scenario, scene)
     stack = Stack(truth)
     setting = _best_setting(truth, task.parameters) if task.method.name == HERA else None
-    nights, spectra = [], []
+    nights = []
+    spectra = []
     for night in range(scenario.nights):
         truth = observe_scene(scenario, scene, night=night)
         with _method(task, setting, truth) as method:

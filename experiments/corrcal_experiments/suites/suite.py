@@ -66,7 +66,8 @@ def run_suite(
     name: str, scale: str, output: Path, request: Request, execution: Execution, overwrite: bool = False
 ) -> dict[str, Any]:
     """Write the suite's tables, figure and provenance under `output`, and return the provenance."""
-    suite, folder = load_suite(name), output / name
+    suite = load_suite(name)
+    folder = output / name
     parameters = {**suite.scales[scale], "seed": request.seed, **suite.prepare(request)}
     recorded = {key: value for key, value in parameters.items() if key != "private"}
     with locked(folder / suite.store):
@@ -89,7 +90,8 @@ def run_suite(
                 "To solve them again, pass --overwrite (with make, FRESH=1)"
             )
         variants = by_variant(outcome.tables.values())
-        tables = suite.summarise(raw := variants.pop(""), parameters)
+        raw = variants.pop("")
+        tables = suite.summarise(raw, parameters)
         if variants:  # what a variant does not change stays as in the main run
             summaries = {variant: suite.summarise(raw | changed, parameters) for variant, changed in variants.items()}
             tables = {**tables, "variants": variant_values(suite.claims(tables), summaries)}

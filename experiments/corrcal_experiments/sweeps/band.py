@@ -49,7 +49,8 @@ def tasks(sweep: Sweep) -> dict[str, Task]:
         assert isinstance(scenario, BandScenario)
         if scenario.sky == "real":
             scenario = scenario.but(**dict(zip(("sky_map", "sky_catalog"), real_files(scenario), strict=True)))
-        method, skies = sweep.methods[scenario.method], scenario.simulation
+        method = sweep.methods[scenario.method]
+        skies = scenario.simulation
         name = scenario.but(**fingerprints(scenario), method=method.name + method.digest).digest
         if scenario.sky_seed is not None:
             skies = skies.but(seed=scenario.sky_seed)
@@ -90,8 +91,11 @@ def _over_nights(rows: list[dict[str, Any]]) -> dict[str, Any]:
 def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
     """Calibrate a trial's nights one by one. Only their stack is kept, and the wedge is the first night's."""
     task, arrays = given
-    scenario, trial, scene = task.scenario, task.trials[0], Scene.from_arrays(arrays)
-    rows, stack = [], None
+    scenario = task.scenario
+    trial = task.trials[0]
+    scene = Scene.from_arrays(arrays)
+    rows = []
+    stack = None
     for night in range(scenario.nights):
         truth = observe_scene(scenario, scene, trial, night)
         uvcal, row = attempt(task.method, scenario, truth)
@@ -120,7 +124,8 @@ def memory(task: Task) -> float:
 
 def seconds(all_tasks: list[Task], workers: int) -> float:
     """Estimate the seconds that these tasks take, by timing one sky, and on it one night of each method."""
-    task, began = all_tasks[len(all_tasks) // 2], time.perf_counter()
+    task = all_tasks[len(all_tasks) // 2]
+    began = time.perf_counter()
     arrays = task.shared.make()
     n_skies = len({other.shared.key for other in all_tasks})
     total = (time.perf_counter() - began) * -(-n_skies // workers)

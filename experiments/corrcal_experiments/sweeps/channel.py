@@ -29,7 +29,7 @@ class Task(NamedTuple):
 
 
 def compute(task: Task) -> Tables:
-    """If a batch fails, its trials run alone, so that only those at fault are lost."""
+    """Solve a batch of trials. If it fails, they run alone, so that only those at fault are lost."""
     try:
         table = metrics(solve_batch(Batch(task.scenario, task.trials))).assign(error="")
         return {"trials": table}
@@ -41,19 +41,22 @@ def compute(task: Task) -> Tables:
 
 
 def failed(trials: range, message: str) -> pd.DataFrame:
+    """Return the rows of trials that failed with this message."""
     return pd.DataFrame({"trial": trials, "converged": False, "error": message})
 
 
 def tasks(sweep: Sweep) -> dict[str, Task]:
-    """By name, which depends on the scenario and trials alone; in an order that keeps each sky's tasks together."""
-    found = {}
+    """Return each batch under a name that depends only on its scenario and trials, with each sky's batches together."""
+    by_name = {}
     for point in sweep.points():
-        scenario, name = sweep.scenario(point), sweep.scenario(point, resolved=False)
+        scenario = sweep.scenario(point)
+        name = sweep.scenario(point, resolved=False)
         assert isinstance(scenario, Scenario)
         if not is_named(scenario.layout):
             name = name.but(layout=fingerprint(scenario.layout))
         # Earlier releases gave this method a survey's positions, so their trials are not reused.
-        mark = "i" * (scenario.method == "ideal_positions" and not scenario.layout.startswith(("hex", "grid")))
+        is_surveyed = not scenario.layout.startswith(("hex", "grid"))
+        mark = "i" if scenario.method == "ideal_positions" and is_surveyed else ""
         edges = sorted(
             {
                 *range(0, scenario.trials, scenario.trials_per_sky),
@@ -62,22 +65,24 @@ def tasks(sweep: Sweep) -> dict[str, Task]:
             }
         )
         for start, stop in pairwise(edges):
-            found[f"{name.digest}{mark}-{start}-{stop}"] = Task(point, range(start, stop), scenario)
-    return dict(sorted(found.items(), key=lambda item: repr(world_key(item[1].scenario, item[1].trials[0]))))
+            by_name[f"{name.digest}{mark}-{start}-{stop}"] = Task(point, range(start, stop), scenario)
+    return dict(sorted(by_name.items(), key=lambda item: repr(world_key(item[1].scenario, item[1].trials[0]))))
 
 
 def memory(task: Task) -> float:
-    """A solve here holds under half of what a channel does in a band."""
+    """Return about how many bytes a batch needs. A solve here holds under half of what a channel does in a band."""
     scenario = task.scenario
     return memory_needed(scenario.but(channels=max(len(task.trials) * scenario.noise_draws * scenario.starts // 3, 1)))
 
 
-def seconds(found: list[Task], workers: int) -> float:
-    """From timing a few trials."""
-    for_worlds, for_trials = [], []
-    samples = np.unique(np.linspace(0, len(found) - 1, 4).astype(int))
+def seconds(all_tasks: list[Task], workers: int) -> float:
+    """Estimate the seconds that these tasks take on so many workers, by timing a few trials."""
+    for_worlds = []
+    for_trials = []
+    samples = np.unique(np.linspace(0, len(all_tasks) - 1, 4).astype(int))
     for place in (samples[0], *samples):  # the first also loads the libraries and kernels
-        task, timings = found[place], []
+        task = all_tasks[place]
+        timings = []
         forget_worlds()
         for _ in range(2):
             began = time.perf_counter()
@@ -85,6 +90,6 @@ def seconds(found: list[Task], workers: int) -> float:
             timings.append(time.perf_counter() - began)
         for_worlds.append(max(timings[0] - timings[1], 0))
         for_trials.append(timings[1] * (1 if task.scenario.method == "hera_cal" else len(task.trials)))
-    n_worlds = len({world_key(task.scenario, task.trials[0]) for task in found})
-    work = np.mean(for_worlds[1:]) * min(n_worlds * workers, len(found)) + np.mean(for_trials[1:]) * len(found)
+    n_worlds = len({world_key(task.scenario, task.trials[0]) for task in all_tasks})
+    work = np.mean(for_worlds[1:]) * min(n_worlds * workers, len(all_tasks)) + np.mean(for_trials[1:]) * len(all_tasks)
     return float(for_worlds[0] + work / workers)

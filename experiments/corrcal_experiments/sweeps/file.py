@@ -27,7 +27,8 @@ from corrcal_validation.simulation.scenario import BandScenario, Scenario
 from corrcal_validation.simulation.world import array_of
 
 FORMAT_VERSION = 1
-MAX_SCENARIOS, MAX_SOLVES = 10_000, 10_000_000
+MAX_SCENARIOS = 10_000
+MAX_SOLVES = 10_000_000
 # With these keys alone, a sweep solves one channel from near the truth, as the paper does. Position errors are then
 # drawn anew in each trial, and every method is told the antennas' heights. The sweep goes end to end, from a cold
 # start, if any other key differs from its default, or if it has another method or the layout of CHORD or HIRAX.
@@ -224,7 +225,8 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
         raise InputError(f"unknown section or key '{key}': {hint}")
     if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
         raise InputError(f"'format_version' is {content['format_version']!r}, but must be the number {FORMAT_VERSION}")
-    base, axes = content.get("base", {}), content.get("axes", {})
+    base = content.get("base", {})
+    axes = content.get("axes", {})
     if not isinstance(base, Mapping) or not isinstance(axes, Mapping):
         raise InputError("'base' and 'axes' must be sections: [base] and [axes]")
     if not base and not axes:

@@ -86,7 +86,8 @@ def run_sweep(
     sweep: Sweep, output: Path, execution: Execution, overwrite: bool = False
 ) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Solve the trials that `output` lacks, write its tables and plots, and return the trials and the provenance."""
-    kind, order = _kind(sweep), {repr(point): place for place, point in enumerate(sweep.points())}
+    kind = _kind(sweep)
+    order = {repr(point): place for place, point in enumerate(sweep.points())}
     tasks = kind.tasks(sweep)
     if sweep.end_to_end:
         warn(*dict.fromkeys(band.cautions(sweep)))
@@ -99,7 +100,8 @@ def run_sweep(
             output / "pieces", _settings(sweep), "choose another output, or pass --overwrite to start again", overwrite
         )
         outcome = runner.run(kind.compute, tasks, store, execution)
-        pieces, solved = [], []
+        pieces = []
+        solved = []
         for key, task in sorted(tasks.items(), key=lambda item: (order[repr(item[1].point)], item[1].trials[0])):
             tables = outcome.tables.get(key) or {"trials": channel.failed(task.trials, outcome.failures[key].message)}
             rows = tables["trials"]

@@ -9,8 +9,10 @@ import pandas as pd
 from corrcal.support.figures import COLOURS, MARKERS, figure, literal
 from corrcal_experiments.sweeps.file import Sweep
 
-_MOST_PANELS, _COLUMNS = 12, 3
-POWER_LABEL, K_LABEL = "Δ² (mK²)", "k (h/Mpc)"
+_MOST_PANELS = 12
+_COLUMNS = 3
+POWER_LABEL = "Δ² (mK²)"
+K_LABEL = "k (h/Mpc)"
 
 
 def mean_over_trials(point: dict[str, Any], tables: list[pd.DataFrame], method: str) -> pd.DataFrame:
@@ -71,7 +73,7 @@ def plot_spherical(table: pd.DataFrame, sweep: Sweep, output: Path) -> None:
                 style = {"color": COLOURS[number % 6], "marker": MARKERS[number % 7]}
                 draw_measurements(axes, of_method.k + 0.004 * number, of_method, literal(method), **style)
             reference = rows[rows.method == rows.method.iloc[0]]
-            draw_signal(axes, reference, "Its sample variance (2σ)")
+            draw_signal(axes, reference, "Signal's sample variance (2σ)")
             title = ", ".join(
                 f"{name} = {literal(Path(str(value)).name)}" for name, value in zip(others, values, strict=True)
             )

@@ -17,11 +17,12 @@ _DECADES = 9  # of colour, on each side of the signal
 
 
 def median_power(spectra: list[tuple[dict[str, Any], pd.DataFrame]]) -> pd.DataFrame:
-    """Over each scenario's trials, from their points and tables."""
+    """Return each scenario's median power over its trials, from every trial's point and table."""
     by_point: dict[str, list[pd.DataFrame]] = {}
     for point, table in spectra:
         by_point.setdefault(repr(point), []).append(table)
-    points, medians = {repr(point): point for point, _ in spectra}, []
+    points = {repr(point): point for point, _ in spectra}
+    medians = []
     for key, tables in by_point.items():
         median = pd.concat([table for table in tables if len(table) == len(tables[0])]).groupby(level=0).median()
         medians.append(pd.concat([pd.DataFrame(points[key], index=median.index), median], axis=1))
@@ -45,14 +46,16 @@ def _draw_method(canvas: Any, method: str, rows: pd.DataFrame, sweep: Sweep) -> 
     """Draw a row of panels for each scenario."""
     others = [axis for axis in sweep.axes if axis != "method"]
     scenarios = list(rows.groupby(others, sort=False)) if others else [((), rows)]
-    shown = [(dict(zip(others, values, strict=True)), own) for values, own in scenarios[:_MOST_SCENARIOS]]
+    shown = [
+        (dict(zip(others, values, strict=True)), of_scenario) for values, of_scenario in scenarios[:_MOST_SCENARIOS]
+    ]
     signals = [point.get("signal_power", sweep.base.get("signal_power")) or FIDUCIAL_POWER for point, _ in shown]
     canvas.set_figheight(0.8 + 3.1 * len(shown))
     panels = canvas.subplots(len(shown), len(_PANELS), squeeze=False)
-    for (point, own), signal, row in zip(shown, signals, panels, strict=True):
+    for (point, of_scenario), signal, row in zip(shown, signals, panels, strict=True):
         values = "".join(f"\n{key} = {literal(Path(str(value)).name)}" for key, value in point.items())
         for (column, title), axes in zip(_PANELS.items(), row, strict=True):
-            mesh = _panel(axes, own, column, signal, signals[0])
+            mesh = _panel(axes, of_scenario, column, signal, signals[0])
             axes.set_title(title + values)
     bar = canvas.colorbar(mesh, ax=panels, label="P (mK² (Mpc/h)³)", aspect=20 * len(shown))
     bar.ax.axhline(signals[0], color="black")
@@ -68,6 +71,7 @@ def _draw_method(canvas: Any, method: str, rows: pd.DataFrame, sweep: Sweep) -> 
 
 
 def plot_wedges(power: pd.DataFrame, sweep: Sweep, output: Path) -> None:
+    """Write a figure of the cylindrical power spectra for each method."""
     if "method" not in power:
         power = power.assign(method=sweep.base.get("method", "corrcal"))
     names: set[str] = set()

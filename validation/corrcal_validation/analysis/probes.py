@@ -18,7 +18,9 @@ from corrcal_validation.simulation.signal_21cm import power_law
 N_PROBES = 32  # of each kind. Their 496 pairs give an error bar to about 3%.
 # A spectrum travels as this many rows, or streams: the data, the signal's probes and the noise's.
 N_STREAMS = 1 + 2 * N_PROBES
-DATA, SIGNAL, NOISE = 0, slice(1, 1 + N_PROBES), slice(1 + N_PROBES, None)
+DATA = 0
+SIGNAL = slice(1, 1 + N_PROBES)
+NOISE = slice(1 + N_PROBES, None)
 
 
 def _coherence(survey: Survey) -> np.ndarray:

@@ -91,7 +91,8 @@ def survey_of(truth: Truth) -> Survey:
     band = measured_channels(truth)
     seconds = np.sort(_sidereal_seconds(observation.times, observation.times[0]))
     seconds = seconds[np.diff(seconds, prepend=-np.inf) > _SAME_TIME]
-    if cause := why_not_analysed(truth.frequencies[band], len(seconds)):
+    cause = why_not_analysed(truth.frequencies[band], len(seconds))
+    if cause:
         raise InputError(f"there is no spherical power spectrum: {cause}")
     groups = np.unique(truth.groups.index[short_baselines(truth.groups)])
     latitude = observation.telescope.location.lat.rad

@@ -26,6 +26,8 @@ _BRIGHT, _NEIGHBOURS = 5.0, 9  # interference has this many times the correlated
 
 
 class Feed(NamedTuple):
+    """One feed's data as arrays. Frequencies are in hertz, times are Julian dates, and flags have infinite variance."""
+
     groups: Groups
     frequencies: np.ndarray
     times: np.ndarray
@@ -49,12 +51,15 @@ Solver = Callable[[Problem], np.ndarray]
 
 
 def read_feed(observation: Observation, groups: Groups, feed: int = 0) -> Feed:
-    channels, parts = np.arange(len(observation.frequencies)), []
+    """Return all the channels and times of one feed, with the noise that its autocorrelations give."""
+    channels = np.arange(len(observation.frequencies))
+    by_time = []
     for time in range(len(observation.times)):
-        block = read_raw_samples(observation, groups, time, channels, observation.polarizations[feed])
-        independent = block.nsample * observation.channel_widths[:, None] * block.integration_time
-        parts.append((block.vis, radiometer_variance(block.autos, groups.ant1, groups.ant2, independent), block.autos))
-    return Feed(groups, observation.frequencies, observation.times, *map(np.array, zip(*parts, strict=True)))
+        samples = read_raw_samples(observation, groups, time, channels, observation.polarizations[feed])
+        independent = samples.nsample * observation.channel_widths[:, None] * samples.integration_time
+        variance = radiometer_variance(samples.autos, groups.ant1, groups.ant2, independent)
+        by_time.append((samples.vis, variance, samples.autos))
+    return Feed(groups, observation.frequencies, observation.times, *map(np.array, zip(*by_time, strict=True)))
 
 
 def read_cross_hands(uvdata: Any, observation: Observation, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +78,7 @@ def read_cross_hands(uvdata: Any, observation: Observation, groups: Groups) -> t
 
 
 def long_baselines(groups: Groups) -> np.ndarray:
-    """The groups that are fitted to the catalogue. A compact array keeps enough to give each antenna three."""
+    """Mark the groups that are fitted to the catalogue. A compact array keeps enough to give each antenna three."""
     lengths = np.zeros((len(groups.positions),) * 2)
     lengths[groups.ant1, groups.ant2] = lengths[groups.ant2, groups.ant1] = groups.lengths[groups.index]
     third = np.sort(lengths, axis=1)[:, -3]
@@ -81,10 +86,15 @@ def long_baselines(groups: Groups) -> np.ndarray:
 
 
 def _screen(data: Feed) -> np.ndarray:
-    """HERA's pipeline flags dead antennas and interference before it calibrates, so the peers are spared them too."""
-    groups, known = data.groups, np.isfinite(data.variance)
-    excess, ends = np.where(known, np.abs(data.vis) ** 2 / data.variance - 1, 0), np.eye(len(groups.positions))
-    ends = ends[groups.ant1] + ends[groups.ant2]
+    """Return (N_times, N_freq, N_ant) marks of what has data, and looks neither dead nor hit by interference.
+
+    HERA's pipeline flags those before it calibrates, so the peers are spared them too. The truth is not consulted.
+    """
+    groups = data.groups
+    known = np.isfinite(data.variance)
+    excess = np.where(known, np.abs(data.vis) ** 2 / data.variance - 1, 0)
+    identity = np.eye(len(groups.positions))
+    ends = identity[groups.ant1] + identity[groups.ant2]  # (N_bl, N_ant), with a 1 at each baseline's antennas
     level = np.median(excess, axis=2) + 1
     quiet = level < _BRIGHT * median_filter(level, (1, _NEIGHBOURS), mode="mirror")
     signal = excess[quiet].sum(axis=0) @ ends
@@ -92,14 +102,18 @@ def _screen(data: Feed) -> np.ndarray:
 
 
 def problems(uvdata: Any, catalog: Any, beam: Any) -> list[Problem]:
+    """Return each feed's data without its dead antennas, beside the catalogue's visibilities through the beam."""
     if catalog is None:
         raise InputError(NO_CATALOG)
-    observation, found = open_observation([uvdata]), []
-    positions, frequencies, feeds = observation.positions, observation.frequencies, observation.polarizations
+    observation = open_observation([uvdata])
+    by_feed = []
+    positions = observation.positions
+    frequencies = observation.frequencies
+    feeds = observation.polarizations
     sources = load_catalog(catalog, float(np.median(frequencies)))
     beams = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.feed_angle)
     seen = [site.to_local(sources.directions, time, observation.telescope.location) for time in observation.times]
-    for feed, pattern in enumerate(AntennaBeams.alike(one, observation.pointing) for one in beams):
+    for feed, pattern in enumerate(AntennaBeams.alike(power, observation.pointing) for power in beams):
         good = _screen(read_feed(observation, find_groups(positions), feed))
         alive = good.any(axis=(0, 1))
         first, second = np.nonzero(np.triu(np.outer(alive, alive), 1))
@@ -110,14 +124,15 @@ def problems(uvdata: Any, catalog: Any, beam: Any) -> list[Problem]:
             ]
             for directions in seen
         ]
-        found.append(Problem(read_feed(observation, groups, feed), np.array(model), good, uvdata, feeds[feed]))
-    return found
+        by_feed.append(Problem(read_feed(observation, groups, feed), np.array(model), good, uvdata, feeds[feed]))
+    return by_feed
 
 
 def as_uvcal(solved: list[tuple[Problem, np.ndarray]]) -> Any:
-    """From each feed's problem and gains."""
+    """Return a UVCal from each feed's problem and (N_times, N_freq, N_ant) gains. Gains of NaN or zero are flagged."""
     observation = open_observation([solved[0][0].uvdata])
-    times, channels = np.arange(len(observation.times)), np.arange(len(observation.frequencies))
+    times = np.arange(len(observation.times))
+    channels = np.arange(len(observation.frequencies))
     uvcal = new_uvcal(observation, times, channels, observation.polarizations, "sum")
     gains = np.array([np.where(problem.good, values, np.nan) for problem, values in solved]).T
     uvcal.flag_array = ~np.isfinite(gains) | (gains == 0)
@@ -126,4 +141,5 @@ def as_uvcal(solved: list[tuple[Problem, np.ndarray]]) -> Any:
 
 
 def each_feed(solver: Solver, uvdata: Any, catalog: Any, beam: Any) -> Any:
+    """Solve each feed by itself, and return a UVCal. With its first argument fixed, this is a `Method`."""
     return as_uvcal([(problem, solver(problem)) for problem in problems(uvdata, catalog, beam)])

@@ -8,8 +8,12 @@ import numpy as np
 from corrcal_validation.methods.near_truth import Solved, knowledge_of, with_corrcal
 from corrcal_validation.simulation.trials import Trial
 
-JUNK_SOURCES, NO_SOURCES, WRONG_POSITIONS = "junk sources", "no sources", "wrong position errors"
-DOUBLED_NOISE, UNCONVERGED, CONJUGATED = "twice the stated noise variance", "unconverged solve", "conjugated gains"
+JUNK_SOURCES = "junk sources"
+NO_SOURCES = "no sources"
+WRONG_POSITIONS = "wrong position errors"
+DOUBLED_NOISE = "twice the stated noise variance"
+UNCONVERGED = "unconverged solve"
+CONJUGATED = "conjugated gains"
 DOUBLED_SKY = "a sky twice as bright as its model"
 _SPREAD = 0.07  # rms direction cosine of the junk: as far from the zenith as a 14 m dish's brightest sources
 
@@ -35,7 +39,8 @@ def _no_sources(solved: Solved) -> Solved:
 
 def _wrong_positions(solved: Solved) -> Solved:
     """Each antenna is given another's error."""
-    trial, ideal = solved.trial, solved.trial.world.groups.positions
+    trial = solved.trial
+    ideal = solved.trial.world.groups.positions
     groups = replace(trial.groups, positions=ideal + _rng(trial).permutation(trial.groups.positions - ideal))
     return with_corrcal(trial, knowledge_of(trial)._replace(groups=groups))
 

@@ -145,10 +145,12 @@ def smooth(
     frequencies = problem.data.frequencies
     times = problem.data.times
     good = problem.good & np.isfinite(gains)
-    rest = np.where(good, gains / reflections, 1)
+    without_reflections = np.where(good, gains / reflections, 1)
     if len(times) < _FEWEST_TIMES or np.ptp(times) < _SHORTEST_SPAN:
-        rest, good = (np.repeat(array, -(-_FEWEST_TIMES // len(array)), axis=0) for array in (rest, good))
-        times = times[0] + np.linspace(0, _SHORTEST_SPAN, len(rest))
+        without_reflections, good = (
+            np.repeat(array, -(-_FEWEST_TIMES // len(array)), axis=0) for array in (without_reflections, good)
+        )
+        times = times[0] + np.linspace(0, _SHORTEST_SPAN, len(without_reflections))
         seconds = STEADY
     antennas = np.flatnonzero(good.any(axis=(0, 1))).tolist()
     has_both_sides = len(np.unique(frequencies[good.any(axis=(0, 2))] > _FM_RADIO)) == 2
@@ -156,16 +158,19 @@ def smooth(
     sides = [frequencies < _FM_RADIO, frequencies >= _FM_RADIO] if has_both_sides and has_gap else [frequencies > 0]
     smoothed = np.full(gains.shape, np.nan, complex)
     with offline():
-        values, flags = ({(antenna, "Jee"): array[..., antenna] for antenna in antennas} for array in (rest, ~good))
+        values, flags = (
+            {(antenna, "Jee"): array[..., antenna] for antenna in antennas} for array in (without_reflections, ~good)
+        )
         smooth_cal.rephase_to_refant(values, smooth_cal.pick_reference_antenna(values, flags, frequencies))
         for side in sides:
             info: dict[str, Any] = {}
             weights = np.zeros(0)
             for antenna in antennas:
-                before, weights = weights, good[:, side, antenna].astype(float)
+                before = weights
+                weights = good[:, side, antenna].astype(float)
                 filtered = values[antenna, "Jee"][:, side]
                 if scale_mhz and weights.any():
-                    known = info if np.array_equal(weights, before) else {}
+                    cached = info if np.array_equal(weights, before) else {}
                     filtered, info = smooth_cal.time_freq_2D_filter(
                         filtered,
                         weights,
@@ -176,8 +181,8 @@ def smooth(
                         method="DPSS",
                         eigenval_cutoff=1e-12,
                         skip_flagged_edges=False,
-                        dpss_vectors=known.get("dpss_vectors"),
-                        cached_input=known.get("cached_input", {}),
+                        dpss_vectors=cached.get("dpss_vectors"),
+                        cached_input=cached.get("cached_input", {}),
                     )
                     filtered = filtered.mean(axis=0) if seconds >= STEADY else filtered
                 else:

@@ -9,12 +9,13 @@ from corrcal_validation.methods.arrays import Problem, long_baselines
 
 
 def skycal(problem: Problem) -> np.ndarray:
-    """Against the catalogue's visibilities on the longer baselines."""
+    """Return (N_times, N_freq, N_ant) gains that are fitted to the catalogue's visibilities on the longer baselines."""
     data = hera.filled(problem)
     container, _ = hera.redcal_input(data.groups, data.vis, data.autos, data.frequencies)
     from hera_cal.skycal import sky_calibrate
 
-    keys, long = hera.keys_of(data.groups)[0], long_baselines(data.groups)[data.groups.index]
+    keys = hera.keys_of(data.groups)[0]
+    long = long_baselines(data.groups)[data.groups.index]
     with offline():
         gains = sky_calibrate(
             container,
@@ -28,28 +29,29 @@ def skycal(problem: Problem) -> np.ndarray:
 
 
 def nucal(problem: Problem, gains: np.ndarray) -> np.ndarray:
-    """Refits the amplitude and slopes of redundant, absolutely calibrated `gains`."""
+    """Return absolutely calibrated (N_times, N_freq, N_ant) gains with their amplitude and slopes refitted."""
     data = hera.filled(problem)
-    groups, (_, reds) = idealised(data.groups), hera.keys_of(data.groups)
+    groups = idealised(data.groups)
+    _, reds = hera.keys_of(data.groups)
     from hera_cal import nucal as spectral
 
     alive = np.union1d(groups.ant1, groups.ant2).tolist()
     averages, weights = hera.group_averages(data, gains)
     weights *= problem.good.any(axis=2, keepdims=True)
     with offline():
-        radial = spectral.RadialRedundancy({one: groups.positions[one] for one in alive}, reds=reds, pols=["ee"])
-        keys = [red[0] for red in reds]
-        vis, weight = (
-            hera.container(keys, averages / np.abs(averages).mean()),
-            hera.container(keys, weights / weights.mean()),
+        radial = spectral.RadialRedundancy(
+            {antenna: groups.positions[antenna] for antenna in alive}, reds=reds, pols=["ee"]
         )
+        keys = [red[0] for red in reds]
+        vis = hera.container(keys, averages / np.abs(averages).mean())
+        weight = hera.container(keys, weights / weights.mean())
         vis.freqs = data.frequencies
-        found = spectral.SpectrallyRedundantCalibrator(radial).post_redcal_nucal(
+        corrections = spectral.SpectrallyRedundantCalibrator(radial).post_redcal_nucal(
             vis,
             weight,
-            cal_flags={(one, "Jee"): np.zeros(averages.shape[:2], bool) for one in alive},
+            cal_flags={(antenna, "Jee"): np.zeros(averages.shape[:2], bool) for antenna in alive},
             spatial_estimate_only=True,
             alpha=1e-12,
         )[0]
     # It fits V = exp(+iΛ·(x₂ − x₁)) × model, and so returns the conjugates of the gains.
-    return gains * hera.gain_array(found, gains.shape[-1]).conj()
+    return gains * hera.gain_array(corrections, gains.shape[-1]).conj()

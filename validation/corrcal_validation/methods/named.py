@@ -28,6 +28,7 @@ _imported: dict[str, str] = {}  # the digest with which this process last import
 
 
 def describe_error(error: BaseException) -> str:
+    """Return an exception as one line, with its type unless it is an InputError."""
     cause = " ".join(str(error).split())
     return cause if isinstance(error, InputError) else f"{type(error).__name__}: {cause}".removesuffix(": ")
 
@@ -37,7 +38,8 @@ def _digest(texts: list[bytes]) -> str:
 
 
 def _package_digest(package: str) -> str:
-    if (spec := util.find_spec(package)) is None:
+    spec = util.find_spec(package)
+    if spec is None:
         raise InputError(
             f"there is no module '{package}' to import: install it, or name its file as \"mine.py:function\""
         )
@@ -46,30 +48,31 @@ def _package_digest(package: str) -> str:
     return _digest([path.read_bytes() for path in paths if path.is_file()])
 
 
-def _with_neighbours(name: str, path: Path, folder: Path, found: Sources) -> Sources:
-    """A module, and all that it imports from `folder`."""
-    found[name] = str(path), path.read_bytes()
-    for node in ast.walk(ast.parse(found[name][1], path.name)):
+def _with_neighbours(name: str, path: Path, folder: Path, sources: Sources) -> Sources:
+    """Add to `sources` a module's text and all that it imports from `folder`, and return them."""
+    sources[name] = str(path), path.read_bytes()
+    for node in ast.walk(ast.parse(sources[name][1], path.name)):
         if isinstance(node, ast.Import | ast.ImportFrom):
-            for imported in [getattr(node, "module", None) or "", *(one.name for one in node.names)]:
-                _add(imported.partition(".")[0], folder, found)
-    return found
+            for imported in [getattr(node, "module", None) or "", *(alias.name for alias in node.names)]:
+                _add(imported.partition(".")[0], folder, sources)
+    return sources
 
 
-def _add(top: str, folder: Path, found: Sources) -> Sources:
-    if top in found or top in _OURS or top in sys.stdlib_module_names or not top.isidentifier():
-        return found
+def _add(top: str, folder: Path, sources: Sources) -> Sources:
+    """Add to `sources` the module or package named `top`, if it lies in `folder`, and return them."""
+    if top in sources or top in _OURS or top in sys.stdlib_module_names or not top.isidentifier():
+        return sources
     is_package = (folder / top / "__init__.py").is_file()
     if not is_package and (folder / f"{top}.py").is_file():
-        return _with_neighbours(top, folder / f"{top}.py", folder, found)
+        return _with_neighbours(top, folder / f"{top}.py", folder, sources)
     # A folder without `__init__.py` is a package too, unless a library has its name.
     if is_package or ((folder / top).is_dir() and getattr(PathFinder.find_spec(top), "origin", None) is None):
         for path in sorted((folder / top).rglob("*.py")):
             parts = path.relative_to(folder).with_suffix("").parts
             for depth in range(1, len(parts)):
-                found.setdefault(".".join(parts[:depth]), (str(folder.joinpath(*parts[:depth], "__init__.py")), b""))
-            _with_neighbours(".".join(parts).removesuffix(".__init__"), path, folder, found)
-    return found
+                sources.setdefault(".".join(parts[:depth]), (str(folder.joinpath(*parts[:depth], "__init__.py")), b""))
+            _with_neighbours(".".join(parts).removesuffix(".__init__"), path, folder, sources)
+    return sources
 
 
 class _Carried(abc.MetaPathFinder, abc.SourceLoader):  # type: ignore[misc]
@@ -90,7 +93,7 @@ class _Carried(abc.MetaPathFinder, abc.SourceLoader):  # type: ignore[misc]
 
 @dataclass(frozen=True)
 class Named:
-    """Small, and fit to send to any worker."""
+    """A method's name and the text of its code, which is small enough to send to any worker."""
 
     name: str
     digest: str = ""  # of a user's code
@@ -110,7 +113,8 @@ class Named:
         if not self.module:
             yield BUILT_IN[self.name](scenario or BandScenario())
             return
-        package, finder = self.module.partition(".")[0], _Carried(self.sources)
+        package = self.module.partition(".")[0]
+        finder = _Carried(self.sources)
         if not self.sources and _package_digest(package) != self.digest:
             raise InputError(
                 f"this worker's '{package}' differs from the one that the run began with: install the same code on "
@@ -129,21 +133,30 @@ class Named:
 
 
 def _locate(name: str, folder: Path) -> Named:
-    where = name.rpartition(":")[0]
-    if where.endswith(".py"):
-        if not (path := (folder / where).resolve()).is_file():
-            raise InputError(f"the file {folder / where} does not exist")
-        where, sources = _MAIN, _with_neighbours(_MAIN, path, path.parent, {})
-    elif not (sources := _add(where.partition(".")[0], folder.resolve(), {})):
-        invalidate_caches()
-        return Named(name, _package_digest(where.partition(".")[0]), where)
-    return Named(name, _digest([text for _, text in sources.values()]), where, sources)
+    module = name.rpartition(":")[0]
+    if module.endswith(".py"):
+        path = (folder / module).resolve()
+        if not path.is_file():
+            raise InputError(f"the file {folder / module} does not exist")
+        module = _MAIN
+        sources = _with_neighbours(_MAIN, path, path.parent, {})
+    else:
+        package = module.partition(".")[0]
+        sources = _add(package, folder.resolve(), {})
+        if not sources:  # it is installed
+            invalidate_caches()
+            return Named(name, _package_digest(package), module)
+    return Named(name, _digest([text for _, text in sources.values()]), module, sources)
 
 
 def find_method(name: str, folder: Path = Path()) -> Named:
-    """Files are relative to `folder`. A user's code is imported here, to refuse it now if it cannot be."""
+    """Return the method of this name, whose file is relative to `folder`.
+
+    A user's code is imported here, so that it is refused before any work if it cannot be loaded.
+    """
     if ":" not in name:
-        if name not in (known := [*BUILT_IN, TRUE_GAINS]):
+        known = [*BUILT_IN, TRUE_GAINS]
+        if name not in known:
             raise InputError(
                 f"there is no method '{name}'; the nearest valid value is "
                 f"'{difflib.get_close_matches(name.lower(), known, 1, 0)[0]}'. Name your own as \"mine.py:function\""
@@ -152,7 +165,8 @@ def find_method(name: str, folder: Path = Path()) -> Named:
             hera_extra.require(f"the method {name}")
         return Named(name)
     try:
-        with (named := _locate(name, folder)).loaded() as method:
+        named = _locate(name, folder)
+        with named.loaded() as method:
             if not callable(method):
                 raise InputError(
                     "it is not a function: name one that takes (uvdata, catalog, beam) and returns a UVCal"

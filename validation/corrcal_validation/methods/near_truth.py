@@ -19,6 +19,8 @@ _MODEL_ACCURACY = 0.01  # of the noise
 
 
 class Solved(NamedTuple):
+    """A trial and its solutions. Each array has a row for each draw of noise and start."""
+
     trial: Trial
     gains: np.ndarray
     converged: np.ndarray
@@ -35,7 +37,11 @@ def model_covariance(
     n_modes: int,
     snr: float,
 ) -> SkyCovariance:
-    """The paper's model: the given (directions, apparent flux) and the true spectrum, but no other sources."""
+    """Return the paper's model of one channel: the given sources and the true diffuse spectrum, but no other sources.
+
+    `sources` holds their (N, 3) directions and (N,) apparent Stokes I in Jy. `dish` is in metres and `frequency` in
+    hertz. The signal-to-noise `snr` sets how accurate the model's series must be.
+    """
     directions, areas = hemisphere()
     squared_beam = _squared_beam(dish, frequency) * areas
     variance = 0.25 * sky.spectrum.variance(groups.lengths, frequency, squared_beam.sum())
@@ -61,20 +67,26 @@ class Knowledge(NamedTuple):
 
 
 def knowledge_of(trial: Trial) -> Knowledge:
-    scenario, world = trial.scenario, trial.world
+    """Return the array and the sources as a trial's method is told them, with their errors of flux."""
+    scenario = trial.scenario
+    world = trial.world
     directions, flux = (values[: scenario.n_sources] for values in world.ranked_sources)
     groups = idealised(world.groups) if scenario.method == "ideal_positions" else trial.groups
     return Knowledge(groups, directions, flux * trial.flux_factors[: len(flux)])
 
 
 def model_of(trial: Trial, known: Knowledge | None = None) -> SkyCovariance:
-    scenario, world, (groups, directions, flux) = trial.scenario, trial.world, known or knowledge_of(trial)
+    """Return CorrCal's model of a trial, from what its method is told or else from `known`."""
+    scenario = trial.scenario
+    world = trial.world
+    groups, directions, flux = known or knowledge_of(trial)
     return model_covariance(
         groups, world.sky, world.dish, world.frequency, (directions, flux), scenario.n_modes, scenario.snr
     )
 
 
 def with_corrcal(trial: Trial, known: Knowledge | None = None) -> Solved:
+    """Solve a trial with CorrCal from each of its starts. `known` replaces what the method is told."""
     heights = height_phases(trial.groups.positions, trial.world.frequency)
     solution = solve(
         model_of(trial, known),
@@ -88,8 +100,9 @@ def with_corrcal(trial: Trial, known: Knowledge | None = None) -> Solved:
 
 
 def _with_hera_cal(trials: list[Trial]) -> list[Solved]:
-    """One call for all the trials, since hera_cal's cost is mostly per call."""
-    groups, rows = trials[0].world.groups, len(trials[0].starts)
+    """Solve all the trials with omnical in one call, since hera_cal's cost is mostly for each call."""
+    groups = trials[0].world.groups
+    rows = len(trials[0].starts)
     heights = height_phases(groups.positions, trials[0].world.frequency)
     level = heights[groups.ant1] * heights[groups.ant2].conj()
     gains, converged, iterations = hera.omnical(
@@ -107,5 +120,6 @@ def _with_hera_cal(trials: list[Trial]) -> list[Solved]:
 
 
 def solve_batch(batch: Batch) -> list[Solved]:
+    """Simulate a batch's trials, and solve them with the scenario's method."""
     trials = [simulate(batch.scenario, number) for number in batch.trials]
     return _with_hera_cal(trials) if batch.scenario.method == "hera_cal" else [with_corrcal(trial) for trial in trials]

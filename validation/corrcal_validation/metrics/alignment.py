@@ -15,10 +15,15 @@ class Aligned(NamedTuple):
 
 
 def align(gains: np.ndarray, truth: np.ndarray, groups: Groups, frequency: float | np.ndarray) -> Aligned:
-    """The paper's absolute calibration against the true gains."""
+    """Remove from solved gains the overall amplitude, phase and slopes in which they differ from the true ones.
+
+    This is the paper's absolute calibration. `gains` and `truth` are (..., N_ant), and `frequency` is in hertz, as one
+    number or shaped (..., 1).
+    """
     error = truth * gains.conj()
     phase = np.angle(error[..., groups.ant1] * error[..., groups.ant2].conj())
-    baselines, lengths = groups.baselines[:, :2], groups.lengths[groups.index]
+    baselines = groups.baselines[:, :2]
+    lengths = groups.lengths[groups.index]
     # The slope wraps on long baselines, so each fit unwraps the next, longer ones.
     # Two short groups at an angle fix it exactly, up to aliases that a lattice cannot tell apart.
     plane = groups.vectors[:, :2]
@@ -29,8 +34,11 @@ def align(gains: np.ndarray, truth: np.ndarray, groups: Groups, frequency: float
     limit = max(1.5 * lengths.min(), lengths[: len(groups.positions)].max())  # an irregular array has few so short
     while True:
         used = lengths <= limit
-        rest = phase[..., used] - slope @ baselines[used].T
-        slope = slope + (rest - 2 * np.pi * np.rint(rest / (2 * np.pi))) @ np.linalg.pinv(baselines[used], rcond=0.01).T
+        residual = phase[..., used] - slope @ baselines[used].T
+        slope = (
+            slope
+            + (residual - 2 * np.pi * np.rint(residual / (2 * np.pi))) @ np.linalg.pinv(baselines[used], rcond=0.01).T
+        )
         if used.all():
             break
         limit *= 3
@@ -40,16 +48,20 @@ def align(gains: np.ndarray, truth: np.ndarray, groups: Groups, frequency: float
 
 
 def match_phase(gains: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """Remove the overall phase, which no visibility can show."""
+    """Return (..., N_ant) gains with the truth's overall phase, which no visibility can show."""
     return gains * np.exp(1j * np.angle((truth / gains).sum(axis=-1, keepdims=True)))
 
 
 def without(values: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """`values` (..., N) less their least-squares fit by the columns of `directions` (N, n)."""
+    """Return (..., N) `values` less their least-squares fit by the columns of the (N, n) `directions`."""
     return values - values @ np.linalg.pinv(directions).T @ directions.T
 
 
 def dirty_image(vis: np.ndarray, baselines: np.ndarray, frequency: float, offsets: np.ndarray) -> np.ndarray:
-    """(north, east) map at direction cosines `offsets`, in which a source has its apparent flux in one feed."""
+    """Return a map, indexed by north and then east, in which a source has its apparent flux in one feed.
+
+    `vis` is (N_bl,) in Jy, `baselines` is (N_bl, 3) in metres, and `frequency` is in hertz. `offsets` are the direction
+    cosines of the pixels along each axis.
+    """
     east, north = (np.exp(-1j * wavenumber(frequency) * np.outer(offsets, axis)) for axis in baselines[:, :2].T)
     return ((north * vis) @ east.T).real / len(vis)

@@ -20,13 +20,17 @@ _FEWEST_ANTENNAS = 4
 
 
 def _chi2(gains: Gains, truth: Truth) -> float:
-    groups, total, dof = truth.groups, 0.0, 0
+    groups = truth.groups
+    total = 0.0
+    dof = 0
     for feed in range(gains.values.shape[3]):
-        data, usable = read_feed(truth.observation, groups, feed), gains.usable[..., feed]
+        data = read_feed(truth.observation, groups, feed)
+        usable = gains.usable[..., feed]
         used = ~groups.touching(~usable) & np.isfinite(data.variance)
         variance = np.where(used, data.variance, np.inf)
         total += statistics.redundant_chi2(groups, gains.values[..., feed], data.vis, variance).sum()
-        n_groups, n_antennas = (groups.total(used.astype(int)) > 0).sum(axis=-1), usable.sum(axis=-1)
+        n_groups = (groups.total(used.astype(int)) > 0).sum(axis=-1)
+        n_antennas = usable.sum(axis=-1)
         dof += np.where(used.any(axis=-1), 2 * (used.sum(axis=-1) - n_groups - n_antennas) + 4, 0).sum()
     return float(total / dof) if dof > 0 else np.nan
 
@@ -62,39 +66,42 @@ def redundant_chi2_per_dof(uvcal: Any, truth: Truth) -> float:
 
 
 def _aligned(gains: Gains, truth: Truth, feed: int) -> list[dict[str, np.ndarray]]:
-    """Each solve's errors, for each set of usable antennas."""
-    everyone, n = truth.groups, len(truth.alive)
-    data = read_feed(truth.observation, everyone, feed)
+    """Return one feed's errors after alignment, as an array over the solves for each set of usable antennas."""
+    all_groups = truth.groups
+    n_antennas = len(truth.alive)
+    data = read_feed(truth.observation, all_groups, feed)
     solves = np.arange(gains.values[..., 0, 0].size)
-    solves = solves[:: -(-len(solves) * len(everyone.ant1) // _MOST_SOLVES)]
-    found, true, usable = (
-        one[..., feed].reshape(-1, n)[solves] for one in (gains.values, truth.gains.swapaxes(0, 2), gains.usable)
+    solves = solves[:: -(-len(solves) * len(all_groups.ant1) // _MOST_SOLVES)]
+    solved_gains, true_gains, usable = (
+        values[..., feed].reshape(-1, n_antennas)[solves]
+        for values in (gains.values, truth.gains.swapaxes(0, 2), gains.usable)
     )
-    offsets, parts = (everyone.positions - idealised(everyone).positions)[:, :2], []
-    patterns, kinds = np.unique(usable, axis=0, return_inverse=True)
-    for kind, antennas in enumerate(patterns):
+    offsets = (all_groups.positions - idealised(all_groups).positions)[:, :2]
+    parts = []
+    patterns, pattern_of_solve = np.unique(usable, axis=0, return_inverse=True)
+    for pattern, antennas in enumerate(patterns):
         if antennas.sum() < _FEWEST_ANTENNAS:
             continue
-        rows = kinds.ravel() == kind
+        rows = pattern_of_solve.ravel() == pattern
         times, channels = np.divmod(solves[rows], len(truth.frequencies))
-        groups, wanted = (
-            everyone if antennas.all() else find_groups(everyone.positions[antennas]),
-            true[rows][:, antennas],
-        )
-        aligned = align(found[rows][:, antennas], wanted, groups, truth.frequencies[channels, None])
-        phase, whole = np.angle(wanted / aligned.gains), true[rows]
-        whole[:, antennas] = aligned.gains
-        vis, sky = data.vis[times, channels], truth.vis[times, channels, :, feed]
-        variance = np.where(everyone.touching(~antennas), np.inf, data.variance[times, channels])
-        solved, noise = (
-            statistics.chi2(vis - one[:, everyone.ant1] * one[:, everyone.ant2].conj() * sky, variance)
-            for one in (whole, true[rows])
+        groups = all_groups if antennas.all() else find_groups(all_groups.positions[antennas])
+        usable_truth = true_gains[rows][:, antennas]
+        aligned = align(solved_gains[rows][:, antennas], usable_truth, groups, truth.frequencies[channels, None])
+        phase = np.angle(usable_truth / aligned.gains)
+        aligned_or_true = true_gains[rows]
+        aligned_or_true[:, antennas] = aligned.gains
+        vis = data.vis[times, channels]
+        sky = truth.vis[times, channels, :, feed]
+        variance = np.where(all_groups.touching(~antennas), np.inf, data.variance[times, channels])
+        calibrated_chi2, noise_chi2 = (
+            statistics.chi2(vis - values[:, all_groups.ant1] * values[:, all_groups.ant2].conj() * sky, variance)
+            for values in (aligned_or_true, true_gains[rows])
         )
         trends = np.column_stack([np.ones(len(groups.positions)), groups.positions[:, :2], offsets[antennas]])
         parts.append(
             {
-                "gain_error": np.sqrt((np.abs(aligned.gains / wanted - 1) ** 2).mean(axis=1)),
-                "amplitude_error": (np.abs(wanted) - np.abs(aligned.gains)).std(axis=1),
+                "gain_error": np.sqrt((np.abs(aligned.gains / usable_truth - 1) ** 2).mean(axis=1)),
+                "amplitude_error": (np.abs(usable_truth) - np.abs(aligned.gains)).std(axis=1),
                 "phase_error": phase.std(axis=1),
                 "phase_error_less_offsets": without(phase, trends).std(axis=1),
                 "flux_scale": aligned.scale,
@@ -102,8 +109,8 @@ def _aligned(gains: Gains, truth: Truth, feed: int) -> list[dict[str, np.ndarray
                 "pointing_east_arcmin": aligned.pointing[:, 0] / ARCMINUTE,
                 "pointing_north_arcmin": aligned.pointing[:, 1] / ARCMINUTE,
                 "pointing_error_arcmin": np.hypot(*aligned.pointing.T) / ARCMINUTE,
-                "chi2_per_dof": solved / statistics.calibrated_dof(groups),
-                "noise_chi2_per_dof": noise / (2 * len(groups.ant1)),
+                "chi2_per_dof": calibrated_chi2 / statistics.calibrated_dof(groups),
+                "noise_chi2_per_dof": noise_chi2 / (2 * len(groups.ant1)),
             }
         )
     return parts
@@ -156,7 +163,8 @@ def band_metrics(uvcal: Any, truth: Truth) -> dict[str, float]:
     >>> round(metrics["flux_scale"], 3), round(metrics["gain_error"], 3)
     (1.1, 0.0)
     """
-    gains, leaked = gains_of(uvcal, truth), leakage(uvcal, truth)
+    gains = gains_of(uvcal, truth)
+    leaked = leakage(uvcal, truth)
     parts = [part for feed in range(gains.values.shape[3]) for part in _aligned(gains, truth, feed)]
     names = parts[0] if parts else ()
     dead = gains.flagged[:, :, ~truth.alive]

@@ -13,7 +13,7 @@ SHORT = 31.0  # metres: the baselines on which the 21 cm signal is sought
 
 
 class Gains(NamedTuple):
-    """(N_times, N_freq, N_ant, N_feeds), in the "divide" convention. Unusable gains hold the truth."""
+    """A method's (N_times, N_freq, N_ant, N_feeds) gains, in the "divide" convention. Unusable gains hold the truth."""
 
     values: np.ndarray
     flagged: np.ndarray
@@ -49,9 +49,9 @@ def on_grid(uvcal: Any, truth: Truth, terms: Sequence[int]) -> tuple[np.ndarray,
 
 
 def gains_of(uvcal: Any, truth: Truth) -> Gains:
-    """Refuses anything but a gain for each of the data's antennas, channels, times and feeds.
+    """Return a UVCal's gains in the order of the data. Of full Jones matrices it takes the diagonal.
 
-    Of full Jones matrices it takes the diagonal.
+    Anything but a gain for each of the data's antennas, channels, times and feeds is refused.
     """
     from pyuvdata import UVCal
 
@@ -59,7 +59,8 @@ def gains_of(uvcal: Any, truth: Truth) -> Gains:
         raise InputError(f"a method must return a UVCal, not {type(uvcal).__name__}")
     full_matrices = (*truth.gains.shape[:3], 4)
     for name in ("gain_array", "flag_array"):
-        if (shape := np.shape(getattr(uvcal, name))) not in (truth.gains.shape, full_matrices):
+        shape = np.shape(getattr(uvcal, name))
+        if shape not in (truth.gains.shape, full_matrices):
             raise InputError(
                 f"the UVCal's {name} has the shape {shape}, and the data need {truth.gains.shape}: "
                 "(antennas, channels, times, feeds)"
@@ -77,24 +78,28 @@ def gains_of(uvcal: Any, truth: Truth) -> Gains:
     values = np.where(usable, 1 / values if uvcal.gain_convention == "multiply" else values, truth.gains)
     if uvcal.pol_convention == "avg":  # such gains leave I in a feed, where the truth has I/2
         values = np.where(usable, np.sqrt(2) * values, values)
-    return Gains(*(one.swapaxes(0, 2) for one in (values, flagged, usable)))
+    return Gains(*(array.swapaxes(0, 2) for array in (values, flagged, usable)))
 
 
 def on_baselines(gains: np.ndarray, groups: Groups, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-    """g₁ conj(g₂), or for marks whether both antennas have one."""
-    first, second = gains[:, :, groups.ant1[rows]], gains[:, :, groups.ant2[rows]]
+    """Return g₁ conj(g₂) on the baselines `rows`, from (N_times, N_freq, N_ant, ...) gains.
+
+    For a boolean array, return whether both antennas are true.
+    """
+    first = gains[:, :, groups.ant1[rows]]
+    second = gains[:, :, groups.ant2[rows]]
     return first & second if gains.dtype == bool else first * second.conj()
 
 
 def short_baselines(groups: Groups) -> np.ndarray:
-    """Those under `SHORT`, or else the shortest."""
+    """Return the indices of the baselines under `SHORT` metres, or of the shortest if there are none."""
     return np.flatnonzero(groups.lengths[groups.index] < max(SHORT, 1.05 * groups.lengths.min()))
 
 
 def overall_amplitude(gains: Gains, truth: Truth) -> float:
-    """The one factor by which the calibrated short baselines exceed the true ones.
+    """Return the one factor by which the calibrated short baselines exceed the true ones.
 
-    It is a median: one wild gain would raise a mean, and so shrink every other error.
+    It is a median, because one wild gain would raise a mean, and so shrink every other error.
     """
     rows = short_baselines(truth.groups)
     ratio = on_baselines(truth.gains.swapaxes(0, 2) / gains.values, truth.groups, rows)
@@ -103,7 +108,10 @@ def overall_amplitude(gains: Gains, truth: Truth) -> float:
 
 
 def errors(gains: Gains, truth: Truth, rows: np.ndarray) -> np.ndarray:
-    """The calibrated noise-free data less the true visibilities; NaN where a gain is unusable."""
+    """Return the calibrated noise-free data less the true visibilities, on the baselines `rows`.
+
+    The result is (N_times, N_freq, N_rows, N_feeds) in Jy, and is NaN where a gain is unusable.
+    """
     ratio = on_baselines(truth.gains.swapaxes(0, 2) / gains.values, truth.groups, rows)
     error = (ratio / overall_amplitude(gains, truth) - 1) * truth.vis[:, :, rows]
     return np.where(on_baselines(gains.usable, truth.groups, rows), error, np.nan)

@@ -20,7 +20,8 @@ from corrcal_validation.simulation.truth import Truth
 
 # The sky is known exactly and the instrument is ideal, so every sound method comes within a few times the noise.
 _EASY = Simulation(channels=48, bandwidth_mhz=24.0, times=2, snr=100.0, faintest_source=2.0, diffuse_peak=0.0)
-_TOLERANCE, _MOST_FLAGGED = 0.1, 0.2
+_TOLERANCE = 0.1
+_MOST_FLAGGED = 0.2
 _SLIPS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "conjugated": np.conj,
     "inverted": np.reciprocal,
@@ -76,7 +77,8 @@ def _conventions(method: Method) -> None:
 
 def _arguments(method: Method) -> None:
     truth = _easy()
-    uvdata, catalog = truth.uvdata.copy(), truth.catalog.copy()
+    uvdata = truth.uvdata.copy()
+    catalog = truth.catalog.copy()
     first = gains_of(method(uvdata, catalog, truth.beam), truth)
     with offline():
         if not (uvdata.__eq__(truth.uvdata, silent=True) and catalog.__eq__(truth.catalog, silent=True)):
@@ -95,7 +97,9 @@ def _order(method: Method) -> None:
 
 
 def _flags(method: Method) -> None:
-    truth, antenna, channel = _easy(), 4, 20
+    truth = _easy()
+    antenna = 4
+    channel = 20
     uvdata = truth.uvdata
     uvdata.flag_array[(uvdata.ant_1_array == antenna) | (uvdata.ant_2_array == antenna)] = True
     uvdata.flag_array[:, channel] = True

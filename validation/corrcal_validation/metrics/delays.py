@@ -10,17 +10,18 @@ _MOST_FLAGGED = 0.5  # of its channels, in a spectrum that still counts
 
 
 def delays_of(frequencies: np.ndarray) -> np.ndarray:
+    """Return the delays in seconds, in the order of an FFT, for evenly spaced frequencies in hertz."""
     return np.fft.fftfreq(len(frequencies), abs(frequencies[-1] - frequencies[0]) / max(len(frequencies) - 1, 1) or 1)
 
 
 def transform(spectra: np.ndarray) -> np.ndarray:
-    """Along the last axis, through a Blackman-Harris window, such that a constant 1 has a peak of 1."""
+    """Transform the last axis to delay through a Blackman-Harris window, such that a constant 1 has a peak of 1."""
     taper = window(spectra.shape[-1])
     return np.fft.fft(spectra * taper, axis=-1) / taper.sum()
 
 
 def ranges(frequencies: np.ndarray, lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(N_bl, N_delays) marks of the delays near to each baseline's horizon, and far from it."""
+    """Return (N_bl, N_delays) marks of the near delays and of the far ones, for baselines' lengths in metres."""
     beyond = np.abs(delays_of(frequencies)) - lengths[:, None] / SPEED_OF_LIGHT
     return (beyond > BUFFER) & (beyond <= NEAR_END), beyond > NEAR_END
 
@@ -32,9 +33,9 @@ def spectra_of(values: np.ndarray, frequencies: np.ndarray, lengths: np.ndarray)
     Baselines of one length share the power that fills them. A spectrum that is mostly flagged stays NaN.
     """
     values = values.transpose(0, 3, 2, 1).copy()
-    counts = np.isnan(values).mean(axis=-1) <= _MOST_FLAGGED
+    is_counted = np.isnan(values).mean(axis=-1) <= _MOST_FLAGGED
     for length in np.unique(lengths.round()) if np.isnan(values).any() else ():
-        alike = counts & (lengths.round() == length)
+        alike = is_counted & (lengths.round() == length)
         if alike.any():
             beyond = np.logical_or(*ranges(frequencies, np.array([length])))[0]
             values[alike] = filled(values[alike], np.where(beyond, 1e-6, 1))
@@ -42,6 +43,6 @@ def spectra_of(values: np.ndarray, frequencies: np.ndarray, lengths: np.ndarray)
 
 
 def mean_of(values: np.ndarray, marks: np.ndarray) -> float:
-    """Over the marked delays of the spectra that count; NaN if there are none."""
+    """Return the mean of the finite values at the marked delays, or NaN if there are none."""
     chosen = values[np.isfinite(values) & marks]
     return float(chosen.mean()) if chosen.size else np.nan

@@ -27,12 +27,15 @@ class Leakage(NamedTuple):
 
 
 class SignalKept(NamedTuple):
+    """The share of a signal that is kept beyond the horizon: in both ranges of delay, and in each."""
+
     both: float
     near: float
     far: float
 
 
 def _short(truth: Truth) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indices of the short baselines, and their lengths in metres."""
     rows = short_baselines(truth.groups)
     return rows, truth.groups.lengths[truth.groups.index[rows]]
 
@@ -46,6 +49,7 @@ def measured_channels(truth: Truth) -> slice:
 
 
 def foreground_peak(truth: Truth) -> float:
+    """Return the peak in Jy² of the true visibilities' mean delay power on the short baselines."""
     rows, lengths = _short(truth)
     band = measured_channels(truth)
     power = np.abs(delays.spectra_of(truth.vis[:, band, rows], truth.frequencies[band], lengths)) ** 2
@@ -114,47 +118,53 @@ def leakage(uvcal: Any, truth: Truth) -> Leakage:
 
 
 def run_method(method: Method, truth: Truth) -> Any:
-    """On copies, so that a method that changes its arguments spoils nothing."""
+    """Return a method's UVCal. It is given copies, so that a method which changes its arguments spoils nothing."""
     return method(truth.uvdata.copy(), deepcopy(truth.catalog), truth.beam)
 
 
 def with_signal(truth: Truth) -> Truth:
-    """The same observation and noise, with a faint signal that is white, redundant and steady."""
+    """Return the same observation and noise, with a faint signal that is white, redundant and steady."""
     groups = truth.groups
     taper = window(len(truth.frequencies[measured_channels(truth)]))
     size = np.sqrt(SIGNAL * foreground_peak(truth) * taper.sum() ** 2 / (taper @ taper))
     signal = (
         size * draw_noise(np.random.default_rng(21), (len(truth.frequencies), len(groups.sizes), 1))[:, groups.index]
     )
-    uvdata, gains = truth.uvdata.copy(), truth.gains.swapaxes(0, 2) * truth.alive[:, None]
+    uvdata = truth.uvdata.copy()
+    gains = truth.gains.swapaxes(0, 2) * truth.alive[:, None]
     uvdata.data_array += truth.as_rows(on_baselines(gains, groups) * signal)
     return replace(truth, uvdata=uvdata, vis=truth.vis + signal, unmixed=truth.sky + signal)
 
 
 def _amplitude_in_window(uvcal: Any, truth: Truth) -> float:
-    """The flux scale where the window looks. An error in it scales a signal, and eats none."""
-    gains, rows = gains_of(uvcal, truth), short_baselines(truth.groups)
+    """Return the flux scale, weighted by the window. An error in it scales a signal, and absorbs none of it."""
+    gains = gains_of(uvcal, truth)
+    rows = short_baselines(truth.groups)
     ratio = np.abs(on_baselines(truth.gains.swapaxes(0, 2) / gains.values, truth.groups, rows))
     weight = on_baselines(gains.usable, truth.groups, rows) * window(len(truth.frequencies))[:, None, None] ** 2
     return float((ratio * weight).sum() / weight.sum())
 
 
 def kept_between(before: Any, truth: Truth, after: Any, brighter: Truth) -> SignalKept:
-    """From the gains of an observation, and those of the same one `with_signal`."""
-    (rows, lengths), groups, frequencies = _short(truth), truth.groups, truth.frequencies
+    """Return the signal kept, from the UVCal `before` of an observation and that `after` `with_signal` added one."""
+    rows, lengths = _short(truth)
+    groups = truth.groups
 
-    def calibrated(uvcal: Any, own: Truth) -> np.ndarray:
-        gains, data = gains_of(uvcal, own), all_visibilities(own.observation, groups)[:, :, rows]
-        return np.where(
-            on_baselines(gains.usable, groups, rows), data / on_baselines(gains.values, groups, rows), np.nan
-        )
+    def calibrated(uvcal: Any, observed: Truth) -> np.ndarray:
+        gains = gains_of(uvcal, observed)
+        data = all_visibilities(observed.observation, groups)[:, :, rows]
+        usable = on_baselines(gains.usable, groups, rows)
+        return np.where(usable, data / on_baselines(gains.values, groups, rows), np.nan)
 
     change = (calibrated(after, brighter) - calibrated(before, truth)) / _amplitude_in_window(before, truth)
     added = np.where(np.isnan(change), np.nan, brighter.vis[:, :, rows] - truth.vis[:, :, rows])
     band = measured_channels(truth)
-    found, signal = (delays.spectra_of(one[:, band], frequencies[band], lengths) for one in (change, added))
-    near, far = delays.ranges(frequencies[band], lengths)
-    cross, power = (found * signal.conj()).real, np.abs(signal) ** 2
+    frequencies = truth.frequencies[band]
+    recovered = delays.spectra_of(change[:, band], frequencies, lengths)
+    signal = delays.spectra_of(added[:, band], frequencies, lengths)
+    near, far = delays.ranges(frequencies, lengths)
+    cross = (recovered * signal.conj()).real
+    power = np.abs(signal) ** 2
     return SignalKept(
         *(delays.mean_of(cross, marks) / delays.mean_of(power, marks) for marks in (near | far, near, far))
     )

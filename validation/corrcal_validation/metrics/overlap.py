@@ -15,14 +15,14 @@ def _squared_beam(beam: Beam, frequency: float) -> tuple[np.ndarray, np.ndarray]
 
 
 def by_integration(offsets: np.ndarray, beam: Beam, frequency: float) -> np.ndarray:
-    """Correlation of baselines at `offsets` (n, 3): ∫ A² exp(iκ (δ_k − δ_k')·(s − ẑ)) dΩ / Ω_pp."""
+    """Return the (n, n) correlation ∫ A² exp(iκ (δ_k − δ_k')·(s − ẑ)) dΩ / Ω_pp, for (n, 3) offsets δ in metres."""
     directions, weights = _squared_beam(beam, frequency)
     waves = np.exp(1j * wavenumber(frequency) * offsets @ (directions - ZENITH).T)
     return (waves * weights) @ waves.conj().T
 
 
 def by_harmonic_sum(offsets: np.ndarray, beam: Beam, frequency: float, max_ell: int = 10) -> np.ndarray:
-    """The same from the paper's sum over multipoles. Our fringe has the plus sign, for which iˡ is right."""
+    """Return the same from the paper's sum over multipoles. Our fringe has the plus sign, for which iˡ is right."""
     directions, weights = _squared_beam(beam, frequency)
     difference = wavenumber(frequency) * (offsets[:, None] - offsets)
     length = np.linalg.norm(difference, axis=-1)

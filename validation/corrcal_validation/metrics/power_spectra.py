@@ -17,11 +17,13 @@ _MOST_BINS, _MOST_IN_A_BIN = 12, 200  # of baseline lengths, and of the baseline
 
 
 def cylindrical_power(vis: np.ndarray, frequencies: np.ndarray, lengths: np.ndarray, area: np.ndarray) -> np.ndarray:
-    """The mean at each |delay|, for one feed's (N_times, N_freq, N_bl, N_feeds) in Jy, and the beam's Ω_pp.
+    """Return the mean power in mK² (Mpc/h)³ at each delay from zero up, with both signs of the delay averaged.
 
-    Each channel is scaled by its own distances and beam, so that a wide band has no bias.
+    `vis` is (N_times, N_freq, N_bl, N_feeds) in Jy, `lengths` is (N_bl,) in metres, and `area` is the beam's (N_freq,)
+    Ω_pp. Each channel is scaled by its own distances and beam, so that a wide band has no bias.
     """
-    n, taper = len(frequencies), window(len(frequencies))
+    n = len(frequencies)
+    taper = window(len(frequencies))
     scale = cosmology.to_cosmological_units(frequencies, area)
     power = np.abs(delays.spectra_of(vis * scale[:, None, None], frequencies, lengths)) ** 2
     counted = power[np.isfinite(power).all(axis=-1)] * taper.sum() ** 2 / (taper @ taper)
@@ -66,10 +68,13 @@ def power_spectrum(uvcal: Any, truth: Truth) -> pd.DataFrame:
     >>> bool(table.error.max() < 1e-10 * table.sky.max())
     True
     """
-    frequencies, groups, gains = truth.frequencies, truth.groups, gains_of(uvcal, truth)
+    frequencies = truth.frequencies
+    groups = truth.groups
+    gains = gains_of(uvcal, truth)
     if len(frequencies) < 2 or frequencies.max() >= cosmology.REST_FREQUENCY:
         return pd.DataFrame(columns=COLUMNS, dtype=float)
-    lengths, middle = groups.lengths[groups.index], frequencies.mean()
+    lengths = groups.lengths[groups.index]
+    middle = frequencies.mean()
     k_parallel = cosmology.wavenumbers(middle, 0.0, delays.delays_of(frequencies)[: len(frequencies) // 2 + 1])[1]
     bins = np.rint(np.log(lengths / lengths.min()) / np.log(lengths.max() / lengths.min() + 0.1) * (_MOST_BINS - 1))
     tables = []

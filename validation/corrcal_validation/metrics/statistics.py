@@ -7,24 +7,28 @@ from corrcal.model.groups import Groups
 
 
 def chi2(residual: np.ndarray, variance: np.ndarray | float) -> np.ndarray:
-    """2 Σ |residual|²/σ² over the last axis, for the complex variance σ²."""
+    """Return 2 Σ |residual|²/σ² over the last axis, for the complex variance σ²."""
     return 2 * ((residual.real**2 + residual.imag**2) / variance).sum(axis=-1)
 
 
 def calibrated_dof(groups: Groups) -> int:
-    """The paper's count for calibrated visibilities against the truth."""
+    """Return the paper's count of degrees of freedom for calibrated visibilities against the truth."""
     return 2 * len(groups.ant1) - (2 * len(groups.positions) - 1 - 4)
 
 
 def redundant_chi2(groups: Groups, gains: np.ndarray, vis: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """χ² of the data about the gains times each group's best visibility. A variance of `inf` flags a sample."""
-    gain, data = gains[..., groups.ant1] * gains[..., groups.ant2].conj(), np.where(np.isfinite(variance), vis, 0)
+    """Return the χ² of the data about the gains times each group's best visibility.
+
+    `gains` is (..., N_ant), and `vis` and `variance` are (..., N_bl). An infinite variance flags a sample.
+    """
+    gain = gains[..., groups.ant1] * gains[..., groups.ant2].conj()
+    data = np.where(np.isfinite(variance), vis, 0)
     means = groups.total(gain.conj() * data / variance) / np.maximum(groups.total(np.abs(gain) ** 2 / variance), 1e-300)
     return chi2(data - gain * means[..., groups.index], variance)
 
 
 def redundant_dof(groups: Groups, used: np.ndarray | None = None) -> int:
-    """Its degrees of freedom on the baselines `used`, for an array with the usual four degeneracies."""
+    """Return the degrees of freedom of `redundant_chi2` on the baselines `used`, given the usual four degeneracies."""
     used = np.ones(len(groups.ant1), bool) if used is None else used
     n_antennas = len(np.union1d(groups.ant1[used], groups.ant2[used]))
     return int(2 * used.sum() - 2 * len(np.unique(groups.index[used])) - (2 * n_antennas - 4))
@@ -43,7 +47,7 @@ def median_interval(values: np.ndarray, confidence: float = 0.95) -> tuple[float
 
 
 def geometric_interval(values: np.ndarray, confidence: float = 0.95) -> tuple[float, float, float]:
-    """The geometric mean of independent positive values, and Student's interval for it."""
+    """Return the geometric mean of independent positive values, and both ends of Student's interval for it."""
     logs = np.log(values[values > 0])
     if len(logs) < 2:
         return float(np.exp(logs[0])) if len(logs) else np.nan, np.nan, np.nan

@@ -10,19 +10,24 @@ from corrcal_validation.metrics.alignment import Aligned, align, without
 
 
 def aligned_with_truth(solved: Solved) -> Aligned:
+    """Return a trial's solved gains after the paper's absolute calibration against the true ones."""
     return align(solved.gains, solved.trial.true_gains, solved.trial.groups, solved.trial.world.frequency)
 
 
 def calibration_errors(solved: Solved, aligned: Aligned) -> np.ndarray:
-    """Calibrated visibilities less the noisy ones before any gains."""
-    trial, groups = solved.trial, solved.trial.groups
+    """Return the (N_solves, N_bl) calibrated visibilities less the noisy ones before any gains, in Jy."""
+    trial = solved.trial
+    groups = solved.trial.groups
     ratio = trial.true_gains / aligned.gains
     return (ratio[:, groups.ant1] * ratio[:, groups.ant2].conj() - 1) * (trial.true_vis + trial.noise)
 
 
 def _columns(solved: Solved) -> dict[str, np.ndarray]:
-    trial, aligned = solved.trial, aligned_with_truth(solved)
-    groups, truth, rows = trial.groups, trial.true_gains, np.arange(len(solved.gains))
+    trial = solved.trial
+    aligned = aligned_with_truth(solved)
+    groups = trial.groups
+    truth = trial.true_gains
+    rows = np.arange(len(solved.gains))
     phase = np.angle(truth / aligned.gains)
     offsets = (groups.positions - trial.world.groups.positions)[:, :2]
     scatter_dof = statistics.redundant_dof(groups)
@@ -52,6 +57,6 @@ def _columns(solved: Solved) -> dict[str, np.ndarray]:
 
 
 def metrics(solutions: list[Solved]) -> pd.DataFrame:
-    """A row for each solve, converged or not. docs/sweeps.md defines the columns."""
+    """Return a row for each solve, converged or not. docs/sweeps.md defines the columns."""
     pieces = [_columns(solved) for solved in solutions]
     return pd.DataFrame({name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]})

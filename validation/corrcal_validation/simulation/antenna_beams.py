@@ -41,7 +41,7 @@ def _look_up(profile: np.ndarray, radii: np.ndarray, scale: float, out: np.ndarr
 
 @dataclass(frozen=True, eq=False)
 class AntennaBeams:
-    """One row if all antennas are alike, or one for each."""
+    """The antennas' beams, with one row if all are alike, or else one for each."""
 
     pattern: str | Beam  # "airy", "gaussian", or a beam of which only the power is known
     diameter: float
@@ -50,6 +50,7 @@ class AntennaBeams:
 
     @classmethod
     def alike(cls, beam: Beam, pointing: np.ndarray = ZENITH) -> "AntennaBeams":
+        """Return the beams of antennas that all have this power beam, and point along this unit vector."""
         airy = isinstance(beam.source, float)
         return cls("airy" if airy else beam, beam.source if airy else np.nan, np.ones(1), pointing[None])
 
@@ -57,7 +58,10 @@ class AntennaBeams:
         return replace(self, widths=self.widths[chosen], pointings=self.pointings[chosen])
 
     def voltages(self, directions: np.ndarray, frequencies: np.ndarray) -> Callable[[int], np.ndarray]:
-        """A function that gives a channel's (N, N_directions) response, in single precision."""
+        """Return a function that gives a channel's (N, N_directions) response, in single precision.
+
+        `directions` are east-north-up unit vectors. The next call of that function may overwrite its last result.
+        """
         if isinstance(self.pattern, Beam):
             power = self.pattern.power(self._in_own_frames(directions).reshape(-1, 3), frequencies)
             return np.sqrt(power, dtype=np.float32).reshape(len(frequencies), len(self.widths), -1).__getitem__
@@ -65,10 +69,13 @@ class AntennaBeams:
 
         cosines = (self.pointings @ directions.T).clip(-1, 1)
         if self.pattern == "airy":
-            radii, scales = np.sqrt(1 - cosines**2), wavenumber(frequencies) * self.diameter / 2
+            radii = np.sqrt(1 - cosines**2)
+            scales = wavenumber(frequencies) * self.diameter / 2
         else:
-            radii, scales = np.arccos(cosines), 1 / diameter_to_sigma(self.diameter, frequencies)
-        radii, out = radii / self.widths[:, None], np.empty(cosines.shape, np.float32)
+            radii = np.arccos(cosines)
+            scales = 1 / diameter_to_sigma(self.diameter, frequencies)
+        radii = radii / self.widths[:, None]
+        out = np.empty(cosines.shape, np.float32)
         behind = cosines < -0.1 if self.pattern == "airy" else None  # or the main lobe would appear there again
         profile = _profile(self.pattern, int(np.pi * scales.max() / self.widths.min()) + 1)
 
@@ -81,23 +88,26 @@ class AntennaBeams:
         return at
 
     def _in_own_frames(self, directions: np.ndarray) -> np.ndarray:
-        """(N, N_directions, 3): where the pattern is read, after undoing each antenna's tilt and width."""
+        """Return the (N, N_directions, 3) places at which to read the pattern, after undoing tilts and widths."""
         from scipy.spatial.transform import Rotation
 
-        turned = np.array([directions @ Rotation.align_vectors(one, ZENITH)[0].as_matrix() for one in self.pointings])
+        turned = np.array(
+            [directions @ Rotation.align_vectors(pointing, ZENITH)[0].as_matrix() for pointing in self.pointings]
+        )
         angle = np.minimum(np.arccos(turned[..., 2].clip(-1, 1)) / self.widths[:, None], np.pi / 2 - 1e-9)
         azimuth = np.arctan2(turned[..., 1], turned[..., 0])
         return np.stack([np.sin(angle) * np.cos(azimuth), np.sin(angle) * np.sin(azimuth), np.cos(angle)], axis=-1)
 
 
 def assumed_beam(simulation: Simulation) -> str:
-    """What a calibrator is told."""
+    """Return the beam that a calibrator is told: a name such as "airy:13.7", or the file as it is."""
     if simulation.beam in ANALYTIC_BEAMS:
         return f"{simulation.beam}:{simulation.dish / (1 + simulation.beam_error)}"
     return simulation.beam
 
 
 def draw_beams(simulation: Simulation, n: int, frequencies: np.ndarray, rng: np.random.Generator) -> AntennaBeams:
+    """Draw the widths and pointings of `n` beams, for a band in hertz."""
     errors = rng.normal(size=(n, 3)).clip(-4, 4)
     if not (simulation.beam_width_scatter or simulation.beam_pointing_scatter_deg):
         errors = errors[:1]
@@ -112,7 +122,7 @@ def draw_beams(simulation: Simulation, n: int, frequencies: np.ndarray, rng: np.
 
 
 def squared_beam_area(beams: AntennaBeams, frequencies: np.ndarray) -> np.ndarray:
-    """Ω_pp = ∫ A² dΩ in each channel, for the mean width."""
+    """Return each channel's Ω_pp = ∫ A² dΩ in steradians, for a beam of the mean width."""
     directions, areas = hemisphere()
     typical = AntennaBeams(beams.pattern, beams.diameter, beams.widths.mean(keepdims=True), ZENITH[None])
     voltages = typical.voltages(directions, frequencies)

@@ -14,20 +14,27 @@ _CHANNELS, _PRODUCTS, _TIMES = 32, 16, 20  # in a chunk
 
 
 def _products(uvdata: Any, band: slice) -> tuple[np.ndarray, np.ndarray]:
-    """(N_freq, N_products, N_times) with the conjugate of pyuvdata's sign, and weights. Absent products are empty."""
-    n, n_times = uvdata.Nants_data, uvdata.Ntimes
-    (first, second), place = np.triu_indices(n), np.zeros((2 * n, 2 * n), int)
+    """Return the (N_freq, N_products, N_times) visibilities, conjugated to CHORD's sign, and their weights.
+
+    Products that were not simulated are zero.
+    """
+    n = uvdata.Nants_data
+    n_times = uvdata.Ntimes
+    first, second = np.triu_indices(n)
+    place = np.zeros((2 * n, 2 * n), int)
     place[np.triu_indices(2 * n)] = np.arange(n * (2 * n + 1))
     data, nsample = (
-        one[:, band].reshape(n_times, len(first), -1, uvdata.Npols).T
-        for one in (uvdata.data_array, uvdata.nsample_array)
+        array[:, band].reshape(n_times, len(first), -1, uvdata.Npols).T
+        for array in (uvdata.data_array, uvdata.nsample_array)
     )
     vis = np.zeros((data.shape[1], n * (2 * n + 1), n_times), np.complex64)
-    weight, samples = np.zeros(vis.shape, np.float32), uvdata.channel_width[0] * uvdata.integration_time[:: uvdata.Nbls]
+    weight = np.zeros(vis.shape, np.float32)
+    samples = uvdata.channel_width[0] * uvdata.integration_time[:: uvdata.Nbls]
     autos = data[:2, :, first == second].real  # the parallel hands come first
     for plane, polarization in enumerate(uvdata.polarization_array):
         feed1, feed2 = POLARIZATIONS[polarization]
-        input1, input2 = 2 * first + feed1, 2 * second + feed2
+        input1 = 2 * first + feed1
+        input2 = 2 * second + feed2
         stored = input1 <= input2  # a dish's own yx is the conjugate of its xy, and is left out
         products = place[input1[stored], input2[stored]]
         powers = autos[feed1][:, first] * autos[feed2][:, second]
@@ -37,12 +44,15 @@ def _products(uvdata: Any, band: slice) -> tuple[np.ndarray, np.ndarray]:
 
 
 def write_chord(uvdata: Any, tilt_deg: float, path: Path) -> None:
-    """`uvdata` is as `simulate` gives it."""
+    """Write a UVData from `simulate` in CHORD's format, for dishes that are tilted `tilt_deg` to the north."""
     import h5py
     import hdf5plugin
 
-    telescope, n, n_times = uvdata.telescope, uvdata.Nants_data, uvdata.Ntimes
-    n_channels, width = uvdata.Nfreqs, uvdata.channel_width[0]
+    telescope = uvdata.telescope
+    n = uvdata.Nants_data
+    n_times = uvdata.Ntimes
+    n_channels = uvdata.Nfreqs
+    width = uvdata.channel_width[0]
     with offline():
         positions = telescope.get_enu_antpos()
     with atomic_hdf5(path) as temporary, h5py.File(temporary, "w") as file:
@@ -54,7 +64,7 @@ def write_chord(uvdata: Any, tilt_deg: float, path: Path) -> None:
         file.attrs["history"] = uvdata.history
         maps = file.create_group("index_map")
         centres = (uvdata.freq_array[0] + width * np.arange(n_channels)) / 1e6
-        maps["freq"] = np.array([(one, width / 1e6) for one in centres], [("centre", "f8"), ("width", "f8")])
+        maps["freq"] = np.array([(centre, width / 1e6) for centre in centres], [("centre", "f8"), ("width", "f8")])
         maps["prod"] = np.array(list(zip(*np.triu_indices(2 * n), strict=True)), [("input_a", "u2"), ("input_b", "u2")])
         maps["dish_idx"], maps["pol"] = np.repeat(telescope.antenna_numbers, 2), np.arange(2 * n, dtype="i4") % 2
         maps["type"], maps["coelev_disp_deg"] = np.zeros(2 * n, np.int32), np.zeros(2 * n)

@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 HERA_SPACING = 14.6
-HERA_LATITUDE, HERA_LONGITUDE = -30.72152612, 21.42830383
+HERA_LATITUDE = -30.72152612
+HERA_LONGITUDE = 21.42830383
 ANALYTIC_BEAMS = ("airy", "gaussian")
 NEED_CROSS_HANDS = ("feed_leakage", "polarized_fraction", "rotation_measure_rms", "circular_fraction")
 _CHORD = {"latitude_deg": 49.321, "longitude_deg": -119.621, "tilt_deg": -27.3, "channel_width_mhz": 0.1953125}

@@ -24,7 +24,8 @@ from corrcal.model.fringes import ZENITH
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
 
 _MARGIN = 3  # points of a table beyond the horizon, and frequencies beyond the band, which keep a cubic accurate
-_FINEST_STEP, _COARSEST_STEP = np.radians(0.25), np.radians(1.0)
+_FINEST_STEP = np.radians(0.25)
+_COARSEST_STEP = np.radians(1.0)
 
 
 def celestial_axes(directions: np.ndarray, pole: np.ndarray) -> np.ndarray:
@@ -92,7 +93,8 @@ class FieldTable:
             )[0]
         east_first = np.argsort(-np.abs(np.sin(beam.feed_angle)), kind="stable")
         around, outward = np.nan_to_num(values[:, east_first]).reshape(2, 2, len(knots), *angle.shape)
-        cosine, sine = np.cos(azimuth), np.sin(azimuth)
+        cosine = np.cos(azimuth)
+        sine = np.sin(azimuth)
         field = np.stack([outward * cosine - around * sine, outward * sine + around * cosine], axis=2)
         peak = (np.abs(field) ** 2).sum(axis=2, keepdims=True).max(axis=(3, 4), keepdims=True)
         field /= np.sqrt(np.where(peak > 0, peak, 1))

@@ -17,7 +17,8 @@ _IN_CACHE, _FEWEST = 30_000, 512  # antennas times sources that are summed at on
 def _times_coherency(responses: np.ndarray, fractions: np.ndarray) -> np.ndarray:
     """Return (..., 2 axes, N) responses times the coherency of sources with (3, N) Q, U and V, over I/2."""
     q, u, v = fractions.astype(np.float32)
-    north, east = responses[..., 0, :], responses[..., 1, :]
+    north = responses[..., 0, :]
+    east = responses[..., 1, :]
     return np.stack([north * (1 + q) + east * (u - 1j * v), north * (u + 1j * v) + east * (1 - q)], axis=-2)
 
 

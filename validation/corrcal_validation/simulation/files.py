@@ -21,12 +21,13 @@ from corrcal_validation.simulation.truth import Truth, companions
 
 
 def true_uvcal(truth: Truth) -> Any:
-    """The true gains, with those of dead antennas flagged. Feeds that leak add Jxy = gx dx and Jyx = gy dy."""
+    """Return the true gains, with dead antennas flagged. Feeds that leak add the terms Jxy = gx dx and Jyx = gy dy."""
     gains = truth.gains.copy()
     if truth.feed_leakage is not None and truth.feed_leakage.any():
         gains = np.concatenate([gains, gains * truth.feed_leakage[:, :, None]], axis=-1)
     observation = truth.observation
-    times, channels = np.arange(len(observation.times)), np.arange(len(observation.frequencies))
+    times = np.arange(len(observation.times))
+    channels = np.arange(len(observation.frequencies))
     terms = list(POLARIZATIONS) if gains.shape[-1] == len(POLARIZATIONS) else observation.polarizations
     uvcal = new_uvcal(observation, times, channels, terms, "sum")
     uvcal.gain_array = gains
@@ -35,15 +36,18 @@ def true_uvcal(truth: Truth) -> Any:
 
 
 def write_simulation(simulation: Simulation, output: Path, overwrite: bool) -> list[Path]:
-    """Returns the four files."""
+    """Write an observation, its true gains, its true visibilities and its catalogue, and return the four paths."""
     if output.suffix not in (".uvh5", ".h5"):
         raise InputError(f"the output {output} must end in .uvh5, or in .h5 for CHORD's format")
     paths = [output, *companions(output)]
     for path in paths:
         check_writable(path, overwrite)
     truth = simulate(simulation)
-    gains, sky = true_uvcal(truth), truth.uvdata.copy()
-    sky.data_array, sky.vis_units, sky.pol_convention = truth.as_rows(truth.vis, truth.cross_vis), "Jy", "sum"
+    gains = true_uvcal(truth)
+    sky = truth.uvdata.copy()
+    sky.data_array = truth.as_rows(truth.vis, truth.cross_vis)
+    sky.vis_units = "Jy"
+    sky.pol_convention = "sum"
     sky.flag_array[sky.ant_1_array == sky.ant_2_array] = True
     names = {key: Path(value).name for key in FILE_SETTINGS if (value := getattr(simulation, key))}
     history = ascii_only(f"Simulated by corrcal-experiments: {simulation.but(**names).model_dump_json()}.\n")

@@ -34,26 +34,29 @@ class Layout:
 
 
 def hexagon(n_antennas: int, spacing: float = HERA_SPACING) -> np.ndarray:
-    """Positions of a filled hexagon of 7, 19, 37, ... antennas, row by row."""
+    """Return the (N_ant, 3) positions in metres of a filled hexagon of 7, 19, 37, ... antennas, row by row."""
     rings = max(round((np.sqrt(max(12 * n_antennas - 3, 0)) - 3) / 6), 1)
-    if n_antennas != (nearest := 3 * rings * (rings + 1) + 1):
+    nearest = 3 * rings * (rings + 1) + 1
+    if n_antennas != nearest:
         raise InputError(f"a hexagon has 7, 19, 37, 61, ... antennas, not {n_antennas}; the nearest is hex:{nearest}")
     steps = range(-rings, rings + 1)
     return spacing * np.array([(i + j / 2, j * np.sqrt(3) / 2, 0) for j in steps for i in steps if abs(i + j) <= rings])
 
 
 def grid(columns: int, rows: int, spacing: float = HERA_SPACING) -> np.ndarray:
+    """Return the (N_ant, 3) positions in metres of a rectangular grid about the origin, row by row."""
     return spacing * np.array(
         [(i - (columns - 1) / 2, j - (rows - 1) / 2, 0) for j in range(rows) for i in range(columns)]
     )
 
 
 def is_named(spec: str) -> bool:
+    """Return whether a layout is built in, as opposed to a file."""
     return spec in _TELESCOPES or re.fullmatch(r"hera350|hex:?\d+|grid:?\d+x\d+", spec) is not None
 
 
 def load_layout(spec: str, spacing: float = HERA_SPACING) -> Layout:
-    """`spec` is "hex:19", "grid:8x8", a telescope, or a CSV of east, north and optionally up, number and name."""
+    """Return "hex:19", "grid:8x8", a telescope, or a CSV file of east, north and optionally up, number and name."""
     if not is_named(spec):
         if not Path(spec).is_file():
             raise InputError(
@@ -75,7 +78,7 @@ def load_layout(spec: str, spacing: float = HERA_SPACING) -> Layout:
 
 
 def _hera350() -> Layout:
-    """The surveyed positions that pyuvdata ships."""
+    """Return the surveyed positions that pyuvdata ships."""
     from pyuvdata import data
 
     path = Path(data.DATA_PATH, "hera_ant_pos.csv")
@@ -84,7 +87,7 @@ def _hera350() -> Layout:
 
 
 def _from_earth(places: np.ndarray) -> np.ndarray:
-    """East, north and up from the Earth's axes, about its centre or about the simulated site."""
+    """Return east, north and up, from places along the Earth's axes about its centre or about the simulated site."""
     from astropy.coordinates import EarthLocation
     from pyuvdata import utils
 
@@ -99,8 +102,11 @@ def _positions(table: Table) -> np.ndarray:
     from astropy.coordinates import EarthLocation
 
     for kind, axes in _AXES.items():
-        if (first := table.find(axes[0])) and (second := table.find(axes[1])):
-            unit, third = "deg" if kind == "geodetic" else "m", table.find(axes[2])
+        first = table.find(axes[0])
+        second = table.find(axes[1]) if first else None
+        if first and second:
+            unit = "deg" if kind == "geodetic" else "m"
+            third = table.find(axes[2])
             values = np.transpose(
                 [first.converted(unit), second.converted(unit), third.converted("m") if third else np.zeros(len(table))]
             )
@@ -128,20 +134,19 @@ def _read(path: str) -> Layout:
         path, "layout", tuple("|".join(axes[i] for axes in _AXES.values()) for i in (0, 1)), "east and north"
     )
     try:
-        n, positions = len(table), _positions(table)
+        n = len(table)
+        positions = _positions(table)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    numbers = column.numbers() if (column := table.find("number|antenna|ant|id")) else np.arange(n)
+    number_column = table.find("number|antenna|ant|id")
+    numbers = number_column.numbers() if number_column else np.arange(n)
     usable = np.isfinite(positions).all(axis=1) & (numbers >= 0) & (numbers % 1 == 0)
     if not usable.all():
         raise InputError(
             f"{path}: data row {np.flatnonzero(~usable)[0] + 1} lacks a position or a whole antenna number"
         )
-    names = (
-        [str(name) for name in column.values]
-        if (column := table.find("name"))
-        else [f"A{int(number)}" for number in numbers]
-    )
+    name_column = table.find("name")
+    names = [str(name) for name in name_column.values] if name_column else [f"A{int(number)}" for number in numbers]
     for row, name in enumerate(names, 1):
         if not (name.isascii() and name.isprintable()):
             raise InputError(f"{path}: the name in data row {row} is not plain ASCII, which visibility files need")

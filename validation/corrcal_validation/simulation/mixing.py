@@ -33,7 +33,8 @@ def coupling_matrix(positions: np.ndarray, frequencies: np.ndarray, reflection: 
 def coupled(vis: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Return V + XV + (XV)†, which is coupling to first order, for (N_times, N_freq, N_pairs) of the upper triangle."""
     first, second = np.triu_indices(matrix.shape[1])
-    out, square = vis.astype(complex), np.empty(matrix.shape, complex)
+    out = vis.astype(complex)
+    square = np.empty(matrix.shape, complex)
     for integration in out:
         square[:, second, first], square[:, first, second] = integration.conj(), integration
         added = matrix @ square
@@ -46,7 +47,8 @@ def crosstalk(n_pairs: int, frequencies: np.ndarray, amplitude: float, rng: np.r
     hera_extra.require("simulating crosstalk")
     from hera_sim.sigchain import CrossCouplingCrosstalk
 
-    model, ones = CrossCouplingCrosstalk(amp=amplitude, rng=rng), np.ones((1, len(frequencies)))
+    model = CrossCouplingCrosstalk(amp=amplitude, rng=rng)
+    ones = np.ones((1, len(frequencies)))
     return np.transpose(
         [model(frequencies / 1e9, ones, dly=delay)[0] for delay in rng.uniform(*_CROSSTALK_DELAYS, n_pairs)]
     )

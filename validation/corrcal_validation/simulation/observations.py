@@ -74,7 +74,8 @@ def empty_uvdata(
 def draw_bandpasses(rng: np.random.Generator, n_antennas: int, frequencies: np.ndarray, max_delay: float) -> np.ndarray:
     """(N_ant, N_freq): the paper's random gains, with cable delays and a smooth ripple of 3%."""
     offset = frequencies - 150e6
-    delays, ripples = rng.uniform(-max_delay, max_delay, (n_antennas, 1)), rng.uniform(-40e-9, 40e-9, (n_antennas, 1))
+    delays = rng.uniform(-max_delay, max_delay, (n_antennas, 1))
+    ripples = rng.uniform(-40e-9, 40e-9, (n_antennas, 1))
     ripple = 1 + 0.03 * np.exp(2j * np.pi * (ripples * offset + rng.uniform(size=(n_antennas, 1))))
     return draw_gains(rng, n_antennas)[:, None] * np.exp(2j * np.pi * delays * offset) * ripple
 
@@ -92,11 +93,13 @@ def observe(
     max_delay: float = 200e-9,
 ) -> Simulated:
     """`sky` is given as seen at the first time. The autocorrelations state the noise, as a radiometer's would."""
-    sources, n = sky if isinstance(sky, Catalog) else sky.sources, len(layout.positions)
+    sources = sky if isinstance(sky, Catalog) else sky.sources
+    n = len(layout.positions)
     directions, flux = (
         sky.components(frequencies) if isinstance(sky, Sky) else (sky.directions, sky.spectra(frequencies))
     )
-    uvdata, icrs = empty_uvdata(layout, diameter, frequencies, n_times, polarizations), site.to_icrs(directions)
+    uvdata = empty_uvdata(layout, diameter, frequencies, n_times, polarizations)
+    icrs = site.to_icrs(directions)
     true_vis = np.empty((n_times, len(frequencies), n, n), complex)
     for step, time in enumerate(np.unique(uvdata.time_array)):
         seen = site.to_local(icrs, time) if step else directions

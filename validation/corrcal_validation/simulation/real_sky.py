@@ -13,7 +13,8 @@ from corrcal.model.diffuse import DiffuseMap
 from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog
 from corrcal_validation.simulation.skies import draw_fluxes, gaussian_map
 
-FREQUENCY, NSIDE = 151e6, 128
+FREQUENCY = 151e6
+NSIDE = 128
 GLEAM_URL = "https://vizier.cds.unistra.fr/viz-bin/votable?-source=VIII/100/gleamegc&-out.max=unlimited&-out=RAJ2000,DEJ2000,Fint151,alpha"
 CACHED = "cached download"
 

@@ -15,6 +15,7 @@ _NIGHTS_FORWARD = 50
 
 @cache
 def location(longitude: float = HERA_LONGITUDE, latitude: float = HERA_LATITUDE) -> Any:
+    """Return a site as an astropy EarthLocation, from degrees. The default is HERA's."""
     from astropy.coordinates import EarthLocation
 
     return EarthLocation.from_geodetic(longitude, latitude, 1051.69)
@@ -41,6 +42,7 @@ def times_of(settings: ObservationSettings, night: int = 0) -> np.ndarray:
 
 
 def frequencies_of(settings: ObservationSettings) -> np.ndarray:
+    """Return the (N_freq,) centres of the channels in hertz."""
     return 1e6 * settings.frequency_mhz + settings.channel_width * np.arange(settings.channels)
 
 
@@ -52,7 +54,7 @@ def _frame(time: float | np.ndarray, place: Any) -> Any:
 
 
 def to_icrs(directions: np.ndarray, time: float = TIME, place: Any = None) -> np.ndarray:
-    """ICRS unit vectors of east-north-up ones. The default place is HERA's."""
+    """Return (N, 3) east-north-up unit vectors in ICRS, at a Julian date. The default place is HERA's."""
     from astropy.coordinates import SkyCoord
 
     east, north, up = directions.T
@@ -62,7 +64,7 @@ def to_icrs(directions: np.ndarray, time: float = TIME, place: Any = None) -> np
 
 
 def to_local(icrs: np.ndarray, time: float = TIME, place: Any = None) -> np.ndarray:
-    """East-north-up unit vectors of ICRS ones."""
+    """Return (N, 3) ICRS unit vectors as east, north and up, at a Julian date. The default place is HERA's."""
     from astropy.coordinates import SkyCoord
 
     with offline():
@@ -76,13 +78,14 @@ def celestial_pole(time: float = TIME, place: Any = None) -> np.ndarray:
 
 
 def angles(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Longitudes and latitudes in radians."""
+    """Return the longitudes and latitudes in radians of (N, 3) unit vectors."""
     return np.arctan2(vectors[:, 1], vectors[:, 0]) % (2 * np.pi), np.arcsin(vectors[:, 2].clip(-1, 1))
 
 
 def tilted(directions: np.ndarray, degrees: float) -> np.ndarray:
-    """East-north-up vectors, turned about the east so that the zenith moves to the north."""
-    cosine, sine = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    """Return east-north-up vectors turned about the east, so that the zenith moves `degrees` to the north."""
+    cosine = np.cos(np.radians(degrees))
+    sine = np.sin(np.radians(degrees))
     return directions @ np.array([[1, 0, 0], [0, cosine, -sine], [0, sine, cosine]]) if degrees else directions
 
 

@@ -24,38 +24,57 @@ _BEAM_VALUES = 20_000_000  # that a beam file is asked for at once, since each c
 def _responses(waves: np.ndarray, steps: np.ndarray, voltages: np.ndarray, roots: np.ndarray, out: np.ndarray) -> None:
     """out = waves × voltages × roots, and then waves ×= steps. Both hold real and imaginary parts as planes."""
     for i in range(len(out)):
-        real, imag, cosine, sine = waves[0, i], waves[1, i], steps[0, i], steps[1, i]
-        beam, row = voltages[i % len(voltages)], out[i]
+        real = waves[0, i]
+        imag = waves[1, i]
+        cosine = steps[0, i]
+        sine = steps[1, i]
+        beam = voltages[i % len(voltages)]
+        row = out[i]
         for j in range(len(roots)):
-            x, y, size = real[j], imag[j], beam[j] * roots[j]
+            x = real[j]
+            y = imag[j]
+            size = beam[j] * roots[j]
             row[2 * j], row[2 * j + 1] = x * size, y * size
             real[j], imag[j] = x * cosine[j] - y * sine[j], x * sine[j] + y * cosine[j]
 
 
 def _phasors(paths: np.ndarray, frequency: float) -> np.ndarray:
-    return np.array([np.cos(phases := wavenumber(frequency) * paths), np.sin(phases)])
+    phases = wavenumber(frequency) * paths
+    return np.array([np.cos(phases), np.sin(phases)])
 
 
 def visibilities(
     positions: np.ndarray, directions: np.ndarray, spectra: Spectra, beams: AntennaBeams, frequencies: np.ndarray
 ) -> np.ndarray:
-    """(N_freq, N_ant, N_ant) for sources in east-north-up `directions`. Fluxes may be negative."""
-    n, up = len(positions), np.flatnonzero(directions[:, 2] > 0)
-    total, spacings = np.zeros((len(frequencies), n, n), complex), np.diff(frequencies, append=np.nan)
-    at_once = max(_IN_CACHE // n, _FEWEST)
+    """Return one feed's (N_freq, N_ant, N_ant) visibilities in Jy.
+
+    `positions` is (N_ant, 3) in metres, and `directions` holds the sources' (N, 3) unit vectors. Both are east, north
+    and up. `frequencies` are in hertz. Fluxes may be negative.
+    """
+    n_antennas = len(positions)
+    above_horizon = np.flatnonzero(directions[:, 2] > 0)
+    total = np.zeros((len(frequencies), n_antennas, n_antennas), complex)
+    spacings = np.diff(frequencies, append=np.nan)
+    at_once = max(_IN_CACHE // n_antennas, _FEWEST)
     if isinstance(beams.pattern, Beam):
-        at_once = max(min(_BEAM_VALUES // (len(frequencies) * len(beams.widths)), _BEAM_VALUES // (8 * n)), 1)
-    for first in range(0, len(up), at_once):
-        rows = up[first : first + at_once]
-        paths, flux = positions @ directions[rows].T, spectra(rows) / 2
-        voltages, roots = beams.voltages(directions[rows], frequencies), np.sqrt(np.abs(flux))
-        waves, responses = _phasors(paths, frequencies[0]), np.empty(paths.shape, np.complex64)
-        steps, spacing, signed = np.zeros(waves.shape), np.inf, (flux < 0).any()
+        at_once = max(min(_BEAM_VALUES // (len(frequencies) * len(beams.widths)), _BEAM_VALUES // (8 * n_antennas)), 1)
+    for first in range(0, len(above_horizon), at_once):
+        rows = above_horizon[first : first + at_once]
+        paths = positions @ directions[rows].T
+        flux = spectra(rows) / 2
+        voltages = beams.voltages(directions[rows], frequencies)
+        roots = np.sqrt(np.abs(flux))
+        waves = _phasors(paths, frequencies[0])
+        responses = np.empty(paths.shape, np.complex64)
+        steps = np.zeros(waves.shape)
+        spacing = np.inf
+        has_negative_flux = (flux < 0).any()
         for channel in range(len(frequencies)):
             if abs(spacings[channel] - spacing) > 1e-3:
-                steps = _phasors(paths, spacing := spacings[channel])
+                spacing = spacings[channel]
+                steps = _phasors(paths, spacing)
             _responses(waves, steps, voltages(channel), roots[channel], responses.view(np.float32))
-            if signed:
+            if has_negative_flux:
                 total[channel] += cgemm(1, responses.T, (responses * np.sign(flux[channel], dtype="f4")).T, trans_a=2)
             else:
                 total[channel] += cherk(1, responses.T, trans=2)

@@ -47,12 +47,14 @@ class Trial:
 
 
 def simulate(scenario: Scenario, number: int) -> Trial:
+    """Draw the position errors, gains, noise, starts and errors of flux of the trial with this number."""
     world = world_of(scenario, number)
     for_positions, for_gains, for_noise, for_starts, for_fluxes = np.random.default_rng(
         [scenario.seed, 1, number]
     ).spawn(5)
     groups, true_vis = world.perturbed(for_positions, scenario.position_error)
-    gains, sigma = draw_gains(for_gains, len(groups.positions)), float(np.abs(true_vis).mean() / scenario.snr)
+    gains = draw_gains(for_gains, len(groups.positions))
+    sigma = float(np.abs(true_vis).mean() / scenario.snr)
     noise = sigma * draw_noise(for_noise, (scenario.noise_draws, len(true_vis)))
     starts = draw_starts(for_starts, gains, scenario.starts, scenario.start_amplitude_error, scenario.start_phase_error)
     return Trial(

@@ -108,7 +108,9 @@ class Truth:
         """
         if self.cross_vis is not None:
             vis = np.concatenate([vis, np.zeros_like(vis) if cross_vis is None else cross_vis], axis=-1)
-        uvdata, groups, numbers = self.uvdata, self.groups, self.observation.numbers
+        uvdata = self.uvdata
+        groups = self.groups
+        numbers = self.observation.numbers
         first, second = np.searchsorted(numbers, [uvdata.ant_1_array, uvdata.ant_2_array])
         slot = np.zeros((len(numbers),) * 2, int)
         slot[groups.ant1, groups.ant2] = slot[groups.ant2, groups.ant1] = np.arange(len(groups.ant1))
@@ -226,8 +228,11 @@ def read_truth(path: str | Path, beam: Any = None, catalog: Any = None) -> Truth
             "together under their names, or simulate the observation again"
         )
     observation = open_observation([uvdata])
-    frequencies, feeds, groups = observation.frequencies, observation.polarizations, find_groups(observation.positions)
-    table, channels = GainTable(gain_file, observation.axes), np.arange(len(frequencies))
+    frequencies = observation.frequencies
+    feeds = observation.polarizations
+    groups = find_groups(observation.positions)
+    table = GainTable(gain_file, observation.axes)
+    channels = np.arange(len(frequencies))
     gains = np.array([[table.at(time, channels, feed) for time in range(len(observation.times))] for feed in feeds]).T
     pattern = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.feed_angle)[0]
     truth = Truth(

@@ -59,7 +59,8 @@ class PerturbedArray:
         accuracy: float = 1e-10,
     ) -> None:
         """`reach` is the most, in metres, by which a baseline will be shifted."""
-        self._groups, self._wavenumber = groups, wavenumber(frequency)
+        self._groups = groups
+        self._wavenumber = wavenumber(frequency)
         self._reach = reach + np.abs(groups.offsets[:, :2]).max()
         apparent = 0.5 * flux * airy_power(directions, diameter, frequency)
         phase = self._wavenumber * self._reach * np.hypot(directions[:, 0], directions[:, 1])

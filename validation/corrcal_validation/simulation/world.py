@@ -31,7 +31,7 @@ _SHAPES_THE_WORLD = (
 
 
 def array_of(scenario: Scenario) -> Groups:
-    """The groups of the unperturbed array, after the scenario's cuts."""
+    """Return the groups of the array without position errors, after the scenario's cuts."""
     groups = find_groups(load_layout(scenario.layout, scenario.spacing).positions)
     groups = groups.select((groups.lengths >= scenario.min_baseline) & (groups.sizes >= scenario.min_group_size))
     if len(np.union1d(groups.ant1, groups.ant2)) < len(groups.positions):
@@ -40,7 +40,7 @@ def array_of(scenario: Scenario) -> Groups:
 
 
 def brightest(sky: Sky, dish: float, frequency: float) -> tuple[np.ndarray, np.ndarray]:
-    """Directions and apparent Stokes I of the sources, from the brightest down."""
+    """Return the sources' (N, 3) directions and (N,) apparent Stokes I in Jy, from the brightest down."""
     order, apparent = rank_sources(sky.sources, Beam(dish), np.array([frequency]))
     return sky.sources.directions[order], apparent[0]
 
@@ -86,11 +86,12 @@ class World:
         return self.visibilities(self.groups.positions)
 
     def perturbed(self, rng: np.random.Generator, error: float) -> tuple[Groups, np.ndarray]:
-        """The array with position errors of `error` metres east and north, and its true visibilities."""
+        """Return the array with position errors of `error` metres east and north, and its true (N_bl,) visibilities."""
         if not error:
             return self.groups, self._unperturbed
         shifts = np.pad(rng.normal(0, error, (len(self.groups.positions), 2)), ((0, 0), (0, 1)))
-        groups, reach = replace(self.groups, positions=self.groups.positions + shifts), 9 * error
+        groups = replace(self.groups, positions=self.groups.positions + shifts)
+        reach = 9 * error
         if error not in self._series and not self._beyond_any_map:
             directions, flux = self.sky.components(np.array([self.frequency]))
             try:
@@ -108,7 +109,7 @@ forget_worlds = _cached_world.cache_clear
 
 
 def world_key(scenario: Scenario, trial: int) -> tuple[Scenario, int, int]:
-    """Equal for trials that share their array and sky."""
+    """Return a key that is equal for trials that share their array and sky."""
     essentials = Scenario(**{name: getattr(scenario, name) for name in _SHAPES_THE_WORLD})
     return (
         essentials,
@@ -118,4 +119,5 @@ def world_key(scenario: Scenario, trial: int) -> tuple[Scenario, int, int]:
 
 
 def world_of(scenario: Scenario, trial: int) -> World:
+    """Return the array and sky of a scenario's trial. The last few are cached."""
     return _cached_world(*world_key(scenario, trial))
