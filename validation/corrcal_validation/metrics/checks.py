@@ -105,7 +105,7 @@ def _flags(method: Method) -> None:
     uvdata.flag_array[:, channel] = True
     uvdata.data_array[uvdata.flag_array] = 1e6
     if not _recovers(method, truth)[:, :, antenna].all():
-        raise InputError(f"antenna {antenna}, whose data are all flagged, has unflagged gains: flag them")
+        raise InputError("an antenna whose data are all flagged has unflagged gains: flag them")
 
 
 def _dead(method: Method) -> None:
