@@ -11,7 +11,7 @@ OPTIONS = $(if $(OUTPUT),--output "$(OUTPUT)") $(if $(WORKERS),--workers $(WORKE
 SUITES := figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 figure-7 table-1 table-2 table-3 appendix \
 	placements comparison recovery
 
-.PHONY: help install test test-all mutations lint reproduce $(SUITES) sweep benchmark data clean
+.PHONY: help install test test-all mutations lint docs tutorial reproduce $(SUITES) sweep benchmark data clean
 
 help:
 	@echo "make install       create the environment in $(VENV); every other target does so too"
@@ -19,6 +19,8 @@ help:
 	@echo "make test-all      run the slow tests too"
 	@echo "make mutations     break the code in several ways, and check that a test fails for each"
 	@echo "make lint          run ruff, mypy and the import contracts"
+	@echo "make docs          build the manual as a site, in site/"
+	@echo "make tutorial      run the tutorial, and renew its outputs and figures"
 	@echo "make reproduce     run every suite into results/$(SCALE)"
 	@echo "make figure-N      one figure of the paper, N from 1 to 7"
 	@echo "make table-N       one table of the paper, N from 1 to 3"
@@ -66,6 +68,14 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Sphinx checks links only in the pages that it reads, so every page is read afresh.
+docs: $(READY)
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . site
+	@echo "Open site/docs/index.html"
+
+tutorial: $(READY)
+	$(BIN)/python tests/remake_tutorial.py
+
 reproduce: $(READY)
 	@$(EXPERIMENTS) run all --scale $(SCALE) $(OPTIONS)
 
@@ -83,4 +93,4 @@ data: $(READY)
 	@$(EXPERIMENTS) data
 
 clean:
-	rm -rf $(VENV) build corrcal.egg-info
+	rm -rf $(VENV) build site corrcal.egg-info

@@ -1,59 +1,78 @@
 """The docs' examples run as printed, and their tables and links match the product."""
 
+import doctest
+import inspect
 import json
-import os
 import re
-import subprocess
-import sys
 from dataclasses import fields
+from difflib import SequenceMatcher
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from pyuvdata import UVData
 
 import corrcal
+import corrcal_experiments
+import corrcal_validation
 from corrcal.model.quality import Quality, Reason
 from corrcal.run.options import Options, flag
-from corrcal_experiments.sweeps.file import KEYS, read_sweep
+from corrcal_experiments.sweeps.file import KEYS
 from corrcal_validation import Simulation
 from helpers import commands
-from helpers.commands import BIN
+from helpers.examples import examples, run_examples, tutorial_figures
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def examples(page):
-    """Blocks after a comment that starts with "not run" install things, or need a cluster."""
-    pattern = r"(?:Save this as `([^`]*)`[^\n]*\n\n)?(<!-- not run[^\n]*\n)?```(\w+)\n(.*?)```"
-    return [(name, *block) for name, skipped, *block in re.findall(pattern, page.read_text(), re.DOTALL) if not skipped]
+PUBLIC = [
+    getattr(package, name) for package in (corrcal, corrcal_validation, corrcal_experiments) for name in package.__all__
+]
 
 
 def page(name):
     return (ROOT / "docs" / f"{name}.md").read_text()
 
 
-def run_examples(path, tmp_path):
-    environment = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
-    for name, language, code in examples(path):
-        if name:
-            (tmp_path / name).write_text(code)
-            if language == "toml":
-                read_sweep(tmp_path / name)
-            continue
-        command = {"sh": ["bash", "-euc"], "python": [sys.executable, "-c"]}[language]
-        result = subprocess.run([*command, code], cwd=tmp_path, env=environment, capture_output=True, text=True)
-        assert result.returncode == 0, result.stderr
-
-
 @pytest.mark.hera
 @pytest.mark.parametrize(
-    "path", [one for one in PAGES if examples(one) and one.stem != "hera-cal"], ids=lambda one: one.name
+    "path",
+    [path for path in PAGES if examples(path.read_text()) and path.stem not in ("hera-cal", "tutorial")],
+    ids=lambda path: path.name,
 )
 @pytest.mark.slow
 def test_examples_run(path, tmp_path):
-    run_examples(path, tmp_path)
+    run_examples(path.read_text(), tmp_path)
+
+
+@pytest.mark.hera
+@pytest.mark.slow
+def test_the_tutorial_shows_what_its_commands_print_and_its_lessons_hold(tmp_path):
+    text = page("tutorial")
+    printed = run_examples(text, tmp_path)
+    assert len(printed) > 5 and len(tutorial_figures(text, tmp_path)) > 3
+    for example, output in printed:
+        # Times, and the last digits of results, differ between machines.
+        shown, real = (re.sub(r"[\d.,]+", "", words).split() for words in (text[example.output], output))
+        assert SequenceMatcher(None, shown, real, autojunk=False).ratio() > 0.95, f"run make tutorial:\n{output}"
+    lowest = pd.read_csv(tmp_path / "signal/spherical.csv").sort_values("k").groupby("method").first()
+    excess = (lowest.measured - lowest.signal) / np.hypot(lowest.error, lowest.sample_error)
+    assert excess[["true_gains", "corrcal_smooth"]].abs().max() < 3
+    assert lowest.measured["corrcal"] > 100 * lowest.signal["corrcal"]
+
+
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+@pytest.mark.usefixtures("quiet_libraries")
+@pytest.mark.slow
+def test_each_public_name_has_an_example_that_runs(public, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner()
+    for test in doctest.DocTestFinder().find(public, globs={}):
+        runner.run(test)
+    assert runner.tries > 0 and runner.failures == 0
+    if inspect.isfunction(public):
+        named = [name for name in inspect.signature(public).parameters if re.search(rf"\b{name}\b", public.__doc__)]
+        assert named == list(inspect.signature(public).parameters)
 
 
 @pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
@@ -68,7 +87,7 @@ def test_links_lead_somewhere(path):
 def test_hera_cal_applies_our_gains_as_we_do(tmp_path):
     import hera_cal
 
-    run_examples(ROOT / "docs/hera-cal.md", tmp_path)
+    run_examples(page("hera-cal"), tmp_path)
     data = Path(hera_cal.__file__).parent / "data/zen.2458098.43124.downsample.uvh5"
     commands.corrcal("apply", data, tmp_path / "gains.calfits", "--output", tmp_path / "ours.uvh5")
     ours, theirs = (UVData.from_file(tmp_path / name) for name in ("ours.uvh5", "calibrated.uvh5"))
@@ -95,4 +114,4 @@ def test_sweep_keys():
 def test_outputs_and_exported_names():
     assert [item.name for item in fields(Quality) if f"`{item.name}`" not in page("outputs")] == []
     assert all(f"| {reason.value} | {reason.label} |" in page("outputs") for reason in Reason)
-    assert all(name in page("python") and getattr(corrcal, name) for name in corrcal.__all__)
+    assert [public.__name__ for public in PUBLIC if f"{public.__name__}`" not in page("python")] == []

@@ -69,6 +69,12 @@ def _with_a_flag_for_each_file(words: list[str], names: set[str]) -> list[str]:
 class Command(TyperCommand):
     """A command that drops no value silently. Typer alone would keep only the last of a repeated option."""
 
+    def format_help(self, ctx: Any, formatter: Any) -> None:
+        for option in self.get_params(ctx):
+            if getattr(option, "is_flag", False):
+                option.metavar = " "  # typer would show <bool>, as if a switch took a value
+        super().format_help(ctx, formatter)
+
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         options: list[Any] = [parameter for parameter in self.params if parameter.param_type_name == "option"]
         with_one_value = [option for option in options if not (option.is_flag or option.multiple)]

@@ -175,7 +175,7 @@ def _find_tie(
     groups = settings.groups
     ratio = unit(solutions.gains[..., 1] * solutions.gains[..., 0].conj()) * _has_value(solutions).all(axis=3)
     wanted = unit(measured_ratio)
-    variance = np.where(wanted.any(axis=0)[..., None], evidence.cross_phase_variance, np.inf)
+    variance = np.where(np.asarray(wanted.any(axis=0))[..., None], evidence.cross_phase_variance, np.inf)
     variance = np.nan_to_num(variance, nan=np.inf, posinf=np.inf)
     has_data = (quality.reason == Reason.SOLVED).all(axis=3).any(axis=0) & np.isfinite(variance).any()
 
@@ -192,7 +192,8 @@ def _find_tie(
     phase = _best_phase(np.angle((wanted * steady.conj()).sum(axis=0)), variance, frequencies, settings.smooth)
     turn = np.angle((steady * tilted.conj()).sum(axis=0)) + phase.value
     error = np.sqrt(phase.variance + slope_variance)
-    tie = _Tie(tilt, turn, error, rules.reasons(has_data, phase.is_seen, error, untied), np.zeros(turn.shape, bool))
+    reason = rules.reasons(np.asarray(has_data), phase.is_seen, error, untied)
+    tie = _Tie(tilt, turn, error, reason, np.zeros(turn.shape, bool))
     return _with_signs(tie, phase, tilted, solutions, before, len(groups.sizes)), phase.is_seen
 
 
@@ -234,7 +235,7 @@ def with_cross_hands(solutions: Solutions, settings: WindowSettings, before: Sig
     `solutions` hold a window's final gains, and the evidence that `measure_cross_hands` left.
     `before` holds the earlier gains whose sign of Stokes U these continue.
     """
-    has_both_feeds = (solutions.quality.reason == Reason.SOLVED).all(axis=3)
+    has_both_feeds = np.asarray((solutions.quality.reason == Reason.SOLVED).all(axis=3))
     measured_ratio = solutions.evidence.feed_ratio.astype(complex) * has_both_feeds
     tie, is_seen = _find_tie(solutions, measured_ratio, settings, before)
     solutions = _with_tie(solutions, tie, is_seen, settings)

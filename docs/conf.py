@@ -1,0 +1,47 @@
+"""Sphinx's settings. The site's sources are this folder and the paper's report, so its root is the checkout's."""
+
+from docutils import nodes
+from latex2mathml.converter import convert
+from sphinx.application import Sphinx
+from sphinx.writers.html5 import HTML5Translator
+
+import corrcal
+
+project = "CorrCal"
+release = corrcal.__version__
+root_doc = "docs/index"
+include_patterns = ["docs/*.md", "results/paper/*.md"]
+exclude_patterns = [".*", "build", "site"]
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+smartquotes = False  # it would turn the two hyphens of an option into a dash
+autodoc_typehints = "none"  # the docstrings give shapes and units, which say more
+autodoc_member_order = "bysource"
+autodoc_default_options = {"exclude-members": "model_config"}
+napoleon_use_ivar = True
+default_role = "literal"
+
+html_theme = "furo"
+html_title = "CorrCal"
+html_static_path = ["static"]
+html_css_files = ["site.css"]
+html_math_renderer = "mathml"
+html_show_copyright = False
+html_copy_source = False
+
+
+def _inline_math(translator: HTML5Translator, node: nodes.Element) -> None:
+    translator.body.append(convert(node.astext()))
+    raise nodes.SkipNode
+
+
+def _displayed_math(translator: HTML5Translator, node: nodes.Element) -> None:
+    translator.body.append(f'<div class="equation">{convert(node.astext(), display="block")}</div>')
+    raise nodes.SkipNode
+
+
+def setup(app: Sphinx) -> None:
+    """Write mathematics as MathML, which browsers draw themselves. Sphinx's own MathJax would need the network."""
+    app.add_html_math_renderer("mathml", (_inline_math, None), (_displayed_math, None))
