@@ -37,6 +37,7 @@ class FreePhases(NamedTuple):
 
 
 def overall_phase(n_antennas: int) -> FreePhases:
+    """Return the freedom to add one phase to all antennas, and no slopes."""
     return FreePhases(
         directions=np.zeros((0, n_antennas)),
         lattice=np.zeros((0, n_antennas)),

@@ -24,10 +24,13 @@ def _provenance(folder: Path) -> dict[str, Any]:
 
 
 def wedge_name(method: object) -> str:
+    """Return the name of a method's plot of the wedge, without its suffix."""
     return "wedge-" + re.sub(r"\W+", "-", str(method)).strip("-")
 
 
 def sweep_folder(path: Path, overwrite: bool) -> ResultsFolder:
+    """Return the folder of a sweep's results, which also recognises the files that earlier releases wrote."""
+
     def released_names(folder: Path) -> list[str]:
         record = _provenance(folder)
         if "axes" not in record:
@@ -40,6 +43,8 @@ def sweep_folder(path: Path, overwrite: bool) -> ResultsFolder:
 
 
 def suite_folder(path: Path, overwrite: bool) -> ResultsFolder:
+    """Return the folder of a suite's results, which also recognises the files that earlier releases wrote."""
+
     def released_names(folder: Path) -> list[str]:
         record = _provenance(folder)
         if "suite" not in record:
@@ -65,6 +70,8 @@ def report_folder(path: Path, overwrite: bool) -> ResultsFolder:
 
 
 def benchmark_folder(path: Path, overwrite: bool) -> ResultsFolder:
+    """Return the folder of a benchmark's results, which also recognises the files that earlier releases wrote."""
+
     def released_names(folder: Path) -> list[str]:
         is_ours = "processor" in _provenance(folder)
         return ["benchmark.csv", "benchmark.png", "provenance.json", "README.md"] if is_ours else []

@@ -10,6 +10,7 @@ _DYNAMIC_RANGE = 1e14  # of the powers that weight the filling, so that any gap 
 
 
 def window(n_channels: int) -> np.ndarray:
+    """Return the (N_freq,) Blackman–Harris window that every transform to delay uses."""
     return np.asarray(get_window("blackmanharris", n_channels))
 
 

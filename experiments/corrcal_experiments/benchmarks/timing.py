@@ -18,6 +18,7 @@ def best_time(action: Callable[[], object], seconds: float = 1.0, at_least: int 
 
 
 def processor() -> str:
+    """Return the name of this machine's processor."""
     info = Path("/proc/cpuinfo")
     match = re.search(r"model name\s*:\s*(.*)", info.read_text()) if info.exists() else None
     return match[1] if match else platform.processor() or platform.machine()

@@ -58,6 +58,7 @@ class Suite:
 
 
 def load_suite(name: str) -> Suite:
+    """Import and return the suite of this name, such as "figure-1"."""
     suite: Suite = import_module(f"corrcal_experiments.suites.{name.replace('-', '_')}").SUITE
     return suite
 
@@ -142,10 +143,13 @@ def draw_suite(name: str, output: Path, overwrite: bool = False, plain: bool = F
 
 
 def finished_suites(output: Path) -> list[str]:
+    """Return the names of the suites that have results in this folder."""
     return [name for name in SUITES if (output / name / "provenance.json").exists()]
 
 
 def markdown(table: pd.DataFrame) -> str:
+    """Return a table as Markdown, with missing values left blank."""
+
     def cell(value: object) -> str:
         if value is None or value != value:
             return ""

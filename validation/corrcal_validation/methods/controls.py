@@ -19,6 +19,7 @@ _SPREAD = 0.07  # rms direction cosine of the junk: as far from the zenith as a 
 
 
 def junk_directions(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Return (count, 3) east-north-up unit vectors near the zenith, which match no real source."""
     plane = rng.normal(0, _SPREAD, (count, 2))
     return np.column_stack([plane, np.sqrt(1 - (plane**2).sum(axis=1))])
 

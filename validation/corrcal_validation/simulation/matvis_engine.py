@@ -1,5 +1,6 @@
 """A sky's visibilities from matvis, which is slower than `summation` and shares none of its arithmetic."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,6 +49,46 @@ def _beam_arguments(beams: AntennaBeams) -> dict[str, Any]:
     }
 
 
+def batches(n_sources: int, n_antennas: int, n_channels: int) -> list[np.ndarray]:
+    """Return the numbers of the sources, in batches that are small enough for matvis's memory."""
+    at_once = max(_RESPONSES_AT_ONCE // max(n_antennas, n_channels), 1)
+    return [np.arange(first, min(first + at_once, n_sources)) for first in range(0, n_sources, at_once)]
+
+
+def by_sign(
+    positions: np.ndarray,
+    icrs: np.ndarray,
+    flux: np.ndarray,
+    frequencies: np.ndarray,
+    time: float,
+    place: Any,
+    beam_arguments: dict[str, Any],
+) -> Iterator[np.ndarray]:
+    """Yield matvis's visibilities of the positive and then the negative (N_freq, N_sources) fluxes in Jy.
+
+    matvis takes the root of each flux, so it cannot sum both together.
+    """
+    import matvis
+    from astropy.time import Time
+
+    ra, dec = site.angles(icrs)
+    for sign in (1, -1):
+        if (sign * flux > 0).any():
+            with offline():
+                vis = matvis.simulate_vis(
+                    ants=dict(enumerate(positions)),
+                    fluxes=np.maximum(sign * flux.T, 0, dtype=float),
+                    ra=ra,
+                    dec=dec,
+                    freqs=frequencies,
+                    times=Time([time], format="jd"),
+                    telescope_loc=site.location() if place is None else place,
+                    precision=2,
+                    **beam_arguments,
+                )
+            yield sign * vis
+
+
 def visibilities(
     positions: np.ndarray,
     icrs: np.ndarray,
@@ -61,29 +102,8 @@ def visibilities(
 
     `icrs` holds the sources' unit vectors, and `time` is a Julian date. The default `place` is HERA's.
     """
-    import matvis
-    from astropy.time import Time
-
-    n_antennas = len(positions)
-    total = np.zeros((len(frequencies), n_antennas, n_antennas), complex)
-    at_once = max(_RESPONSES_AT_ONCE // max(n_antennas, len(frequencies)), 1)
-    for first in range(0, len(icrs), at_once):
-        rows = np.arange(first, min(first + at_once, len(icrs)))
-        flux = spectra(rows)
-        ra, dec = site.angles(icrs[rows])
-        # matvis takes the root of each flux, so the negative ones are summed apart.
-        for sign in (1, -1) if (flux < 0).any() else (1,):
-            with offline():
-                vis = matvis.simulate_vis(
-                    ants=dict(enumerate(positions)),
-                    fluxes=np.maximum(sign * flux.T, 0, dtype=float),
-                    ra=ra,
-                    dec=dec,
-                    freqs=frequencies,
-                    times=Time([time], format="jd"),
-                    telescope_loc=site.location() if place is None else place,
-                    precision=2,
-                    **_beam_arguments(beams),
-                )
-            total += sign * vis.reshape(*total.shape, -1)[..., 0]
+    total = np.zeros((len(frequencies), len(positions), len(positions)), complex)
+    for rows in batches(len(icrs), len(positions), len(frequencies)):
+        for vis in by_sign(positions, icrs[rows], spectra(rows), frequencies, time, place, _beam_arguments(beams)):
+            total += vis.reshape(*total.shape, -1)[..., 0]
     return total

@@ -11,13 +11,12 @@ from typing import Any
 import numpy as np
 from pyuvdata.analytic_beam import AnalyticBeam
 
-from corrcal.io.offline import offline
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.field_beams import FieldBeams, celestial_axes
+from corrcal_validation.simulation.matvis_engine import batches, by_sign
 from corrcal_validation.simulation.polarized_sources import Fractions
 from corrcal_validation.simulation.summation import Spectra
 
-_RESPONSES_AT_ONCE = 1 << 21  # antennas times sources, which bounds matvis's memory
 # The fields, to the north and east, of waves that are wholly +Q, +U and +V.
 _PURE_STATES = np.array([[1, 0], [1, 1], [1, -1j]]) / np.sqrt([[1], [2], [2]])
 
@@ -62,33 +61,17 @@ def visibilities(
 
     `icrs` holds the sources' unit vectors, and `time` is a Julian date. The default `place` is HERA's.
     """
-    import matvis
-    from astropy.time import Time
-
     n_antennas = len(positions)
     pole = site.celestial_pole(time, place)
     antennas = [beams.antenna(index) for index in range(beams.n_antennas)]
     total = np.zeros((len(frequencies), n_antennas, n_antennas, 2, 2), complex)
-    at_once = max(_RESPONSES_AT_ONCE // max(n_antennas, len(frequencies)), 1)
-    for first in range(0, len(icrs), at_once):
-        rows = np.arange(first, min(first + at_once, len(icrs)))
-        ra, dec = site.angles(icrs[rows])
+    for rows in batches(len(icrs), n_antennas, len(frequencies)):
         for flux, projector in _terms(spectra(rows), fractions(rows) if fractions else None):
-            # matvis takes the root of each flux, so the negative ones are summed apart.
-            for sign in np.unique(np.sign(flux[flux != 0])):
-                with offline():
-                    vis = matvis.simulate_vis(
-                        ants=dict(enumerate(positions)),
-                        fluxes=np.maximum(sign * flux.T, 0, dtype=float),
-                        ra=ra,
-                        dec=dec,
-                        freqs=frequencies,
-                        times=Time([time], format="jd"),
-                        telescope_loc=site.location() if place is None else place,
-                        precision=2,
-                        polarized=True,
-                        beams=[_ProjectedBeam(antenna=antenna, pole=pole, projector=projector) for antenna in antennas],
-                        beam_idx=np.arange(n_antennas) if len(antennas) > 1 else None,
-                    )
-                total += sign * vis.reshape(total.shape)
+            beam_arguments = {
+                "polarized": True,
+                "beams": [_ProjectedBeam(antenna=antenna, pole=pole, projector=projector) for antenna in antennas],
+                "beam_idx": np.arange(n_antennas) if len(antennas) > 1 else None,
+            }
+            for vis in by_sign(positions, icrs[rows], flux, frequencies, time, place, beam_arguments):
+                total += vis.reshape(total.shape)
     return total.transpose(0, 1, 4, 2, 3).reshape(len(frequencies), 2 * n_antennas, 2 * n_antennas)
