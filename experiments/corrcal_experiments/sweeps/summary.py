@@ -45,6 +45,7 @@ _UNITS = {
     "diffuse_peak": "K",
     "start_phase_error": "rad",
 }
+_ROUNDING = 1e-14  # a median below this is zero but for rounding
 _MAX_LINES = 14
 
 
@@ -106,8 +107,14 @@ def _panel(axes: Any, rows: pd.DataFrame, axis: str, values: list[Any], others: 
             axes.set_xticklabels(axes.get_xticklabels(), rotation=30, ha="right", rotation_mode="anchor")
     elif min(values) > 0 and max(values) > 8 * min(values):
         axes.set_xscale("log")
-    if rows["median"].max() > 5 * rows["median"].min() > 0:
-        axes.set_yscale("log")
+    medians = rows["median"].mask(rows["median"].abs() < _ROUNDING, 0)
+    positive = medians[medians > 0]
+    if positive.max() > 5 * positive.min() and medians.min() >= 0:
+        # A symmetric logarithm still has a place for zero, which the true gains give.
+        if medians.min() > 0:
+            axes.set_yscale("log")
+        else:
+            axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())))
     axes.set_xlabel(f"{axis} ({_UNITS[axis]})" if axis in _UNITS else axis)
 
 
