@@ -8,9 +8,8 @@ import numpy as np
 from corrcal.joint.grid import Grid
 from corrcal.joint.modes import modes
 from corrcal.joint.weights import zeroed
-from corrcal.model.delays import unit
+from corrcal.model.delays import WIDE_GAP, unit
 
-_WIDE_GAP = 16e6  # hertz: a gap like that of FM radio says nothing of one side to the other
 _EVEN = 0.01  # of a channel, by which one may miss its place on the grid
 # A band's matrices cost the cube of its channels, so a longer one is solved in parts that overlap by half.
 _PART = 48e6  # hertz
@@ -65,7 +64,7 @@ def bands(frequencies: np.ndarray, usable: np.ndarray) -> list[SubBand]:
     for run, spacing in _even_runs(frequencies[order]):
         channels = order[run]
         places = np.flatnonzero(usable[channels])
-        after_gaps = np.flatnonzero(np.diff(frequencies[channels[places]]) > max(_WIDE_GAP, 2 * spacing)) + 1
+        after_gaps = np.flatnonzero(np.diff(frequencies[channels[places]]) > max(WIDE_GAP, 2 * spacing)) + 1
         for side in np.split(places, after_gaps) if len(places) else ():
             sub_bands += _parts(channels[side[0] : side[-1] + 1], frequencies, spacing, usable)
     return sub_bands

@@ -52,6 +52,15 @@ def slope_patterns(groups: Groups) -> np.ndarray:
     return patterns
 
 
+def on_groups(turns: np.ndarray, groups: Groups) -> np.ndarray:
+    """Return t₁ conj(t₂) for each group, as (N_freq, N_groups), from (N_freq, N_ant) phase factors t.
+
+    Those must be phases that redundancy leaves free, so that a group's first baseline stands for all of them.
+    """
+    first_baselines = groups.edges[:-1]
+    return np.asarray(turns[:, groups.ant1[first_baselines]] * turns[:, groups.ant2[first_baselines]].conj())
+
+
 def cross_hands_of_the_catalog(
     sky: SkyModel, beam: Beam, horizon: Horizon, groups: Groups, frequencies: np.ndarray
 ) -> ExpectedCrossHands:

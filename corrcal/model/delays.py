@@ -9,6 +9,9 @@ import numpy as np
 from corrcal.core.kernels.algebra import squared
 from corrcal.core.kernels.jit import helper, inner_loop, kernel
 
+# A gap like that of FM radio says nothing of one side to the other. The joint solve gives the two sides unrelated
+# slopes, so the tie of the feeds' slopes must break at the same gaps.
+WIDE_GAP = 16e6  # hertz
 _OVERSAMPLING = 4
 _MIN_CHANNELS = 6
 

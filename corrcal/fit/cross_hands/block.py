@@ -7,7 +7,7 @@ from corrcal.fit.continuation import all_free_phases, free_part
 from corrcal.fit.cross_hands.phase import fit_phase
 from corrcal.fit.cross_hands.redundancy import Calibrated, RedundancyFit, fit_redundancy
 from corrcal.judge.cross_hands import impossible_samples
-from corrcal.model.cross_hands import CrossSamples, ExpectedCrossHands, slope_patterns
+from corrcal.model.cross_hands import CrossSamples, ExpectedCrossHands, on_groups, slope_patterns
 from corrcal.model.delays import unit
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Solutions
@@ -52,8 +52,7 @@ def _slopes_from_likeness(means: np.ndarray, weight: np.ndarray, groups: Groups)
         for _ in range(_POWER_STEPS):
             vector = unit(matrix @ vector)
         turns[channel] = np.exp(1j * free_part(free, vector, np.bool_(False)))
-    leaders = groups.edges[:-1]
-    left = products * turns[:, groups.ant1[leaders]] * turns[:, groups.ant2[leaders]].conj()
+    left = products * on_groups(turns, groups)
     sizes = np.abs(left).sum(axis=1)
     unlikeness = 2 * (1 - left.real.sum(axis=1) / np.maximum(sizes, 1e-300))  # the variance of the phases that are left
     return turns, unlikeness / (2 * _INDEPENDENT_GROUPS) + _LEAST_SLOPE_ERROR**2
@@ -109,8 +108,7 @@ def measure_cross_hands(
     means, weight = _parallel_means(gains, parallel, groups)
     turns, slope_prior = _slopes_from_likeness(means, weight, groups)
     gains[:, 1] *= turns
-    leaders = groups.edges[:-1]
-    means[:, 1] *= turns[:, groups.ant1[leaders]] * turns[:, groups.ant2[leaders]].conj()
+    means[:, 1] *= on_groups(turns, groups)
 
     redundancy = fit_redundancy(_calibrated(cross, gains, means, groups), groups, slope_prior)
     phase = fit_phase(redundancy, groups, expected)

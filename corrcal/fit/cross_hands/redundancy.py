@@ -19,7 +19,7 @@ import numpy as np
 from corrcal.core.kernels.algebra import squared
 from corrcal.core.kernels.jit import kernel
 from corrcal.judge.cross_hands import outlying_samples
-from corrcal.model.cross_hands import slope_patterns
+from corrcal.model.cross_hands import on_groups, slope_patterns
 from corrcal.model.groups import Groups
 
 _LARGEST_LEAKAGE = 0.5  # the rms of a prior that matters only where the data say nothing
@@ -134,11 +134,10 @@ class _Problem:
         turns = np.exp(1j * slopes @ self._patterns)
         self._cross = data.cross * turns[:, [groups.ant2, groups.ant1]]
         self.precision = groups.total(data.weight)
-        leaders = groups.edges[:-1]
         self.xx = data.parallel[:, 0]
-        self.yy = data.parallel[:, 1].conj() * turns[:, groups.ant1[leaders]].conj() * turns[:, groups.ant2[leaders]]
+        self.yy = (data.parallel[:, 1] * on_groups(turns, groups)).conj()
         means = groups.total(data.weight * self._cross) / np.maximum(self.precision, 1e-300)
-        self._factors = np.empty((len(slopes), 2, 3, len(leaders)), complex)
+        self._factors = np.empty((len(slopes), 2, 3, len(groups.sizes)), complex)
         self._factors[:, :, 0] = np.stack([self.yy, self.yy.conj()], axis=1)
         self._factors[:, :, 1] = np.stack([self.xx, self.xx.conj()], axis=1)
         self._factors[:, :, 2] = -1j * means

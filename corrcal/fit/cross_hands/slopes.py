@@ -7,10 +7,9 @@ import numpy as np
 from corrcal.fit.continuation import all_free_phases, free_part
 from corrcal.fit.cross_hands.curves import fit_curves
 from corrcal.model.cross_hands import slope_patterns
-from corrcal.model.delays import unit
+from corrcal.model.delays import WIDE_GAP, unit
 from corrcal.model.groups import Groups
 
-_WIDE_GAP = 16e6  # hertz: the joint solve gives the two sides of such a gap unrelated slopes
 _SIZE, _DRIFT = 0.3, 1.0  # rms radians that the smooth curve expects. They matter only where the data say little
 _RECENT = 7  # channels, whose median a few wrong ones do not move
 
@@ -61,7 +60,7 @@ def best_slopes(
     slopes = np.zeros(measured.shape)
     errors = np.zeros(measured.shape)
     known = np.sort(frequencies[np.isfinite(measured).any(axis=(0, 2))])
-    gaps = np.flatnonzero(np.diff(known) > _WIDE_GAP)
+    gaps = np.flatnonzero(np.diff(known) > WIDE_GAP)
     sides = np.searchsorted((known[gaps] + known[gaps + 1]) / 2, frequencies)
     for side in np.unique(sides) if len(known) else ():
         band = sides == side

@@ -2,7 +2,8 @@
 
 Each channel's measurement is the ratio g_y / g_x that the antennas should have. That depends on no choice of the free
 phases, so it still holds after the phase reference and the joint solve have changed the gains.
-Only phases that redundancy leaves free are changed, so the parallel hands stay exactly as redundant as they were.
+The tie changes only phases that redundancy leaves free, so the parallel hands stay exactly as redundant as they were.
+If the leakage is wanted, the gains then also lose the part of it that they had absorbed.
 """
 
 from dataclasses import replace
