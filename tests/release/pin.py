@@ -41,6 +41,7 @@ BAND_SWEEP = """format_version = 1
 [base]
 layout = "hex:7"
 channels = 16
+times = 2
 diffuse_peak = 0.0
 trials = 1
 
@@ -49,6 +50,8 @@ method = ["corrcal", "sky_based"]
 """
 NIGHT = [f"zen.{number}.uvh5" for number in range(6)]
 NIGHT_OPTIONS = CALIBRATE[2:]
+CALIBRATE_FOUR = ["calibrate", "four.uvh5", "--catalog", "four.catalog.csv", "--flux-error", "0.1", "--workers", "1"]
+FOUR_PRODUCTS = "cross-hands", "feed-leakage"
 
 
 def _arguments(thing):
@@ -108,6 +111,16 @@ def _store_chords_gains(run):
     run("corrcal", "calibrate", "chord.h5", "--beam", "airy:6", "--output", "chord.calh5")
 
 
+def _store_four_products(run):
+    """Gains with the phase between the feeds, gains with leakage too, and data that are calibrated with each."""
+    small = "--layout hex:7 --channels 8 --times 2 --products 4 --polarized-fraction 0.1 --feed-leakage 0.02"
+    quiet = "--diffuse-peak 0 --faintest-source 2 --interference 0"
+    run("corrcal-experiments", "simulate", "--output", "four.uvh5", *small.split(), *quiet.split())
+    for name in FOUR_PRODUCTS:
+        run("corrcal", *CALIBRATE_FOUR, f"--{name}", "--output", f"{name}.calh5")
+        run("corrcal", "apply", "four.uvh5", f"{name}.calh5", "--output", f"{name}.uvh5")
+
+
 def _store_files(folder):
     def run(program, *words):
         subprocess.run([BIN / program, *words], cwd=folder, check=True)
@@ -127,6 +140,8 @@ def _store_files(folder):
     )
     _store_a_night(folder, run)
     _store_chords_gains(run)
+    _store_four_products(run)
+    run("corrcal", "apply", "data.uvh5", "gains.calh5", "--average", "--output", "averaged.uvh5")
     for name, text in (("sweep", SWEEP), ("band-sweep", BAND_SWEEP)):
         (folder / f"{name}.toml").write_text(text)
         run("corrcal-experiments", "sweep", f"{name}.toml", "--output", name, "--workers", "1")
