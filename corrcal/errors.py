@@ -53,7 +53,7 @@ class CalibrationWarning(UserWarning):
     """
 
 
-def warn(*messages: str) -> None:
-    """Give each message as a `CalibrationWarning`, in this order."""
+def warn(*messages: object) -> None:
+    """Give each message or finding as a `CalibrationWarning`, in this order."""
     for message in messages:
-        warnings.warn(message, CalibrationWarning, stacklevel=2)
+        warnings.warn(str(message), CalibrationWarning, stacklevel=2)

@@ -19,7 +19,7 @@ def test_no_name_with_an_underscore_is_imported():
     assert len(names) > 100 and [pair for pair in names if pair[1].startswith("_")] == []
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "corrcal/judge").glob("[a-z]*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize("path", sorted((ROOT / "corrcal/flags").glob("[a-z]*.py")), ids=lambda path: path.name)
 def test_a_rule_compares_with_named_thresholds(path):
     """Small counts, and guards against dividing by zero, are no thresholds."""
     numbers = [

@@ -7,7 +7,8 @@ from itertools import groupby
 from pathlib import Path
 
 from corrcal.errors import warn
-from corrcal.judge.wording import agreeing, counted
+from corrcal.flags.wording import agreeing, counted
+from corrcal.records.findings import Finding
 from corrcal.run.job import Job
 from corrcal.support.console import progress_bar, say
 
@@ -23,12 +24,12 @@ def command_line(files: list[Path]) -> str:
     return shlex.join(words)
 
 
-def _end_with(lines: list[str], warnings: list[str]) -> None:
+def _end_with(lines: list[str], findings: list[Finding]) -> None:
     """Print the summary and then the warnings, which come even if the reader of the summary has closed its pipe."""
     try:
         say(*lines)
     finally:
-        warn(*warnings)
+        warn(*findings)
 
 
 def to_file(job: Job, output: Path) -> bool:
@@ -39,7 +40,7 @@ def to_file(job: Job, output: Path) -> bool:
     from corrcal.run.to_file import calibrate_to_file
 
     with progress_bar("Calibrating") as progress:
-        quality, warnings = calibrate_to_file(job.with_progress(progress), output)
+        quality, findings = calibrate_to_file(job.with_progress(progress), output)
     files = OutputFiles(output)
     lines = summary(quality, time.perf_counter() - began)
     lines.append(f"Gains: {output}; error bars and reasons: {files.companion}")
@@ -50,7 +51,7 @@ def to_file(job: Job, output: Path) -> bool:
         lines.append(
             f"{counted(len(failures), 'block')} failed: --resume tries {agreeing(len(failures), 'it', 'them')} again"
         )
-    _end_with(lines, warnings)
+    _end_with(lines, findings)
     return not failures
 
 
@@ -67,5 +68,5 @@ def to_folder(job: Job, folder: Path, file_format: str | None) -> bool:
     report = night_report(outcome, time.perf_counter() - began)
     write_page(outcome, report, folder / PAGE)
     written = f"Gains: {folder / 'NAME'}{outcome.outputs[0].suffix}; the night at a glance: {folder / PAGE}"
-    _end_with([*report.lines, written, report.verdict], report.warnings)
+    _end_with([*report.lines, written, report.verdict], report.findings)
     return not outcome.troubles

@@ -1,5 +1,7 @@
 """How each antenna fares: in the solves, or against them if it was left out."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from corrcal.core.kernels.algebra import squared
@@ -74,23 +76,28 @@ def _fit_absent(
                     signal[antenna] *= squared(gain[antenna])
 
 
-def left_out(
-    fits: Fits, groups: Groups, kept: Samples, whole: Samples, absent: np.ndarray
-) -> tuple[AntennaFits, np.ndarray]:
-    """Return how the (N_freq, N_ant) `absent` antennas fare against the others' solves, and their best gains.
+class LeftOut(NamedTuple):
+    """How the antennas that are out of the solves fare against the others' group averages."""
 
-    They are compared with the group averages of the samples that were `kept`. Averages fit less well than a solve that
-    models position errors, so χ² is scaled by what they cost the other antennas.
-    """
+    fits: AntennaFits
+    gains: np.ndarray  # (N_freq, N_ant) their best gains
+    cost: np.ndarray  # (N_freq,) the factor by which those averages fit worse than a solve that models position errors
+
+
+def left_out(fits: Fits, groups: Groups, kept: Samples, whole: Samples, absent: np.ndarray) -> LeftOut:
+    """Compare the (N_freq, N_ant) `absent` antennas with the group averages of the samples that were `kept`."""
     gains = fits.solves.gains * fits.solves.solved
     averages = groups.means(gains, kept.vis, kept.variance, np.arange(len(gains)))
     absent_gains = np.zeros(absent.shape, complex)
     sums = np.zeros((4, *absent.shape))
     ends = groups.ant1, groups.ant2, groups.index
     _fit_absent(ends, gains, absent, averages, kept.variance, whole.vis, whole.variance, absent_gains, sums)
+
     signal, chi2, count, plain = sums
-    in_the_solve = fits.assessments.antenna_chi2.sum(axis=1, keepdims=True) / 2
-    cost = np.maximum(plain[:, :1] / np.maximum(in_the_solve, 1e-300), 1.0)
+    in_the_solve = fits.assessments.antenna_chi2.sum(axis=1) / 2
     dof = np.where(count > 1, 2 * count - 2, np.nan)
-    antenna_fits = AntennaFits(np.where(count > 1, signal, np.nan), chi2 / dof / cost, dof)
-    return antenna_fits, np.where(absent_gains != 0, absent_gains, 1)
+    return LeftOut(
+        AntennaFits(np.where(count > 1, signal, np.nan), chi2 / dof, dof),
+        np.where(absent_gains != 0, absent_gains, 1),
+        np.maximum(plain[:, 0] / np.maximum(in_the_solve, 1e-300), 1.0),
+    )

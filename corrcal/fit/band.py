@@ -27,8 +27,7 @@ def _fit_with_excess(band: Band, chosen: np.ndarray, start: Start, curvature: np
         if not is_warm:
             quick = solve_redundantly(band, gains, channels)
             gains = quick.gains
-            if len(field.expansion.terms) == 1:  # position errors would pass into its gains
-                begin = np.where(quick.converged[:, None], quick.gains, start.gains)
+            begin = np.where(quick.converged[:, None], quick.gains, start.gains)
         excess[channels] = np.nan_to_num(field.excess_power(channels, *band.group_means(gains, channels)), nan=1.0)
     return fit_channels(band, chosen, start, excess, begin, curvature)
 
@@ -71,11 +70,6 @@ def complete(band: Band, probed: Fits) -> Fits:
         again = from_starts(band, fits, fits.solves.converged & ~fits.start.given, fits.solves.gains)
         fits = fits.updated(again, np.abs(again.sky.ratio - 1) < np.abs(fits.sky.ratio - 1))
     return fits
-
-
-def solve_again(band: Band, fits: Fits, chosen: np.ndarray) -> Fits:
-    """Return the fits with these channels solved again from the same start, after their samples have changed."""
-    return fits.updated(fit_channels(band, chosen, fits.start, fits.excess, curvature=fits.curvature), chosen)
 
 
 def from_starts(band: Band, fits: Fits, chosen: np.ndarray, gains: np.ndarray) -> Fits:

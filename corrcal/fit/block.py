@@ -11,10 +11,11 @@ from corrcal.fit.channels import Band
 from corrcal.fit.exchanges import exchanged_pairs
 from corrcal.fit.feed import SolvedFeed, solve_feed
 from corrcal.fit.sky_check import check_sky
-from corrcal.judge.interference import screen
-from corrcal.judge.noise import NOISE_ROUNDS, overstatement, with_autos_checked
-from corrcal.judge.solves import reasons, reported_chi2
-from corrcal.judge.wiring import absurd_gains
+from corrcal.flags.interference import screen
+from corrcal.flags.noise import NOISE_ROUNDS, overstatement, with_autos_checked
+from corrcal.flags.record import Flags, Verdict
+from corrcal.flags.solves import reported_chi2, verdicts
+from corrcal.flags.wiring import absurd_gains
 from corrcal.model.beam import Beam
 from corrcal.model.field import Field, SkyModel, shared_field
 from corrcal.model.fits import Fits
@@ -48,6 +49,7 @@ class FeedData(NamedTuple):
     initial_gains: np.ndarray | None  # the user's, which the solve stays near
     previous_gains: np.ndarray | None  # those of the time before, which are only a starting point
     expected: np.ndarray | None = None  # (N_freq, N_groups) model visibilities, with NaN for none
+    cross_wired: np.ndarray | None = None  # (N_ant,) marks on the antennas whose two feeds are exchanged
 
 
 def _record_fits(block: Solutions, feed: int, fits: Fits) -> None:
@@ -82,17 +84,21 @@ def _record_fits(block: Solutions, feed: int, fits: Fits) -> None:
         array[channels, 0, feed] = values[channels]
 
 
-def _record_feed(block: Solutions, feed: int, solved: SolvedFeed) -> None:
+def _verdicts(solved: SolvedFeed) -> list[Verdict]:
+    """Return the verdicts on one feed's (N_freq, N_ant) gains that its own solves give."""
+    fits = solved.fits
+    return [
+        *verdicts(fits, solved.band.field.groups, solved.band.samples.variance),
+        *(Verdict(fits.fitted[:, None] & (solved.dropped == why), why) for why in (Reason.DEAD, Reason.NON_REDUNDANT)),
+    ]
+
+
+def _record_feed(block: Solutions, feed: int, solved: SolvedFeed, good: np.ndarray) -> None:
     band = solved.band
     fits = solved.fits
     samples = band.samples
     evidence = block.evidence
     _record_fits(block, feed, fits)
-    reason = np.where(
-        solved.dropped, solved.dropped, reasons(fits, band.field.groups, samples.variance, band.overruled)
-    )
-    block.quality.reason[:, fits.fitted, 0, feed] = reason[fits.fitted].T
-    good = reason == Reason.SOLVED
     block.quality.n_outliers[:, 0, feed] = samples.n_outliers
     evidence.held[:, 0, feed] = fits.start.given
     evidence.significance[:, :, 0, feed] = solved.significance.T
@@ -154,28 +160,36 @@ def solve_block(settings: FitSettings, horizon: Horizon, feeds: Iterable[FeedDat
     and their outliers flagged. The result then holds each feed's, and is otherwise empty.
     """
     fitted = []
+    groups = settings.groups
     frequencies = block.quality.frequencies
 
     def field_for(beam: Beam, signal_to_noise: float) -> Field:
-        return shared_field(
-            settings.sky, beam, horizon, settings.groups, frequencies, _MODEL_ACCURACY / signal_to_noise
-        )
+        return shared_field(settings.sky, beam, horizon, groups, frequencies, _MODEL_ACCURACY / signal_to_noise)
 
     for feed, data in enumerate(feeds):
-        samples, is_bright, brightness = screen(data.samples, settings.groups, settings.overruled)
+        is_crossed = np.zeros(len(groups.positions), bool) if data.cross_wired is None else data.cross_wired
+        samples = data.samples.without(groups.touching(is_crossed))
+        samples, is_bright, brightness = screen(samples, groups, settings.overruled)
         if data.expected is not None and not settings.sky.turns_with_the_sky:
             # Nothing else would tie such a channel to the sky, and so to the other channels.
             samples = samples.without(~covers(data.expected)[:, None])
         block.evidence.brightness[:, 0, feed] = brightness
         block.quality.noise_from_differences[:, 0, feed] = samples.from_differences
+        flags = Flags.none(samples.level.shape, settings.overruled).add(
+            Verdict(is_bright[:, None], Reason.INTERFERENCE),
+            Verdict(samples.has_data[:, None] & is_crossed, Reason.CROSS_WIRED),
+        )
+        has_value = np.zeros(samples.level.shape, bool)
         if samples.has_data.any():
-            data = data._replace(samples=with_autos_checked(samples, settings.groups))
+            data = data._replace(samples=with_autos_checked(samples, groups))
             solved = _solve_and_correct_noise(settings, data, field_for)
-            _record_feed(block, feed, solved)
+            flags = flags.add(*_verdicts(solved))
+            has_value = solved.fits.solves.solved & np.isfinite(solved.fits.solves.gains).all(axis=1, keepdims=True)
+            _record_feed(block, feed, solved, has_value & ~flags.mask)
             for pair in exchanged_pairs(solved, data.samples):
                 block.evidence.exchanged_with[list(pair), :, 0, feed] = np.array(pair)[::-1, None]
             samples = solved.band.samples
-        block.quality.reason[:, is_bright, 0, feed] = Reason.INTERFERENCE
+        block.quality.reason[:, :, 0, feed] = flags.add(Verdict(~has_value & ~flags.mask, Reason.NO_DATA)).reason.T
         if block.quality.cross_reason.size:
             fitted.append(samples)
     return fitted

@@ -7,22 +7,28 @@ import numpy as np
 from corrcal.core.basis import GroupBasis
 from corrcal.core.kernels.records import Assessments, Controls, SkySlab, Solves, no_solves
 from corrcal.core.slab import NO_CURVATURE, NOT_ASSESSED, fit_rows, offset_coordinates, room_for
+from corrcal.fit.positions import in_rows, with_measured_modes, with_one_mode
 from corrcal.model.excess import correlate
 from corrcal.model.expansion import shared_expansion
 from corrcal.model.field import Field
-from corrcal.model.fits import Fits, Start
+from corrcal.model.fits import GIVEN_PRIOR, Fits, Start
 from corrcal.model.quality import Rules
 from corrcal.model.samples import Samples
 
-# Widths of the priors, in ln|g| and radians rms. A cold start's slopes come from the whole catalogue, so
-# a loose prior keeps a quiet field from wandering off them; it has no say where sources fix the slopes.
-_GIVEN_PRIOR = 0.05
+# A cold start's slopes come from the whole catalogue, so a loose prior keeps a quiet field from wandering off them.
+# It is in radians rms, and has no say where sources fix the slopes.
 _COLD_PRIOR = 0.3
 _LOOSER = 100.0  # a large array's last steps are spread over hundreds of gains, and move each by under 1% of its noise
 # A quick solve only has to remove the start's errors between antennas.
 _QUICK_PRIOR = 0.01
 _QUICK_TOLERANCE = 0.01
 _QUICK_EVALUATIONS = 50
+
+# The solves that take in position errors:
+_HELD_PRIOR = 1e-3  # in ln|g|, which keeps the flux scale of the solve with one mode
+_FIRST_UNEXPLAINED = 0.1  # of that solve's χ² is at first taken for nonredundancy of other kinds
+_SETTLED = 3.0  # the factor within which that nonredundancy must be known
+_MOST_SOLVES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +70,8 @@ def _controls(band: Band, given: np.ndarray) -> Controls:
     # The sky sets the soft directions' errors, but only the noise may set their jitter between channels.
     tolerance = min(max(0.01 / band.signal_to_noise**2, 1e-8), 1e-4)
     return Controls(
-        amplitude_priors=np.where(given, _GIVEN_PRIOR, np.inf),
-        phase_priors=np.where(given, _GIVEN_PRIOR, _COLD_PRIOR),
+        amplitude_priors=np.where(given, GIVEN_PRIOR, np.inf),
+        phase_priors=np.where(given, GIVEN_PRIOR, _COLD_PRIOR),
         tolerance=tolerance * _LOOSER if field.is_large else tolerance,
         max_evaluations=band.max_evaluations,
         has_mean=field.has_mean,
@@ -118,10 +124,65 @@ def _compare_with_the_sky(band: Band, fits: Fits, channels: np.ndarray) -> None:
 
 
 def _restore_scale(solves: Solves, start: Start) -> None:
-    """Give the solves that began from the user's gains their overall amplitude, in place."""
+    """Give the solves that are marked as `given` the overall amplitude of the start's gains, in place."""
     rows = start.given & solves.solved.any(axis=1)
     logs = np.log(np.abs(start.gains[rows] / solves.gains[rows]))
     solves.gains[rows] *= np.exp(logs.mean(axis=1, where=solves.solved[rows], keepdims=True))
+
+
+def _chi2(assessments: Assessments) -> np.ndarray:
+    """Return each channel's χ²/DoF, or 1 if it has no degrees of freedom."""
+    dof = assessments.antenna_dof.sum(axis=1)
+    return np.where(dof > 0, assessments.antenna_chi2.sum(axis=1) / np.maximum(dof, 1e-300), 1.0)
+
+
+def _in_units_of_the_noise(assessments: Assessments, factors: np.ndarray) -> None:
+    """Undo, in place, what these (N_freq,) factors on the noise's variance did to a solve's χ² and errors."""
+    for by_channel in (assessments.baseline_chi2, assessments.antenna_chi2, assessments.antenna_signal):
+        by_channel *= factors[:, None]
+    assessments.power[:] *= factors
+    assessments.gain_error[:] /= np.sqrt(factors)[:, None, None]
+
+
+def _add_position_errors(band: Band, slab: SkySlab, controls: Controls, fits: Fits) -> None:
+    """Refine `fits` that have one mode in each group with the other modes, in place. The flux scale stays as it is.
+
+    Nonredundancy that no position explains counts as more noise here, or the modes would be strained to fit it. Each
+    solve's χ² measures it for the next.
+    """
+    expansion = band.field.expansion
+    solves = fits.solves
+    assessments = fits.assessments
+    channels = np.flatnonzero(fits.fitted)
+    one_mode = Start(solves.gains.copy(), fits.fitted)
+    amplitude_error = assessments.amplitude_error.copy()
+    nll = solves.nll.copy()
+    n_evaluations = solves.n_evaluations.copy()
+    chi2 = _chi2(assessments)
+    slab = with_measured_modes(
+        slab, expansion, band.samples.in_channels(channels), solves.gains[channels], chi2[channels]
+    )
+
+    held = controls._replace(amplitude_priors=np.full(len(chi2), _HELD_PRIOR))
+    factors = np.ones(len(chi2))
+    wanted = np.maximum(_FIRST_UNEXPLAINED * chi2, 1)
+    is_unsettled = fits.fitted
+    for _ in range(_MOST_SOLVES):
+        factors = np.where(is_unsettled, wanted, factors)
+        noisier = replace(band, samples=replace(band.samples, variance=band.samples.variance * factors[:, None]))
+        rows = in_rows(slab, is_unsettled[channels])
+        _solve_slab(noisier, expansion.basis, rows, np.flatnonzero(is_unsettled), held, solves, assessments)
+        n_evaluations += is_unsettled * solves.n_evaluations
+        wanted = np.maximum(factors * _chi2(assessments), 1)
+        is_unsettled = fits.fitted & (np.abs(np.log(wanted / factors)) > np.log(_SETTLED))
+        if not is_unsettled.any():
+            break
+
+    _restore_scale(solves, one_mode)
+    _in_units_of_the_noise(assessments, factors)
+    assessments.amplitude_error[:] = amplitude_error
+    solves.nll[:] = nll  # it compares starts, and so must not depend on what was measured from them
+    solves.n_evaluations[:] = n_evaluations
 
 
 def fit_channels(
@@ -146,8 +207,13 @@ def fit_channels(
         fits.solves.gains[~start.given] = begin[~start.given]
     slab = field.slab(channels, excess[channels])
     controls = _controls(band, start.given)
-    basis = field.expansion.basis
-    curvature = _solve_slab(band, basis, slab, channels, controls, fits.solves, fits.assessments, curvature)
+    of_one_mode = controls._replace(coordinates=controls.coordinates[:0])
+    redundant = field.groups.redundant_basis
+    curvature = _solve_slab(
+        band, redundant, with_one_mode(slab), channels, of_one_mode, fits.solves, fits.assessments, curvature
+    )
+    if len(field.expansion.terms) > 1:
+        _add_position_errors(band, slab, controls, fits)
     if field.fixes_phases:
         _compare_with_the_sky(band, fits, channels)
     elif start.given.any() and not field.fixes_scale:  # a guess at the sky must not pull the user's flux scale

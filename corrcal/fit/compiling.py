@@ -11,10 +11,10 @@ from corrcal.core.kernels.evaluation import evaluate
 from corrcal.core.kernels.jit import is_cached
 from corrcal.core.kernels.slab import fit_slab
 from corrcal.fit.cold_start import starting_gains
-from corrcal.fit.continuation import continue_phases
 from corrcal.fit.propagation import place
 from corrcal.fit.reference import fix_phases
 from corrcal.model.beam import Beam
+from corrcal.model.continuation import continue_phases
 from corrcal.model.field import Field, SkyModel
 from corrcal.model.groups import find_groups
 from corrcal.model.horizon import Horizon

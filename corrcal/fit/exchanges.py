@@ -3,7 +3,7 @@
 import numpy as np
 
 from corrcal.fit.feed import SolvedFeed
-from corrcal.judge.wiring import exchanged
+from corrcal.flags.wiring import exchanged
 from corrcal.model.groups import Groups
 from corrcal.model.samples import Samples
 

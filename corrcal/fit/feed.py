@@ -4,24 +4,28 @@ A set of channels is an (N_freq,) mask.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from corrcal.fit.antennas import in_the_solves, left_out
-from corrcal.fit.band import complete, from_neighbours, from_starts, probe, solve_again
+from corrcal.fit.band import complete, from_neighbours, from_starts, probe
 from corrcal.fit.channels import Band
-from corrcal.judge import antennas, starts
-from corrcal.judge.outliers import OUTLIER_ROUNDS, outliers
-from corrcal.judge.solves import is_bad
+from corrcal.flags import antennas, starts
+from corrcal.flags.record import Flags
+from corrcal.flags.samples import outliers
+from corrcal.flags.solves import bad_fit
+from corrcal.flags.statistics import eliminate
 from corrcal.model.fits import AntennaFits, Fits
-from corrcal.model.samples import Samples
+from corrcal.model.windows import quantile
 
 
 @dataclass(frozen=True, eq=False)
 class SolvedFeed:
     """One feed's fits, with the verdicts on its antennas. The arrays are (N_freq, N_ant).
 
-    A dropped antenna keeps the `significance` and `suspicion` that it had when it was dropped.
+    A dropped antenna has the `significance` and `suspicion` that it shows against the others' solve.
     """
 
     band: Band  # with the samples that were kept
@@ -29,6 +33,14 @@ class SolvedFeed:
     dropped: np.ndarray  # the reason why each antenna is left out of each solve, or zero
     significance: np.ndarray  # the antenna's squared signal over its own scatter
     suspicion: np.ndarray  # its χ² over the most that a healthy antenna has
+
+
+class _Attempt(NamedTuple):
+    """One round of the elimination of faulty antennas."""
+
+    band: Band  # with the samples that were kept
+    fits: Fits
+    dropped: np.ndarray  # the reason why each antenna is left out, or zero: (N_freq, N_ant), or (N_ant,) for a probe
 
 
 def _best_probe(band: Band) -> Fits:
@@ -46,17 +58,18 @@ def _best_probe(band: Band) -> Fits:
 def _start(band: Band) -> tuple[Band, Fits]:
     """Start from the user's gains. Start cold if there are none, or if the sky refutes them."""
     probed = _best_probe(band)
-    if probed.start.given.any() and band.field.fixes_phases and starts.doubts_given(probed):
+    n_groups = len(band.field.groups.sizes)
+    if probed.start.given.any() and band.field.fixes_phases and starts.doubts_given(probed, n_groups):
         without_given = replace(band, given=None)
         cold = _best_probe(without_given)
-        if starts.refutes(cold, probed, len(band.field.groups.sizes)):
+        if starts.refutes(cold, probed, n_groups):
             return without_given, cold
     return band, probed
 
 
 def _retry_poor_channels(band: Band, fits: Fits, among: np.ndarray) -> Fits:
     """Solve the channels that fit poorly again, from their neighbours' gains, and keep the better result."""
-    is_poor = starts.poor_channels(fits)
+    is_poor = starts.poor_channels(fits, len(band.field.groups.sizes))
     chosen = is_poor & among & ~fits.start.given
     good = fits.fitted & ~is_poor
     if not (chosen.any() and good.any()):
@@ -65,111 +78,104 @@ def _retry_poor_channels(band: Band, fits: Fits, among: np.ndarray) -> Fits:
     return fits.updated(again, starts.is_better(again, fits))
 
 
-def _reject_outliers(band: Band, fits: Fits, among: np.ndarray) -> tuple[Band, Fits]:
-    for _ in range(OUTLIER_ROUNDS):
-        is_outlier = outliers(fits, among)
-        among = np.asarray(is_outlier.any(axis=1))
-        if not among.any():
-            break
-        band = replace(band, samples=band.samples.without_outliers(is_outlier))
-        fits = solve_again(band, fits, among)
-    return band, fits
+def _without_outliers(attempt: _Attempt) -> _Attempt:
+    def solved_without(attempt: _Attempt, is_outlier: np.ndarray) -> _Attempt:
+        band = replace(attempt.band, samples=attempt.band.samples.without_outliers(is_outlier))
+        chosen = np.asarray(is_outlier.any(axis=1))
+        again = from_starts(band, attempt.fits, chosen, attempt.fits.start.gains)
+        return _Attempt(band, attempt.fits.updated(again, chosen), attempt.dropped)
+
+    return eliminate(attempt, lambda attempt: outliers(attempt.fits), solved_without)
 
 
-def _without(band: Band, dropped: np.ndarray) -> Band:
-    return replace(band, samples=band.samples.without(band.field.groups.touching(dropped != 0)))
+def _with_antennas(whole: Band, attempt: _Attempt, dropped: np.ndarray, gains: np.ndarray) -> _Attempt:
+    """Solve again, from these gains, the channels in which other antennas are now `dropped`.
+
+    Those channels get back the samples that the earlier solve took for outliers, since a fault may have misled it.
+    """
+    chosen = ((dropped != 0) != (attempt.dropped != 0)).any(axis=1) & attempt.fits.fitted
+    if not chosen.any():
+        return attempt._replace(dropped=dropped)
+    samples = attempt.band.samples.restored(whole.samples, chosen).without(whole.field.groups.touching(dropped != 0))
+    band = replace(attempt.band, samples=samples)
+    fits = attempt.fits.updated(from_starts(band, attempt.fits, chosen, gains), chosen)
+    return _without_outliers(_Attempt(band, _retry_poor_channels(band, fits, chosen), dropped))
 
 
-def _unless_overruled(band: Band, reasons: np.ndarray) -> np.ndarray:
-    return np.where(np.isin(reasons, list(band.overruled)), 0, reasons) if band.overruled else reasons
+def _suspicion(attempt: _Attempt, antenna_fits: AntennaFits, threshold: float) -> np.ndarray:
+    of_the_array = antennas.array_chi2(attempt.fits, attempt.band.field.groups)
+    return antennas.suspicion(antenna_fits, antennas.typical_chi2(antenna_fits), of_the_array, threshold, on_trial=True)
 
 
-def _suspects(band: Band, probed: Fits, dropped: np.ndarray, threshold: float) -> np.ndarray:
-    antenna_fits = in_the_solves(probed)
-    suspicion, _ = antennas.suspicion(antenna_fits, antenna_fits, probed, band.field.groups, threshold)
-    in_the_probe = AntennaFits(*(values[probed.fitted] for values in antenna_fits))
-    significance = antennas.significance(in_the_probe)
-    return _unless_overruled(
-        band, antennas.suspects(significance, suspicion[probed.fitted], in_the_probe.chi2, dropped)
-    )
+def _suspects_in_the_band(threshold: float, probed: _Attempt) -> np.ndarray:
+    """Return (N_ant,) reasons to leave more antennas out of the start. The dead go first."""
+    antenna_fits = in_the_solves(probed.fits)
+    none = Flags.none(probed.dropped.shape, probed.band.overruled)
+    suspects = none.add(antennas.dead_in_the_band(antennas.significance(antenna_fits)))
+    if not suspects.mask.any():
+        accused = antennas.non_redundant_in_the_band(_suspicion(probed, antenna_fits, threshold))
+        suspects = none.add(antennas.first_to_go(accused, quantile(antenna_fits.chi2.T), probed.dropped))
+    leaves_data = probed.band.samples.without(probed.band.field.groups.touching(suspects.mask)).has_data.any()
+    return suspects.reason if leaves_data else none.reason
 
 
-def _start_without_suspects(band: Band, threshold: float) -> tuple[Band, Fits, np.ndarray]:
-    """A faulty antenna spoils a cold start, so one that is faulty in most channels stays out of it."""
-    n_channels, n_antennas = band.samples.level.shape
-    dropped = np.zeros(n_antennas, np.uint8)
-    while True:
-        band, probed = _start(band)
-        suspects = _suspects(band, probed, dropped, threshold)
-        if not suspects.any() or not (smaller := _without(band, suspects)).samples.has_data.any():
-            return band, probed, np.tile(dropped, (n_channels, 1))
-        band = smaller
-        dropped = dropped | suspects
+def _started_without(probed: _Attempt, suspects: np.ndarray) -> _Attempt:
+    """A faulty antenna spoils a cold start, so the start is made again from nothing."""
+    samples = probed.band.samples.without(probed.band.field.groups.touching(suspects != 0))
+    return _Attempt(*_start(replace(probed.band, samples=samples)), probed.dropped | suspects)
 
 
-def _with_other_antennas(band: Band, fits: Fits, gains: np.ndarray, changed: np.ndarray) -> tuple[Band, Fits]:
-    """Solve again, from these gains, the channels in which any of the (N_freq, N_ant) antennas has `changed`."""
-    chosen = changed.any(axis=1) & fits.fitted
-    fits = fits.updated(from_starts(band, fits, chosen, gains), chosen)
-    return _reject_outliers(band, _retry_poor_channels(band, fits, chosen), chosen)
+def _suspects(threshold: float, attempt: _Attempt) -> np.ndarray:
+    """Return (N_freq, N_ant) reasons to take more antennas out of each channel's solve."""
+    antenna_fits = in_the_solves(attempt.fits)
+    suspicion = _suspicion(attempt, antenna_fits, threshold)
+    accused = antennas.non_redundant(antenna_fits, antennas.typical_chi2(antenna_fits), suspicion).mask
+    is_dead = antennas.dead(antennas.significance(antenna_fits))
+    is_worst = antennas.first_to_go(accused, antenna_fits.chi2, attempt.dropped)
+    return Flags.none(accused.shape, attempt.band.overruled).add(is_dead, is_worst).reason
 
 
-def _readmit(solved: SolvedFeed, all_samples: Samples, threshold: float) -> SolvedFeed:
-    """Try the suspects in each channel, and solve them wherever they look sound."""
-    band = solved.band
-    fits = solved.fits
-    groups = band.field.groups
-    absent = solved.dropped != 0
+def _after_the_trial(whole: Band, attempt: _Attempt, threshold: float) -> SolvedFeed:
+    """Judge the suspects against the solves that were made without them, and take back those that are healthy."""
+    band, fits, dropped = attempt
+    is_out = dropped != 0
     inside = in_the_solves(fits)
-    outside, best_gains = left_out(fits, groups, band.samples, all_samples, absent)
-    antenna_fits = AntennaFits(*np.where(absent, outside, inside))
-    significance = antennas.significance(antenna_fits)
-    suspicion, _ = antennas.suspicion(antenna_fits, inside, fits, groups, threshold)
-    hopeless = ~fits.fitted | is_bad(fits)
-    dropped = np.where(hopeless[:, None], solved.dropped, antennas.still_out(significance, suspicion, solved.dropped))
-    dropped = _unless_overruled(band, dropped)
-    solved = replace(solved, dropped=dropped, significance=significance, suspicion=suspicion)
+    typical = antennas.typical_chi2(inside)
+    significance = antennas.significance(inside)
+    suspicion = antennas.suspicion(inside, typical, fits.chi2, threshold)
+    if not is_out.any():
+        return SolvedFeed(band, fits, dropped, significance, suspicion)
 
-    readmitted = absent & (dropped == 0)
-    if not readmitted.any():
-        return solved
+    outside, best_gains, cost = left_out(fits, band.field.groups, band.samples, whole.samples, is_out)
+    everyone = AntennaFits(*np.where(is_out, outside._replace(chi2=outside.chi2 / cost[:, None]), inside))
+    significance = antennas.significance(everyone)
+    suspicion = np.where(is_out, antennas.suspicion(outside, cost * typical, cost * fits.chi2, threshold), suspicion)
+    verdicts = antennas.dead(significance), antennas.non_redundant(everyone, typical, suspicion)
+    reason = Flags.none(dropped.shape, band.overruled).add(*verdicts).reason
+
+    # Without a sound solve of the others, nothing can clear a suspect.
+    is_untested = ~fits.fitted[:, None] | bad_fit(fits).mask | (np.isnan(suspicion) & (reason == 0))
+    dropped = np.where(is_untested, dropped, reason * is_out)
     others = np.where(fits.start.given[:, None], fits.start.gains, fits.solves.gains)
-    samples = band.samples.restored(all_samples, groups.touching(readmitted) & ~groups.touching(dropped != 0))
-    gains = np.where(readmitted, best_gains, others)
-    band, fits = _with_other_antennas(replace(band, samples=samples), fits, gains, readmitted)
-    return replace(solved, band=band, fits=fits)
-
-
-def _drop_faulty(solved: SolvedFeed, threshold: float) -> SolvedFeed:
-    for rounds_left in range(antennas.ANTENNA_ROUNDS, -1, -1):
-        fits = solved.fits
-        absent = solved.dropped != 0
-        antenna_fits = in_the_solves(fits)
-        suspicion, alone = antennas.suspicion(antenna_fits, antenna_fits, fits, solved.band.field.groups, threshold)
-        solved = replace(
-            solved,
-            significance=np.where(absent, solved.significance, antennas.significance(antenna_fits)),
-            suspicion=np.where(absent, solved.suspicion, suspicion),
-        )
-        faulty = antennas.to_drop(solved.significance, solved.suspicion, alone, antenna_fits.chi2, solved.dropped)
-        faulty = _unless_overruled(solved.band, faulty)
-        if not (faulty.any() and rounds_left):
-            break
-        band, fits = _with_other_antennas(_without(solved.band, faulty), fits, fits.start.gains, faulty)
-        solved = replace(solved, band=band, fits=fits, dropped=solved.dropped | faulty)
-    return solved
+    attempt = _with_antennas(whole, attempt, dropped, np.where(is_out, best_gains, others))
+    return SolvedFeed(*attempt, significance, suspicion)
 
 
 def solve_feed(whole: Band, antenna_threshold: float) -> SolvedFeed:
     """Solve every channel that has samples, of which there must be at least one.
 
-    An antenna is dropped where its χ² exceeds the median antenna's by the factor `antenna_threshold`.
+    An antenna is dropped only where its χ² exceeds the median antenna's by the factor `antenna_threshold`.
     """
-    band, probed, dropped = _start_without_suspects(whole, antenna_threshold)
-    fits = complete(band, probed)
-    band, fits = _reject_outliers(band, _retry_poor_channels(band, fits, fits.fitted), fits.fitted)
-    unknown = np.full(dropped.shape, np.nan)
-    solved = SolvedFeed(band, fits, dropped, unknown, unknown)
-    if dropped.any():
-        solved = _readmit(solved, whole.samples, antenna_threshold)
-    return _drop_faulty(solved, antenna_threshold)
+    n_channels, n_antennas = whole.samples.level.shape
+    probed = _Attempt(*_start(whole), np.zeros(n_antennas, np.uint8))
+    band, fits, dropped = eliminate(probed, partial(_suspects_in_the_band, antenna_threshold), _started_without)
+
+    fits = complete(band, fits)
+    fits = _retry_poor_channels(band, fits, fits.fitted)
+    attempt = _without_outliers(_Attempt(band, fits, np.tile(dropped, (n_channels, 1))))
+
+    def solved_without(attempt: _Attempt, suspects: np.ndarray) -> _Attempt:
+        return _with_antennas(whole, attempt, attempt.dropped | suspects, attempt.fits.start.gains)
+
+    attempt = eliminate(attempt, partial(_suspects, antenna_threshold), solved_without)
+    return _after_the_trial(whole, attempt, antenna_threshold)

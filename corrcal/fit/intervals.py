@@ -14,8 +14,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from corrcal.judge.interference import screen
-from corrcal.judge.steadiness import many_changed, unsteady
+from corrcal.flags.interference import screen
+from corrcal.flags.record import Flags, Verdict
+from corrcal.flags.steadiness import many_changed, unsteady
 from corrcal.model.cross_hands import CrossSamples
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
@@ -159,9 +160,9 @@ def _average_gains(solutions: Solutions, pools: np.ndarray, are_independent: boo
         change = np.maximum(scatter - _BEYOND_NOISE * total(weight * squares), 0)
         of_the_mean = total((weight**2 if are_independent else weight) * squares)
         errors[where] = np.where(any_good, np.sqrt(of_the_mean + change), errors[where])
-    quality.reason[where] = np.where(
-        is_other, Reason.NOT_SMOOTH, np.where(any_good, Reason.SOLVED, quality.reason[where])
-    )
+    # A pool without a gain of its own takes that of its interval.
+    shared = Flags(np.where(any_good, Reason.SOLVED, quality.reason[where]))
+    quality.reason[where] = shared.add(Verdict(is_other, Reason.NOT_SMOOTH)).reason
     solutions.evidence.remarks[where] |= is_other * np.uint8(Remark.CHANGE_IN_INTERVAL)
 
 
@@ -191,6 +192,6 @@ def recheck(samples: Samples, gains: np.ndarray, reason: np.ndarray, groups: Gro
     """
     samples, is_bright, _ = screen(samples, groups, overruled)
     good = reason == Reason.SOLVED
-    changed = good & unsteady(samples, np.where(good, gains, np.nan), groups)
-    reason = np.where(good & is_bright[:, None], Reason.INTERFERENCE, reason)
-    return np.where(changed, Reason.NOT_SMOOTH, reason).astype(np.uint8)
+    changed = unsteady(samples, np.where(good, gains, np.nan), groups)
+    verdicts = Verdict(good & is_bright[:, None], Reason.INTERFERENCE), Verdict(changed, Reason.NOT_SMOOTH)
+    return Flags(reason, overruled).add(*verdicts).reason

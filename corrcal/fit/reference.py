@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.fit.continuation import FreePhases, all_free_phases, continue_phases, free_part, overall_phase
 from corrcal.fit.cross_hands.branches import SignAnchor
+from corrcal.model.continuation import FreePhases, all_free_phases, continue_phases, free_part, overall_phase
 from corrcal.model.delays import unit
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.flags.inputs import check_not_averaged
 from corrcal.io.gain_tables import GainTable
 from corrcal.io.labels import FEEDS_OF_CROSS_HANDS, PARALLEL_HANDS, Antennas, Axes, feed_angle, integrations_of, nearest
 from corrcal.io.streams import Tile
-from corrcal.judge.setting import check_not_averaged
 from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS, without_leakage
 
 if TYPE_CHECKING:

@@ -273,9 +273,10 @@ def read_map(source: Any, frequency: float, statement: Any = None) -> tuple[Diff
         [f"nside {diffuse.nside}, frame {frame}, in {planes.unit} at {diffuse.frequency / 1e6:g} MHz, {index}"]
     )
     if not has_index and abs(np.log(diffuse.frequency / frequency)) > _FAR:
-        notes.warnings.append(
+        notes.doubt(
+            "no_map_index",
             f"the map gives no spectral index, so {TEMPERATURE_INDEX} carries it from {diffuse.frequency / 1e6:g} to "
-            f"{frequency / 1e6:.0f} MHz, and the flux scale may be off: --map-as index=NUMBER states another"
+            f"{frequency / 1e6:.0f} MHz, and the flux scale may be off: --map-as index=NUMBER states another",
         )
     return diffuse, notes
 
@@ -283,5 +284,5 @@ def read_map(source: Any, frequency: float, statement: Any = None) -> tuple[Diff
 def load_map(source: Any, frequency: float) -> DiffuseMap:
     """Return the map that `read_map` gives for `frequency` in Hz, and issue its warnings."""
     diffuse, notes = read_map(source, frequency)
-    warn(*notes.warnings)
+    warn(*notes.findings)
     return diffuse

@@ -126,10 +126,11 @@ class ModelVisibilities:
         n_groups = len(self._groups.sizes)
         notes = Notes([f"{len(model.times)} times in {self.units}, with {n_matched} of the {n_groups} groups"])
         if n_matched < _HALF * n_groups:
-            notes.warnings.append(
+            notes.doubt(
+                "partial_model",
                 f"the model has only {n_matched} of the data's {n_groups} redundant groups. The others are compared "
                 "with the catalogue if there is one, and otherwise rely on redundancy alone: give a model with more "
-                "baselines if you can"
+                "baselines if you can",
             )
         return notes
 

@@ -26,6 +26,7 @@ from corrcal.io.pointing import stated_pointing
 from corrcal.io.visibility_files import Opened, about_missing_nsample, open_visibilities
 from corrcal.model.horizon import Horizon
 from corrcal.model.pointing import in_words
+from corrcal.records.findings import Finding
 from corrcal.support.atomic import TEMPORARY_PREFIX
 
 _MOVED = 0.02  # metres: files that differ by more have different surveys
@@ -96,7 +97,7 @@ class Observation:
         return " and ".join(sorted({part.units for part in self.parts}))
 
     @property
-    def warnings(self) -> list[str]:
+    def findings(self) -> list[Finding]:
         return about_missing_nsample([part.name for part in self.parts if part.lacks_nsample])
 
     def horizon(self, time: int) -> Horizon:

@@ -16,7 +16,7 @@ from corrcal.model.overview import Overview, overview
 from corrcal.model.quality import Quality, Reason, empty_solutions
 from corrcal.support.hdf5 import atomic_hdf5
 
-FORMAT, FORMAT_VERSION = "corrcal-quality", 6
+FORMAT, FORMAT_VERSION = "corrcal-quality", 7
 _WORTH_A_LINE = 0.02  # share of the solves; the reasons hold the rest
 
 

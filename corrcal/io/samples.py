@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.flags.noise import needs_differences, noise_level, spoiled_differences
 from corrcal.io.flags.combined import ExternalFlags
 from corrcal.io.observation import Observation
 from corrcal.io.visibilities import RawSamples, read_raw_cross_hands, read_raw_samples
-from corrcal.judge.noise import needs_differences, noise_level
 from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS, CrossSamples
 from corrcal.model.groups import Groups
 from corrcal.model.noise import antenna_noise, interleaved_differences, radiometer_variance
@@ -67,7 +67,9 @@ class SampleReader:
             weight = np.array([self._n_independent(raw, wider) for raw in (this, *others)])
             if self.flags:
                 weight[:, channels - first] *= ~self.flags.mask(groups, time, channels, polarization)
-            estimate = antenna_noise(interleaved_differences(vis, weight), groups.ant1, groups.ant2, level.shape[1])
+            squares = interleaved_differences(vis, weight)
+            squares[spoiled_differences(squares)] = np.nan
+            estimate = antenna_noise(squares, groups.ant1, groups.ant2, level.shape[1])
             level = np.where(np.isnan(level), estimate, level)
             used = weight[0].any(axis=0)
             if np.isfinite(level[:, groups.ant1[used]] + level[:, groups.ant2[used]]).all():

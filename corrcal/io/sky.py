@@ -41,9 +41,10 @@ def _with_each_source_once(diffuse: DiffuseMap, catalog: Catalog, statement: Any
         seen = "included" if share > _HELD else "removed"
     measured = f"the map shows {share:.0%} of the bright sources' flux"
     if stated and seen and stated != seen:
-        notes.warnings.append(
+        notes.doubt(
+            "map_sources_disputed",
             f"--map-as says sources={stated}, but {measured}. The option is followed, so the flux scale may be wrong: "
-            "leave it out to go by that measurement"
+            "leave it out to go by that measurement",
         )
     verdict = stated or ("removed" if share < _HELD else "included")
     cause = "as stated" if stated else f"since {measured}" if np.isfinite(share) else "assumed"

@@ -7,6 +7,7 @@ from typing import Any
 
 from corrcal.errors import InputError
 from corrcal.io.columns import hertz
+from corrcal.records.findings import Finding, Severity
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,11 @@ class Notes:
     """How a file was understood, and any guess that the user should check."""
 
     understood: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+
+    def doubt(self, code: str, message: str) -> None:
+        """Note a guess that the user should check."""
+        self.findings.append(Finding(code, Severity.DOUBTFUL_INPUT, message))
 
 
 def parse_statement(value: Any, option: str, keys: tuple[str, ...]) -> dict[str, str]:

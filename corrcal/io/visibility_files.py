@@ -13,6 +13,7 @@ from corrcal.io.labels import phased_ids
 from corrcal.io.offline import offline, reading
 from corrcal.io.pointing import state_pointing
 from corrcal.io.shortcuts import import_pyuvdata, quick_sidereal_times
+from corrcal.records.findings import Finding, Severity
 from corrcal.support.hdf5 import atomic_hdf5
 
 _SAME_UVW = 1.0  # metres, as in pyuvdata's own check
@@ -78,14 +79,16 @@ def _can_be_read_in_parts(file: Any, header: Any) -> bool:
     return not has_old_phases and "flex_spw_polarization_array" not in file["Header"] and "visdata" in file["Data"]
 
 
-def about_missing_nsample(names: list[str]) -> list[str]:
-    """Return a warning about the files that lack nsample, if there are any."""
+def about_missing_nsample(names: list[str]) -> list[Finding]:
+    """Return a finding about the files that lack nsample, if there are any."""
+    if not names:
+        return []
     more = f" and {len(names) - 1} more files" if len(names) > 1 else ""
-    return [
-        f"no nsample is above zero in {name}{more}, so each unflagged sample is taken as one: if samples were "
+    message = (
+        f"no nsample is above zero in {names[0]}{more}, so each unflagged sample is taken as one: if samples were "
         "averaged, correct nsample in the data"
-        for name in names[:1]
-    ]
+    )
+    return [Finding("no_nsample", Severity.DOUBTFUL_INPUT, message)]
 
 
 @contextmanager

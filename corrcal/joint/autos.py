@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.flags import smoothness
 from corrcal.joint.features import Feature, Precision, RowFit, total
 from corrcal.joint.grid import Grid, even
 from corrcal.joint.weights import inverse, typical_power, with_diagonal, zeroed
-from corrcal.judge import smoothness
 
 SHORTEST_CABLE = 150e-9  # what comes sooner is the dish, or the bandpass
 _EARLIEST = 20e-9  # where the sky's spectrum and the bandpass end

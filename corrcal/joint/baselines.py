@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from corrcal.joint.grid import Grid
-from corrcal.joint.weights import inverse, with_diagonal
+from corrcal.joint.weights import Covariance, with_diagonal
 from corrcal.model.groups import Groups
 from corrcal.model.windows import quantile
 
@@ -70,9 +70,9 @@ class Baselines:
     def rows(self, kind: slice) -> slice:
         return slice(self.groups.edges[kind.start], self.groups.edges[kind.stop])
 
-    def precision(self, power: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Return the precision on these channels of rows that have this even spectrum, which includes the noise."""
-        return inverse(with_diagonal(self.grid.covariance(power, real=True), self.excess), known)
+    def covariance(self, power: np.ndarray, known: np.ndarray) -> Covariance:
+        """Return the covariance on these channels of rows that have this even spectrum, which includes the noise."""
+        return Covariance.on(with_diagonal(self.grid.covariance(power, real=True), self.excess), known)
 
     def corrected(self, logs: np.ndarray, sky_offsets: np.ndarray | float = 0.0) -> "Baselines":
         """Return the data for gains that are exp(`logs`) times larger. Those are (N_ant, N_freq).

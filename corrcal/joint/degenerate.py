@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve
+from scipy.ndimage import maximum_filter1d
 from scipy.special import expit
 
+from corrcal.flags.smoothness import outliers
+from corrcal.flags.statistics import eliminate
 from corrcal.joint.baselines import Baselines
 from corrcal.joint.grid import even, information
-from corrcal.joint.weights import Weights, learned_spectrum
-from corrcal.judge.smoothness import outliers
+from corrcal.joint.weights import Weights, inverse, learned_spectrum
 from corrcal.model.groups import Groups
 from corrcal.model.units import SPEED_OF_LIGHT
 
@@ -24,13 +26,24 @@ _MARGIN = 60e-9  # beyond the horizon, for the beam's own structure and the sky'
 _FLAT = 3e-3  # of the sky's power may lie anywhere out to there
 _BEYOND = 3.0  # times the expected power is more than chance gives a few groups
 _FIRST_PRIOR = 0.05**2  # the variance of a mode's change, before any is known
-_MOST_ROUNDS = 8
+_NEIGHBOURS = 3  # channels on each side that a transmitter can make look wrong
+_OUTSHONE = 0.1  # of its χ² is more than it leaves in those
 
 
 class ModeFit(NamedTuple):
     change: np.ndarray  # (3, N_freq)
     errors: np.ndarray  # (3, N_delays) the spectra of its errors
     outlying: np.ndarray  # (N_freq,) the channels whose sky does not continue their neighbours'
+
+
+class _Trial(NamedTuple):
+    """One step of the modes, with some channels left out."""
+
+    step: np.ndarray  # (3, N_freq)
+    information: np.ndarray  # (3, N_delays) on the modes
+    chi2: np.ndarray  # (N_freq,) after the step, and NaN where a channel is not used
+    spectra: list[np.ndarray]  # of each kind of group
+    outlying: np.ndarray
 
 
 def short_groups(groups: Groups, usable: np.ndarray) -> np.ndarray:
@@ -72,7 +85,7 @@ def _spectrum(data: Baselines, kind: _Kind, used: np.ndarray, may_exceed: bool) 
     shown = learned_spectrum(data.grid, kind.sky, known, data.excess, 0 if known.all() else 2)
     power = kind.inside * (shown + _FLAT * shown.mean() / kind.inside.mean()) + kind.scatter
     for _ in range(2 if may_exceed else 0):
-        weights = Weights(data.precision(power, known[0]), known)
+        weights = Weights(data.covariance(power, known[0]), known)
         ratio = even(data.grid.smoothed(weights.power(data.grid, weights(kind.sky)).mean(axis=0)))
         power = power * np.maximum(ratio + 1 - _BEYOND, 1)
     return power
@@ -102,7 +115,7 @@ def _step(
     known = np.tile(1 / prior[:, None], len(grid.delays))
     fitted = []
     for kind, power in zip(kinds, spectra, strict=True):
-        precision = data.precision(power, kind.known & used)
+        precision = data.covariance(power, kind.known & used).precision
         weighted = kind.sky @ precision
         # Noise in the derivatives would pull the amplitude.
         smooth = grid.filtered(power - kind.scatter, weighted)
@@ -125,6 +138,18 @@ def _step(
     return step, known, chi2 / sum(len(kind.sky) for kind in kinds)
 
 
+def _outshone_by_a_neighbour(data: Baselines, kinds: list[_Kind], fit: _Trial) -> np.ndarray:
+    """Return the channels that were left out although a neighbour of theirs is far further from the rest's sky."""
+    outlying = np.flatnonzero(fit.outlying)
+    chi2 = np.zeros(len(fit.outlying))
+    for kind, power in zip(kinds, fit.spectra, strict=True):
+        precision = data.covariance(power, kind.known).precision
+        covariance = inverse(precision[np.ix_(outlying, outlying)], kind.known[outlying])
+        departures = kind.sky @ precision[:, outlying] @ covariance
+        chi2[outlying] += (np.abs(departures) ** 2).sum(axis=0) / np.maximum(covariance.diagonal(), 1e-300)
+    return fit.outlying & (chi2 < _OUTSHONE * maximum_filter1d(chi2, 2 * _NEIGHBOURS + 1))
+
+
 def fit_modes(
     data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float, before: ModeFit | None
 ) -> ModeFit:
@@ -135,14 +160,26 @@ def fit_modes(
     """
     has_data = np.asarray(data.weight.any(axis=0))
     change = before.change if before else np.zeros((3, len(has_data)))
-    outlying = np.zeros(len(has_data), bool)
     kinds = _kinds(data, scatter, shapes, stretch)
-    for _ in range(_MOST_ROUNDS):
+
+    def fitted(outlying: np.ndarray) -> _Trial:
         used = has_data & ~outlying
         spectra = [_spectrum(data, kind, used, may_exceed=before is not None) for kind in kinds]
         step, known, chi2 = _step(data, kinds, spectra, used, change)
-        worst = outliers(np.where(used, chi2, np.nan))
-        if not worst.any():
-            break
-        outlying |= worst
-    return ModeFit(change + step, 1 / known, outlying)
+        return _Trial(step, known, np.where(used, chi2, np.nan), spectra, outlying)
+
+    def accuse(fit: _Trial) -> np.ndarray:
+        # Near a gap or an end of the band a transmitter and its neighbour look alike, so both go for now.
+        worst = outliers(fit.chi2, is_rough=before is None)
+        of_the_worst = maximum_filter1d(np.where(worst, fit.chi2, 0), 3)
+        return np.asarray((of_the_worst > 0) & (2 * fit.chi2 > of_the_worst))
+
+    def eliminated(outlying: np.ndarray) -> _Trial:
+        return eliminate(fitted(outlying), accuse, lambda fit, worst: fitted(fit.outlying | worst))
+
+    fit = eliminated(np.zeros(len(has_data), bool))
+    if (np.diff(np.flatnonzero(fit.outlying)) <= _NEIGHBOURS).any():
+        cleared = _outshone_by_a_neighbour(data, kinds, fit)
+        if cleared.any():
+            fit = min(fit, eliminated(fit.outlying & ~cleared), key=lambda fit: np.count_nonzero(fit.outlying))
+    return ModeFit(change + fit.step, 1 / fit.information, fit.outlying)

@@ -4,7 +4,7 @@ import numpy as np
 
 from corrcal.joint.drift import drift_shapes, fit_terms
 from corrcal.joint.grid import Grid
-from corrcal.joint.weights import Weights, inverse, learned_spectrum, zeroed
+from corrcal.joint.weights import Covariance, Weights, learned_spectrum, zeroed
 from corrcal.model.delays import unit
 
 _TAPER = 12.0  # the shape of a Kaiser window whose sidelobes are 90 dB down
@@ -28,7 +28,7 @@ def delay_power(grid: Grid, gains: np.ndarray, late: float) -> np.ndarray:
     if not known.all():
         scaled = 1e5 * zeroed(logs)  # to units in which `learned_spectrum` resolves the faintest echoes
         spectrum = learned_spectrum(grid, scaled, known, np.zeros(1), steps=6)
-        weights = Weights(inverse(grid.covariance(spectrum, real=True), known.any(axis=0)), known)
+        weights = Weights(Covariance.on(grid.covariance(spectrum, real=True), known.any(axis=0)), known)
         logs = np.where(known, logs, grid.filtered(spectrum, weights(zeroed(logs))))
     # The echoes that all antennas share are then in the amplitudes alone. Their phases make them late.
     shared = logs.real.mean(axis=0)

@@ -1,12 +1,16 @@
 """The first step of the joint solve: fitting one integration again, with all the channels of a sub-band together."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.flags import smoothness
+from corrcal.flags.samples import outliers_in_a_band
+from corrcal.flags.statistics import eliminate
 from corrcal.joint import baselines, degenerate, pointing, within
+from corrcal.joint.grid import Grid
 from corrcal.joint.partition import FeedBand
-from corrcal.judge import smoothness
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions
 from corrcal.model.samples import Samples
@@ -75,14 +79,21 @@ def _nonredundancy(data: baselines.Baselines, scatter: list[np.ndarray]) -> floa
     return float(np.sqrt(np.dot(counts, unequal) / (data.total_weight * np.abs(data.sky) ** 2).sum()))
 
 
-def fit_across_band(
-    data: baselines.Baselines, modes: np.ndarray, variance: np.ndarray, stretch: float
-) -> tuple[np.ndarray, np.ndarray, float, bool]:
+class BandFit(NamedTuple):
+    """What a fit across the band adds to the per-channel solve."""
+
+    logs: np.ndarray  # (N_ant, N_freq) the change of the log gains
+    errors: np.ndarray  # as in a `Refit`
+    nonredundancy: float
+    converged: bool
+    outlying: np.ndarray  # (N_freq,) channels that hold interference. If there are any, the rest is not to be used.
+
+
+def fit_across_band(data: baselines.Baselines, modes: np.ndarray, variance: np.ndarray, stretch: float) -> BandFit:
     """Lower the two terms of the cost in turn, learning their spectra as the gains improve.
 
     `variance` is each antenna's typical one in a channel, and `stretch` widens the horizons.
-    Return the change of the log gains, with NaN in outlying channels; the spectra of its errors; the nonredundancy;
-    and whether it converged.
+    The fit ends as soon as it finds interference, since all that it has learned is then spoiled.
     """
     has_data = data.weight.max(axis=0) > 0
     slow = data.grid.slow_basis(degenerate.HELD)[:, has_data]
@@ -102,7 +113,7 @@ def fit_across_band(
         logs += change + shared
         last_change = np.abs(change + shared)[:, has_data & ~mode_fit.outlying]
         converged = bool(number and np.median(last_change) < max(_SETTLED, np.sqrt(np.median(variance)) / 2))
-        if converged:
+        if converged or mode_fit.outlying.any():
             break
     assert mode_fit is not None
     prior = 1 / (_PRIOR_VARIANCE * variance[:, None])
@@ -113,8 +124,53 @@ def fit_across_band(
     errors /= max(1 - leverage, 0.2)
     is_unmeasured = ~scatter.information.any(axis=1)
     errors[is_unmeasured] = variance[is_unmeasured, None]
-    logs[:, mode_fit.outlying] = np.nan
-    return logs, np.vstack([errors, mode_fit.errors]), _nonredundancy(data, spectra.scatter), converged
+    errors = np.vstack([errors, mode_fit.errors])
+    return BandFit(logs, errors, _nonredundancy(data, spectra.scatter), converged, mode_fit.outlying)
+
+
+def _without_outliers(groups: Groups, grid: Grid, vis: np.ndarray, variance: np.ndarray) -> baselines.Baselines:
+    """Return the baselines of calibrated (N_bl, N_freq) visibilities, without the samples that are outliers."""
+
+    def accuse(data: baselines.Baselines) -> np.ndarray:
+        return outliers_in_a_band(data.residuals / np.sqrt(1 + data.excess))
+
+    def without(data: baselines.Baselines, is_outlier: np.ndarray) -> baselines.Baselines:
+        return baselines.whitened(groups, grid, vis, np.where(is_outlier | (data.weight == 0), np.inf, variance))
+
+    return eliminate(baselines.whitened(groups, grid, vis, variance), accuse, without)
+
+
+class _Attempt(NamedTuple):
+    """A fit from which some channels were kept out altogether."""
+
+    fit: BandFit
+    left_out: np.ndarray  # (N_freq,)
+    excess: np.ndarray  # as in a `Refit`
+    sky_shift: np.ndarray
+
+
+def _attempt(
+    start: PerChannel, groups: Groups, vis: np.ndarray, variance: np.ndarray, left_out: np.ndarray
+) -> _Attempt:
+    """Fit the (N_bl, N_freq) visibilities that the per-channel gains calibrate, without the channels `left_out`."""
+    grid = start.feed_band.sub_band.grid
+    variance = np.where(left_out, np.inf, variance)
+    typical = np.nan_to_num(quantile(np.where(left_out, np.nan, start.variance)), nan=1.0)
+    shift = np.zeros(2)
+    if np.isfinite(variance).any(axis=0).sum() < max(smoothness.FEWEST_CHANNELS, len(grid.slots) / 8):
+        # With too few channels, the gains and their errors stay those of the per-channel solve.
+        errors = np.outer([*typical, *[np.median(typical)] * 3], np.ones(len(grid.delays)))
+        fit = BandFit(np.zeros(start.gains.shape, complex), errors, np.nan, True, np.zeros_like(left_out))
+        return _Attempt(fit, left_out, np.zeros(len(grid.slots)), shift)
+
+    data = _without_outliers(groups, grid, vis, variance)
+    if not start.is_pointed:
+        shift = pointing.sky_shift(data)
+        data = data.corrected(-2j * np.pi * np.outer(groups.positions[:, :2] @ shift, grid.offsets))
+    realignment = pointing.realignment(data)
+    stretch = 1.0 if start.is_pointed else _UNPOINTED
+    fit = fit_across_band(data.corrected(realignment), start.feed_band.modes, typical, stretch)
+    return _Attempt(fit._replace(logs=fit.logs + realignment), left_out, data.excess, shift)
 
 
 @np.errstate(all="ignore")  # NaN marks the flags
@@ -125,43 +181,25 @@ def refit(start: PerChannel, samples: Samples, groups: Groups, heights: np.ndarr
     `heights` are the (N_freq, N_ant) phase factors of uneven ground that the gains include.
     """
     assert samples.autos is not None
-    grid = start.feed_band.sub_band.grid
     gains = start.gains / heights.T
     products = gains[groups.ant1] * gains[groups.ant2].conj()
-    variance = samples.variance.T / np.abs(products) ** 2
-    typical_variance = np.nan_to_num(quantile(start.variance), nan=1.0)
-    # With too few channels, the gains and their errors stay those of the per-channel solve.
-    logs = np.zeros(gains.shape, complex)
-    errors = np.outer([*typical_variance, *[np.median(typical_variance)] * 3], np.ones(len(grid.delays)))
-    shift = np.zeros(2)
-    excess = np.zeros(len(grid.slots))
-    nonredundancy = np.nan
-    converged = True
-    if np.isfinite(variance).any(axis=0).sum() >= max(smoothness.FEWEST_CHANNELS, len(grid.slots) / 8):
-        data = baselines.whitened(groups, grid, samples.vis.T / products, variance)
-        is_wild = smoothness.wild_samples(data.residuals / np.sqrt(1 + data.excess))
-        if is_wild.any():
-            data = baselines.whitened(groups, grid, samples.vis.T / products, np.where(is_wild, np.inf, variance))
-        if not start.is_pointed:
-            shift = pointing.sky_shift(data)
-            data = data.corrected(-2j * np.pi * np.outer(groups.positions[:, :2] @ shift, grid.offsets))
-        realignment = pointing.realignment(data)
-        stretch = 1.0 if start.is_pointed else _UNPOINTED
-        logs, errors, nonredundancy, converged = fit_across_band(
-            data.corrected(realignment), start.feed_band.modes, typical_variance, stretch
-        )
-        logs += realignment
-        excess = data.excess
-    gains = start.gains * np.exp(logs)
+    attempt = partial(_attempt, start, groups, samples.vis.T / products, samples.variance.T / np.abs(products) ** 2)
+    fit, left_out, excess, shift = eliminate(
+        attempt(np.zeros(gains.shape[1], bool)),
+        lambda last: last.fit.outlying,
+        lambda last, outlying: attempt(last.left_out | outlying),
+    )
+    left_out = left_out | fit.outlying
+    gains = np.where(left_out, np.nan, start.gains * np.exp(fit.logs))
     autos = np.where(np.isnan(gains), np.nan, np.log(samples.autos.T) / 2)
     return Refit(
         gains=gains,
         autos=np.asarray(autos - quantile(autos)[:, None], np.float32),  # single precision needs the level gone
-        errors=errors,
-        variance=start.variance,
+        errors=fit.errors,
+        variance=np.where(left_out, np.nan, start.variance),
         excess=excess,
-        converged=np.array(converged),
-        nonredundancy=np.array(nonredundancy),
+        converged=np.array(fit.converged),
+        nonredundancy=np.array(fit.nonredundancy),
         sky_shift=np.full(2, np.nan) if start.is_pointed else shift,
         n_independent=np.array(samples.n_independent),
     )

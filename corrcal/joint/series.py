@@ -9,15 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.flags import smoothness
 from corrcal.joint.grid import Grid, even
-from corrcal.joint.weights import Weights, inverse, typical_power, with_diagonal, zeroed
-from corrcal.judge import smoothness
+from corrcal.joint.weights import Covariance, Weights, typical_power, with_diagonal, zeroed
 from corrcal.model.windows import quantile
 
 _MOST_PASSES = 40
 _SETTLED = 0.1  # of the fit's own noise: the rms of a last step
 _LEARNED = 3.0  # a spectrum that changes by less than this factor in a pass is known
 _FIRST_DEPARTURE = 0.01  # the rms of a time's smooth departure, before any is known
+_SHARED = 0.25  # of the rows' mean χ²: if their median is above this, most of them have the fault
 _SMOOTH = 20e-9  # its width in delay
 
 
@@ -55,7 +56,7 @@ def _one_pass(
     read: Callable[[int], np.ndarray],
     basis: np.ndarray,
     terms: np.ndarray,
-    precision: np.ndarray,
+    covariance: Covariance,
     trust: np.ndarray,
 ) -> _Pass:
     """`trust` is under 1 where a row's own errors exceed the spectrum that the rows share."""
@@ -66,7 +67,7 @@ def _one_pass(
     for time, factors in enumerate(basis):
         departures = read(time) - np.tensordot(factors, terms, 1)
         known = ~np.isnan(departures)
-        weights = Weights(precision, known)
+        weights = Weights(covariance, known)
         weighted = weights(departures)
         gradient += np.multiply.outer(factors, weighted)
         normal += np.multiply.outer(known, np.outer(factors, factors))
@@ -75,7 +76,7 @@ def _one_pass(
             ratios.append(known.mean() * np.append(typical_power(power[known.any(axis=1)]), 1))
         unsloped = zeroed(departures + factors[1] * terms[1])
         from_the_mean = (unsloped.conj() * weights(unsloped)).real.sum(axis=1) / np.maximum(known.sum(axis=1), 1)
-        chi2 = np.where(known, np.abs(weighted) ** 2, np.nan) / np.maximum(precision.diagonal(), 1e-300)
+        chi2 = np.where(known, np.abs(weighted) ** 2, np.nan) / np.maximum(covariance.precision.diagonal(), 1e-300)
         mean_chi2 = zeroed(chi2).sum(axis=0) / known.sum(axis=0)
         by_time.append(((power * trust).max(axis=1), from_the_mean, mean_chi2, quantile(chi2.T)))
     sums = np.sum(ratios, axis=0)
@@ -114,13 +115,13 @@ def fit_series(
     for _ in range(_MOST_PASSES):
         white = float(np.quantile(power, 0.1))
         coloured = grid.covariance(np.maximum(power - white, 0), real=True) + power.max() * free.T @ free
-        precision = inverse(with_diagonal(coloured, white), sums[1].any(axis=0))
-        gathered = _one_pass(grid, read_usable, basis, terms, precision, np.minimum(power / errors, 1))
+        covariance = Covariance.on(with_diagonal(coloured, white), sums[1].any(axis=0))
+        gathered = _one_pass(grid, read_usable, basis, terms, covariance, np.minimum(power / errors, 1))
         inverse_normal = np.linalg.inv(gathered.normal + np.diag([1e-9, 1e-2]))
         step = white * np.einsum("rfjk,krf->jrf", inverse_normal, gathered.gradient)
         step += gathered.gradient @ coloured / n_times
         terms = terms + step
-        settled = np.vdot(step, gathered.gradient).real < _SETTLED**2 * np.count_nonzero(gathered.gradient)
+        settled = np.vdot(step, gathered.gradient).real <= _SETTLED**2 * np.count_nonzero(gathered.gradient)
         if not n_left:
             converged = True
             break
@@ -134,7 +135,7 @@ def fit_series(
         worst = smoothness.outliers(gathered.mean_chi2, real=len(first) < 8)
         worst &= gathered.mean_chi2 >= 0.9 * np.where(worst, gathered.mean_chi2, 0).max(axis=0)
         odd = smoothness.changed_times(gathered.peak, gathered.from_the_mean) & may_change
-        in_most_rows |= worst & (gathered.median_chi2 > smoothness.OF_THE_WORST * gathered.mean_chi2)
+        in_most_rows |= worst & (gathered.median_chi2 > _SHARED * gathered.mean_chi2)
         outlying |= worst
         changed |= odd & ~worst.any(axis=1, keepdims=True)
         is_stale = bool(worst.any() or odd.any())

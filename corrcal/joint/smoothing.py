@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.flags import error_bars
+from corrcal.flags.record import Flags, Verdict, flagged
+from corrcal.flags.smoothness import LEAST_STEP
 from corrcal.joint import partition
 from corrcal.joint.display import delay_power
 from corrcal.joint.features import reflection_of
 from corrcal.joint.partition import FeedBand
 from corrcal.joint.refits import Refit
 from corrcal.joint.spans import SpanFit
-from corrcal.judge import error_bars
-from corrcal.judge.smoothness import LEAST_STEP
 from corrcal.model.quality import JointStatus, Quality, Reason, Remark, Solutions
 
 MOST_LINES = 8  # reflections that are recorded for each antenna
@@ -67,8 +68,8 @@ def _put_gains(solutions: Solutions, band: SmoothBand, fit: SpanFit) -> None:
         solutions.evidence.remarks[where] |= steps | (has_jumped * np.uint8(Remark.JUMP_IN_TIME))
         is_solved = dominates & (quality.reason[where] == Reason.SOLVED)
         is_interference = is_solved & (fit.interference[index] | np.isnan(refit.gains))
-        is_interference &= Reason.INTERFERENCE not in solutions.overruled
-        quality.reason[where] = np.where(is_interference, Reason.INTERFERENCE, quality.reason[where])
+        flags = Flags(quality.reason[where], solutions.overruled)
+        quality.reason[where] = flags.add(Verdict(is_interference, Reason.INTERFERENCE)).reason
         if np.isfinite(refit.nonredundancy):
             quality.nonredundancy[solves] = refit.nonredundancy
         # The steady gain's error includes that of the mean of the times already.
@@ -133,7 +134,8 @@ def with_smooth_gains(per_channel: Solutions, bands: list[SmoothBand]) -> Soluti
     for band in bands:
         for time in band.failed_times:
             failed[band.feed_band.at(time)] = True
-    smooth = smooth.flagging(failed, Reason.FAILED).flagging(np.isnan(smooth.gains), Reason.NOT_SMOOTH)
+    failed &= per_channel.quality.reason == Reason.SOLVED
+    smooth = flagged(smooth, Verdict(failed, Reason.FAILED), Verdict(np.isnan(smooth.gains), Reason.NOT_SMOOTH))
     refitted = [band for band in bands if band.refits]
     if not refitted:
         return smooth

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.flags import smoothness
 from corrcal.joint import autos, drift
 from corrcal.joint.grid import Grid
 from corrcal.joint.modes import split
 from corrcal.joint.partition import FeedBand
 from corrcal.joint.series import Series, fit_series, scaled_times
-from corrcal.joint.steady import Measurement, Steady, fit_steady, late_is_positive
-from corrcal.joint.weights import Weights, inverse, typical_power, with_diagonal, zeroed
-from corrcal.judge import smoothness
+from corrcal.joint.steady import Measurement, Steady, fit_steady, late_is_positive, odds_of_positive_delays
+from corrcal.joint.weights import Covariance, Weights, typical_power, with_diagonal, zeroed
+from corrcal.model.continuation import FreePhases, free_part
 from corrcal.model.delays import unit
 from corrcal.model.quality import JointStatus
 from corrcal.model.windows import quantile
@@ -26,10 +27,11 @@ _HELD = 4_000_000  # gains that are kept in memory between passes over the times
 
 
 class JointSettings(NamedTuple):
-    """The user's options for the joint solve."""
+    """The user's options for the joint solve, and what the other feeds and sub-bands have shown."""
 
     time_scale: float  # seconds
     ignore_autos: bool
+    odds_elsewhere: float = 0.0  # the logarithm of their odds that late delays are positive
 
 
 class RefitSeries(NamedTuple):
@@ -39,9 +41,12 @@ class RefitSeries(NamedTuple):
     seconds: np.ndarray  # (N_times,)
     read: Callable[[int, str], np.ndarray]  # takes the index of a time and the name of a field of `Refit`
     free_delays: np.ndarray  # (N_ant, N_freq) phase factors that are taken out of the gains
+    free_phases: FreePhases | None  # those that nothing fixes, if the gains are not pointed
+    interference: np.ndarray | None = None  # (N_times, N_freq) channels to leave out, beyond the refits' own
 
     def gains(self, time: int) -> np.ndarray:
-        return np.asarray(self.read(time, "gains") * self.free_delays)
+        gains = self.read(time, "gains") * self.free_delays
+        return np.asarray(gains if self.interference is None else np.where(self.interference[time], np.nan, gains))
 
     def relative_noise(self, time: int) -> np.ndarray:
         """Return the (N_ant, N_freq) factors, from 1 up, by which a channel is noisier than the antenna's usual one."""
@@ -58,6 +63,7 @@ class SpanFit(NamedTuple):
     drift: drift.Drift
     interference: np.ndarray  # (N_times, N_freq)
     status: JointStatus
+    odds: float  # the logarithm of the odds that late delays are positive, from these data alone
 
     def logs(self, grid: Grid, time: int) -> np.ndarray:
         """Return the (N_ant, N_freq) log gains at this time. They are NaN for an antenna whose data it does not fit."""
@@ -99,10 +105,9 @@ def _first_logs(series: RefitSeries, n_known: np.ndarray) -> np.ndarray:
     return np.asarray(logs + np.log(np.where(counts > 0, total / counts, 1)))
 
 
-def _departures(series: RefitSeries, time: int, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return one time's log gains less `logs` and less their drift; and the drift's terms, with their variances."""
+def _departures(series: RefitSeries, time: int, ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the logarithms of one time's gains over a model, less their drift; and its terms, with their variances."""
     grid = series.feed_band.sub_band.grid
-    ratios = series.gains(time) * np.exp(-logs)
     variance = series.read(time, "variance")
     shapes = drift.drift_shapes(grid)
     # What all antennas share in a channel must not pass for the drift of one that weights the channels differently.
@@ -127,7 +132,7 @@ def _measure(series: RefitSeries, has_gains: np.ndarray, logs: np.ndarray) -> tu
 
     @lru_cache(_HELD // logs.size)
     def read(time: int) -> tuple[np.ndarray, np.ndarray]:
-        return split(_departures(series, time, logs)[0], modes, robust=True)
+        return split(_departures(series, time, series.gains(time) * np.exp(-logs))[0], modes, robust=True)
 
     times = scaled_times(series.seconds)
     apart = fit_series(grid, lambda time: read(time)[0], times, errors[:-3], may_change=True)
@@ -158,7 +163,7 @@ def _without_autos(grid: Grid, measured: Measurement, n_times: int) -> _FromAuto
     return _FromAutos(echoes, 0 * echoes.cables, edges, np.zeros((n_times, len(grid.slots)), bool))
 
 
-def _from_autos(series: RefitSeries, measured: Measurement, changed: np.ndarray) -> _FromAutos:
+def _from_autos(series: RefitSeries, changed: np.ndarray) -> _FromAutos:
     """`changed` marks the (N_times, N_ant) gains that are not the steady ones."""
     grid = series.feed_band.sub_band.grid
     n_independent = np.median([series.read(time, "n_independent") for time in range(len(changed))])
@@ -173,11 +178,16 @@ def _from_autos(series: RefitSeries, measured: Measurement, changed: np.ndarray)
     variance = max(noise, float(np.quantile(fit.departures, 0.1))) * fit.relative_variance
     echoes = autos.find_echoes(grid, fit.terms[0], variance[0], edges)
     rates = autos.find_rates(grid, fit.terms[1], variance[1], echoes) if times.any() else 0 * echoes.cables
-    if not late_is_positive(grid, measured, echoes):
-        echoes = echoes.reversed()
-        rates = rates.conj()
     echoes = echoes._replace(converged=echoes.converged and fit.converged)
     return _FromAutos(echoes, rates, edges, fit.in_most_rows | echoes.outlying)
+
+
+def _without_free_phases(ratios: np.ndarray, free: FreePhases | None) -> np.ndarray:
+    """Return (N_ant, N_freq) ratios of gains less the phases that are arbitrary at each time, and so are no drift."""
+    if free is None:
+        return ratios
+    phases = [free_part(free, phasors, False) for phasors in np.ascontiguousarray(unit(zeroed(ratios)).T)]
+    return np.asarray(ratios * np.exp(-1j * np.transpose(phases)))
 
 
 def _misfits(grid: Grid, left: np.ndarray, errors: np.ndarray, relative_noise: np.ndarray) -> np.ndarray:
@@ -186,7 +196,7 @@ def _misfits(grid: Grid, left: np.ndarray, errors: np.ndarray, relative_noise: n
     typical = np.median(errors, axis=0)
     noisier = np.median(relative_noise, axis=0) - 1
     covariance = with_diagonal(grid.covariance(typical, real=True), noisier * typical.min())
-    weights = Weights(inverse(covariance, known.any(axis=0)), known)
+    weights = Weights(Covariance.on(covariance, known.any(axis=0)), known)
     ratios = weights.power(grid, weights(left)) * np.minimum(typical / errors, 1)
     return smoothness.contradicts_the_model(ratios, grid.smoothed(typical_power(ratios[known.any(axis=1)])))
 
@@ -206,14 +216,20 @@ def fit_span(series: RefitSeries, settings: JointSettings) -> SpanFit | None:
         return None
     measured, over_times, errors = _measure(series, n_known > 0, _first_logs(series, n_known))
     shown = _without_autos(grid, measured, len(every_time))
+    odds = 0.0
     if ((~np.isnan(measured.logs)).sum(axis=1) >= smoothness.FEWEST_CHANNELS).sum() < _FEWEST_ANTENNAS:
         steady = _averaged_only(measured)
         status = JointStatus.NOT_SMOOTHED
     else:
         if not settings.ignore_autos and any(np.isfinite(series.read(time, "autos")).any() for time in every_time):
-            shown = _from_autos(series, measured, over_times.changed)
-        logs = np.where(shown.echoes.outlying, np.nan, measured.logs)
-        measured = measured._replace(logs=logs, variance=measured.variance + autos.roughness(shown.edges))
+            shown = _from_autos(series, over_times.changed)
+            if shown.interference.any():  # no estimate that saw those channels may survive
+                series = series._replace(interference=shown.interference)
+                measured, over_times, errors = _measure(series, n_known > 0, _first_logs(series, n_known))
+            odds = odds_of_positive_delays(grid, measured, shown.echoes)
+            if not late_is_positive(odds + settings.odds_elsewhere):
+                shown = shown._replace(echoes=shown.echoes.reversed(), rates=shown.rates.conj())
+        measured = measured._replace(variance=measured.variance + autos.roughness(shown.edges))
         steady = fit_steady(grid, measured, shown.echoes, shown.edges)
         converged = over_times.converged and shown.echoes.converged and steady.converged
         status = JointStatus.CONVERGED if converged else JointStatus.UNCONVERGED
@@ -225,11 +241,12 @@ def fit_span(series: RefitSeries, settings: JointSettings) -> SpanFit | None:
     term_variance = np.zeros(terms.shape)
     changed = np.zeros(n_known.shape, bool)
     for time in every_time:
-        model = np.where(shown.interference[time], np.nan, steady.logs + times[time] * shown.rates)
-        left, terms[time], term_variance[time] = _departures(series, time, model)
+        model = steady.logs + times[time] * shown.rates
+        ratios = _without_free_phases(series.gains(time) * np.exp(-model), series.free_phases)
+        left, terms[time], term_variance[time] = _departures(series, time, ratios)
         if status != JointStatus.NOT_SMOOTHED and not np.isnan(left).all():
             left = np.where(over_times.outlying[time], np.nan, split(left, measured.modes, robust=True)[0])
             changed[time] = _misfits(grid, left, errors * steady.error_scale, series.relative_noise(time))
     terms[changed] = np.nan
     followed = drift.follow(terms, term_variance, series.seconds, settings.time_scale, measured.modes)
-    return SpanFit(steady, shown.rates, times, followed, shown.interference, status)
+    return SpanFit(steady, shown.rates, times, followed, shown.interference, status, odds)

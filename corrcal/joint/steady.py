@@ -29,7 +29,7 @@ _MARGIN_WITHOUT_AUTOS = 3.0
 _MARGIN_OF_ONE_ROW = 10.0  # for a mode without autocorrelations, whose power scatters more than the antennas' mean
 _SKY_DELAYS = 200e-9  # within these, the modes' errors come from the sky, and have no bound
 _WORTH_SAYING = 1e-3  # the rms of a ripple that every autocorrelation has and no gain does
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 30
 
 
 class Measurement(NamedTuple):
@@ -58,8 +58,13 @@ def _bandpass(grid: Grid) -> np.ndarray:
     return np.asarray(0.05**2 * shape / shape.mean())
 
 
-def late_is_positive(grid: Grid, measured: Measurement, echoes: Echoes) -> bool:
+def late_is_positive(log_odds: float) -> bool:
     """Files do not say which sign of delay is late, so the phases decide. If they cannot, it is pyuvdata's."""
+    return log_odds > -3
+
+
+def odds_of_positive_delays(grid: Grid, measured: Measurement, echoes: Echoes) -> float:
+    """Return the logarithm of the odds that the echoes' delays are positive, from the phases that they would give."""
     known = ~np.isnan(measured.logs)
     templates = split(np.where(known, echoes.dish.sum(axis=0) + echoes.cables, np.nan), measured.modes)[0]
     # The trends take out the cables' delays, whose phases are hundreds of radians.
@@ -69,7 +74,7 @@ def late_is_positive(grid: Grid, measured: Measurement, echoes: Echoes) -> bool:
     precision = inverse(with_diagonal(covariance, np.median(measured.variance[:-3], axis=0)), known.any(axis=0))
     # A complex NaN may have a finite imaginary part, so the unknown values are zeroed before that part is taken.
     log_odds = 4 * (zeroed(templates).imag @ precision * zeroed(differences).imag).sum(axis=1)
-    return bool(np.clip(log_odds, -10, 10).sum() > -3)  # no antenna decides alone
+    return float(np.clip(log_odds, -10, 10).sum())  # no antenna decides alone
 
 
 class _Priors(NamedTuple):

@@ -4,6 +4,8 @@ A row r with the covariance C costs r†Qr, where the precision Q is the inverse
 So a missing sample has no weight, and needs no value.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
@@ -53,34 +55,64 @@ def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return np.asarray(rows @ matrix.T)
 
 
-class Weights:
-    """The precisions of rows that share a covariance, but may lack different channels.
+_Block = tuple[tuple[np.ndarray, ...], np.ndarray]  # an index of some rows' channels, and a matrix on those channels
 
-    `precision` is that of a row with all the channels that any row has, and `known` is (N_rows, N_freq).
+
+def _inverse_blocks(matrix: np.ndarray, marks: np.ndarray) -> list[_Block]:
+    """Invert the matrix on the channels that each row marks, once for all the rows that mark the same ones."""
+    rows_by_pattern: dict[bytes, list[int]] = {}
+    for row, of_row in enumerate(marks):
+        rows_by_pattern.setdefault(of_row.tobytes(), []).append(row)
+    blocks = []
+    for rows in rows_by_pattern.values():
+        channels = np.flatnonzero(marks[rows[0]])
+        blocks.append((np.ix_(np.array(rows), channels), inverse(matrix[np.ix_(channels, channels)]).T))
+    return blocks
+
+
+def _times_blocks(rows: np.ndarray, blocks: list[_Block]) -> np.ndarray:
+    products = np.zeros_like(rows)
+    for where, block in blocks:
+        products[where] = rows[where] @ block
+    return products
+
+
+class Covariance(NamedTuple):
+    """A covariance across the band, with its inverse on the channels that any row has."""
+
+    matrix: np.ndarray
+    precision: np.ndarray
+
+    @classmethod
+    def on(cls, matrix: np.ndarray, channels: np.ndarray) -> "Covariance":
+        """Invert the matrix on the channels that are marked."""
+        return cls(matrix, inverse(matrix, channels))
+
+
+class Weights:
+    """The precisions of rows that share a covariance, but may lack different channels. `known` is (N_rows, N_freq).
+
+    Leaving channels out of a precision subtracts its Schur complement. For a row that lacks most channels that
+    difference would lose all its digits, so such a row gets an inverse of its own, which is also the smaller one.
     """
 
-    def __init__(self, precision: np.ndarray, known: np.ndarray) -> None:
-        self.precision = precision
+    def __init__(self, covariance: Covariance, known: np.ndarray) -> None:
+        precision = self.precision = covariance.precision
         self.known = known
         gaps = ~known & (precision.diagonal() != 0) & known.any(axis=1, keepdims=True)
-        self._with_gaps = np.flatnonzero(gaps.any(axis=1))
-        rows_by_pattern: dict[bytes, list[int]] = {}
-        for place, row in enumerate(self._with_gaps):
-            rows_by_pattern.setdefault(gaps[row].tobytes(), []).append(place)
-        self._patterns = []
-        for pattern, places in rows_by_pattern.items():
-            missing = np.flatnonzero(np.frombuffer(pattern, bool))
-            self._patterns.append((np.ix_(np.array(places), missing), inverse(precision[np.ix_(missing, missing)]).T))
+        is_sparse = gaps.sum(axis=1) > known.sum(axis=1)
+        self._with_gaps = np.flatnonzero(gaps.any(axis=1) & ~is_sparse)
+        self._sparse = np.flatnonzero(is_sparse)
+        self._of_gaps = _inverse_blocks(precision, gaps[self._with_gaps])
+        self._of_sparse = _inverse_blocks(covariance.matrix, known[self._sparse])
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
-        """Return Qr for each row. Leaving channels out of a precision subtracts its Schur complement."""
+        """Return Qr for each row."""
         weighted = _times(np.where(self.known, rows, 0), self.precision)
-        if self._patterns:
-            with_gaps = weighted[self._with_gaps]
-            in_gaps = np.zeros_like(with_gaps)
-            for where, block in self._patterns:
-                in_gaps[where] = with_gaps[where] @ block
-            weighted[self._with_gaps] -= _times(in_gaps, self.precision)
+        if self._of_gaps:
+            weighted[self._with_gaps] -= _times(_times_blocks(weighted[self._with_gaps], self._of_gaps), self.precision)
+        if self._of_sparse:
+            weighted[self._sparse] = _times_blocks(rows[self._sparse].astype(weighted.dtype), self._of_sparse)
         return np.asarray(weighted * self.known)
 
     def power(self, grid: Grid, weighted: np.ndarray) -> np.ndarray:
@@ -103,6 +135,7 @@ def learned_spectrum(grid: Grid, rows: np.ndarray, known: np.ndarray, variance: 
     """
     power = even(grid.smoothed(grid.periodogram(np.where(known, rows, 0)).mean(axis=0))) + 1e-6
     for _ in range(steps):
-        weights = Weights(inverse(with_diagonal(grid.covariance(power, real=True), variance), known.max(axis=0)), known)
+        covariance = with_diagonal(grid.covariance(power, real=True), variance)
+        weights = Weights(Covariance.on(covariance, known.max(axis=0)), known)
         power = power * even(grid.smoothed(weights.power(grid, weights(rows)).mean(axis=0))) + 1e-6
     return power

@@ -63,7 +63,7 @@ class Scatter:
         self._weights = []
         for kind, power in zip(data.kinds, spectra.scatter, strict=True):
             known = data.weight[data.rows(kind)] > 0
-            self._weights.append(Weights(data.precision(power, known.max(axis=0)), known))
+            self._weights.append(Weights(data.covariance(power, known.max(axis=0)), known))
 
     def _weighted(self, rows: np.ndarray) -> np.ndarray:
         kinds = zip(self._data.kinds, self._weights, strict=True)

@@ -7,7 +7,7 @@ for each group, and no array ever has a row for each baseline and a column for e
 """
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
 from math import factorial, prod
 
@@ -17,6 +17,7 @@ from corrcal.core.basis import GroupBasis
 from corrcal.core.covariance import SkyCovariance, from_slab
 from corrcal.core.kernels.records import SkySlab
 from corrcal.core.slab import in_tiles
+from corrcal.model.beam import hemisphere
 from corrcal.model.fringes import ZENITH, fringe_sums, fringe_turns, rough_fringe_sums
 from corrcal.model.groups import Groups
 from corrcal.model.units import wavenumber
@@ -101,6 +102,22 @@ class Expansion:
         values, vectors = np.linalg.eigh(scaled @ moments @ scaled.conj().mT)
         modes = np.linalg.inv(self._metric) @ (vectors * np.sqrt(np.maximum(values, 0))[..., None, :])
         return np.asarray(modes[..., ::-1][..., :n_modes])
+
+    @cached_property
+    def first_order(self) -> dict[int, np.ndarray]:
+        """The (N_bl,) basis vectors that are linear in the offsets, by their places among the terms."""
+        places = [place for place, term in enumerate(self.terms) if sum(term) == 1]
+        vectors = _monomials(self.groups.offsets, [self.terms[place] for place in places]) / self._scale[places, None]
+        return dict(zip(places, vectors, strict=True))
+
+    def far_modes(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return (N_freq, ρ, ρ) modes for the differences within a group, under a unit sky and no beam.
+
+        They leave the group's mean alone.
+        """
+        moments = self.moments(*hemisphere())
+        moments[0] = moments[:, 0] = 0
+        return self.modes(moments, frequencies)
 
     def visibilities(self, directions: np.ndarray, flux: np.ndarray, frequency: float) -> np.ndarray:
         """Return the (N_groups, ρ) coefficients of the sum of sources that have this (N,) apparent `flux` in Jy."""

@@ -8,6 +8,8 @@ import numpy as np
 
 from corrcal.core.kernels.records import Assessments, Solves, no_assessments, no_solves
 
+GIVEN_PRIOR = 0.05  # the width of the prior that holds a solve near the user's gains, in ln|g| and radians rms
+
 
 class Start(NamedTuple):
     """Where each channel's solve begins, and where its priors are centred."""

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from corrcal.model.delays import unit
+
 _WINDOW = 9  # channels over which each antenna's estimate is averaged
 _CLIP = 12.0  # times the mean: noise exceeds this once in 160,000 samples, interference often
 
@@ -35,8 +37,10 @@ def interleaved_differences(vis: np.ndarray, weight: np.ndarray) -> np.ndarray:
     if n >= 3:
         # Cable delays turn the phase from channel to channel, and the sky would not cancel.
         # Only a significant turn is removed, since fitting one to noise would bias the estimate low.
-        lag = (vis[:, 1:] * vis[:, :-1].conj()).sum(axis=(0, 1))
-        significant = np.abs(lag) > min(3 / np.sqrt(n * len(vis)), 0.6) * (np.abs(vis[:, 1:]) ** 2).sum(axis=(0, 1))
+        # Each channel has the same say, so that interference has little.
+        turns = unit(vis[:, 1:] * vis[:, :-1].conj())
+        lag = turns.sum(axis=(0, 1))
+        significant = np.abs(lag) > min(3 / np.sqrt(n * len(vis)), 0.6) * np.count_nonzero(turns, axis=(0, 1))
         vis = vis * np.exp(-1j * np.outer(np.arange(n), np.angle(lag) * significant))
     difference = vis[0] - vis[1] if len(vis) == 2 else vis[0]
     if n < 3:

@@ -316,16 +316,6 @@ class Solutions:
         """Return a copy with these (N_ant, N_freq, N_times, N_feeds) reasons for its flags."""
         return replace(self, quality=replace(self.quality, reason=reason))
 
-    def flagging(self, where: np.ndarray, why: Reason) -> "Solutions":
-        """Return a copy in which the gains or whole solves that `where` marks are flagged for the reason `why`.
-
-        A gain that is flagged already keeps its reason. Nothing is flagged for a reason that the user overruled.
-        """
-        if why in self.overruled:
-            return self
-        reason = self.quality.reason
-        return self.with_reasons(np.where(where & (reason == Reason.SOLVED), np.uint8(why), reason))
-
 
 def known_median(values: np.ndarray) -> float:
     """Return the median of the values that are not NaN, or NaN if there are none."""

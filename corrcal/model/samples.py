@@ -51,10 +51,13 @@ class Samples:
         np.copyto(variance, np.inf, where=flags)
         return replace(self, vis=vis, variance=variance)
 
-    def restored(self, whole: "Samples", where: np.ndarray) -> "Samples":
-        """Return the samples with those of `whole` put back in the (N_freq, N_bl) places that `where` marks."""
+    def restored(self, whole: "Samples", channels: np.ndarray) -> "Samples":
+        """Return the samples with those of `whole` put back in the channels that an (N_freq,) mask marks."""
         return replace(
-            self, vis=np.where(where, whole.vis, self.vis), variance=np.where(where, whole.variance, self.variance)
+            self,
+            vis=np.where(channels[:, None], whole.vis, self.vis),
+            variance=np.where(channels[:, None], whole.variance, self.variance),
+            n_outliers=np.where(channels, whole.n_outliers, self.n_outliers),
         )
 
     def with_noise_times(self, factors: np.ndarray, groups: Groups) -> "Samples":

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
+from corrcal.flags.wording import agreeing, counted
 from corrcal.io.gains import heights_note
 from corrcal.io.observation import polarization_name
-from corrcal.judge.wording import agreeing, counted
 from corrcal.model.beam import Beam
 from corrcal.model.degeneracies import degeneracies
 from corrcal.model.diffuse import DiffuseMap

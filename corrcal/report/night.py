@@ -1,6 +1,5 @@
 """What is said of a whole night. It is made from the gain files' companions, one at a time."""
 
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.flags.outcome import USUAL_CHI2
+from corrcal.flags.wording import agreeing, counted, listed
 from corrcal.io.quality import read_quality, read_record
-from corrcal.judge.concerns import USUAL_CHI2
-from corrcal.judge.seriousness import key_phrases, most_serious_first
-from corrcal.judge.wording import agreeing, counted, listed
 from corrcal.model.quality import GIVEN_FLAGS, Reason
+from corrcal.records.findings import Finding, findings_in, most_serious_first
 from corrcal.report.summary import Figures, combined, figures_of, lines_of
 from corrcal.run.to_folder import Outcome
 
@@ -24,28 +23,24 @@ class NightReport(NamedTuple):
 
     verdict: str
     lines: list[str]  # of the summary
-    warnings: list[str]  # which have not been given yet, with the most serious first
+    findings: list[Finding]  # which have not been given yet, with the most serious first
 
 
-def _kind(message: str) -> tuple[str, ...]:
-    """Return what warnings share if they differ only in their figures. An older release's may have no key phrase."""
-    return key_phrases(message) or (re.sub(r"(antennas? )?[-\d][\d., ]*(and \d+ more)?", "", message),)
-
-
-def _warnings_of_the_files(outcome: Outcome) -> Iterator[str]:
-    """Yield each kind of warning once, in the words of the first file that has it, and say which files have it."""
-    kinds: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)  # each file's message, by the file's name
+def _findings_of_the_files(outcome: Outcome) -> Iterator[Finding]:
+    """Yield each kind of finding once, in the words of the first file that has it, and say which files have it."""
+    by_code: dict[str, dict[str, Finding]] = defaultdict(dict)  # each file's finding, by the file's name
+    given = {finding.message for finding in outcome.input_findings}
     for path in outcome.outputs:
-        for message in (read_record(path) or {})["warnings"]:
-            if message not in outcome.input_warnings:
-                kinds[_kind(message)].setdefault(path.stem, message)
-    for by_file in kinds.values():
-        name, message = next(iter(by_file.items()))
+        for finding in findings_in(read_record(path) or {}):
+            if finding.message not in given:
+                by_code[finding.code].setdefault(path.stem, finding)
+    for by_file in by_code.values():
+        name, finding = next(iter(by_file.items()))
         if len(by_file) == len(outcome.outputs) > 1:
             files = "every file" if len(set(by_file.values())) == 1 else f"every file; the figures are for {name}"
         else:
             files = listed(by_file, most=1)
-        yield f"{message} (in {files})"
+        yield finding._replace(message=f"{finding.message} (in {files})")
 
 
 def _verdict(night: Figures, files: list[Figures], n_troubles: int) -> str:
@@ -83,5 +78,5 @@ def night_report(outcome: Outcome, seconds: float) -> NightReport:
         *lines_of(night),
         *(f"Skipped or unfinished: {Path(name).name}: {cause}" for name, cause in outcome.troubles.items()),
     ]
-    warnings = most_serious_first([*_warnings_of_the_files(outcome), *outcome.folder_warnings])
-    return NightReport(_verdict(night, files, len(outcome.troubles)), lines, warnings)
+    findings = most_serious_first([*_findings_of_the_files(outcome), *outcome.folder_findings])
+    return NightReport(_verdict(night, files, len(outcome.troubles)), lines, findings)

@@ -12,11 +12,11 @@ from corrcal.errors import InputError
 from corrcal.io.labels import nearest
 from corrcal.io.observation import polarization_name
 from corrcal.io.quality import read_overview
-from corrcal.judge.seriousness import most_serious_first
 from corrcal.model.horizon import Horizon
 from corrcal.model.overview import MOST_BANDS, Overview
 from corrcal.model.quality import Reason
 from corrcal.model.windows import quantile
+from corrcal.records.findings import most_serious_first
 from corrcal.report.night import NightReport
 from corrcal.run.to_folder import Outcome
 from corrcal.support.atomic import write_text
@@ -123,7 +123,7 @@ def write_page(outcome: Outcome, report: NightReport, path: Path) -> None:
         "telescope": outcome.telescope,
         "verdict": report.verdict,
         "lines": report.lines,
-        "warnings": most_serious_first([*outcome.input_warnings, *report.warnings]),
+        "warnings": list(map(str, most_serious_first([*outcome.input_findings, *report.findings]))),
         "antennas": [f"{number} ({name})" for number, name in outcome.antenna_names.items()],
         "reasons": [why.label for why in Reason],
         **_panels(outcome),

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.flags.wording import counted, percentage
 from corrcal.io.gains import geometry_notes
 from corrcal.io.quality import dropped_counts, dropped_lines
-from corrcal.judge.wording import counted, percentage
 from corrcal.model.quality import Quality, Reason, known_median
 from corrcal.model.units import ARCMINUTE
 

@@ -102,7 +102,7 @@ def calibrate(
     for name in inputs.changed(plan.setup.selection.times):
         raise InputError(f"{name} was rewritten during the run: run it again")
     names = ", ".join(str(source) if isinstance(source, str | Path) else "<UVData>" for source in sources)
-    solutions, messages = writer.finish({"command": f"corrcal.calibrate({names})", "options": chosen.chosen()})
-    warn(*messages)
+    solutions, findings = writer.finish({"command": f"corrcal.calibrate({names})", "options": chosen.chosen()})
+    warn(*findings)
     uvcal = filled_uvcal(metadata, solutions)
     return (uvcal, solutions.quality) if return_quality else uvcal

@@ -9,6 +9,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from corrcal.errors import CalibrationWarning, InputError, warn
+from corrcal.flags.application import (
+    about_a_set_of_gains,
+    about_polarization,
+    check_coverage,
+    check_meaning,
+    check_sign,
+)
+from corrcal.flags.wording import agreeing, listed
 from corrcal.io import calibrated as records
 from corrcal.io.averaging import GroupAverager
 from corrcal.io.calibrated import check_replaceable, label_as_calibrated, sources_digest
@@ -19,14 +27,6 @@ from corrcal.io.pointing import stated_pointing
 from corrcal.io.quality import read_record
 from corrcal.io.streams import Tile, read_rows, read_tiles, write_tiles
 from corrcal.io.visibility_files import Opened, about_missing_nsample, open_visibilities
-from corrcal.judge.application import (
-    about_a_set_of_gains,
-    about_polarization,
-    check_coverage,
-    check_meaning,
-    check_sign,
-)
-from corrcal.judge.wording import agreeing, listed
 from corrcal.run.folder_writer import check_names, output_of
 from corrcal.support.atomic import check_writable, make_folder
 from corrcal.support.digests import FileVersion

@@ -16,11 +16,11 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.fit.reference import Anchor
+from corrcal.flags.cross_hands import check_whole_file
 from corrcal.io.gains import new_uvcal, unflagged_gains_at
 from corrcal.io.observation import Part
 from corrcal.io.outputs import OutputFiles
 from corrcal.io.quality import cross_hand_marks_at
-from corrcal.judge.cross_hands import check_whole_file
 from corrcal.model.overview import overview
 from corrcal.model.quality import Reason
 from corrcal.run.migration import ReleasedNight

@@ -1,5 +1,6 @@
 """The order of the joint solve of one span. Its windows wait in the store, so that only one is in memory at once."""
 
+import math
 from collections.abc import Iterable, Iterator
 from itertools import groupby, repeat
 from typing import NamedTuple
@@ -7,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from corrcal.fit.reference import set_overall_phase
+from corrcal.flags.smoothness import about_a_band
 from corrcal.joint.partition import FeedBand, feed_bands
 from corrcal.joint.refits import PerChannel, per_channel
 from corrcal.joint.smoothing import SmoothBand, with_smooth_gains, without_flagged_values
 from corrcal.joint.spans import JointSettings, SpanFit
-from corrcal.judge.smoothness import about_a_band
+from corrcal.joint.steady import late_is_positive
 from corrcal.model.quality import Reason
+from corrcal.records.findings import Finding
 from corrcal.run import stages
 from corrcal.run.plan import Plan
 from corrcal.run.record import Loss, WindowResult
@@ -84,24 +87,35 @@ def _refit_all(
 
 def _fit_all(plan: Plan, bands: list[_BandProgress], store: WorkStore, executor: TaskExecutor) -> dict[int, SpanFit]:
     """Return the fits that have gains, by the number of their sub-band."""
-    settings = JointSettings(plan.options.time_scale, plan.options.ignore_autos)
     sky_shifts: dict[int, list[np.ndarray]] = {band.feed_band.feed: [] for band in bands}
     for band in bands:
         sky_shifts[band.feed_band.feed] += [store.pieces.array(key, "sky_shift") for key in band.keys.values()]
 
-    def task(band: _BandProgress) -> stages.SpanTask:
+    def task(band: _BandProgress, odds_elsewhere: float) -> stages.SpanTask:
         refits = store.pieces.for_task(band.keys.values())
         shifts = sky_shifts[band.feed_band.feed]
+        settings = JointSettings(plan.options.time_scale, plan.options.ignore_autos, odds_elsewhere)
         return stages.SpanTask(band.feed_band, refits, dict(band.keys), shifts, settings)
 
-    fits = {}
-    tasks = ((number, task(band)) for number, band in enumerate(bands) if band.keys)
-    for number, fit in results_as_finished(executor, stages.fit_span, tasks):
-        if isinstance(fit, Failure):
-            bands[number].failures.update(dict.fromkeys(bands[number].keys, fit))
-        elif fit is not None:
-            fits[number] = fit
-    return fits
+    def fitted(odds_elsewhere: dict[int, float]) -> dict[int, SpanFit]:
+        fits = {}
+        tasks = ((number, task(bands[number], odds)) for number, odds in odds_elsewhere.items())
+        for number, fit in results_as_finished(executor, stages.fit_span, tasks):
+            if isinstance(fit, Failure):
+                bands[number].failures.update(dict.fromkeys(bands[number].keys, fit))
+            elif fit is not None:
+                fits[number] = fit
+        return fits
+
+    fits = fitted({number: 0.0 for number, band in enumerate(bands) if band.keys})
+    # One file has one sign of delay, so a sub-band that chose the other is fitted again.
+    total = math.fsum(fit.odds for fit in fits.values())
+    outvoted = {
+        number: total - fit.odds
+        for number, fit in fits.items()
+        if fit.odds and late_is_positive(fit.odds) != late_is_positive(total)
+    }
+    return fits | fitted(outvoted)
 
 
 def _in_window(band: _BandProgress, fit: SpanFit | None, window: range, store: WorkStore) -> SmoothBand:
@@ -133,10 +147,10 @@ def smooth_windows(
     with stage(f"Fitting smooth gains to {times}"):
         fits = _fit_all(plan, bands, store, executor)
 
-    warnings: list[str] = []
+    findings: list[Finding] = []
     for band in bands:
         feed, sub_band, _ = band.feed_band
-        warnings += about_a_band(frequencies[sub_band.channels], 1 / sub_band.grid.resolution)
+        findings += about_a_band(frequencies[sub_band.channels], 1 / sub_band.grid.resolution)
         for pool, failure in band.failures.items():
             name = f"joint-time{pool}-feed{feed}-channel{sub_band.channels[0]}"
             losses.append(Loss(name, partition.pools[pool], failure))
@@ -146,4 +160,4 @@ def smooth_windows(
         smooth = with_smooth_gains(solutions, in_window)
         set_overall_phase(smooth, solutions, groups, references[window])
         smooth = without_flagged_values(smooth, solutions, plan.options.fill_flagged)
-        yield WindowResult(window, smooth, references[window], warnings, losses)
+        yield WindowResult(window, smooth, references[window], findings, losses)

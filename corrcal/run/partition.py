@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from corrcal.fit.intervals import longest_pool
+from corrcal.flags.neighbours import TIMES_IN_VIEW
 from corrcal.io.observation import Observation
 from corrcal.joint.spans import STEADY_SCALES
-from corrcal.judge.neighbours import TIMES_IN_VIEW
 from corrcal.model.field import MANY_GROUPS
 from corrcal.model.groups import Groups
 from corrcal.run.options import Options

@@ -9,6 +9,7 @@ import numpy as np
 
 from corrcal.errors import InputError, warn
 from corrcal.fit.block import FitSettings
+from corrcal.flags import inputs as checks
 from corrcal.io.beams import load_beams, load_cross_beam
 from corrcal.io.flags.combined import ExternalFlags, is_flag_file
 from corrcal.io.gain_tables import GainTable
@@ -19,8 +20,6 @@ from corrcal.io.pointing import parse_pointing
 from corrcal.io.samples import SampleReader
 from corrcal.io.sky import SkyFiles, read_sky
 from corrcal.io.visibilities import read_raw_samples
-from corrcal.judge import setting
-from corrcal.judge.seriousness import most_serious_first
 from corrcal.model.beam import Beam
 from corrcal.model.diffuse import DiffuseMap
 from corrcal.model.field import SkyModel
@@ -28,6 +27,7 @@ from corrcal.model.fringes import on_best_plane
 from corrcal.model.groups import Groups, find_groups
 from corrcal.model.pointing import dish_frame
 from corrcal.model.quality import Products
+from corrcal.records.findings import Finding, most_serious_first
 from corrcal.run.options import DEFAULT_MODEL_ERROR, SEVERAL_FILES, Options
 from corrcal.run.partition import Partition, make_partition
 from corrcal.run.selection import Selection, select_grid, select_inputs, select_reference, select_rules
@@ -74,7 +74,7 @@ class Plan:
     reference: int | None  # the index of the antenna that was asked for
     conventions: Conventions
     understood: dict[str, list[str]]  # how each file of the sky was read
-    warnings: list[str]
+    findings: list[Finding]
 
 
 def observation_of(
@@ -105,7 +105,7 @@ def _check_not_averaged(observation: Observation, groups: Groups, selection: Sel
     nsample = read_raw_samples(observation, groups, times[0], channels, polarizations[0]).nsample
     baselines = observation.positions[groups.ant2] - observation.positions[groups.ant1]
     per_baseline = np.broadcast_to(nsample, (len(channels), len(baselines))).max(axis=0)
-    setting.check_not_averaged(observation.telescope.get_enu_antpos(), baselines, per_baseline)
+    checks.check_not_averaged(observation.telescope.get_enu_antpos(), baselines, per_baseline)
 
 
 def _conventions(observation: Observation, options: Options) -> Conventions:
@@ -159,15 +159,15 @@ def _cross_beam(options: Options, observation: Observation, frequencies: np.ndar
     return load_cross_beam(options.beam, observation.dish_diameter, frequencies, observation.feed_angle)
 
 
-def _warnings_about_the_sky(setup: Setup, observation: Observation) -> list[str]:
+def _findings_about_the_sky(setup: Setup, observation: Observation) -> list[Finding]:
     sky = setup.fitting.sky
     horizons = [observation.horizon(time) for time in setup.selection.times]
     frequencies = observation.frequencies[setup.selection.channels]
-    messages = [*setting.check_sky(sky.catalog, horizons)]
-    messages += setting.check_sun(setup.beams[0], horizons, float(frequencies.min()))
+    findings = [*checks.check_sky(sky.catalog, horizons)]
+    findings += checks.check_sun(setup.beams[0], horizons, float(frequencies.min()))
     if isinstance(sky.diffuse, DiffuseMap):
-        messages += setting.check_map(sky.diffuse, setup.beams[0], horizons, float(np.median(frequencies)))
-    return messages
+        findings += checks.check_map(sky.diffuse, setup.beams[0], horizons, float(np.median(frequencies)))
+    return findings
 
 
 def make_plan(observation: Observation, options: Options) -> Plan:
@@ -180,14 +180,14 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     reference = select_reference(options.reference_antenna, observation, np.asarray(excluded.any(axis=1)))
     overruled = select_rules(options.keep)
     has_autos = bool(observation.measured.diagonal().any())
-    setting.check_sign_is_open(observation.has_open_fringe_sign, options.fringe_sign)
-    setting.check_noise(options.noise, has_autos, len(observation.times), len(observation.frequencies))
+    checks.check_sign_is_open(observation.has_open_fringe_sign, options.fringe_sign)
+    checks.check_noise(options.noise, has_autos, len(observation.times), len(observation.frequencies))
     groups = _groups(observation, options, np.asarray(excluded.all(axis=1)))
     if groups.sizes.max() == 1:
         _check_not_averaged(observation, groups, selection)
     was_thinned = bool(options.min_baseline or options.max_baseline or excluded.any())
-    messages = setting.check_redundancy(groups, options.catalog is not None or options.model is not None, was_thinned)
-    messages += [*observation.warnings, *(flags.warnings if flags else [])]
+    findings = checks.check_redundancy(groups, options.catalog is not None or options.model is not None, was_thinned)
+    findings += [*observation.findings, *(flags.findings if flags else [])]
 
     conventions = _conventions(observation, options)
     sky_files = SkyFiles(*(getattr(options, name) for name in SkyFiles._fields))
@@ -215,9 +215,9 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         cross_beam=_cross_beam(options, observation, frequencies),
     )
     setup.reader.check_overlaps(times, channels, polarizations)
-    messages += [message for note in notes.values() for message in note.warnings]
-    messages += _warnings_about_the_sky(setup, observation)
-    messages = most_serious_first(messages)
-    warn(*messages)
+    findings += [finding for note in notes.values() for finding in note.findings]
+    findings += _findings_about_the_sky(setup, observation)
+    findings = most_serious_first(findings)
+    warn(*findings)
     understood = {name: note.understood for name, note in notes.items()}
-    return Plan(options, observation, setup, excluded, reference, conventions, understood, messages)
+    return Plan(options, observation, setup, excluded, reference, conventions, understood, findings)

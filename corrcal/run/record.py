@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import corrcal
-from corrcal.judge import concerns, cross_hands, error_bars, setting, sky, smoothness, steadiness, wiring
-from corrcal.judge.seriousness import most_serious_first
+from corrcal.flags import cross_hands, error_bars, inputs, outcome, sky, smoothness, steadiness, wiring
 from corrcal.model.pointing import azimuth_and_elevation
 from corrcal.model.quality import Products, Solutions
+from corrcal.records.findings import Finding, Severity, as_record
 from corrcal.run.plan import Plan
 from corrcal.support.tasks import Failure
 
@@ -29,16 +29,16 @@ class WindowResult(NamedTuple):
     pools: range
     solutions: Solutions
     reference: int  # the index of the antenna with zero phase
-    warnings: list[str]  # those that the solutions themselves do not show
+    findings: list[Finding]  # those that the solutions themselves do not show
     losses: list[Loss]  # here, and at the other times that these gains rest on
 
 
-def _flux_scale(plan: Plan, solutions: Solutions, times: np.ndarray) -> tuple[Solutions, bool, list[str]]:
+def _flux_scale(plan: Plan, solutions: Solutions, times: np.ndarray) -> tuple[Solutions, bool, list[Finding]]:
     """Return the solutions with the errors of their scale, whether they are in Jy, and any refutation of the sky."""
     setup = plan.setup
     n_groups = len(setup.fitting.groups.sizes)
     refutation = sky.refutation(solutions, n_groups)
-    by_day = setting.is_daytime([plan.observation.horizon(time) for time in times])
+    by_day = inputs.is_daytime([plan.observation.horizon(time) for time in times])
     given_in_jansky = bool(setup.initial_gains and setup.initial_gains.gain_scale == "Jy")
     knows_diffuse_power = setup.fitting.sky.knows_diffuse_power and not by_day
     is_fixed = sky.scale_is_fixed(solutions, knows_diffuse_power, given_in_jansky, bool(refutation))
@@ -46,33 +46,33 @@ def _flux_scale(plan: Plan, solutions: Solutions, times: np.ndarray) -> tuple[So
         is_fixed[:] = False
     solved = solutions.quality.solved
     in_jansky = bool(solved.any() and is_fixed[solved].all())
-    messages = []
+    findings = []
     if refutation:
         has_open_sign = plan.observation.has_open_fringe_sign
-        messages.append(sky.about_a_refutation(refutation, in_jansky, bool(setup.model), has_open_sign, by_day))
+        findings.append(sky.about_a_refutation(refutation, in_jansky, bool(setup.model), has_open_sign, by_day))
     solutions = error_bars.with_sky_errors(solutions, setup.fitting.sky, n_groups, is_fixed)
-    return solutions, in_jansky, messages
+    return solutions, in_jansky, findings
 
 
-def _warnings(
-    plan: Plan, result: WindowResult, in_jansky: bool, refutation: list[str], failures: Mapping[str, str]
-) -> Iterator[str]:
+def _findings(
+    plan: Plan, result: WindowResult, in_jansky: bool, refutation: list[Finding], failures: Mapping[str, str]
+) -> Iterator[Finding]:
     """Yield the warnings about an output's gains, in any order. A `refutation` tells of the flux scale itself."""
     solutions = result.solutions
     fitting = plan.setup.fitting
     n_groups = len(fitting.groups.sizes)
     if not solutions.quality.solved.any():
         yield from sky.about_refuted_times(solutions, n_groups)
-        yield concerns.why_nothing_was_solved(solutions.quality, failures)
+        yield Finding("nothing_solved", Severity.FAILED, outcome.why_nothing_was_solved(solutions.quality, failures))
         return
-    yield from concerns.about_the_reference(plan.observation.numbers, plan.reference, result.reference)
-    yield from concerns.about_failures(failures)
+    yield from outcome.about_the_reference(plan.observation.numbers, plan.reference, result.reference)
+    yield from outcome.about_failures(failures)
     yield from wiring.about_the_wiring(solutions)
-    yield from concerns.about_the_fit(solutions.quality)
+    yield from outcome.about_the_fit(solutions.quality)
     if plan.setup.initial_gains:
-        yield from concerns.about_initial_gains(solutions)
+        yield from outcome.about_initial_gains(solutions)
     yield from sky.about_refuted_times(solutions, n_groups)
-    yield from dict.fromkeys(result.warnings)
+    yield from result.findings
     yield from smoothness.about_the_gains(solutions)
     yield from refutation or sky.about_one_source(solutions, n_groups)
     yield from sky.about_what_is_free(solutions, lacks_flux_scale=not (in_jansky or refutation))
@@ -93,7 +93,7 @@ def with_record(plan: Plan, result: WindowResult, times: np.ndarray, request: Ma
     failures = {loss.name: loss.failure for loss in result.losses if np.isin(loss.times, times).any()}
     failures = dict(sorted(failures.items()))
     causes = {name: failure.message for name, failure in failures.items()}
-    messages = _warnings(plan, result._replace(solutions=solutions), in_jansky, refutation, causes)
+    findings = _findings(plan, result._replace(solutions=solutions), in_jansky, refutation, causes)
     record = {
         **request,
         "version": corrcal.__version__,
@@ -101,7 +101,7 @@ def with_record(plan: Plan, result: WindowResult, times: np.ndarray, request: Ma
         "heights": plan.conventions.heights,
         **plan.conventions.fringes,
         "in_jansky": in_jansky,
-        "warnings": most_serious_first([*plan.warnings, *messages]),
+        **as_record([*plan.findings, *findings]),
         "failures": {name: failure._asdict() for name, failure in failures.items()},
     }
     if plan.setup.fitting.groups.tilted or plan.conventions.fringes:

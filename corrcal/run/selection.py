@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.flags.cross_hands import check_products
 from corrcal.io.feeds import antenna_number, named_inputs
 from corrcal.io.observation import Observation, polarization_name
-from corrcal.judge.cross_hands import check_products
 from corrcal.model.cross_hands import LINEAR_FEEDS
 from corrcal.model.quality import OVERRULABLE, Rules
 from corrcal.run.options import Options, flag

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from corrcal.errors import warn
-from corrcal.judge.signs import preference
+from corrcal.flags.signs import preference
 from corrcal.model.quality import Products, Quality
+from corrcal.records.findings import Finding, Severity
 from corrcal.run import stages
 from corrcal.run.partition import Block, Partition
 from corrcal.run.plan import Plan
@@ -51,8 +52,9 @@ def _assumed(plan: Plan, cause: str) -> Plan:
         f"the sign of the fringes is assumed to be conjugate, as in kotekan's own fringe stopping, since {cause}. "
         "If you know the sign, give it with --fringe-sign"
     )
-    warn(message)
-    return replace(_with_sign(plan, "conjugate", "assumed"), warnings=[*plan.warnings, message])
+    finding = Finding("fringe_sign_assumed", Severity.UNCONSTRAINED, message)
+    warn(finding)
+    return replace(_with_sign(plan, "conjugate", "assumed"), findings=[*plan.findings, finding])
 
 
 def with_fringe_sign(plan: Plan) -> Plan:

@@ -13,13 +13,15 @@ import numpy as np
 from corrcal.fit import intervals
 from corrcal.fit.block import FeedData, solve_block
 from corrcal.fit.reference import Anchor, set_phases
+from corrcal.flags import error_bars, wiring
+from corrcal.flags.noise import with_autos_checked
+from corrcal.flags.record import Flags, Verdict
+from corrcal.flags.window import judged
 from corrcal.io.cross_hands import log_ratios
 from corrcal.io.gains import FEED_SHARE
 from corrcal.joint import refits, spans
 from corrcal.joint.partition import FeedBand
-from corrcal.judge import antennas, error_bars, interference, sky, wiring
-from corrcal.judge.neighbours import against_neighbours
-from corrcal.judge.noise import with_autos_checked
+from corrcal.model.continuation import all_free_phases
 from corrcal.model.fringes import height_phases
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
@@ -116,15 +118,12 @@ def solve(setup: Setup, block: Block, before: Solutions | None = None) -> Soluti
             if before is not None and before.quality.solved[..., feed].any():
                 previous = np.ascontiguousarray(before.unflagged_gains()[:, :, 0, feed].T / heights)
             samples, used_times = _read_pool(setup, groups, times, channels, polarization)
-            samples = samples.without(groups.touching(cross_wired))
             averaged_times.append(used_times)
             expected = setup.model.at(horizon, solutions.quality.frequencies, polarization) if setup.model else None
-            yield FeedData(samples, setup.beams[feed], initial, previous, expected)
+            yield FeedData(samples, setup.beams[feed], initial, previous, expected, cross_wired)
 
     solutions = empty_block(setup, block)
     parallel = solve_block(setup.fitting, horizon, feeds(), solutions)
-    reason = solutions.quality.reason
-    reason[cross_wired[:, None, None, None] & (solutions.quality.n_evaluations > 0)] = Reason.CROSS_WIRED
     solutions.gains[:] *= heights.T[:, :, None, None]
     if setup.products:
         cross_hands.measure(setup, solutions, reduce(np.intersect1d, averaged_times), horizon, channels, parallel)
@@ -149,10 +148,7 @@ def judge(plan: Plan, solutions: Solutions, kept: np.ndarray, anchor: Anchor) ->
     Return the window's final per-channel solutions, and their reference antenna.
     """
     groups = plan.setup.fitting.groups
-    np.copyto(solutions.quality.reason, np.uint8(Reason.EXCLUDED), where=plan.excluded[:, None, None])
-    solutions = antennas.across_blocks(interference.across_blocks(solutions))
-    solutions = error_bars.with_nonredundancy(against_neighbours(solutions, len(groups.sizes)))
-    solutions = sky.without_refuted_times(solutions, len(groups.sizes))
+    solutions = error_bars.with_nonredundancy(judged(solutions, plan.excluded, len(groups.sizes)))
     reference = anchor.next_reference(plan.reference, solutions, groups)
     solutions = solutions.taken(kept, 1)
     set_phases(solutions, groups, anchor._replace(reference=reference))
@@ -188,7 +184,9 @@ def fit_span(setup: Setup, task: SpanTask) -> spans.SpanFit | None:
     def read(time: int, name: str) -> np.ndarray:
         return task.store.array(keys[time], name)
 
-    return spans.fit_span(spans.RefitSeries(task.feed_band, (times - times[0]) * 86400, read, delays), task.settings)
+    free_phases = None if np.isnan(task.sky_shifts).any() else all_free_phases(setup.fitting.groups)
+    series = spans.RefitSeries(task.feed_band, (times - times[0]) * 86400, read, delays, free_phases)
+    return spans.fit_span(series, task.settings)
 
 
 @np.errstate(all="ignore")
@@ -212,5 +210,5 @@ def recheck(setup: Setup, task: RecheckTask) -> np.ndarray:
     for feed, of_feed in enumerate(reason):
         _, used = intervals.pooled(checked(feed), middle, groups, observation.frequencies[channels], overruled)
         was_left_out = ~np.isin(range(len(times)), used)[:, None, None]
-        of_feed[was_left_out & (of_feed == Reason.SOLVED)] = Reason.NOT_SMOOTH
+        reason[feed] = Flags(of_feed, overruled).add(Verdict(was_left_out, Reason.NOT_SMOOTH)).reason
     return reason.T

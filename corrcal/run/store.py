@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.flags.record import Verdict, flagged
 from corrcal.io.checkpoint import from_arrays, to_arrays
 from corrcal.joint.refits import PerChannel, Refit
 from corrcal.model.quality import Reason, Solutions
@@ -89,7 +90,7 @@ class WorkStore:
         for block in self._setup.partition.blocks(pools):
             part = stages.empty_block(self._setup, block)
             if block in failed:
-                part.quality.reason[:] = Reason.FAILED
+                part = flagged(part, Verdict(np.array(True), Reason.FAILED))
             else:
                 from_arrays(self.pieces[self.block_key(block)], part)
             solutions.paste(part, block.start, block.pool - pools.start)
@@ -115,7 +116,7 @@ class WorkStore:
         """
         feed, sub_band, modes = start.feed_band
         content = hashlib.sha256(start.gains.tobytes() + start.variance.tobytes() + modes.tobytes()).hexdigest()[:12]
-        return f"refit2-time{pool}-feed{feed}-channel{sub_band.channels[0]}-{content}"
+        return f"refit3-time{pool}-feed{feed}-channel{sub_band.channels[0]}-{content}"
 
     def refit(self, key: str) -> Refit:
         return Refit(**self.pieces[key])

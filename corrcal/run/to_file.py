@@ -8,8 +8,8 @@ from corrcal.io import draco
 from corrcal.io.gains import check_format, new_uvcal
 from corrcal.io.outputs import OutputFiles
 from corrcal.io.quality import read_quality
-from corrcal.judge.seriousness import most_serious_first
 from corrcal.model.quality import Quality
+from corrcal.records.findings import Finding, Severity, most_serious_first
 from corrcal.run.driver import drive, ready_to_solve
 from corrcal.run.job import START_AGAIN, Job
 from corrcal.run.migration import adopt_blocks
@@ -44,7 +44,7 @@ def _is_finished(files: OutputFiles, plan: Plan, settings: dict[str, Any]) -> bo
     return is_same_run and not record["failures"] and files.are_intact(plan.observation.parts)
 
 
-def calibrate_to_file(job: Job, output: Path) -> tuple[Quality, list[str]]:
+def calibrate_to_file(job: Job, output: Path) -> tuple[Quality, list[Finding]]:
     """Write the gains and their companion. Finished blocks wait in OUTPUT.partial until all have succeeded.
 
     Return the gains' quality, and the warnings that are still to be given, with the most serious first.
@@ -65,7 +65,7 @@ def calibrate_to_file(job: Job, output: Path) -> tuple[Quality, list[str]]:
             plan = make_plan(observation_of(job.paths, job.options, scratch), job.options)
         if not (started or job.overwrite) and _is_finished(files, plan, settings):
             note = f"{output} is finished already, and is left as it is. To solve it again, pass --overwrite"
-            return read_quality(output), [note]
+            return read_quality(output), [Finding("finished_already", Severity.NOTE, note)]
         metadata = new_uvcal(plan.observation, *plan.setup.selection, plan.conventions.pol_convention)
         check_format(metadata, output)
         plan = ready_to_solve(plan, job.execution)
@@ -79,18 +79,22 @@ def calibrate_to_file(job: Job, output: Path) -> tuple[Quality, list[str]]:
             pieces.discard(pieces.names())
             raise InputError(f"{name} was rewritten during the run, so no gains were written: run it again")
         try:
-            solutions, messages = writer.finish(request)
+            solutions, findings = writer.finish(request)
         except InputError:
             if not writer.collector.losses:  # resuming would only say the same
                 pieces.discard(pieces.names())
             raise
         if plan.observation.chord_parts and not draco.can_hold(plan.observation.parts):
-            messages.append(
-                "the files differ in their correlator inputs, so no gains for draco are written. "
-                "To get them, name a folder as the output"
+            findings.append(
+                Finding(
+                    "no_draco_gains",
+                    Severity.MISSING,
+                    "the files differ in their correlator inputs, so no gains for draco are written. "
+                    "To get them, name a folder as the output",
+                )
             )
         with stage(f"Writing {output.name}"):
             files.write(metadata, solutions, plan.observation.parts, scratch, job.overwrite)
         if not writer.collector.losses:
             pieces.discard(pieces.names())
-        return solutions.quality, most_serious_first(messages)
+        return solutions.quality, most_serious_first(findings)

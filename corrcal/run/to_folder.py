@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.flags.wording import agreeing, counted, listed
 from corrcal.io.gains import GAIN_SUFFIXES, check_format, new_uvcal
 from corrcal.io.labels import SAME_FREQUENCY, SAME_TIME, nearest
 from corrcal.io.outputs import EarlierFiles, OutputFiles
 from corrcal.io.quality import read_axes
-from corrcal.judge.wording import agreeing, counted, listed
+from corrcal.records.findings import Finding, Severity
 from corrcal.run.driver import drive, ready_to_solve
 from corrcal.run.folder_writer import FolderWriter, Output, check_names, output_of, outputs_of
 from corrcal.run.job import START_AGAIN, Job
@@ -31,8 +32,8 @@ class Outcome(NamedTuple):
     outputs: list[Path]  # in order of time
     n_kept: int  # from an earlier run
     troubles: dict[str, str]  # the inputs that were skipped or failed in part, and why
-    input_warnings: list[str]  # which were given before the solve
-    folder_warnings: list[str]  # about earlier files in the folder, which are still to be given
+    input_findings: list[Finding]  # which were given before the solve
+    folder_findings: list[Finding]  # about earlier files in the folder, which are still to be given
     antenna_names: dict[int, str]
     telescope: str
     site: tuple[float, float]  # longitude and latitude in radians
@@ -98,17 +99,18 @@ def _check_same_data(plan: Plan, output: Output) -> None:
             )
 
 
-def _about_other_gains(folder: Path, ours: list[Path], settings: dict[str, Any]) -> list[str]:
+def _about_other_gains(folder: Path, ours: list[Path], settings: dict[str, Any]) -> list[Finding]:
     records = {path.name: OutputFiles(path).record() for path in sorted({*folder.glob(f"*{ours[0].suffix}")} - {*ours})}
     names = [name for name, record in records.items() if _is_from_a_folder_run(record)]
     if not names:
         return []
     differ = any(differences(records[name]["settings"], settings) for name in names)
-    return [
+    message = (
         f"the folder also holds {listed(names, most=1)} from an earlier run{' with other settings' if differ else ''}. "
         "This run was not given those data, or could not read them. The earlier gains are left as they were, so their "
         "phases may not continue the others'. Remove them if they are outdated"
-    ]
+    )
+    return [Finding("other_gains", Severity.MISSING, message)]
 
 
 def calibrate_to_folder(job: Job, folder: Path, file_format: str | None = None) -> Outcome:
@@ -164,11 +166,12 @@ def calibrate_to_folder(job: Job, folder: Path, file_format: str | None = None) 
         raise InputError(f"nothing was solved. The first file to fail was {name}: {cause}")
     leftovers = _about_other_gains(folder, written, settings)
     if not_replaced:
-        leftovers.append(
+        message = (
             f"{counted(len(not_replaced), 'earlier gain file')} {agreeing(len(not_replaced), 'was', 'were')} "
             "not replaced, since the data were not selected or could not be read. The earlier gains are kept as "
             f"{listed(not_replaced, most=1)}. Remove them if they are outdated"
         )
+        leftovers.append(Finding("gains_not_replaced", Severity.MISSING, message))
     antennas = plan.observation.antennas
     names = dict(zip(antennas.numbers.tolist(), antennas.names or map(str, antennas.numbers), strict=True))
     n_kept = sum(writer.finished.values())
@@ -176,7 +179,7 @@ def calibrate_to_folder(job: Job, folder: Path, file_format: str | None = None) 
         written,
         n_kept,
         troubles,
-        plan.warnings,
+        plan.findings,
         leftovers,
         names,
         str(plan.observation.telescope.name),

@@ -9,8 +9,9 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.fit.reference import Anchor
-from corrcal.judge.neighbours import TIMES_IN_VIEW
+from corrcal.flags.neighbours import TIMES_IN_VIEW
 from corrcal.model.quality import JOINT_FIELDS, Solutions, empty_solutions
+from corrcal.records.findings import Finding, findings_in
 from corrcal.run.partition import Span
 from corrcal.run.plan import Plan
 from corrcal.run.record import Loss, WindowResult, with_record
@@ -24,7 +25,7 @@ class Collector:
         self._plan = plan
         self._grid = grid
         self._solutions = empty_solutions(*grid.axes(plan.observation), plan.setup.products)
-        self._warnings: list[str] = []
+        self._findings: list[Finding] = []
         self.losses: dict[str, Loss] = {}
         self.references: list[int] = []  # of each window so far
 
@@ -46,7 +47,7 @@ class Collector:
         first = int(np.searchsorted(self._grid.times, times[0]))
         self._solutions.paste(part, 0, first)
         self._take_joint_results(part, is_early=first <= len(self._grid.times) // 2)
-        self._warnings += result.warnings
+        self._findings += result.findings
         self.losses |= {loss.name: loss for loss in result.losses}
         self.references.append(result.reference)
 
@@ -64,7 +65,7 @@ class Collector:
     def finish(self, request: Mapping[str, Any]) -> Solutions:
         """Return the solutions with their record, which begins with the command and settings in `request`."""
         losses = list(self.losses.values())
-        whole = WindowResult(range(0), self._solutions, self.references[-1], self._warnings, losses)
+        whole = WindowResult(range(0), self._solutions, self.references[-1], self._findings, losses)
         return with_record(self._plan, whole, self._grid.times, request)
 
 
@@ -106,17 +107,17 @@ class MemoryWriter(Writer):
     def first_pool_needed(self, span: Span) -> int:
         return 0 if self._keep_work else super().first_pool_needed(span)
 
-    def finish(self, request: Mapping[str, Any]) -> tuple[Solutions, list[str]]:
-        """Return the run's solutions, and the warnings that the plan has not given, with the most serious first.
+    def finish(self, request: Mapping[str, Any]) -> tuple[Solutions, list[Finding]]:
+        """Return the run's solutions, and the findings that the plan has not given, with the most serious first.
 
         If nothing was solved, raise an `InputError` that says why.
         """
         solutions = self.collector.finish(request)
         record = solutions.quality.run
-        messages = [message for message in record["warnings"] if message not in self._plan.warnings]
+        findings = [finding for finding in findings_in(record) if finding not in self._plan.findings]
         if not solutions.quality.solved.any():
-            error = InputError(messages[0])
+            error = InputError(findings[0].message)
             for failure in list(record["failures"].values())[:1]:
                 error.add_note(failure["details"])
             raise error
-        return solutions, messages
+        return solutions, findings

@@ -274,7 +274,7 @@ def test_no_guess_is_silent(tmp_path, text, message):
 def test_small_right_ascensions_pass_as_degrees_only_in_the_observed_field(tmp_path):
     (tmp_path / "a.csv").write_text("ra,dec,flux_150\n8,-25,4\n20,-35,3\n")
     here, elsewhere = SkyCoord([15, 210], [-30, -30], unit="deg").cartesian.xyz.value.T
-    assert "read in degrees" in read_catalog(tmp_path / "a.csv", 160e6, zenith=here)[1].warnings[0]
+    assert "read in degrees" in read_catalog(tmp_path / "a.csv", 160e6, zenith=here)[1].findings[0].message
     with pytest.raises(InputError, match="may be in hours"):
         read_catalog(tmp_path / "a.csv", 160e6, zenith=elsewhere)
 

@@ -88,7 +88,7 @@ class TestLists:
         found = read_flag_list(data / "hera/2459861_apriori_flags.yaml", observation)
         in_fm = (observation.frequencies > 88e6) & (observation.frequencies < 108e6)
         assert found.channels[in_fm].all() and not found.channels.all()
-        assert found.inputs.any() and "another night's" in found.warnings[0]
+        assert found.inputs.any() and "another night's" in found.findings[0].message
 
 
 @pytest.mark.parametrize("name", ["3e", "3x", "3Jee", "3:xx", [(3, "Jee")], (3, "Jee")])
@@ -158,7 +158,7 @@ class TestKeep:
         crosses = truth.uvdata.ant_1_array != truth.uvdata.ant_2_array
         truth.uvdata.data_array[crosses, 6] *= 10
         assert (calibrated(truth)[1].reason[:, 6] == Reason.INTERFERENCE).all()
-        assert (calibrated(truth, keep="interference")[1].reason[:, 6] == Reason.BAD_FIT).all()
+        assert (calibrated(truth, keep="interference")[1].reason[:, 6] == Reason.AMPLITUDE_JUMP).all()
         assert not calibrated(truth, keep="Interference, bad fit,amplitude-jump,sky_mismatch")[1].reason.any()
 
     def test_dead(self, truth):

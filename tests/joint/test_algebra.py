@@ -8,7 +8,7 @@ from corrcal.joint import autos, baselines, drift, partition, pointing, refits, 
 from corrcal.joint.features import Precision, RowFit, reflection_of
 from corrcal.joint.grid import Grid
 from corrcal.joint.modes import modes
-from corrcal.joint.weights import Weights, inverse, learned_spectrum
+from corrcal.joint.weights import Covariance, Weights, inverse, learned_spectrum
 from corrcal.model.groups import find_groups
 from corrcal_validation.simulation.instrument import draw_noise
 from corrcal_validation.simulation.layouts import hexagon, load_layout
@@ -41,7 +41,7 @@ def test_a_missing_sample_has_no_weight_and_its_value_is_never_used():
     known = rng.uniform(size=(5, 96)) > 0.2
     known[:, 40:50] = known[4] = False
     rows = np.where(known, draw_noise(rng, known.shape), np.nan)
-    weighted = Weights(inverse(covariance, known.any(axis=0)), known)(rows)
+    weighted = Weights(Covariance.on(covariance, known.any(axis=0)), known)(rows)
     for row, has, result in zip(rows, known, weighted, strict=True):
         np.testing.assert_allclose(result[has], np.linalg.solve(covariance[np.ix_(has, has)], row[has]), atol=1e-8)
         assert not result[~has].any()
@@ -126,7 +126,7 @@ def test_the_horizon_gives_a_ripple_in_the_amplitude_and_slopes():
     data = smooth_sky(np.random.default_rng(0))
     shapes = modes(data.groups.positions, np.ones(19, bool))
     wrong = shapes.T @ (2e-3 * waves(400e-9, 550e-9, 700e-9).real)
-    logs, *_, converged = refits.fit_across_band(data.corrected(-wrong), shapes, np.full(19, 1e-4), 1.0)
+    logs, _, _, converged, _ = refits.fit_across_band(data.corrected(-wrong), shapes, np.full(19, 1e-4), 1.0)
     beyond = np.abs(BAND.delays) > 200e-9
     assert converged and BAND.periodogram(logs - wrong, 12)[:, beyond].sum() < 0.01 * BAND.periodogram(wrong, 12).sum()
 

@@ -210,7 +210,8 @@ def test_an_interval_hides_neither_a_jump_nor_interference():
     truth.uvdata.data_array[burst, 20] *= 50
     quality = solve(truth, smooth=False, solution_interval=30.0)[1]
     expected = np.zeros(factors.shape)
-    expected[:, 20, 2], expected[4] = Reason.INTERFERENCE, Reason.NOT_SMOOTH
+    expected[4] = Reason.NOT_SMOOTH
+    expected[:, 20, 2] = Reason.INTERFERENCE
     np.testing.assert_array_equal(quality.reason, expected)
     assert said(quality, "of antenna 4 change within")
 

@@ -6,7 +6,7 @@ import pytest
 from corrcal.joint.autos import no_echoes
 from corrcal.joint.grid import Grid
 from corrcal.joint.modes import modes
-from corrcal.joint.steady import Measurement, late_is_positive
+from corrcal.joint.steady import Measurement, late_is_positive, odds_of_positive_delays
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -19,4 +19,6 @@ def test_flags_of_single_antennas_have_no_say_in_the_sign_of_delay(sign, seed):
     logs[rng.random(logs.shape) < 0.1] = np.nan
     errors, variance = np.full((n + 3, len(grid.delays)), 1e-6), np.zeros((n + 3, 96))
     measured = Measurement(logs, errors, variance, modes(rng.normal(size=(n, 3)), np.ones(n, bool)))
-    assert late_is_positive(grid, measured, no_echoes(grid, n)._replace(cables=cables)) == (sign > 0)
+    assert late_is_positive(odds_of_positive_delays(grid, measured, no_echoes(grid, n)._replace(cables=cables))) == (
+        sign > 0
+    )

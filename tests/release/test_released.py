@@ -111,7 +111,9 @@ def test_a_sweep_reuses_its_trials_and_would_give_the_same_afresh(stored, again)
 def test_the_suites_results_are_drawn_and_scored_again(stored):
     before = pd.read_csv("suites/claims.csv").set_index("claim")
     experiments("draw", "all", "--output", "suites")
-    assert len({path.parent for path in stored.glob("suites/*/*.png")}) == 9
+    assert len({path.parent for path in stored.glob("suites/*/*.png")}) == len(
+        list(stored.glob("suites/*/provenance.json"))
+    )
     after = pd.read_csv("suites/claims.csv").set_index("claim")
     pd.testing.assert_frame_equal(after.loc[before.index, ["ours", "agrees"]], before[["ours", "agrees"]])
 

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from corrcal.fit.continuation import all_free_phases, free_part
 from corrcal.fit.cross_hands.phase import fit_phase
 from corrcal.fit.cross_hands.redundancy import Calibrated, RedundancyFit, fit_redundancy
-from corrcal.judge.cross_hands import impossible_samples
+from corrcal.flags.cross_hands import impossible_samples
+from corrcal.model.continuation import all_free_phases, free_part
 from corrcal.model.cross_hands import CrossSamples, ExpectedCrossHands, on_groups, slope_patterns
 from corrcal.model.delays import unit
 from corrcal.model.groups import Groups

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.judge.cross_hands import confirms_the_sign
+from corrcal.flags.cross_hands import confirms_the_sign
 from corrcal.model.delays import delay_fitter, ramps, unit
 
 _REACH = 3e6  # hertz: the width of the Gaussian over which channels are pooled, to see the phase through the noise

@@ -18,7 +18,7 @@ import numpy as np
 
 from corrcal.core.kernels.algebra import squared
 from corrcal.core.kernels.jit import kernel
-from corrcal.judge.cross_hands import outlying_samples
+from corrcal.flags.cross_hands import outlying_samples
 from corrcal.model.cross_hands import on_groups, slope_patterns
 from corrcal.model.groups import Groups
 

@@ -4,8 +4,8 @@ from collections import deque
 
 import numpy as np
 
-from corrcal.fit.continuation import all_free_phases, free_part
 from corrcal.fit.cross_hands.curves import fit_curves
+from corrcal.model.continuation import all_free_phases, free_part
 from corrcal.model.cross_hands import slope_patterns
 from corrcal.model.delays import WIDE_GAP, unit
 from corrcal.model.groups import Groups

@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.fit.continuation import continue_phases, overall_phase
 from corrcal.fit.cross_hands import branches
 from corrcal.fit.cross_hands.branches import SignAnchor
 from corrcal.fit.cross_hands.curves import fit_curves
 from corrcal.fit.cross_hands.slopes import best_slopes, slopes_in
-from corrcal.judge import cross_hands as rules
+from corrcal.flags import cross_hands as rules
+from corrcal.flags.record import Flags, Verdict
+from corrcal.model.continuation import continue_phases, overall_phase
 from corrcal.model.cross_hands import slope_patterns
 from corrcal.model.delays import unit
 from corrcal.model.groups import Groups
@@ -162,7 +163,7 @@ def _with_signs(
         choice = branches.choose_signs(ratio, agreement[channels], frequencies[channels], earlier, n_groups)
         turn[channels] += np.pi * (choice.signs < 0)[:, None]
         sign_is_known[channels] = choice.is_known
-        reason[channels] = np.where(choice.is_refuted, Reason.SKY_MISMATCH, reason[channels])
+        reason[channels] = Flags(reason[channels]).add(Verdict(choice.is_refuted, Reason.SKY_MISMATCH)).reason
     return tie._replace(turn=turn, reason=reason, sign_is_known=sign_is_known)
 
 

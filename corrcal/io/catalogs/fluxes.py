@@ -202,17 +202,19 @@ def read_fluxes(table: Table, stated: Mapping[str, str], frequency: float) -> Fl
             "several columns hold fluxes, so a stated frequency needs one: add flux=COLUMN to --catalog-as"
         )
     if are_peaks:
-        notes.warnings.append(
+        notes.doubt(
+            "peak_fluxes",
             f"the catalogue has only peak fluxes ('{columns[0].label}'), which are used, but are too low for extended "
-            "sources: if it has total fluxes too, name them with --catalog-as flux=COLUMN"
+            "sources: if it has total fluxes too, name them with --catalog-as flux=COLUMN",
         )
     bands = [(column, *_frequency(table, column, stated.get("frequency"))) for column in columns]
     bands = [band for band in bands if band[1] is not None]
     if not bands:
         bands = [(columns[0], frequency, "a guess")]
-        notes.warnings.append(
+        notes.doubt(
+            "no_catalog_frequency",
             f"the catalogue names no frequency, so its fluxes are taken to be at {frequency / 1e6:.1f} MHz: "
-            "--catalog-as frequency=151MHz states it"
+            "--catalog-as frequency=151MHz states it",
         )
     fluxes = np.empty((len(bands), len(table)))
     frequencies = np.empty(fluxes.shape)

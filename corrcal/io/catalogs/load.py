@@ -17,6 +17,7 @@ from corrcal.io.offline import offline
 from corrcal.io.statements import Notes, parse_statement
 from corrcal.io.tables import read_tables
 from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog
+from corrcal.records.findings import Finding, Severity
 
 KEYS = "ra", "dec", "frame", "flux", "frequency", "index", "table"
 _SAME_PLACE = 5e-6  # radians: an arcsecond
@@ -68,9 +69,10 @@ def _merge_rows(catalog: Catalog, names: np.ndarray | None, frequency: float) ->
     distinct = np.sort(np.unique(contents, axis=0, return_index=True)[1])
     notes = Notes()
     if len(distinct) < len(catalog):
-        notes.warnings.append(
+        notes.doubt(
+            "repeated_rows",
             f"{len(catalog) - len(distinct)} rows of the catalogue repeat others, and count once: if they are the "
-            "equal parts of a source, give one row with their summed flux"
+            "equal parts of a source, give one row with their summed flux",
         )
     catalog = catalog[distinct]
     if len(np.unique(catalog.frequency)) == 1:
@@ -144,10 +146,11 @@ def _with_default_index(catalog: Catalog, frequency: float) -> tuple[Catalog, No
             f"{lacking.sum()} of {len(catalog)} sources have no index, and take {DEFAULT_SPECTRAL_INDEX}"
         )
     if (lacking & (np.abs(np.log(catalog.frequency / frequency)) > _FAR)).mean() > 0.5:
-        notes.warnings.append(
+        notes.doubt(
+            "no_spectral_index",
             f"the catalogue has no spectral indices, so {DEFAULT_SPECTRAL_INDEX} carries its fluxes from "
             f"{np.median(catalog.frequency) / 1e6:g} to {frequency / 1e6:.0f} MHz, and the flux scale may be off: "
-            "--catalog-as index=NUMBER states another"
+            "--catalog-as index=NUMBER states another",
         )
     return catalog, notes
 
@@ -192,7 +195,7 @@ def read_catalog(
             f"dropped {(~usable).sum()} of {len(usable)} rows of {name}, which lack a position or a positive flux: "
             "if that is unexpected, `corrcal inspect` shows which columns were read"
         )
-        notes.append(Notes(warnings=[dropped]))
+        notes.append(Notes(findings=[Finding("unusable_rows", Severity.DOUBTFUL_INPUT, dropped)]))
     catalog = catalog[usable]
     if sky is None:
         catalog, merging_notes = _merge_rows(catalog, None if names is None else names[usable], frequency)
@@ -200,12 +203,12 @@ def read_catalog(
     catalog, index_notes = _with_default_index(catalog, frequency)
     notes.append(index_notes)
     understood = [line for note in notes for line in note.understood]
-    warnings = [line for note in notes for line in note.warnings]
-    return catalog, Notes(understood, warnings)
+    findings = [finding for note in notes for finding in note.findings]
+    return catalog, Notes(understood, findings)
 
 
 def load_catalog(source: Any, frequency: float) -> Catalog:
     """Return the sources that `read_catalog` gives for `frequency` in Hz, and issue its warnings."""
     catalog, notes = read_catalog(source, frequency)
-    warn(*notes.warnings)
+    warn(*notes.findings)
     return catalog

@@ -135,9 +135,10 @@ def read_spectra(
             terms = np.vstack([terms, np.where(np.abs(curvature.numbers()) < _STEEPEST, curvature.numbers(), 0)])
             base = np.e
         if not answer and np.isfinite(terms[0]).any() and len(table) > 2 and np.nanmedian(terms[0]) > _RISING:
-            notes.warnings.append(
+            notes.doubt(
+                "rising_spectra",
                 f"column '{column.label}' gives spectra that rise with frequency, and is used as it is: if it means "
-                f"S ~ nu^-alpha, pass --catalog-as index=-{column.label}"
+                f"S ~ nu^-alpha, pass --catalog-as index=-{column.label}",
             )
     catalog = power_laws(directions, fluxes.jansky, fluxes.hertz, terms[0], frequency)
     kind = table.find("logarithmicsi")  # WSClean's
@@ -155,8 +156,9 @@ def read_spectra(
     notes.understood.append(f"Spectral index: {origin}")
     unused = ", ".join(f"'{label}'" for label in _unused_indices(table, used_labels))
     if unused and not answer and not table.find("modtype"):
-        notes.warnings.append(
+        notes.doubt(
+            "unused_index",
             f"column {unused} looks like a spectral index or its curvature, and is not used: "
-            "--catalog-as index=COLUMN chooses the index"
+            "--catalog-as index=COLUMN chooses the index",
         )
     return catalog, notes

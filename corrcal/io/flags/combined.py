@@ -13,6 +13,7 @@ from corrcal.io.flags.tables import FlagTable
 from corrcal.io.observation import Observation
 from corrcal.model.cross_hands import CROSS_HANDS
 from corrcal.model.groups import Groups
+from corrcal.records.findings import Finding
 
 _MOST_NAMED = 3  # files in one message
 
@@ -38,7 +39,7 @@ class ExternalFlags:
 
     def __init__(self, sources: list[Any], observation: Observation, inputs: np.ndarray) -> None:
         self.inputs = inputs.copy()
-        self.warnings: list[str] = []
+        self.findings: list[Finding] = []
         self._polarizations = observation.polarizations
         self._times = np.zeros(len(observation.times), bool)
         self._channels = np.zeros(len(observation.frequencies), bool)
@@ -51,7 +52,7 @@ class ExternalFlags:
                 self._times |= listed.times
                 self._channels |= listed.channels
                 self.inputs |= listed.inputs
-                self.warnings += listed.warnings
+                self.findings += listed.findings
                 self._lists.append(source)
             else:
                 table = FlagTable(source, observation.axes)

@@ -16,6 +16,7 @@ from corrcal.io.feeds import named_inputs
 from corrcal.io.observation import Observation
 from corrcal.io.offline import reading
 from corrcal.io.text_tables import decode
+from corrcal.records.findings import Finding, Severity
 
 SUFFIXES = ".yaml", ".yml"
 _RANGES = "JD_flags", "LST_flags", "integration_flags", "freq_flags", "channel_flags"
@@ -30,7 +31,7 @@ class FlagList(NamedTuple):
     times: np.ndarray  # (N_times,)
     channels: np.ndarray  # (N_freq,)
     inputs: np.ndarray  # (N_ant, N_feeds) for the observation's parallel hands
-    warnings: list[str]
+    findings: list[Finding]
 
 
 def _plain(key: str) -> str:
@@ -156,5 +157,8 @@ def read_flag_list(path: Path, observation: Observation) -> FlagList:
             f"{len(unknown)} of its ex_ants, such as {unknown[0]}, are not in the telescope's table: check that "
             "the list is of this array"
         )
-    warnings = [f"{path.name} is applied, but {doubt}" for doubt in doubts]
-    return FlagList(np.any(marks[:3], axis=0), np.any(marks[3:], axis=0), inputs, warnings)
+    findings = [
+        Finding("doubtful_flag_list", Severity.DOUBTFUL_INPUT, f"{path.name} is applied, but {doubt}")
+        for doubt in doubts
+    ]
+    return FlagList(np.any(marks[:3], axis=0), np.any(marks[3:], axis=0), inputs, findings)

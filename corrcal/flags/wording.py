@@ -8,8 +8,8 @@ if TYPE_CHECKING:
 
     from corrcal.model.quality import Quality
 
+OFTEN = 0.05  # the share of the solves beyond which a flag is worth a warning
 _MOST_NAMED = 12
-_LEAST_SHARE = 0.001  # that one decimal of a percentage can show
 
 
 def counted(count: int, noun: str) -> str:
@@ -39,7 +39,8 @@ def named_antennas(numbers: "np.ndarray") -> str:
 
 def percentage(share: float) -> str:
     """Return a share between 0 and 1 as a percentage, which reads as zero only if the share is zero."""
-    return f"under {_LEAST_SHARE:.1%}" if 0 < share < _LEAST_SHARE else f"{share:.1%}"
+    text = f"{share:.1%}"
+    return "under 0.1%" if share and text == "0.0%" else text
 
 
 def band_of(quality: "Quality", marks: "np.ndarray") -> str:

@@ -1,23 +1,17 @@
 """The order of the warnings, and the words that they share."""
 
-import ast
 import json
-import re
-from pathlib import Path
 
 import h5py
 import pytest
 
-from corrcal import judge, run
+from corrcal.flags.wording import counted, listed, percentage
 from corrcal.io.quality import companion_path, read_record
-from corrcal.judge import seriousness
-from corrcal.judge.seriousness import key_phrases, most_serious_first
-from corrcal.judge.wording import counted, listed, percentage
+from corrcal.records.findings import Finding, Severity, as_record, findings_in, most_serious_first
 from helpers.commands import corrcal
 from helpers.nights import write_files
 from helpers.observing import FREQUENCIES, simulate
 
-JUDGE = Path(judge.__file__).parent
 # As releases stored them, with the most serious first.
 RELEASED = [
     "the calibrated data correlate with the sky model at only 0.61, so the pointing and flux scale may be wrong",
@@ -28,31 +22,16 @@ RELEASED = [
 ]
 
 
-def text_in(node):
-    strings = (one.value for one in ast.walk(node) if isinstance(one, ast.Constant) and isinstance(one.value, str))
-    return "|".join(strings)
+def test_findings_are_sorted_by_severity_whatever_their_words_and_survive_a_record():
+    note = Finding("step_in_frequency", Severity.NOTE, "nothing was solved.csv has a step")
+    wrong = Finding("conjugated", Severity.WRONG, "started cold.csv is conjugated")
+    assert most_serious_first([note, wrong, note]) == [wrong, note]
+    assert findings_in(json.loads(json.dumps(as_record([note, wrong])))) == [wrong, note]
 
 
-def test_wrong_gains_come_before_doubtful_inputs_then_what_is_free_and_then_notes():
-    assert most_serious_first(RELEASED[::-1]) == RELEASED
-
-
-def test_every_key_phrase_is_still_in_a_message():
-    paths = [
-        path for path in (*JUDGE.glob("*.py"), *Path(run.__file__).parent.glob("*.py")) if path.stem != "seriousness"
-    ]
-    text = "|".join(text_in(ast.parse(path.read_text(encoding="utf-8"))) for path in paths)
-    phrases = *seriousness.WRONG_OR_MISSING, *seriousness.UNCONSTRAINED, *seriousness.NOTES
-    assert [phrase for phrase in phrases if phrase not in text] == []
-
-
-@pytest.mark.parametrize("name", ["concerns", "cross_hands", "sky", "smoothness", "steadiness", "wiring"])
-def test_every_warning_about_the_gains_has_a_place(name):
-    """A warning may also take its key phrase from one of the shared parts named here."""
-    tree = ast.parse((JUDGE / f"{name}.py").read_text(encoding="utf-8"))
-    for node in (node for node in ast.walk(tree) if isinstance(node, ast.Yield)):
-        has_shared_part = re.search(r"\{(_WRONG_POSITIONS|seen|cause\.evidence)\}", ast.unparse(node))
-        assert has_shared_part or key_phrases(text_in(node)), ast.unparse(node)
+def test_an_older_records_warnings_are_of_one_kind_if_only_their_figures_differ():
+    first, second, other = findings_in({"warnings": [RELEASED[1], RELEASED[1].replace("664", "12"), RELEASED[0]]})
+    assert first.code == second.code != other.code
 
 
 def test_lists_counts_and_shares():
@@ -98,8 +77,9 @@ class TestTheCommand:
         assert f'"warnings": {json.dumps(warnings)}' in page
 
         record = read_record(folder / "zen.1.calh5")
+        del record["findings"]
         with h5py.File(companion_path(folder / "zen.1.calh5"), "r+") as file:
             del file["run"]
-            file["run"] = json.dumps({**record, "warnings": RELEASED[::-1]})
+            file["run"] = json.dumps({**record, "warnings": RELEASED})
         warnings = self.last_warnings(*paths, "-o", f"{folder}/", "--resume")
         assert [one for one in warnings if one.endswith("(in zen.1)")] == [f"{one} (in zen.1)" for one in RELEASED]

@@ -6,20 +6,19 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from corrcal.errors import InputError
-from corrcal.judge.wording import counted
+from corrcal.flags.solves import LATTICE_PHASES
+from corrcal.flags.wording import counted
 from corrcal.model.beam import Beam
 from corrcal.model.diffuse import DiffuseMap
 from corrcal.model.groups import Groups
 from corrcal.model.horizon import Horizon
 from corrcal.model.sources import Catalog
+from corrcal.records.findings import Finding, Severity
 
-_FEWEST_TIMES, _FEWEST_CHANNELS = 2, 3  # that a difference in time, or a second difference in frequency, takes
 _FEWEST_ROWS = 5  # from which a correlation means anything
 _ALIKE = 0.5  # metres
 _FOLLOWS = 0.8  # a correlation
-_FREE_PHASES = 3  # the overall phase and two slopes, which redundancy never fixes
-_LEAST_SHARE = 0.5  # of the other gains: with fewer equations than that, redundancy is no help
-_SOME_MISSING, _MOST_MISSING = 0.02, 0.5  # shares of the beam without a map: an error of 1% in gain, and no map at all
+_SOME_MISSING = 0.02  # share of the beam without a map, which gives an error of 1% in the gains
 _MAIN_BEAM = 0.03  # of the peak: more than any sidelobe of a dish
 _TIMES_CHECKED = 12  # the field moves by less than a beam between so many times of a night
 
@@ -34,17 +33,18 @@ def check_noise(mode: str, has_autos: bool, n_times: int, n_channels: int) -> No
     """Refuse data that cannot give the noise in the way that --noise, which is the `mode`, asks for."""
     if not has_autos and mode == "autos":
         raise InputError("--noise autos needs autocorrelations, and the data have none: use --noise differences")
-    if not has_autos and n_times < _FEWEST_TIMES and n_channels < _FEWEST_CHANNELS:
+    if not has_autos and n_times < 2 and n_channels <= 2:  # differences need two times or three channels
         raise InputError("the noise cannot be estimated: give data with autocorrelations, two times or three channels")
 
 
-def check_redundancy(groups: Groups, has_catalog: bool, was_cut: bool) -> list[str]:
+def check_redundancy(groups: Groups, has_catalog: bool, was_cut: bool) -> list[Finding]:
     """Return a warning if there is too little redundancy, or refuse the array if no catalogue can make up for it.
 
     `was_cut` says whether the user's options left out baselines.
     """
     n_antennas = len(np.union1d(groups.ant1, groups.ant2))
-    if len(groups.ant1) - len(groups.sizes) >= _LEAST_SHARE * max(n_antennas - _FREE_PHASES, 1):
+    # With fewer equations than half the gains that it could fix, redundancy is no help.
+    if 2 * (len(groups.ant1) - len(groups.sizes)) >= max(n_antennas - LATTICE_PHASES, 1):
         return []
     found = f"the antenna positions give {counted(len(groups.sizes), 'distinct baseline')} among {len(groups.ant1)}"
     remedy = "If the array is redundant, check its antenna positions, or widen --redundancy-tolerance"
@@ -53,7 +53,11 @@ def check_redundancy(groups: Groups, has_catalog: bool, was_cut: bool) -> list[s
         remedy = "Keep more baselines"
     if not has_catalog:
         raise InputError(f"{found}, which is too little redundancy to calibrate without --catalog. {remedy}")
-    return [f"{found}, so the catalogue must carry the solve. {remedy}"]
+    return [
+        Finding(
+            "little_redundancy", Severity.UNCONSTRAINED, f"{found}, so the catalogue must carry the solve. {remedy}"
+        )
+    ]
 
 
 def check_not_averaged(array: np.ndarray, baselines: np.ndarray, nsample: np.ndarray) -> None:
@@ -83,35 +87,48 @@ def is_daytime(horizons: Sequence[Horizon]) -> bool:
     return any(horizon.sun_altitude() > 0 for horizon in horizons)
 
 
-def check_sky(catalog: Catalog, horizons: Sequence[Horizon]) -> list[str]:
+def check_sky(catalog: Catalog, horizons: Sequence[Horizon]) -> list[Finding]:
     """Return warnings about daytime data that have no catalogue, and about a catalogue of another part of the sky."""
-    messages = []
+    findings = []
     if not len(catalog) and is_daytime(horizons):
-        messages.append(
-            "the Sun is up, and without a catalogue its power cannot be told from the diffuse sky's. "
-            "Trust only what redundancy fixes, or give --catalog"
+        findings.append(
+            Finding(
+                "sun_without_catalog",
+                Severity.UNCONSTRAINED,
+                "the Sun is up, and without a catalogue its power cannot be told from the diffuse sky's. "
+                "Trust only what redundancy fixes, or give --catalog",
+            )
         )
     if len(catalog) and not len(catalog.at(horizons[0].visible(catalog.directions))):
-        messages.append(
-            "no source of the catalogue is above the horizon at the first time, so it cannot fix the pointing. "
-            "Check the catalogue's coordinates and the file's times"
+        findings.append(
+            Finding(
+                "no_source_up",
+                Severity.WRONG,
+                "no source of the catalogue is above the horizon at the first time, so it cannot fix the pointing. "
+                "Check the catalogue's coordinates and the file's times",
+            )
         )
-    return messages
+    return findings
 
 
-def check_sun(beam: Beam, horizons: Sequence[Horizon], frequency: float) -> list[str]:
+def check_sun(beam: Beam, horizons: Sequence[Horizon], frequency: float) -> list[Finding]:
     """Return a warning if the Sun is ever in the main beam, as that is at this frequency in Hz."""
     suns = np.reshape([horizon.sun for horizon in horizons if horizon.sun_altitude() > 0], (-1, 3))
     count = int((beam.power(suns, np.array([frequency])) > _MAIN_BEAM).sum())
     if not count:
         return []
     return [
-        f"the Sun is in the main beam at {count} of {counted(len(horizons), 'time')}. Those data are calibrated, but "
-        "trust only what redundancy fixes, and not the flux scale or the pointing"
+        Finding(
+            "sun_in_beam",
+            Severity.WRONG,
+            f"the Sun is in the main beam at {count} of {counted(len(horizons), 'time')}. "
+            "Those data are calibrated, but "
+            "trust only what redundancy fixes, and not the flux scale or the pointing",
+        )
     ]
 
 
-def check_map(diffuse: DiffuseMap, beam: Beam, horizons: Sequence[Horizon], frequency: float) -> list[str]:
+def check_map(diffuse: DiffuseMap, beam: Beam, horizons: Sequence[Horizon], frequency: float) -> list[Finding]:
     """Return a warning if a map lacks some of the sky in the beam, or refuse it if it lacks most.
 
     The beam is taken at this `frequency`, in Hz.
@@ -122,10 +139,15 @@ def check_map(diffuse: DiffuseMap, beam: Beam, horizons: Sequence[Horizon], freq
         weights = beam.power(seen.directions, np.array([frequency]))[0]
         shares.append(weights[seen.filled].sum() / weights.sum())
     lack = f"the diffuse map lacks {max(shares):.0%} of the sky in the beam"
-    if min(shares[1:], default=0) > _MOST_MISSING:
+    if min(shares[1:], default=0) > 1 / 2:
         raise InputError(f"{lack}: give a map of the observed field, or none")
     if max(shares) > _SOME_MISSING:
         return [
-            f"{lack}. That part is filled with its median, so the flux scale may be off. Give a fuller map if you can"
+            Finding(
+                "partial_map",
+                Severity.UNCONSTRAINED,
+                f"{lack}. That part is filled with its median, so the flux scale may be off. "
+                "Give a fuller map if you can",
+            )
         ]
     return []

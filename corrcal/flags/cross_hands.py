@@ -1,27 +1,24 @@
 """When the cross-hands can be calibrated, and what to say when they cannot."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.judge.wording import counted
+from corrcal.flags.record import Flags, Verdict
+from corrcal.flags.statistics import FALSE_ALARMS, SIGMAS, is_outlier, the_worst
+from corrcal.flags.wording import OFTEN, counted
 from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS
 from corrcal.model.excess import chance_correlation
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Quality, Reason
+from corrcal.records.findings import Finding, Severity
 
-SEEN = 14.0  # the squared significance of xy · conj(yx) about a channel: noise reaches it once in a million
+SEEN = -np.log(FALSE_ALARMS)  # the squared significance of xy · conj(yx) about a channel that noise does not reach
 _LARGEST_ERROR = 0.25  # radians. Leakage alone, with no polarised sky, mimics a phase whose error is about 0.5
 _LARGEST_LEAKAGE_ERROR = 0.1  # real feeds leak no more than this, so a larger error says nothing
 _APART = 0.7  # rms radians over the antennas: two feeds that differ by more point at different peaks of the sky
-_IMPOSSIBLE = 30.0  # times the parallel hands' power, which even a wholly polarised sky stays far below
-_OUTLIER = 25.0  # times a typical sample's χ²: noise reaches it once in 1e11
-_OF_THE_WORST = 0.1  # an outlier drags its group and antennas along, so only the worst go in each round
-_SIGN_SIGMAS = 5.0  # by which the data must favour one sign of Stokes U, against the noise alone
 _ALIKE = 3.0  # the most by which the data and the prediction may differ in size. Beyond it, they match by accident
-_OFTEN = 0.05  # share of the solves
 
 
 def check_products(selected: Sequence[int], in_each_file: Sequence[Sequence[int]], option: str) -> None:
@@ -58,13 +55,13 @@ def impossible_samples(vis: np.ndarray, weight: np.ndarray, parallel_power: np.n
     `weight` holds their inverse variances, and `parallel_power` is the (N_freq, N_groups) |XX · YY|.
     """
     expected = (parallel_power + parallel_power.mean(axis=1, keepdims=True))[:, None, groups.index]
-    return np.asarray(~(weight * (vis.real**2 + vis.imag**2) <= _IMPOSSIBLE * (1 + weight * expected)))
+    power = weight * (vis.real**2 + vis.imag**2)
+    return is_outlier(power, 1 + weight * expected) | np.isnan(power)
 
 
 def outlying_samples(chi2: np.ndarray, typical: np.ndarray) -> np.ndarray:
     """Return marks on the (N_freq, 2, N_bl) samples whose χ² is far above the `typical` one of their channel."""
-    worst = chi2.max(axis=(1, 2), keepdims=True)
-    return np.asarray(chi2 > np.maximum(_OUTLIER * typical, _OF_THE_WORST * worst))
+    return the_worst(is_outlier(chi2, typical), chi2, axis=(1, 2))
 
 
 def why_untied(slopes: np.ndarray, quality: Quality) -> np.ndarray:
@@ -76,7 +73,8 @@ def why_untied(slopes: np.ndarray, quality: Quality) -> np.ndarray:
     are_pointed = np.isfinite(quality.sky_correlation).all(axis=2)
     are_apart = are_pointed & (np.linalg.norm(slopes, axis=0) > _APART)
     is_loose = ~are_pointed & (quality.n_degeneracies[..., 1] > len(slopes) + 1).any(axis=2)
-    return np.select([are_apart, is_loose], [Reason.SKY_MISMATCH, Reason.UNCONSTRAINED], Reason.SOLVED)
+    verdicts = Verdict(are_apart, Reason.SKY_MISMATCH), Verdict(is_loose, Reason.UNCONSTRAINED)
+    return Flags.none(is_loose.shape).add(*verdicts).reason
 
 
 def reasons(has_data: np.ndarray, is_seen: np.ndarray, error: np.ndarray, untied: np.ndarray) -> np.ndarray:
@@ -85,8 +83,8 @@ def reasons(has_data: np.ndarray, is_seen: np.ndarray, error: np.ndarray, untied
     `is_seen` marks channels, `error` is that of the phase in radians, and `untied` comes from `why_untied`.
     """
     is_weak = ~(is_seen[:, None] & (error <= _LARGEST_ERROR))
-    causes: list[Any] = [Reason.NO_DATA, untied, Reason.WEAK_SIGNAL]
-    return np.select([~has_data, untied != Reason.SOLVED, is_weak], causes, Reason.SOLVED).astype(np.uint8)
+    verdicts = [Verdict(~has_data, Reason.NO_DATA), Verdict(is_weak & (untied == Reason.SOLVED), Reason.WEAK_SIGNAL)]
+    return Flags(untied).add(*verdicts).reason
 
 
 def is_leakage_known(variance: np.ndarray) -> np.ndarray:
@@ -101,14 +99,14 @@ def confirms_the_sign(agreement: np.ndarray, n_groups: int) -> np.ndarray:
     Sky that the prediction lacks is alike in neighbouring channels, so more channels do not lessen its part.
     """
     product, data, prediction = np.moveaxis(agreement, -1, 0)
-    is_above_noise = product > _SIGN_SIGMAS * np.sqrt(prediction / 2)
+    is_above_noise = product > SIGMAS * np.sqrt(prediction / 2)
     is_above_chance = product > chance_correlation(n_groups) * np.sqrt(np.maximum(data, 0) * prediction)
     return np.asarray(
         is_above_noise & is_above_chance & (prediction / _ALIKE < product) & (product < _ALIKE * prediction)
     )
 
 
-def about_the_cross_hands(quality: Quality, has_prediction: bool) -> Iterator[str]:
+def about_the_cross_hands(quality: Quality, has_prediction: bool) -> Iterator[Finding]:
     """Yield the warnings about a run that was asked to calibrate the cross-hands."""
     reason = quality.cross_reason[quality.solved.all(axis=2)]
     kept = "The cross-hands stay flagged there, and the parallel hands are calibrated as usual"
@@ -116,31 +114,41 @@ def about_the_cross_hands(quality: Quality, has_prediction: bool) -> Iterator[st
     n_apart = np.count_nonzero(reason == Reason.SKY_MISMATCH)
     n_loose = np.count_nonzero(reason == Reason.UNCONSTRAINED)
     if (reason == Reason.NO_DATA).all():
-        yield (
+        yield Finding(
+            "cross_hands_absent",
+            Severity.MISSING,
             "no channel has both feeds solved and unflagged cross-hands. The cross-hands stay flagged, and the "
-            "parallel hands are calibrated as usual. Check the flags of all four products"
+            "parallel hands are calibrated as usual. Check the flags of all four products",
         )
-    if n_weak > _OFTEN * len(reason):
-        yield (
+    if n_weak > OFTEN * len(reason):
+        yield Finding(
+            "cross_hands_weak",
+            Severity.MISSING,
             f"the cross-hands are too weak to give the phase between the feeds in {n_weak} of {len(reason)} solves. "
-            f"{kept}. A field with a polarised source would help, and so may --solution-interval"
+            f"{kept}. A field with a polarised source would help, and so may --solution-interval",
         )
-    if n_apart > _OFTEN * len(reason):
-        yield (
+    if n_apart > OFTEN * len(reason):
+        yield Finding(
+            "feeds_apart",
+            Severity.MISSING,
             f"in {n_apart} of {len(reason)} solves the known sky points the two feeds apart, or contradicts the sign "
-            f"of the cross-hands. {kept}. Check the catalogue and the beam, and look for a jump in the gains"
+            f"of the cross-hands. {kept}. Check the catalogue and the beam, and look for a jump in the gains",
         )
-    if n_loose > _OFTEN * len(reason):
-        yield (
+    if n_loose > OFTEN * len(reason):
+        yield Finding(
+            "feeds_loose",
+            Severity.MISSING,
             f"flagged antennas leave more phases free than the feeds' slopes in {n_loose} of {len(reason)} solves. "
-            f"{kept}. Name those antennas in --exclude-antennas, or give --catalog"
+            f"{kept}. Name those antennas in --exclude-antennas, or give --catalog",
         )
     is_unknown = (quality.cross_reason == Reason.SOLVED) & ~quality.sign_is_known
     if has_prediction and is_unknown.any():
-        yield (
+        yield Finding(
+            "sign_of_u_unknown",
+            Severity.WRONG,
             f"in {counted(is_unknown.sum(), 'solve')}, the cross-hands do not resemble those that the beam or the "
             "model predicts. They are calibrated with the likelier sign of Stokes U, which is recorded as unknown. "
-            "Check it against a source of known polarisation"
+            "Check it against a source of known polarisation",
         )
 
 
@@ -152,12 +160,14 @@ def sign_in_a_word(quality: Quality) -> str:
     return "known" if is_known.all() else "partly known"
 
 
-def about_other_tools(writes_for_draco: bool) -> Iterator[str]:
+def about_other_tools(writes_for_draco: bool) -> Iterator[Finding]:
     """Yield the warning that goes with every gain file that holds leakage."""
     in_draco = (
         " The file for draco has no place for it, and holds the diagonal gains alone." if writes_for_draco else ""
     )
-    yield (
+    yield Finding(
+        "leakage_off_diagonal",
+        Severity.NOTE,
         "the feeds' leakage is stored as off-diagonal Jones terms, which uvcalibrate and hera_cal do not apply."
-        f"{in_draco} Use corrcal apply to correct it"
+        f"{in_draco} Use corrcal apply to correct it",
     )

@@ -2,11 +2,8 @@
 
 import numpy as np
 
-from corrcal.model.excess import chance_correlation
+from corrcal.flags.statistics import FALSE_ALARMS, least_correlation
 from corrcal.model.quality import Quality, known_median
-
-_DECISIVE = 15.0  # in log-likelihood: unrelated skies differ by about 3
-_OVER_CHANCE = 1.5
 
 
 def preference(one: Quality, other: Quality, n_groups: int) -> tuple[float, float] | None:
@@ -17,5 +14,6 @@ def preference(one: Quality, other: Quality, n_groups: int) -> tuple[float, floa
     solved = one.solved | other.solved
     first, second = (known_median(quality.sky_correlation[solved].astype(float)) for quality in (one, other))
     left = np.log(np.maximum(1 - np.maximum([first, second], 0) ** 2, 1e-7))
-    decisive = n_groups * np.ptp(left) > _DECISIVE and max(first, second) > _OVER_CHANCE * chance_correlation(n_groups)
+    is_seen = max(first, second) > least_correlation(n_groups)
+    decisive = is_seen and n_groups * np.ptp(left) > -np.log(FALSE_ALARMS)
     return (first, second) if decisive else None

@@ -1,24 +1,22 @@
 """Which estimate of the noise weights the samples."""
 
 import numpy as np
+from scipy.ndimage import grey_opening
 
 from corrcal.core.kernels.algebra import squared
 from corrcal.core.kernels.jit import kernel
+from corrcal.flags.interference import ENOUGH_BASELINES
+from corrcal.flags.statistics import NOISE_MARGIN, PEER, REACH, SIGMAS
 from corrcal.model.fits import Fits
 from corrcal.model.groups import Groups
 from corrcal.model.samples import Samples
 from corrcal.model.windows import quantile, windows
 
 _USUAL_NSAMPLE = 0.1, 20.0  # correlators write about 1; outside this, nsample may hold weights
-_AGREEMENT = 0.6, 2.0  # differences over the radiometer equation; the sky's own change can only raise them
-_TOO_COHERENT = 4.0  # times the array's signal-to-noise in power: antennas of one design differ by less
-_UNDER_NOISE = 0.25  # of the noise's power: cross-correlations cannot hold less than their noise
-_SIGMAS = 4.0  # by which an antenna's mean log power must pass those limits; one sample's scatters by 1.28
-_PEER = 0.75  # the quantile that stands for a healthy antenna, with the dead and weak below it
-_ENOUGH_BASELINES = 12_000  # to give each of a hundred antennas a good mean; more would only cost time
+_UNLIKE = 4.0  # the factor within which antennas of one design have the same signal-to-noise in power
+_LOG_SCATTER = np.pi / np.sqrt(6)  # the standard deviation of the logarithm of one sample's power
+
 NOISE_ROUNDS = 3  # an overstated noise hides some of its own excess
-_OVERSTATED = 0.8  # χ²/DoF: differences of noise alone give 1 within a tenth
-_REACH = 4  # channels on each side, as in the differences themselves
 
 
 def _is_odd(nsample: np.ndarray) -> bool:
@@ -34,6 +32,22 @@ def needs_differences(mode: str, autos: np.ndarray, nsample: np.ndarray, groups:
     return bool(mode == "differences" or lacking or _is_odd(nsample))
 
 
+def spoiled_differences(squares: np.ndarray) -> np.ndarray:
+    """Return the (N_freq,) channels whose (N_freq, N_bl) squared differences stand out, as interference makes them.
+
+    NaN marks a missing difference. An opening takes away narrow peaks, and leaves steps and roll-offs as they are.
+    """
+    is_known = squares > 0
+    counts = is_known.sum(axis=1)
+    is_spoiled = np.zeros(len(squares), bool)
+    present = np.flatnonzero(counts)
+    if len(present) > REACH:
+        level = np.log(np.where(is_known, squares, 1)).sum(axis=1)[present] / counts[present]
+        limit = np.log(_UNLIKE) + SIGMAS * _LOG_SCATTER / np.sqrt(counts[present])
+        is_spoiled[present] = level - grey_opening(level, 2 * REACH + 1) > limit
+    return is_spoiled
+
+
 def noise_level(mode: str, autos: np.ndarray, measured: np.ndarray, nsample: np.ndarray) -> tuple[np.ndarray, bool]:
     """Each antenna's factor of the variance, and whether it is the one `measured` from differences."""
     missing, both = np.isnan(autos), np.isfinite(autos + measured)
@@ -42,7 +56,7 @@ def noise_level(mode: str, autos: np.ndarray, measured: np.ndarray, nsample: np.
     if not both.any():
         return np.where(missing, np.nanmedian(autos), autos), False
     ratio = np.median(measured[both] / autos[both])
-    if _is_odd(nsample) and not _AGREEMENT[0] < ratio < _AGREEMENT[1]:
+    if _is_odd(nsample) and not 1 / NOISE_MARGIN < ratio < NOISE_MARGIN**2:  # the sky can only raise differences
         return measured, True
     return np.where(missing, measured / ratio, autos), False
 
@@ -74,16 +88,14 @@ def with_autos_checked(samples: Samples, groups: Groups) -> Samples:
     """Return the samples with the noise corrected of antennas whose own cross-correlations refute their autos."""
     if samples.from_differences:
         return samples
-    step = 1 + len(groups.ant1) // max(_ENOUGH_BASELINES, 40 * len(groups.positions))
+    step = 1 + len(groups.ant1) // max(6 * ENOUGH_BASELINES, 40 * len(groups.positions))
     sums = np.zeros((2, *samples.level.shape))
     _log_ratios(groups.ant1, groups.ant2, step, samples.vis, samples.variance, sums)
     logs, counts = sums
     counts = np.where(counts > 0, counts, np.nan)
-    level, margin = logs / counts + np.euler_gamma, _SIGMAS * 1.28 / np.sqrt(counts)
-    excess = level - (peer := quantile(level, _PEER)[:, None])
-    wrong = (excess > np.log(_TOO_COHERENT) + margin) | (
-        (level < np.log(_UNDER_NOISE) - margin) & (peer > level + 2 * margin)
-    )
+    level, margin = logs / counts + np.euler_gamma, SIGMAS * _LOG_SCATTER / np.sqrt(counts)
+    excess = level - (peer := quantile(level, PEER)[:, None])
+    wrong = (excess > np.log(_UNLIKE) + margin) | ((level < -np.log(_UNLIKE) - margin) & (peer > level + 2 * margin))
     return samples.with_noise_times(np.exp(np.where(wrong, excess, 0), dtype=float), groups) if wrong.any() else samples
 
 
@@ -92,6 +104,6 @@ def overstatement(samples: Samples, fits: Fits) -> np.ndarray | None:
 
     Between coarse channels or distant times the sky does not cancel, while between redundant baselines it does.
     """
-    if not (samples.from_differences and quantile(fits.chi2) < _OVERSTATED):
+    if not (samples.from_differences and np.sqrt(NOISE_MARGIN) * quantile(fits.chi2) < 1):
         return None
-    return np.nan_to_num(quantile(windows(fits.chi2, _REACH)), nan=1.0).clip(1e-12, 1)
+    return np.nan_to_num(quantile(windows(fits.chi2, REACH // 2 + 1)), nan=1.0).clip(1e-12, 1)

@@ -8,14 +8,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from corrcal.judge.wording import agreeing, listed, named_antennas
+from corrcal.flags.statistics import PEER, SIGMAS
+from corrcal.flags.wording import agreeing, listed, named_antennas
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Remark, Solutions
 from corrcal.model.windows import quantile
+from corrcal.records.findings import Finding, Severity
 
 _CROSSED = np.log(1.3)  # the cross-hands' power over the parallel hands': 0.2 to 0.8 if sound, and about 1 if dead
-_SOUND = 0.25  # the quantile of that ratio which stands for a sound antenna, even if most are dead
-_CHANCE = 6.0  # over √N: four standard deviations of the median of that logarithm, over N samples of noise
 _ABSURD = 10.0  # times the array's calibrated autocorrelation: the gain is then a third of what it should be
 _FAR_BETTER = 0.3  # of its misfit in its own place is left to an antenna in the place where it really stands
 
@@ -34,8 +34,9 @@ def cross_wired(log_ratios: np.ndarray, groups: Groups) -> np.ndarray:
     counts = np.isfinite(log_ratios).sum(axis=0)
     n_samples = np.bincount(groups.ant1, counts, n_antennas) + np.bincount(groups.ant2, counts, n_antennas)
     # Unless sound antennas have weak cross-hands, exchanging the feeds changes too little to be seen.
-    can_tell = quantile(ratio, _SOUND) < -_CROSSED
-    return np.asarray(can_tell & (ratio > np.maximum(_CROSSED, _CHANCE / np.sqrt(np.maximum(n_samples, 1)))))
+    can_tell = quantile(ratio, 1 - PEER) < -_CROSSED
+    by_chance = SIGMAS * np.sqrt(2 / np.maximum(n_samples, 1))  # the error of the median of that logarithm, in noise
+    return np.asarray(can_tell & (ratio > np.maximum(_CROSSED, by_chance)))
 
 
 def absurd_gains(calibrated_autos: np.ndarray) -> np.ndarray:
@@ -54,25 +55,29 @@ def exchanged(misfit: np.ndarray) -> list[tuple[int, int]]:
     return [(a, b) for a, b in enumerate(best.tolist()) if a < b and best[b] == a and has_moved[a] and has_moved[b]]
 
 
-def about_the_wiring(solutions: Solutions) -> Iterator[str]:
+def about_the_wiring(solutions: Solutions) -> Iterator[Finding]:
     """Yield warnings that name the antennas which are cross wired, may be so, or are exchanged with another."""
     quality = solutions.quality
     numbers = quality.antenna_numbers
     crossed = (quality.reason == Reason.CROSS_WIRED).any(axis=(1, 2, 3))
     if crossed.any():
-        yield (
+        yield Finding(
+            "cross_wired",
+            Severity.MISSING,
             f"the sky is in the cross-hands of {named_antennas(numbers[crossed])}, so "
             f"{agreeing(crossed.sum(), 'its', 'their')} two feeds are exchanged. The gains are flagged as cross wired. "
-            "Correct the cabling or the file's labels"
+            "Correct the cabling or the file's labels",
         )
     solved = quality.reason == Reason.SOLVED
     n_absurd = (solved & solutions.has_remark(Remark.ABSURD_GAIN)).sum(axis=(1, 2))
     absurd = (2 * n_absurd > solved.sum(axis=(1, 2))).any(axis=1)
     if absurd.any():
-        yield (
+        yield Finding(
+            "absurd_gains",
+            Severity.WRONG,
             f"the gains of {named_antennas(numbers[absurd])} are far too small for the autocorrelations, as if "
             f"{agreeing(absurd.sum(), 'it', 'they')} were cross wired or very noisy. The gains are not flagged. "
-            "Check the cabling, or use --exclude-antennas"
+            "Check the cabling, or use --exclude-antennas",
         )
     partners = solutions.evidence.exchanged_with
     pairs = []
@@ -82,7 +87,9 @@ def about_the_wiring(solutions: Solutions) -> Iterator[str]:
             pairs.append(named_antennas(numbers[[antenna, partner]]))
     if pairs:
         others = f" So are those of {listed(pairs[1:])}." if len(pairs) > 1 else ""
-        yield (
+        yield Finding(
+            "inputs_exchanged",
+            Severity.MISSING,
             f"the inputs of {pairs[0]} are probably exchanged, since each fits in the other's place.{others} "
-            "They are flagged. Correct the cabling or the file's antenna numbers"
+            "They are flagged. Correct the cabling or the file's antenna numbers",
         )

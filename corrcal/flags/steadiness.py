@@ -1,22 +1,21 @@
 """Whether one integration bears out the gains of its solution interval."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
-from corrcal.judge.wording import named_antennas, percentage
+from corrcal.flags.statistics import PEER, REACH, eliminate, is_outlier, the_worst
+from corrcal.flags.wording import named_antennas, percentage
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Remark, Solutions
 from corrcal.model.samples import Samples
+from corrcal.records.findings import Finding, Severity
 
-_CHANNELS = 16  # that are judged together
-_SIGMAS = 6.0
 _LEAST, _MOST = 0.05, 0.2  # a gain may be off by the first, and by up to the second where unequal beams scatter all
-_OVER_TYPICAL = 6.0
-_ROUNDS = 6
 _CHANGE = 0.02  # of a baseline's power: unequal beams and drifts change it by less from one integration to the next
 _CHANGE_SIGMAS = 1.8  # noise passes this on one baseline in 25
-_MANY = 0.25  # of the baselines or antennas: a change of fewer is found antenna by antenna, so the rest keep their data
+_MANY = 1 - PEER  # of the baselines or antennas: a change of fewer is found antenna by antenna
 
 
 def _corrections(vis: np.ndarray, weight: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
@@ -35,6 +34,16 @@ def _corrections(vis: np.ndarray, weight: np.ndarray, groups: Groups) -> tuple[n
     known = np.maximum(sums[1].real, 1e-300)
     with np.errstate(over="ignore"):
         return np.abs(sums[0]) / known, np.sqrt(sums[2].real) / known
+
+
+def _changed_most(vis: np.ndarray, weight: np.ndarray, groups: Groups, left_out: np.ndarray) -> np.ndarray:
+    """Return the (N_ant,) antennas whose gains are furthest off, among those that are not `left_out` yet."""
+    if left_out.all():
+        return ~left_out
+    size, error = _corrections(vis, weight * ~groups.touching(left_out), groups)
+    mean_square = np.median(size[~left_out]) ** 2 / np.log(2)
+    is_wrong = is_outlier(size**2, error**2) & (size > _LEAST) & (is_outlier(size**2, mean_square) | (size > _MOST))
+    return the_worst(is_wrong, size)
 
 
 def many_changed(before: np.ndarray, after: np.ndarray, sky_change: float) -> bool:
@@ -60,29 +69,23 @@ def unsteady(samples: Samples, gains: np.ndarray, groups: Groups) -> np.ndarray:
     products = np.where(known, products, 1)
     vis = samples.vis / products
     weight = known * np.abs(products) ** 2 / samples.variance
-    for part in np.array_split(np.arange(len(vis)), -(-len(vis) // _CHANNELS)):
-        odd = np.zeros(gains.shape[1], bool)
-        for _ in range(_ROUNDS):  # the worst spoil their groups, so they go first
-            size, error = _corrections(vis[part], weight[part] * ~groups.touching(odd), groups)
-            limit = np.maximum(np.clip(_OVER_TYPICAL * np.median(size[~odd]), _LEAST, _MOST), _SIGMAS * error)
-            wrong = size > limit
-            if not wrong.any():
-                break
-            odd |= wrong & (size > size[wrong].max() / 2)
-            if odd.all():
-                break
+    for part in np.array_split(np.arange(len(vis)), -(-len(vis) // (2 * REACH + 2))):
+        accuse = partial(_changed_most, vis[part], weight[part], groups)
+        odd = eliminate(np.zeros(gains.shape[1], bool), accuse, np.logical_or)
         # If many are wrong, the rest were solved from spoiled groups.
         is_unsteady[part] = odd | (odd.sum() > _MANY * (~np.isnan(gains[part])).any(axis=0).sum())
     return is_unsteady
 
 
-def about_intervals(solutions: Solutions) -> Iterator[str]:
+def about_intervals(solutions: Solutions) -> Iterator[Finding]:
     """Tell of the gains that were flagged because their integration does not bear out its interval's."""
     changed = solutions.has_remark(Remark.CHANGE_IN_INTERVAL)
     if changed.any():
         numbers = solutions.quality.antenna_numbers[changed.any(axis=(1, 2, 3))]
         first = solutions.quality.times[changed.any(axis=(0, 1, 3))][0]
-        yield (
+        yield Finding(
+            "change_in_interval",
+            Severity.MISSING,
             f"the gains of {named_antennas(numbers)} change within their solution interval, first at JD {first:.5f}. "
-            f"Those that change are flagged, which is {percentage(changed.mean())} of all. Shorten --solution-interval"
+            f"Those that change are flagged, which is {percentage(changed.mean())} of all. Shorten --solution-interval",
         )

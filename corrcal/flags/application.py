@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.judge.setting import check_sign_is_open
-from corrcal.judge.wording import agreeing
+from corrcal.flags.inputs import check_sign_is_open
+from corrcal.flags.wording import agreeing
 
 _OFF_CENTRE = 0.01  # of a channel: more than rounding. Half a channel turns a 200 ns delay by 0.06 rad in 100 kHz
 

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from corrcal.flags.statistics import REACH
 from corrcal.model.excess import chance_correlation
 from corrcal.model.field import SkyModel
+from corrcal.model.fits import GIVEN_PRIOR
 from corrcal.model.quality import Solutions
 from corrcal.model.windows import quantile, windows
 
-_REACH = 4  # channels on each side over which χ² is taken
 _NOISE_ERROR = 0.1  # by which the noise estimate itself may be off
 _SIGMAS = 3.0  # of χ²/DoF that are left to chance
 _MOST_UNEQUAL = 0.1  # rms share of the signal by which beams can differ; what is beyond acts like noise
@@ -21,13 +22,12 @@ INTO_SMOOTH_GAINS = 0.06, 0.017  # the same in amplitude and in phase, for the j
 _CATALOG_SCALE = 0.1  # surveys' flux scales differ by this much at these frequencies
 _UNKNOWN_SKY = 0.15  # of the unexplained sky's amplitude may line up with the catalogue: docs/accuracy.md has a case
 _DIFFUSE_POWER = np.log(2)  # a map's or a table's power in one field is good to a factor of two
-_GIVEN_SCALE = 0.05  # the prior that holds initial gains
 
 
 def _excess(chi2: np.ndarray, dof: np.ndarray) -> np.ndarray:
     """Return the χ²/DoF beyond chance, of each channel or of its neighbourhood. The first axis is that of channels."""
     scatter = _SIGMAS * np.sqrt(2 / np.maximum(dof, 1))
-    around = windows(chi2, _REACH)
+    around = windows(chi2, REACH // 2 + 1)
     together = quantile(around) - scatter / np.sqrt(np.maximum((~np.isnan(around)).sum(axis=-1), 1))
     return np.fmax(np.fmax(together, chi2 / (1 + scatter)) - 1 - _NOISE_ERROR, 0)
 
@@ -42,7 +42,9 @@ def with_nonredundancy(solutions: Solutions) -> Solutions:
     amplitude = quality.amplitude_error.copy()
     phase = quality.phase_error.copy()
     for time in np.flatnonzero((share > 0).any(axis=(0, 2))):
-        relative_chi2 = quantile(windows(quality.antenna_chi2[:, :, time] / quality.chi2[:, time], _REACH, axis=1))
+        relative_chi2 = quantile(
+            windows(quality.antenna_chi2[:, :, time] / quality.chi2[:, time], REACH // 2 + 1, axis=1)
+        )
         # An antenna's baselines hold its own share, and half the array's from their other ends.
         unequal = np.fmin(np.fmax(2 * relative_chi2 - 1, 1) * np.nan_to_num(share[:, time]), _MOST_UNEQUAL**2)
         like_noise = np.sqrt(1 + excess[:, time])
@@ -69,7 +71,7 @@ def with_sky_errors(solutions: Solutions, sky: SkyModel, n_groups: int, fixed: n
         )
         apart = np.log(np.maximum(np.nan_to_num(ratio, nan=1), 0)) / 2  # the scale that the catalogue alone would give
     from_sources = np.sqrt(unknown**2 + apart**2 + ((sky.flux_error or _CATALOG_SCALE) / 2) ** 2)
-    without = _DIFFUSE_POWER / 4 if sky.knows_diffuse_power else _GIVEN_SCALE
+    without = _DIFFUSE_POWER / 4 if sky.knows_diffuse_power else GIVEN_PRIOR
     # Gains that the sky has no say in owe it no error of the fit either.
     of_the_fit = np.where(np.isnan(correlation) & (not sky.knows_diffuse_power), 0, quality.overall_amplitude_error)
     error = np.where(fixed, np.hypot(of_the_fit, np.where(np.isnan(correlation), without, from_sources)), np.inf)

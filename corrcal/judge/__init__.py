@@ -1,1 +1,0 @@
-"""Every rule that flags, down-weights or warns, each with its thresholds."""
