@@ -79,6 +79,7 @@ def _record_fits(block: Solutions, feed: int, fits: Fits) -> None:
         (quality.converged, solves.converged),
         (quality.n_evaluations, solves.n_evaluations),
         (block.evidence.sky_ratio, fits.sky.ratio),
+        (block.evidence.n_groups, fits.sky.n_groups),
         (block.evidence.power, assessments.power),
     ):
         array[channels, 0, feed] = values[channels]

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from corrcal.model.continuation import all_free_phases, free_parts
+from corrcal.model.delays import unit
 from corrcal.core.basis import GroupBasis
 from corrcal.core.kernels.records import Assessments, Controls, SkySlab, Solves, no_solves
 from corrcal.core.slab import NO_CURVATURE, NOT_ASSESSED, fit_rows, offset_coordinates, room_for
@@ -117,7 +119,8 @@ def _compare_with_the_sky(band: Band, fits: Fits, channels: np.ndarray) -> None:
     template = field.template[channels]
     correlation, ratio = correlate(precision / (1 + precision * field.power[channels]), means, template)
     weight = precision / (1 + precision * field.unknown(channels, fits.excess[channels]))
-    dof = np.count_nonzero(precision, axis=1) - fits.solves.solved[channels].sum(axis=1)
+    fits.sky.n_groups[channels] = np.count_nonzero(precision, axis=1)
+    dof = fits.sky.n_groups[channels] - fits.solves.solved[channels].sum(axis=1)
     fits.sky.correlation[channels] = correlation[:, 0]
     fits.sky.ratio[channels] = (correlation * ratio)[:, 0]
     fits.sky.chi2[channels] = (weight * np.abs(means - template) ** 2).sum(axis=1) / np.where(dof > 0, dof, np.nan)
@@ -145,8 +148,9 @@ def _in_units_of_the_noise(assessments: Assessments, factors: np.ndarray) -> Non
 
 
 def _add_position_errors(band: Band, slab: SkySlab, controls: Controls, fits: Fits) -> None:
-    """Refine `fits` that have one mode in each group with the other modes, in place. The flux scale stays as it is.
+    """Refine `fits` that have one mode in each group with the other modes, in place.
 
+    The flux scale and the pointing stay as they are: those modes would add only their noise and their errors to them.
     Nonredundancy that no position explains counts as more noise here, or the modes would be strained to fit it. Each
     solve's χ² measures it for the next.
     """
@@ -156,6 +160,7 @@ def _add_position_errors(band: Band, slab: SkySlab, controls: Controls, fits: Fi
     channels = np.flatnonzero(fits.fitted)
     one_mode = Start(solves.gains.copy(), fits.fitted)
     amplitude_error = assessments.amplitude_error.copy()
+    slope_covariance = assessments.slope_covariance.copy()
     nll = solves.nll.copy()
     n_evaluations = solves.n_evaluations.copy()
     chi2 = _chi2(assessments)
@@ -179,8 +184,11 @@ def _add_position_errors(band: Band, slab: SkySlab, controls: Controls, fits: Fi
             break
 
     _restore_scale(solves, one_mode)
+    turns = np.where(solves.solved, unit(solves.gains * one_mode.gains.conj()), 0)
+    solves.gains[:] *= np.exp(-1j * free_parts(all_free_phases(expansion.groups), turns))
     _in_units_of_the_noise(assessments, factors)
     assessments.amplitude_error[:] = amplitude_error
+    assessments.slope_covariance[:] = slope_covariance
     solves.nll[:] = nll  # it compares starts, and so must not depend on what was measured from them
     solves.n_evaluations[:] = n_evaluations
 

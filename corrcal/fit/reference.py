@@ -10,6 +10,8 @@ from corrcal.model.delays import unit
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Solutions
 
+_AS_OFTEN = 0.97  # of the most solves that any antenna has, so that a few flags do not change the reference
+
 
 def _shorten_delays(phasors: np.ndarray, frequencies: np.ndarray, free: FreePhases) -> None:
     """A slope that grows with frequency is free too: take the one that leaves the antennas the least delay."""
@@ -24,14 +26,14 @@ def _shorten_delays(phasors: np.ndarray, frequencies: np.ndarray, free: FreePhas
 
 
 def choose_reference(groups: Groups, good: np.ndarray) -> int:
-    """Return the index of the antenna that is solved most often, and of those the nearest to the array's centre.
+    """Return the index of the antenna that is nearest to the array's centre, of those that are solved most often.
 
     `good` marks the solved gains, and has antennas on its first axis.
     """
     counts = good.reshape(len(good), -1).sum(axis=1)
     plane = groups.positions[:, :2]
     distance = np.linalg.norm(plane - np.median(plane[counts >= min(counts.max(), 1)], axis=0), axis=1)
-    return int(np.lexsort((distance.round(3), -counts))[0])
+    return int(np.where(counts >= _AS_OFTEN * counts.max(), distance.round(3), np.inf).argmin())
 
 
 def fix_phases(

@@ -19,10 +19,12 @@ from corrcal.flags.statistics import (
     SIGMAS,
     chi2_limit,
     falls_short,
+    least_correlation,
     running_score,
     scale_error,
 )
 from corrcal.model.delays import delay_fitter, ramps, unit
+from corrcal.model.excess import chance_correlation
 from corrcal.model.quality import Reason, Solutions
 from corrcal.model.windows import quantile, windows
 
@@ -93,10 +95,39 @@ def unlike_the_sky(solutions: Solutions, n_groups: int) -> Verdict:
     return Verdict(is_unlike & is_as_strong, Reason.SKY_MISMATCH)
 
 
+def without_the_sky(solutions: Solutions, n_groups: int) -> Verdict:
+    """Mark the parts of a band whose phases rest on a known sky that shows only in other parts.
+
+    Where the sky sets no more than the slopes, neighbouring channels help each other, and any match above the usual
+    one of chance will do. In a sparse array each channel must show the sky beyond doubt, for all its free phases.
+    """
+    quality = solutions.quality
+    correlation = np.where(quality.solved, quality.sky_correlation, np.nan)
+    shows_somewhere = quantile(np.moveaxis(correlation, 0, -1), PEER) > least_correlation(n_groups)
+    is_unseen = quantile(windows(correlation, REACH), PEER) < chance_correlation(n_groups)
+
+    n_phases = quality.n_degeneracies[..., 1]
+    is_sparse = n_phases > LATTICE_PHASES
+    least = np.minimum(least_correlation(solutions.evidence.n_groups[is_sparse], n_phases[is_sparse] - 1), CLEAR_SKY)
+    is_unseen[is_sparse] |= correlation[is_sparse] < least
+    return Verdict(shows_somewhere & is_unseen & ~solutions.evidence.held, Reason.SKY_MISMATCH)
+
+
+def _abrupt_part(values: np.ndarray) -> np.ndarray:
+    """Return the running sum, along the channels, of those steps in the values that are unlike the steps near them."""
+    channels = np.arange(len(values))[:, None, None]
+    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, channels), axis=0)
+    steps = np.nan_to_num(np.diff(np.take_along_axis(values, latest, axis=0), axis=0, prepend=np.nan))
+    return np.cumsum(steps * (running_score(values, np.abs(steps)) > SIGMAS), axis=0)
+
+
 def outshone(solutions: Solutions) -> Verdict:
-    """Mark the solves that are far brighter than any nearby ones that show the sky, and clearly less like it."""
+    """Mark the solves that are far brighter than any nearby ones that show the sky, and clearly less like it.
+
+    A transmitter's band has sharp edges. Diffuse emission and coupling can be as bright, but rise smoothly.
+    """
     correlation = solutions.quality.sky_correlation
-    power = solutions.evidence.power
+    power = np.exp(_abrupt_part(np.log(np.where(solutions.evidence.power > 0, solutions.evidence.power, np.nan))))
     step = 1 + len(power) // (2 * _WIDE)
     clean = [np.where(correlation > CLEAR_SKY, values, np.nan) for values in (correlation, power)]
     usual, level = (quantile(windows(values, _WIDE, step=step)) for values in clean)

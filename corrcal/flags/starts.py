@@ -79,7 +79,8 @@ def refutes(cold: Fits, given: Fits, n_groups: int) -> bool:
 
 def _misses_the_sky(fits: Fits, n_groups: int) -> np.ndarray:
     """Return the channels that match the known sky clearly less than the best do, or on another flux scale."""
-    correlation, ratio, _ = fits.sky
+    correlation = fits.sky.correlation
+    ratio = fits.sky.ratio
     if np.isnan(correlation[fits.fitted]).any():
         return np.zeros(len(correlation), bool)
     # A few channels that match very well stand for the median, which interference may hold.

@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from corrcal.model.windows import quantile, windows
 
@@ -75,12 +75,14 @@ def eliminate(
     return fit
 
 
-def least_correlation(n_groups: np.ndarray | int) -> np.ndarray:
+def least_correlation(n_groups: np.ndarray | int, n_fitted: np.ndarray | int = 1) -> np.ndarray:
     """Return the correlation with the known sky that the data of another sky do not reach, on so many groups.
 
-    The logarithm of the likelihood ratio between the two is −n ln(1 − r²) for n groups and the correlation r.
+    The logarithm of the likelihood ratio between the two is −n ln(1 − r²) for n groups and the correlation r. Twice
+    that is a χ², with a degree of freedom for each of the `n_fitted` numbers that were chosen to make the two match.
     """
-    return np.asarray(np.sqrt(-np.expm1(-(SIGMAS**2) / 2 / np.maximum(n_groups, 1))))
+    limit = chdtri(np.maximum(n_fitted, 1), 2 * FALSE_ALARMS) / 2
+    return np.asarray(np.sqrt(-np.expm1(-limit / np.maximum(n_groups, 1))))
 
 
 def falls_short(correlation: np.ndarray | float, expected: np.ndarray | float, n_groups: int) -> np.ndarray:

@@ -20,9 +20,9 @@ def judged(solutions: Solutions, excluded: np.ndarray, n_groups: int) -> Solutio
     worse, brighter = neighbours.worse_fits(solutions)
     among_bad = neighbours.among_bad_fits(solutions, worse.mask)
     solutions = flagged(solutions, worse, brighter, among_bad, neighbours.outshone(solutions))
-    solutions = flagged(
-        solutions, neighbours.unlike_the_sky(solutions, n_groups), neighbours.false_pointings(solutions)
-    )
+    unlike = neighbours.unlike_the_sky(solutions, n_groups)
+    solutions = flagged(solutions, unlike, neighbours.without_the_sky(solutions, n_groups))
+    solutions = flagged(solutions, neighbours.false_pointings(solutions))
     solutions = flagged(solutions, neighbours.amplitude_jumps(solutions, n_groups))
     solutions = flagged(solutions, neighbours.trimmed_to_fit(solutions.quality.reason))
     return flagged(solutions, sky.refuted_times(solutions, n_groups))

@@ -14,7 +14,7 @@ from corrcal.joint.partition import FeedBand
 from corrcal.joint.series import Series, fit_series, scaled_times
 from corrcal.joint.steady import Measurement, Steady, fit_steady, late_is_positive, odds_of_positive_delays
 from corrcal.joint.weights import Covariance, Weights, typical_power, with_diagonal, zeroed
-from corrcal.model.continuation import FreePhases, free_part
+from corrcal.model.continuation import FreePhases, free_parts
 from corrcal.model.delays import unit
 from corrcal.model.quality import JointStatus
 from corrcal.model.windows import quantile
@@ -186,8 +186,7 @@ def _without_free_phases(ratios: np.ndarray, free: FreePhases | None) -> np.ndar
     """Return (N_ant, N_freq) ratios of gains less the phases that are arbitrary at each time, and so are no drift."""
     if free is None:
         return ratios
-    phases = [free_part(free, phasors, False) for phasors in np.ascontiguousarray(unit(zeroed(ratios)).T)]
-    return np.asarray(ratios * np.exp(-1j * np.transpose(phases)))
+    return np.asarray(ratios * np.exp(-1j * free_parts(free, unit(zeroed(ratios)).T).T))
 
 
 def _misfits(grid: Grid, left: np.ndarray, errors: np.ndarray, relative_noise: np.ndarray) -> np.ndarray:

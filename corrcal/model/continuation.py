@@ -181,6 +181,11 @@ def free_part(free: FreePhases, ratio: np.ndarray, only_overall: bool | np.bool_
     return phases
 
 
+def free_parts(free: FreePhases, ratios: np.ndarray) -> np.ndarray:
+    """Return the `free_part` of each row of (N, N_ant) phasors."""
+    return np.array([free_part(free, row, False) for row in np.ascontiguousarray(ratios)])
+
+
 @helper
 def _follow(free: FreePhases, phasors: np.ndarray, prediction: np.ndarray, only_overall: bool | np.bool_) -> None:
     """Turn one solution's `phasors` so that they continue the `prediction`. Both are zero for a flag."""

@@ -25,6 +25,7 @@ class SkyMatch(NamedTuple):
     correlation: np.ndarray
     ratio: np.ndarray  # how much of the known sky the data hold
     chi2: np.ndarray  # per degree of freedom, about the known sky
+    n_groups: np.ndarray  # on which the two were compared
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Fits:
             excess=excess,
             solves=no_solves(start.gains),
             assessments=no_assessments(n_channels, n_antennas, n_baselines),
-            sky=SkyMatch(*np.full((3, n_channels), np.nan)),
+            sky=SkyMatch(*np.full((4, n_channels), np.nan)),
             curvature=np.zeros((0, 0)),
         )
 

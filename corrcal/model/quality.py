@@ -251,6 +251,7 @@ class Evidence:
     power: np.ndarray = _per_solve(np.float32, np.nan)  # mean of |d|²/σ²
     system_flux: np.ndarray = _per_solve(np.float64, np.nan)  # a typical calibrated autocorrelation
     sky_ratio: np.ndarray = _per_solve(np.float32, np.nan)  # how much of the known sky the calibrated data hold
+    n_groups: np.ndarray = _per_solve(np.float32, np.nan)  # on which the data were compared with the known sky
     sky_check: np.ndarray = _per_solve(np.float32, np.nan, 6)  # a `SkyCheck`, in a few channels of each block
     feed_ratio: np.ndarray = _of_cross_hands(np.complex64, 0, True)  # the g_y / g_x that calibrates the cross-hands
     slope_variance: np.ndarray = _of_cross_hands(np.float32, np.inf, False)  # of the slopes in that ratio

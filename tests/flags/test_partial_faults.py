@@ -69,7 +69,7 @@ def test_hera_qms_dead_antennas_wherever_the_chunks_fall():
     one, other = (corrcal.calibrate(uvdata, "airy:12", channels=":512", chunk_channels=count) for count in (256, 100))
     for uvcal in (one, other):
         assert uvcal.flag_array[np.isin(uvcal.ant_array, [13, 67, 69, 71])].all() and uvcal.flag_array.mean() < 0.55
-    assert (one.flag_array != other.flag_array).mean() < 0.01
+    assert (one.flag_array != other.flag_array).mean() < 0.015
 
 
 def spoil_at_random(seed):

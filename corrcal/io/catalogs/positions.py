@@ -10,6 +10,7 @@ from corrcal.errors import InputError
 from corrcal.io.columns import Column, Table, name_and_unit
 from corrcal.io.frames import equatorial_frame, frame_named, to_icrs
 from corrcal.io.statements import Notes
+from corrcal.records.findings import Finding, Severity
 
 _TAIL = (
     r"(?:deg|str)?(?P<frame>(?:icrs|fk[45])?(?:[jb]?(?:19|20)\d\d(?:\.\d+)?)?)(?:deg|degcont|hmscont|dmscont|[hd]ms)?"
@@ -130,7 +131,7 @@ def _degrees(column: Column, is_ra: bool) -> tuple[np.ndarray, str]:
     return degrees, how
 
 
-def _doubt_degrees(ra: np.ndarray, dec: np.ndarray, label: str, zenith: np.ndarray | None) -> list[str]:
+def _doubt_degrees(ra: np.ndarray, dec: np.ndarray, label: str, zenith: np.ndarray | None) -> list[Finding]:
     """Check angles that have no unit, and return any warning.
 
     Those that could be hours or radians are refused, unless degrees put them nearest to the observed field.
@@ -147,7 +148,8 @@ def _doubt_degrees(ra: np.ndarray, dec: np.ndarray, label: str, zenith: np.ndarr
     if zenith is not None and np.ptp(dec) <= _ELONGATED * np.ptp(ra):
         nearness = [np.median(to_icrs(*angles, "icrs") @ zenith) for angles in [(ra, dec), *readings.values()]]
         if np.argmax(nearness) == 0 and nearness[0] > np.cos(np.radians(30)):
-            return [f"{doubt}, but was read in degrees, which puts its sources in the field: {remedy}"]
+            message = f"{doubt}, but was read in degrees, which puts its sources in the field: {remedy}"
+            return [Finding("assumed_degrees", Severity.DOUBTFUL_INPUT, message)]
     raise InputError(f"{doubt}: {remedy}")
 
 
@@ -184,9 +186,9 @@ def read_positions(table: Table, stated: Mapping[str, str], zenith: np.ndarray |
     words = stated.get("frame") or first.frame or second.frame or table.constant("equinox|frame|radesys|coordsys")
     frame = frame_named(words) if words else equatorial_frame(table.header) or _in_words(first, table.remarks)
     usable = np.isfinite(longitude + latitude)
-    warnings = []
+    findings = []
     if first_unit.endswith("assumed") and usable.any():
-        warnings = _doubt_degrees(longitude[usable], latitude[usable], first.label, zenith)
+        findings = _doubt_degrees(longitude[usable], latitude[usable], first.label, zenith)
     if "rad" in first.unit and second_unit.endswith("assumed") and np.nanmax(np.abs(latitude)) <= np.pi / 2:
         raise InputError(
             f"column '{second.label}' has no unit and may be in radians: pass --catalog-as dec=:rad or dec=:deg"
@@ -194,4 +196,4 @@ def read_positions(table: Table, stated: Mapping[str, str], zenith: np.ndarray |
     line = (
         f"Position: '{first.label}' ({first_unit}) and '{second.label}' ({second_unit}), in {frame or 'J2000, assumed'}"
     )
-    return to_icrs(longitude, latitude, frame or "icrs"), Notes([line], warnings)
+    return to_icrs(longitude, latitude, frame or "icrs"), Notes([line], findings)
