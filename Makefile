@@ -9,7 +9,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist lo
 EXPERIMENTS := $(BIN)/corrcal-experiments
 OPTIONS = $(if $(OUTPUT),--output "$(OUTPUT)") $(if $(WORKERS),--workers $(WORKERS)) $(if $(FRESH),--overwrite) $(ARGS)
 SUITES := figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 figure-7 table-1 table-2 table-3 appendix \
-	placements comparison recovery
+	placements comparison recovery robustness
 
 .PHONY: help install test test-all mutations lint docs tutorial reproduce $(SUITES) sweep benchmark data clean
 
@@ -21,13 +21,14 @@ help:
 	@echo "make lint          run ruff, mypy and the import contracts"
 	@echo "make docs          build the manual as a site, in site/"
 	@echo "make tutorial      run the tutorial, and renew its outputs and figures"
-	@echo "make reproduce     run every suite into results/$(SCALE)"
+	@echo "make reproduce     run every suite but robustness into results/$(SCALE)"
 	@echo "make figure-N      one figure of the paper, N from 1 to 7"
 	@echo "make table-N       one table of the paper, N from 1 to 3"
 	@echo "make placements    Table 3 with the bright source elsewhere"
 	@echo "make appendix      the paper's redundant limit"
 	@echo "make comparison    CorrCal beside hera_cal and sky-based calibration"
 	@echo "make recovery      the 21 cm signal that each method recovers, against the number of nights"
+	@echo "make robustness    CorrCal and hera_cal on nights that are drawn at random"
 	@echo "make sweep FILE=F  a parameter sweep; see experiments/sweeps"
 	@echo "make benchmark     speed and memory, into results/benchmark"
 	@echo "make data          download GSM2008 and GLEAM for Figure 6"

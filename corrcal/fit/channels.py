@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from corrcal.model.continuation import all_free_phases, free_parts
-from corrcal.model.delays import unit
 from corrcal.core.basis import GroupBasis
 from corrcal.core.kernels.records import Assessments, Controls, SkySlab, Solves, no_solves
 from corrcal.core.slab import NO_CURVATURE, NOT_ASSESSED, fit_rows, offset_coordinates, room_for
 from corrcal.fit.positions import in_rows, with_measured_modes, with_one_mode
+from corrcal.model.continuation import all_free_phases, free_parts
+from corrcal.model.delays import unit
 from corrcal.model.excess import correlate
 from corrcal.model.expansion import shared_expansion
 from corrcal.model.field import Field

@@ -70,4 +70,5 @@ def with_measured_modes(
 
     # A triangular factor has the covariance of both sets of modes, in as many columns as one set has.
     both = np.concatenate([slab.modes, np.sqrt(far_power)[:, None, None] * far_modes], axis=2)
-    return slab._replace(modes=np.ascontiguousarray(np.linalg.qr(both.conj().mT, "r").conj().mT))
+    triangle = np.asarray(np.linalg.qr(both.conj().mT, "r"))
+    return slab._replace(modes=np.ascontiguousarray(triangle.conj().mT))

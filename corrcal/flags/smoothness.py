@@ -29,7 +29,8 @@ def outliers(chi2: np.ndarray, real: bool = False, is_rough: bool = False) -> np
     if is_rough:
         usual = np.fmax(usual, quantile(windows(chi2, REACH, axis=chi2.ndim - 1)))
     chi2 = np.nan_to_num(chi2)
-    is_peak = chi2 >= maximum_filter1d(chi2, 3)
+    highest_nearby = maximum_filter1d(chi2, 3)
+    is_peak = chi2 >= highest_nearby
     limit = chi2_limit(1 if real else _ROWS_DOF)
     return the_worst(is_peak & (chi2 > limit * usual), chi2)
 

@@ -73,7 +73,7 @@ def refutes(cold: Fits, given: Fits, n_groups: int) -> bool:
 
     They are if they show under half as much of the sky as a cold start does, or if their scale is off by a factor e.
     """
-    is_sure = _correlation(cold) > max(CLEAR_SKY - CLEAR_DIFFERENCE, min(least_correlation(n_groups), CLEAR_SKY))
+    is_sure = _correlation(cold) > max(CLEAR_SKY - CLEAR_DIFFERENCE, min(float(least_correlation(n_groups)), CLEAR_SKY))
     return bool(is_sure and (2 * _correlation(given) < _correlation(cold) or _level_change(cold, given) > 1))
 
 

@@ -10,9 +10,11 @@ import numpy as np
 
 from corrcal.support.digests import fingerprint
 from corrcal_experiments.runner import Shared
+from corrcal_validation.methods import CONVERGED
 from corrcal_validation.methods.named import Named, describe_error
 from corrcal_validation.metrics.band import band_metrics
 from corrcal_validation.metrics.leaks import run_method, signal_kept
+from corrcal_validation.metrics.verdict import shortfalls
 from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.limits import file_settings
 from corrcal_validation.simulation.scenario import BandScenario
@@ -43,9 +45,10 @@ def judged(solve: Callable[[], tuple[Any, dict[str, float]]], truth: Truth) -> t
     try:
         uvcal, more = solve()
         row = band_metrics(uvcal, truth)
-        return uvcal, {"converged": row["flagged"] < 0.5, **row, **more, "error": ""}
+        converged = row["flagged"] < 0.5 and bool(uvcal.extra_keywords.get(CONVERGED, True))
+        return uvcal, {"converged": converged, "right": not shortfalls(row), **row, **more, "error": ""}
     except (Exception, SystemExit) as error:
-        return None, {"converged": False, "error": describe_error(error)}
+        return None, {"converged": False, "right": False, "error": describe_error(error)}
 
 
 def attempt(named: Named, scenario: BandScenario, truth: Truth) -> tuple[Any, dict[str, Any]]:

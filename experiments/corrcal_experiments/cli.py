@@ -14,7 +14,7 @@ from corrcal.support.arguments import Command, Overwrite, Scheduler, Traceback, 
 from corrcal.support.console import SOME_FAILED, messages, progress_bar, say
 from corrcal.support.console import run as run_app
 from corrcal_experiments.simulate import FLAGS, simulation_of
-from corrcal_experiments.suites.names import SUITES, TABLES, TAKE_METHODS
+from corrcal_experiments.suites.names import REPRODUCED, SUITES, TABLES, TAKE_METHODS
 
 app = new_app("Reproduce the CorrCal paper, sweep parameters, simulate observations and measure speed.")
 Name = Annotated[str, typer.Argument(metavar="NAME", help=f"all, {', '.join([*SUITES, *TABLES])}.", show_default=False)]
@@ -87,7 +87,7 @@ def run(
     catalog: Annotated[str | None, typer.Option(metavar="FILE", help="Source catalogue for Figure 6.")] = None,
     method: Annotated[
         list[str] | None,
-        typer.Option(metavar="FILE.py:NAME", help="Your calibrator, to add to comparison or recovery."),
+        typer.Option(metavar="FILE.py:NAME", help="Your calibrator, for comparison, recovery or robustness."),
     ] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
@@ -95,13 +95,13 @@ def run(
     resume: Resume = False,
     traceback: Traceback = False,
 ) -> None:
-    """Run a suite, or all of them, and write tables, figures and a report."""
+    """Run a suite, or all but robustness, and write tables, figures and a report."""
     with messages(traceback, _KEPT):
-        names = _suites(name)
+        names = list(REPRODUCED) if name == "all" else _suites(name)
         output = output or Path("results", scale.value)
         n_failed = 0
         if method and name not in TAKE_METHODS:
-            raise InputError(f"`run {name}` takes no --method, which is for `run comparison` and `run recovery`")
+            raise InputError(f"`run {name}` takes no --method, which is for {', '.join(TAKE_METHODS)}")
         from corrcal.support.workers import Execution, open_executor
         from corrcal_experiments.folders import report_folder
         from corrcal_experiments.suites.suite import Request, run_suite
@@ -177,6 +177,8 @@ def sweep(
             f"{_counted(len(trials), 'solve')} in {record['run_time_seconds']:.0f} s: "
             f"{record['n_unconverged'] - record['n_failed']} unconverged, {record['n_failed']} failed."
         )
+        for line in record.get("verdicts", ()):
+            say(line)
         if record["n_tasks_reused"]:
             say("Trials that an earlier run finished were reused. Pass --overwrite to solve them again.")
         say(f"See trials.csv, summary.csv and the plots in {output}")

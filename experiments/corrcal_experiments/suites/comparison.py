@@ -1,18 +1,16 @@
 """Beyond the paper: how much foreground power each method leaks, on the same realistic observations."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from corrcal.support.figures import COLOURS, MARKERS
+from corrcal.support.figures import COLOURS
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites import comparison_0_1, contest
-from corrcal_experiments.suites.contest import CASES, DEPTHS, OURS, PEERS, PHASE_TWO, ROUGH_CASES
-from corrcal_experiments.suites.suite import Parameters, Request, Suite, markdown
+from corrcal_experiments.suites.contest import CASES, DEPTHS, OURS, PEERS, PHASE_TWO, ROUGH_CASES, with_methods
+from corrcal_experiments.suites.suite import Parameters, Suite, markdown
 from corrcal_validation import hera_extra
-from corrcal_validation.methods.named import find_method
 from corrcal_validation.metrics.statistics import geometric_interval
 
 # The case whose spectra are drawn is the first of these that was run. Only the last needs no hera extra.
@@ -31,6 +29,7 @@ _METRICS = {
     "pointing_error_arcmin": "pointing",
 }
 _KEYS = ["case", "depth"]
+_BEST_PEER = "hera_cal, smoothed at its best"
 
 
 def paired(observations: pd.DataFrame) -> pd.DataFrame:
@@ -63,21 +62,31 @@ def summarise(raw: Tables, p: Parameters) -> Tables:
     return {"observations": raw["trials"], "paired": paired(raw["trials"]), "spectra": medians}
 
 
+def _shown(rows: pd.DataFrame, keys: list[str], values: list[str]) -> pd.DataFrame:
+    """Return the rows that are drawn. hera_cal's smoothed forms become one, which is the best for these `keys`."""
+    is_smoothed = rows.method.isin(PEERS[2:])
+    best = rows[is_smoothed].groupby(keys, sort=False)[values].min().reset_index().assign(method=_BEST_PEER)
+    return pd.concat([rows[~is_smoothed & (rows.method != OURS["corrcal_ignore_autos"])], best])
+
+
 def _styles(methods: list[str]) -> dict[str, dict[str, Any]]:
-    """Peers are thin and open, and the others bold."""
-    styles = {}
-    not_peers = [name for name in methods if name not in PEERS]
-    for name, colour, marker in zip(PEERS, ("#999999", *COLOURS[1:5], "#555555", COLOURS[5]), "xs^Dv+<", strict=True):
-        styles[name] = {"color": colour, "marker": marker, "markerfacecolor": "none", "linewidth": 1}
-    for number, name in enumerate(not_peers):
-        colour = (COLOURS[0], COLOURS[6], "#7B3294", "#8C510A")[number % 4]
-        styles[name] = {"color": colour, "marker": ("o*PX" + MARKERS)[number % 11], "linewidth": 2}
+    """Per-channel gains have open markers and thin lines. Each program has one colour, and so has a user's method."""
+    open_marker = {"markerfacecolor": "none", "linewidth": 1}
+    styles: dict[str, dict[str, Any]] = {
+        PEERS[0]: {"color": "#999999", "marker": "x", **open_marker},
+        PEERS[1]: {"color": COLOURS[1], "marker": "s", **open_marker},
+        OURS["corrcal"]: {"color": COLOURS[0], "marker": "o", **open_marker},
+        _BEST_PEER: {"color": COLOURS[1], "marker": "s", "linewidth": 2},
+        OURS["corrcal_smooth"]: {"color": COLOURS[0], "marker": "o", "linewidth": 2},
+    }
+    for number, name in enumerate([name for name in methods if name not in styles]):
+        styles[name] = {"color": COLOURS[2 + number % 5], "marker": "*PX^v"[number % 5], "linewidth": 2}
     return {name: style for name, style in styles.items() if name in methods}
 
 
 def draw_spectra(axes: Any, tables: Tables) -> None:
-    spectra = tables["spectra"]
-    for method, style in _styles(list(tables["observations"].method.unique())).items():
+    spectra = _shown(tables["spectra"], [*_KEYS, "delay_ns"], ["leakage"])
+    for method, style in _styles(list(spectra.method.unique())).items():
         of_method = spectra[spectra.method == method]
         axes.semilogy(of_method.delay_ns, of_method.leakage, label=method, markersize=4, markevery=6, **style)
     axes.set(xlabel="Delay (ns)", ylabel="Leaked power / foregrounds' peak", xlim=(0, None))
@@ -91,10 +100,9 @@ def _draw_cases(axes: Any, rows: pd.DataFrame, cases: list[str], metric: str, st
         places = np.flatnonzero(np.isin(cases, of_method.case))
         if len(places):
             values = [of_method[metric][of_method.case == cases[place]].to_numpy() for place in places]
-            middle, low, high = np.transpose(list(map(geometric_interval, values)))
-            spread = np.where([len(skies) > 2 for skies in values], [middle - low, high - middle], 0)
-            x = places + 0.8 * ((number + 0.5) / len(styles) - 0.5)
-            axes.errorbar(x, middle, spread, linestyle="none", markersize=4, **style | {"linewidth": 1})
+            x = places + 0.7 * ((number + 0.5) / len(styles) - 0.5)
+            axes.vlines(x, list(map(np.nanmin, values)), list(map(np.nanmax, values)), style["color"], linewidth=1)
+            axes.plot(x, [geometric_interval(skies)[0] for skies in values], linestyle="none", markersize=5, **style)
     for edge in np.arange(1, len(cases), 2):
         axes.axvspan(edge - 0.5, edge + 0.5, color="#F2F2F2", zorder=0)
     axes.set_xticks(range(len(cases)), cases, rotation=35, ha="right", rotation_mode="anchor")
@@ -103,7 +111,7 @@ def _draw_cases(axes: Any, rows: pd.DataFrame, cases: list[str], metric: str, st
 def draw(canvas: Any, tables: Tables) -> None:
     if comparison_0_1.stored(tables):
         return comparison_0_1.draw(canvas, tables)
-    observations = tables["observations"]
+    observations = _shown(tables["observations"], [*_KEYS, "sky"], list(_RANGES))
     upper, lower = canvas.subfigures(2, 1, height_ratios=(1, 2.2))
     draw_spectra(upper.subplots(), tables)
     styles = _styles(list(observations.method.unique()))
@@ -115,8 +123,6 @@ def draw(canvas: Any, tables: Tables) -> None:
             _draw_cases(axes, observations[observations.depth == depth], present, metric, styles)
             axes.set(yscale="log", title=f"{label}, {name}", ylabel="Leaked power / foregrounds' peak")
             axes.label_outer()
-        # Few skies can give an interval of many decades, which would flatten all the rest.
-        row[0].set_ylim(observations[metric].min() / 3, min(3 * observations[metric].max(), 1))
     return None
 
 
@@ -157,12 +163,16 @@ def _about_the_cases(p: Parameters) -> str:
             f"Phase II is {p['phase_two']['layout']} from 50 to 230 MHz, on {p['phase_two_skies']} of them, and is "
             "measured above the FM band. "
         )
+    edges = ""
+    if "hera_edges_mhz" in p:
+        widths = ", ".join(map(str, p["hera_edges_mhz"]))
+        edges = f"Where the band rolls off, it has the best of {widths} MHz flagged at each end. "
     return (
         f"The rough cases each add a fault of real nights to the dish's echoes, on 37 antennas and {p['rough_skies']} "
         "of the skies, and the rough night has them all, with coupling. "
         f"{phase_two}hera_cal is told which channels hold transmitters, except as HERA runs it. "
         f"Its scale of smoothing and its reflections, up to {p['hera_most_terms']} terms, are each doubled until that "
-        "gains under 15%. skycal and nucal take the settings that were best after redcal"
+        f"gains under 15%. {edges}skycal and nucal take the settings that were best after redcal"
     )
 
 
@@ -199,10 +209,6 @@ def details(tables: Tables, p: Parameters) -> str:
     )
 
 
-def prepare(request: Request) -> Parameters:
-    return {"hera_cal": hera_extra.is_installed(), "private": [find_method(name, Path()) for name in request.methods]}
-
-
 SUITE = Suite(
     title="Comparison of methods",
     scales={
@@ -215,6 +221,7 @@ SUITE = Suite(
             "phase_two_skies": 0,
             "hera_scales_mhz": [0, 20],
             "hera_most_terms": 24,
+            "hera_edges_mhz": [5],
             "hera_forms": 3,
         },
         "paper": {
@@ -226,6 +233,7 @@ SUITE = Suite(
             "phase_two_skies": 1,
             "hera_scales_mhz": [0, 2, 10, 20, 40, 80],
             "hera_most_terms": 768,
+            "hera_edges_mhz": [3, 5, 7, 9, 11],
             "hera_forms": 6,
         },
     },
@@ -234,10 +242,10 @@ SUITE = Suite(
     summarise=summarise,
     draw=draw,
     size=(12, 10),
-    takeaway="Lower is better. Bars are 95% intervals over skies; the table's paired ones are narrower.",
+    takeaway="Lower is better. Points are geometric means over the skies, and bars reach the best sky and the worst.",
     describe=describe,
     details=details,
-    prepare=prepare,
+    prepare=with_methods,
     panels=lambda tables: {} if comparison_0_1.stored(tables) else {"leakage": draw_spectra},
-    store="trials-3",
+    store="trials-4",
 )

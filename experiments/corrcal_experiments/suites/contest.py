@@ -1,8 +1,10 @@
 """The comparison's instruments and methods, and the work of one task."""
 
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from itertools import product
+from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +12,14 @@ import pandas as pd
 
 from corrcal_experiments.band_trials import attempt, judged, shared_scene
 from corrcal_experiments.runner import Shared, Tables
-from corrcal_experiments.suites.suite import Parameters
+from corrcal_experiments.suites.suite import Parameters, Request
+from corrcal_validation import hera_extra
 from corrcal_validation.methods import hera, hera_smoothing, hera_variants
 from corrcal_validation.methods.arrays import as_uvcal, problems
-from corrcal_validation.methods.named import Named
+from corrcal_validation.methods.named import Named, find_method
+from corrcal_validation.metrics import peer_search
 from corrcal_validation.metrics.leaks import leakage
-from corrcal_validation.metrics.peer_search import HERA_SECONDS, Search, Trials, best
+from corrcal_validation.metrics.peer_search import HERA_SECONDS, Limits, Peer, Trials, best
 from corrcal_validation.simulation.end_to_end import observe_scene
 from corrcal_validation.simulation.limits import NEED_HERA_SIM
 from corrcal_validation.simulation.scenario import BandScenario
@@ -77,9 +81,19 @@ class Task(NamedTuple):
     labels: dict[str, Any]
     scenario: BandScenario
     method: Named
-    parameters: Parameters  # among which are the limits of hera_cal's search
+    limits: Limits  # of the search for hera_cal's settings
     n_forms: int  # of hera_cal
     shared: Shared
+
+
+def with_methods(request: Request) -> Parameters:
+    """Return the parameters that say whether hera_cal can run, and which of the user's methods join it."""
+    return {"hera_cal": hera_extra.is_installed(), "private": [find_method(name, Path()) for name in request.methods]}
+
+
+def search_limits(p: Parameters, scenario: BandScenario) -> Limits:
+    """Return the limits of the search for hera_cal's settings. Edges are flagged only where the band rolls off."""
+    return Limits(p["hera_scales_mhz"], p["hera_most_terms"], p["hera_edges_mhz"] if scenario.band_edges else [0])
 
 
 def _observations(p: Parameters) -> Iterator[tuple[dict[str, Any], BandScenario]]:
@@ -96,7 +110,6 @@ def _observations(p: Parameters) -> Iterator[tuple[dict[str, Any], BandScenario]
 
 def tasks(p: Parameters) -> dict[str, Task]:
     methods = [*map(Named, [*OURS, "sky_based", *[HERA] * p["hera_cal"]]), *p.get("private", ())]
-    limits = {key: p[key] for key in ("hera_scales_mhz", "hera_most_terms")}
     by_key = {}
     for labels, scenario in _observations(p):
         if not p["hera_cal"] and any(getattr(scenario, key) for key in NEED_HERA_SIM):
@@ -105,27 +118,27 @@ def tasks(p: Parameters) -> dict[str, Task]:
         # nucal, the last form, is too slow for so many channels.
         n_forms = min(p["hera_forms"], len(PEERS) - 2) if labels["case"] == PHASE_TWO else p["hera_forms"]
         for method in methods:
-            name = f"{method.digest}-{method.name.rpartition(':')[2]}" if method.digest else method.name
-            key = "-".join(map(str, [*labels.values(), name])).replace(" ", "-")
-            chosen = scenario.but(signal_kept=name == "corrcal_smooth" and not is_clean)
-            by_key[key] = Task(labels, chosen, method, limits, n_forms, shared_scene(scenario, labels["sky"]))
+            key = "-".join(map(str, [*labels.values(), method.key])).replace(" ", "-")
+            chosen = scenario.but(signal_kept=method.key == "corrcal_smooth" and not is_clean)
+            by_key[key] = Task(
+                labels, chosen, method, search_limits(p, scenario), n_forms, shared_scene(scenario, labels["sky"])
+            )
     # The slowest go first, so that no worker is left alone with one at the end.
     return dict(sorted(by_key.items(), key=lambda item: (item[1].labels["case"] in CASES, item[1].method.name != HERA)))
 
 
-def _hera_cal(truth: Truth, limits: Parameters) -> dict[str, Callable[[], tuple[Any, dict[str, Any]]]]:
+def _hera_cal(truth: Truth, limits: Limits) -> dict[str, Callable[[], tuple[Any, dict[str, Any]]]]:
     """For each form, return what gives its gains at the setting that is best near the horizon, and its other columns.
 
     Every form but HERA's own is told which channels hold transmitters.
     """
     (unaided,) = problems(truth.uvdata, truth.catalog, truth.beam)
-    assert truth.spoiled is not None
-    problem = unaided._replace(good=unaided.good & ~truth.spoiled[..., None])
-    search = Search(problem, truth, limits["hera_scales_mhz"], limits["hera_most_terms"])
+    problem = peer_search.told_of_interference(truth)
+    peer = Peer(problem, truth)
     redundant = cache(lambda: hera.solve(problem))
     from_the_sky = cache(lambda: hera_variants.skycal(problem))
-    smoothed = cache(lambda: search.over_scales(redundant(), 0))
-    with_reflections = cache(lambda: search.over_terms(redundant()))
+    smoothed = cache(lambda: peer_search.without_reflections(partial(peer.tried, redundant()), limits))
+    with_reflections = cache(lambda: peer_search.with_reflections(partial(peer.tried, redundant()), limits))
 
     def at_its_best(trials: Trials) -> tuple[Any, dict[str, Any]]:
         near, far = best(trials)
@@ -133,10 +146,10 @@ def _hera_cal(truth: Truth, limits: Parameters) -> dict[str, Callable[[], tuple[
 
     def at_the_best_so_far(gains: np.ndarray) -> tuple[Any, dict[str, Any]]:
         settings = dict.fromkeys(best(smoothed() | with_reflections()))
-        return at_its_best({setting: search.tried(gains, setting) for setting in settings})
+        return at_its_best({setting: peer.tried(gains, setting) for setting in settings})
 
     def as_hera_runs_it() -> tuple[Any, dict[str, Any]]:
-        flagged = hera_smoothing.without_interference(unaided)
+        flagged = hera_smoothing.without_interference(hera_smoothing.without_edges(unaided, median(limits.edges_mhz)))
         return as_uvcal([(flagged, hera_smoothing.smooth(flagged, from_the_sky(), 30.0, seconds=HERA_SECONDS))]), {}
 
     forms: tuple[Callable[[], tuple[Any, dict[str, Any]]], ...] = (
@@ -155,7 +168,7 @@ def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
     truth = observe_scene(task.scenario, Scene.from_arrays(arrays), task.labels["sky"])
     name = task.method.name
     if name == HERA:
-        forms = list(_hera_cal(truth, task.parameters).items())[: task.n_forms]
+        forms = list(_hera_cal(truth, task.limits).items())[: task.n_forms]
         results = {label: judged(form, truth) for label, form in forms}
     else:
         results = {(OURS | {"sky_based": PEERS[0]}).get(name, name): attempt(task.method, task.scenario, truth)}

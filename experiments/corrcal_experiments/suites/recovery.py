@@ -1,6 +1,5 @@
 """Beyond the paper: is the 21 cm signal recovered from many rough nights?"""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,11 @@ import pandas as pd
 from corrcal.support.figures import COLOURS, MARKERS
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites import recovery_trials
+from corrcal_experiments.suites.contest import with_methods
 from corrcal_experiments.suites.recovery_trials import LABELS
-from corrcal_experiments.suites.suite import Parameters, Request, Suite, markdown
+from corrcal_experiments.suites.suite import Parameters, Suite, markdown
 from corrcal_experiments.sweeps.spherical import K_LABEL, POWER_LABEL, draw_measurements, draw_signal
 from corrcal_validation import hera_extra
-from corrcal_validation.methods.named import find_method
 
 _DETECTED = 3.0  # standard errors by which an excess over the signal counts as a floor
 _SHOWN_K = 0.25, 0.4, 0.55  # h/Mpc
@@ -109,7 +108,9 @@ def describe(tables: Tables, p: Parameters) -> str:
     floors = tables["floors"][tables["floors"].notch]
     settings = tables["trials"].setting.dropna()
     if p["hera_cal"]:
-        peer = f"hera_cal is told of the transmitters, and has the first night's best setting: {settings.iloc[0]}."
+        n_nights = p.get("hera_nights", 1)
+        nights = f"the first {n_nights} nights" if n_nights > 1 else "the first night"
+        peer = f"hera_cal is told of the transmitters, and has the best setting for {nights}: {settings.iloc[0]}."
     else:
         peer = f"**hera_cal was not run**, nor hera_sim's faults: {hera_extra.HOW_TO_INSTALL}."
     return (
@@ -134,10 +135,6 @@ def details(tables: Tables, p: Parameters) -> str:
     return "\n\n".join([*parts, f"The signal's power that each step keeps, without the notch:\n\n{losses}"])
 
 
-def prepare(request: Request) -> Parameters:
-    return {"hera_cal": hera_extra.is_installed(), "private": [find_method(name, Path()) for name in request.methods]}
-
-
 SUITE = Suite(
     title="Recovering the 21 cm signal",
     scales={
@@ -146,12 +143,16 @@ SUITE = Suite(
             "nights": [1, 2, 4],
             "hera_scales_mhz": [0, 20],
             "hera_most_terms": 24,
+            "hera_edges_mhz": [4.5],
+            "hera_nights": 1,
         },
         "paper": {
             "observation": {"layout": "hex:37", "channels": 128, "bandwidth_mhz": 50.0, "times": 8},
             "nights": [1, 2, 4, 10, 20, 50, 100],
             "hera_scales_mhz": [0, 2, 10, 20, 40, 80],
             "hera_most_terms": 768,
+            "hera_edges_mhz": [3, 5, 7, 9, 11],
+            "hera_nights": 3,
         },
     },
     tasks=recovery_trials.tasks,
@@ -162,5 +163,6 @@ SUITE = Suite(
     takeaway="Noise falls with the nights, and a floor does not. Bars are 2σ, and open markers are negative.",
     describe=describe,
     details=details,
-    prepare=prepare,
+    prepare=with_methods,
+    store="trials-2",
 )

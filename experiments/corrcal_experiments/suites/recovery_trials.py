@@ -10,16 +10,16 @@ import pandas as pd
 
 from corrcal_experiments.band_trials import shared_scene
 from corrcal_experiments.runner import Shared, Tables
-from corrcal_experiments.suites.contest import BASE, DEPTHS, HERA, ROUGH_CASES
+from corrcal_experiments.suites.contest import BASE, DEPTHS, HERA, ROUGH_CASES, search_limits
 from corrcal_experiments.suites.suite import Parameters
 from corrcal_validation.analysis.losses import signal_kept_by_steps
 from corrcal_validation.analysis.pipeline import Stack
-from corrcal_validation.methods import Method, hera, hera_smoothing
-from corrcal_validation.methods.arrays import Problem, as_uvcal, problems
+from corrcal_validation.methods import Method, hera
 from corrcal_validation.methods.named import Named
 from corrcal_validation.methods.reference import TRUE_GAINS
+from corrcal_validation.metrics import peer_search
 from corrcal_validation.metrics.leaks import run_method, signal_kept
-from corrcal_validation.metrics.peer_search import Search, Setting
+from corrcal_validation.metrics.peer_search import Peer, Setting, told_of_interference
 from corrcal_validation.simulation.end_to_end import observe_scene
 from corrcal_validation.simulation.limits import NEED_HERA_SIM, check_settings
 from corrcal_validation.simulation.scenario import BandScenario
@@ -59,32 +59,25 @@ def tasks(p: Parameters) -> dict[str, Task]:
     check_settings(scenario)
     shared = Shared(shared_scene(scenario, 0).key, partial(_scene_and_signal, scenario))
     built_in = [Named(name) for name in reversed(LABELS) if p["hera_cal"] or name != HERA]  # the slowest first
-    return {
-        f"{method.digest}-{method.name.rpartition(':')[2]}".lstrip("-"): Task(scenario, method, p, shared)
-        for method in [*built_in, *p.get("private", ())]
-    }
+    return {method.key: Task(scenario, method, p, shared) for method in [*built_in, *p.get("private", ())]}
 
 
-def _told_of_transmitters(uvdata: Any, truth: Truth) -> Problem:
-    (problem,) = problems(uvdata, truth.catalog, truth.beam)
-    assert truth.spoiled is not None
-    return problem._replace(good=problem.good & ~truth.spoiled[..., None])
-
-
-def _best_setting(truth: Truth, p: Parameters) -> Setting:
-    """Return the setting of hera_cal with the least product of near and far leakage on this night."""
-    problem = _told_of_transmitters(truth.uvdata, truth)
-    search = Search(problem, truth, p["hera_scales_mhz"], p["hera_most_terms"])
-    gains = hera.solve(problem)
-    trials = search.over_scales(gains, 0) | search.over_terms(gains)
+def _best_setting(task: Task, scene: Scene) -> Setting:
+    """Return the setting of hera_cal with the least product of near and far leakage over the first few nights."""
+    nights = []
+    for night in range(task.parameters["hera_nights"]):
+        truth = observe_scene(task.scenario, scene, night=night)
+        problem = told_of_interference(truth)
+        nights.append(partial(Peer(problem, truth).tried, hera.solve(problem)))
+    tried = partial(peer_search.over_nights, nights)
+    limits = search_limits(task.parameters, task.scenario)
+    trials = peer_search.without_reflections(tried, limits) | peer_search.with_reflections(tried, limits)
     return min(trials, key=lambda setting: np.nan_to_num(trials[setting].near * trials[setting].far, nan=np.inf))
 
 
 def _hera_cal(setting: Setting, truth: Truth, uvdata: Any, catalog: Any, beam: Any) -> Any:
-    problem = _told_of_transmitters(uvdata, truth)
-    reflections = hera_smoothing.fit_reflections(problem, setting.terms)
-    gains = hera_smoothing.smooth(problem, hera.solve(problem), setting.scale_mhz, reflections, setting.seconds)
-    return as_uvcal([(problem, gains)])
+    problem = told_of_interference(truth, uvdata)
+    return Peer(problem, truth).smoothed(hera.solve(problem), setting)
 
 
 @contextmanager
@@ -114,7 +107,7 @@ def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
     scene = Scene.from_arrays(arrays)
     truth = observe_scene(scenario, scene)
     stack = Stack(truth)
-    setting = _best_setting(truth, task.parameters) if task.method.name == HERA else None
+    setting = _best_setting(task, scene) if task.method.name == HERA else None
     nights = []
     spectra = []
     for night in range(scenario.nights):

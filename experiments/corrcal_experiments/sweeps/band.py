@@ -27,7 +27,7 @@ from corrcal_validation.simulation.site import frequencies_of
 _STACK_BYTES = 1e5  # for each channel, time and feed: a few copies of the short groups and their probes
 _MAIN_LOBE = 4  # of the window, over the bandwidth
 COLUMNS = (
-    "trial", "converged", "flagged", "sound_flagged", "gain_error", "amplitude_error",
+    "trial", "converged", "right", "flagged", "sound_flagged", "gain_error", "amplitude_error",
     "phase_error", "flux_scale",
     "pointing_error_arcmin", "chi2_per_dof", "redundant_chi2_per_dof", "leakage_near", "leakage_far", "signal_kept",
 )  # fmt: skip
@@ -39,25 +39,38 @@ class Task(NamedTuple):
     scenario: BandScenario
     method: Named
     shared: Shared
+    drawn: dict[str, Any]  # the value that each key of [random] has in this trial
+
+
+def _task(sweep: Sweep, point: dict[str, Any], trial: int) -> tuple[str, Task]:
+    """Return a trial's task, and its name, which depends on the scenario, its files and the method's code."""
+    settings = sweep.in_trial(point, trial)
+    scenario = sweep.scenario(settings)
+    assert isinstance(scenario, BandScenario)
+    if scenario.sky == "real":
+        scenario = scenario.but(**dict(zip(("sky_map", "sky_catalog"), real_files(scenario), strict=True)))
+    method = sweep.methods[scenario.method]
+    name = scenario.but(**fingerprints(scenario), method=method.name + method.digest).digest
+    drawn = sweep.scenario(settings, resolved=False).model_dump(include=set(sweep.random))
+    return name, Task(point, range(trial, trial + 1), scenario, method, _sky_of(scenario, trial), drawn)
+
+
+def _sky_of(scenario: BandScenario, trial: int) -> Shared:
+    skies = scenario.simulation
+    if scenario.sky_seed is not None:
+        skies = skies.but(seed=scenario.sky_seed)
+    return shared_scene(skies, trial // scenario.trials_per_sky)
 
 
 def tasks(sweep: Sweep) -> dict[str, Task]:
-    """Return each trial's task under its name, which depends on the scenario, its files and the method's code."""
+    """Return each trial's task under its name. Trials that share their settings and their sky are set up once."""
     by_name = {}
     for point in sweep.points():
         scenario = sweep.scenario(point)
-        assert isinstance(scenario, BandScenario)
-        if scenario.sky == "real":
-            scenario = scenario.but(**dict(zip(("sky_map", "sky_catalog"), real_files(scenario), strict=True)))
-        method = sweep.methods[scenario.method]
-        skies = scenario.simulation
-        name = scenario.but(**fingerprints(scenario), method=method.name + method.digest).digest
-        if scenario.sky_seed is not None:
-            skies = skies.but(seed=scenario.sky_seed)
         for trial in range(scenario.trials):
-            if not trial % scenario.trials_per_sky:
-                shared = shared_scene(skies, trial // scenario.trials_per_sky)
-            by_name[f"band-{name}-{trial}"] = Task(point, range(trial, trial + 1), scenario, method, shared)
+            if sweep.random or not trial % scenario.trials_per_sky:
+                name, task = _task(sweep, point, trial)
+            by_name[f"band-{name}-{trial}"] = task._replace(trials=range(trial, trial + 1))
     return by_name
 
 
@@ -83,9 +96,9 @@ def cautions(sweep: Sweep) -> Iterator[str]:
 
 
 def _over_nights(rows: list[dict[str, Any]]) -> dict[str, Any]:
-    """Return one row for a trial: the median of its nights, which is converged only if all of them are."""
-    medians = pd.DataFrame(rows).drop(columns=["converged", "error"]).median()
-    return {"converged": all(row["converged"] for row in rows), **medians, "error": ""}
+    """Return one row for a trial: the median of its nights, which is converged or right only if all of them are."""
+    medians = pd.DataFrame(rows).drop(columns=["converged", "right", "error"]).median()
+    return {**{name: all(row[name] for row in rows) for name in ("converged", "right")}, **medians, "error": ""}
 
 
 def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:

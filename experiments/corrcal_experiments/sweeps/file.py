@@ -4,7 +4,7 @@ import difflib
 import math
 import tomllib
 import typing
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -16,6 +16,7 @@ from pydantic import ValidationError
 from corrcal.errors import InputError
 from corrcal.io.offline import reading
 from corrcal.io.tables import read_text
+from corrcal_experiments.sweeps.draws import Draw, drawn
 from corrcal_validation import hera_extra
 from corrcal_validation.analysis import notch
 from corrcal_validation.methods.built_in import BUILT_IN, CORRCAL_SETTINGS
@@ -26,7 +27,7 @@ from corrcal_validation.simulation.limits import NEED_HERA_SIM, check_feeds, che
 from corrcal_validation.simulation.scenario import BandScenario, Scenario
 from corrcal_validation.simulation.world import array_of
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 has no [random]
 MAX_SCENARIOS = 10_000
 MAX_SOLVES = 10_000_000
 # With these keys alone, a sweep solves one channel from near the truth, as the paper does. Position errors are then
@@ -51,7 +52,9 @@ _SOLVABLE = {
     "snr": (0.01, 1e6),
     "position_error": (0, 2),
 }
-_SECTIONS = ("format_version", "base", "axes")
+# These say how trials are made or stored, so one trial cannot draw its own.
+_NEVER_DRAWN = ("method", "trials", "trials_per_sky", "seed", "sky_seed", "signal_kept")
+_SECTIONS = ("format_version", "base", "axes", "random")
 
 
 @dataclass(frozen=True)
@@ -61,11 +64,15 @@ class Sweep:
     base: dict[str, Any]  # as the file gives them
     axes: dict[str, list[Any]]
     folder: Path  # that files are relative to
+    random: dict[str, Draw] = field(default_factory=dict)
     methods: dict[str, Named] = field(default_factory=dict)  # of a sweep that goes end to end
 
     def values(self, key: str) -> list[Any]:
         """Return all the values that a key takes, which is only its default if the file leaves it out."""
-        return self.axes.get(key, [self.base.get(key, KEYS[key].default)])
+        given = self.axes.get(key, [self.base.get(key, KEYS[key].default)])
+        if key not in self.random:
+            return given
+        return [*self.random[key].extremes, *(given if self.random[key].chance < 1 else [])]
 
     def is_set(self, key: str) -> bool:
         """Return whether a key takes any value but its default."""
@@ -74,7 +81,7 @@ class Sweep:
     @cached_property
     def end_to_end(self) -> bool:
         """Whether the sweep simulates a whole instrument and starts cold, as `CHANNEL_KEYS` explains."""
-        if TELESCOPES.keys() & self.values("layout"):
+        if self.random or TELESCOPES.keys() & self.values("layout"):
             return True
         return any(map(self.is_set, KEYS.keys() - CHANNEL_KEYS)) or not {*self.values("method")} <= {*_CHANNEL_METHODS}
 
@@ -93,6 +100,11 @@ class Sweep:
         scenario = BandScenario(**settings) if self.end_to_end else Scenario(**settings)
         files = file_settings(scenario) if resolved else {}
         return scenario.but(**{key: str((self.folder / name).resolve()) for key, name in files.items()})
+
+    def in_trial(self, point: Mapping[str, Any], trial: int) -> dict[str, Any]:
+        """Return a point with the settings that this trial draws. All points share those draws."""
+        given = {**self.base, **point}
+        return {**point, **drawn(self.random, given, given.get("seed", 0), trial)}
 
     def along(self, *keys: str) -> list[Any]:
         """Return the scenarios that differ in these keys, with every other axis at its base value."""
@@ -131,6 +143,32 @@ def _checked(section: str, key: str, value: Any) -> Any:
     return checked
 
 
+def _checked_draw(key: str, given: Any) -> Draw:
+    """Return how a key of [random] is drawn, with its values as its record holds them."""
+    _check_key("random", key)
+    if key in _NEVER_DRAWN:
+        raise InputError(f"'{key}' cannot be drawn at random: put it in [base] or [axes]")
+    example = f"as in {key} = {{ range = [LOW, HIGH], chance = 0.5 }} or {key} = {{ values = [A, B] }}"
+    if not isinstance(given, Mapping):
+        raise InputError(f"'{key}' in [random] must say whether it has a range or a list of values, {example}")
+    try:
+        draw = Draw(**given)
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = ": ".join([*map(str, first["loc"][:1]), first["msg"].removeprefix("Value error, ").lower()])
+        raise InputError(f"'{key}' in [random] is not valid: {cause}. Write it {example}") from None
+    checked = [_checked("random", key, value) for value in draw.extremes]
+    if draw.range and typing.get_origin(KEYS[key].annotation) is typing.Literal:
+        raise InputError(f"'{key}' in [random] takes only certain values, so list them: {key} = {{ values = [A, B] }}")
+    return draw.model_copy(update={"values": checked} if draw.values else {"range": tuple(checked)})
+
+
+def _drawn_scenarios(sweep: Sweep) -> Iterator[Any]:
+    """Return the scenario of every trial, in a sweep whose trials draw their settings."""
+    trials = [(point, trial) for point in sweep.points() for trial in range(sweep.scenario(point).trials)]
+    return (sweep.scenario(sweep.in_trial(point, trial)) for point, trial in trials)
+
+
 def _check_arrays(sweep: Sweep) -> None:
     """Refuse arrays that cannot be built, simulated or calibrated."""
     for scenario in sweep.along("layout", "spacing", "min_baseline", "min_group_size"):
@@ -151,6 +189,7 @@ def _check_cold_start(sweep: Sweep) -> None:
         return
     causes = [f"'{key}'" for key in KEYS if key not in CHANNEL_KEYS and sweep.is_set(key)]
     causes += [f"the method '{name}'" for name in methods if name not in _CHANNEL_METHODS]
+    causes += ["[random]"] if sweep.random else []
     causes += [f"the layout '{name}'" for name in sweep.values("layout") if name in TELESCOPES]
     raise InputError(
         f"{misplaced[0]} is for one channel solved from near the truth, and this sweep starts cold because of "
@@ -185,7 +224,7 @@ def _check_keys_have_effect(sweep: Sweep) -> None:
     for keys, is_used, purpose in (
         (_PATCH_KEYS, "random" in sweep.values("sky"), 'the sky "random"'),
         ((*CORRCAL_SETTINGS, "solve_feed_leakage"), has_corrcal, "CorrCal's methods"),
-        (("smoothing_mhz", "reflection_terms"), has_smoothing, "hera_cal's smoothed methods"),
+        (("smoothing_mhz", "reflection_terms", "edge_flags_mhz"), has_smoothing, "hera_cal's smoothed methods"),
         (("signal_index",), sweep.is_set("signal_power"), "a signal, which needs 'signal_power'"),
         (("rotation_measure_rms",), sweep.is_set("polarized_fraction"), "sources with a 'polarized_fraction'"),
     ):
@@ -194,12 +233,8 @@ def _check_keys_have_effect(sweep: Sweep) -> None:
                 raise InputError(f"'{key}' would do nothing, since it is for {purpose}: leave it out")
 
 
-def _checked_end_to_end(sweep: Sweep) -> Sweep:
-    """Check a sweep that goes end to end, and return it with its methods found."""
-    _check_cold_start(sweep)
-    _check_combinations(sweep)
-    _check_keys_have_effect(sweep)
-    # Checking every scenario would be slow, so only the keys that bear on each other are crossed.
+def _crossed_scenarios(sweep: Sweep) -> Iterator[Any]:
+    """Checking every scenario would be slow, so only the keys that bear on each other are crossed."""
     for keys in (
         ("layout", "spacing", "dead_antennas"),
         ("sky", "sky_map", "sky_catalog"),
@@ -209,8 +244,16 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
         ("beam", "feeds", "signal_power", "frequency_mhz", "channels", "channel_width_mhz", "bandwidth_mhz"),
         *((key,) for key in NEED_HERA_SIM),
     ):
-        for scenario in sweep.along(*keys):
-            check_settings(scenario)
+        yield from sweep.along(*keys)
+
+
+def _checked_end_to_end(sweep: Sweep) -> Sweep:
+    """Check a sweep that goes end to end, and return it with its methods found."""
+    _check_cold_start(sweep)
+    _check_combinations(sweep)
+    _check_keys_have_effect(sweep)
+    for scenario in _drawn_scenarios(sweep) if sweep.random else _crossed_scenarios(sweep):
+        check_settings(scenario)
     return replace(sweep, methods={name: find_method(name, sweep.folder) for name in sweep.values("method")})
 
 
@@ -223,13 +266,16 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
             else f"the nearest valid one is '{_nearest(key, _SECTIONS)}'"
         )
         raise InputError(f"unknown section or key '{key}': {hint}")
-    if content.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
-        raise InputError(f"'format_version' is {content['format_version']!r}, but must be the number {FORMAT_VERSION}")
+    if content.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"'format_version' is {content['format_version']!r}, but must be 1 or {FORMAT_VERSION}")
     base = content.get("base", {})
     axes = content.get("axes", {})
-    if not isinstance(base, Mapping) or not isinstance(axes, Mapping):
-        raise InputError("'base' and 'axes' must be sections: [base] and [axes]")
-    if not base and not axes:
+    random = content.get("random", {})
+    if not all(isinstance(section, Mapping) for section in (base, axes, random)):
+        raise InputError("'base', 'axes' and 'random' must be sections: [base], [axes] and [random]")
+    for key in random.keys() & axes.keys():
+        raise InputError(f"'{key}' is in both [axes] and [random]: keep one of them")
+    if not (base or axes or random):
         raise InputError("it has neither a [base] nor an [axes] section with any key: add one, such as trials = 5")
     for key, values in axes.items():
         _check_key("axes", key)
@@ -242,14 +288,16 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
         {key: _checked("base", key, value) for key, value in base.items()},
         {key: [_checked("axes", key, value) for value in values] for key, values in axes.items()},
         folder,
+        {key: _checked_draw(key, given) for key, given in random.items()},
     )
     for key, values in sweep.axes.items():
         if len(set(values)) < len(values):
             raise InputError(f"'{key}' in [axes] repeats a value: give each only once")
     count = sum(sweep.scenario(point, resolved=False).n_solves for point in sweep.points())
-    if count > MAX_SOLVES:
+    most = MAX_SCENARIOS if sweep.random else MAX_SOLVES  # each trial that draws its settings is a scenario
+    if count > most:
         raise InputError(
-            f"the sweep has {count:,} solves, and the limit is {MAX_SOLVES:,}: lower 'trials' or use fewer values"
+            f"the sweep has {count:,} solves, and the limit is {most:,}: lower 'trials' or use fewer values"
         )
     if sweep.end_to_end:
         return _checked_end_to_end(sweep)

@@ -17,10 +17,22 @@ from corrcal_experiments.band_trials import fingerprints
 from corrcal_experiments.folders import sweep_folder
 from corrcal_experiments.sweeps import band, channel
 from corrcal_experiments.sweeps.file import Sweep, parse_sweep, read_sweep
+from corrcal_experiments.sweeps.predictors import in_words, predictors
 from corrcal_experiments.sweeps.spherical import mean_over_trials, plot_spherical
 from corrcal_experiments.sweeps.summary import plot_sweep, summarise
 from corrcal_experiments.sweeps.wedges import median_power, plot_wedges
+from corrcal_validation.metrics.verdict import shortfalls
 from corrcal_validation.simulation.limits import processes_that_fit
+
+_SHAPE_THE_CELLS = (
+    "layout",
+    "spacing",
+    "frequency_mhz",
+    "channels",
+    "channel_width_mhz",
+    "bandwidth_mhz",
+    "flag_gap_mhz",
+)
 
 
 def _kind(sweep: Sweep) -> Any:
@@ -66,13 +78,34 @@ def _write_spectra(sweep: Sweep, solved: list[tuple[Any, runner.Tables]], folder
     for _, of_one_point in groupby(solved, key=lambda pair: pair[0].point):
         tasks, tables = zip(*of_one_point, strict=True)
         spectra = [of_trial["spherical"] for of_trial in tables if len(of_trial.get("spherical", ()))]
-        if spectra:
-            means.append(mean_over_trials(tasks[0].point, spectra, tasks[0].method.name))
-    if means:
+        n_failed = sum((of_trial["trials"].error != "").any() for of_trial in tables)
+        if spectra or n_failed:
+            means.append(mean_over_trials(tasks[0].point, spectra, tasks[0].method.name, n_failed))
+    if any(mean.n_trials.any() for mean in means):
         spherical = pd.concat(means, ignore_index=True)
         spherical = spherical[list(dict.fromkeys([*sweep.axes, *spherical]))]
         runner.write_table(runner.harmless_in_a_spreadsheet(spherical), folder / "spherical.csv", digits=6)
         plot_spherical(spherical, sweep, folder)
+
+
+def _is_right(trial: pd.Series) -> bool:
+    return not (trial.error or shortfalls(trial.to_dict()))
+
+
+def _write_predictors(sweep: Sweep, trials: pd.DataFrame, folder: Path) -> list[str]:
+    """Write which drawn settings go with wrong trials, and return the same in a line for each point of the axes."""
+    tables = []
+    lines = []
+    for values, of_point in (
+        trials.groupby(list(sweep.axes), sort=False, dropna=False) if sweep.axes else [((), trials)]
+    ):
+        point = dict(zip(sweep.axes, values, strict=True))
+        table = predictors(of_point, list(sweep.random))
+        tables.append(table.assign(**point)[[*point, *table]])
+        where = ", ".join(f"{key} = {value}" for key, value in point.items())
+        lines.append(f"With {where}: {in_words(table, of_point.right)}" if where else in_words(table, of_point.right))
+    runner.write_table(runner.harmless_in_a_spreadsheet(pd.concat(tables)), folder / "predictors.csv", digits=3)
+    return lines
 
 
 def _write_results(sweep: Sweep, trials: pd.DataFrame, folder: Path) -> None:
@@ -107,26 +140,33 @@ def run_sweep(
             rows = tables["trials"]
             if kind is channel and task.scenario.method == "hera_cal":  # redundancy leaves these as the start had them
                 rows = rows.assign(**dict.fromkeys(rows.filter(regex="^(pointing|flux_scale)"), np.nan))
-            pieces.append(pd.concat([pd.DataFrame(task.point, index=rows.index), rows], axis=1))
+            settings = task.point | (task.drawn if sweep.random else {})
+            pieces.append(pd.concat([pd.DataFrame(settings, index=rows.index), rows], axis=1))
             solved.append((task, tables))
             if key in outcome.tables and (rows.error != "").any():
                 store.discard([key])  # so that the next run tries again
         trials = pd.concat(pieces, ignore_index=True)
-        trials = trials.reindex(
-            columns=[*dict.fromkeys([*sweep.axes, *kind.COLUMNS, *trials.drop(columns="error")]), "error"]
-        )
+        first = [*sweep.axes, *sweep.random, *kind.COLUMNS]
+        trials = trials.reindex(columns=[*dict.fromkeys([*first, *trials.drop(columns="error")]), "error"])
+        if sweep.end_to_end:  # trials that an earlier release stored, and those whose task failed, have no verdict
+            trials["right"] = trials.right.where(trials.right.notna(), trials.apply(_is_right, axis=1)).astype(bool)
         settings = {
             "base": sweep.scenario({}, resolved=False).model_dump(include=sweep.keys - sweep.axes.keys()),
             "axes": sweep.axes,
+            "random": {key: draw.model_dump(exclude_defaults=True) for key, draw in sweep.random.items()},
             "n_failed": int((trials.error != "").sum()),
             **(
                 {"methods": {name: method.digest for name, method in sweep.methods.items()}} if sweep.end_to_end else {}
             ),
         }
         with folder.writing() as staging:
+            if sweep.random:
+                settings["verdicts"] = _write_predictors(sweep, trials, staging)
             provenance = runner.write_provenance(staging, settings, outcome, trials)
             _write_results(sweep, trials, staging)
-            _write_spectra(sweep, solved, staging)
+            # Trials whose arrays or bands differ have other cells of k, and cannot be averaged.
+            if sweep.end_to_end and not sweep.random.keys() & _SHAPE_THE_CELLS:
+                _write_spectra(sweep, solved, staging)
     if provenance["n_failed"]:
         warn(
             f"{provenance['n_failed']} of {len(trials)} trials failed, and are left out of the medians. The column "
@@ -160,8 +200,9 @@ def sweep(
     Parameters
     ----------
     source : str, Path or dict
-        A TOML file, or a dictionary of the same form. Its ``base`` has one value for each key, and its ``axes`` have
-        a list of values for each. The keys are the settings of a ``corrcal_validation.Simulation``, and those such as
+        A TOML file, or a dictionary of the same form. Its ``base`` has one value for each key, its ``axes`` have a
+        list of values for each, and its ``random`` says how each trial draws one.
+        The keys are the settings of a ``corrcal_validation.Simulation``, and those such as
         ``method`` and ``trials`` on the manual's page on sweeps. Paths are relative to the file, or in a dictionary
         to the working folder.
     output : str or Path, optional

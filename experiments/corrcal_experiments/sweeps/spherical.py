@@ -15,8 +15,14 @@ POWER_LABEL = "Δ² (mK²)"
 K_LABEL = "k (h/Mpc)"
 
 
-def mean_over_trials(point: dict[str, Any], tables: list[pd.DataFrame], method: str) -> pd.DataFrame:
-    """Return one scenario's mean spectrum, with the errors of that mean. Each table has its trial's `sky`."""
+def mean_over_trials(point: dict[str, Any], tables: list[pd.DataFrame], method: str, n_failed: int) -> pd.DataFrame:
+    """Return one scenario's mean spectrum, with the errors of that mean. Each table has its trial's `sky`.
+
+    If all its trials failed, one row without a spectrum says so.
+    """
+    if not tables:
+        empty = dict.fromkeys(("k", "measured", "error", "signal", "sample_error"), np.nan)
+        return pd.DataFrame([{"method": method, **point, **empty, "n_trials": 0, "n_failed": n_failed}])
     shells = pd.concat(tables).groupby("k")
     counts = shells.size()
     # Trials of one sky share their signal, so its sample variance falls only with the number of skies.
@@ -28,6 +34,7 @@ def mean_over_trials(point: dict[str, Any], tables: list[pd.DataFrame], method: 
             "signal": shells.signal.mean(),
             "sample_error": shells.sample_error.mean() * sky_shares,
             "n_trials": counts,
+            "n_failed": n_failed,
         }
     ).reset_index()
     return pd.concat([pd.DataFrame({"method": method} | point, index=mean.index), mean], axis=1)
@@ -55,6 +62,17 @@ def draw_signal(axes: Any, rows: pd.DataFrame, band_label: str | None = None) ->
     axes.fill_between(rows.k, low, high, color="black", alpha=0.12, linewidth=0, label=band_label)
 
 
+def _name_failures(axes: Any, rows: pd.DataFrame) -> None:
+    counts = rows.groupby("method", sort=False)[["n_failed", "n_trials"]].max()
+    lines = [
+        f"{literal(method)} failed in {n_failed} of {n_failed + n_trials} trials"
+        for method, n_failed, n_trials in counts.itertuples()
+        if n_failed
+    ]
+    if lines:
+        axes.text(0.02, 0.98, "\n".join(lines), transform=axes.transAxes, va="top", color=COLOURS[1], weight="bold")
+
+
 def plot_spherical(table: pd.DataFrame, sweep: Sweep, output: Path) -> None:
     """Draw a panel for each scenario, with every method in it."""
     others = [axis for axis in sweep.axes if axis != "method"]
@@ -72,7 +90,8 @@ def plot_spherical(table: pd.DataFrame, sweep: Sweep, output: Path) -> None:
                 number = methods.index(method)
                 style = {"color": COLOURS[number % 6], "marker": MARKERS[number % 7]}
                 draw_measurements(axes, of_method.k + 0.004 * number, of_method, literal(method), **style)
-            reference = rows[rows.method == rows.method.iloc[0]]
+            _name_failures(axes, rows)
+            reference = rows[rows.method == rows.method[rows.n_trials.idxmax()]].dropna(subset="k")
             draw_signal(axes, reference, "Signal's sample variance (2σ)")
             title = ", ".join(
                 f"{name} = {literal(Path(str(value)).name)}" for name, value in zip(others, values, strict=True)

@@ -58,6 +58,7 @@ def summarise(trials: pd.DataFrame, axes: list[str], end_to_end: bool = False) -
             "n_trials": of_scenario.trial.nunique(),
             "n_failed": (of_scenario.error != "").sum(),
             "n_unconverged": (~of_scenario.converged & (of_scenario.error == "")).sum(),
+            **({"n_right": of_scenario.right.sum()} if end_to_end else {}),
         }
         by_trial = of_scenario.reindex(columns=["trial", *metrics]).groupby("trial").median()
         for metric, values in by_trial.items():

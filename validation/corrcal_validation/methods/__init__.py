@@ -6,3 +6,4 @@ from typing import Any
 # (uvdata, catalog, beam) -> UVCal. The last two are whatever `corrcal.calibrate` accepts. A method starts cold,
 # sees nothing of the truth, leaves the data unchanged, and flags what it could not solve.
 Method = Callable[[Any, Any, Any], Any]
+CONVERGED = "CONVERGD"  # a method sets this extra keyword of its UVCal to False, to say that its solver stopped short

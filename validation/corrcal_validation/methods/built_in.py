@@ -29,7 +29,7 @@ def _hera_cal(scenario: BandScenario, method: Method = hera.calibrate) -> Method
 def _smoothed(scenario: BandScenario, solver: Solver, reflections: bool = True) -> Method:
     def solve(problem: Problem) -> np.ndarray:
         gains = solver(problem)
-        problem = hera_smoothing.without_interference(problem)
+        problem = hera_smoothing.without_interference(hera_smoothing.without_edges(problem, scenario.edge_flags_mhz))
         ripples = hera_smoothing.fit_reflections(problem, scenario.reflection_terms if reflections else 0)
         return np.where(problem.good, hera_smoothing.smooth(problem, gains, scenario.smoothing_mhz, ripples), np.nan)
 

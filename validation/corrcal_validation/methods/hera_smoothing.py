@@ -25,6 +25,19 @@ _INTERFERENCE_SIGMAS = 4.0
 _FM_RADIO = 100e6  # HERA smooths the two sides of this frequency apart
 
 
+def without_edges(problem: Problem, width_mhz: float) -> Problem:
+    """Return the problem with this width flagged at each end of the band, as HERA flags its receivers' roll-off."""
+    frequencies = problem.data.frequencies
+    is_inside = np.minimum(frequencies - frequencies.min(), frequencies.max() - frequencies) >= 1e6 * width_mhz
+    return problem._replace(good=problem.good & is_inside[:, None])
+
+
+def _span(problem: Problem) -> np.ndarray:
+    """Mark the channels from the first that is not flagged to the last. No fit should reach beyond them."""
+    has_data = np.asarray(problem.good.any(axis=(0, 2)))
+    return np.asarray(np.maximum.accumulate(has_data) & np.maximum.accumulate(has_data[::-1])[::-1])
+
+
 def without_interference(problem: Problem) -> Problem:
     """Return the problem with more flags, where the array's mean autocorrelation stands above its smooth part."""
     hera_extra.require("calibrating with hera_cal")
@@ -46,8 +59,8 @@ def without_interference(problem: Problem) -> Problem:
 
 
 def _inpainted_autos(problem: Problem) -> np.ndarray:
-    """Return (N_times, N_freq, N_ant) autocorrelations with values in their gaps, each from its own power in delay."""
-    logs = np.log(np.where(problem.good, problem.data.autos, np.nan))
+    """Return the autocorrelations in the `_span`, with values in their gaps, each from its own power in delay."""
+    logs = np.log(np.where(problem.good, problem.data.autos, np.nan))[:, _span(problem)]
     places = np.linspace(-1, 1, logs.shape[1])
     for antenna in np.flatnonzero(np.isnan(logs).any(axis=(0, 1)) & problem.good.any(axis=(0, 1))):
         times = np.flatnonzero((~np.isnan(logs[..., antenna])).sum(axis=1) > 3)
@@ -102,12 +115,13 @@ def more_reflections(problem: Problem, terms: int) -> Iterator[np.ndarray]:
     A few terms are for cables, and are refined. Many also follow the dish, and refining those makes them worse.
     """
     hera_extra.require("calibrating with hera_cal")
-    frequencies = problem.data.frequencies
+    span = _span(problem)
+    frequencies = problem.data.frequencies[span]
     shortest = max(150.0 if terms <= FEW_TERMS else 75.0, _MAIN_LOBE * 1e9 / np.ptp(frequencies))
     longest = 0.5e9 / abs(frequencies[1] - frequencies[0])
     with offline():
         autos = problem.uvdata.select(ant_str="auto", inplace=False)
-        autos.select(polarizations=[problem.polarization])
+        autos.select(polarizations=[problem.polarization], freq_chans=np.flatnonzero(span))
     antennas = np.unique(autos.ant_1_array, return_inverse=True)[1]
     times = np.unique(autos.time_array, return_inverse=True)[1]
     powers = _inpainted_autos(problem)[times, :, antennas]
@@ -115,8 +129,9 @@ def more_reflections(problem: Problem, terms: int) -> Iterator[np.ndarray]:
     gains = np.ones(problem.good.shape[1:], complex)
     while True:
         if terms and longest >= 2 * shortest:
-            autos.data_array[..., 0] = np.nan_to_num(powers, nan=1.0) / np.abs(gains.T[antennas]) ** 2
-            gains = gains * _run(autos, terms, shortest, longest)
+            autos.data_array[..., 0] = np.nan_to_num(powers, nan=1.0) / np.abs(gains[span].T[antennas]) ** 2
+            gains = gains.copy()
+            gains[span] *= _run(autos, terms, shortest, longest)
         yield gains
 
 
@@ -162,7 +177,7 @@ def smooth(
             {(antenna, "Jee"): array[..., antenna] for antenna in antennas} for array in (without_reflections, ~good)
         )
         smooth_cal.rephase_to_refant(values, smooth_cal.pick_reference_antenna(values, flags, frequencies))
-        for side in sides:
+        for side in (side & _span(problem) for side in sides):
             info: dict[str, Any] = {}
             weights = np.zeros(0)
             for antenna in antennas:

@@ -100,6 +100,11 @@ class Named:
     module: str = ""
     sources: Sources = field(default_factory=dict, repr=False)
 
+    @property
+    def key(self) -> str:
+        """A name for its stored trials, which changes with a user's code."""
+        return f"{self.digest}-{self.name.rpartition(':')[2]}" if self.digest else self.name
+
     @contextmanager
     def loaded(self, scenario: BandScenario | None = None, truth: Truth | None = None) -> Iterator[Method]:
         """Give the method as a function. Only the reference, `true_gains`, is shown the `truth`."""

@@ -4,16 +4,20 @@ import warnings
 from typing import Any
 
 import corrcal
-from corrcal_validation.methods import Method
+from corrcal.model.quality import JointStatus
+from corrcal_validation.methods import CONVERGED, Method
+
+
+def calibrated(uvdata: Any, catalog: Any, beam: Any, **options: Any) -> tuple[Any, Any]:
+    """Return the gains and the quality that `corrcal.calibrate` gives with these options, and hide its warnings."""
+    chosen = {key: value for key, value in options.items() if key != "flux_error" or catalog is not None}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", corrcal.CalibrationWarning)
+        uvcal, quality = corrcal.calibrate(uvdata, beam, catalog, return_quality=True, **chosen)
+    uvcal.extra_keywords[CONVERGED] = not (quality.joint_status == JointStatus.UNCONVERGED).any()
+    return uvcal, quality
 
 
 def with_options(**options: Any) -> Method:
-    """Return a method that calls `corrcal.calibrate` with these options, and hides its warnings."""
-
-    def calibrate(uvdata: Any, catalog: Any, beam: Any) -> Any:
-        chosen = {key: value for key, value in options.items() if key != "flux_error" or catalog is not None}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", corrcal.CalibrationWarning)
-            return corrcal.calibrate(uvdata, beam, catalog, **chosen)
-
-    return calibrate
+    """Return the method that calibrates with these options."""
+    return lambda uvdata, catalog, beam: calibrated(uvdata, catalog, beam, **options)[0]

@@ -66,11 +66,15 @@ def _bandpasses(n: int, frequencies: np.ndarray, max_delay: float, rng: np.rando
     return draw_gains(rng, n)[:, None] * np.exp(shapes + 2j * np.pi * delays * offsets)
 
 
+def into_the_band(frequencies: np.ndarray) -> np.ndarray:
+    """Return each channel's distance from the nearer end of the band, over the width of the roll-off there."""
+    width = min(_ROLL_OFF, np.ptp(frequencies) / 5) or 1.0
+    return np.asarray(np.minimum(frequencies - frequencies[0], frequencies[-1] - frequencies) / width)
+
+
 def roll_off(frequencies: np.ndarray) -> np.ndarray:
     """Return the amplitude of a filter that falls to nothing in 10 MHz, or a fifth of the band, at each end."""
-    width = min(_ROLL_OFF, np.ptp(frequencies) / 5) or 1.0
-    inside = np.minimum(frequencies - frequencies[0], frequencies[-1] - frequencies) / width
-    return np.asarray(expit(12 * inside - 6))
+    return np.asarray(expit(12 * into_the_band(frequencies) - 6))
 
 
 def draw_chain(

@@ -91,6 +91,9 @@ class ArraySettings(Settings):
     position_error: float = Field(
         default=0.0, ge=0, description="Metres of scatter east and north, which the survey records"
     )
+    unsurveyed_position_error: float = Field(
+        default=0.0, ge=0, le=10, description="Metres of further scatter, which the file does not record"
+    )
     beam: str = Field(default="airy", description='"airy", "gaussian", or a beam file')
     tilt_deg: float = Field(
         default=0.0, ge=-80, le=80, description="Tilt of all dishes to the north; south is negative"

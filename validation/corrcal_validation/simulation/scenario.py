@@ -65,6 +65,7 @@ class BandScenario(Repeated):
     reflection_terms: int = Field(
         default=24, ge=0, le=1000, description="Reflections that hera_cal fits to each antenna"
     )
+    edge_flags_mhz: float = Field(default=0.0, ge=0, description="Width that hera_cal flags at each end of the band")
     solve_feed_leakage: bool = Field(default=False, description="CorrCal also solves each feed's leakage")
     n_sources: int | None = None
     n_modes: int | None = None

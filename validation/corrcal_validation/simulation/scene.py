@@ -30,7 +30,7 @@ from corrcal_validation.simulation.signal_21cm import draw_signal
 class Scene:
     """An array and its sky's visibilities in Jy, before the signal chain."""
 
-    positions: np.ndarray  # with their errors
+    positions: np.ndarray  # as the file records them, with the errors that the survey found
     # (N_times, N_freq, N_pairs) of the antennas' upper triangle with its diagonal, or with four products the inputs'
     vis: np.ndarray
     beam_area: np.ndarray  # (N_freq,) Ω_pp
@@ -183,11 +183,12 @@ def make_scene(simulation: Simulation, number: int = 0) -> Scene:
 
     The seed and `number` fix the sky, the position errors and the beams, each apart from the others.
     """
-    generators = np.random.default_rng([simulation.seed, 20, number]).spawn(6)
+    *generators, for_unsurveyed = np.random.default_rng([simulation.seed, 20, number]).spawn(7)
     for_sky, for_positions, for_beams, for_signal, for_sun, for_polarization = generators
     frequencies = site.frequencies_of(simulation)
     nominal = load_layout(simulation.layout, simulation.spacing).positions
-    positions = nominal + simulation.position_error * for_positions.normal(size=nominal.shape) * [1, 1, 0]
+    surveyed = nominal + simulation.position_error * for_positions.normal(size=nominal.shape) * [1, 1, 0]
+    positions = surveyed + simulation.unsurveyed_position_error * for_unsurveyed.normal(size=nominal.shape) * [1, 1, 0]
     antennas = np.repeat(np.arange(len(positions)), simulation.inputs_per_antenna)
     first, second = antennas[np.array(np.triu_indices(len(antennas)))]
     lengths = np.linalg.norm(nominal[second] - nominal[first], axis=1)
@@ -212,4 +213,4 @@ def make_scene(simulation: Simulation, number: int = 0) -> Scene:
             vis[step] = sky_visibilities(simulation, in_the_sky, positions, beams, time)
     if not vis.any():
         raise InputError("the simulated sky is empty: lower 'faintest_source', or raise 'diffuse_peak'")
-    return Scene(positions, vis, squared_beam_area(beams, frequencies), sources)
+    return Scene(surveyed, vis, squared_beam_area(beams, frequencies), sources)
