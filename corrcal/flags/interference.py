@@ -7,7 +7,7 @@ Fainter transmitters are left to `neighbours` and `smoothness`.
 import numpy as np
 
 from corrcal.flags.record import Flags, Verdict
-from corrcal.flags.samples import corrupt
+from corrcal.flags.samples import corrupt, peaks_in_small_groups
 from corrcal.flags.statistics import FEWEST, REACH
 from corrcal.model.groups import Groups
 from corrcal.model.quality import Reason, Rules, Solutions
@@ -66,6 +66,7 @@ def screen(samples: Samples, groups: Groups, overruled: Rules = frozenset()) -> 
     typical = _typical(power)
     over_noise = _typical(power / samples.variance[:, some])
     is_corrupt, is_spoiled = corrupt(samples, groups, typical)
+    is_corrupt |= peaks_in_small_groups(samples, groups, typical)
     verdicts = bright_channels(typical, over_noise, samples.from_differences), Verdict(is_spoiled, Reason.INTERFERENCE)
     is_bright = Flags.none(typical.shape, overruled).add(*verdicts).mask
     kept = samples.without_outliers(is_corrupt).without(is_bright[:, None])

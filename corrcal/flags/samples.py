@@ -4,11 +4,11 @@ import numpy as np
 
 from corrcal.core.kernels.algebra import squared
 from corrcal.core.kernels.jit import kernel
-from corrcal.flags.statistics import FEWEST, PEER, is_outlier, the_worst
+from corrcal.flags.statistics import FEWEST, PEER, REACH, is_outlier, running_score, the_worst
 from corrcal.model.fits import Fits
 from corrcal.model.groups import Groups
 from corrcal.model.samples import Samples
-from corrcal.model.windows import median, quantile
+from corrcal.model.windows import median, quantile, windows
 
 _SPIKE = 400.0  # times the baseline's usual power, which a fringe's maximum never reaches
 _WILD = 1e10  # times the channel's power, or that much less: such a sample is corrupt even if its whole baseline is
@@ -55,6 +55,23 @@ def corrupt(samples: Samples, groups: Groups, typical: np.ndarray) -> tuple[np.n
     # A dead or silent antenna's samples are no sign of corruption elsewhere.
     n_loud = (wild & (power > 1)).sum(axis=1)
     return is_corrupt, n_loud > _CORRUPT * np.count_nonzero(samples.vis, axis=1)
+
+
+def peaks_in_small_groups(samples: Samples, groups: Groups, typical: np.ndarray) -> np.ndarray:
+    """Return the (N_freq, N_bl) samples of small groups that stand far above their own baseline's nearby channels.
+
+    So few baselines cannot outvote a wild one: the gains would bend to fit it. A peak in many of them is the channel's
+    fault, and is left to the rules on interference. `typical` is the power of each channel's median sample.
+    """
+    is_peak = np.zeros(samples.vis.shape, bool)
+    small = np.flatnonzero(groups.sizes[groups.index] <= FEWEST)
+    if len(small) and np.count_nonzero(typical) > REACH:
+        amplitude = np.abs(samples.vis[:, small]) / np.sqrt(np.where(typical > 0, typical, 1.0))[:, None]
+        amplitude = np.where(amplitude > 0, amplitude, np.nan)
+        nearby = quantile(windows(amplitude, REACH))
+        peaks = is_outlier(running_score(amplitude, amplitude - nearby) ** 2, 2) & (amplitude > 2 * nearby)
+        is_peak[:, small] = peaks & (peaks.mean(axis=1, keepdims=True) < 1 - PEER)
+    return is_peak
 
 
 def outliers(fits: Fits) -> np.ndarray:

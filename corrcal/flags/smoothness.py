@@ -18,21 +18,29 @@ _CHANGED = 60.0  # times the errors' power at any one delay is a change of the g
 LEAST_STEP = 0.005  # of a gain: a smaller step is kept, but is not worth a warning
 
 
-def outliers(chi2: np.ndarray, real: bool = False, is_rough: bool = False) -> np.ndarray:
-    """Return the worst channels of those that do not continue their neighbours. NaN marks a flag in `chi2`.
+def stands_out(chi2: np.ndarray, real: bool = False, is_rough: bool = False) -> np.ndarray:
+    """Return the channels that do not continue their neighbours. NaN marks a flag in `chi2`.
 
-    A wild channel raises its neighbours' χ² too, so the caller leaves these out, fits again and asks again. Each χ² is
-    a mean over rows, or is of a single number if `real`.
+    Each χ² is a mean over rows, or is of a single number if `real`. A band's ends are extrapolated, and there one row
+    can outweigh the rest.
     A model that `is_rough` may fail over a stretch of the band, so a channel must then stand out within that stretch.
     """
     usual = np.fmax(quantile(chi2), 1)[..., None]
     if is_rough:
         usual = np.fmax(usual, quantile(windows(chi2, REACH, axis=chi2.ndim - 1)))
-    chi2 = np.nan_to_num(chi2)
-    highest_nearby = maximum_filter1d(chi2, 3)
-    is_peak = chi2 >= highest_nearby
-    limit = chi2_limit(1 if real else _ROWS_DOF)
-    return the_worst(is_peak & (chi2 > limit * usual), chi2)
+    n_so_far = np.cumsum(~np.isnan(chi2), axis=-1)
+    is_an_end = (n_so_far == 1) | (n_so_far == n_so_far[..., -1:])
+    return np.asarray(chi2 > chi2_limit(np.where(real | is_an_end, 1, _ROWS_DOF)) * usual)
+
+
+def outliers(chi2: np.ndarray, real: bool = False, is_rough: bool = False) -> np.ndarray:
+    """Return the worst of the channels that stand out.
+
+    A wild channel raises its neighbours' χ² too, so the caller leaves these out, fits again and asks again.
+    """
+    known = np.nan_to_num(chi2)
+    highest_nearby = maximum_filter1d(known, 3)
+    return the_worst((known >= highest_nearby) & stands_out(chi2, real, is_rough), known)
 
 
 def changed_times(peak: np.ndarray, from_the_mean: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from scipy.linalg import solve
 from scipy.ndimage import maximum_filter1d
 from scipy.special import expit
 
-from corrcal.flags.smoothness import outliers
+from corrcal.flags.smoothness import outliers, stands_out
 from corrcal.flags.statistics import eliminate
 from corrcal.joint.baselines import Baselines
 from corrcal.joint.grid import even, information
@@ -150,6 +150,19 @@ def _outshone_by_a_neighbour(data: Baselines, kinds: list[_Kind], fit: _Trial) -
     return fit.outlying & (chi2 < _OUTSHONE * maximum_filter1d(chi2, 2 * _NEIGHBOURS + 1))
 
 
+def _any_confirmed(data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float, fit: _Trial) -> bool:
+    """Return whether a suspect of the first round still stands out among the spectra that the next would learn.
+
+    The first round allows no sky beyond the horizon, so coupling or a band's end can look like a transmitter.
+    """
+    has_data = np.asarray(data.weight.any(axis=0))
+    data = data.corrected(shapes.T @ fit.step)
+    kinds = _kinds(data, scatter, shapes, stretch)
+    spectra = [_spectrum(data, kind, has_data & ~fit.outlying, may_exceed=True) for kind in kinds]
+    chi2 = _step(data, kinds, spectra, has_data, 0 * fit.step)[2]
+    return bool((stands_out(np.where(has_data, chi2, np.nan)) & fit.outlying).any())
+
+
 def fit_modes(
     data: Baselines, scatter: list[np.ndarray], shapes: np.ndarray, stretch: float, before: ModeFit | None
 ) -> ModeFit:
@@ -182,4 +195,6 @@ def fit_modes(
         cleared = _outshone_by_a_neighbour(data, kinds, fit)
         if cleared.any():
             fit = min(fit, eliminated(fit.outlying & ~cleared), key=lambda fit: np.count_nonzero(fit.outlying))
+    if before is None and fit.outlying.any() and not _any_confirmed(data, scatter, shapes, stretch, fit):
+        fit = fitted(np.zeros_like(has_data))
     return ModeFit(change + fit.step, 1 / fit.information, fit.outlying)

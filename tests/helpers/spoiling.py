@@ -30,6 +30,10 @@ class Spoiler:
         own = np.arange(self.n) == antenna
         return (own[:, None] ^ own)[:, :, None, None]
 
+    def _sky_level(self):
+        gains = np.moveaxis(self.truth.gains, 2, 0)
+        return np.abs(self.vis / (gains[:, :, None] * gains[:, None]))[:, *np.triu_indices(self.n, 1)].mean()
+
     def dead(self, antenna, channels=EVERY, times=EVERY):
         autos = np.einsum("taaf...->taf...", self.vis).real
         sigma = np.sqrt(np.abs(autos[:, :, None] * autos[:, None]) / (10 * self.truth.uvdata.channel_width[0]))
@@ -55,7 +59,7 @@ class Spoiler:
         path = np.linalg.norm(positions_of_data(self.truth.uvdata) - place, axis=1)[:, None]
         wave = path.mean() / path * np.exp(2j * np.pi * self.truth.uvdata.freq_array * path / 299792458)
         field = np.moveaxis(self.truth.gains * wave[:, :, None, None], 2, 0)
-        level = strength * np.abs(self.truth.true_vis[..., *np.triu_indices(self.n, 1)]).mean()
+        level = strength * self._sky_level()
         return self._set(self.vis + level * field[:, :, None] * field[:, None].conj(), EVERY, channels, times)
 
     def scrambled(self, share, channels=EVERY, times=EVERY):

@@ -47,6 +47,16 @@ def test_a_missing_sample_has_no_weight_and_its_value_is_never_used():
         assert not result[~has].any()
 
 
+def test_rows_that_share_hardly_a_channel_keep_their_digits():
+    rng = np.random.default_rng(0)
+    covariance = BAND.covariance(1 + 1e13 * (np.abs(BAND.delays) < 2e-7))
+    known = np.arange(96) % 12 == np.arange(12)[:, None]
+    rows = draw_noise(rng, known.shape)
+    weighted = Weights(Covariance.on(covariance, known.any(axis=0)), known)(rows)
+    for row, has, result in zip(rows, known, weighted, strict=True):
+        np.testing.assert_allclose(result[has], np.linalg.solve(covariance[np.ix_(has, has)], row[has]), rtol=1e-6)
+
+
 def test_a_spectrum_is_learned_through_gaps_that_swamp_a_periodogram():
     rng = np.random.default_rng(0)
     true = 1 + 1e6 * (np.abs(BAND.delays) < 150e-9)

@@ -15,6 +15,7 @@ from corrcal_validation.methods.arrays import problems, read_feed
 from corrcal_validation.metrics import delays
 from corrcal_validation.simulation.instrument import draw_noise
 from helpers import documented
+from helpers.real_files import shipped
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet_libraries")]
 
@@ -87,3 +88,12 @@ def test_cable_delays_agree_with_hera_cals_fitter():
     theirs = [np.median(fitter.ref_dly[key]) for key in sorted(fitter.ref_dly)]
     apart = np.abs(1e9 * quality.reflection_delay[found, 0, 0] - theirs)
     assert found.sum() >= 20 and np.median(apart) < 5 and (apart < 20).mean() > 0.9
+
+
+@pytest.mark.hera
+def test_without_a_catalogue_no_smooth_gain_leaps_for_one_integration():
+    uvcal = corrcal.calibrate(shipped("hera_cal", "zen.2458043.40887.xx.HH.XRAA.uvh5"), "airy:12", smooth=True)
+    gains = np.where(uvcal.flag_array, np.nan, uvcal.gain_array)
+    before, now, after = gains[:, :, :-2], gains[:, :, 1:-1], gains[:, :, 2:]
+    assert np.isfinite(gains).mean() > 0.4
+    assert not ((np.abs(np.angle(now / before)) > 0.7) & (np.abs(np.angle(after / before)) < 0.2)).any()

@@ -256,3 +256,19 @@ def test_files_resume_after_a_failure_and_plot(tmp_path):
     assert np.median(power[1][:, delays < -3e-7]) < 0.1 * np.median(power[0][:, delays < -3e-7])
     commands.corrcal("plot", output)
     assert "add --smooth" in commands.refusal(commands.corrcal, "calibrate", data, "--ignore-autos", "-o", output)
+
+
+def test_a_sub_band_with_faint_reflections_takes_the_sign_of_delay_from_another():
+    settings = {"layout": "hex:7", "channels": 224, "bandwidth_mhz": 56.0, "times": 1, "snr": 3.0, "echo": 0.0}
+    shallow = BASE.but(**settings, receiver_noise=100.0)  # so that the autocorrelations are far deeper than the rest
+    truth = observe_scene(shallow, make_scene(shallow))
+    is_upper = np.arange(224) > 112
+    ripple = np.where(is_upper, 1e-3, 0.03) * np.exp(-2j * np.pi * np.outer(DELAYS[:7], truth.frequencies))
+    truth = times_gains(truth, 1 + ripple[..., None, None])
+    truth.uvdata.flag_array[:, 68:156] = True
+    uvcal = solve(truth)[0]
+    phases = np.angle(uvcal.gain_array / truth.gains)[..., 0, 0]
+    ripple = (ripple.imag - ripple.imag.mean(axis=0))[:, 156:]
+    errors = np.diff(np.unwrap(phases - phases[:1])[:, 156:], 2)
+    wanted = np.diff(ripple - ripple[:1], 2)
+    assert abs(np.sum(errors * wanted) / np.sum(wanted**2)) < 0.5  # the wrong sign gives 2

@@ -15,7 +15,7 @@ from corrcal import read_quality
 from corrcal.io.gains import read_uvcal
 from helpers.commands import corrcal, experiments
 from helpers.nights import contents, joined, mark_blocks, n_marked
-from release.pin import CALIBRATE, NIGHT, NIGHT_OPTIONS, interface
+from release.pin import CALIBRATE, CALIBRATE_FOUR, FOUR_PRODUCTS, NIGHT, NIGHT_OPTIONS, interface
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
@@ -62,13 +62,18 @@ def test_make_keeps_its_targets(interfaces):
     assert set(interfaces[0]["targets"]) <= set(interfaces[1]["targets"])
 
 
-@pytest.mark.parametrize("name", ["gains.calh5", "gains.calfits"])
-def test_gains_and_their_quality_open_whole(stored, name):
-    quality, uvcal = read_quality(name), UVCal.from_file(name)
+def assert_opens_whole(name):
+    quality = read_quality(name)
     with h5py.File(f"{name}.quality.h5") as file:
         for dataset in file.keys() - {"run"}:
             np.testing.assert_array_equal(getattr(quality, dataset), file[dataset][()])
         assert quality.run == json.loads(file["run"][()])
+
+
+@pytest.mark.parametrize("name", ["gains.calh5", "gains.calfits"])
+def test_gains_and_their_quality_open_whole(stored, name):
+    assert_opens_whole(name)
+    quality, uvcal = read_quality(name), UVCal.from_file(name)
     np.testing.assert_array_equal(uvcal.flag_array, quality.reason != 0)
     corrcal("plot", name)
     corrcal("apply", "data.uvh5", name, "--output", "calibrated.uvh5")
@@ -126,7 +131,7 @@ def test_a_suite_carries_on_from_its_trials(stored):
     pd.testing.assert_frame_equal(pd.read_csv("suites/appendix/limit.csv"), before)
 
 
-@pytest.mark.parametrize("release", [HERE / "f9c24f4"], ids=["f9c24f4"])
+@pytest.mark.parametrize("release", [HERE / "f9c24f4", HERE / "ee0190d"], ids=lambda path: path.name)
 @pytest.mark.usefixtures("release")
 class TestWhatOnlyLaterReleasesStored:
     @pytest.mark.parametrize(("name", "words"), [("night", []), ("smooth-night", ["--smooth"])])
@@ -177,3 +182,16 @@ class TestWhatOnlyLaterReleasesStored:
         experiments("sweep", "band-sweep.toml", "--output", "band-sweep", "--workers", 1)
         assert json.loads(Path("band-sweep/provenance.json").read_text())["n_tasks_reused"] == 2
         pd.testing.assert_frame_equal(pd.read_csv("band-sweep/trials.csv")[before.columns], before)
+
+
+@pytest.mark.parametrize("release", [HERE / "ee0190d"], ids=lambda path: path.name)
+@pytest.mark.parametrize("name", FOUR_PRODUCTS)
+def test_four_products_open_whole_and_calibrate_as_they_did(stored, release, name):
+    assert_opens_whole(f"{name}.calh5")
+    corrcal("plot", f"{name}.calh5")
+    corrcal("apply", "four.uvh5", f"{name}.calh5", "--output", "again.uvh5")
+    then, now = (UVData.from_file(path) for path in (f"{name}.uvh5", "again.uvh5"))
+    assert not then.flag_array[..., 2:].all()
+    np.testing.assert_array_equal(now.flag_array, then.flag_array)
+    np.testing.assert_allclose(now.data_array, then.data_array, rtol=1e-5)
+    assert "finished already" in corrcal(*CALIBRATE_FOUR, f"--{name}", "-o", f"{name}.calh5", "--resume").stderr

@@ -37,7 +37,7 @@ def at_best_setting(rows: pd.DataFrame) -> pd.DataFrame:
     leakage = np.log(rows.leakage_near * rows.leakage_far)
     scores = rows.assign(n_wrong=~(rows.right & leakage.notna()), leakage=leakage.fillna(0))
     best = scores.groupby(_SETTING)[["n_wrong", "leakage"]].sum().sort_values(["n_wrong", "leakage"]).index[0]
-    return rows[(rows[_SETTING] == best).all(axis=1)]
+    return rows[(rows[_SETTING] == list(best)).all(axis=1)]
 
 
 def _figures(nights: pd.DataFrame) -> pd.Series:

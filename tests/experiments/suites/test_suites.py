@@ -25,6 +25,7 @@ TINY = {
         "observation": {"layout": "hex:7", "channels": 48, "bandwidth_mhz": 24.0, "times": 4},
         "nights": [1, 2],
     },
+    "robustness": {"nights": 2, "observation": {"channels": 32, "bandwidth_mhz": 16.0, "times": 1}},
     "figure-6": {"assumed_snr": [100.0, 3500.0]},
     "figure-7": {"starts": 2, "noise_draws": {"corrcal": 2, "conjugate_gradient": 1}},
     "comparison": {
@@ -63,6 +64,7 @@ def bare_machine(tmp_path_factory):
 def results(tmp_path_factory):
     folder = tmp_path_factory.mktemp("results")
     experiments("run", "all", "--output", folder, "--workers", 1)
+    experiments("run", "robustness", "--output", folder, "--workers", 1)
     return folder
 
 

@@ -1,12 +1,16 @@
 """Sweeps of a band, with users' own methods."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 import corrcal_experiments
+from corrcal.joint import steady
 from corrcal_validation.simulation import limits
 from helpers.cluster import cluster
 from helpers.commands import experiments, refusal
@@ -80,6 +84,24 @@ def test_methods_share_a_sky_and_fail_alone(folder):
     assert by_method.signal_kept[names].between(0.2, 0.95).all()  # seven antennas' gains absorb much of it
     assert len(list((folder / "out").glob("wedge-*.png"))) == 3
     assert set(pd.read_csv(folder / "out/power_spectra.csv").method) == set(names)
+
+
+def test_a_method_that_fails_stays_in_the_spherical_spectrum(folder, monkeypatch):
+    legends = []
+    monkeypatch.setattr(
+        Figure, "savefig", lambda canvas, path, **_: legends.extend(canvas.findobj(Text)) or Path(path).touch()
+    )
+    sweep(folder, "times = 2\n[axes]\nmethod = ['true_gains', 'mine.py:raising']\n", status=3)
+    table = pd.read_csv(folder / "out/spherical.csv").groupby("method").first()
+    assert table.n_failed.to_dict() == {"true_gains": 0, "mine.py:raising": 2}
+    assert table.measured.isna().to_dict() == {"true_gains": False, "mine.py:raising": True}
+    assert any("mine.py:raising" in text.get_text() and "failed" in text.get_text() for text in legends)
+
+
+def test_a_joint_solve_that_does_not_converge_is_counted(folder, monkeypatch):
+    monkeypatch.setattr(steady, "_MOST_ROUNDS", 1)
+    output = experiments(*words(folder, "method = 'corrcal_smooth'\n"), "--workers", 1).output
+    assert "2 unconverged" in output and not pd.read_csv(folder / "out/trials.csv").converged.any()
 
 
 @pytest.mark.slow

@@ -8,6 +8,7 @@ from corrcal_validation.methods import hera, hera_smoothing, hera_variants, sky_
 from corrcal_validation.methods.arrays import as_uvcal, problems
 from corrcal_validation.methods.named import find_method
 from corrcal_validation.metrics.checks import CHECKS
+from corrcal_validation.metrics.peer_search import Peer, Setting, told_of_interference
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
@@ -74,3 +75,13 @@ def test_each_step_of_hera_cal_does_its_job():
         2e-4j * np.cos(2 * np.pi * 320e-9 * truth.frequencies)[:, None] * truth.groups.positions[:, 0]
     )
     assert leaked(hera_variants.nucal(problem, tilted)).near < 0.3 * leaked(tilted).near
+
+
+@pytest.mark.hera
+def test_hera_cal_leaks_far_less_once_the_bands_edges_are_flagged():
+    settings = {"layout": "hex:7", "channels": 96, "bandwidth_mhz": 40.0, "faintest_source": 2.0, "diffuse_peak": 0.0}
+    truth = simulate(**settings, band_edges=True, snr=1e3)
+    problem = told_of_interference(truth)
+    peer, gains = Peer(problem, truth), hera.solve(problem)
+    across, flagged = (peer.tried(gains, Setting(0, 20, edges_mhz=edges)) for edges in (0, 7))
+    assert flagged.far < 1e-3 * across.far and flagged.uvcal.flag_array.mean() == pytest.approx(14 / 40, abs=0.02)

@@ -268,3 +268,14 @@ def test_simulate_writes_the_truth_that_python_gives(tmp_path):
         live = ~groups.touching(~truth.alive)
         assert_close(calibrated[..., live], truth.vis[:, :, live, 0], 1e-4)
     assert "GB of memory" in refusal(experiments, "simulate", "-o", tmp_path / "big.uvh5", "--times", 10**8)
+
+
+def test_unsurveyed_position_errors_move_the_dishes_and_not_the_files_positions():
+    small = {"layout": "hex:19", "channels": 2, "faintest_source": 3.0, "diffuse_peak": 0.0, "snr": 1e6}
+    ideal, surveyed, unsurveyed = (
+        simulate(**small, **fault).uvdata
+        for fault in ({}, {"position_error": 0.02}, {"unsurveyed_position_error": 0.02})
+    )
+    np.testing.assert_array_equal(unsurveyed.telescope.antenna_positions, ideal.telescope.antenna_positions)
+    changes = [np.abs(one.data_array - ideal.data_array).mean() for one in (surveyed, unsurveyed)]
+    assert changes[1] == pytest.approx(changes[0], rel=0.5) and changes[0] > 0
