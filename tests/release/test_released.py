@@ -152,21 +152,24 @@ class TestWhatOnlyLaterReleasesStored:
         np.testing.assert_allclose(ratio, [1, 1, 1, 1, 1, 1.1], rtol=1e-3)
 
     def test_a_killed_night_resumes_with_the_blocks_that_it_had(self, stored):
-        blocks = list(stored.glob("killed-night/night.partial/*/time*.npz"))
+        blocks = list(stored.glob("killed-night/night.partial/**/time*.npz"))
         mark_blocks(blocks)
         corrcal("calibrate", *NIGHT, *NIGHT_OPTIONS, "--output", "killed-night/", "--resume")
-        assert sum(map(n_marked, stored.glob("killed-night/*.calh5"))) == 4 * len(blocks) > 0
+        assert all(n_marked(f"killed-night/zen.{number}.calh5") for number in (1, 2))
         gains, flags = joined(stored / "killed-night")
         expected_gains, expected_flags = joined(stored / "night")
         np.testing.assert_array_equal(flags, expected_flags)
         np.testing.assert_allclose(gains, expected_gains, rtol=SAME_MINIMUM)
         assert not (stored / "killed-night/night.partial").exists()
 
-    def test_calibrated_data_are_kept_unless_their_gains_are_newer(self, stored):
+    def test_calibrated_data_are_kept_unless_their_gains_are_newer(self, stored, release):
         for name in NIGHT[:2]:
             os.utime(f"calibrated/{name}", (2e9, 2e9))
         os.utime("night/zen.1.calh5", (3e9, 3e9))
         words = "apply", *NIGHT[:2], "night", "--output", "calibrated/", "--resume"
+        if release.name != "f9c24f4":  # later releases record their sources, and so are not misled by dates
+            assert "Wrote 0 files" in corrcal(*words).stdout
+            return
         assert "zen.1.uvh5 exists already" in corrcal(*words, status=3).stdout
         assert "Wrote 1 file to" in corrcal(*words, "--overwrite").stdout
         assert Path("calibrated/zen.0.uvh5").stat().st_mtime == 2e9

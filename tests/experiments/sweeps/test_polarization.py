@@ -5,10 +5,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-import corrcal
 from corrcal import InputError
 from corrcal_experiments import sweep
 from corrcal_experiments.sweeps.file import parse_sweep
+from corrcal_validation.methods import ours
 from corrcal_validation.methods.built_in import BUILT_IN
 from corrcal_validation.metrics.cross_hands import CrossHandMetrics
 from corrcal_validation.simulation.scenario import BandScenario
@@ -37,7 +37,7 @@ def test_a_sweep_reports_the_cross_hands(tmp_path):
     ],
 )
 def test_corrcal_is_asked_for_the_cross_hands(monkeypatch, settings, options):
-    monkeypatch.setattr(corrcal, "calibrate", lambda *inputs, **given: given)
+    monkeypatch.setattr(ours, "calibrated", lambda *inputs, **given: [given])
     assert BUILT_IN["corrcal_zero_mean"](BandScenario(**settings))(None, None, None) == options
 
 
