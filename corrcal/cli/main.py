@@ -41,9 +41,9 @@ Gains = Annotated[Path, typer.Argument(metavar="GAINS", help="A calh5 or calfits
 
 def _flag(item: Field) -> Flag:
     about = item.metadata
-    option = typer.Option(
-        flag(item.name), metavar=about["metavar"] or None, help=about["help"], rich_help_panel=about["panel"]
-    )
+    has_opposite = about["kind"] is bool and item.default is None
+    names = f"{flag(item.name)}/{flag(f'no_{item.name}')}" if has_opposite else flag(item.name)
+    option = typer.Option(names, metavar=about["metavar"] or None, help=about["help"], rich_help_panel=about["panel"])
     kind: Any = list[str] if item.name in SEVERAL_FILES else about["kind"]
     return Flag(item.name, kind | None, item.default, option)
 
@@ -158,7 +158,7 @@ def apply(
     verbose: Verbose = False,
     traceback: Traceback = False,
 ) -> None:
-    """Write calibrated visibilities. Cross-hands are flagged, unless the gains were solved with --cross-hands."""
+    """Write calibrated visibilities. Cross-hands are flagged where the gains lack the phase between the feeds."""
     how_to_resume = "Finished files are kept: add --resume to carry on." if _is_folder(output) else ""
     with messages(traceback, how_to_resume, verbose), stage("Applying the gains"):
         if len(files) > 1 and not _is_folder(output):

@@ -13,7 +13,7 @@ from corrcal.model.groups import Groups
 
 _SIDEREAL_DAY = 86164.1  # seconds
 # The errors of the clock that are tried, in seconds. Beyond these nothing matches.
-_TURNS = 60.0 * np.array([-40, -28, -20, -14, -10, -7, -4, 0, 4, 7, 10, 14, 20, 28, 40])
+_TURNS = 60.0 * np.array([-40, -28, -20, -14, -10, -7, -5, -3, 0, 3, 5, 7, 10, 14, 20, 28, 40])
 _REACH = 8  # shortest baselines that the search for a slope spans; the longer groups only refine it
 _NOTHING_ELSE = 1e-4  # share of the power beside the brightest source's, below which small errors of the model hide it
 _CLEAR = 0.8  # a remainder that correlates so well needs no search for a better explanation

@@ -41,12 +41,20 @@ def check_coverage(covered: np.ndarray, offsets: np.ndarray, survive: bool) -> I
         )
 
 
-def about_polarization(flags_cross_hands: bool, drops_leakage: bool, are_ours: bool) -> Iterator[str]:
-    """Yield what is left uncalibrated. `are_ours` says whether the gains were solved with --cross-hands."""
+def about_polarization(
+    flags_cross_hands: bool, drops_leakage: bool, are_ours: bool, were_joined: bool
+) -> Iterator[str]:
+    """Yield what is left uncalibrated. `are_ours` says whether we solved the gains for the cross-hands."""
+    if were_joined:
+        yield (
+            "these gains seem to be joined from several files, and their keyword XHANDS covers only the first. The "
+            "others' cross-hands are flagged, since nothing says which were solved. To keep them, apply the separate "
+            "gain files, or their folder"
+        )
     if flags_cross_hands:
         yield (
             "with these gains the phase between feeds is unknown, so the cross-hands are flagged. "
-            "To keep them, calibrate with --cross-hands"
+            "To keep them, calibrate data that have all four products, without --no-cross-hands"
         )
     if drops_leakage:
         cause = "the data lack some of the four products" if are_ours else "they do not come from --feed-leakage"

@@ -6,7 +6,7 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.flags.record import Flags, Verdict
-from corrcal.flags.statistics import FALSE_ALARMS, SIGMAS, is_outlier, the_worst
+from corrcal.flags.statistics import CLEAR_SKY, FALSE_ALARMS, SIGMAS, is_outlier, the_worst
 from corrcal.flags.wording import OFTEN, counted
 from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS
 from corrcal.model.excess import chance_correlation
@@ -15,29 +15,28 @@ from corrcal.model.quality import Quality, Reason
 from corrcal.records.findings import Finding, Severity
 
 SEEN = -np.log(FALSE_ALARMS)  # the squared significance of xy · conj(yx) about a channel that noise does not reach
-_LARGEST_ERROR = 0.25  # radians. Leakage alone, with no polarised sky, mimics a phase whose error is about 0.5
+_LARGEST_ERROR = 0.25  # radians, which mix a quarter of Stokes U into V
 _LARGEST_LEAKAGE_ERROR = 0.1  # real feeds leak no more than this, so a larger error says nothing
 _APART = 0.7  # rms radians over the antennas: two feeds that differ by more point at different peaks of the sky
 _ALIKE = 3.0  # the most by which the data and the prediction may differ in size. Beyond it, they match by accident
 
 
-def check_products(selected: Sequence[int], in_each_file: Sequence[Sequence[int]], option: str) -> None:
-    """Refuse data that cannot give the phase between the feeds. The arguments hold pyuvdata's polarisation numbers."""
+def lacking_products(selected: Sequence[int], in_each_file: Sequence[Sequence[int]]) -> str:
+    """Say why the data cannot give the phase between the feeds, if they cannot. Products have pyuvdata's numbers."""
     held = {product for products in in_each_file for product in products}
     if not held & set(LINEAR_FEEDS):
-        raise InputError(
-            f"{option} needs linear feeds, and these are circular. Leave it out to calibrate the parallel hands"
-        )
+        return "needs linear feeds, and these are circular. Leave it out to calibrate the parallel hands"
     if not held.issuperset([*LINEAR_FEEDS, *CROSS_HANDS]):
         names = [
             name for name, number in zip(("xx", "yy", "xy", "yx"), range(-5, -9, -1), strict=True) if number in held
         ]
-        raise InputError(
-            f"{option} needs both cross-hands and both parallel hands, and the data hold only {', '.join(names)}: "
+        return (
+            f"needs both cross-hands and both parallel hands, and the data hold only {', '.join(names)}: "
             "give the files of the other products too, or leave that option out"
         )
-    if set(selected) != set(LINEAR_FEEDS):
-        raise InputError(f"{option} needs both feeds: leave out --polarizations, or name xx and yy")
+    return (
+        "" if set(selected) == set(LINEAR_FEEDS) else "needs both feeds: leave out --polarizations, or name xx and yy"
+    )
 
 
 def check_whole_file(name: str, products: Sequence[int]) -> None:
@@ -85,6 +84,16 @@ def reasons(has_data: np.ndarray, is_seen: np.ndarray, error: np.ndarray, untied
     is_weak = ~(is_seen[:, None] & (error <= _LARGEST_ERROR))
     verdicts = [Verdict(~has_data, Reason.NO_DATA), Verdict(is_weak & (untied == Reason.SOLVED), Reason.WEAK_SIGNAL)]
     return Flags(untied).add(*verdicts).reason
+
+
+def is_the_same_sky(overlap: np.ndarray, powers: np.ndarray, n_samples: np.ndarray) -> np.ndarray:
+    """Return where two sets of cross-hands differ by little more than one phase, beyond any chance.
+
+    `overlap` is the sum of one times the conjugate of the other, over `n_samples` of unit noise. `powers` has each
+    one's summed power, less the noise's, on its first axis. Faraday rotation and interference fail this test.
+    """
+    is_above_noise = np.abs(overlap) ** 2 > SEEN * (n_samples + np.maximum(powers, 0).sum(axis=0) / 2)
+    return np.asarray(is_above_noise & (np.abs(overlap) > CLEAR_SKY * powers.max(axis=0)))
 
 
 def is_leakage_known(variance: np.ndarray) -> np.ndarray:

@@ -56,6 +56,13 @@ def with_nonredundancy(solutions: Solutions) -> Solutions:
     return replace(solutions, quality=widened)
 
 
+def without_a_pointing(solutions: Solutions) -> Solutions:
+    """Return the solutions with unbounded errors of pointing, since the data refute the sky that set it."""
+    covariance = solutions.quality.pointing_covariance
+    unbounded = np.where(np.isnan(covariance), np.nan, np.diag([np.inf, np.inf])).astype(np.float32)
+    return replace(solutions, quality=replace(solutions.quality, pointing_covariance=unbounded))
+
+
 def with_sky_errors(solutions: Solutions, sky: SkyModel, n_groups: int, fixed: np.ndarray) -> Solutions:
     """Return the solutions with the sky model's own errors added to the fractional error of their flux scale.
 

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from corrcal.errors import InputError
 from corrcal.flags.solves import LATTICE_PHASES
-from corrcal.flags.wording import counted
+from corrcal.flags.wording import counted, named_antennas
 from corrcal.model.beam import Beam
 from corrcal.model.diffuse import DiffuseMap
 from corrcal.model.groups import Groups
@@ -151,3 +151,18 @@ def check_map(diffuse: DiffuseMap, beam: Beam, horizons: Sequence[Horizon], freq
             )
         ]
     return []
+
+
+def check_feed_angles(numbers: np.ndarray, turned: np.ndarray) -> list[Finding]:
+    """Tell of the (N_ant, N_feeds) feeds that are `turned` from the others, and refuse an array of mostly such."""
+    named = named_antennas(numbers[turned.any(axis=1)])
+    if turned.mean() > 1 / 2:
+        raise InputError(
+            "the file's feed angles differ from one antenna to the next, so its baselines are not redundant: "
+            "correct those angles if they are wrong"
+        )
+    message = (
+        f"the file says that the feeds of {named} are turned from the others' angle, so they see another mixture of "
+        "the sky's polarisations. They are excluded. If they are not turned, correct the file's feed angles"
+    )
+    return [Finding("turned_feeds", Severity.MISSING, message)] if turned.any() else []

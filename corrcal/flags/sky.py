@@ -19,7 +19,6 @@ _DOUBTFUL = 0.3, 0.65  # the range of the least correlation: a true sky gives ov
 _FEWEST_GROUPS = 15  # to judge what is left once a source has taken three of them
 _TESTABLE = 1.4  # the correlation must fall short of what is possible by this factor, to refute the sky
 _TURN_GAIN = 1 / 3  # of the unexplained power: errors of a catalogue let a turn of the sky explain up to a fifth
-_LEAST_TURN = 400.0  # seconds: a turn of under two degrees cannot be told from dishes that point so far off
 _POOR_POINTING = 0.1  # of the array's resolution, which is 0.6 rad of phase on the longest baseline
 
 
@@ -83,7 +82,7 @@ def _refutation(correlation: float, checks: np.ndarray, n_groups: int) -> Refuta
             f"apart from its brightest source, the sky model correlates with the data at only {check.remainder:.2f}",
             f"{advice}, and look for interference",
         )
-    if n_groups >= _FEWEST_GROUPS and check.turn_gain > _TURN_GAIN and abs(check.turn) > _LEAST_TURN:
+    if n_groups >= _FEWEST_GROUPS and check.turn_gain > _TURN_GAIN and check.turn:
         direction = "later" if check.turn > 0 else "earlier"
         return Refutation(
             "wrong_clock",

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.labels import PARALLEL_HANDS, feed_angle, same_feed
+from corrcal.io.labels import PARALLEL_HANDS
 from corrcal.io.observation import polarization_name
 from corrcal.io.offline import offline, reading
+from corrcal.io.orientation import Orientation, cross_hand_sign, orientation_of, same_feed
 from corrcal.model.beam import Beam
 from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS
 
@@ -38,12 +39,16 @@ def _opened(source: Any, diameter: float | None) -> Any:
 
 
 def load_beams(
-    source: Any, diameter: float | None, frequencies: np.ndarray, polarizations: list[int], angle: float | None
+    source: Any,
+    diameter: float | None,
+    frequencies: np.ndarray,
+    polarizations: list[int],
+    orientation: Orientation | None,
 ) -> list[Beam]:
     """Return one beam for each of the data's `polarizations`. An unpolarised beam is the same object for all.
 
     `source` is None for an Airy disc, "airy[:metres]", "gaussian[:metres]", a path, or a pyuvdata beam.
-    `diameter` is the dish size that the visibility file gives, and `angle` the direction of its x feed.
+    `diameter` is that of the default disc, and `orientation` is that of the data's feeds.
     """
     from pyuvdata import AiryBeam, UVBeam
     from pyuvdata.analytic_beam import AnalyticBeam, UnpolarizedAnalyticBeam
@@ -61,7 +66,7 @@ def load_beams(
     available = list(source.polarization_array)
     beams = []
     for polarization in polarizations:
-        wanted = same_feed(polarization, angle, feed_angle(source), "the beam")
+        wanted = same_feed(polarization, orientation, orientation_of(source), "the beam")
         if wanted not in available and 1 not in available:
             name = polarization_name(polarization, None)
             raise InputError(
@@ -71,7 +76,9 @@ def load_beams(
     return beams
 
 
-def load_cross_beam(source: Any, diameter: float | None, frequencies: np.ndarray, angle: float | None) -> Beam | None:
+def load_cross_beam(
+    source: Any, diameter: float | None, frequencies: np.ndarray, orientation: Orientation | None
+) -> Beam | None:
     """Return the response of the data's xy to an unpolarised source, or None if the beam does not give it.
 
     An E-field beam does, and so does a power beam that has the cross-hands. The arguments are those of `load_beams`.
@@ -85,14 +92,15 @@ def load_cross_beam(source: Any, diameter: float | None, frequencies: np.ndarray
     if isinstance(source, UVBeam):
         with offline():
             source = _normalised_power(source, frequencies, cross_hands=True)
-    wanted = same_feed(CROSS_HANDS[0], angle, feed_angle(source), "the beam")
-    return Beam(source, wanted) if {wanted, *LINEAR_FEEDS} <= set(source.polarization_array) else None
+    wanted = same_feed(CROSS_HANDS[0], orientation, orientation_of(source), "the beam")
+    sign = cross_hand_sign(orientation, orientation_of(source))
+    return Beam(source, wanted, sign) if {wanted, *LINEAR_FEEDS} <= set(source.polarization_array) else None
 
 
 def _diameter(text: str, from_file: float | None) -> float:
     if not text:
         if not from_file:
-            raise InputError("the data give no dish size: name a beam, such as --beam airy:14")
+            raise InputError("the data give no dish size: name a beam, such as --beam airy:12")
         return from_file
     try:
         diameter = float(text.removesuffix("m"))
@@ -115,7 +123,7 @@ def _normalised_power(beam: Any, frequencies: np.ndarray, cross_hands: bool = Fa
     if beam.pixel_coordinate_system not in ("az_za", "healpix") or beam.antenna_type != "simple":
         raise InputError(
             "the beam must be a simple antenna's, on azimuth and zenith angle or on HEALPix pixels, but it is "
-            f"'{beam.antenna_type}' on '{beam.pixel_coordinate_system}': convert it, or name a beam such as airy:14"
+            f"'{beam.antenna_type}' on '{beam.pixel_coordinate_system}': convert it, or name a beam such as airy:12"
         )
     beam = beam.copy()
     if beam.beam_type == "efield":

@@ -6,7 +6,7 @@ They are stored with their own frequencies and times, and so stay right when a u
 
 import base64
 import zlib
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -48,8 +48,15 @@ def _decoded(text: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return steps[:n_channels].cumsum(), steps[n_channels:].cumsum() / _TICKS_IN_A_DAY, solved
 
 
-def marks_of(uvcal: "UVCal") -> np.ndarray | None:
-    """Return (N_freq, N_times) marks on the gains that calibrate the cross-hands, or None if they do not say."""
+class Marks(NamedTuple):
+    """What the keyword says of each of a gain file's (N_freq, N_times) solves."""
+
+    solved: np.ndarray  # whether the gains calibrate the cross-hands
+    recorded: np.ndarray  # whether it says anything. When pyuvdata joins files, it keeps only the first one's keyword.
+
+
+def marks_of(uvcal: "UVCal") -> Marks | None:
+    """Return the marks of some gains, or None if they have none."""
     text = (uvcal.extra_keywords or {}).get(MARKS_KEYWORD)
     if text is None or uvcal.wide_band:
         return None
@@ -57,4 +64,5 @@ def marks_of(uvcal: "UVCal") -> np.ndarray | None:
     own_times = uvcal.time_array if uvcal.time_range is None else uvcal.time_range.mean(axis=1)
     channels = nearest(frequencies, uvcal.freq_array, 1 + SAME_FREQUENCY * uvcal.freq_array)
     places = nearest(times, own_times, SAME_TIME)
-    return np.asarray(solved[np.ix_(channels, places)] & np.outer(channels >= 0, places >= 0))
+    recorded = np.outer(channels >= 0, places >= 0)
+    return Marks(solved[np.ix_(channels, places)] & recorded, recorded)

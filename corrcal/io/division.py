@@ -8,7 +8,8 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.flags.inputs import check_not_averaged
 from corrcal.io.gain_tables import GainTable
-from corrcal.io.labels import FEEDS_OF_CROSS_HANDS, PARALLEL_HANDS, Antennas, Axes, feed_angle, integrations_of, nearest
+from corrcal.io.labels import FEEDS_OF_CROSS_HANDS, PARALLEL_HANDS, Antennas, Axes, integrations_of, nearest
+from corrcal.io.orientation import orientation_of
 from corrcal.io.streams import Tile
 from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS, without_leakage
 
@@ -20,6 +21,7 @@ CALIBRATED = "calibrated"
 _CAME_FLAGGED = "came flagged"
 _CROSS_HAND = "are cross-hands"
 _NO_PHASE = "are cross-hands without a phase between the feeds"
+UNRECORDED = "are cross-hands outside the record that the joined gain files kept"
 _NO_LEAKAGE = "are cross-hands whose leakage cannot be corrected"
 _NO_TIME = "have no gains at their time"
 _NO_GAIN = "have a flagged or absent gain"
@@ -44,7 +46,9 @@ class Division:
         numbers = np.union1d(header.ant_1_array, header.ant_2_array)
         times, durations, self._time_of_row = integrations_of(header)
         antennas = Antennas.of(header.telescope, numbers)
-        self.table = GainTable(gains, Axes(antennas, header.freq_array, times, durations, feed_angle(header.telescope)))
+        self.table = GainTable(
+            gains, Axes(antennas, header.freq_array, times, durations, orientation_of(header.telescope))
+        )
         products = header.polarization_array.tolist()
         calibrated = {*self.table.planes, *(CROSS_HANDS if self.table.joins_the_feeds else ())}
         has_leakage = self.table.joins_the_feeds and self.table.has_off_diagonal_terms
@@ -133,6 +137,7 @@ class Division:
         if not self._is_checked:
             self._check_first(tile)
         time_of_row = self._time_of_row[tile.rows]
+        channels = np.arange(self._header.Nfreqs)[tile.channels]
         keeps_cross_hands = self.table.joins_the_feeds
         for time in np.unique(time_of_row):
             rows = np.flatnonzero(time_of_row == time)
@@ -143,10 +148,12 @@ class Division:
                 absent = products == 0
                 products[absent] = 1
                 n_before = int(np.count_nonzero(tile.flags[where, :, plane]))
+                unrecorded = self.table.unrecorded_at(time, channels) & (polarization in CROSS_HANDS)
+                n_unrecorded = int(np.count_nonzero(~tile.flags[where, :, plane][:, unrecorded]))
                 tile.flags[where, :, plane] |= absent | (polarization not in PARALLEL_HANDS and not keeps_cross_hands)
                 n_after = int(np.count_nonzero(tile.flags[where, :, plane]))
-                counts[self._cause(time, polarization)] += n_after - n_before
-                counts.update({_CAME_FLAGGED: n_before, CALIBRATED: absent.size - n_after})
+                counts[self._cause(time, polarization)] += n_after - n_before - n_unrecorded
+                counts.update({UNRECORDED: n_unrecorded, _CAME_FLAGGED: n_before, CALIBRATED: absent.size - n_after})
                 with np.errstate(all="ignore"):  # flagged samples may hold anything
                     tile.data[where, :, plane] /= products
                 if polarization in PARALLEL_HANDS:

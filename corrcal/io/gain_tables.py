@@ -7,8 +7,9 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.cross_hand_marks import marks_of
 from corrcal.io.gains import SIGN_KEYWORD, WIDTH_KEYWORD, read_uvcal
-from corrcal.io.labels import PARALLEL_HANDS, SAME_TIME, Antennas, Axes, covering, feed_angle, same_feed
+from corrcal.io.labels import PARALLEL_HANDS, SAME_TIME, Antennas, Axes, covering
 from corrcal.io.offline import offline
+from corrcal.io.orientation import cross_hand_sign, orientation_of, same_feed
 from corrcal.io.pointing import POINTING_KEYWORDS
 from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS
 
@@ -45,15 +46,15 @@ class GainTable:
         self.fringe_sign = (cal.extra_keywords or {}).get(SIGN_KEYWORD)
         self.pointing = {key: value for key, value in (cal.extra_keywords or {}).items() if key in POINTING_KEYWORDS}
         theirs = {
-            term: same_feed(term, axes.feed_angle, feed_angle(cal.telescope), "the gains")
+            term: same_feed(term, axes.orientation, orientation_of(cal.telescope), "the gains")
             for term in (*PARALLEL_HANDS, *CROSS_HANDS)
         }
         self._terms = {
             ours: list(cal.jones_array).index(term) for ours, term in theirs.items() if term in cal.jones_array
         }
         self.planes = {feed: plane for feed, plane in self._terms.items() if feed in PARALLEL_HANDS}
-        self._joined = marks_of(cal) if self.planes.keys() >= {*LINEAR_FEEDS} else None
-        self.joins_the_feeds = self._joined is not None  # whether these gains were solved to calibrate cross-hands
+        self._marks = marks_of(cal) if self.planes.keys() >= {*LINEAR_FEEDS} else None
+        self.joins_the_feeds = self._marks is not None  # whether these gains were solved to calibrate cross-hands
         self.has_off_diagonal_terms = self._terms.keys() >= {*CROSS_HANDS}
         self._is_unflagged = ~cal.flag_array
 
@@ -84,6 +85,11 @@ class GainTable:
         self._gains = np.where(~cal.flag_array & np.isfinite(cal.gain_array), cal.gain_array, 0)
         if cal.gain_convention != "divide":
             np.divide(1, self._gains, out=self._gains, where=self._gains != 0)
+        if self.joins_the_feeds:  # the calibrated cross-hands must have the sign of the data's own feeds
+            sign = cross_hand_sign(axes.orientation, orientation_of(cal.telescope))
+            self._gains[
+                ..., [self._terms[term] for term in (LINEAR_FEEDS[1], CROSS_HANDS[0]) if term in self._terms]
+            ] *= sign
 
     def at(self, time: int, channels: np.ndarray, polarization: int) -> np.ndarray:
         """Return the (N_freq, N_ant) gains for the data's time and channels of these indices."""
@@ -101,9 +107,16 @@ class GainTable:
 
     def joined_at(self, time: int, channels: np.ndarray) -> np.ndarray:
         """Return (N_freq,) marks where the phase between the feeds is solved, at one of the gains' own times."""
-        if self._joined is None:
+        if self._marks is None:
             return np.zeros(len(channels), bool)
-        return np.asarray(self._joined[self._channels[channels], time])
+        return np.asarray(self._marks.solved[self._channels[channels], time])
+
+    def unrecorded_at(self, time: int, channels: np.ndarray) -> np.ndarray:
+        """Return (N_freq,) marks where the gains for the data's time do not say whether that phase is solved."""
+        if self._marks is None or not self.covered[time]:
+            return np.zeros(len(channels), bool)
+        columns = self._channels[channels]
+        return np.asarray(~self._marks.recorded[columns, self._times[time]] & (columns >= 0))
 
     def leakage_at(self, time: int, channels: np.ndarray) -> np.ndarray:
         """Return the (2, N_freq, N_ant) leakage d_x and d_y for the data's time and channels, or NaN for a flag."""

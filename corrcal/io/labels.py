@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.orientation import Orientation
 
 PARALLEL_HANDS = (-5, -6, -1, -2)
 FEEDS_OF_CROSS_HANDS = {-7: (-5, -6), -8: (-6, -5), -3: (-1, -2), -4: (-2, -1)}
 SAME_TIME = 1e-3 / 86400  # days
 SAME_FREQUENCY = 2e-7  # as a fraction: some formats keep frequencies in single precision
-_SAME_ANGLE = np.radians(10)  # feeds are set to a degree or two, and the other feed is 90° away
 _SAME_PLACE = 0.5  # metres: less than any two antennas are apart
-_OTHER_FEED = {-5: -6, -6: -5, -7: -8, -8: -7}
 
 
 def nearest(grid: np.ndarray, wanted: np.ndarray, tolerance: float | np.ndarray) -> np.ndarray:
@@ -53,35 +52,6 @@ def integrations_of(header: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """
     pairs, of_row = np.unique(header.time_array + 1j * header.integration_time.round(2), return_inverse=True)
     return pairs.real, pairs.imag, of_row
-
-
-def feed_angle(owner: Any) -> float | None:
-    """Return the angle in radians from north to the x feeds of a pyuvdata telescope or beam, or None if it has none."""
-    if getattr(owner, "feed_array", None) is None or getattr(owner, "feed_angle", None) is None:
-        return None
-    feeds = np.char.lower(np.asarray(owner.feed_array, str))
-    is_linear = np.isin(feeds, ["x", "y"])
-    if not is_linear.any():
-        return None
-    angles_of_x = np.asarray(owner.feed_angle, float) + np.pi / 2 * (feeds == "y")
-    # A feed is the same after half a turn, so the angles are doubled to average them.
-    return float(np.angle(np.exp(2j * angles_of_x[is_linear]).sum()) / 2)
-
-
-def same_feed(polarization: int, angle: float | None, other_angle: float | None, other: str) -> int:
-    """Return the number that another file has for the data's `polarization`. `other` names that file in a message.
-
-    The angles are the two files' `feed_angle`. Where either is None, the feeds are matched by name.
-    """
-    if angle is None or other_angle is None or polarization not in _OTHER_FEED:
-        return polarization
-    apart = abs(np.angle(np.exp(2j * (angle - other_angle)))) / 2
-    if _SAME_ANGLE < apart < np.pi / 2 - _SAME_ANGLE:
-        raise InputError(
-            f"the feeds of {other} are turned by {np.degrees(apart):.0f} degrees from the data's, so they match "
-            "neither of its feeds: correct the feed angles in one of the files"
-        )
-    return polarization if apart <= _SAME_ANGLE else _OTHER_FEED[polarization]
 
 
 class Antennas(NamedTuple):
@@ -154,4 +124,4 @@ class Axes(NamedTuple):
     frequencies: np.ndarray
     times: np.ndarray
     durations: np.ndarray  # seconds
-    feed_angle: float | None
+    orientation: Orientation | None

@@ -9,8 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from corrcal.errors import InputError
 from corrcal.io.gains import FEED_SHARE
-from corrcal.io.labels import SAME_FREQUENCY, same_feed
+from corrcal.io.labels import PARALLEL_HANDS, SAME_FREQUENCY
 from corrcal.io.observation import Observation, open_observation, polarization_name
+from corrcal.io.orientation import cross_hand_sign, same_feed
 from corrcal.io.statements import Notes
 from corrcal.io.visibilities import read_raw_cross_hands, read_raw_samples
 from corrcal.model.cross_hands import CROSS_HANDS, ExpectedCrossHands
@@ -26,6 +27,9 @@ _WIDEST_GAP = 0.25  # turns of the horizon's fringe, across which two channels a
 _MOST_TIMES = 8  # on one side, that are read in search of unflagged samples
 _HOURS = 12 / np.pi  # in a radian
 _HALF = 0.5  # a model that lacks more than this share of the groups is warned of
+_STOKES_I = 1  # pyuvdata's number for pseudo-Stokes I, which is I in either convention
+UNSTATED_CONVENTION = "the model has no pol_convention, which leaves its Stokes I in doubt by a factor of two"
+STATE_THE_CONVENTION = "give --pol-convention sum if each of its feeds holds I/2, or avg if each holds I"
 
 
 def _matched_baselines(model: Observation, positions: np.ndarray, groups: Groups) -> tuple[Groups, np.ndarray]:
@@ -73,17 +77,26 @@ class ModelVisibilities:
     def __init__(
         self, sources: list[Any], data: Observation, groups: Groups, absorbs_heights: bool, pol_convention: str
     ) -> None:
-        model = open_observation(sources, pointing=data.pointing)
+        try:
+            model = open_observation(sources, pointing=data.pointing, usable=(*PARALLEL_HANDS, _STOKES_I))
+        except InputError as error:
+            raise InputError(f"in the model, {error}") from None
         positions = on_best_plane(model.positions, data.positions) if absorbs_heights else model.positions
         self._baselines, self._matched = _matched_baselines(model, positions @ dish_frame(data.pointing).T, groups)
         self._model = replace(model, telescope=None)
         self._groups = groups
         self._feeds = {
-            product: same_feed(product, data.feed_angle, model.feed_angle, "the model")
+            product: same_feed(product, data.orientation, model.orientation, "the model")
             for product in (*data.polarizations, *CROSS_HANDS)
         }
         self.has_cross_hands = {*CROSS_HANDS} <= {product for part in model.parts for product in part.polarizations}
+        self._cross_hand_sign = cross_hand_sign(data.orientation, model.orientation)
         self._scale = FEED_SHARE[pol_convention] / FEED_SHARE[model.pol_convention or pol_convention]
+        self.states_convention = model.pol_convention is not None
+        if model.polarizations == [_STOKES_I]:  # each feed takes its share of an unpolarised sky
+            self._feeds |= dict.fromkeys(data.polarizations, _STOKES_I)
+            self._scale = FEED_SHARE[pol_convention]
+            self.states_convention = True
         self._reach = _TURN * SPEED_OF_LIGHT / np.median(data.frequencies) / groups.lengths.min()
         self._widest = _WIDEST_GAP * SPEED_OF_LIGHT / groups.horizons[self._matched]
         self.units = model.units
@@ -176,4 +189,4 @@ class ModelVisibilities:
     def cross_hands_at(self, horizon: Horizon, frequencies: np.ndarray) -> ExpectedCrossHands:
         """Return the model's xy and yx, as `at` returns a parallel hand."""
         vis = np.stack([self.at(horizon, frequencies, hand) for hand in CROSS_HANDS], axis=1)
-        return ExpectedCrossHands(vis, is_complete=True)
+        return ExpectedCrossHands(self._cross_hand_sign * vis, is_complete=True)

@@ -16,12 +16,11 @@ from corrcal.io.labels import (
     SAME_TIME,
     Antennas,
     Axes,
-    feed_angle,
     nearest,
     phased_ids,
-    same_feed,
 )
 from corrcal.io.offline import offline
+from corrcal.io.orientation import Orientation, orientation_of, same_feed, turned_feeds
 from corrcal.io.pointing import stated_pointing
 from corrcal.io.visibility_files import Opened, about_missing_nsample, open_visibilities
 from corrcal.model.horizon import Horizon
@@ -31,6 +30,7 @@ from corrcal.support.atomic import TEMPORARY_PREFIX
 
 _MOVED = 0.02  # metres: files that differ by more have different surveys
 _TURNED = np.radians(0.1)
+_HERA_DISH, _HERA_APERTURE = 14.0, 12.0  # metres: docs/accuracy.md compares that disc with HERA's simulated beam
 _SITE_DIGITS = 12  # of a radian: fewer than survive writing a file, so that it gives what its data gave in memory
 
 
@@ -79,7 +79,8 @@ class Observation:
     spectral_windows: np.ndarray
     polarizations: list[int]  # the parallel hands
     x_orientation: str | None
-    feed_angle: float | None
+    orientation: Orientation | None
+    turned: np.ndarray  # (N_ant, N_feeds) the feeds whose stated angle is unlike the other antennas'
     pol_convention: str | None
     pointing: np.ndarray  # the east-north-up unit vector along which the dishes look
 
@@ -89,7 +90,7 @@ class Observation:
 
     @property
     def axes(self) -> Axes:
-        return Axes(self.antennas, self.frequencies, self.times, self.integration_times, self.feed_angle)
+        return Axes(self.antennas, self.frequencies, self.times, self.integration_times, self.orientation)
 
     @property
     def units(self) -> str:
@@ -144,6 +145,12 @@ class Observation:
         if diameters is None:
             return None
         return float(np.median(diameters[np.isin(self.telescope.antenna_numbers, self.numbers)])) or None
+
+    @property
+    def usual_aperture(self) -> float | None:
+        """The diameter in metres of the Airy disc that is the default beam. HERA's feeds do not light all of a dish."""
+        is_hera = self.telescope.name.strip().upper() == "HERA" and self.dish_diameter in (None, _HERA_DISH)
+        return _HERA_APERTURE if is_hera else self.dish_diameter
 
 
 class _Epoch(NamedTuple):
@@ -267,7 +274,7 @@ class _Joined:
         header = opened.header
         numbers = np.union1d(header.ant_1_array, header.ant_2_array).astype(np.int64)
         self._check(opened, name, numbers)
-        angles = feed_angle(header.telescope), feed_angle(self.telescope if self.parts else header.telescope)
+        angles = orientation_of(header.telescope), orientation_of(self.telescope if self.parts else header.telescope)
         polarizations = [same_feed(int(product), *angles, name) for product in header.polarization_array]
         if self.telescope is None:
             self.telescope = header.telescope.copy()
@@ -312,11 +319,11 @@ def _join_channels(joined: _Joined) -> tuple[np.ndarray, list[Part]]:
     return band, [part._replace(channels=channels[part.channels.tobytes()]) for part in joined.parts]
 
 
-def _parallel_hands(parts: list[Part]) -> list[int]:
+def _parallel_hands(parts: list[Part], usable: Sequence[int]) -> list[int]:
     """Return the parallel hands that any part holds, in the parts' own order if they agree."""
-    present = [product for product in parts[0].polarizations if product in PARALLEL_HANDS]
+    present = [product for product in parts[0].polarizations if product in usable]
     if any(part.polarizations != parts[0].polarizations for part in parts):
-        present = [product for product in PARALLEL_HANDS if any(product in part.polarizations for part in parts)]
+        present = [product for product in usable if any(product in part.polarizations for part in parts)]
     if not present:
         raise InputError(
             "the data hold no parallel-hand polarisation (xx, yy, rr or ll), so no feed can be solved: give the "
@@ -340,12 +347,14 @@ def open_observation(
     scratch: Path | None = None,
     pointing: np.ndarray | None = None,
     skipped: dict[str, str] | None = None,
+    usable: Sequence[int] = PARALLEL_HANDS,
 ) -> Observation:
     """Join the metadata of some visibility files or UVData.
 
     A file that cannot be read in parts is copied to the folder `scratch`, or without one is kept in memory.
     `pointing` is an east-north-up unit vector that overrides the files' own.
     If `skipped` is given, a file that would be refused is left out, and the cause is entered there under its name.
+    The files must hold one of the `usable` products.
     """
     if not sources:
         raise InputError("no visibility file was given")
@@ -367,7 +376,7 @@ def open_observation(
     measured[tuple(ends.reshape(2, -1))] = True
     if not np.triu(measured | measured.T, 1).any():
         raise InputError("the data hold only autocorrelations: calibration needs cross-correlations")
-    polarizations = _parallel_hands(parts)
+    polarizations = _parallel_hands(parts, usable)
     rows = nearest(telescope.antenna_numbers.astype(float), numbers, 0.5)
     grid, segments = _cadence(joined.epochs)
     site = round(telescope.location.lon.rad, _SITE_DIGITS), round(telescope.location.lat.rad, _SITE_DIGITS)
@@ -389,7 +398,8 @@ def open_observation(
         spectral_windows=band[2].astype(int),
         polarizations=polarizations,
         x_orientation=orientation,
-        feed_angle=feed_angle(telescope),
+        orientation=orientation_of(telescope),
+        turned=np.transpose([turned_feeds(telescope, rows, feed) for feed in polarizations]),
         pol_convention=joined.pol_convention,
         pointing=joined.pointing,
     )

@@ -21,6 +21,7 @@ class Beam:
 
     source: Any
     polarization: int = -5
+    sign: int = 1  # of a cross-hand, which is −1 if one of the beam's feeds points the opposite way to the data's
 
     @property
     def diameter(self) -> float | None:
@@ -63,7 +64,7 @@ class Beam:
             )[0][0, 0]
         else:
             values = self.source.power_eval(**where)[0, list(self.source.polarization_array).index(self.polarization)]
-        return np.asarray(values * (up > 0))
+        return np.asarray(self.sign * values * (up > 0))
 
 
 @cache

@@ -71,6 +71,9 @@ _JOINT_BY_FEED = "reflection_delay", "reflection_amplitude", "autos_set_aside", 
 JOINT_FIELDS = *_JOINT_BY_FEED, "delays"  # of `Quality`, which have no axis of time
 
 
+SIGNATURE_GROUPS = 9  # the groups of a hexagon that are up to two spacings long
+
+
 def _per_gain(dtype: type, empty: float) -> Any:
     return field(metadata={"dtype": dtype, "empty": empty, "per_gain": True, "extra": ()})
 
@@ -257,6 +260,9 @@ class Evidence:
     slope_variance: np.ndarray = _of_cross_hands(np.float32, np.inf, False)  # of the slopes in that ratio
     cross_phase_variance: np.ndarray = _of_cross_hands(np.float32, np.inf, False, 2)  # as in a `PhaseFit`
     cross_agreement: np.ndarray = _of_cross_hands(np.float32, 0, False, 3)
+    # The shortest groups' cross-hands after that ratio, and what they show of its change since the time before.
+    cross_signature: np.ndarray = _of_cross_hands(np.complex64, 0, False, 2 * SIGNATURE_GROUPS)
+    cross_step: np.ndarray = _of_cross_hands(np.complex64, 0, False, 4)
     # The factor by which a feed's leakage enters its gain, when the feed is solved alone.
     absorbed_share: np.ndarray = _of_cross_hands(np.complex64, 0, True, 2, needs=Products.FEED_LEAKAGE)
 

@@ -28,7 +28,9 @@ def _phase_between_feeds(uvcal: "UVCal", quality: Quality | None) -> np.ndarray:
     names = [str(name).strip() for name in uvcal.telescope.antenna_names]
     row = list(uvcal.ant_array).index(uvcal.telescope.antenna_numbers[names.index(uvcal.ref_antenna_name)])
     x_gain, y_gain = (_term(uvcal, feed)[row] for feed in LINEAR_FEEDS)
-    return np.where(np.asarray(marks_of(uvcal)), np.angle(y_gain * x_gain.conj()), np.nan)
+    marks = marks_of(uvcal)
+    assert marks is not None
+    return np.where(marks.solved, np.angle(y_gain * x_gain.conj()), np.nan)
 
 
 def _draw_phase(spectrum: "Axes", waterfall: "Axes", uvcal: "UVCal", quality: Quality | None, time: int) -> None:

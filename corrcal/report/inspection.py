@@ -109,7 +109,7 @@ def describe(paths: list[Path], options: Options) -> list[str]:
     """Return the lines that `corrcal inspect` prints about these visibility files. Nothing is solved."""
     observation = observation_of(paths, options)
     # The array can be described without knowing its dishes.
-    has_beam = options.beam is not None or observation.dish_diameter is not None
+    has_beam = options.beam is not None or observation.usual_aperture is not None
     plan = make_plan(observation, options if has_beam else replace(options, beam="airy:1"))
     sky = plan.setup.fitting.sky
     beam = plan.setup.beams[0]

@@ -20,7 +20,7 @@ from corrcal.flags.wording import agreeing, listed
 from corrcal.io import calibrated as records
 from corrcal.io.averaging import GroupAverager
 from corrcal.io.calibrated import check_replaceable, label_as_calibrated, sources_digest
-from corrcal.io.division import Division
+from corrcal.io.division import UNRECORDED, Division
 from corrcal.io.gains import GAIN_SUFFIXES, absorbs_heights, stated_tolerance
 from corrcal.io.labels import PARALLEL_HANDS
 from corrcal.io.pointing import stated_pointing
@@ -44,7 +44,7 @@ def _check_result(division: Division, header: "UVData", raw_units: str) -> None:
     warn(*check_coverage(table.covered, table.offsets, division.any_survive))
     flags_cross_hands = not (table.joins_the_feeds or set(header.polarization_array) <= set(PARALLEL_HANDS))
     drops_leakage = table.has_off_diagonal_terms and not division.removes_leakage
-    warn(*about_polarization(flags_cross_hands, drops_leakage, table.joins_the_feeds))
+    warn(*about_polarization(flags_cross_hands, drops_leakage, table.joins_the_feeds, division.counts[UNRECORDED] > 0))
     warn(*check_meaning(raw_units, table.gain_scale))
 
 
@@ -91,7 +91,7 @@ def apply(uvdata: "UVData", gains: "UVCal | str | Path", average: bool = False) 
     pyuvdata.UVData
         The calibrated visibilities, in Jy if the ``gain_scale`` of the gains is ``"Jy"``. They have the shape of the
         input, or fewer baselines with ``average``. Samples that have no unflagged gain are flagged. So are the
-        cross-hands, unless the gains were solved with ``cross_hands`` or ``feed_leakage``.
+        cross-hands wherever the gains do not hold the phase between the feeds.
 
     Raises
     ------

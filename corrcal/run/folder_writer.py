@@ -78,7 +78,7 @@ def outputs_of(plan: Plan, folder: Path, suffix: str) -> list[Output]:
         times, windows, spans = zip(*in_part, strict=True)
         feeds = [polarization for polarization in polarizations if polarization in part.polarizations]
         grid = Selection(np.array(times), channels[part.channels[channels] >= 0], feeds)
-        if plan.setup.products:
+        if plan.options.cross_hands or plan.options.feed_leakage:
             check_whole_file(part.name, part.polarizations)
         pools = partition.with_neighbours(range(spans[0].pools.start, spans[-1].pools.stop))
         if feeds and len(grid.channels):

@@ -47,7 +47,9 @@ class Options:
     """From Python, a file may be given as its pyuvdata or pyradiosky object, and a list as a sequence."""
 
     beam: Any = _option(
-        SKY, "BEAM", "airy:METRES, gaussian:METRES or a beam file. Default: an Airy disc of the file's dish size."
+        SKY,
+        "BEAM",
+        "airy:METRES, gaussian:METRES or a beam file. Default: airy:12 for HERA, or else the file's dish size.",
     )
     catalog: Any = _option(SKY, "FILE", "Source catalogue. Without one, the phase slopes across the array stay free.")
     catalog_as: Any = _option(
@@ -69,7 +71,10 @@ class Options:
         SKY, "N", "Most modes in a group; 1 takes groups as exactly redundant. Default: all that show.", int, least=1
     )
     pol_convention: str | None = _option(
-        SKY, "sum|avg", "Whether a calibrated feed holds I/2 (sum) or I (avg). Default: the file's, or sum."
+        SKY,
+        "sum|avg",
+        "Whether a calibrated feed holds I/2 (sum) or I (avg). It also describes a model that does not say. "
+        "Default: the file's, or sum.",
     )
     heights: str = _option(
         SKY,
@@ -165,11 +170,14 @@ class Options:
         SKY, "FILE...", "Model visibilities at the same sidereal times: a simulation, or other nights' calibrated data."
     )
     keep: Any = _option(SOLVING, "LIST", "Reasons for which nothing is to be flagged, such as dead,interference.")
-    cross_hands: bool = _option(
-        POLARIZATION, "", "Also solve the phase between the feeds, so that xy and yx can be calibrated.", bool, False
+    cross_hands: bool | None = _option(
+        POLARIZATION,
+        "",
+        "Solve the phase between the feeds, which calibrates xy and yx. Default: if there are four linear products.",
+        bool,
     )
     feed_leakage: bool = _option(
-        POLARIZATION, "", "Also solve each feed's leakage into the other. This implies --cross-hands.", bool, False
+        POLARIZATION, "", "Also solve each feed's leakage into the other. This needs the cross-hands.", bool, False
     )
 
     def __post_init__(self) -> None:
@@ -185,6 +193,8 @@ class Options:
         for name in ("time_scale", "ignore_autos", "fill_flagged"):
             if name in self.chosen() and not self.smooth:
                 raise InputError(f"{flag(name)} is a setting of the joint solve: add --smooth")
+        if self.feed_leakage and self.cross_hands is False:
+            raise InputError("--feed-leakage needs the cross-hands: leave out --no-cross-hands")
         if self.diffuse_map is not None and self.diffuse_spectrum is not None:
             raise InputError("give --diffuse-map or --diffuse-spectrum, not both")
         for statement, subject in (("catalog_as", "catalog"), ("map_as", "diffuse_map")):

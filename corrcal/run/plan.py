@@ -14,7 +14,7 @@ from corrcal.io.beams import load_beams, load_cross_beam
 from corrcal.io.flags.combined import ExternalFlags, is_flag_file
 from corrcal.io.gain_tables import GainTable
 from corrcal.io.gains import FEED_SHARE, usual_heights
-from corrcal.io.model_visibilities import ModelVisibilities
+from corrcal.io.model_visibilities import STATE_THE_CONVENTION, UNSTATED_CONVENTION, ModelVisibilities
 from corrcal.io.observation import Observation, open_observation
 from corrcal.io.pointing import parse_pointing
 from corrcal.io.samples import SampleReader
@@ -30,7 +30,7 @@ from corrcal.model.quality import Products
 from corrcal.records.findings import Finding, most_serious_first
 from corrcal.run.options import DEFAULT_MODEL_ERROR, SEVERAL_FILES, Options
 from corrcal.run.partition import Partition, make_partition
-from corrcal.run.selection import Selection, select_grid, select_inputs, select_reference, select_rules
+from corrcal.run.selection import Selection, select_grid, select_inputs, select_products, select_reference, select_rules
 from corrcal.support.file_lists import expand
 
 
@@ -124,7 +124,7 @@ def _initial_gains(source: object, observation: Observation, polarizations: list
 
 def _flags(options: Options, observation: Observation, selection: Selection) -> ExternalFlags | None:
     sources = expand(options.flags, SEVERAL_FILES["flags"], "--flags")
-    inputs = select_inputs(options.exclude_antennas, observation)
+    inputs = select_inputs(options.exclude_antennas, observation) | observation.turned
     if not sources and not inputs.any():
         return None
     flags = ExternalFlags(sources, observation, inputs)
@@ -138,25 +138,23 @@ def _model(
     if options.model is None:
         return None
     sources = expand(options.model, SEVERAL_FILES["model"], "--model")
-    model = ModelVisibilities(sources, observation, groups, conventions.heights == "absorb", conventions.pol_convention)
-    if model.units != "Jy" and (options.catalog is not None or options.diffuse_map is not None):
+    absorbs_heights = conventions.heights == "absorb"
+    model = ModelVisibilities(sources, observation, groups, absorbs_heights, conventions.pol_convention)
+    joins_other_skies = options.catalog is not None or options.diffuse_map is not None
+    if model.units != "Jy" and joins_other_skies:
         raise InputError(
             f"the model's units are '{model.units}', not Jy, so it cannot join a catalogue or a map: "
             "give the model alone, or one in Jy"
         )
+    if joins_other_skies and not (model.states_convention or options.pol_convention):
+        raise InputError(f"{UNSTATED_CONVENTION}, so it cannot join a catalogue or a map: {STATE_THE_CONVENTION}")
     return model
 
 
-def _products(options: Options) -> Products:
-    if options.feed_leakage:
-        return Products.FEED_LEAKAGE
-    return Products.CROSS_HANDS if options.cross_hands else Products.PARALLEL_HANDS
-
-
 def _cross_beam(options: Options, observation: Observation, frequencies: np.ndarray) -> Beam | None:
-    if options.catalog is None or not _products(options):
+    if options.catalog is None or not select_products(observation, options):
         return None
-    return load_cross_beam(options.beam, observation.dish_diameter, frequencies, observation.feed_angle)
+    return load_cross_beam(options.beam, observation.usual_aperture, frequencies, observation.orientation)
 
 
 def _findings_about_the_sky(setup: Setup, observation: Observation) -> list[Finding]:
@@ -174,6 +172,7 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     """Check the options against the data, read the sky, and divide the work. Warnings are given as well as kept."""
     selection = select_grid(observation, options)
     times, channels, polarizations = selection
+    about_angles = checks.check_feed_angles(observation.numbers, observation.turned)
     flags = _flags(options, observation, selection)
     feeds = [observation.polarizations.index(polarization) for polarization in polarizations]
     excluded = flags.inputs[:, feeds] if flags else np.zeros((len(observation.numbers), len(feeds)), bool)
@@ -187,6 +186,7 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         _check_not_averaged(observation, groups, selection)
     was_thinned = bool(options.min_baseline or options.max_baseline or excluded.any())
     findings = checks.check_redundancy(groups, options.catalog is not None or options.model is not None, was_thinned)
+    findings += about_angles
     findings += [*observation.findings, *(flags.findings if flags else [])]
 
     conventions = _conventions(observation, options)
@@ -197,6 +197,11 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     if model:
         notes["Model"] = model.check_coverage(observation, *selection)
         flux_error = flux_error or DEFAULT_MODEL_ERROR
+        if model.units == "Jy" and not (model.states_convention or options.pol_convention):
+            model.units = "Jy of an unknown convention"
+            notes["Model"].doubt(
+                "model_convention", f"{UNSTATED_CONVENTION}. The gains do not claim Jy: {STATE_THE_CONVENTION}"
+            )
     feed_share = FEED_SHARE[conventions.pol_convention]
     sky = SkyModel(catalog, diffuse, options.n_sources, options.n_modes, flux_error, feed_share)
     positions = on_best_plane(observation.positions) if conventions.heights == "absorb" else observation.positions
@@ -208,10 +213,10 @@ def make_plan(observation: Observation, options: Options) -> Plan:
         partition=make_partition(observation, selection, groups, options),
         fitting=FitSettings(groups, sky, options.antenna_threshold, options.max_evaluations, overruled),
         initial_gains=_initial_gains(options.initial_gains, observation, polarizations),
-        beams=load_beams(options.beam, observation.dish_diameter, frequencies, polarizations, observation.feed_angle),
+        beams=load_beams(options.beam, observation.usual_aperture, frequencies, polarizations, observation.orientation),
         phased_positions=positions @ dish_frame(observation.pointing).T,
         model=model,
-        products=_products(options),
+        products=select_products(observation, options),
         cross_beam=_cross_beam(options, observation, frequencies),
     )
     setup.reader.check_overlaps(times, channels, polarizations)

@@ -110,4 +110,6 @@ def with_record(plan: Plan, result: WindowResult, times: np.ndarray, request: Ma
         record["sign_of_stokes_u"] = cross_hands.sign_in_a_word(solutions.quality)
     if plan.setup.reader.has_weights:
         record["noise"] = "weights"
+    if refutation:
+        solutions = error_bars.without_a_pointing(solutions)
     return replace(solutions, quality=replace(solutions.quality, run=record))

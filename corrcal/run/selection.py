@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.flags.cross_hands import check_products
+from corrcal.flags.cross_hands import lacking_products
 from corrcal.io.feeds import antenna_number, named_inputs
 from corrcal.io.observation import Observation, polarization_name
 from corrcal.model.cross_hands import LINEAR_FEEDS
-from corrcal.model.quality import OVERRULABLE, Rules
+from corrcal.model.quality import OVERRULABLE, Products, Rules
 from corrcal.run.options import Options, flag
 
 
@@ -117,6 +117,19 @@ def select_polarizations(value: Any, observation: Observation) -> list[int]:
     return [number for number in observation.polarizations if number in map(spellings.get, wanted)]
 
 
+def select_products(observation: Observation, options: Options) -> Products:
+    """Return how much is to be solved. By default that includes the cross-hands, wherever the data allow it."""
+    if options.cross_hands is False:
+        return Products.PARALLEL_HANDS
+    selected = select_polarizations(options.polarizations, observation)
+    obstacle = lacking_products(selected, [part.polarizations for part in observation.parts])
+    if obstacle and (options.cross_hands or options.feed_leakage):
+        raise InputError(f"{flag('feed_leakage' if options.feed_leakage else 'cross_hands')} {obstacle}")
+    if obstacle:
+        return Products.PARALLEL_HANDS
+    return Products.FEED_LEAKAGE if options.feed_leakage else Products.CROSS_HANDS
+
+
 def select_grid(observation: Observation, options: Options) -> Selection:
     """Return the times, channels and feeds that the options select."""
     times = select_indices(options.times, len(observation.times), "times")
@@ -126,8 +139,6 @@ def select_grid(observation: Observation, options: Options) -> Selection:
         lowest = channels[frequencies.argmin()]
         raise InputError(f"channel {lowest} has no positive frequency: leave it out with --channels")
     polarizations = select_polarizations(options.polarizations, observation)
-    if options.cross_hands or options.feed_leakage:
-        option = flag("feed_leakage" if options.feed_leakage else "cross_hands")
-        check_products(polarizations, [part.polarizations for part in observation.parts], option)
+    if select_products(observation, options):
         polarizations = list(LINEAR_FEEDS)  # in this order, whatever the file's
     return Selection(times, channels, polarizations)

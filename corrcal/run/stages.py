@@ -12,6 +12,7 @@ import numpy as np
 
 from corrcal.fit import intervals
 from corrcal.fit.block import FeedData, solve_block
+from corrcal.fit.cross_hands.steps import with_steps_in_time
 from corrcal.fit.reference import Anchor, set_phases
 from corrcal.flags import error_bars, wiring
 from corrcal.flags.noise import with_autos_checked
@@ -150,6 +151,8 @@ def judge(plan: Plan, solutions: Solutions, kept: np.ndarray, anchor: Anchor) ->
     groups = plan.setup.fitting.groups
     solutions = error_bars.with_nonredundancy(judged(solutions, plan.excluded, len(groups.sizes)))
     reference = anchor.next_reference(plan.reference, solutions, groups)
+    if plan.setup.products:
+        solutions = with_steps_in_time(solutions)
     solutions = solutions.taken(kept, 1)
     set_phases(solutions, groups, anchor._replace(reference=reference))
     return solutions, reference

@@ -36,6 +36,8 @@ class Inputs:
         positions = observation.positions.round(_POSITION_DIGITS) + 0.0  # adding zero turns -0 into 0
         layout = observation.numbers, observation.measured, positions, observation.frequencies[channels]
         self._shared = digest(settings, *layout, polarizations, plan.conventions.fringes.get("fringe_sign"))
+        if plan.setup.products and not (plan.options.cross_hands or plan.options.feed_leakage):
+            self._shared = digest(self._shared, "cross-hands")  # which these same settings once left unsolved
 
     def _versions_at(self, times: Iterable[int]) -> dict[str, FileVersion]:
         observation = self._plan.observation

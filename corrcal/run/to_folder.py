@@ -2,6 +2,7 @@
 
 import shutil
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,13 +12,16 @@ from corrcal.errors import InputError
 from corrcal.flags.wording import agreeing, counted, listed
 from corrcal.io.gains import GAIN_SUFFIXES, check_format, new_uvcal
 from corrcal.io.labels import SAME_FREQUENCY, SAME_TIME, nearest
+from corrcal.io.observation import Observation
 from corrcal.io.outputs import EarlierFiles, OutputFiles
 from corrcal.io.quality import read_axes
+from corrcal.model.cross_hands import LINEAR_FEEDS
 from corrcal.records.findings import Finding, Severity
 from corrcal.run.driver import drive, ready_to_solve
 from corrcal.run.folder_writer import FolderWriter, Output, check_names, output_of, outputs_of
 from corrcal.run.job import START_AGAIN, Job
 from corrcal.run.migration import ReleasedNight, unit_stores
+from corrcal.run.options import Options
 from corrcal.run.plan import Plan, make_plan, observation_of
 from corrcal.run.store import REWRITTEN, Inputs, WorkStore
 from corrcal.support.atomic import make_folder
@@ -113,6 +117,13 @@ def _about_other_gains(folder: Path, ours: list[Path], settings: dict[str, Any])
     return [Finding("other_gains", Severity.MISSING, message)]
 
 
+def _for_separate_files(options: Options, observation: Observation) -> Options:
+    """A gain file needs both feeds to calibrate cross-hands, so by default inputs of one feed each leave them."""
+    has_one_feed = any(not {*LINEAR_FEEDS} <= {*part.polarizations} for part in observation.parts)
+    is_open = options.cross_hands is None and not options.feed_leakage
+    return replace(options, cross_hands=False) if has_one_feed and is_open else options
+
+
 def calibrate_to_folder(job: Job, folder: Path, file_format: str | None = None) -> Outcome:
     """Write NAME.calh5 or NAME.calfits, and its companion, for each file. Unfinished work waits in night.partial."""
     suffix = _suffix(folder, file_format)
@@ -139,7 +150,8 @@ def calibrate_to_folder(job: Job, folder: Path, file_format: str | None = None) 
         pieces = Store(scratch, settings, START_AGAIN, overwrite=not job.resume)
         with stage("Reading the headers and the sky"):
             versions = {str(path): FileVersion.of(path) for path in paths if path.exists()}
-            plan = make_plan(observation_of(paths, job.options, scratch, troubles), job.options)
+            observation = observation_of(paths, job.options, scratch, troubles)
+            plan = make_plan(observation, _for_separate_files(job.options, observation))
         outputs = outputs_of(plan, folder, suffix)
         for output in outputs:
             if suffix == ".calfits":

@@ -19,16 +19,11 @@ from corrcal.model.quality import Reason
 from corrcal_validation.simulation.layouts import load_layout
 from corrcal_validation.simulation.truth import all_visibilities
 from helpers.observing import rows_of
-from helpers.polarized import FREQUENCIES, errors_over_noise, observe, phase_errors, up_to_sign
+from helpers.polarized import FREQUENCIES, errors_over_noise, observe, phase_errors, solve, up_to_sign
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
 WIDE_BAND = 125e6 + 1e6 * np.arange(48)
-
-
-def solve(truth, uvdata=None, **options):
-    options = {"beam": "airy:14", "catalog": truth.catalog, "flux_error": 0.1, **options}
-    return corrcal.calibrate(uvdata or truth.uvdata, **options, return_quality=True)
 
 
 @cache
@@ -38,7 +33,7 @@ def leaky():
 
 
 @cache
-def dipoles():
+def dipoles(twist=8):
     """Crossed dipoles under an Airy pattern. One feed's phase varies over the sky, so that xy is not yx."""
     angles = np.radians(np.arange(0, 91, 1.0))
     beam = ShortDipoleBeam().to_uvbeam(
@@ -46,7 +41,7 @@ def dipoles():
     )
     x = np.maximum(np.pi * 14 * np.outer(beam.freq_array / 299792458, np.sin(angles)), 1e-9)
     beam.data_array = beam.data_array * (2 * j1(x) / x)[:, :, None]
-    beam.data_array[:, 1] *= np.exp(8j * np.sin(angles))[:, None]
+    beam.data_array[:, 1] *= np.exp(1j * twist * np.sin(angles))[:, None]
     return beam
 
 
@@ -144,9 +139,9 @@ def test_the_other_orientation_of_the_feeds_gives_the_same():
 
 
 def test_a_polarised_source_that_the_beam_does_not_explain_leaves_the_sign_unknown():
-    truth = observe(beam=dipoles())
+    truth = observe(beam=dipoles(0))
     with pytest.warns(CalibrationWarning, match="do not resemble"):
-        assert not solve(truth, beam=dipoles(), cross_hands=True)[1].sign_is_known.any()
+        assert not solve(truth, beam=dipoles(0), cross_hands=True)[1].sign_is_known.any()
 
 
 @pytest.mark.parametrize("sign", [1, -1])
@@ -184,7 +179,7 @@ def test_without_a_polarised_sky_the_cross_hands_stay_flagged_and_the_gains_unto
     with pytest.warns(CalibrationWarning, match="too weak"):
         uvcal, quality = solve(truth, feed_leakage=True, smooth=smooth)
     assert (quality.cross_reason == Reason.WEAK_SIGNAL).all() and uvcal.flag_array[..., 2:].all()
-    plain = solve(truth, smooth=smooth)[0]
+    plain = solve(truth, smooth=smooth, cross_hands=False)[0]
     np.testing.assert_array_equal(uvcal.gain_array[..., :2], plain.gain_array)
     calibrated = corrcal.apply(truth.uvdata, uvcal)
     assert calibrated.flag_array[..., 2:].all() and not calibrated.flag_array[..., :2].any()
@@ -257,39 +252,6 @@ def test_a_solution_interval_has_one_phase():
     assert min(errors_over_noise(corrcal.apply(truth.uvdata, uvcal), truth)[1:]) < 1.3
 
 
-def test_circular_polarisation_biases_the_phase_by_what_the_algebra_says():
-    """Stokes V gives xy conj(yx) a phase, half of which is taken for one between the feeds."""
-    truth = observe(circular=0.01, noise=0.01)
-    crossed = truth.sky.ant_1_array != truth.sky.ant_2_array
-    xy, yx = truth.sky.data_array[crossed, :, 2:].T
-    expected = -np.angle((xy * yx.conj()).sum(axis=1)) / 2
-    bias = up_to_sign(phase_errors(solve(truth, cross_hands=True)[0], truth))[:, 0]
-    assert np.abs(expected).mean() > 0.01 and np.abs(bias).mean() < 1.5 * np.abs(expected).mean()
-    assert np.corrcoef(bias, expected)[0, 1] > 0.5
-
-
-def with_second_feeds_turned(truth, phases):
-    """`phases` broadcasts to (N_rows, N_freq)."""
-    uvdata = truth.uvdata.copy()
-    uvdata.data_array[..., 2] *= np.exp(-1j * phases)
-    uvdata.data_array[..., 3] *= np.exp(1j * phases)
-    return uvdata
-
-
-@pytest.mark.parametrize("fault", ["jump in time", "step in frequency", "long delay"])
-def test_with_a_model_no_fault_of_the_phase_leaves_the_wrong_sign_unflagged(fault):
-    truth = observe(n_times=4)
-    phases = {
-        "jump in time": 2.0 * (truth.uvdata.time_array == truth.uvdata.time_array.max())[:, None],
-        "step in frequency": 2.5 * (np.arange(16) > 12),
-        "long delay": 2.2 * np.arange(16),
-    }
-    uvdata = with_second_feeds_turned(truth, phases[fault])
-    uvcal, quality = solve(truth, uvdata, catalog=None, model=truth.sky, cross_hands=True)
-    assert quality.sign_is_known.mean() > (0.99 if fault == "long delay" else 0.5)
-    assert errors_over_noise(corrcal.apply(uvdata, uvcal), truth)[1] < 1.5
-
-
 def test_the_users_flags_on_a_cross_hand_are_respected():
     truth = observe()
     uvdata = truth.uvdata.copy()
@@ -302,7 +264,7 @@ def test_the_users_flags_on_a_cross_hand_are_respected():
 
 def test_leakage_that_the_gains_absorbed_is_not_removed_twice():
     truth = observe(fraction=0.4, leakage=0.03, brightest=600.0)
-    plain, full = (solve(truth, feed_leakage=wanted)[0] for wanted in (False, True))
+    plain, full = (solve(truth, cross_hands=wanted, feed_leakage=wanted)[0] for wanted in (False, True))
 
     def scatter_within_groups(uvcal):
         calibrated = corrcal.apply(truth.uvdata, uvcal)

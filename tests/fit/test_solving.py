@@ -81,7 +81,7 @@ class TestArrays:
         assert_recovered(kept, truth)
         assert_same_gains(calibrated(truth, reference_antenna=0)[0], kept, 0)
         truth.uvdata.telescope.name = "HERA"
-        assert_same_gains(calibrated(truth, reference_antenna=0)[0], absorbed, 0)
+        assert_same_gains(calibrated(truth, beam="airy:14", reference_antenna=0)[0], absorbed, 0)
         turn = np.angle(kept.gain_array / absorbed.gain_array)[:, :, 0, 0]
         np.testing.assert_allclose(turn, np.outer(positions[:, 2], 2 * np.pi * FREQUENCIES / 299792458), atol=1e-6)
 

@@ -70,6 +70,14 @@ class TestTheClock:
         text = said(calibrated(truth, flux_error=0.1)[1])
         assert ("clock" in text) == (hours != 0) and "conjugat" not in text
 
+    @pytest.mark.parametrize("minutes", [-3, 5])
+    def test_a_few_minutes_are_noticed_and_leave_the_pointing_unbounded(self, minutes):
+        truth = simulate(frequencies=FREQUENCIES[:6])
+        truth.uvdata.time_array += minutes / 1440
+        truth.uvdata.set_lsts_from_time_array()
+        quality = calibrated(truth, flux_error=0.1)[1]
+        assert "clock" in said(quality) and np.isinf(quality.pointing_error).all()
+
     @pytest.mark.parametrize("hours", [0.25, 1])
     def test_one_wrong_time_is_flagged(self, hours):
         truth = simulate(frequencies=FREQUENCIES[:6], n_times=3)

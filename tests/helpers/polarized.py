@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import j1
 
+import corrcal
 from corrcal.io.offline import offline
 from corrcal.model.sources import Catalog
 from corrcal_validation.simulation import site
@@ -58,7 +59,7 @@ def observe(layout="hex:19", frequencies=FREQUENCIES, n_times=1, fraction=0.2, c
     flux[0] = others.get("brightest", flux[0])
     angles = rng.uniform(0, np.pi, 12) + np.outer((3e8 / frequencies) ** 2, rng.normal(size=12))
     linear = np.reshape(fraction, (-1, 1)) * np.exp(2j * angles)
-    cross = linear.imag + 1j * circular
+    cross = linear.imag + 1j * np.asarray(circular)
     coherency = np.stack([1 + linear.real, cross, cross.conj(), 1 - linear.real], axis=-1).reshape(*cross.shape, 2, 2)
 
     first, second = uvdata.ant_1_array, uvdata.ant_2_array
@@ -80,6 +81,11 @@ def observe(layout="hex:19", frequencies=FREQUENCIES, n_times=1, fraction=0.2, c
     true.data_array, true.vis_units, true.pol_convention = sky[..., *_PLACES], "Jy", "sum"
     catalog = sky_model(Catalog(icrs, flux, np.full(12, 150e6), np.zeros(12)))
     return Polarized(uvdata, true, catalog, jones, noise)
+
+
+def solve(truth, uvdata=None, **options):
+    options = {"beam": "airy:14", "catalog": truth.catalog, "flux_error": 0.1, **options}
+    return corrcal.calibrate(uvdata or truth.uvdata, **options, return_quality=True)
 
 
 def _through_the_beam(coherency, directions, frequencies, beam):

@@ -129,7 +129,7 @@ def test_a_stale_tilt_is_noticed_and_overridden(tmp_path):
 def test_each_chunk_is_decompressed_once_for_each_pass(tmp_path, monkeypatch, options):
     path, read, seen = write(observe(n_channels=50, n_times=3), tmp_path, chunk=25), slabs.read_slab, []
     monkeypatch.setattr(slabs, "read_slab", lambda chord, *which: seen.append(which[:2]) or read(chord, *which))
-    without_trials = "--fringe-sign", "conjugate", "--keep", "cross-wired"
+    without_trials = "--fringe-sign", "conjugate", "--keep", "cross-wired", "--no-cross-hands"
     calibrate(path, *without_trials, "--chunk-channels", 13, *options, catalog=False)
     assert seen == [(range(25), range(3)), (range(25, 50), range(3)), *[(range(50), range(3))] * len(options)]
 
@@ -137,7 +137,7 @@ def test_each_chunk_is_decompressed_once_for_each_pass(tmp_path, monkeypatch, op
 def test_by_day_the_sun_is_a_source_of_unknown_flux(tmp_path, monkeypatch):
     path = write(truth := observe(MORNING, n_channels=8, n_times=1), tmp_path)
     assert np.abs(truth.sky).mean() > 2.5 * np.abs(observe(**SMALL).sky).mean()
-    said, quality = calibrate(path)
+    said, quality = calibrate(path, "--no-cross-hands")
     assert "warning" not in said and np.median(quality.sky_correlation) > 0.98
     # The catalogue's errors leave the flux scale 3% off, which shows on a Sun of 15 times the noise.
     assert residual(truth, applied(path))[0] < 1.5

@@ -10,6 +10,7 @@ from corrcal import CalibrationWarning, InputError
 from corrcal.io.angular_spectra import load_spectrum
 from corrcal.io.beams import load_beams
 from corrcal.io.maps import healpix_map, load_map, read_map
+from corrcal.io.orientation import Orientation
 from corrcal.model.map_sources import held_share
 from corrcal.model.sources import Catalog
 from corrcal.model.units import jansky_per_kelvin
@@ -18,6 +19,8 @@ from corrcal_validation.simulation.visibilities import airy_power
 from helpers.observing import assert_same_gains, calibrated, simulated
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
+
+X_EAST = Orientation(np.pi / 2, 0.0)
 
 NSIDE, POLE = 16, np.array([0.6, 0.0, -0.8])
 
@@ -103,13 +106,13 @@ def test_a_beam_file_that_is_not_normalised(tmp_path, kind):
     beam.write_beamfits(str(path))
     angle = np.radians(np.linspace(0, 100, 41))
     directions = np.stack([0.6 * np.sin(angle), 0.8 * np.sin(angle), np.cos(angle)], axis=1)
-    found = load_beams(path, None, np.array([150e6]), [-5], np.pi / 2)[0].power(directions, np.array([150e6]))[0]
+    found = load_beams(path, None, np.array([150e6]), [-5], X_EAST)[0].power(directions, np.array([150e6]))[0]
     np.testing.assert_allclose(found, airy_power(directions, 14, 150e6), atol=1e-4)
     truth = simulated()
     assert_same_gains(calibrated(truth, beam=path, times=0)[0], calibrated(truth, times=0)[0], 2e-3)
 
 
-@pytest.mark.parametrize(("orientation", "expected"), [(np.pi / 2, [0.36, 1]), (0.0, [1, 0.36])])
+@pytest.mark.parametrize(("orientation", "expected"), [(X_EAST, [0.36, 1]), (Orientation(0.0, np.pi / 2), [1, 0.36])])
 def test_each_feed_gets_the_pattern_that_points_its_way(orientation, expected):
     at, east = np.array([150e6]), np.array([[0.8, 0, 0.6]])
     beams = load_beams(gridded(ShortDipoleBeam(), "efield"), None, at, [-5, -6], orientation)
@@ -119,7 +122,7 @@ def test_each_feed_gets_the_pattern_that_points_its_way(orientation, expected):
 @pytest.mark.parametrize(("frequency", "edge", "message"), [(170e6, 90, "covers 144 to 156"), (150e6, 40, "horizon")])
 def test_a_beam_that_falls_short_is_refused(frequency, edge, message):
     with pytest.raises(InputError, match=message):
-        load_beams(gridded(AiryBeam(diameter=14), "power", edge), None, np.array([frequency]), [-5], np.pi / 2)
+        load_beams(gridded(AiryBeam(diameter=14), "power", edge), None, np.array([frequency]), [-5], X_EAST)
 
 
 def test_the_user_states_what_a_map_does_not_say(tmp_path):
@@ -190,7 +193,7 @@ def test_a_beam_is_the_same_however_it_is_laid_out(kind):
     beam = ShortDipoleBeam().to_uvbeam(np.linspace(144e6, 156e6, 4), "efield", **grid)
     beam.efield_to_power(keep_basis_vector=kind == "basis vectors")
     at, directions = np.array([150e6]), np.array([[0.8, 0, 0.6], [0.36, -0.48, 0.8], [-0.48, -0.64, 0.6]])
-    found = load_beams(beam, None, at, [-5], np.pi / 2)[0].power(directions, at)[0]
+    found = load_beams(beam, None, at, [-5], X_EAST)[0].power(directions, at)[0]
     np.testing.assert_allclose(found, 1 - directions[:, 0] ** 2, atol=3e-3)  # an east-west dipole's
 
 

@@ -70,6 +70,22 @@ def test_feeds_are_matched_by_direction_and_scaled_by_convention(truth):
     np.testing.assert_allclose(np.median(abs(truth.gains / uvcal.gain_array), axis=(0, 1, 2)), [1, 1.2], rtol=0.01)
 
 
+def test_a_model_without_a_convention_claims_no_flux_scale_until_the_user_states_it(truth):
+    model = model_of(truth)
+    model.pol_convention = None
+    with pytest.raises(InputError, match="--pol-convention"):
+        calibrated(truth, model=model)
+    with pytest.warns(CalibrationWarning, match="factor of two"):
+        assert calibrated(truth, catalog=None, model=model)[0].gain_scale is None
+    assert_absolute(calibrated(truth, model=model, pol_convention="sum")[0], truth)
+
+
+def test_a_model_of_stokes_i_serves_both_feeds(truth):
+    model = model_of(truth).select(polarizations=[-5], inplace=False)
+    model.data_array, model.polarization_array, model.pol_convention = 2 * model.data_array, np.array([1]), None
+    assert_absolute(calibrated(truth, catalog=None, model=model)[0], truth)
+
+
 def test_another_night_stands_in_for_a_nearer_one_that_is_flagged(truth):
     model = model_of(truth, [4, 6, 30])
     model.flag_array[model.time_array < model.time_array.max(), 4:] = True

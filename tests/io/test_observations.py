@@ -66,7 +66,7 @@ def test_phased_data(truth):
 def test_four_polarisations(truth):
     crosses = truth.uvdata.copy()
     crosses.polarization_array = np.array([-7, -8])
-    assert_same_gains(calibrated(truth, truth.uvdata + crosses)[0])
+    assert_same_gains(calibrated(truth, truth.uvdata + crosses, cross_hands=False)[0])
 
 
 def test_descending_channels(truth):

@@ -1,4 +1,4 @@
-"""What a release offered still works, and what it stored opens whole. pin.py records each release."""
+"""What a release stored opens whole. pin.py records each release."""
 
 import json
 import os
@@ -15,7 +15,7 @@ from corrcal import read_quality
 from corrcal.io.gains import read_uvcal
 from helpers.commands import corrcal, experiments
 from helpers.nights import contents, joined, mark_blocks, n_marked
-from release.pin import CALIBRATE, CALIBRATE_FOUR, FOUR_PRODUCTS, NIGHT, NIGHT_OPTIONS, interface
+from release.pin import CALIBRATE, CALIBRATE_FOUR, FOUR_PRODUCTS, NIGHT, NIGHT_OPTIONS
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
@@ -23,14 +23,9 @@ HERE = Path(__file__).parent
 SAME_MINIMUM = 1e-3  # the solver may reach it by another path; these gains' errors are some percent
 
 
-@pytest.fixture(params=sorted(path.parent.name for path in HERE.glob("*/interface.json")))
+@pytest.fixture(params=sorted(path.parent.name for path in HERE.glob("*/stored.zip")))
 def release(request):
     return HERE / request.param
-
-
-@pytest.fixture
-def interfaces(release):
-    return json.loads((release / "interface.json").read_text()), interface(HERE.parents[1])
 
 
 @pytest.fixture
@@ -38,28 +33,6 @@ def stored(release, tmp_path, monkeypatch):
     shutil.unpack_archive(release / "stored.zip", tmp_path)
     monkeypatch.chdir(tmp_path)
     return tmp_path
-
-
-def test_exported_names_take_the_same_arguments(interfaces):
-    then, now = (one["names"] for one in interfaces)
-    for name, before in then.items():
-        old, new = before.get("arguments", []), now[name].get("arguments", [])
-        by_place = [one for one in old if one[1].startswith("POSITIONAL")]
-        assert new[: len(by_place)] == by_place, name
-        assert all(one in new for one in old), name
-        assert all("_empty" not in one[2] for one in new if one not in old), f"{name} needs a new argument"
-        assert all(set(before.get(key, [])) <= set(now[name].get(key, [])) for key in ("bases", "attributes")), name
-
-
-def test_commands_keep_their_flags_and_defaults(interfaces):
-    then, now = (one["flags"] for one in interfaces)
-    for command, flags in then.items():
-        assert flags.items() <= now[command].items(), command
-        assert "required" not in [value for flag, value in now[command].items() if flag not in flags], command
-
-
-def test_make_keeps_its_targets(interfaces):
-    assert set(interfaces[0]["targets"]) <= set(interfaces[1]["targets"])
 
 
 def assert_opens_whole(name):

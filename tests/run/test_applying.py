@@ -114,7 +114,7 @@ class TestAverage:
 
 def test_flags_are_counted_by_their_cause(tmp_path):
     truth = simulate(n_times=2, polarizations=(-5, -6, -7, -8))
-    uvcal = calibrated(truth, times=0, exclude_antennas="3x")[0]
+    uvcal = calibrated(truth, times=0, exclude_antennas="3x", cross_hands=False)[0]
     truth.uvdata.flag_array[:, 0] = True
     said = " ".join(applied(truth.uvdata, uvcal, tmp_path)[1].split())
     causes = {"came flagged": 380 * 4, "are cross-hands": 380 * 15 * 2, "have no gains at their time": 190 * 15 * 2}

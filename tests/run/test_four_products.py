@@ -41,7 +41,7 @@ def test_a_night_keeps_one_sign_and_grows_as_a_fresh_run_would_end(truth, tmp_pa
     printed = night(paths, tmp_path / "whole", "--feed-leakage")
     assert "The sign of Stokes U is unknown" in printed.stdout and "uvcalibrate and hera_cal do not" in printed.stderr
     gains, _ = joined(tmp_path / "whole")
-    solved = np.hstack([marks_of(read_uvcal(path)) for path in sorted((tmp_path / "whole").glob("*.calh5"))])
+    solved = np.hstack([marks_of(read_uvcal(path)).solved for path in sorted((tmp_path / "whole").glob("*.calh5"))])
     assert solved[:, :8].all() and solved[:, 16:].all() and not solved[:, 8:16].any()
     true = truth.jones[:, :, None, 1, 1] / truth.jones[:, :, None, 0, 0] * np.exp(0.05j * np.arange(24))
     errors = (gains[..., 1] / gains[..., 0] / true)[:, solved]

@@ -19,6 +19,7 @@ from corrcal_validation.simulation import site
 from corrcal_validation.simulation.visibilities import direct_sum
 from helpers import commands, documented
 from helpers.observing import errors, positions_of
+from helpers.real_files import shipped
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet_libraries")]
 
@@ -148,3 +149,14 @@ def test_hex37_against_its_truth(data, gleam, sky, flux_error):
     found = [*np.percentile(ratio, [50, 99]), np.median(np.abs(scale - 1)), stated, np.median(pointing)]
     label = f"{sky}, `--flux-error 0.1`" if flux_error else f"{sky} |"
     documented.assert_near(found, documented.row(label), [0.01, 0.03, 0.3, 0.2, 0.3])
+
+
+@pytest.mark.hera
+def test_the_default_beam_gives_the_flux_scale_of_heras_simulated_one(gleam):
+    path = shipped("hera_cal", "zen.2458098.43124.downsample.uvh5")
+    ours, theirs = (
+        corrcal.calibrate(path, beam, gleam, flux_error=0.1, channels="16:58")
+        for beam in (None, shipped("pyuvsim", "HERA_NicCST.beamfits"))
+    )
+    ratio = np.abs(theirs.gain_array / ours.gain_array)[~ours.flag_array & ~theirs.flag_array]
+    assert np.median(ratio) ** 4 == pytest.approx(1, abs=0.06)

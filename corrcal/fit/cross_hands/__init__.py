@@ -8,5 +8,6 @@
 | Carry those measurements across a window's channels and times, and change the gains | `window` |
 | ... the smooth curve through them | `curves` |
 | ... the slopes | `slopes` |
+| ... long delays and jumps between the feeds | `steps` |
 | ... which of two phases, half a turn apart, is the right one | `branches` |
 """

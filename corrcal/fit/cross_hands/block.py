@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.sparse import csr_array
 
-from corrcal.fit.cross_hands.phase import fit_phase
+from corrcal.fit.cross_hands.phase import INDEPENDENT_GROUPS, fit_phase
 from corrcal.fit.cross_hands.redundancy import Calibrated, RedundancyFit, fit_redundancy
+from corrcal.fit.cross_hands.steps import signature
 from corrcal.flags.cross_hands import impossible_samples
 from corrcal.model.continuation import all_free_phases, free_part
 from corrcal.model.cross_hands import CrossSamples, ExpectedCrossHands, on_groups, slope_patterns
@@ -14,8 +15,6 @@ from corrcal.model.quality import Solutions
 from corrcal.model.samples import Samples
 
 _POWER_STEPS = 4
-# A few sources make most of XX − YY, so the groups are far from independent in how they mislead the slopes.
-_INDEPENDENT_GROUPS = 4
 _LEAST_SLOPE_ERROR = 1e-3  # radians, even where XX and YY are exactly alike
 
 
@@ -55,7 +54,7 @@ def _slopes_from_likeness(means: np.ndarray, weight: np.ndarray, groups: Groups)
     left = products * on_groups(turns, groups)
     sizes = np.abs(left).sum(axis=1)
     unlikeness = 2 * (1 - left.real.sum(axis=1) / np.maximum(sizes, 1e-300))  # the variance of the phases that are left
-    return turns, unlikeness / (2 * _INDEPENDENT_GROUPS) + _LEAST_SLOPE_ERROR**2
+    return turns, unlikeness / (2 * INDEPENDENT_GROUPS) + _LEAST_SLOPE_ERROR**2
 
 
 def _calibrated(cross: CrossSamples, gains: np.ndarray, means: np.ndarray, groups: Groups) -> Calibrated:
@@ -120,6 +119,7 @@ def measure_cross_hands(
     evidence.slope_variance[:, 0] = redundancy.slope_variance
     evidence.cross_phase_variance[:, 0] = phase.variance
     evidence.cross_agreement[:, 0] = phase.agreement
+    evidence.cross_signature[:, 0] = signature(redundancy, phase.phase, groups)
     if block.quality.feed_leakage.size:
         leakage = redundancy.leakage * np.exp(1j * phase.phase)[:, None, None] + phase.leakage
         leakage[:, 1] = leakage[:, 1].conj()

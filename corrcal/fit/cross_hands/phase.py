@@ -5,7 +5,8 @@ Without Stokes V, and with a real beam, xy equals yx. Their *difference* should 
 A prediction of the cross-hands says what both the difference and the *sum* should be, and so can fix the π as well.
 The cost is the χ² of both, each weighted by how well the data are found to follow the prediction.
 
-The array's mean leakage and its gradients add to the cross-hands too, so they are fitted along with φ.
+The array's mean leakage and its gradients add to the cross-hands too, so they are fitted along with φ. They follow
+Stokes I from group to group, and a polarised sky does not. Identical feeds share their leakage, so its mean is free.
 Their part in the difference looks like Stokes V, and can be measured.
 Their part in the sum looks like Stokes U, and only a model that includes the sky's polarisation can tell them apart.
 """
@@ -19,14 +20,17 @@ from corrcal.model.cross_hands import ExpectedCrossHands, slope_patterns
 from corrcal.model.groups import Groups
 from corrcal.model.modelled import usual_power
 
+# A few sources make most of the polarised sky, so the groups are far from independent in how they mislead a fit.
+INDEPENDENT_GROUPS = 4
 _TRIAL_PHASES = np.linspace(-np.pi, np.pi, 48, endpoint=False)
 _NEWTON_STEPS = 3
+_SHARED_LEAKAGE = 0.5  # the rms of a prior that matters only where the data say nothing
 _ROUNDS = 3  # of fitting the phase, and weighing the data anew
 
 
 class PhaseFit(NamedTuple):
     phase: np.ndarray  # (N_freq,) radians by which to turn the second feed
-    variance: np.ndarray  # (N_freq, 2) its part from noise, and the part from leakage that all channels share
+    variance: np.ndarray  # (N_freq, 2) its part from noise, and the part from leakage and sky that channels share
     agreement: np.ndarray  # (N_freq, 3) weighted sums of data × prediction, of data², and of prediction²
     leakage: np.ndarray  # (N_freq, 2, N_ant) what to add to u and w, once the second feed has been turned
 
@@ -78,20 +82,37 @@ def _excess(residual: np.ndarray, noise: np.ndarray, shape: np.ndarray, weight: 
     return np.asarray(np.maximum(excess, 0) / np.maximum((emphasis * shape).sum(axis=1, keepdims=True), 1e-300))
 
 
+def _shared_part(residual: np.ndarray, noise: np.ndarray, shape: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Return the (N_freq, N_groups) share of each residual's variance that is sky, and so does not average down.
+
+    All the channels measure it together. One alone would take its own noise for some, or miss a faint Stokes V.
+    """
+    sky = shape * _excess(*(array.reshape(1, -1) for array in (residual, noise, shape, weight)))
+    return np.asarray(sky / (sky + noise))
+
+
 def _leakage_modes(fit: RedundancyFit, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
-    """Return the modes of leakage that redundancy hardly sees, each with the size that the antennas' scatter implies.
+    """Return the modes of leakage that redundancy hardly sees: its mean, and gradients of the size of its scatter.
 
     The results are their (N_freq, N_modes, 2, N_ant) u and w, and what they add to xy, as (N_freq, N_modes, N_groups).
     A complex amplitude n adds n times that to xy, and conj(n) times it to yx.
     """
     patterns = slope_patterns(groups)
-    mean = np.full((1, 2, len(groups.positions)), 0.5)
-    shapes = np.concatenate([mean, 0.5j * np.stack([patterns, -patterns], axis=1)])
     n_antennas = np.maximum(np.isfinite(fit.leakage_variance[:, 0]).sum(axis=1), 1)
-    modes = np.multiply.outer(np.sqrt(2 * fit.scatter / n_antennas), shapes)
+    gradients = np.multiply.outer(np.sqrt(2 * fit.scatter / n_antennas), 0.5j * np.stack([patterns, -patterns], axis=1))
+    mean = np.full((len(gradients), 1, *gradients.shape[2:]), _SHARED_LEAKAGE)
+    modes = np.concatenate([mean, gradients], axis=1)
     leaders = groups.edges[:-1]
     on_baselines = modes[:, :, 0, groups.ant1[leaders]] + modes[:, :, 1, groups.ant2[leaders]]
     return modes, on_baselines * fit.parallel.mean(axis=1, keepdims=True)
+
+
+def _unlike_stokes_i(values: np.ndarray, stokes_i: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Return (N_freq, N_groups) values less all that a real multiple of Stokes I explains, as mean leakage would."""
+    overlap, power = (
+        (weight * stokes_i.conj() * other).real.sum(axis=1, keepdims=True) for other in (values, stokes_i)
+    )
+    return np.asarray(values - stokes_i * overlap / np.maximum(power, 1e-300))
 
 
 def fit_phase(fit: RedundancyFit, groups: Groups, expected: ExpectedCrossHands | None) -> PhaseFit:
@@ -110,7 +131,7 @@ def fit_phase(fit: RedundancyFit, groups: Groups, expected: ExpectedCrossHands |
             np.stack([xy + yx, 1j * (xy - yx), -predicted_xy - predicted_yx], axis=1),
         ]
     )
-    nuisance = np.array([2j * added, 2 * added if expected and expected.is_complete else np.zeros_like(added)])
+    nuisance = np.array([2j * added, 2 * added])
     is_used = np.array([has_data, is_predicted])
 
     # The sky that a prediction lacks comes through the same complex beam, so it has the same share in the difference.
@@ -119,7 +140,8 @@ def fit_phase(fit: RedundancyFit, groups: Groups, expected: ExpectedCrossHands |
     in_the_difference = predicted_power[0] / np.maximum(predicted_power[1], 1e-300)
 
     # At first, what is not known is taken to depend on a baseline's length as the parallel hands do.
-    shape = of_the_sky = usual_power(np.where(has_data, fit.parallel.mean(axis=1), np.nan))
+    stokes_i = fit.parallel.mean(axis=1)
+    shape = of_the_sky = usual_power(np.where(has_data, stokes_i, np.nan))
     power = _excess(np.hypot(np.abs(xy), np.abs(yx)), noise, shape, has_data / (noise + shape))
     unexplained = np.array([np.zeros_like(power), 2 * power])
     for _ in range(_ROUNDS):
@@ -143,11 +165,23 @@ def fit_phase(fit: RedundancyFit, groups: Groups, expected: ExpectedCrossHands |
     # The noise of xy times that of yx adds to the error, except where a prediction takes the place of either.
     weights = is_used / (noise + unexplained * shape)
     noise_squared = 2 * (has_data * (1 - weights[1] / np.maximum(weights[0], 1e-300)) ** 2).sum(axis=1)
-    variance = np.stack([curvature - from_leakage + noise_squared, from_leakage], axis=1) / curvature[:, None] ** 2
+    information = weights * np.abs(np.einsum("hfig,fi->hfg", columns, slope)) ** 2
+    of_sky = [_shared_part(residual, noise, shape, weight) for residual, weight in zip(residuals, weights, strict=True)]
+    of_sky[0] = np.maximum(of_sky[0], 1 - 1 / (1 + np.minimum(in_the_difference, 1) * unexplained[1] * shape / noise))
+    share = (information * of_sky).sum(axis=(0, 2)) / np.maximum(information.sum(axis=(0, 2)), 1e-300)
+    from_the_sky = share * (curvature - from_leakage)
+    own = curvature - from_leakage - from_the_sky + noise_squared
+    shared = from_leakage + from_the_sky * np.maximum(has_data.sum(axis=1) / INDEPENDENT_GROUPS, 1)
+    variance = np.stack([own, shared], axis=1) / curvature[:, None] ** 2
 
     measured_sum = np.einsum("fig,fi->fg", columns[1, :, :2], theta[:, :2])
-    predicted_sum = predicted_xy + predicted_yx
+    weight = is_predicted / (noise + 2 * power * of_the_sky)
+    left = _excess(_unlike_stokes_i(measured_sum, stokes_i, weight), noise, of_the_sky, weight)
+    weight = is_predicted / (noise + left * of_the_sky)
+    measured_sum = _unlike_stokes_i(measured_sum, stokes_i, weight)
+    predicted_sum = _unlike_stokes_i(predicted_xy + predicted_yx, stokes_i, weight)
     products = (measured_sum * predicted_sum.conj()).real, np.abs(measured_sum) ** 2 - noise, np.abs(predicted_sum) ** 2
-    agreement = np.einsum("kfg,fg->fk", products, is_predicted / (noise + 2 * power * of_the_sky))
-    leakage = np.einsum("fm,fmha->fha", amplitudes[1] + 1j * amplitudes[0], modes)
+    agreement = np.einsum("kfg,fg->fk", products, weight)
+    like_stokes_u = amplitudes[1] if expected and expected.is_complete else 0
+    leakage = np.einsum("fm,fmha->fha", like_stokes_u + 1j * amplitudes[0], modes)
     return PhaseFit(phase, np.where(has_data.any(axis=1, keepdims=True), variance, np.inf), agreement, leakage)

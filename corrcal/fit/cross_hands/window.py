@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.fit.cross_hands import branches
+from corrcal.fit.cross_hands import branches, steps
 from corrcal.fit.cross_hands.branches import SignAnchor
 from corrcal.fit.cross_hands.curves import fit_curves
 from corrcal.fit.cross_hands.slopes import best_slopes, slopes_in
@@ -148,9 +148,12 @@ class _Tie(NamedTuple):
 
 
 def _with_signs(
-    tie: _Tie, phase: _Phase, tilted: np.ndarray, solutions: Solutions, before: SignAnchor | None, n_groups: int
+    tie: _Tie, phase: _Phase, continued: np.ndarray, solutions: Solutions, before: SignAnchor | None, n_groups: int
 ) -> _Tie:
-    """Return the tie with the sign of Stokes U chosen. `tilted` holds the phase factors of g_y / g_x after its tilt."""
+    """Return the tie with the sign of Stokes U chosen.
+
+    `continued` holds the phase factors of g_y / g_x after the tie's tilt, less their jumps since the times `before`.
+    """
     frequencies = solutions.quality.frequencies
     turn = tie.turn.copy()
     reason = tie.reason.copy()
@@ -158,7 +161,7 @@ def _with_signs(
     agreement = np.nan_to_num(solutions.evidence.cross_agreement) * np.abs(phase.branch[..., None])
     agreement[..., 0] *= phase.branch
     for channels in branches.stretches(phase.is_seen, frequencies):
-        ratio = tilted[:, channels] * np.exp(1j * turn[channels]) * (reason[channels] == Reason.SOLVED)
+        ratio = continued[:, channels] * np.exp(1j * turn[channels]) * (reason[channels] == Reason.SOLVED)
         earlier = before and SignAnchor(before.ratio[:, channels], before.is_known[channels])
         choice = branches.choose_signs(ratio, agreement[channels], frequencies[channels], earlier, n_groups)
         turn[channels] += np.pi * (choice.signs < 0)[:, None]
@@ -191,12 +194,17 @@ def _find_tie(
 
     tilted = ratio * np.exp(1j * tilt)
     steady = _with_steady_mean(tilted, frequencies)
-    phase = _best_phase(np.angle((wanted * steady.conj()).sum(axis=0)), variance, frequencies, settings.smooth)
-    turn = np.angle((steady * tilted.conj()).sum(axis=0)) + phase.value
+    measured = np.angle((wanted * steady.conj()).sum(axis=0))
+    jumps = np.cumsum(steps.jumps_in_time(evidence.cross_step), axis=1)
+    signatures = evidence.cross_signature * (np.exp(1j * (jumps - measured)) * np.isfinite(variance[..., 0]))[..., None]
+    sudden = steps.along_the_band(signatures, frequencies)[:, None] + jumps
+    phase = _best_phase(measured - sudden, variance, frequencies, settings.smooth)
+    turn = np.angle((steady * tilted.conj()).sum(axis=0)) + sudden + phase.value
     error = np.sqrt(phase.variance + slope_variance)
     reason = rules.reasons(np.asarray(has_data), phase.is_seen, error, untied)
     tie = _Tie(tilt, turn, error, reason, np.zeros(turn.shape, bool))
-    return _with_signs(tie, phase, tilted, solutions, before, len(groups.sizes)), phase.is_seen
+    continued = tilted * np.exp(-1j * jumps)
+    return _with_signs(tie, phase, continued, solutions, before, len(groups.sizes)), phase.is_seen
 
 
 def _has_value(solutions: Solutions) -> np.ndarray:
@@ -211,7 +219,8 @@ def _with_tie(solutions: Solutions, tie: _Tie, is_seen: np.ndarray, settings: Wi
     tie = _Tie(*(_of_the_interval(values, settings.intervals, has_gains) for values in tie))
     share = _of_the_interval(_first_feeds_share(solutions), settings.intervals, has_gains)
     is_tied = tie.reason == Reason.SOLVED
-    is_tilted = is_tied
+    # Other programs do not flag the cross-hands, so they get the best phase even where it is too rough to vouch for.
+    is_tilted = is_tied | ((tie.reason == Reason.WEAK_SIGNAL) & is_seen[:, None])
     if settings.smooth and is_tied.any():
         # Slopes that changed in some channels alone would no longer be smooth.
         is_tilted = np.ones_like(is_tied)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.labels import PARALLEL_HANDS, SAME_FREQUENCY, SAME_TIME, Antennas, Axes, feed_angle, nearest, same_feed
+from corrcal.io.labels import PARALLEL_HANDS, SAME_FREQUENCY, SAME_TIME, Antennas, Axes, nearest
 from corrcal.io.offline import reading
+from corrcal.io.orientation import orientation_of, same_feed
 from corrcal.model.cross_hands import CROSS_HANDS
 from corrcal.model.groups import Groups
 
@@ -40,9 +41,9 @@ class FlagTable:
         places = nearest(own_times, axes.times, np.maximum(axes.durations / 86400 / 2, SAME_TIME))
         self.dates = {int(time): own_times[places[time]] for time in np.flatnonzero(places >= 0)}
         self.columns = nearest(flags.freq_array, axes.frequencies, SAME_FREQUENCY * axes.frequencies)
-        angle = feed_angle(flags.telescope)
+        angle = orientation_of(flags.telescope)
         self._feeds = {
-            product: same_feed(product, axes.feed_angle, angle, "the flags")
+            product: same_feed(product, axes.orientation, angle, "the flags")
             for product in (*PARALLEL_HANDS, *CROSS_HANDS)
         }
         if flags.type != "waterfall":

@@ -32,8 +32,8 @@ def test_a_sweep_reports_the_cross_hands(tmp_path):
     ("settings", "options"),
     [
         ({"feeds": 2}, {}),
-        ({"products": 4}, {"cross_hands": True}),
-        ({"products": 4, "solve_feed_leakage": True}, {"cross_hands": True, "feed_leakage": True}),
+        ({"products": 4}, {}),
+        ({"products": 4, "solve_feed_leakage": True}, {"feed_leakage": True}),
     ],
 )
 def test_corrcal_is_asked_for_the_cross_hands(monkeypatch, settings, options):

@@ -8,7 +8,10 @@ import h5py
 import matvis
 import numpy as np
 import pytest
+from astropy import units
+from astropy.coordinates import SkyCoord
 from astropy.time import Time
+from pyradiosky import SkyModel
 from pyuvdata import UVBeam, UVCal
 
 from corrcal import InputError
@@ -66,9 +69,27 @@ def test_a_polarised_source_worked_by_hand(engine):
     fractions = faraday_rotated(0.4, 0.1, np.radians([15.0]), np.radians([15.0]), frequencies)
     vis = baseline(engine, direction, 10.0, fractions, DIPOLES, frequencies)
     for channel, (q, u) in enumerate([(-2 * np.sqrt(3), 2), (2, 2 * np.sqrt(3))]):
-        expected = np.array([[10 - q, (u - 1j) / 2], [(u + 1j) / 2, (10 + q) / 4]]) / 2
+        expected = np.array([[10 - q, (u + 1j) / 2], [(u - 1j) / 2, (10 + q) / 4]]) / 2
         # The ICRS's pole is a few arcminutes from that of the date, which turns the angle as much.
         np.testing.assert_allclose(vis[channel], expected * fringe(direction, frequencies[channel]), atol=0.01)
+
+
+@pytest.mark.parametrize("engine", ["summation", "matvis"])
+def test_all_four_stokes_parameters_agree_with_pyradiosky(engine):
+    """Just north of the zenith, pyradiosky's local axes point north and east."""
+    frequencies, direction = np.array([150e6]), np.array([0, np.sin(0.02), np.cos(0.02)])
+    fractions = faraday_rotated(0.4, 0.2, np.radians([20.0]), np.zeros(1), frequencies)
+    sky = SkyModel(
+        name=["a"],
+        skycoord=SkyCoord(*site.angles(site.to_icrs(direction[None])), unit="rad"),
+        stokes=np.vstack([[[[1.0]]], fractions(np.arange(1))]) * units.Jy,
+        spectral_type="flat",
+    )
+    sky.update_positions(Time(site.TIME, format="jd"), site.location())
+    to_dipoles = np.array([[0, 1], [1, 0]])
+    expected = to_dipoles @ sky.coherency_calc().value[..., 0, 0] @ to_dipoles.T
+    vis = baseline(engine, direction, 1.0, fractions, DIPOLES, frequencies)[0]
+    np.testing.assert_allclose(vis, expected * fringe(direction, frequencies[0]), atol=0.002)
 
 
 def test_dipoles_turn_stokes_i_into_cross_hands_off_their_axes():

@@ -111,7 +111,7 @@ def problems(uvdata: Any, catalog: Any, beam: Any) -> list[Problem]:
     frequencies = observation.frequencies
     feeds = observation.polarizations
     sources = load_catalog(catalog, float(np.median(frequencies)))
-    beams = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.feed_angle)
+    beams = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.orientation)
     seen = [site.to_local(sources.directions, time, observation.telescope.location) for time in observation.times]
     for feed, pattern in enumerate(AntennaBeams.alike(power, observation.pointing) for power in beams):
         good = _screen(read_feed(observation, find_groups(positions), feed))

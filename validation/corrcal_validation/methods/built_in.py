@@ -15,8 +15,6 @@ CORRCAL_SETTINGS = ("n_sources", "n_modes", "min_baseline", "min_group_size", "s
 
 
 def _corrcal(scenario: BandScenario, **options: Any) -> Method:
-    if scenario.has_cross_hands:
-        options["cross_hands"] = True
     if scenario.solve_feed_leakage:
         options["feed_leakage"] = True
     return ours.with_options(**scenario.model_dump(include=set(CORRCAL_SETTINGS), exclude_none=True), **options)

@@ -24,7 +24,7 @@ def _field_beams(observation: Observation, beam: Any) -> FieldBeams:
     from pyuvdata import GaussianBeam, UVBeam
 
     frequencies = observation.frequencies
-    power = load_beams(beam, observation.dish_diameter, frequencies, [-5], observation.feed_angle)[0]
+    power = load_beams(beam, observation.dish_diameter, frequencies, [-5], observation.orientation)[0]
     shapes = AntennaBeams.alike(power, observation.pointing)
     if isinstance(power.source, GaussianBeam) and power.diameter:
         shapes = AntennaBeams("gaussian", power.diameter, shapes.widths, shapes.pointings)
@@ -41,7 +41,7 @@ def predict_cross_hands(observation: Observation, groups: Groups, catalog: Any, 
     place = observation.telescope.location
     sources = load_catalog(catalog, float(np.median(frequencies)))
     beams = _field_beams(observation, beam)
-    x_is_north = observation.feed_angle is not None and abs(np.sin(observation.feed_angle)) < 0.5
+    x_is_north = observation.orientation is not None and abs(np.sin(observation.orientation.x)) < 0.5
     feeds = np.array([1, 0] if x_is_north else [0, 1])
     model = []
     for time in observation.times:

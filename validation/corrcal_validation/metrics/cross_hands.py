@@ -146,7 +146,7 @@ def cross_hand_metrics(uvcal: Any, truth: Truth) -> CrossHandMetrics:
     has_gains = usable.sum(axis=-1) >= _FEWEST_ANTENNAS
     marks = marks_of(uvcal)
     channels, times = places_in(uvcal, truth)[1:]
-    solved = has_gains if marks is None else has_gains & marks[np.ix_(channels, times)].T
+    solved = has_gains if marks is None else has_gains & marks.solved[np.ix_(channels, times)].T
     if not solved.any():
         return CrossHandMetrics(1.0)
     usable &= solved[..., None]

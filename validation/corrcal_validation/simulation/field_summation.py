@@ -19,7 +19,7 @@ def _times_coherency(responses: np.ndarray, fractions: np.ndarray) -> np.ndarray
     q, u, v = fractions.astype(np.float32)
     north = responses[..., 0, :]
     east = responses[..., 1, :]
-    return np.stack([north * (1 + q) + east * (u - 1j * v), north * (u + 1j * v) + east * (1 - q)], axis=-2)
+    return np.stack([north * (1 + q) + east * (u + 1j * v), north * (u - 1j * v) + east * (1 - q)], axis=-2)
 
 
 def visibilities(

@@ -18,7 +18,7 @@ from corrcal_validation.simulation.polarized_sources import Fractions
 from corrcal_validation.simulation.summation import Spectra
 
 # The fields, to the north and east, of waves that are wholly +Q, +U and +V.
-_PURE_STATES = np.array([[1, 0], [1, 1], [1, -1j]]) / np.sqrt([[1], [2], [2]])
+_PURE_STATES = np.array([[1, 0], [1, 1], [1, 1j]]) / np.sqrt([[1], [2], [2]])
 
 
 @dataclass(kw_only=True)

@@ -1,8 +1,8 @@
 """The sources' Stokes Q, U and V, in the IAU's convention.
 
 The angle χ runs from the celestial north through the east, and Q + iU = p I exp(2iχ) with χ = χ₀ + RM λ². The fields
-to the north and east have the coherency ½ [[I + Q, U + iV], [U − iV, I − Q]]. So at the zenith, where x points
-east, xx = (I − Q)/2 and xy = (U − iV)/2. The diffuse sky, the Sun and the 21 cm signal are unpolarised.
+to the north and east have the coherency ½ [[I + Q, U − iV], [U + iV, I − Q]], as in pyradiosky. So at the zenith, where
+x points east, xx = (I − Q)/2 and xy = (U + iV)/2. The diffuse sky, the Sun and the 21 cm signal are unpolarised.
 """
 
 from collections.abc import Callable

@@ -234,7 +234,7 @@ def read_truth(path: str | Path, beam: Any = None, catalog: Any = None) -> Truth
     table = GainTable(gain_file, observation.axes)
     channels = np.arange(len(frequencies))
     gains = np.array([[table.at(time, channels, feed) for time in range(len(observation.times))] for feed in feeds]).T
-    pattern = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.feed_angle)[0]
+    pattern = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.orientation)[0]
     truth = Truth(
         uvdata,
         catalog or str(catalog_file),
