@@ -2,6 +2,8 @@
 
 import warnings
 
+_ENDS = 600  # characters that are kept at each end of a long message
+
 
 class InputError(ValueError):
     """An input or an option that cannot be used.
@@ -23,6 +25,11 @@ class InputError(ValueError):
     ...     print(error)
     --flux-error is a fraction, such as 0.1 for 10%, not 10
     """
+
+    def __init__(self, message: str) -> None:
+        # A message may quote a value of any length from the user's file.
+        is_long = len(message) > 2 * _ENDS
+        super().__init__(f"{message[:_ENDS]} … {message[-_ENDS:]}" if is_long else message)
 
 
 class CalibrationWarning(UserWarning):

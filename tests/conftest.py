@@ -7,12 +7,16 @@ from pathlib import Path
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
+import hypothesis  # noqa: E402
 import pytest  # noqa: E402
 
 from corrcal.io.offline import offline  # noqa: E402
 from corrcal_validation import hera_extra  # noqa: E402
 from helpers.commands import corrcal, save  # noqa: E402
 from helpers.observing import simulated  # noqa: E402
+
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+hypothesis.settings.load_profile("seeded")
 
 
 def pytest_runtest_setup(item):

@@ -7,6 +7,7 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.labels import PARALLEL_HANDS
+from corrcal.io.limits import check_claims
 from corrcal.io.observation import polarization_name
 from corrcal.io.offline import offline, reading
 from corrcal.io.orientation import Orientation, cross_hand_sign, orientation_of, same_feed
@@ -34,6 +35,7 @@ def _opened(source: Any, diameter: float | None) -> Any:
             raise InputError(f"the beam '{source}' is neither airy:METRES, gaussian:METRES nor an existing file")
         else:
             with reading(source, "beam"):
+                check_claims(source)
                 source = UVBeam.from_file(str(source))
     return source.beam if isinstance(source, BeamInterface) else source
 

@@ -3,17 +3,18 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from corrcal.errors import InputError
 
-_BRACKETED = re.compile(r"\s*[\[(]([^\])]*)[\])]\s*")
+_BRACKETED = re.compile(r"[\[(]([^\[(\])]*)[\])]")
 _EQUINOX = r"[jb]?(19|20)\d\d(\.\d+)?|icrs|fk[45]"
 _SUFFIX_UNIT = r"deg|degrees?|rad|radians|hours?|hrs?|h|[muk]?jy|k|[kmg]?hz|[cmk]?m|ft"
 _CELL_UNIT = r"[muμk]?jy|jansky|[kmg]?hz|deg|degrees?|°|rad|radians"
-_QUANTITY = re.compile(rf"([-+]?(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?)\s*({_CELL_UNIT})?", re.IGNORECASE)
+_QUANTITY = re.compile(rf"([-+]?(?:\d+(?:[.,]\d*)?|\.\d+)(?:e[-+]?\d+)?)\s*({_CELL_UNIT})?", re.IGNORECASE)
 _MAY_HAVE_THOUSANDS = re.compile(
     rf"[-+]?[1-9]\d?\d?(([,' ]\d\d\d)+([.,]\d*)?|(\.\d\d\d)+,\d*)\s*({_CELL_UNIT})", re.IGNORECASE
 )
@@ -78,7 +79,9 @@ def _with_units_in_cells(cells: np.ndarray, unit: str, label: str) -> tuple[np.n
 
     A cell's own unit wins over the column's `unit`, which serves the cells that have none.
     """
-    texts = [text.strip() for text in cells.astype(str)]
+    if not re.search(rf"(?im)\d[ \t]*({_CELL_UNIT})[ \t]*$", "\n".join(cells)):
+        return None
+    texts = [text.strip() for text in cells]
     for text in filter(_MAY_HAVE_THOUSANDS.fullmatch, texts):
         raise InputError(
             f"column '{label}' has '{text}', which may separate thousands: write it with a decimal point alone"
@@ -110,13 +113,13 @@ class Column:
     label: str  # as the file has it
     name: str  # as `name_and_unit` gives it
     unit: str  # empty if the file gives none
-    values: np.ndarray  # numbers, or text with a decimal point
+    values: np.ndarray  # numbers, or Python strings with a decimal point
     description: str = ""
     ucd: str = ""  # the Virtual Observatory's word for its meaning
     frame: str = ""  # of a position, such as "fk4 B1950"
 
     def __post_init__(self) -> None:
-        if self.values.dtype.kind not in "OSU":
+        if self.values.dtype.kind != "O":
             return
         quantities = _with_units_in_cells(self.values, self.unit, self.label)
         if quantities:
@@ -124,13 +127,22 @@ class Column:
             object.__setattr__(self, "values", numbers)
             object.__setattr__(self, "unit", unit)
 
-    def numbers(self) -> np.ndarray:
-        """Return the values, with NaN for any that is not a number."""
-        if self.values.dtype.kind in "iuf":
-            return self.values.astype(float)
+    @cached_property
+    def _numbers(self) -> np.ndarray:
         import pandas as pd
 
-        return np.array(pd.to_numeric(self.values, errors="coerce"), float)
+        try:
+            return self.values.astype(float)
+        except ValueError:
+            return np.array(pd.to_numeric(self.values, errors="coerce"), float)
+
+    def numbers(self) -> np.ndarray:
+        """Return the values, with NaN for any that is not a number."""
+        return self._numbers.copy()
+
+    def words(self) -> np.ndarray:
+        """Return the values as text, without spaces around them."""
+        return np.strings.strip(self.values.astype(np.dtypes.StringDType()))
 
     def converted(self, unit: str) -> np.ndarray:
         """Return the numbers in `unit`, which is also assumed if the file names none."""
@@ -183,7 +195,7 @@ class Table:
         column = self.find(pattern)
         if not column:
             return ""
-        words = set(np.char.strip(column.values.astype(str))) - {"", "nan"}
+        words = set(column.words()) - {"", "nan"}
         if len(words) > 1:
             raise InputError(f"column '{column.label}' differs between rows: convert them all to one of its values")
         return str(words.pop()) if words else ""

@@ -11,6 +11,7 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.cross_hand_marks import MARKS_KEYWORD, encoded_marks
 from corrcal.io.labels import PARALLEL_HANDS, SAME_TIME, nearest
+from corrcal.io.limits import check_claims
 from corrcal.io.observation import Observation
 from corrcal.io.offline import offline, reading
 from corrcal.io.pointing import POINTING_KEYWORDS
@@ -37,6 +38,7 @@ def read_uvcal(source: Any) -> Any:
     if not isinstance(source, str | Path):
         raise InputError(f"gains must be a UVCal or a path, not {type(source).__name__}")
     with reading(source, "gain file"):
+        check_claims(source)
         kind = None
         if Path(source).is_file():
             with Path(source).open("rb") as file:

@@ -11,6 +11,7 @@ from corrcal.errors import InputError, warn
 from corrcal.io.catalogs.sky_models import open_sky_model
 from corrcal.io.columns import hertz
 from corrcal.io.frames import equatorial_frame, frame_named, to_icrs
+from corrcal.io.limits import check_claims
 from corrcal.io.offline import offline, reading
 from corrcal.io.statements import Notes, parse_statement, stated_frequency
 from corrcal.model.diffuse import TEMPERATURE_INDEX, DiffuseMap
@@ -262,6 +263,8 @@ def read_map(source: Any, frequency: float, statement: Any = None) -> tuple[Diff
     if sky is not None and stated.keys() - {"index", "sources"}:
         raise InputError("a SkyModel says what it holds, so --map-as can state only its index and sources")
     with offline() if sky is not None else reading(source, "diffuse map"):
+        if sky is None:
+            check_claims(source)
         try:
             planes = _from_fits(Path(source), stated, frequency) if sky is None else _from_sky_model(sky, frequency)
         except InputError as error:

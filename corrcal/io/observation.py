@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io import limits
 from corrcal.io.chord.description import ChordFile
 from corrcal.io.labels import (
     PARALLEL_HANDS,
@@ -249,6 +250,8 @@ class _Joined:
 
     def _check(self, opened: Opened, name: str, numbers: np.ndarray) -> None:
         header = opened.header
+        limits.CHANNELS.check(header.Nfreqs, name)
+        limits.ANTENNAS.check(header.telescope.Nants, name)
         places = Antennas.of(header.telescope, numbers).places
         if places is not None and not np.isfinite(places).all():
             antenna = numbers[~np.isfinite(places).all(axis=1)][0]

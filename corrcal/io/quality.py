@@ -10,6 +10,7 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.labels import SAME_TIME, nearest
+from corrcal.io.limits import check_claims
 from corrcal.io.observation import polarization_name
 from corrcal.io.offline import reading
 from corrcal.model.overview import Overview, overview
@@ -131,6 +132,7 @@ def read_quality(path: str | Path) -> Quality:
 
     path = companion_path(Path(path)) if Path(path).suffix in (".calh5", ".calfits") else Path(path)
     with reading(path, "quality file"), h5py.File(path, "r") as file:
+        check_claims(path)
         if file.attrs.get("format") != FORMAT:
             raise InputError(f"{path} is not a CorrCal quality file: name a gain file, or its GAINS.quality.h5")
         if file.attrs["format_version"] > FORMAT_VERSION:

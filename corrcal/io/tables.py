@@ -1,8 +1,5 @@
 """Tables in any format, told apart by their content. astropy reads its own."""
 
-import bz2
-import gzip
-import lzma
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -13,31 +10,16 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io import text_tables
+from corrcal.io import limits, text_tables
 from corrcal.io.columns import Column, Table, name_and_unit
 from corrcal.io.offline import reading
+from corrcal.io.texts import decode, read_bytes
 
-_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
 _ASTROPY_TEXT = {
     "ascii.ecsv": r"\A# %ECSV",
     "ascii.cds": r"^Byte-by-byte Description",
-    "ascii.ipac": r"^\|.*\|\s*\n\|\s*(double|float|real|char|int|long|[dcirf])\s*\|",
+    "ascii.ipac": r"^\|.*\n\|\s*(double|float|real|char|int|long|[dcirf])\s*\|",
 }
-
-
-def read_bytes(path: str | Path) -> bytes:
-    """Return a file's content, decompressed if its first bytes show that it is compressed."""
-    raw = Path(path).read_bytes()
-    return next((expand(raw) for mark, expand in _COMPRESSIONS.items() if raw.startswith(mark)), raw)
-
-
-def read_text(path: str | Path) -> str:
-    """Return a file's text, whichever of the usual encodings and compressions it has."""
-    return text_tables.decode(read_bytes(path))
 
 
 def _columns(label: str, values: Any) -> Iterator[Column]:
@@ -48,7 +30,7 @@ def _columns(label: str, values: Any) -> Iterator[Column]:
         (name, unit) = name_and_unit(label)
         numeric = values.dtype.kind in "iuf"
         plain: Any = np.ma.masked_array(getattr(values, "value", values), getattr(values, "mask", False))
-        plain = plain.astype(float).filled(np.nan) if numeric else np.char.strip(plain.astype(str).filled(""))
+        plain = plain.astype(float).filled(np.nan) if numeric else plain.astype(str).filled("").astype(object)
         unit = str(getattr(values, "unit", None) or unit).strip("\"'")
         about = values.info.description or ""
         yield Column(label, name, unit, np.asarray(plain), about, (values.info.meta or {}).get("ucd") or "")
@@ -62,13 +44,14 @@ def _from_astropy(table: Any, header: dict[str, Any], name: str = "") -> Table:
     return Table(columns, header, "\n".join(map(str, header.get("COMMENTS", []))), name)
 
 
-def _fits_tables(raw: bytes) -> Iterator[Table]:
+def _fits_tables(raw: bytes, limit: limits.Limit) -> Iterator[Table]:
     from astropy.io import fits
     from astropy.table import Table as AstropyTable
 
     with fits.open(BytesIO(raw)) as file:
         for part in file:
             if isinstance(part, fits.BinTableHDU | fits.TableHDU):
+                limit.check(part.header["NAXIS2"], "it")
                 cards = {**file[0].header, **part.header}
                 for header in (file[0].header, part.header):  # a keyword's unit starts its comment, in brackets
                     for key, _, comment in header.cards:
@@ -97,27 +80,39 @@ def _vo_tables(raw: bytes) -> Iterator[Table]:
         yield replace(table, columns=columns, header={**table.header, **({"COOSYS": sole} if sole else {})})
 
 
-def _tables(raw: bytes, is_header: Callable[[list[str]], bool], expected: str) -> list[Table]:
+def _tables(raw: bytes, is_header: Callable[[list[str]], bool], expected: str, limit: limits.Limit) -> list[Table]:
     from astropy.table import Table as AstropyTable
 
     if raw.startswith(b"SIMPLE"):
-        return list(_fits_tables(raw))
+        return list(_fits_tables(raw, limit))
     if b"<VOTABLE" in raw[:4096] or raw.startswith(b"<?xml"):
         return list(_vo_tables(raw))
     if raw.startswith((b"PK\x03\x04", b"PAR1", b"\x89HDF")):
         raise InputError("this kind of file is not read: save the table as CSV or FITS")
-    text = text_tables.decode(raw)
+    limit.check(raw.count(b"\n") - limits.HEADER_LINES.most, "it")
+    text = decode(raw)
     for kind, mark in _ASTROPY_TEXT.items():
         if re.search(mark, text[:100_000], re.MULTILINE):
             return [_from_astropy(AstropyTable.read(text.split("\n"), format=kind), {})]
     return [text_tables.parse(text, is_header, expected)]
 
 
-def read_tables(path: str | Path, what: str, is_header: Callable[[list[str]], bool], expected: str) -> list[Table]:
-    """All of a file's tables. `is_header` recognises a text file's header row, and `expected` describes it."""
+def read_tables(
+    path: str | Path,
+    what: str,
+    is_header: Callable[[list[str]], bool],
+    expected: str,
+    limit: limits.Limit = limits.TABLE_ROWS,
+) -> list[Table]:
+    """Return all of a file's tables, and refuse one whose rows pass the `limit`.
+
+    `is_header` recognises a text file's header row, and `expected` describes it.
+    """
     with reading(path, what):
         try:
-            tables = [table for table in _tables(read_bytes(path), is_header, expected) if table.columns]
+            raw = read_bytes(path, limits.TABLE_BYTES)
+            tables = [table for table in _tables(raw, is_header, expected, limit) if table.columns]
+            limit.check(max(map(len, tables), default=0), "it")
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
     if not tables:
@@ -125,7 +120,9 @@ def read_tables(path: str | Path, what: str, is_header: Callable[[list[str]], bo
     return tables
 
 
-def read_table(path: str | Path, what: str, patterns: tuple[str, ...], expected: str) -> Table:
+def read_table(
+    path: str | Path, what: str, patterns: tuple[str, ...], expected: str, limit: limits.Limit = limits.TABLE_ROWS
+) -> Table:
     """Return a file's first table that has a column whose name matches each of `patterns`, or else its first of all.
 
     For messages, `what` names the kind of file and `expected` names those columns.
@@ -134,5 +131,5 @@ def read_table(path: str | Path, what: str, patterns: tuple[str, ...], expected:
     def is_header(labels: list[str]) -> bool:
         return all(any(re.fullmatch(pattern, name_and_unit(label)[0]) for label in labels) for pattern in patterns)
 
-    tables = read_tables(path, what, is_header, expected)
+    tables = read_tables(path, what, is_header, expected, limit)
     return next((table for table in tables if all(map(table.matching, patterns))), tables[0])

@@ -1,62 +1,128 @@
-"""Text tables as people, spreadsheets and source finders save them, which no library's reader takes."""
+"""Text tables as people, spreadsheets and source finders save them.
 
-import codecs
+pandas reads the cells. This module finds the header among the titles, and refuses numbers that have two readings.
+"""
+
 import csv
+import io
 import re
-import unicodedata
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io import limits
 from corrcal.io.columns import Column, Table, name_and_unit
 
-_HEADER_WITHIN = 1000  # lines; VizieR describes each of GLEAM's 300 columns above it
+_DELIMITERS = ",;\t| "
+_NOT_A_ROW = r"""[ \t]*#.*|[ \t,;|:="`-]*|"?(?i:total|sum)"?[,;\t| ].*"""  # a comment, a rule or a spreadsheet's sum
+_NUMBER = r"[+-]?[.,]?\d"  # starts so
+_LONGEST_REMARK = 2000  # characters of a line that are searched for a unit, a frame or a frequency
+_ENOUGH_ROWS = 10  # to show what a whole row looks like
 
 
-def decode(raw: bytes) -> str:
-    """Text in whichever Unicode encoding it marks, or else UTF-8 or Windows' code page."""
-    marks = (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")
-    encoding = next((name for mark, name in marks if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
-
-
-def _split(lines: list[str], delimiter: str) -> list[list[str]]:
+def _cells(line: str, delimiter: str) -> list[str]:
+    """Split one line. Between spaces, a unit in brackets stays with the name before it."""
     if delimiter == " ":
-        lines = [" ".join(re.sub(r"\s+(?=[\[(])", "", line).split()) for line in lines]
-        delimiter = " "
-    return [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
+        line = re.sub(r" (?=[\[(])", "", " ".join(line.split()))
+    cells = next(csv.reader([line[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True))
+    return [cell.strip() for cell in cells]
 
 
-def _keywords(remarks: list[str]) -> dict[str, str]:
-    matches = (re.fullmatch(r"[#\s]*([A-Za-z][\w ]*?)\s*[=:]\s*(.*?)[\s,;]*", line) for line in remarks)
-    return {match[1].upper().replace(" ", "_"): match[2].strip("'\"") for match in matches if match}
+def _read_cells(body: str, delimiter: str, labels: list[str], as_text: bool) -> list[np.ndarray]:
+    """Return each column's cells: as numbers if they are plain decimals, and otherwise as text.
+
+    Whole numbers stay text, since -00 degrees and a name such as 007 would lose something. `body` has only the rows.
+    """
+    import pandas as pd
+
+    limits.TABLE_COLUMNS.check(len(labels), "it")
+    limits.TEXT_CELLS.check(body.count("\n") * len(labels), "it")
+    if f"{delimiter}\n" in body or " \n" in body:
+        body = re.sub(rf"(?m)(?<![{delimiter} ])[{delimiter} ]+$", "", body)
+    spare = len(labels)  # the number of a column that must stay empty
+    separator = r"\s+" if delimiter == " " else delimiter
+    read = partial(pd.read_csv, sep=separator, names=range(spare + 1), index_col=False, skipinitialspace=True)
+    too_many = (
+        "a row has more values than the header has names: name every column, and quote any value with the delimiter"
+    )
+    try:
+        table = read(io.StringIO(body), na_values=["", "nan", "NaN"], keep_default_na=False, low_memory=False)
+    except pd.errors.ParserError as error:
+        raise InputError(too_many if "fields" in str(error) else "a quotation mark is not closed") from None
+    if table.pop(spare).notna().any():
+        raise InputError(too_many)
+    text = [place for place in table if as_text or table[place].dtype != float]
+    if text:
+        table[text] = read(io.StringIO(body), dtype=object, na_filter=False)[text]
+    return [table[place].to_numpy() for place in range(spare)]
 
 
-def _format_line(line: str) -> str | None:
-    """The names and defaults with which LOFAR's, PyBDSF's and WSClean's source lists begin."""
-    match = re.fullmatch(r"(?i)#?\s*format\s*=(.*,.*)|#?\s*\((.*)\)\s*=\s*format", line.strip())
-    return match and (match[1] or match[2])
+def _check_whole(body: str, delimiter: str) -> None:
+    """Refuse a table that ends without a new line, in a row that is clearly shorter than the ones before."""
+    *before, last = (_cells(line, delimiter) for line in body.rsplit("\n", 2 * _ENOUGH_ROWS)[1:] or [""])
+    if len(before) >= _ENOUGH_ROWS and last:
+        lacks_cells = len(last) < min(map(len, before))
+        if lacks_cells or len(last[-1]) + 1 < min(len(row[-1]) for row in before):
+            raise InputError(
+                f"its last row, which ends in '{last[-1]}', seems to be cut short: fetch the file again. If that row "
+                "is whole, end it with a new line"
+            )
 
 
-def _source_list(names: str, lines: list[str]) -> Table:
-    def cells(line: str) -> list[str]:
-        return [cell.strip() for cell in re.split(r",(?![^\[]*\])", line)]
+def _with_decimal_points(values: np.ndarray, label: str, delimiter: str, has_commas: bool) -> np.ndarray:
+    """`has_commas` says that the table has decimal commas, so that a point may separate thousands."""
+    text = "\n".join(values)
+    separators = "".join(mark for mark in (" ." if has_commas else " ") if mark in text)
+    doubtful = separators and re.search(
+        rf"(?m)^[+-]?[1-9]\d{{0,2}}([{separators}])\d{{3}}(\1\d{{3}})*([.,]\d+)?$", text
+    )
+    with_commas = re.findall(r"(?m)^(?=.*,)[-+\d.,eE: ]+$", text) if "," in text else []
+    are_grouped = all(re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)? *", value) for value in with_commas)
+    if doubtful or (with_commas and ("." in text or (are_grouped and delimiter != ";"))):
+        value = doubtful[0] if doubtful else with_commas[0]
+        raise InputError(f"column '{label}' holds '{value}': write numbers without thousands separators")
+    return np.array([value.replace(",", ".") for value in values], object) if with_commas else values
 
-    rows = [cells(line) for line in lines if line.strip() and not line.lstrip().startswith("#")]
-    rows = [row for row in rows if row[0]]  # a row without a name defines a patch
+
+def _source_list(names: str, body: str) -> Table:
+    """Read a list of LOFAR, PyBDSF or WSClean, whose format line has the columns' names and their defaults."""
+    labels, _, defaults = zip(*(item.partition("=") for item in re.split(r",(?![^\[]*\])", names)), strict=True)
+    rows = re.sub(r"(?m)^[ \t]*(#.*|,.*)?\n", "", body + "\n")  # a row without a name defines a patch
+    cells = _read_cells(re.sub(r"\[[^\[\]\n]*\]", r'"\g<0>"', rows), ",", list(labels), as_text=True)
     columns = []
-    for place, (label, _, default) in enumerate(item.partition("=") for item in cells(names)):
-        values = np.array([(row[place] if place < len(row) else "") or default.strip(" '\"") for row in rows], str)
+    for label, default, values in zip(labels, defaults, cells, strict=True):
         name = name_and_unit(label)[0]
-        columns.append(Column(label.strip(), name, {"i": "Jy", "referencefrequency": "Hz"}.get(name, ""), values))
+        unit = {"i": "Jy", "referencefrequency": "Hz"}.get(name, "")
+        columns.append(Column(label.strip(), name, unit, np.where(values == "", default.strip(" '\""), values)))
     return Table(columns)
+
+
+def _is_a_mere_mention(line: str, below: list[str]) -> bool:
+    """A comment that mentions the columns is no header, if what follows it is another row of names."""
+    following = next((text for text in below if text.strip() and not text.lstrip().startswith("#")), "0")
+    is_names = not re.search(rf"(^|[\s,;|]){_NUMBER}", following) and re.search(r"(?i)\b(ra|east|ell)", following)
+    return bool(line.lstrip().startswith("#") and is_names and not re.match(r"(?i)\W*rad\b", following))
+
+
+def _find_header(lines: list[str], is_header: Callable[[list[str]], bool], expected: str) -> tuple[int, str, list[str]]:
+    """Return the header's place among the lines, its delimiter and its labels."""
+    for number, line in enumerate(lines):
+        for delimiter in _DELIMITERS:
+            labels = _cells(line.lstrip("# "), delimiter)
+            if len(labels) > 1 and is_header(labels) and not _is_a_mere_mention(line, lines[number + 1 :]):
+                return number, delimiter, labels
+    raise InputError(f"it has no header row that names {expected}, in its first {limits.HEADER_LINES.most:,} lines")
+
+
+def _units_below(below: str, first_row: list[str], delimiter: str, count: int) -> tuple[list[str], bool]:
+    """Return the units in a first row without numbers, or in a comment just `below` the header; and which it was."""
+    if not any(re.match(_NUMBER, cell) for cell in first_row):
+        return (first_row + [""] * count)[:count], True
+    cells = _cells(below.lstrip("# "), delimiter) if delimiter != " " else below.lstrip("# ").split()
+    has_units = below.startswith("#") and any(re.fullmatch(r"(?i)\W*(deg|m?jy)\W*", cell) for cell in cells)
+    return cells if has_units and len(cells) == count else [""] * count, False
 
 
 def parse(text: str, is_header: Callable[[list[str]], bool], expected: str) -> Table:
@@ -65,79 +131,34 @@ def parse(text: str, is_header: Callable[[list[str]], bool], expected: str) -> T
     Commas, semicolons, tabs, bars or spaces may separate the values. Decimal commas are read, and separators of
     thousands are refused. `is_header` recognises the header row from its labels, and `expected` describes them.
     """
-    lines = unicodedata.normalize("NFKC", text).replace("−", "-").replace("\u200b", "").split("\n")
-    for number, line in enumerate(lines[:_HEADER_WITHIN]):
-        if names := _format_line(line):
-            return _source_list(names, lines[number + 1 :])
-    headers = (
-        (number, delimiter, labels)
-        for number, line in enumerate(lines[:_HEADER_WITHIN])
-        for delimiter in ",;\t| "
-        for labels in _split([line.lstrip("# ")], delimiter)
-        if is_header(labels) and _has_rows(lines[number + 1 :], line)
+    lines = text.split("\n", limits.HEADER_LINES.most + 1)
+    top = [re.sub(" {2,}", " ", line) for line in lines[: limits.HEADER_LINES.most + 1]]
+    for number, line in enumerate(top):
+        match = re.fullmatch(r"(?i)#? ?format ?=(.*)|#? ?\((.*)\) ?= ?format", line.strip())
+        if match and "," in line:
+            return _source_list(match[1] or match[2], "\n".join(lines[number + 1 :]))
+    number, delimiter, labels = _find_header(top, is_header, expected)
+    body = "\n".join(lines[number + 1 :])
+    _check_whole(body, delimiter)
+    body = re.sub(rf"(?m)^(?:{_NOT_A_ROW}|{re.escape(lines[number])})\n", "", body + "\n")
+    first_row, _, other_rows = body.partition("\n")
+    units, are_a_row = _units_below(
+        "".join(top[number + 1 :][:1]), _cells(first_row, delimiter), delimiter, len(labels)
     )
-    number, delimiter, labels = next(headers, (-1, "", []))
-    if number < 0:
-        raise InputError(f"it has no header row that names {expected}")
-    body = [line for line in lines[number + 1 :] if line.strip(' \t,;|-:="`') and not line.lstrip().startswith("#")]
-    rows = [row for row in _split(body, delimiter) if row != labels and row[0].lower() not in ("total", "sum")]
-    for row in rows:
-        if any(row[len(labels) :]):
-            raise InputError(
-                f"the row '{delimiter.join(row)[:60]}' has more values than the header has names: "
-                "name every column, and quote any value that holds the delimiter"
-            )
-    cells = np.array([(row + [""] * len(labels))[: len(labels)] for row in rows], str).reshape(-1, len(labels))
-    units = _commented_units(lines[number + 1 : number + 2], delimiter, len(labels))
-    if len(cells) and not any(re.match(r"[+-]?[.,]?\d", cell) for cell in cells[0]):  # a row of units
-        units = list(cells[0])
-        cells = cells[1:]
-    if not len(cells):
+    body = other_rows if are_a_row else body
+    if not body:
         raise InputError("it has a header but no rows")
 
-    has_commas = bool((np.char.find(cells, ",") >= 0).any()) and any(
-        re.fullmatch(r"-?\d+,\d+", cell) for cell in cells.flat
-    )
-    remarks = "\n".join(lines[:number])
-    described = dict(re.findall(r"^#Column\t(\S+)\t\S+\t(.*)", remarks, re.MULTILINE))  # VizieR's
+    with_a_comma = r'"-?\d+,\d+"' if delimiter == "," else r"(?<![^\s;|\"])-?\d+,\d+(?![^\s;|\"])"
+    has_commas = ('"' if delimiter == "," else ",") in body and bool(re.search(with_a_comma, body))
+    cells = _read_cells(body, delimiter, labels, as_text=has_commas)
+    remarks = "\n".join(line[:_LONGEST_REMARK] for line in top[:number])
+    described = dict(re.findall(r"(?m)^#Column\t(\S+)\t\S+\t(.*)", remarks))  # VizieR's
+    stated = re.findall(r"(?m)^[# \t]*([A-Za-z][\w ]*)[=:](.*)", remarks)
+    keywords = {key.strip().upper().replace(" ", "_"): value.strip(" \t,;").strip("'\"") for key, value in stated}
     columns = []
-    for label, given, values in zip(labels, units, cells.T, strict=True):
-        (name, unit) = name_and_unit(label)
-        values = _with_decimal_points(values, label, delimiter, has_commas)
-        columns.append(Column(label, name, unit or given.strip("[]()-"), values, described.get(label, "")))
-    return Table(columns, _keywords(lines[:number]), remarks)
-
-
-def _has_rows(below: list[str], line: str) -> bool:
-    """A comment that mentions the columns is no header, if what follows it is another row of names."""
-    following = next((text for text in below if text.strip() and not text.lstrip().startswith("#")), "0")
-    is_names = not re.search(r"(^|[\s,;|])[+-]?[.,]?\d", following) and re.search(r"(?i)\b(ra|east|ell)", following)
-    return not (line.lstrip().startswith("#") and is_names and not re.search(r"(?i)^\W*rad\b", following))
-
-
-def _commented_units(lines: list[str], delimiter: str, count: int) -> list[str]:
-    """Units in a comment just below the header, as Selavy writes them."""
-    for line in lines:
-        (cells,) = _split([line.lstrip("# ")], delimiter) if delimiter != " " else [line.lstrip("# ").split()]
-        if (
-            line.startswith("#")
-            and len(cells) == count
-            and any(re.fullmatch(r"(?i)\W*(deg|m?jy)\W*", c) for c in cells)
-        ):
-            return cells
-    return [""] * count
-
-
-def _with_decimal_points(values: np.ndarray, label: str, delimiter: str, has_commas: bool) -> np.ndarray:
-    """`has_commas` says that the table has decimal commas, so that a point may separate thousands."""
-    for separator in " ." if has_commas else " ":
-        for value in values[np.char.find(values, separator) >= 0]:
-            if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{separator}]\d{{3}})+([.,]\d+)?", value):
-                raise InputError(f"column '{label}' holds '{value}': write numbers without thousands separators")
-    numeric = [value for value in values[np.char.find(values, ",") >= 0] if re.fullmatch(r"[-+\d.,eE: ]+", value)]
-    if not numeric:
-        return values
-    grouped = all(re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", value) for value in numeric)
-    if (np.char.find(values, ".") >= 0).any() or (grouped and delimiter != ";"):
-        raise InputError(f"column '{label}' holds '{numeric[0]}': write numbers without thousands separators")
-    return np.char.replace(values, ",", ".")
+    for label, given, values in zip(labels, units, cells, strict=True):
+        name, unit = name_and_unit(label)
+        values = _with_decimal_points(values, label, delimiter, has_commas) if values.dtype == object else values
+        columns.append(Column(label, name, unit or given.strip("[]()- "), values, described.get(label, "")))
+    return Table(columns, keywords, remarks)

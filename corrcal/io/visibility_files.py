@@ -10,6 +10,7 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.chord.description import ChordFile, as_header, describe, is_chord
 from corrcal.io.labels import phased_ids
+from corrcal.io.limits import check_claims
 from corrcal.io.offline import offline, reading
 from corrcal.io.pointing import state_pointing
 from corrcal.io.shortcuts import import_pyuvdata, quick_sidereal_times
@@ -115,6 +116,7 @@ def read_whole(path: str | Path) -> Any:
     from pyuvdata import UVData
 
     with reading(path, "visibility file"), _own_site(Path(path)):
+        check_claims(path)
         kind = "uvh5" if _is_hdf5(path) else None
         uvdata = UVData.from_file(str(path), file_type=kind, run_check_acceptability=False, check_autos=False)
         if _has_opposite_sign(uvdata):
@@ -183,6 +185,7 @@ def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
     if not isinstance(source, str | Path):
         raise InputError(f"visibilities must be a UVData or a path, not {type(source).__name__}")
     with reading(source, "visibility file"):
+        check_claims(source, reads_the_data=False)
         if _is_hdf5(source):
             with h5py.File(source, "r") as file:
                 if is_chord(file):

@@ -15,8 +15,8 @@ from corrcal.model.quality import Quality, known_median
 from corrcal.model.windows import quantile
 from corrcal.report.cross_hand_plots import draw_cross_hands
 from corrcal.report.waterfalls import draw_waterfall
-from corrcal.support.atomic import check_writable
 from corrcal.support.figures import figure
+from corrcal.support.locks import locked_file
 
 _MOST_LABELS = 64  # antennas on the layout, beyond which only those that stand out are labelled
 _MOST_NAMED = 5  # antennas that stand out, in one panel
@@ -92,7 +92,6 @@ def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
     """
     if output.suffix not in (".png", ".pdf", ".svg"):
         raise InputError(f"the output {output} must end in .png, .pdf or .svg")
-    check_writable(output, overwrite)
     uvcal = read_uvcal(path)
     if uvcal.cal_type != "gain" or uvcal.wide_band:
         raise InputError(f"{path} holds no gains by channel, so it cannot be plotted: give a file of per-channel gains")
@@ -103,7 +102,7 @@ def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
     n_feeds = len(LINEAR_FEEDS) if has_cross_hands else uvcal.Njones
     smoothed = quality is not None and quality.delay_power.shape[-1] == n_feeds
     n_rows = n_feeds * (1 + smoothed) + has_cross_hands
-    with figure(output, size=(15, 3.6 * n_rows)) as canvas:
+    with locked_file(output, overwrite), figure(output, size=(15, 3.6 * n_rows)) as canvas:
         canvas.suptitle(path.name)
         places = canvas.add_gridspec(n_rows, 4)
         if has_cross_hands:

@@ -35,8 +35,9 @@ def calibrate(
         hold them. Several are one observation, whether they split its times, channels or feeds. They are left
         unchanged.
     beam : str, pathlib.Path or a pyuvdata beam, optional
-        The antennas' beam: ``"airy:14"`` or ``"gaussian:14"`` with the dish's diameter in metres, a beam file, a
-        ``UVBeam`` or an analytic beam. The default is an Airy disc of the dish size that the data state.
+        The antennas' beam: ``"airy:12"`` or ``"gaussian:12"`` with the dish's diameter in metres, a beam file, a
+        ``UVBeam`` or an analytic beam. The default is ``"airy:12"`` for HERA, and otherwise an Airy disc of the dish
+        size that the data state.
     catalog : str, pathlib.Path or pyradiosky.SkyModel, optional
         The known sources, with their fluxes in Jy unless a file says otherwise. Without sources or model visibilities,
         the two phase slopes across the array stay free.

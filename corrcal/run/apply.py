@@ -30,6 +30,7 @@ from corrcal.io.visibility_files import Opened, about_missing_nsample, open_visi
 from corrcal.run.folder_writer import check_names, output_of
 from corrcal.support.atomic import check_writable, make_folder
 from corrcal.support.digests import FileVersion
+from corrcal.support.locks import locked_file
 from corrcal.support.tasks import Failure
 from corrcal.support.workers import Execution, run_tasks
 
@@ -161,14 +162,18 @@ def apply_to_file(path: Path, gains: Path, output: Path, options: ApplyOptions) 
 
     With `resume`, an output of ours is renewed if its data or gains have changed. Otherwise the result is None.
     """
-    overwrite, resume, fringe_sign, average = options
     if output.suffix != ".uvh5":
         raise InputError(f"the output {output} must end in .uvh5")
     if output.resolve() == path.resolve():
         raise InputError(f"the output {output} is also the input: choose another output")
-    check_writable(output, overwrite or resume)
-    if resume and _is_up_to_date(path, gains, output, options):
-        return None
+    with locked_file(output, options.overwrite or options.resume):
+        if options.resume and _is_up_to_date(path, gains, output, options):
+            return None
+        return _write_calibrated(path, gains, output, options)
+
+
+def _write_calibrated(path: Path, gains: Path, output: Path, options: ApplyOptions) -> Counter[str]:
+    overwrite, _, fringe_sign, average = options
     versions = [FileVersion.of(path), FileVersion.of(gains)]
     opened = open_visibilities(path, None)
     header = opened.header

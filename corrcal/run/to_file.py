@@ -18,6 +18,7 @@ from corrcal.run.store import Inputs, WorkStore
 from corrcal.run.writers import MemoryWriter
 from corrcal.support.atomic import check_writable
 from corrcal.support.digests import FileVersion, differences
+from corrcal.support.locks import locked
 from corrcal.support.store import Store, scratch_folder
 from corrcal.support.timing import stage
 
@@ -57,7 +58,7 @@ def calibrate_to_file(job: Job, output: Path) -> tuple[Quality, list[Finding]]:
     request = job.request(versions)
     settings = request["settings"]
     scratch = output.with_name(output.name + ".partial")
-    with scratch_folder(scratch):
+    with locked(output), scratch_folder(scratch):
         started = job.check_unfinished_work(scratch)
         _check_existing(files, settings, job, started)
         pieces = Store(scratch, settings, START_AGAIN, job.overwrite and not job.resume)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from corrcal.errors import InputError
 from corrcal.support.atomic import make_folder, write_text
 from corrcal.support.digests import checksum
+from corrcal.support.locks import locked
 
 LEDGER = ".corrcal-files.json"
 FORMAT_VERSION = 1
@@ -72,12 +73,16 @@ class ResultsFolder(NamedTuple):
         with tempfile.TemporaryDirectory(prefix=".staging-", dir=make_folder(self.path)) as staging:
             yield Path(staging)
             written = {path.name: [checksum(path)] for path in Path(staging).iterdir()}
-            self.check_free(written)
-            ledger = self._read_ledger()
-            # If the run stops among the moves, the old and the new form of each file must both count as ours.
-            self._write_ledger(ledger | {name: ledger.get(name, []) + new for name, new in written.items()})
-            for name in written:
-                Path(staging, name).replace(self.path / name)
+            with locked(self.path / LEDGER, wait=True):
+                self._take(Path(staging), written, is_outdated)
+
+    def _take(self, staging: Path, written: dict[str, list[str]], is_outdated: Callable[[str], bool]) -> None:
+        self.check_free(written)
+        ledger = self._read_ledger()
+        # If the run stops among the moves, the old and the new form of each file must both count as ours.
+        self._write_ledger(ledger | {name: ledger.get(name, []) + new for name, new in written.items()})
+        for name in written:
+            (staging / name).replace(self.path / name)
         outdated = [name for name in ledger if name not in written and is_outdated(name)]
         for name in outdated:
             if self._is_ours(name, ledger):

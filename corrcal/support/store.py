@@ -12,31 +12,12 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.support.atomic import TEMPORARY_PREFIX, atomic_path, write_text
 from corrcal.support.digests import differences
+from corrcal.support.locks import locked_folder
 
 FORMAT = "corrcal-store"
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
-LOCK = ".lock"
 Arrays = dict[str, np.ndarray]
-
-
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Hold a folder for this run alone. The system drops the lock if the process dies."""
-    from filelock import FileLock, Timeout
-
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = FileLock(folder / LOCK, blocking=False)
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"another run is writing to {folder}: wait for it, or choose another output") from None
-    except OSError as error:
-        raise InputError(f"cannot write to {folder}: {error.strerror}. Choose another output") from error
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _may_replace_manifest(folder: Path) -> bool:
@@ -47,17 +28,18 @@ def _may_replace_manifest(folder: Path) -> bool:
 @contextmanager
 def scratch_folder(folder: Path) -> Iterator[None]:
     """Hold a folder for a run's store and its temporary files. It is removed afterwards if nothing else is in it."""
-    with locked(folder):
-        try:
-            yield
-        finally:
-            unneeded = list(folder.glob(f"{TEMPORARY_PREFIX}*"))
-            if not any(folder.rglob("*.npz")):
-                unneeded += [folder / MANIFEST, folder / LOCK] if _may_replace_manifest(folder) else [folder / LOCK]
-            for path in unneeded:
-                path.unlink(missing_ok=True)
-            with suppress(OSError):
-                folder.rmdir()
+    try:
+        with locked_folder(folder):
+            try:
+                yield
+            finally:
+                for path in folder.glob(f"{TEMPORARY_PREFIX}*"):
+                    path.unlink(missing_ok=True)
+                if not any(folder.rglob("*.npz")) and _may_replace_manifest(folder):
+                    (folder / MANIFEST).unlink(missing_ok=True)
+    finally:
+        with suppress(OSError):
+            folder.rmdir()
 
 
 def check_manifest(folder: Path, settings: Mapping[str, Any], remedy: str) -> None:

@@ -13,6 +13,7 @@ from corrcal.errors import InputError
 from corrcal.support.arguments import Command, Overwrite, Scheduler, Traceback, Workers, new_app, with_flags
 from corrcal.support.console import SOME_FAILED, messages, progress_bar, say
 from corrcal.support.console import run as run_app
+from corrcal.support.locks import locked_folder
 from corrcal_experiments.simulate import FLAGS, simulation_of
 from corrcal_experiments.suites.names import REPRODUCED, SUITES, TABLES, TAKE_METHODS
 
@@ -250,7 +251,7 @@ def benchmark(
     with messages(traceback):
         from corrcal_experiments.benchmarks.report import run_benchmarks
 
-        with progress_bar("Benchmarks") as progress:
+        with locked_folder(output), progress_bar("Benchmarks") as progress:
             say(run_benchmarks(output, only.split(",") if only else None, progress, overwrite))
         say(f"Table and plot: {output}")
 

@@ -7,6 +7,7 @@ import typer
 from pydantic import ValidationError
 
 from corrcal.errors import InputError
+from corrcal.run.options import flag
 from corrcal.support.arguments import Flag
 from corrcal_validation.simulation.description import (
     ArraySettings,
@@ -18,7 +19,6 @@ from corrcal_validation.simulation.description import (
 )
 
 _DEFAULT = Simulation(frequency_mhz=145.0, channels=32, snr=30.0, reflection=0.01, interference=0.02)
-_SHORT = {"frequency_mhz": "--frequency", "channel_width_mhz": "--channel-width", "max_delay_ns": "--max-delay"}
 _PANELS: dict[Any, str] = {
     ArraySettings: "Array and beams",
     SkySettings: "Sky",
@@ -26,10 +26,6 @@ _PANELS: dict[Any, str] = {
     ChainSettings: "Signal chain",
     KnowledgeSettings: "What a calibrator is told",
 }
-
-
-def _names(setting: str) -> list[str]:
-    return [*([_SHORT[setting]] if setting in _SHORT else []), "--" + setting.replace("_", "-")]
 
 
 def _kind(annotation: Any) -> type:
@@ -43,16 +39,11 @@ def _kind(annotation: Any) -> type:
 def _flag(setting: str) -> Flag:
     field = Simulation.model_fields[setting]
     default = getattr(_DEFAULT, setting)
-    low, high = (
-        next((getattr(bound, end) for bound in field.metadata if hasattr(bound, end)), None) for end in ("ge", "le")
-    )
     option = typer.Option(
-        *_names(setting),
+        flag(setting),
         metavar="|".join(typing.get_args(field.annotation))
         if typing.get_origin(field.annotation) is typing.Literal
         else None,
-        min=low,
-        max=high,
         help=f"{field.description}.",
         rich_help_panel=next((title for part, title in _PANELS.items() if setting in part.model_fields), None),
     )
@@ -65,13 +56,14 @@ FLAGS = [_flag(setting) for setting in Simulation.model_fields]
 def simulation_of(settings: dict[str, Any]) -> Simulation:
     """Return the simulation that these flags describe, with the command's defaults for the others."""
     if settings.get("bandwidth_mhz") and "channel_width_mhz" in settings:
-        raise InputError("give --bandwidth-mhz or --channel-width, not both")
+        raise InputError("give --bandwidth-mhz or --channel-width-mhz, not both")
     if settings.get("products") and settings.get("feeds") == 1:
         raise InputError("--products needs two feeds, which it implies: leave --feeds out")
     try:
         return _DEFAULT.but(**settings)
     except ValidationError as error:
         first = error.errors()[0]
+        unit = "; it is in MHz" if str(first["loc"][0]).endswith("_mhz") else ""
         raise InputError(
-            f"{_names(str(first['loc'][0]))[0]} cannot be {first['input']!r}: {first['msg'].lower()}"
+            f"{flag(str(first['loc'][0]))} cannot be {first['input']!r}: {first['msg'].lower()}{unit}"
         ) from None

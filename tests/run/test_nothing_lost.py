@@ -12,7 +12,8 @@ import pytest
 from pyuvdata import UVData
 
 from corrcal.io.gains import read_uvcal
-from helpers.commands import corrcal, refusal
+from corrcal.support.locks import locked
+from helpers.commands import corrcal, experiments, refusal
 from helpers.nights import contents, joined, night
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
@@ -200,3 +201,16 @@ class TestApply:
         output = tmp_path / "calibrated.uvh5"
         corrcal("apply", copies[0], folder, "--output", output)
         assert "holds other times" in refusal(corrcal, "apply", copies[2], folder, "--output", output, "--resume")
+
+
+@pytest.mark.parametrize("command", ["calibrate", "apply", "plot", "simulate"])
+def test_every_command_respects_another_runs_lock(inputs, gains, tmp_path, command):
+    program, words, name = {
+        "calibrate": (corrcal, inputs, "out.calh5"),
+        "apply": (corrcal, [inputs[0], gains], "out.uvh5"),
+        "plot": (corrcal, [gains], "out.png"),
+        "simulate": (experiments, [], "out.uvh5"),
+    }[command]
+    with locked(tmp_path / name):
+        assert "another run" in refusal(program, command, *words, "--output", tmp_path / name, "--overwrite")
+    assert not list(tmp_path.iterdir())

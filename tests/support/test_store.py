@@ -2,10 +2,14 @@ import json
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
 
 from corrcal import InputError
 from corrcal.support.atomic import atomic_path
-from corrcal.support.store import Store, locked
+from corrcal.support.locks import locked
+from corrcal.support.store import MemoryStore, Store
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
@@ -51,3 +55,26 @@ class TestStore:
     def test_one_run_at_a_time(self, tmp_path):
         with locked(tmp_path), pytest.raises(InputError, match="another run"), locked(tmp_path):
             pass
+
+
+KEYS = st.sampled_from(["time0-a", "time1-a", "refit"])
+VALUES = arrays.arrays(
+    st.sampled_from([bool, np.uint8, np.float32, complex]), arrays.array_shapes(min_dims=0, min_side=0)
+)
+
+
+@settings(max_examples=40)
+@given(st.lists(st.tuples(KEYS, st.none() | VALUES), max_size=6))
+def test_both_stores_hold_what_a_dictionary_would_even_when_opened_again(tmp_path_factory, steps):
+    folder = tmp_path_factory.mktemp("store")
+    expected, in_memory = {}, MemoryStore()
+    for key, values in steps:
+        for store in (in_memory, Store(folder, {}, "")):
+            if values is None:
+                store.discard([key])
+            else:
+                store[key] = {"values": values}
+        expected = {**expected, key: values}
+    expected = {key: {"values": values} for key, values in expected.items() if values is not None}
+    for store in (in_memory, Store(folder, {}, "")):
+        np.testing.assert_equal({key: store[key] for key in store.names()}, expected)

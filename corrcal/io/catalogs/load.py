@@ -22,6 +22,7 @@ from corrcal.records.findings import Finding, Severity
 KEYS = "ra", "dec", "frame", "flux", "frequency", "index", "table"
 _SAME_PLACE = 5e-6  # radians: an arcsecond
 _SAME_SOURCE = 0.01  # radians, by which the rows of one name may be apart
+_LOWEST_FREQUENCY = 1e6  # hertz: no survey is lower, so such a cell is cut short or has lost its unit
 _FAR = 0.3  # in ln ν: carried so far, an index that is out by 0.2 changes a flux by 6%
 
 
@@ -64,9 +65,12 @@ def _merge_rows(catalog: Catalog, names: np.ndarray | None, frequency: float) ->
 
     Other rows at one place are the parts of a source, and are all kept.
     """
-    places = np.unique(np.rint(catalog.directions / _SAME_PLACE), axis=0, return_inverse=True)[1].ravel()
-    contents = np.column_stack([places, catalog.flux, catalog.frequency])
-    distinct = np.sort(np.unique(contents, axis=0, return_index=True)[1])
+    import pandas as pd
+
+    cells = np.rint((catalog.directions + 1) / _SAME_PLACE).astype(np.int64)
+    places = np.ravel_multi_index(tuple(cells.T), (round(2 / _SAME_PLACE) + 2,) * 3)
+    contents = pd.DataFrame({"place": places, "flux": catalog.flux, "frequency": catalog.frequency})
+    distinct = np.flatnonzero(~contents.duplicated())
     notes = Notes()
     if len(distinct) < len(catalog):
         notes.doubt(
@@ -132,7 +136,7 @@ def _from_file_of_tables(
         raise InputError(f"{path}: {error}") from None
     if len(tables) > 1:
         notes.insert(0, Notes([f"Table: {tables.index(table) + 1} of {len(tables)}, '{table.name}'"]))
-    names = next((column.values for column in table.matching("name|source|sourcename|sourceid|id")), None)
+    names = next((column.words() for column in table.matching("name|source|sourcename|sourceid|id")), None)
     return catalog, names, notes
 
 
@@ -184,7 +188,7 @@ def read_catalog(
         notes = [model_notes]
 
     usable = np.isfinite(catalog.directions).all(axis=1) & (catalog.flux > 0) & np.isfinite(catalog.flux)
-    usable &= catalog.frequency > 0
+    usable &= catalog.frequency > _LOWEST_FREQUENCY
     if not usable.any():
         raise InputError(
             f"{name} has no source with a position and a positive flux: check its values, or name the right columns "
@@ -192,8 +196,8 @@ def read_catalog(
         )
     if not usable.all():
         dropped = (
-            f"dropped {(~usable).sum()} of {len(usable)} rows of {name}, which lack a position or a positive flux: "
-            "if that is unexpected, `corrcal inspect` shows which columns were read"
+            f"dropped {(~usable).sum()} of {len(usable)} rows of {name}, which lack a position, a positive flux or a "
+            "frequency: if that is unexpected, `corrcal inspect` shows which columns were read"
         )
         notes.append(Notes(findings=[Finding("unusable_rows", Severity.DOUBTFUL_INPUT, dropped)]))
     catalog = catalog[usable]

@@ -59,7 +59,7 @@ def _joined(table: Table) -> tuple[Column, Column] | None:
             return None
         whole, *sixtieths = (column.numbers() for column in parts)
         sign = name == "dec" and (table.labelled("DE-") or table.find("dec?sign"))
-        is_south = np.signbit(whole) | np.char.startswith((sign or parts[0]).values.astype(str), "-")
+        is_south = np.signbit(whole) | np.strings.startswith((sign or parts[0]).words(), "-")
         fraction = sum(values / 60**power for power, values in enumerate(sixtieths, 1))
         angle = np.where(is_south, -1, 1) * (np.abs(whole) + fraction)
         label = " ".join(column.label for column in parts)

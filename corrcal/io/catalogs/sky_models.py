@@ -9,23 +9,23 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.catalogs.spectra import power_laws
+from corrcal.io.limits import TABLE_BYTES, check_claims
 from corrcal.io.offline import reading
 from corrcal.io.statements import Notes
-from corrcal.io.tables import read_text
+from corrcal.io.texts import decode, first_bytes, read_bytes
 from corrcal.model.sources import Catalog
 from corrcal.model.units import jansky_per_kelvin, unit_vectors
 
+_LONGEST_HEADER = 20_000  # bytes
 _MARKS = {b"\x89HDF": "skyh5", b"SR\x00": "fhd"}
 
 
 def open_sky_model(path: str | Path, what: str) -> Any | None:
     """Return a file's `SkyModel`, or None if its content is not pyradiosky's. `what` names the file in a message."""
     with reading(path, what):
-        with Path(path).open("rb") as file:
-            start = file.read(4)
+        start = first_bytes(path, _LONGEST_HEADER)
         kind = next((kind for mark, kind in _MARKS.items() if start.startswith(mark)), None)
-        text = "" if kind or start.startswith(b"SIMP") else read_text(path)
-        header = text.partition("\n")[0]
+        header = "".join(re.findall("[ -~\t\n]", start.decode("latin-1"))).partition("\n")[0]  # in any encoding
         # pyradiosky ignores the units in a header, so other ones are left to the reader of tables.
         has_usual_units = set(re.findall(r"\[(.*?)\]", header.lower())) <= {"deg", "jy", "hz"}
         if not (kind or (re.match(r"(?i)source_id\s", header) and has_usual_units)):
@@ -33,10 +33,11 @@ def open_sky_model(path: str | Path, what: str) -> Any | None:
         from pyradiosky import SkyModel
 
         if kind:
+            check_claims(path)
             return SkyModel.from_file(str(path), filetype=kind)
         with tempfile.TemporaryDirectory() as folder:
             plain = Path(folder, "sources.txt")
-            plain.write_text(text, encoding="utf-8")
+            plain.write_text(decode(read_bytes(path, TABLE_BYTES)), encoding="utf-8")
             try:
                 return SkyModel.from_file(str(plain), filetype="text")
             except (ValueError, TypeError, IndexError, AssertionError):  # only its first column is like pyradiosky's

@@ -46,14 +46,14 @@ def _is_index(column: Column) -> bool:
     counts_rows = column.name == "index" and (values[np.isfinite(values)] % 1 == 0).all()
     if counts_rows or "jy" in column.unit.lower():
         return False
-    return bool((np.abs(values) < _STEEPEST).any() or np.char.startswith(column.values.astype(str), "[").any())
+    return bool((np.abs(values) < _STEEPEST).any() or np.strings.startswith(column.words(), "[").any())
 
 
 def _terms(column: Column) -> np.ndarray:
     """Return the (N_terms, N) coefficients of the spectra, from numbers or from lists such as [-0.7,0.1]."""
-    if column.values.dtype.kind in "iuf" or not np.char.startswith(column.values, "[").any():
+    if np.isfinite(column.numbers()).all() or not np.strings.startswith(column.words(), "[").any():
         return column.numbers()[None]
-    rows = [[float(term) for term in text.strip("[]").split(",") if term.strip()] for text in column.values]
+    rows = [[float(term) for term in text.strip("[]").split(",") if term.strip()] for text in column.words()]
     count = max(1, *map(len, rows))
     return np.transpose([row + [0.0] * (count - len(row)) for row in rows])
 
@@ -86,7 +86,7 @@ def lobes_spectra(table: Table, frequency: float) -> tuple[np.ndarray, np.ndarra
         if norm and columns:
             terms = np.array([column.numbers() for column in sorted(columns, key=lambda column: column.name)])
             spectra = _touching(norm.converted("Jy"), np.full(len(table), frequency / _LOBES_FREQUENCY), terms, np.e)
-            flux_and_index = np.where(np.char.lower(kinds.values.astype(str)) == kind, spectra, flux_and_index)
+            flux_and_index = np.where(np.strings.lower(kinds.words()) == kind, spectra, flux_and_index)
     return flux_and_index[0], flux_and_index[1]
 
 
@@ -142,7 +142,7 @@ def read_spectra(
             )
     catalog = power_laws(directions, fluxes.jansky, fluxes.hertz, terms[0], frequency)
     kind = table.find("logarithmicsi")  # WSClean's
-    logarithmic = np.char.lower(kind.values.astype(str)) != "false" if kind else True
+    logarithmic = np.strings.lower(kind.words()) != "false" if kind else True
     if len(terms) > 1 or not np.all(logarithmic):
         known = np.isfinite(terms[0])
         flux, index = _touching(catalog.flux, frequency / catalog.frequency, terms, base, logarithmic)

@@ -5,6 +5,8 @@ Every range includes both its ends. The list is typed by hand, so a key or value
 
 import difflib
 import re
+from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +15,10 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.columns import hertz
 from corrcal.io.feeds import named_inputs
+from corrcal.io.limits import NESTING, TYPED_BYTES
 from corrcal.io.observation import Observation
 from corrcal.io.offline import reading
-from corrcal.io.text_tables import decode
+from corrcal.io.texts import decode, read_bytes
 from corrcal.records.findings import Finding, Severity
 
 SUFFIXES = ".yaml", ".yml"
@@ -47,11 +50,32 @@ def _content(node: Any) -> Any:
     return [_content(item) for item in node.value] if isinstance(node, yaml.SequenceNode) else node.value.strip()
 
 
+def _check_shape(events: Iterable[Any]) -> None:
+    """Refuse deep nesting, and aliases by which a few lines stand for millions of entries."""
+    import yaml
+
+    anchors: list[str | None] = []  # of the collections that are open
+    n_items: Counter[str | None] = Counter()  # under each anchor, and in all
+    for event in events:
+        if isinstance(event, yaml.CollectionEndEvent):
+            anchors.pop()
+        elif isinstance(event, yaml.NodeEvent):
+            is_alias = isinstance(event, yaml.AliasEvent)
+            if is_alias and event.anchor in anchors:
+                raise InputError(f"the alias *{event.anchor} lies inside itself")
+            n_items.update(dict.fromkeys({None, *anchors}, max(n_items[event.anchor] if is_alias else 1, 1)))
+            if isinstance(event, yaml.CollectionStartEvent):
+                anchors.append(event.anchor)
+        NESTING.check(len(anchors), "it")
+        TYPED_BYTES._replace(things="entries, once its aliases are expanded,").check(n_items[None], "it")
+
+
 def _entries(text: str) -> tuple[dict[str, list[Any]], list[str]]:
     """Return the list under each key, and the keys that are not ours. A key that is typed twice keeps both lists."""
     import yaml
 
     try:
+        _check_shape(yaml.parse(text.expandtabs(2), yaml.SafeLoader))
         root = yaml.compose(text.expandtabs(2), yaml.SafeLoader)
     except yaml.YAMLError as error:
         raise InputError(f"it is not valid YAML: {' '.join(str(error).split())}") from None
@@ -134,8 +158,6 @@ def _check_night(dates: list[Any], observation: Observation) -> list[str]:
 
 def read_flag_list(path: Path, observation: Observation) -> FlagList:
     """Read a list. Its indices of integrations and channels count through the whole observation."""
-    with reading(path, "list of flags"):
-        text = decode(path.read_bytes())
     values = (
         observation.times,
         observation.lsts * 12 / np.pi,
@@ -144,6 +166,8 @@ def read_flag_list(path: Path, observation: Observation) -> FlagList:
         np.arange(len(observation.frequencies)),
     )
     try:
+        with reading(path, "list of flags"):
+            text = decode(read_bytes(path, TYPED_BYTES))
         entries, others = _entries(text)
         marks = [_marked(key, entries.get(key, []), axis) for key, axis in zip(_RANGES, values, strict=True)]
         inputs, unknown = _inputs(entries.get("ex_ants", []), observation)

@@ -8,6 +8,7 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.labels import PARALLEL_HANDS, SAME_FREQUENCY, SAME_TIME, Antennas, Axes, nearest
+from corrcal.io.limits import check_claims
 from corrcal.io.offline import reading
 from corrcal.io.orientation import orientation_of, same_feed
 from corrcal.model.cross_hands import CROSS_HANDS
@@ -19,6 +20,7 @@ def _read(path: Path, modified: int) -> Any:
     from pyuvdata import UVFlag
 
     with reading(path, "flag file"):
+        check_claims(path)
         return UVFlag(str(path), run_check=False)
 
 

@@ -12,7 +12,8 @@ import pandas as pd
 
 from corrcal.errors import InputError, warn
 from corrcal.support.figures import figure
-from corrcal.support.store import Store, locked
+from corrcal.support.locks import locked_folder
+from corrcal.support.store import Store
 from corrcal.support.workers import Execution
 from corrcal_experiments import runner
 from corrcal_experiments.folders import RELEASED_TABLES, suite_folder
@@ -71,7 +72,7 @@ def run_suite(
     folder = output / name
     parameters = {**suite.scales[scale], "seed": request.seed, **suite.prepare(request)}
     recorded = {key: value for key, value in parameters.items() if key != "private"}
-    with locked(folder / suite.store):
+    with locked_folder(folder / suite.store):
         store = Store(
             folder / suite.store,
             {"scale": scale, **recorded},

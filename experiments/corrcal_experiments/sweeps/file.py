@@ -7,15 +7,16 @@ import typing
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
+from itertools import accumulate, product
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from corrcal.errors import InputError
+from corrcal.io.limits import NESTING, TYPED_BYTES
 from corrcal.io.offline import reading
-from corrcal.io.tables import read_text
+from corrcal.io.texts import decode, read_bytes
 from corrcal_experiments.sweeps.draws import Draw, drawn
 from corrcal_validation import hera_extra
 from corrcal_validation.analysis import notch
@@ -46,8 +47,6 @@ _PATCH_KEYS = ("field", "bright_within_deg", "diffuse_index", "diffuse_peak", "d
 # Beyond these, data can be simulated, but the paper's model of them fails.
 _SOLVABLE = {
     "spacing": (0.1, 1000),
-    "dish": (0.1, 200),
-    "frequency_mhz": (10, 20_000),
     "diffuse_peak": (1e-30, 1e6),
     "snr": (0.01, 1e6),
     "position_error": (0, 2),
@@ -135,6 +134,7 @@ def _checked(section: str, key: str, value: Any) -> Any:
             hint = "; a list of values belongs in [axes]"
         elif typing.get_origin(annotation) is typing.Literal:
             hint = f"; the nearest valid value is '{_nearest(value, map(str, typing.get_args(annotation)))}'"
+        hint += "; it is in MHz" if key.endswith("_mhz") else ""
         raise InputError(f"{refusal}: {error.errors()[0]['msg'].lower()}{hint}") from None
     if key in _SOLVABLE and (key, checked) != ("diffuse_peak", 0):
         low, high = _SOLVABLE[key]
@@ -314,9 +314,10 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
 
 def read_sweep(path: str | Path) -> Sweep:
     """Read and check a sweep file. This imports any method of the user's that it names."""
-    with reading(path, "sweep file"):
-        text = read_text(path)
     try:
+        with reading(path, "sweep file"):
+            text = decode(read_bytes(path, TYPED_BYTES))
+        NESTING.check(max(accumulate((mark in "[{") - (mark in "]}") for mark in text), default=0), "it")
         return parse_sweep(tomllib.loads(text), Path(path).parent)
     except tomllib.TOMLDecodeError as error:
         hint = " Write a Windows path with / or in single quotes." if "\\" in text else ""

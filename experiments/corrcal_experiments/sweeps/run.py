@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from corrcal.errors import warn
-from corrcal.support.store import Store, locked
+from corrcal.support.locks import locked_folder
+from corrcal.support.store import Store
 from corrcal.support.workers import Execution, available_cores
 from corrcal_experiments import runner
 from corrcal_experiments.band_trials import fingerprints
@@ -128,7 +129,7 @@ def run_sweep(
         execution = execution._replace(workers=_workers(sweep, list(tasks.values()), execution.workers))
     folder = sweep_folder(output, overwrite)
     folder.check_free(["trials.csv", "summary.csv", "provenance.json"])
-    with locked(output):
+    with locked_folder(output):
         store = Store(
             output / "pieces", _settings(sweep), "choose another output, or pass --overwrite to start again", overwrite
         )

@@ -100,9 +100,11 @@ def _panel(axes: Any, rows: pd.DataFrame, axis: str, values: list[Any], others: 
             markersize=4,
             linewidth=1,
             label=label,
+            clip_on=False,
             **style,
         )
     if even:
+        axes.set_xlim(-0.4, len(place) - 0.6)
         axes.set_xticks(list(place.values()), [literal(Path(str(value)).name) for value in place])
         if sum(len(Path(str(value)).name) for value in place) > 24:
             axes.set_xticklabels(axes.get_xticklabels(), rotation=30, ha="right", rotation_mode="anchor")
@@ -116,6 +118,10 @@ def _panel(axes: Any, rows: pd.DataFrame, axis: str, values: list[Any], others: 
             axes.set_yscale("log")
         else:
             axes.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(positive.min())))
+    if medians.min() >= 0 and axes.get_yscale() != "log":
+        axes.set_ylim(
+            0, (2.0 if axes.get_yscale() == "symlog" else 1.08) * (rows[["median", "high"]].max(axis=None) or 1)
+        )
     axes.set_xlabel(f"{axis} ({_UNITS[axis]})" if axis in _UNITS else axis)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from corrcal.support.figures import figure, literal
 from corrcal_experiments.folders import wedge_name
 from corrcal_experiments.sweeps.file import Sweep
-from corrcal_validation.simulation.signal_21cm import FIDUCIAL_POWER
+from corrcal_validation.simulation.signal_21cm import FIDUCIAL_POWER, PIVOT, power_law
 
 _MOST_SCENARIOS = 8
 _PANELS = {"sky": "The sky, without any instrument", "calibrated": "Calibrated data", "error": "Their difference"}
@@ -29,14 +29,18 @@ def median_power(spectra: list[tuple[dict[str, Any], pd.DataFrame]]) -> pd.DataF
     return pd.concat(medians, ignore_index=True)
 
 
-def _panel(axes: Any, rows: pd.DataFrame, column: str, signal: float, middle: float) -> Any:
+def _panel(axes: Any, rows: pd.DataFrame, column: str, power: float, index: float) -> Any:
+    """Colour each cell by its power over that of the signal, at that cell's own k."""
     from matplotlib.colors import LogNorm
 
-    grid = rows.pivot_table(index="k_parallel", columns="k_perp", values=column, dropna=False).clip(lower=1e-30)
-    norm = LogNorm(middle / 10**_DECADES, middle * 10**_DECADES)
+    signal = power * power_law(np.hypot(rows.k_perp, rows.k_parallel).to_numpy(), index)
+    ratios = rows.assign(ratio=rows[column] / signal)
+    grid = ratios.pivot_table(index="k_parallel", columns="k_perp", values="ratio", dropna=False).clip(lower=1e-30)
+    norm = LogNorm(10.0**-_DECADES, 10.0**_DECADES)
     mesh = axes.pcolormesh(grid.columns, grid.index, grid, norm=norm, cmap="RdBu_r", shading="nearest", rasterized=True)
-    if min(grid.shape) > 1 and grid.min(axis=None) < signal < grid.max(axis=None):
-        axes.contour(grid.columns, grid.index, np.log(grid), [np.log(signal)], colors="black", linewidths=1)
+    # A sky that holds the signal would cross that level everywhere.
+    if column == "error" and min(grid.shape) > 1 and grid.min(axis=None) < 1 < grid.max(axis=None):
+        axes.contour(grid.columns, grid.index, np.log(grid), [0], colors="black", linewidths=1)
     axes.plot(rows.k_perp, rows.horizon, "--", color="#444444", linewidth=1)
     axes.set(xlabel="$k_\\perp$ (h/Mpc)", ylabel="$k_\\parallel$ (h/Mpc)", ylim=(0, None))
     return mesh
@@ -49,25 +53,23 @@ def _draw_method(canvas: Any, method: str, rows: pd.DataFrame, sweep: Sweep) -> 
     shown = [
         (dict(zip(others, values, strict=True)), of_scenario) for values, of_scenario in scenarios[:_MOST_SCENARIOS]
     ]
-    signals = [point.get("signal_power", sweep.base.get("signal_power")) or FIDUCIAL_POWER for point, _ in shown]
+    settings = [{**sweep.base, **point} for point, _ in shown]
+    signals = [(given.get("signal_power") or FIDUCIAL_POWER, given.get("signal_index", 0.0)) for given in settings]
     canvas.set_figheight(0.8 + 3.1 * len(shown))
     panels = canvas.subplots(len(shown), len(_PANELS), squeeze=False)
     for (point, of_scenario), signal, row in zip(shown, signals, panels, strict=True):
         values = "".join(f"\n{key} = {literal(Path(str(value)).name)}" for key, value in point.items())
         for (column, title), axes in zip(_PANELS.items(), row, strict=True):
-            mesh = _panel(axes, of_scenario, column, signal, signals[0])
+            mesh = _panel(axes, of_scenario, column, *signal)
             axes.set_title(title + values)
-    bar = canvas.colorbar(mesh, ax=panels, label="P (mK² (Mpc/h)³)", aspect=20 * len(shown))
-    bar.ax.axhline(signals[0], color="black")
-    bar.ax.text(
-        -0.2, signals[0], "signal", rotation=90, ha="right", va="center", transform=bar.ax.get_yaxis_transform()
-    )
+    bar = canvas.colorbar(mesh, ax=panels, label="Power / the 21 cm signal's at the same k", aspect=20 * len(shown))
+    bar.ax.axhline(1, color="black")
     omitted = f" (the first {len(shown)} of {len(scenarios)} scenarios)" if len(scenarios) > len(shown) else ""
     canvas.suptitle(f"{literal(method)}: noise-free power beside the sky's, with gaps filled{omitted}")
-    canvas.supxlabel(
-        f"Red exceeds a 21 cm signal of {signals[0]:.2g} mK² (Mpc/h)³, which is the solid line. Dashed: the horizon.",
-        size=9,
-    )
+    named = "each scenario's signal"
+    if len(set(signals)) == 1:
+        named = f"a signal of {signals[0][0]:.2g} (k / {PIVOT})^{signals[0][1]:g} mK² (Mpc/h)³"
+    canvas.supxlabel(f"Red exceeds {named}, and the solid line equals it. Dashed: the horizon.", size=9)
 
 
 def plot_wedges(power: pd.DataFrame, sweep: Sweep, output: Path) -> None:

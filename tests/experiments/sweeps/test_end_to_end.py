@@ -155,7 +155,7 @@ def test_only_as_many_workers_run_as_fit_in_memory(folder, monkeypatch):
         ("channel_width_mhz = 1", "not both"),
         ("beam = 'airy:14'", "'dish' sets the diameter"),
         ("[axes]\ndead_antennas = [0, 4]", "'dead_antennas' must leave"),
-        ("[axes]\ntimes = [1, 100000000]", "GB of memory"),
+        ("[axes]\ntimes = [1, 1000000]", "GB of memory"),
     ],
     ids=lambda value: value[:24],
 )

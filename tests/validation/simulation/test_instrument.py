@@ -7,6 +7,7 @@ import pytest
 from astropy.time import Time
 from pyuvdata import AiryBeam, GaussianBeam
 
+from corrcal import InputError
 from corrcal.model.beam import Beam
 from corrcal_validation import Simulation, leakage, read_truth, simulate
 from corrcal_validation.methods.arrays import read_feed
@@ -14,7 +15,7 @@ from corrcal_validation.simulation import mixing, scene, site, skies
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, assumed_beam, draw_beams
 from corrcal_validation.simulation.chain import draw_chain
 from corrcal_validation.simulation.end_to_end import observe_scene
-from corrcal_validation.simulation.files import true_uvcal
+from corrcal_validation.simulation.files import true_uvcal, write_simulation
 from corrcal_validation.simulation.layouts import hexagon
 from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.summation import visibilities
@@ -267,7 +268,7 @@ def test_simulate_writes_the_truth_that_python_gives(tmp_path):
         )
         live = ~groups.touching(~truth.alive)
         assert_close(calibrated[..., live], truth.vis[:, :, live, 0], 1e-4)
-    assert "GB of memory" in refusal(experiments, "simulate", "-o", tmp_path / "big.uvh5", "--times", 10**8)
+    assert "GB of memory" in refusal(experiments, "simulate", "-o", tmp_path / "big.uvh5", "--times", 10**6)
 
 
 def test_unsurveyed_position_errors_move_the_dishes_and_not_the_files_positions():
@@ -279,3 +280,14 @@ def test_unsurveyed_position_errors_move_the_dishes_and_not_the_files_positions(
     np.testing.assert_array_equal(unsurveyed.telescope.antenna_positions, ideal.telescope.antenna_positions)
     changes = [np.abs(one.data_array - ideal.data_array).mean() for one in (surveyed, unsurveyed)]
     assert changes[1] == pytest.approx(changes[0], rel=0.5) and changes[0] > 0
+
+
+@pytest.mark.parametrize("suffix", [".uvh5", ".truth.calh5", ".sky.uvh5", ".catalog.csv"])
+def test_a_set_with_one_file_of_another_simulation_is_refused(tmp_path, suffix):
+    for seed in (1, 2):
+        small = Simulation(layout="hex:7", channels=2, faintest_source=3.0, diffuse_peak=0.0, seed=seed)
+        write_simulation(small, tmp_path / f"{seed}.uvh5", overwrite=False)
+    assert read_truth(tmp_path / "1.uvh5").gains.shape == (7, 2, 1, 1)
+    (tmp_path / f"2{suffix}").replace(tmp_path / f"1{suffix}")
+    with pytest.raises(InputError, match="does not belong"):
+        read_truth(tmp_path / "1.uvh5")

@@ -7,6 +7,8 @@ from typing import Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
+from corrcal.io.limits import CHANNELS, TIMES
+
 HERA_SPACING = 14.6
 HERA_LATITUDE = -30.72152612
 HERA_LONGITUDE = 21.42830383
@@ -86,8 +88,10 @@ class ArraySettings(Settings):
         default="hex:19",
         description='"hex:N", "grid:NxM", "hera350", "chord:64", "chord:512", "hirax:256", or a CSV file',
     )
-    spacing: float = Field(default=HERA_SPACING, ge=0.1, description="Metres between neighbours in a hexagon or grid")
-    dish: float = Field(default=14.0, ge=0.1, description="Diameter of the Airy disc in metres")
+    spacing: float = Field(
+        default=HERA_SPACING, ge=0.1, le=1e5, description="Metres between neighbours in a hexagon or grid"
+    )
+    dish: float = Field(default=14.0, ge=0.1, le=200, description="Diameter of the Airy disc in metres")
     position_error: float = Field(
         default=0.0, ge=0, description="Metres of scatter east and north, which the survey records"
     )
@@ -182,13 +186,13 @@ class ChainSettings(Settings):
 class ObservationSettings(Settings):
     """The band, the times and the site. An integration lasts for the cadence, and the sky is not smeared over it."""
 
-    frequency_mhz: float = Field(default=150.0, ge=10, description="Frequency of the first channel")
-    channels: int = Field(default=1, ge=1, description="Number of channels")
-    channel_width_mhz: float = Field(default=0.25, ge=1e-4, description="Their width and spacing")
+    frequency_mhz: float = Field(default=150.0, ge=10, le=20_000, description="Frequency of the first channel")
+    channels: int = Field(default=1, ge=1, le=CHANNELS.most, description="Number of channels")
+    channel_width_mhz: float = Field(default=0.25, ge=1e-4, le=1000, description="Their width and spacing")
     bandwidth_mhz: float | None = Field(
-        default=None, ge=1e-4, description="Sets that width, as the span of all channels"
+        default=None, ge=1e-4, le=20_000, description="Sets that width, as the span of all channels"
     )
-    times: int = Field(default=1, ge=1, description="Number of integrations")
+    times: int = Field(default=1, ge=1, le=TIMES.most, description="Number of integrations")
     nights: int = Field(default=1, ge=1, le=1000, description="Nights that repeat those sidereal times")
     cadence_s: float = Field(default=10.0, ge=0.01, le=86400, description="Seconds from one integration to the next")
     lst_hours: float = Field(default=2.0, ge=0, le=24, description="Sidereal time of the first")

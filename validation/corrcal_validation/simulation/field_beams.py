@@ -19,6 +19,7 @@ from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
 from corrcal.errors import InputError
+from corrcal.io.limits import check_claims
 from corrcal.io.offline import offline, reading
 from corrcal.model.fringes import ZENITH
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
@@ -52,6 +53,7 @@ def read_field_file(source: Any) -> Any:
     beam = source
     if not isinstance(source, UVBeam):
         with reading(source, "beam"):
+            check_claims(source)
             beam = UVBeam.from_file(str(source))
     name = "the beam" if beam is source else f"the beam {Path(source).name}"
     if beam.beam_type != "efield":

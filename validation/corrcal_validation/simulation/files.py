@@ -1,5 +1,6 @@
 """Writing a simulated observation, its true gains and visibilities, and its catalogue."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +11,15 @@ from corrcal.io.catalogs import load_catalog
 from corrcal.io.gains import new_uvcal, write_uvcal
 from corrcal.io.visibility_files import ascii_only, write_uvh5
 from corrcal.model.sources import EMPTY_CATALOG
-from corrcal.support.atomic import check_writable, write_text
+from corrcal.support.atomic import write_text
+from corrcal.support.locks import locked_file
 from corrcal_validation.simulation.chord_files import write_chord
 from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.end_to_end import simulate
 from corrcal_validation.simulation.limits import FILE_SETTINGS
 from corrcal_validation.simulation.observations import catalog_text
 from corrcal_validation.simulation.products import POLARIZATIONS
-from corrcal_validation.simulation.truth import Truth, companions
+from corrcal_validation.simulation.truth import SIMULATED, Truth, catalog_mark, companions
 
 
 def true_uvcal(truth: Truth) -> Any:
@@ -40,8 +42,15 @@ def write_simulation(simulation: Simulation, output: Path, overwrite: bool) -> l
     if output.suffix not in (".uvh5", ".h5"):
         raise InputError(f"the output {output} must end in .uvh5, or in .h5 for CHORD's format")
     paths = [output, *companions(output)]
-    for path in paths:
-        check_writable(path, overwrite)
+    with ExitStack() as locks:
+        for path in paths:
+            locks.enter_context(locked_file(path, overwrite))
+        _write(simulation, *paths)
+    return paths
+
+
+def _write(simulation: Simulation, output: Path, gain_file: Path, sky_file: Path, catalog_file: Path) -> None:
+    """The four files share one history, by which `read_truth` knows a set that an interrupted run has mixed."""
     truth = simulate(simulation)
     gains = true_uvcal(truth)
     sky = truth.uvdata.copy()
@@ -50,14 +59,14 @@ def write_simulation(simulation: Simulation, output: Path, overwrite: bool) -> l
     sky.pol_convention = "sum"
     sky.flag_array[sky.ant_1_array == sky.ant_2_array] = True
     names = {key: Path(value).name for key in FILE_SETTINGS if (value := getattr(simulation, key))}
-    history = ascii_only(f"Simulated by corrcal-experiments: {simulation.but(**names).model_dump_json()}.\n")
-    truth.uvdata.history = gains.history = sky.history = history
+    known = EMPTY_CATALOG if truth.catalog is None else load_catalog(truth.catalog, float(truth.frequencies.mean()))
+    catalog = catalog_text(known)
+    history = f"{SIMULATED}{simulation.but(**names).model_dump_json()}. {catalog_mark(catalog)}\n"
+    truth.uvdata.history = gains.history = sky.history = ascii_only(history)
+    write_uvcal(gains, gain_file)
+    write_uvh5(sky, sky_file)
+    write_text(catalog_file, catalog)
     if output.suffix == ".h5":
         write_chord(truth.uvdata, simulation.tilt_deg, output)
     else:
         write_uvh5(truth.uvdata, output)
-    write_uvcal(gains, paths[1])
-    write_uvh5(sky, paths[2])
-    known = EMPTY_CATALOG if truth.catalog is None else load_catalog(truth.catalog, float(truth.frequencies.mean()))
-    write_text(paths[3], catalog_text(known))
-    return paths

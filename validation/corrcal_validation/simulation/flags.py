@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from corrcal.errors import InputError
+from corrcal.io.limits import check_claims
 from corrcal.io.offline import reading
 from corrcal.model.units import wavenumber
 from corrcal_validation.simulation.description import Simulation
@@ -31,6 +32,7 @@ def read_mask(path: str, frequencies: np.ndarray, n_times: int) -> np.ndarray:
     The file is a UVFlag, or an .npz with `flags` (N_times, N_freq) and `freq_hz`. Channels beyond it are not flagged.
     """
     with reading(path, "flag file"):
+        check_claims(path)
         if Path(path).suffix == ".npz":
             with np.load(path, allow_pickle=False) as file:
                 flags = np.atleast_2d(file["flags"]).astype(bool)

@@ -8,11 +8,11 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.io.columns import Table
+from corrcal.io.limits import ANTENNAS
 from corrcal.io.tables import read_table
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.description import HERA_SPACING
 
-_MAX_ANTENNAS = 4096
 # Idealised grids: the numbers of columns and rows, and the metres between them. chord:512 lacks 16 of its last row.
 _TELESCOPES = {"chord:64": (8, 8, 6.3, 8.5), "chord:512": (22, 24, 6.3, 8.5), "hirax:256": (16, 16, 6.5, 8.5)}
 _HEIGHT = "up|u|z|height|alt|altitude|elevation"
@@ -67,8 +67,8 @@ def load_layout(spec: str, spacing: float = HERA_SPACING) -> Layout:
     if spec == "hera350":
         return _hera350()
     counts = [int(count) for count in re.findall(r"\d+", spec)]
-    if not 4 <= np.prod(counts, dtype=float) <= _MAX_ANTENNAS:
-        raise InputError(f"the layout '{spec}' must have 4 to {_MAX_ANTENNAS} antennas")
+    if not 4 <= np.prod(counts, dtype=float) <= ANTENNAS.most:
+        raise InputError(f"the layout '{spec}' must have 4 to {ANTENNAS.most} antennas")
     if spec in _TELESCOPES:
         columns, rows, east, north = _TELESCOPES[spec]
         positions = grid(columns, rows, 1.0)[: counts[0]] * [east, north, 1]
@@ -131,7 +131,7 @@ def _positions(table: Table) -> np.ndarray:
 
 def _read(path: str) -> Layout:
     table = read_table(
-        path, "layout", tuple("|".join(axes[i] for axes in _AXES.values()) for i in (0, 1)), "east and north"
+        path, "layout", tuple("|".join(axes[i] for axes in _AXES.values()) for i in (0, 1)), "east and north", ANTENNAS
     )
     try:
         n = len(table)
@@ -146,7 +146,7 @@ def _read(path: str) -> Layout:
             f"{path}: data row {np.flatnonzero(~usable)[0] + 1} lacks a position or a whole antenna number"
         )
     name_column = table.find("name")
-    names = [str(name) for name in name_column.values] if name_column else [f"A{int(number)}" for number in numbers]
+    names = name_column.words().tolist() if name_column else [f"A{int(number)}" for number in numbers]
     for row, name in enumerate(names, 1):
         if not (name.isascii() and name.isprintable()):
             raise InputError(f"{path}: the name in data row {row} is not plain ASCII, which visibility files need")

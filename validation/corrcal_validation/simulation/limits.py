@@ -93,6 +93,7 @@ def _check_polarization(simulation: Simulation) -> None:
 
 def check_settings(simulation: Simulation) -> None:
     """Refuse settings that contradict each other or their files."""
+    processes_that_fit(simulation, memory_needed(simulation))
     n = len(load_layout(simulation.layout, simulation.spacing).positions)
     if simulation.dead_antennas > n - FEWEST_ALIVE:
         raise InputError(

@@ -1,5 +1,6 @@
 """A simulated observation with all that is needed to judge its calibration."""
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -13,9 +14,13 @@ from corrcal.io.gain_tables import GainTable
 from corrcal.io.observation import Observation, open_observation
 from corrcal.io.offline import offline, reading
 from corrcal.io.visibilities import read_raw_samples
+from corrcal.io.visibility_files import open_visibilities, read_whole
 from corrcal.model.groups import Groups, find_groups
+from corrcal.support.digests import digest
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, squared_beam_area
 from corrcal_validation.simulation.products import POLARIZATIONS
+
+SIMULATED = "Simulated by corrcal-experiments: "  # begins the history of a simulation's files
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,6 +178,27 @@ def companions(path: Path) -> tuple[Path, Path, Path]:
     return path.with_suffix(".truth.calh5"), path.with_suffix(".sky.uvh5"), path.with_suffix(".catalog.csv")
 
 
+def catalog_mark(text: str) -> str:
+    """Return the words by which a simulation's history knows the text of its catalogue."""
+    return f"Catalogue {digest(text)}."
+
+
+def _check_one_simulation(path: Path, history: str, histories: dict[Path, str], catalog_file: Path | None) -> None:
+    """Refuse true gains, visibilities or a catalogue that another run of `simulate` wrote."""
+
+    def settings_in(history: str) -> list[str]:
+        return re.findall(rf"{SIMULATED}(.*)}}", history)[:1]
+
+    strangers = [other for other, its_history in histories.items() if settings_in(its_history) != settings_in(history)]
+    if catalog_file and "}. Catalogue " in history and catalog_file.is_file():
+        strangers += [] if catalog_mark(catalog_file.read_text("utf-8")) in history else [catalog_file]
+    if strangers:
+        raise InputError(
+            f"{strangers[0]} does not belong to {path}, since another run wrote it or it was edited: simulate the "
+            "observation again. To use another catalogue, name it as `catalog`"
+        )
+
+
 def _read_leakage(gain_file: Path) -> np.ndarray:
     """Return the (N_ant, N_freq, 2) leakage in a file of true gains, which has no off-diagonal terms if it is zero."""
     from pyuvdata import UVCal
@@ -217,11 +243,8 @@ def read_truth(path: str | Path, beam: Any = None, catalog: Any = None) -> Truth
     >>> truth.gains.shape
     (7, 4, 1, 1)
     """
-    from pyuvdata import UVData
-
     gain_file, sky_file, catalog_file = companions(Path(path))
-    with reading(path, "visibility file"):
-        uvdata = UVData.from_file(str(path))
+    uvdata = read_whole(path)
     if not sky_file.exists():
         raise InputError(
             f"the true visibilities {sky_file} do not exist: keep the four files of `corrcal-experiments simulate` "
@@ -232,6 +255,8 @@ def read_truth(path: str | Path, beam: Any = None, catalog: Any = None) -> Truth
     feeds = observation.polarizations
     groups = find_groups(observation.positions)
     table = GainTable(gain_file, observation.axes)
+    histories = {gain_file: table.history, sky_file: open_visibilities(sky_file, None).header.history}
+    _check_one_simulation(Path(path), uvdata.history, histories, None if catalog else catalog_file)
     channels = np.arange(len(frequencies))
     gains = np.array([[table.at(time, channels, feed) for time in range(len(observation.times))] for feed in feeds]).T
     pattern = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.orientation)[0]
@@ -247,8 +272,7 @@ def read_truth(path: str | Path, beam: Any = None, catalog: Any = None) -> Truth
     )
     if uvdata.Npols < len(POLARIZATIONS):
         return truth
-    with reading(sky_file, "visibility file"):
-        sky = UVData.from_file(str(sky_file))
+    sky = read_whole(sky_file)
     sky.flag_array[:] = False  # it has the data's flags, and is known under them too
     cross_vis = cross_hands_of(sky, groups, observation.numbers)
     return replace(truth, cross_vis=cross_vis, feed_leakage=_read_leakage(gain_file))
