@@ -150,7 +150,7 @@ def cross_hand_rows() -> Iterator[Row]:
         catalog = truth.catalog if options else None
         plain, with_phase, with_leakage = (
             best_time(partial(ours.with_options(**options, **more), truth.uvdata, catalog, truth.beam))
-            for more in ({}, {"cross_hands": True}, {"feed_leakage": True})
+            for more in ({"cross_hands": False}, {}, {"feed_leakage": True})
         )
-        for flag, seconds in (("--cross-hands", with_phase), ("--feed-leakage", with_leakage)):
-            yield Row(f"{flag}, 37 antennas × 128 channels, {name}", seconds, "s", "without it", plain, 1.5)
+        for flag, seconds in (("The phase between the feeds", with_phase), ("--feed-leakage", with_leakage)):
+            yield Row(f"{flag}, 37 antennas × 128 channels, {name}", seconds, "s", "--no-cross-hands", plain, 1.5)
