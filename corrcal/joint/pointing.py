@@ -8,6 +8,7 @@ from corrcal.model.units import SPEED_OF_LIGHT
 
 _ALIKE = 0.9  # the correlation of neighbouring channels that show the same sky
 _UNLIKE = 0.8
+_ONE_BY_ONE = 7  # groups, which span the plane
 _STEPS = 41  # of each slope, across one turn on the shortest baseline
 
 
@@ -16,10 +17,15 @@ def sky_shift(data: Baselines) -> np.ndarray:
     lengths = data.groups.lengths
     adjacent = np.diff(data.grid.slots) == 1
     steps = (data.sky[:, 1:] * data.sky[:, :-1].conj() / (1 + data.excess[1:]))[:, adjacent].sum(axis=1)
-    delays = np.angle(steps) / (2 * np.pi * data.grid.spacing)
     # The sky's own delays grow with the baseline, and where they wrap they say nothing.
-    weights = (lengths < max(SPEED_OF_LIGHT / data.grid.spacing / 4, 1.1 * lengths.min())) / lengths
-    return np.asarray(np.linalg.lstsq(data.groups.vectors[:, :2] * weights[:, None], delays * weights, rcond=0.01)[0])
+    weights = (lengths < max(SPEED_OF_LIGHT / data.grid.spacing / 4, 1.1 * lengths.min())) / lengths * (steps != 0)
+    levers = 2 * np.pi * data.grid.spacing * data.groups.vectors[:, :2]
+    shift = np.zeros(2)
+    # The shift's delays may wrap too. So the groups join from the shortest up, each measured from the fit so far.
+    for count in (*range(1, _ONE_BY_ONE), len(steps)):
+        left = np.angle(steps * np.exp(-1j * levers @ shift))
+        shift += np.linalg.lstsq((levers * weights[:, None])[:count], (left * weights)[:count], rcond=0.01)[0]
+    return shift
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:

@@ -150,6 +150,16 @@ def test_channels_on_a_false_peak_are_turned_back():
     np.testing.assert_allclose(pointing.sky_shift(shifted) - pointing.sky_shift(data), [-1e-9, 0], atol=1e-11)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_a_shift_whose_delays_wrap_between_channels_is_still_taken_out(seed):
+    data = smooth_sky(np.random.default_rng(0))
+    plane = data.groups.positions[:, :2]
+    shift = np.random.default_rng(seed).uniform(-8e-8, 8e-8, 2)  # seconds per metre: half a turn in a channel
+    shifted = data.corrected(-2j * np.pi * np.outer(plane @ shift, BAND.offsets))
+    left = data.groups.vectors[:, :2] @ (pointing.sky_shift(shifted) - pointing.sky_shift(data) + shift)
+    np.testing.assert_allclose(np.exp(2j * np.pi * BAND.spacing * left), 1, atol=0.01)
+
+
 def test_every_antenna_of_hera_350_is_refitted():
     groups = find_groups(load_layout("hera350").positions)
     kept = refits.groups_to_refit(groups, 384)
