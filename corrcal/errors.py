@@ -64,3 +64,8 @@ def warn(*messages: object) -> None:
     """Give each message or finding as a `CalibrationWarning`, in this order."""
     for message in messages:
         warnings.warn(str(message), CalibrationWarning, stacklevel=2)
+
+
+def flag(name: str) -> str:
+    """Return an option's name on the command line, such as --flux-error for flux_error."""
+    return "--" + name.replace("_", "-")

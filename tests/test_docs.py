@@ -16,8 +16,9 @@ from pyuvdata import UVData
 import corrcal
 import corrcal_experiments
 import corrcal_validation
+from corrcal.errors import flag
 from corrcal.model.quality import Quality, Reason
-from corrcal.run.options import Options, flag
+from corrcal.run.options import Options
 from corrcal_experiments.sweeps.file import KEYS
 from corrcal_validation import Simulation
 from helpers import commands

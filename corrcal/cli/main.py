@@ -10,10 +10,10 @@ import typer
 
 import corrcal
 from corrcal.cli.calibrating import command_line, to_file, to_folder
-from corrcal.errors import InputError
+from corrcal.errors import InputError, flag
 from corrcal.flags.wording import counted
 from corrcal.run.job import Job
-from corrcal.run.options import SEVERAL_FILES, Options, flag
+from corrcal.run.options import SEVERAL_FILES, Options
 from corrcal.support.arguments import (
     Command,
     Flag,

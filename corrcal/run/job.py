@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from corrcal.errors import InputError
-from corrcal.run.options import SEVERAL_FILES, Options, flag
+from corrcal.errors import InputError, flag
+from corrcal.run.options import SEVERAL_FILES, Options
 from corrcal.support.digests import FileVersion, digest, fingerprint
 from corrcal.support.file_lists import expand
 from corrcal.support.workers import Execution, Progress

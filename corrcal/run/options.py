@@ -7,7 +7,7 @@ from dataclasses import Field, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from corrcal.errors import InputError
+from corrcal.errors import InputError, flag
 
 SKY, SELECTION, SOLVING, JOINT = "Sky and beam", "Selection", "Solving", "Across channels and times"
 POLARIZATION = "Polarisation"
@@ -218,11 +218,6 @@ class Options:
         """Return the options that differ from their defaults, in a form that JSON can hold."""
         values = ((item, _plain(getattr(self, item.name))) for item in fields(self))
         return {item.name: value for item, value in values if value != item.default}
-
-
-def flag(name: str) -> str:
-    """Return an option's name on the command line, such as --flux-error for flux_error."""
-    return "--" + name.replace("_", "-")
 
 
 def _plain(value: Any) -> Any:

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from corrcal.errors import InputError
+from corrcal.errors import InputError, flag
 from corrcal.flags.cross_hands import lacking_products
 from corrcal.io.feeds import antenna_number, named_inputs
 from corrcal.io.observation import Observation, polarization_name
 from corrcal.model.cross_hands import LINEAR_FEEDS
 from corrcal.model.quality import OVERRULABLE, Products, Rules
-from corrcal.run.options import Options, flag
+from corrcal.run.options import Options
 
 
 class Selection(NamedTuple):

@@ -6,8 +6,7 @@ from typing import Any
 import typer
 from pydantic import ValidationError
 
-from corrcal.errors import InputError
-from corrcal.run.options import flag
+from corrcal.errors import InputError, flag
 from corrcal.support.arguments import Flag
 from corrcal_validation.simulation.description import (
     ArraySettings,
