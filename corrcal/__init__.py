@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from corrcal.core.covariance import SkyCovariance
     from corrcal.core.likelihood import nll
     from corrcal.core.solver import Solution, solve
-    from corrcal.io.quality import read_quality
+    from corrcal.io.solutions.quality import read_quality
     from corrcal.run.api import calibrate
     from corrcal.run.apply import apply
 

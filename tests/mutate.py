@@ -14,28 +14,28 @@ _TESTS_FAILED = 1  # pytest's other codes mean that it could not run them
 # The tests that should notice, and the edits as (file, old, new)
 MUTATIONS = {
     "flip the fringes' sign": (
-        "tests/model/test_sky.py",
-        [("corrcal/model/fringes.py", "baselines * (frequency", "-baselines * (frequency")],
+        "tests/sky/test_sky.py",
+        [("corrcal/sky/fringes.py", "baselines * (frequency", "-baselines * (frequency")],
     ),
     "halve the noise": (
-        "tests/model/test_noise.py",
-        [("corrcal/model/noise.py", "variance /= n_independent", "variance /= 2 * n_independent")],
+        "tests/array/test_noise.py",
+        [("corrcal/array/noise.py", "variance /= n_independent", "variance /= 2 * n_independent")],
     ),
     "conjugate the gains": (
         "tests/io/test_labels.py::TestOtherLabels::test_initial_gains",
-        [("corrcal/io/gains.py", "= solutions.gains,", "= solutions.gains.conj(),")],
+        [("corrcal/io/solutions/gains.py", "= solutions.gains,", "= solutions.gains.conj(),")],
     ),
     "keep the cross-hands of a reversed baseline in their places": (
-        "tests/fit/test_cross_hands.py::test_reversed_and_shuffled_baselines_give_the_same",
-        [("corrcal/io/visibilities.py", "both[:, ::-1], both", "both, both")],
+        "tests/terms/cross_hands/test_cross_hands.py::test_reversed_and_shuffled_baselines_give_the_same",
+        [("corrcal/io/visibilities/raw_samples.py", "both[:, ::-1], both", "both, both")],
     ),
     "conjugate the beam's cross-power": (
-        "tests/fit/test_cross_hands.py::test_a_complex_beam_fixes_the_sign_and_does_not_bias_the_phase",
-        [("corrcal/model/cross_hands.py", "[flux.real, flux.imag]", "[flux.real, -flux.imag]")],
+        "tests/terms/cross_hands/test_cross_hands.py::test_a_complex_beam_fixes_the_sign_and_does_not_bias_the_phase",
+        [("corrcal/terms/cross_hands/model.py", "[flux.real, flux.imag]", "[flux.real, -flux.imag]")],
     ),
     "drop the sources": (
-        "tests/model/test_sky.py",
-        [("corrcal/model/field.py", "np.split(self._spread[channels],", "np.split(0 * self._spread[channels],")],
+        "tests/sky/test_sky.py",
+        [("corrcal/sky/field.py", "np.split(self._spread[channels],", "np.split(0 * self._spread[channels],")],
     ),
     "drop the log-determinant": (
         "tests/core/test_likelihood.py",

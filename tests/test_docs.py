@@ -17,7 +17,8 @@ import corrcal
 import corrcal_experiments
 import corrcal_validation
 from corrcal.errors import flag
-from corrcal.model.quality import Quality, Reason
+from corrcal.records.calibration import Quality
+from corrcal.records.reasons import Reason
 from corrcal.run.options import Options
 from corrcal_experiments.sweeps.file import KEYS
 from corrcal_validation import Simulation

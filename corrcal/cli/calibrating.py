@@ -35,7 +35,7 @@ def _end_with(lines: list[str], findings: list[Finding]) -> None:
 def to_file(job: Job, output: Path) -> bool:
     """Calibrate to one file, and return whether all the work succeeded."""
     began = time.perf_counter()
-    from corrcal.io.outputs import OutputFiles
+    from corrcal.io.solutions.outputs import OutputFiles
     from corrcal.report.summary import summary
     from corrcal.run.to_file import calibrate_to_file
 

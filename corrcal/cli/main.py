@@ -163,8 +163,8 @@ def apply(
     with messages(traceback, how_to_resume, verbose), stage("Applying the gains"):
         if len(files) > 1 and not _is_folder(output):
             raise InputError(f"each of the {len(files)} files gets its own output: name a folder, ending in /")
-        from corrcal.io.division import flags_in_words
         from corrcal.run.apply import ApplyOptions, apply_to_file, apply_to_files, gains_for
+        from corrcal.run.correction import flags_in_words
 
         options = ApplyOptions(overwrite, resume, fringe_sign, average)
         when = " before averaging" if average else ""

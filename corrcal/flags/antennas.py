@@ -6,12 +6,13 @@ worse there than elsewhere. Arrays are (N_freq, ..., N_ant), and NaN where nothi
 
 import numpy as np
 
+from corrcal.array.groups import Groups
+from corrcal.array.windows import count, median, quantile
 from corrcal.flags.record import Verdict
 from corrcal.flags.statistics import HARMLESS, PEER, REACH, chi2_limit, the_worst
-from corrcal.model.fits import AntennaFits, Fits
-from corrcal.model.groups import Groups
-from corrcal.model.quality import Reason, Solutions
-from corrcal.model.windows import count, median, quantile
+from corrcal.records.calibration import Solutions
+from corrcal.records.fits import AntennaFits, Fits
+from corrcal.records.reasons import Reason
 
 _SILENT = 6.0  # squared signal-to-noise of an antenna's fitted visibilities: noise stays below it 19 times in 20
 _WELL_BELOW = 1 / 4  # of a live antenna's power. A healthy one at the array's edge has more.

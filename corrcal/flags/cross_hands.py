@@ -4,15 +4,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from corrcal.array.excess import chance_correlation
+from corrcal.array.groups import Groups
 from corrcal.errors import InputError
 from corrcal.flags.record import Flags, Verdict
 from corrcal.flags.statistics import CLEAR_SKY, FALSE_ALARMS, SIGMAS, is_outlier, the_worst
 from corrcal.flags.wording import OFTEN, counted
-from corrcal.model.cross_hands import CROSS_HANDS, LINEAR_FEEDS
-from corrcal.model.excess import chance_correlation
-from corrcal.model.groups import Groups
-from corrcal.model.quality import Quality, Reason
+from corrcal.records.calibration import Quality
 from corrcal.records.findings import Finding, Severity
+from corrcal.records.products import CROSS_HANDS, LINEAR_FEEDS
+from corrcal.records.reasons import Reason
 
 SEEN = -np.log(FALSE_ALARMS)  # the squared significance of xy · conj(yx) about a channel that noise does not reach
 _LARGEST_ERROR = 0.25  # radians, which mix a quarter of Stokes U into V

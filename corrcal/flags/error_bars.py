@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from corrcal.array.excess import chance_correlation
+from corrcal.array.windows import quantile, windows
 from corrcal.flags.statistics import REACH
-from corrcal.model.excess import chance_correlation
-from corrcal.model.field import SkyModel
-from corrcal.model.fits import GIVEN_PRIOR
-from corrcal.model.quality import Solutions
-from corrcal.model.windows import quantile, windows
+from corrcal.records.calibration import Solutions
+from corrcal.records.fits import GIVEN_PRIOR
+from corrcal.sky.field import SkyModel
 
 _NOISE_ERROR = 0.1  # by which the noise estimate itself may be off
 _SIGMAS = 3.0  # of χ²/DoF that are left to chance

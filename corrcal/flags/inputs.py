@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
+from corrcal.array.groups import Groups
 from corrcal.errors import InputError
 from corrcal.flags.solves import LATTICE_PHASES
 from corrcal.flags.wording import counted, named_antennas
-from corrcal.model.beam import Beam
-from corrcal.model.diffuse import DiffuseMap
-from corrcal.model.groups import Groups
-from corrcal.model.horizon import Horizon
-from corrcal.model.sources import Catalog
 from corrcal.records.findings import Finding, Severity
+from corrcal.sky.beam import Beam
+from corrcal.sky.diffuse import DiffuseMap
+from corrcal.sky.horizon import Horizon
+from corrcal.sky.sources import Catalog
 
 _FEWEST_ROWS = 5  # from which a correlation means anything
 _ALIKE = 0.5  # metres

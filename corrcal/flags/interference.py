@@ -6,13 +6,14 @@ Fainter transmitters are left to `neighbours` and `smoothness`.
 
 import numpy as np
 
+from corrcal.array.groups import Groups
+from corrcal.array.windows import median
 from corrcal.flags.record import Flags, Verdict
 from corrcal.flags.samples import corrupt, peaks_in_small_groups
 from corrcal.flags.statistics import FEWEST, REACH
-from corrcal.model.groups import Groups
-from corrcal.model.quality import Reason, Rules, Solutions
-from corrcal.model.samples import Samples
-from corrcal.model.windows import median
+from corrcal.records.calibration import Solutions
+from corrcal.records.reasons import Reason, Rules
+from corrcal.records.samples import Samples
 
 _OVER_NEIGHBOURS = 8.0  # in power: neither the sky nor a bandpass changes so much within a few channels
 _OVER_BAND = 50.0  # the same against the band's median, which catches transmitters wider than the window

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from corrcal.array.delays import delay_fitter, ramps, unit
+from corrcal.array.excess import chance_correlation
+from corrcal.array.windows import quantile, windows
 from corrcal.flags.antennas import UNEQUAL_DOF
 from corrcal.flags.record import Verdict
 from corrcal.flags.solves import LATTICE_PHASES
@@ -23,10 +26,8 @@ from corrcal.flags.statistics import (
     running_score,
     scale_error,
 )
-from corrcal.model.delays import delay_fitter, ramps, unit
-from corrcal.model.excess import chance_correlation
-from corrcal.model.quality import Reason, Solutions
-from corrcal.model.windows import quantile, windows
+from corrcal.records.calibration import Solutions
+from corrcal.records.reasons import Reason
 
 TIMES_IN_VIEW = 3  # integrations on each side
 _SOON = 600 / 86400  # days: in ten minutes the sky hardly changes

@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.ndimage import grey_opening
 
+from corrcal.array.groups import Groups
+from corrcal.array.windows import quantile, windows
 from corrcal.core.kernels.algebra import squared
 from corrcal.core.kernels.jit import kernel
 from corrcal.flags.interference import ENOUGH_BASELINES
 from corrcal.flags.statistics import NOISE_MARGIN, PEER, REACH, SIGMAS
-from corrcal.model.fits import Fits
-from corrcal.model.groups import Groups
-from corrcal.model.samples import Samples
-from corrcal.model.windows import quantile, windows
+from corrcal.records.fits import Fits
+from corrcal.records.samples import Samples
 
 _USUAL_NSAMPLE = 0.1, 20.0  # correlators write about 1; outside this, nsample may hold weights
 _UNLIKE = 4.0  # the factor within which antennas of one design have the same signal-to-noise in power

@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from corrcal.array.windows import known_median
 from corrcal.flags.wording import OFTEN, agreeing, band_of, counted
-from corrcal.model.quality import Quality, Reason, Solutions, known_median
+from corrcal.records.calibration import Quality, Solutions
 from corrcal.records.findings import Finding, Severity
+from corrcal.records.reasons import Reason
 
 _WRONG_POSITIONS = (
     "baselines that should be redundant disagree, so the antenna positions probably do not match the data"

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.model.quality import Reason, Rules, Solutions
+from corrcal.records.calibration import Solutions
+from corrcal.records.reasons import Reason, Rules
 
 # A gain that has several reasons gets the first of these, so that a cause is named and not one of its symptoms.
 PRECEDENCE = (

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from corrcal.array.groups import Groups
+from corrcal.array.windows import median, quantile, windows
 from corrcal.core.kernels.algebra import squared
 from corrcal.core.kernels.jit import kernel
 from corrcal.flags.statistics import FEWEST, PEER, REACH, is_outlier, running_score, the_worst
-from corrcal.model.fits import Fits
-from corrcal.model.groups import Groups
-from corrcal.model.samples import Samples
-from corrcal.model.windows import median, quantile, windows
+from corrcal.records.fits import Fits
+from corrcal.records.samples import Samples
 
 _SPIKE = 400.0  # times the baseline's usual power, which a fringe's maximum never reaches
 _WILD = 1e10  # times the channel's power, or that much less: such a sample is corrupt even if its whole baseline is

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from corrcal.array.windows import known_median
 from corrcal.flags.statistics import FALSE_ALARMS, least_correlation
-from corrcal.model.quality import Quality, known_median
+from corrcal.records.calibration import Quality
 
 
 def preference(one: Quality, other: Quality, n_groups: int) -> tuple[float, float] | None:

@@ -5,15 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.array.groups import Groups
+from corrcal.array.units import ARCMINUTE, SPEED_OF_LIGHT
+from corrcal.array.windows import known_median
 from corrcal.flags.record import Verdict
 from corrcal.flags.solves import LATTICE_PHASES
 from corrcal.flags.statistics import CLEAR_DIFFERENCE, CLEAR_SKY, least_correlation
 from corrcal.flags.wording import agreeing, band_of, counted
-from corrcal.model.fits import SkyCheck
-from corrcal.model.groups import Groups
-from corrcal.model.quality import Quality, Reason, Solutions, known_median
-from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
+from corrcal.records.calibration import Quality, Solutions
 from corrcal.records.findings import Finding, Severity
+from corrcal.records.fits import SkyCheck
+from corrcal.records.reasons import Reason
 
 _DOUBTFUL = 0.3, 0.65  # the range of the least correlation: a true sky gives over 0.6, even with a shallow catalogue
 _FEWEST_GROUPS = 15  # to judge what is left once a source has taken three of them

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from corrcal.array.windows import quantile, windows
 from corrcal.flags.statistics import REACH, chi2_limit, the_worst
 from corrcal.flags.wording import OFTEN, band_of, listed, named_antennas, percentage, times_of
-from corrcal.model.quality import JointStatus, Reason, Remark, Solutions
-from corrcal.model.windows import quantile, windows
+from corrcal.records.calibration import JointStatus, Solutions
 from corrcal.records.findings import Finding, Severity
+from corrcal.records.reasons import Reason, Remark
 
 FEWEST_CHANNELS = 8  # under this a band has no delays beyond its bandpass, and is only averaged in time
 _NARROW = 10e6  # hertz: such a band cannot tell echoes within 100 ns from the sky

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from corrcal.array.groups import Groups
 from corrcal.flags.record import Verdict
 from corrcal.flags.statistics import CLEAR_DIFFERENCE, CLEAR_SKY, NOISE_MARGIN, chi2_limit
-from corrcal.model.fits import Fits
-from corrcal.model.groups import Groups
-from corrcal.model.quality import Reason
+from corrcal.records.fits import Fits
+from corrcal.records.reasons import Reason
 
 LATTICE_PHASES = 3  # the overall phase and two slopes, which redundancy never fixes. An array cut in two has more.
 _USELESS = 0.7  # an error bar on ln g beyond which a gain says nothing: a factor of two

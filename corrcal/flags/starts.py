@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from corrcal.array.windows import median
 from corrcal.flags.statistics import (
     CLEAR_DIFFERENCE,
     CLEAR_SKY,
@@ -17,8 +18,7 @@ from corrcal.flags.statistics import (
     falls_short,
     least_correlation,
 )
-from corrcal.model.fits import GIVEN_PRIOR, Fits
-from corrcal.model.windows import median
+from corrcal.records.fits import GIVEN_PRIOR, Fits
 
 COLD_ATTEMPTS = 3  # a faulty antenna among the first few placed spoils a start, and seldom three
 _SAME_MINIMUM = 10.0  # in nll for each channel: three standard deviations

@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from corrcal.model.windows import quantile, windows
+from corrcal.array.windows import quantile, windows
 
 FALSE_ALARMS = 1e-6  # the chance that a test flags one sound gain or solve
 SIGMAS = float(-ndtri(FALSE_ALARMS))  # the same in standard deviations, which is 4.75

@@ -5,12 +5,13 @@ from functools import partial
 
 import numpy as np
 
+from corrcal.array.groups import Groups
 from corrcal.flags.statistics import PEER, REACH, eliminate, is_outlier, the_worst
 from corrcal.flags.wording import named_antennas, percentage
-from corrcal.model.groups import Groups
-from corrcal.model.quality import Remark, Solutions
-from corrcal.model.samples import Samples
+from corrcal.records.calibration import Solutions
 from corrcal.records.findings import Finding, Severity
+from corrcal.records.reasons import Remark
+from corrcal.records.samples import Samples
 
 _LEAST, _MOST = 0.05, 0.2  # a gain may be off by the first, and by up to the second where unequal beams scatter all
 _CHANGE = 0.02  # of a baseline's power: unequal beams and drifts change it by less from one integration to the next

@@ -4,7 +4,8 @@ import numpy as np
 
 from corrcal.flags import antennas, interference, neighbours, sky
 from corrcal.flags.record import Verdict, flagged
-from corrcal.model.quality import Reason, Solutions
+from corrcal.records.calibration import Solutions
+from corrcal.records.reasons import Reason
 
 
 def judged(solutions: Solutions, excluded: np.ndarray, n_groups: int) -> Solutions:

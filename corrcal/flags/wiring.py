@@ -8,12 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from corrcal.array.groups import Groups
+from corrcal.array.windows import quantile
 from corrcal.flags.statistics import PEER, SIGMAS
 from corrcal.flags.wording import agreeing, listed, named_antennas
-from corrcal.model.groups import Groups
-from corrcal.model.quality import Reason, Remark, Solutions
-from corrcal.model.windows import quantile
+from corrcal.records.calibration import Solutions
 from corrcal.records.findings import Finding, Severity
+from corrcal.records.reasons import Reason, Remark
 
 _CROSSED = np.log(1.3)  # the cross-hands' power over the parallel hands': 0.2 to 0.8 if sound, and about 1 if dead
 _ABSURD = 10.0  # times the array's calibrated autocorrelation: the gain is then a third of what it should be

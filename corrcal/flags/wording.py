@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import numpy as np
 
-    from corrcal.model.quality import Quality
+    from corrcal.records.calibration import Quality
 
 OFTEN = 0.05  # the share of the solves beyond which a flag is worth a warning
 _MOST_NAMED = 12

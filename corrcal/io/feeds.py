@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.observation import Observation
+from corrcal.io.visibilities.observation import Observation
 
 _FEED = re.compile(r"(.+?)[\s:_-]?j?([enxyrl])\2?", re.IGNORECASE)
 _BY_LETTER = {"x": -5, "y": -6, "r": -1, "l": -2}

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.array.pointing import ZENITH, azimuth_and_elevation, is_tilted, towards
 from corrcal.errors import InputError
-from corrcal.model.fringes import ZENITH
-from corrcal.model.pointing import azimuth_and_elevation, is_tilted, towards
 
 POINTING_KEYWORDS = "POINT_AZ", "POINT_EL"  # degrees; pyuvdata has no place for that of unphased data
 _KEYS = {"az": 0, "azimuth": 0, "el": 1, "elevation": 1, "alt": 1, "altitude": 1}

@@ -5,17 +5,17 @@ from pathlib import Path
 
 import numpy as np
 
+from corrcal.array.degeneracies import degeneracies
+from corrcal.array.pointing import in_words
 from corrcal.flags.wording import agreeing, counted
-from corrcal.io.gains import heights_note
-from corrcal.io.observation import polarization_name
-from corrcal.model.beam import Beam
-from corrcal.model.degeneracies import degeneracies
-from corrcal.model.diffuse import DiffuseMap
-from corrcal.model.field import SkyModel, rank_sources
-from corrcal.model.horizon import Horizon
-from corrcal.model.pointing import in_words
+from corrcal.io.solutions.gains import heights_note
+from corrcal.io.visibilities.observation import polarization_name
 from corrcal.run.options import Options
 from corrcal.run.plan import Plan, make_plan, observation_of
+from corrcal.sky.beam import Beam
+from corrcal.sky.diffuse import DiffuseMap
+from corrcal.sky.field import SkyModel, rank_sources
+from corrcal.sky.horizon import Horizon
 
 _SIGNS = {"auto": "the data will decide, given a catalogue; without one, the conjugate of pyuvdata's"}
 # Measured peaks, in bytes

@@ -9,9 +9,9 @@ import numpy as np
 
 from corrcal.flags.outcome import USUAL_CHI2
 from corrcal.flags.wording import agreeing, counted, listed
-from corrcal.io.quality import read_quality, read_record
-from corrcal.model.quality import GIVEN_FLAGS, Reason
+from corrcal.io.solutions.quality import read_quality, read_record
 from corrcal.records.findings import Finding, findings_in, most_serious_first
+from corrcal.records.reasons import GIVEN_FLAGS, Reason
 from corrcal.report.summary import Figures, combined, figures_of, lines_of
 from corrcal.run.to_folder import Outcome
 

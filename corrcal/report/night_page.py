@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.array.windows import quantile
 from corrcal.errors import InputError
-from corrcal.io.labels import nearest
-from corrcal.io.observation import polarization_name
-from corrcal.io.quality import read_overview
-from corrcal.model.horizon import Horizon
-from corrcal.model.overview import MOST_BANDS, Overview
-from corrcal.model.quality import Reason
-from corrcal.model.windows import quantile
+from corrcal.io.solutions.overview import MOST_BANDS, Overview
+from corrcal.io.solutions.quality import read_overview
+from corrcal.io.visibilities.observation import polarization_name
 from corrcal.records.findings import most_serious_first
+from corrcal.records.matching import nearest
+from corrcal.records.reasons import Reason
 from corrcal.report.night import NightReport
 from corrcal.run.to_folder import Outcome
+from corrcal.sky.horizon import Horizon
 from corrcal.support.atomic import write_text
 
 PAGE = "night.html"

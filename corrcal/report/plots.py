@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.array.windows import known_median, quantile
 from corrcal.errors import InputError
-from corrcal.io.cross_hand_marks import marks_of
-from corrcal.io.gains import read_uvcal
-from corrcal.io.observation import polarization_name
-from corrcal.io.quality import companion_path, read_quality
-from corrcal.model.cross_hands import LINEAR_FEEDS
-from corrcal.model.quality import Quality, known_median
-from corrcal.model.windows import quantile
-from corrcal.report.cross_hand_plots import draw_cross_hands
-from corrcal.report.waterfalls import draw_waterfall
+from corrcal.io.solutions.gains import read_uvcal
+from corrcal.io.solutions.quality import companion_path, read_quality
+from corrcal.io.visibilities.observation import polarization_name
+from corrcal.records.calibration import Quality
+from corrcal.records.products import LINEAR_FEEDS
 from corrcal.support.figures import figure
 from corrcal.support.locks import locked_file
+from corrcal.terms.cross_hands.marks import marks_of
+from corrcal.terms.cross_hands.plot import draw_cross_hands
+from corrcal.terms.waterfalls import draw_waterfall
 
 _MOST_LABELS = 64  # antennas on the layout, beyond which only those that stand out are labelled
 _MOST_NAMED = 5  # antennas that stand out, in one panel

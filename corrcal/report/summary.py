@@ -5,11 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.array.units import ARCMINUTE
+from corrcal.array.windows import known_median
 from corrcal.flags.wording import counted, percentage
-from corrcal.io.gains import geometry_notes
-from corrcal.io.quality import dropped_counts, dropped_lines
-from corrcal.model.quality import Quality, Reason, known_median
-from corrcal.model.units import ARCMINUTE
+from corrcal.io.solutions.gains import geometry_notes
+from corrcal.io.solutions.quality import dropped_counts, dropped_lines
+from corrcal.records.calibration import Quality
+from corrcal.records.reasons import Reason
 
 _MOST_DROPPED = 12  # lines
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from corrcal.errors import InputError, warn
-from corrcal.io.gains import filled_uvcal, new_uvcal
+from corrcal.io.solutions.gains import filled_uvcal, new_uvcal
 from corrcal.run.driver import drive, ready_to_solve
 from corrcal.run.options import Options
 from corrcal.run.plan import make_plan, observation_of

@@ -17,16 +17,16 @@ from corrcal.flags.application import (
     check_sign,
 )
 from corrcal.flags.wording import agreeing, listed
-from corrcal.io import calibrated as records
-from corrcal.io.averaging import GroupAverager
-from corrcal.io.calibrated import check_replaceable, label_as_calibrated, sources_digest
-from corrcal.io.division import UNRECORDED, Division
-from corrcal.io.gains import GAIN_SUFFIXES, absorbs_heights, stated_tolerance
-from corrcal.io.labels import PARALLEL_HANDS
 from corrcal.io.pointing import stated_pointing
-from corrcal.io.quality import read_record
-from corrcal.io.streams import Tile, read_rows, read_tiles, write_tiles
-from corrcal.io.visibility_files import Opened, about_missing_nsample, open_visibilities
+from corrcal.io.solutions.gains import GAIN_SUFFIXES, absorbs_heights, stated_tolerance
+from corrcal.io.solutions.quality import read_record
+from corrcal.io.visibilities import calibrated as records
+from corrcal.io.visibilities.averaging import GroupAverager
+from corrcal.io.visibilities.calibrated import check_replaceable, label_as_calibrated, sources_digest
+from corrcal.io.visibilities.files import Opened, about_missing_nsample, open_visibilities
+from corrcal.io.visibilities.streams import Tile, read_rows, read_tiles, write_tiles
+from corrcal.records.products import PARALLEL_HANDS
+from corrcal.run.correction import UNRECORDED, Division
 from corrcal.run.folder_writer import check_names, output_of
 from corrcal.support.atomic import check_writable, make_folder
 from corrcal.support.digests import FileVersion

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from corrcal.fit import intervals
-from corrcal.fit.cross_hands.block import measure_cross_hands
-from corrcal.model.cross_hands import CrossSamples, ExpectedCrossHands, cross_hands_of_the_catalog
-from corrcal.model.horizon import Horizon
-from corrcal.model.quality import Solutions
-from corrcal.model.samples import Samples
+from corrcal.records.calibration import Solutions
+from corrcal.records.samples import CrossSamples, ExpectedCrossHands, Samples
 from corrcal.run.plan import Setup
+from corrcal.sky.horizon import Horizon
+from corrcal.terms.cross_hands.block import measure_cross_hands
+from corrcal.terms.cross_hands.model import cross_hands_of_the_catalog
+from corrcal.terms.intervals import averages as intervals
 
 
 def _read_pool(

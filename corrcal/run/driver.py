@@ -7,13 +7,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 import numpy as np
 
-from corrcal.fit.compiling import compile_kernels, is_compiled
-from corrcal.fit.cross_hands.window import WindowSettings, with_cross_hands
-from corrcal.fit.intervals import at_every_time, averaged_in_intervals
-from corrcal.fit.reference import Anchor
-from corrcal.model.quality import Reason, Remark
+from corrcal.records.reasons import Reason, Remark
 from corrcal.run import stages
-from corrcal.run.joint_solve import smooth_windows
 from corrcal.run.partition import Block, Chain, Span
 from corrcal.run.plan import Plan
 from corrcal.run.record import Loss, WindowResult
@@ -24,6 +19,11 @@ from corrcal.support.executors import TaskExecutor
 from corrcal.support.tasks import Failure, one_thread
 from corrcal.support.timing import stage
 from corrcal.support.workers import Execution, Progress, open_executor, results_as_finished
+from corrcal.terms.cross_hands.window import WindowSettings, with_cross_hands
+from corrcal.terms.gain.compiling import compile_kernels, is_compiled
+from corrcal.terms.gain.reference import Anchor
+from corrcal.terms.intervals.averages import at_every_time, averaged_in_intervals
+from corrcal.terms.smooth.term import smooth_windows
 
 _log = logging.getLogger(__name__)
 _TASKS_AHEAD = 16  # for each worker: enough to keep it busy while the driver judges and writes

@@ -15,14 +15,13 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.fit.reference import Anchor
 from corrcal.flags.cross_hands import check_whole_file
-from corrcal.io.gains import new_uvcal, unflagged_gains_at
-from corrcal.io.observation import Part
-from corrcal.io.outputs import OutputFiles
-from corrcal.io.quality import cross_hand_marks_at
-from corrcal.model.overview import overview
-from corrcal.model.quality import Reason
+from corrcal.io.solutions.gains import new_uvcal, unflagged_gains_at
+from corrcal.io.solutions.outputs import OutputFiles
+from corrcal.io.solutions.overview import overview
+from corrcal.io.solutions.quality import cross_hand_marks_at
+from corrcal.io.visibilities.observation import Part
+from corrcal.records.reasons import Reason
 from corrcal.run.migration import ReleasedNight
 from corrcal.run.partition import Span
 from corrcal.run.plan import Plan
@@ -31,6 +30,7 @@ from corrcal.run.selection import Selection
 from corrcal.run.store import REWRITTEN, WorkStore
 from corrcal.run.writers import Collector, Writer
 from corrcal.support.timing import stage
+from corrcal.terms.gain.reference import Anchor
 
 
 def output_of(folder: Path, source: str | Path, suffix: str) -> Path:

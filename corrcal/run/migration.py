@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.fit.intervals import longest_pool
 from corrcal.run.partition import Block, equal_parts, gathered
 from corrcal.run.plan import Plan
 from corrcal.run.store import WorkStore
 from corrcal.support.digests import digest, fingerprint
 from corrcal.support.store import MANIFEST
+from corrcal.terms.intervals.averages import longest_pool
 
 _BLOCK = re.compile(r"time(\d+)-channels(\d+)-(\d+)")
 _TIMES_IN_VIEW = 3

@@ -16,14 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.fit.intervals import longest_pool
+from corrcal.array.groups import Groups
 from corrcal.flags.neighbours import TIMES_IN_VIEW
-from corrcal.io.observation import Observation
-from corrcal.joint.spans import STEADY_SCALES
-from corrcal.model.field import MANY_GROUPS
-from corrcal.model.groups import Groups
+from corrcal.io.visibilities.observation import Observation
 from corrcal.run.options import Options
 from corrcal.run.selection import Selection
+from corrcal.sky.field import MANY_GROUPS
+from corrcal.terms.intervals.averages import longest_pool
+from corrcal.terms.smooth.spans import STEADY_SCALES
 
 _SAMPLES_IN_A_BLOCK = 2_000_000
 _CHANNELS_IN_A_BLOCK = 16, 256  # the fewest that give a delay to the cold start, and the most worth holding

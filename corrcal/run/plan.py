@@ -7,31 +7,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.array.groups import Groups, find_groups
+from corrcal.array.pointing import dish_frame
 from corrcal.errors import InputError, warn
-from corrcal.fit.block import FitSettings
 from corrcal.flags import inputs as checks
-from corrcal.io.beams import load_beams, load_cross_beam
 from corrcal.io.flags.combined import ExternalFlags, is_flag_file
-from corrcal.io.gain_tables import GainTable
-from corrcal.io.gains import FEED_SHARE, usual_heights
-from corrcal.io.model_visibilities import STATE_THE_CONVENTION, UNSTATED_CONVENTION, ModelVisibilities
-from corrcal.io.observation import Observation, open_observation
 from corrcal.io.pointing import parse_pointing
-from corrcal.io.samples import SampleReader
-from corrcal.io.sky import SkyFiles, read_sky
-from corrcal.io.visibilities import read_raw_samples
-from corrcal.model.beam import Beam
-from corrcal.model.diffuse import DiffuseMap
-from corrcal.model.field import SkyModel
-from corrcal.model.fringes import on_best_plane
-from corrcal.model.groups import Groups, find_groups
-from corrcal.model.pointing import dish_frame
-from corrcal.model.quality import Products
+from corrcal.io.sky.beams import load_beams, load_cross_beam
+from corrcal.io.sky.known_sky import SkyFiles, read_sky
+from corrcal.io.solutions.gain_tables import GainTable
+from corrcal.io.solutions.gains import FEED_SHARE, usual_heights
+from corrcal.io.visibilities.models import STATE_THE_CONVENTION, UNSTATED_CONVENTION, ModelVisibilities
+from corrcal.io.visibilities.observation import Observation, open_observation
+from corrcal.io.visibilities.raw_samples import read_raw_samples
+from corrcal.io.visibilities.samples import SampleReader
+from corrcal.records.calibration import Products
 from corrcal.records.findings import Finding, most_serious_first
 from corrcal.run.options import DEFAULT_MODEL_ERROR, SEVERAL_FILES, Options
 from corrcal.run.partition import Partition, make_partition
 from corrcal.run.selection import Selection, select_grid, select_inputs, select_products, select_reference, select_rules
+from corrcal.sky.beam import Beam
+from corrcal.sky.diffuse import DiffuseMap
+from corrcal.sky.field import SkyModel
+from corrcal.sky.fringes import on_best_plane
 from corrcal.support.file_lists import expand
+from corrcal.terms.gain.block import FitSettings
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import corrcal
+from corrcal.array.pointing import azimuth_and_elevation
 from corrcal.flags import cross_hands, error_bars, inputs, outcome, sky, smoothness, steadiness, wiring
-from corrcal.model.pointing import azimuth_and_elevation
-from corrcal.model.quality import Products, Solutions
+from corrcal.records.calibration import Products, Solutions
 from corrcal.records.findings import Finding, Severity, as_record
 from corrcal.run.plan import Plan
 from corrcal.support.tasks import Failure

@@ -8,9 +8,10 @@ import numpy as np
 from corrcal.errors import InputError, flag
 from corrcal.flags.cross_hands import lacking_products
 from corrcal.io.feeds import antenna_number, named_inputs
-from corrcal.io.observation import Observation, polarization_name
-from corrcal.model.cross_hands import LINEAR_FEEDS
-from corrcal.model.quality import OVERRULABLE, Products, Rules
+from corrcal.io.visibilities.observation import Observation, polarization_name
+from corrcal.records.calibration import Products
+from corrcal.records.products import LINEAR_FEEDS
+from corrcal.records.reasons import OVERRULABLE, Rules
 from corrcal.run.options import Options
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from corrcal.errors import warn
 from corrcal.flags.signs import preference
-from corrcal.model.quality import Products, Quality
+from corrcal.records.calibration import Products, Quality
 from corrcal.records.findings import Finding, Severity
 from corrcal.run import stages
 from corrcal.run.partition import Block, Partition

@@ -10,29 +10,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.fit import intervals
-from corrcal.fit.block import FeedData, solve_block
-from corrcal.fit.cross_hands.steps import with_steps_in_time
-from corrcal.fit.reference import Anchor, set_phases
+from corrcal.array.continuation import all_free_phases
+from corrcal.array.groups import Groups
 from corrcal.flags import error_bars, wiring
 from corrcal.flags.noise import with_autos_checked
 from corrcal.flags.record import Flags, Verdict
 from corrcal.flags.window import judged
-from corrcal.io.cross_hands import log_ratios
-from corrcal.io.gains import FEED_SHARE
-from corrcal.joint import refits, spans
-from corrcal.joint.partition import FeedBand
-from corrcal.model.continuation import all_free_phases
-from corrcal.model.fringes import height_phases
-from corrcal.model.groups import Groups
-from corrcal.model.horizon import Horizon
-from corrcal.model.quality import Reason, Solutions, empty_solutions
-from corrcal.model.samples import Samples
+from corrcal.io.solutions.gains import FEED_SHARE
+from corrcal.io.visibilities.product_ratios import log_ratios
+from corrcal.records.calibration import Solutions, empty_solutions
+from corrcal.records.reasons import Reason
+from corrcal.records.samples import Samples
 from corrcal.run import cross_hands
 from corrcal.run.partition import Block, Chain
 from corrcal.run.plan import Plan, Setup
+from corrcal.sky.fringes import height_phases
+from corrcal.sky.horizon import Horizon
 from corrcal.support.store import Store
 from corrcal.support.tasks import Failure, attempt
+from corrcal.terms.cross_hands.steps import with_steps_in_time
+from corrcal.terms.gain.block import FeedData, solve_block
+from corrcal.terms.gain.reference import Anchor, set_phases
+from corrcal.terms.intervals import averages as intervals
+from corrcal.terms.smooth import refits, spans
+from corrcal.terms.smooth.partition import FeedBand
 
 
 class SpanTask(NamedTuple):

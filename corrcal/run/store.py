@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from corrcal.flags.record import Verdict, flagged
-from corrcal.io.checkpoint import from_arrays, to_arrays
-from corrcal.joint.refits import PerChannel, Refit
-from corrcal.model.quality import Reason, Solutions
+from corrcal.io.solutions.checkpoint import from_arrays, to_arrays
+from corrcal.records.calibration import Solutions
+from corrcal.records.reasons import Reason
 from corrcal.run import stages
 from corrcal.run.job import has_flags_by_time
 from corrcal.run.partition import Block
@@ -19,6 +19,7 @@ from corrcal.run.plan import Plan
 from corrcal.support.digests import FileVersion, digest, fingerprint
 from corrcal.support.store import Store
 from corrcal.support.tasks import Failure
+from corrcal.terms.smooth.refits import PerChannel, Refit
 
 REWRITTEN = Failure("the input was rewritten during the run")
 _POSITION_DIGITS = 3  # of a metre: the files of one night may round positions differently

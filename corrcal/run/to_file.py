@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from corrcal.errors import InputError
-from corrcal.io import draco
-from corrcal.io.gains import check_format, new_uvcal
-from corrcal.io.outputs import OutputFiles
-from corrcal.io.quality import read_quality
-from corrcal.model.quality import Quality
+from corrcal.io.solutions.gains import check_format, new_uvcal
+from corrcal.io.solutions.outputs import OutputFiles
+from corrcal.io.solutions.quality import read_quality
+from corrcal.io.visibilities.chord import draco
+from corrcal.records.calibration import Quality
 from corrcal.records.findings import Finding, Severity, most_serious_first
 from corrcal.run.driver import drive, ready_to_solve
 from corrcal.run.job import START_AGAIN, Job

@@ -10,13 +10,13 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.flags.wording import agreeing, counted, listed
-from corrcal.io.gains import GAIN_SUFFIXES, check_format, new_uvcal
-from corrcal.io.labels import SAME_FREQUENCY, SAME_TIME, nearest
-from corrcal.io.observation import Observation
-from corrcal.io.outputs import EarlierFiles, OutputFiles
-from corrcal.io.quality import read_axes
-from corrcal.model.cross_hands import LINEAR_FEEDS
+from corrcal.io.solutions.gains import GAIN_SUFFIXES, check_format, new_uvcal
+from corrcal.io.solutions.outputs import EarlierFiles, OutputFiles
+from corrcal.io.solutions.quality import read_axes
+from corrcal.io.visibilities.observation import Observation
 from corrcal.records.findings import Finding, Severity
+from corrcal.records.matching import SAME_FREQUENCY, SAME_TIME, nearest
+from corrcal.records.products import LINEAR_FEEDS
 from corrcal.run.driver import drive, ready_to_solve
 from corrcal.run.folder_writer import FolderWriter, Output, check_names, output_of, outputs_of
 from corrcal.run.job import START_AGAIN, Job

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.fit.reference import Anchor
 from corrcal.flags.neighbours import TIMES_IN_VIEW
-from corrcal.model.quality import JOINT_FIELDS, Solutions, empty_solutions
+from corrcal.records.calibration import JOINT_FIELDS, Solutions, empty_solutions
 from corrcal.records.findings import Finding, findings_in
 from corrcal.run.partition import Span
 from corrcal.run.plan import Plan
 from corrcal.run.record import Loss, WindowResult, with_record
 from corrcal.run.selection import Selection
+from corrcal.terms.gain.reference import Anchor
 
 
 class Collector:

@@ -5,7 +5,7 @@ import pytest
 from pyuvdata import UVFlag
 
 from corrcal import CalibrationWarning, InputError
-from corrcal.model.quality import Reason
+from corrcal.records.reasons import Reason
 from corrcal_validation.simulation.instrument import draw_noise
 from helpers.observing import (
     FREQUENCIES,

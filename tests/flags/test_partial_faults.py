@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import corrcal
-from corrcal.io.visibility_files import read_whole
-from corrcal.model.quality import Reason
+from corrcal.io.visibilities.files import read_whole
+from corrcal.records.reasons import Reason
 from helpers.observing import calibrated, simulate
 from helpers.spoiling import EVERY, Spoiler
 

@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from corrcal.array.groups import find_groups
 from corrcal.flags import antennas, interference, neighbours, noise, samples, smoothness, solves
 from corrcal.flags.statistics import FALSE_ALARMS
-from corrcal.model.fits import AntennaFits, Fits, Start
-from corrcal.model.groups import find_groups
-from corrcal.model.quality import Reason, empty_solutions
-from corrcal.model.samples import Samples
+from corrcal.records.calibration import empty_solutions
+from corrcal.records.fits import AntennaFits, Fits, Start
+from corrcal.records.reasons import Reason
+from corrcal.records.samples import Samples
 from corrcal_validation.simulation.instrument import draw_noise
 from corrcal_validation.simulation.layouts import load_layout
 

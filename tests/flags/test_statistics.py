@@ -9,7 +9,7 @@ from scipy import stats
 from corrcal.flags import statistics
 from corrcal.flags.record import PRECEDENCE, Flags, Verdict
 from corrcal.flags.statistics import FALSE_ALARMS
-from corrcal.model.quality import Reason
+from corrcal.records.reasons import Reason
 from corrcal_validation.simulation.instrument import draw_noise
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from corrcal import CalibrationWarning
-from corrcal.model.quality import Reason
+from corrcal.records.reasons import Reason
 from helpers.observing import assert_recovered, calibrated, rows_of, simulate
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")

@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 
 import corrcal
-from corrcal.model.groups import find_groups
-from corrcal.model.units import ARCMINUTE
+from corrcal.array.groups import find_groups
+from corrcal.array.units import ARCMINUTE
 from corrcal_validation.metrics.alignment import align
 from corrcal_validation.simulation.layouts import Layout, load_layout
 from corrcal_validation.simulation.observations import observe

@@ -7,7 +7,7 @@ from scipy.special import j1
 
 import corrcal
 from corrcal.io.offline import offline
-from corrcal.model.sources import Catalog
+from corrcal.sky.sources import Catalog
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.end_to_end import sky_model
 from corrcal_validation.simulation.layouts import load_layout

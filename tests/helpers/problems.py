@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from corrcal import SkyCovariance, Solution, nll
+from corrcal.array.groups import Groups, find_groups
 from corrcal.core.covariance import Columns, columns_of, from_slab
-from corrcal.model.groups import Groups, find_groups
 from corrcal_validation.simulation.instrument import draw_gains, draw_noise
 
 

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from corrcal import InputError
-from corrcal.io import text_tables
-from corrcal.io.catalogs.positions import names_a_position, read_positions
+from corrcal.io.sky import text_tables
+from corrcal.io.sky.catalogs.positions import names_a_position, read_positions
 from corrcal.io.texts import decode
 from corrcal.run.selection import select_indices
 

@@ -12,8 +12,8 @@ from astropy.io import fits
 import corrcal
 from corrcal import InputError
 from corrcal.io import limits
-from corrcal.io.catalogs import load_catalog
-from corrcal.io.maps import load_map
+from corrcal.io.sky.catalogs import load_catalog
+from corrcal.io.sky.maps import load_map
 from corrcal_experiments.sweeps.file import read_sweep
 from corrcal_validation.simulation.layouts import load_layout
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from pyuvdata.utils import get_lst_for_time
 
-from corrcal.io.shortcuts import quick_sidereal_times
+from corrcal.io.quick_pyuvdata import quick_sidereal_times
 from corrcal_validation.simulation import site
 
 

@@ -12,7 +12,7 @@ import pytest
 from pyuvdata import UVCal, UVData
 
 from corrcal import read_quality
-from corrcal.io.gains import read_uvcal
+from corrcal.io.solutions.gains import read_uvcal
 from helpers.commands import corrcal, experiments
 from helpers.nights import contents, joined, mark_blocks, n_marked
 from release.pin import CALIBRATE, CALIBRATE_FOUR, FOUR_PRODUCTS, NIGHT, NIGHT_OPTIONS

@@ -7,8 +7,8 @@ from pyuvdata import UVData
 
 import corrcal as package
 from corrcal import CalibrationWarning
-from corrcal.io import streams
-from corrcal.io.gains import read_uvcal, write_uvcal
+from corrcal.io.solutions.gains import read_uvcal, write_uvcal
+from corrcal.io.visibilities import streams
 from helpers.commands import corrcal, refusal, save
 from helpers.nights import night, write_files
 from helpers.observing import assert_same_gains, calibrated, layout_of, load_layout, simulate, tidy_result

@@ -6,10 +6,10 @@ import pytest
 from pyuvdata import UVData
 
 import corrcal
-from corrcal.io.cross_hand_marks import MARKS_KEYWORD, marks_of
-from corrcal.io.gains import read_uvcal
-from corrcal.model.groups import find_groups
-from corrcal.model.quality import Reason
+from corrcal.array.groups import find_groups
+from corrcal.io.solutions.gains import read_uvcal
+from corrcal.records.reasons import Reason
+from corrcal.terms.cross_hands.marks import MARKS_KEYWORD, marks_of
 from corrcal_validation import cross_hand_metrics, leakage, simulate
 from corrcal_validation.methods.hera_cross_hands import with_cross_phase
 from corrcal_validation.simulation.chord_files import write_chord

@@ -9,9 +9,9 @@ import numpy as np
 import psutil
 import pytest
 
-from corrcal.io.gains import read_uvcal
-from corrcal.io.quality import read_quality
-from corrcal.model.quality import Reason
+from corrcal.io.solutions.gains import read_uvcal
+from corrcal.io.solutions.quality import read_quality
+from corrcal.records.reasons import Reason
 from helpers.cluster import cluster
 from helpers.commands import corrcal, refusal, save, start, wait_until
 from helpers.nights import mark_blocks, n_marked, store_times_apart

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from pyuvdata import UVData
 
-from corrcal.io.gains import read_uvcal
+from corrcal.io.solutions.gains import read_uvcal
 from corrcal.support.locks import locked
 from helpers.commands import corrcal, experiments, refusal
 from helpers.nights import contents, joined, night

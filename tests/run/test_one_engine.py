@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import corrcal as package
-from corrcal.io.gains import read_uvcal
+from corrcal.io.solutions.gains import read_uvcal
 from corrcal.run.partition import equal_parts, gathered, gathered_into_spans
 from helpers.commands import corrcal
 from helpers.nights import joined, night, observed, write_files

@@ -8,8 +8,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from corrcal.io.observation import open_observation
-from corrcal.model.groups import find_groups
+from corrcal.array.groups import find_groups
+from corrcal.io.visibilities.observation import open_observation
 from corrcal.run.options import Options
 from corrcal.run.partition import make_partition
 from corrcal.run.selection import Selection

@@ -9,10 +9,10 @@ from pyuvdata import UVData
 from pyuvdata.utils import uvcalibrate
 
 import corrcal
-from corrcal.io.catalogs import load_catalog
-from corrcal.io.gains import read_uvcal
-from corrcal.model.groups import find_groups
-from corrcal.model.quality import Reason
+from corrcal.array.groups import find_groups
+from corrcal.io.sky.catalogs import load_catalog
+from corrcal.io.solutions.gains import read_uvcal
+from corrcal.records.reasons import Reason
 from corrcal_validation.methods import hera
 from corrcal_validation.metrics.statistics import redundant_chi2, redundant_dof
 from corrcal_validation.simulation import site

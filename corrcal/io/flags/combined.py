@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.array.groups import Groups
 from corrcal.errors import InputError
 from corrcal.io.flags.lists import SUFFIXES, read_flag_list
 from corrcal.io.flags.tables import FlagTable
-from corrcal.io.observation import Observation
-from corrcal.model.cross_hands import CROSS_HANDS
-from corrcal.model.groups import Groups
+from corrcal.io.visibilities.observation import Observation
 from corrcal.records.findings import Finding
+from corrcal.records.products import CROSS_HANDS
 
 _MOST_NAMED = 3  # files in one message
 

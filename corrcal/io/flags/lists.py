@@ -16,9 +16,9 @@ from corrcal.errors import InputError
 from corrcal.io.columns import hertz
 from corrcal.io.feeds import named_inputs
 from corrcal.io.limits import NESTING, TYPED_BYTES
-from corrcal.io.observation import Observation
 from corrcal.io.offline import reading
 from corrcal.io.texts import decode, read_bytes
+from corrcal.io.visibilities.observation import Observation
 from corrcal.records.findings import Finding, Severity
 
 SUFFIXES = ".yaml", ".yml"

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.array.groups import Groups
 from corrcal.errors import InputError
-from corrcal.io.labels import PARALLEL_HANDS, SAME_FREQUENCY, SAME_TIME, Antennas, Axes, nearest
+from corrcal.io.labels import Antennas, Axes
 from corrcal.io.limits import check_claims
 from corrcal.io.offline import reading
 from corrcal.io.orientation import orientation_of, same_feed
-from corrcal.model.cross_hands import CROSS_HANDS
-from corrcal.model.groups import Groups
+from corrcal.records.matching import SAME_FREQUENCY, SAME_TIME, nearest
+from corrcal.records.products import CROSS_HANDS, PARALLEL_HANDS
 
 
 @lru_cache(4)  # a night's flags would not all fit in memory

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.io.gains import read_uvcal
-from corrcal.io.observation import open_observation
-from corrcal.model.groups import find_groups
+from corrcal.array.groups import find_groups
+from corrcal.io.solutions.gains import read_uvcal
+from corrcal.io.visibilities.observation import open_observation
 from corrcal_experiments.benchmarks import Row
 from corrcal_experiments.benchmarks.commands import COMMAND, gain_error, measure, observation, save
 from corrcal_experiments.benchmarks.timing import best_time

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from corrcal.array.groups import Groups, find_groups
 from corrcal.io.offline import offline
-from corrcal.model.groups import Groups, find_groups
 from corrcal_validation.metrics.alignment import align
 from corrcal_validation.simulation.description import SkySettings
 from corrcal_validation.simulation.layouts import load_layout

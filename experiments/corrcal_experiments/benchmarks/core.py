@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
+from corrcal.array.groups import find_groups
 from corrcal.core import paper
 from corrcal.core.covariance import SkyCovariance, rank_of
 from corrcal.core.kernels.slab import write_sky
 from corrcal.core.likelihood import nll
 from corrcal.core.slab import room_for
 from corrcal.core.solver import solve
-from corrcal.model.beam import Beam
-from corrcal.model.field import Field, SkyModel
-from corrcal.model.groups import find_groups
-from corrcal.model.horizon import Horizon
+from corrcal.sky.beam import Beam
+from corrcal.sky.field import Field, SkyModel
+from corrcal.sky.horizon import Horizon
 from corrcal_experiments.benchmarks import Row
 from corrcal_experiments.benchmarks.timing import best_time
 from corrcal_experiments.benchmarks.workloads import DISH, Workload, likelihood_workload

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from corrcal.io.offline import offline
-from corrcal.model.sources import Catalog
+from corrcal.sky.sources import Catalog
 from corrcal_experiments.benchmarks import Row
 from corrcal_experiments.benchmarks.timing import best_time
 from corrcal_validation.simulation import site

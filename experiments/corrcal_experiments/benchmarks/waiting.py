@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from corrcal.io.offline import offline
-from corrcal.io.visibility_files import write_uvh5
+from corrcal.io.visibilities.files import write_uvh5
 from corrcal_experiments.benchmarks import Row
 from corrcal_experiments.benchmarks.commands import COMMAND, NO_DATA, measure, observation, reference_file, save
 from corrcal_experiments.benchmarks.timing import best_time

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from corrcal.array.groups import Groups, find_groups
+from corrcal.array.units import wavenumber
 from corrcal.core.covariance import Columns, SkyCovariance, columns_of
-from corrcal.model.groups import Groups, find_groups
-from corrcal.model.units import wavenumber
 from corrcal_validation.methods.near_truth import model_covariance
 from corrcal_validation.simulation.instrument import draw_gains, draw_noise, draw_starts
 from corrcal_validation.simulation.scenario import Scenario

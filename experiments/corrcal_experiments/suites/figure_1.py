@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from corrcal.model.beam import Beam
-from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal.array.units import SPEED_OF_LIGHT
+from corrcal.sky.beam import Beam
 from corrcal.support.figures import COLOURS
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites.claims import Claim, labelled, under

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from corrcal.model.beam import Beam
+from corrcal.sky.beam import Beam
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites.claims import Claim, between, within_factor
 from corrcal_experiments.suites.suite import Parameters, Suite

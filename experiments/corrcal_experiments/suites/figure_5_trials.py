@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from corrcal.model.beam import Beam
-from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT
+from corrcal.array.units import ARCMINUTE, SPEED_OF_LIGHT
+from corrcal.sky.beam import Beam
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites.claims import join, labelled
 from corrcal_experiments.suites.suite import Parameters

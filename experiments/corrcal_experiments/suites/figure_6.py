@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from corrcal.array.groups import Groups
+from corrcal.array.units import ARCMINUTE, SPEED_OF_LIGHT, jansky_per_kelvin
 from corrcal.core.solver import solve
-from corrcal.model.beam import Beam
-from corrcal.model.diffuse import AngularSpectrum, DiffuseMap
-from corrcal.model.groups import Groups
-from corrcal.model.map_sources import without_sources
-from corrcal.model.sources import Catalog
-from corrcal.model.units import ARCMINUTE, SPEED_OF_LIGHT, jansky_per_kelvin
+from corrcal.sky.beam import Beam
+from corrcal.sky.diffuse import AngularSpectrum, DiffuseMap
+from corrcal.sky.map_sources import without_sources
+from corrcal.sky.sources import Catalog
 from corrcal.support.digests import fingerprint
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites.claims import Claim, between, join, labelled, under, within_factor

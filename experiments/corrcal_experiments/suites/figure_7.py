@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from corrcal.array.units import ARCMINUTE, wavenumber
 from corrcal.core.assessment import assess
-from corrcal.model.units import ARCMINUTE, wavenumber
 from corrcal.support.figures import COLOURS
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites.claims import Claim, above, join, labelled, under

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from corrcal.model import expansion
-from corrcal.model.beam import Beam
+from corrcal.sky import expansion
+from corrcal.sky.beam import Beam
 from corrcal_experiments.suites import (
     appendix,
     figure_1,

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 import corrcal_experiments
-from corrcal.joint import steady
+from corrcal.terms.smooth import steady
 from corrcal_validation.simulation import limits
 from helpers.cluster import cluster
 from helpers.commands import experiments, refusal

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from corrcal import InputError
-from corrcal.io.cross_hand_marks import MARKS_KEYWORD, encoded_marks
+from corrcal.terms.cross_hands.marks import MARKS_KEYWORD, encoded_marks
 from corrcal_validation import Simulation, band_metrics, cross_hand_metrics, signal_kept, simulate, true_gains
 from corrcal_validation.methods.hera_cross_hands import with_cross_phase
 from corrcal_validation.simulation.files import true_uvcal

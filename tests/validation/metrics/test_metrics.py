@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from corrcal.model.groups import find_groups
+from corrcal.array.groups import find_groups
 from corrcal_validation.metrics.alignment import align, dirty_image
 from corrcal_validation.metrics.statistics import calibrated_dof, median_interval, redundant_dof
 from corrcal_validation.simulation.instrument import draw_gains

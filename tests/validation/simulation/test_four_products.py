@@ -15,7 +15,7 @@ from pyradiosky import SkyModel
 from pyuvdata import UVBeam, UVCal
 
 from corrcal import InputError
-from corrcal.model.fringes import ZENITH
+from corrcal.array.pointing import ZENITH
 from corrcal_validation import Simulation, read_truth, simulate
 from corrcal_validation.simulation import field_summation, matvis_products, site
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, draw_beams

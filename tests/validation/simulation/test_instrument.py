@@ -8,7 +8,7 @@ from astropy.time import Time
 from pyuvdata import AiryBeam, GaussianBeam
 
 from corrcal import InputError
-from corrcal.model.beam import Beam
+from corrcal.sky.beam import Beam
 from corrcal_validation import Simulation, leakage, read_truth, simulate
 from corrcal_validation.methods.arrays import read_feed
 from corrcal_validation.simulation import mixing, scene, site, skies

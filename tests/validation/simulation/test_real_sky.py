@@ -10,9 +10,9 @@ from astropy.utils import data as astropy_data
 from pygdsm import component_data
 
 from corrcal import InputError
-from corrcal.io.maps import healpix_map
-from corrcal.model.map_sources import without_sources
-from corrcal.model.sources import Catalog
+from corrcal.io.sky.maps import healpix_map
+from corrcal.sky.map_sources import without_sources
+from corrcal.sky.sources import Catalog
 from corrcal_validation.simulation import real_sky
 
 

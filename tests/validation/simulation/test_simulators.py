@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from corrcal import InputError
-from corrcal.model.beam import Beam
-from corrcal.model.groups import find_groups
+from corrcal.array.groups import find_groups
+from corrcal.sky.beam import Beam
 from corrcal_validation.simulation import matvis_engine, site
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.layouts import grid, hexagon, load_layout

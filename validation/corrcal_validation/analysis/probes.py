@@ -7,7 +7,7 @@ a probe of the noise gives its error bars, with all the correlations that gaps, 
 import numpy as np
 from scipy.linalg import circulant
 
-from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal_validation.analysis.delay_spectra import to_delay
 from corrcal_validation.analysis.redundant import Average
 from corrcal_validation.analysis.survey import Survey

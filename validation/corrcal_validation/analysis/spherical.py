@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal_validation.analysis.probes import DATA, N_PROBES, NOISE, SIGNAL
 from corrcal_validation.analysis.survey import Survey
 from corrcal_validation.metrics.delays import BUFFER, delays_of

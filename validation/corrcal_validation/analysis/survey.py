@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal.errors import InputError
-from corrcal.model.units import SPEED_OF_LIGHT
 from corrcal_validation.metrics.calibrated import short_baselines
 from corrcal_validation.metrics.delays import delays_of
 from corrcal_validation.metrics.leaks import measured_channels

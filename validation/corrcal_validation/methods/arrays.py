@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter
 
+from corrcal.array.groups import Groups, find_groups
+from corrcal.array.noise import radiometer_variance
 from corrcal.errors import InputError
-from corrcal.io.beams import load_beams
-from corrcal.io.catalogs import load_catalog
-from corrcal.io.gains import new_uvcal
-from corrcal.io.observation import Observation, open_observation
-from corrcal.io.visibilities import read_raw_samples
-from corrcal.model.groups import Groups, find_groups
-from corrcal.model.noise import radiometer_variance
+from corrcal.io.sky.beams import load_beams
+from corrcal.io.sky.catalogs import load_catalog
+from corrcal.io.solutions.gains import new_uvcal
+from corrcal.io.visibilities.observation import Observation, open_observation
+from corrcal.io.visibilities.raw_samples import read_raw_samples
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.summation import visibilities

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.array.groups import Groups
 from corrcal.errors import InputError
 from corrcal.io.offline import offline
-from corrcal.model.groups import Groups
 from corrcal_validation import hera_extra
 from corrcal_validation.methods.arrays import Feed, Problem, each_feed, long_baselines
 from corrcal_validation.simulation.observations import INTEGRATION_TIME

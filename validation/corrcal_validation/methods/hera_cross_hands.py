@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.array.groups import Groups, find_groups
 from corrcal.errors import InputError
-from corrcal.io.beams import load_beams
-from corrcal.io.catalogs import load_catalog
-from corrcal.io.observation import Observation, open_observation
 from corrcal.io.offline import offline
-from corrcal.model.groups import Groups, find_groups
+from corrcal.io.sky.beams import load_beams
+from corrcal.io.sky.catalogs import load_catalog
+from corrcal.io.visibilities.observation import Observation, open_observation
 from corrcal_validation import hera_extra
 from corrcal_validation.methods import Method
 from corrcal_validation.methods.arrays import NO_CATALOG, long_baselines, read_cross_hands

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.io.gains import read_uvcal
 from corrcal.io.offline import offline
+from corrcal.io.solutions.gains import read_uvcal
 from corrcal_validation import gaps, hera_extra
 from corrcal_validation.methods.arrays import Problem
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from corrcal.array.degeneracies import idealised
 from corrcal.io.offline import offline
-from corrcal.model.degeneracies import idealised
 from corrcal_validation.methods import hera
 from corrcal_validation.methods.arrays import Problem, long_baselines
 

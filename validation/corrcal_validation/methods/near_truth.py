@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from corrcal import SkyCovariance, solve
-from corrcal.model.beam import Beam, hemisphere
-from corrcal.model.degeneracies import idealised
-from corrcal.model.expansion import Expansion, needed_terms
-from corrcal.model.fringes import height_phases
-from corrcal.model.groups import Groups
+from corrcal.array.degeneracies import idealised
+from corrcal.array.groups import Groups
+from corrcal.sky.beam import Beam, hemisphere
+from corrcal.sky.expansion import Expansion, needed_terms
+from corrcal.sky.fringes import height_phases
 from corrcal_validation.methods import hera
 from corrcal_validation.simulation.skies import Sky
 from corrcal_validation.simulation.trials import Batch, Trial, simulate

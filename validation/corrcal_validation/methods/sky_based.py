@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.model.groups import Groups
+from corrcal.array.groups import Groups
 from corrcal_validation.methods.arrays import Problem, each_feed, long_baselines
 
 MAX_ITERATIONS = 5000

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.model.groups import Groups
-from corrcal.model.units import wavenumber
+from corrcal.array.groups import Groups
+from corrcal.array.units import wavenumber
 
 
 class Aligned(NamedTuple):

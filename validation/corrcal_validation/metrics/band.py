@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.model.degeneracies import idealised
-from corrcal.model.groups import find_groups
-from corrcal.model.units import ARCMINUTE
+from corrcal.array.degeneracies import idealised
+from corrcal.array.groups import find_groups
+from corrcal.array.units import ARCMINUTE
 from corrcal_validation.methods.arrays import read_feed
 from corrcal_validation.metrics import statistics
 from corrcal_validation.metrics.alignment import align, without

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.array.groups import Groups
 from corrcal.errors import InputError
-from corrcal.model.groups import Groups
 from corrcal_validation.simulation.truth import Truth
 
 SHORT = 31.0  # metres: the baselines on which the 21 cm signal is sought

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.array.groups import Groups, find_groups
 from corrcal.errors import InputError
-from corrcal.io.cross_hand_marks import marks_of
-from corrcal.model.groups import Groups, find_groups
+from corrcal.terms.cross_hands.marks import marks_of
 from corrcal_validation.methods.arrays import read_cross_hands
 from corrcal_validation.metrics.alignment import align
 from corrcal_validation.metrics.calibrated import gains_of, on_baselines, on_grid, places_in

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal_validation.gaps import filled, window
 
 BUFFER, NEAR_END = 150e-9, 400e-9  # beyond a baseline's horizon: "near" lies between them, and "far" past both

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import sph_harm_y, spherical_jn
 
-from corrcal.model.beam import Beam, hemisphere
-from corrcal.model.fringes import ZENITH
-from corrcal.model.units import wavenumber
+from corrcal.array.pointing import ZENITH
+from corrcal.array.units import wavenumber
+from corrcal.sky.beam import Beam, hemisphere
 
 
 def _squared_beam(beam: Beam, frequency: float) -> tuple[np.ndarray, np.ndarray]:

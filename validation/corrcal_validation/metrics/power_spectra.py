@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal_validation.gaps import window
 from corrcal_validation.metrics import delays
 from corrcal_validation.metrics.calibrated import errors, gains_of

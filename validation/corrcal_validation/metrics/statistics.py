@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from corrcal.model.groups import Groups
+from corrcal.array.groups import Groups
 
 
 def chi2(residual: np.ndarray, variance: np.ndarray | float) -> np.ndarray:

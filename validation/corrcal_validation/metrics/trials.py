@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from corrcal.model.units import ARCMINUTE
+from corrcal.array.units import ARCMINUTE
 from corrcal_validation.methods.near_truth import Solved
 from corrcal_validation.metrics import statistics
 from corrcal_validation.metrics.alignment import Aligned, align, without

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.model.groups import find_groups
+from corrcal.array.groups import find_groups
 from corrcal_validation.metrics.alignment import align
 from corrcal_validation.metrics.calibrated import gains_of
 from corrcal_validation.simulation.truth import Truth

@@ -12,11 +12,11 @@ from functools import cache
 import numpy as np
 from scipy.special import j1
 
+from corrcal.array.pointing import ZENITH
+from corrcal.array.units import wavenumber
 from corrcal.core.kernels.jit import kernel
-from corrcal.io.beams import load_beams
-from corrcal.model.beam import Beam, hemisphere
-from corrcal.model.fringes import ZENITH
-from corrcal.model.units import wavenumber
+from corrcal.io.sky.beams import load_beams
+from corrcal.sky.beam import Beam, hemisphere
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.description import ANALYTIC_BEAMS, Simulation
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.io.chord.description import POLARIZATIONS, UNIX_EPOCH, VERSION
 from corrcal.io.offline import offline
+from corrcal.io.visibilities.chord.description import POLARIZATIONS, UNIX_EPOCH, VERSION
 from corrcal.support.hdf5 import atomic_hdf5
 
 _TICK = 5120  # nanoseconds

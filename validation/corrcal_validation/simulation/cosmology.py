@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from corrcal.model.units import SPEED_OF_LIGHT, jansky_per_kelvin, wavenumber
+from corrcal.array.units import SPEED_OF_LIGHT, jansky_per_kelvin, wavenumber
 
 REST_FREQUENCY = 1_420_405_751.77
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from corrcal.array.groups import Groups, find_groups
+from corrcal.array.pointing import ZENITH
 from corrcal.io.offline import offline
 from corrcal.io.pointing import state_pointing
-from corrcal.model.fringes import ZENITH
-from corrcal.model.groups import Groups, find_groups
-from corrcal.model.sources import Catalog
+from corrcal.sky.sources import Catalog
 from corrcal_validation.simulation import mixing, products, site
 from corrcal_validation.simulation.antenna_beams import assumed_beam
 from corrcal_validation.simulation.chain import NOISE_FLOOR, Chain, draw_chain

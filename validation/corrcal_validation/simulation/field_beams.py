@@ -18,10 +18,10 @@ import numpy as np
 from scipy import ndimage
 from scipy.interpolate import make_interp_spline
 
+from corrcal.array.pointing import ZENITH
 from corrcal.errors import InputError
 from corrcal.io.limits import check_claims
 from corrcal.io.offline import offline, reading
-from corrcal.model.fringes import ZENITH
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
 
 _MARGIN = 3  # points of a table beyond the horizon, and frequencies beyond the band, which keep a cubic accurate

@@ -6,7 +6,7 @@ As in `summation`, they are a product of the feeds' responses to every source, i
 import numpy as np
 from scipy.linalg.blas import cgemm, cherk
 
-from corrcal.model.units import wavenumber
+from corrcal.array.units import wavenumber
 from corrcal_validation.simulation.field_beams import FieldBeams, celestial_axes
 from corrcal_validation.simulation.polarized_sources import Fractions
 from corrcal_validation.simulation.summation import Spectra

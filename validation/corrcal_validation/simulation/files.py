@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.catalogs import load_catalog
-from corrcal.io.gains import new_uvcal, write_uvcal
-from corrcal.io.visibility_files import ascii_only, write_uvh5
-from corrcal.model.sources import EMPTY_CATALOG
+from corrcal.io.sky.catalogs import load_catalog
+from corrcal.io.solutions.gains import new_uvcal, write_uvcal
+from corrcal.io.visibilities.files import ascii_only, write_uvh5
+from corrcal.sky.sources import EMPTY_CATALOG
 from corrcal.support.atomic import write_text
 from corrcal.support.locks import locked_file
 from corrcal_validation.simulation.chord_files import write_chord

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
+from corrcal.array.units import wavenumber
 from corrcal.errors import InputError
 from corrcal.io.limits import check_claims
 from corrcal.io.offline import reading
-from corrcal.model.units import wavenumber
 from corrcal_validation.simulation.description import Simulation
 
 _MEDIAN_GAP = 0.2e6  # hertz, as in HERA's Phase I

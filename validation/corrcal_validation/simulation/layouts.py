@@ -9,7 +9,7 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.columns import Table
 from corrcal.io.limits import ANTENNAS
-from corrcal.io.tables import read_table
+from corrcal.io.sky.tables import read_table
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.description import HERA_SPACING
 

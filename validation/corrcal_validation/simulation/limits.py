@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import psutil
 
+from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal.errors import InputError
-from corrcal.io.beams import load_beams
-from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal.io.sky.beams import load_beams
 from corrcal_validation import hera_extra
 from corrcal_validation.simulation import cosmology, site
 from corrcal_validation.simulation.description import ANALYTIC_BEAMS, NEED_CROSS_HANDS, Simulation

@@ -8,8 +8,8 @@ import numpy as np
 from pyuvdata import AiryBeam
 from pyuvdata.analytic_beam import UnpolarizedAnalyticBeam
 
+from corrcal.array.pointing import ZENITH
 from corrcal.io.offline import offline
-from corrcal.model.fringes import ZENITH
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.summation import Spectra

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from corrcal.io.offline import offline
-from corrcal.model.sources import Catalog
+from corrcal.sky.sources import Catalog
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.instrument import draw_gains, draw_noise
 from corrcal_validation.simulation.layouts import Layout

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal_validation.simulation.description import SkySettings
 
 Fractions = Callable[[np.ndarray], np.ndarray]  # the numbers of some sources -> Q, U and V over I, (3, N_freq, N)

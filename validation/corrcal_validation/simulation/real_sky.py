@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.io.catalogs import load_catalog
-from corrcal.io.maps import healpix_map, load_map
 from corrcal.io.offline import offline
-from corrcal.model.diffuse import DiffuseMap
-from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog
+from corrcal.io.sky.catalogs import load_catalog
+from corrcal.io.sky.maps import healpix_map, load_map
+from corrcal.sky.diffuse import DiffuseMap
+from corrcal.sky.sources import DEFAULT_SPECTRAL_INDEX, Catalog
 from corrcal_validation.simulation.skies import draw_fluxes, gaussian_map
 
 FREQUENCY = 151e6

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.array.groups import Groups
+from corrcal.array.pointing import dish_frame
 from corrcal.errors import InputError
-from corrcal.model.diffuse import DiffuseMap
-from corrcal.model.groups import Groups
-from corrcal.model.map_sources import without_sources
-from corrcal.model.pointing import dish_frame
-from corrcal.model.sources import Catalog
+from corrcal.sky.diffuse import DiffuseMap
+from corrcal.sky.map_sources import without_sources
+from corrcal.sky.sources import Catalog
 from corrcal_validation.simulation import field_summation, real_sky, site, skies, summation
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, draw_beams, squared_beam_area
 from corrcal_validation.simulation.description import (

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from corrcal.model.units import SPEED_OF_LIGHT, jansky_per_kelvin
+from corrcal.array.units import SPEED_OF_LIGHT, jansky_per_kelvin
 from corrcal_validation.simulation import cosmology
 from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.summation import Spectra

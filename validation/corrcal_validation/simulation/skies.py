@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from corrcal.io.maps import healpix_map
-from corrcal.model.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
-from corrcal.model.sources import DEFAULT_SPECTRAL_INDEX, Catalog, source_counts
-from corrcal.model.sun import quiet_flux
-from corrcal.model.units import SPEED_OF_LIGHT
+from corrcal.array.units import SPEED_OF_LIGHT
+from corrcal.io.sky.maps import healpix_map
+from corrcal.sky.diffuse import DEFAULT_SPECTRUM, AngularSpectrum, DiffuseMap
+from corrcal.sky.sources import DEFAULT_SPECTRAL_INDEX, Catalog, source_counts
+from corrcal.sky.sun import quiet_flux
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.description import Simulation, SkySettings
 

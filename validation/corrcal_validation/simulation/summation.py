@@ -10,9 +10,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.blas import cgemm, cherk
 
+from corrcal.array.units import wavenumber
 from corrcal.core.kernels.jit import kernel
-from corrcal.model.beam import Beam
-from corrcal.model.units import wavenumber
+from corrcal.sky.beam import Beam
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
 
 Spectra = Callable[[np.ndarray], np.ndarray]  # the numbers of some sources -> their Stokes I, (N_freq, N)

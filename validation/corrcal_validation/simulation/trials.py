@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from corrcal.model.groups import Groups
+from corrcal.array.groups import Groups
 from corrcal_validation.simulation.instrument import draw_gains, draw_noise, draw_starts
 from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.world import World, world_of

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.array.groups import Groups, find_groups
 from corrcal.errors import InputError
-from corrcal.io.beams import load_beams
-from corrcal.io.gain_tables import GainTable
-from corrcal.io.observation import Observation, open_observation
 from corrcal.io.offline import offline, reading
-from corrcal.io.visibilities import read_raw_samples
-from corrcal.io.visibility_files import open_visibilities, read_whole
-from corrcal.model.groups import Groups, find_groups
+from corrcal.io.sky.beams import load_beams
+from corrcal.io.solutions.gain_tables import GainTable
+from corrcal.io.visibilities.files import open_visibilities, read_whole
+from corrcal.io.visibilities.observation import Observation, open_observation
+from corrcal.io.visibilities.raw_samples import read_raw_samples
 from corrcal.support.digests import digest
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, squared_beam_area
 from corrcal_validation.simulation.products import POLARIZATIONS

@@ -9,8 +9,8 @@ from math import factorial
 import numpy as np
 from scipy.special import j1
 
-from corrcal.model.groups import Groups
-from corrcal.model.units import wavenumber
+from corrcal.array.groups import Groups
+from corrcal.array.units import wavenumber
 
 _SOURCES_AT_ONCE = 1 << 22  # over the number of antennas or groups
 

@@ -5,10 +5,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from corrcal.array.groups import Groups, find_groups
 from corrcal.errors import InputError
-from corrcal.model.beam import Beam
-from corrcal.model.field import rank_sources
-from corrcal.model.groups import Groups, find_groups
+from corrcal.sky.beam import Beam
+from corrcal.sky.field import rank_sources
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.layouts import load_layout

@@ -1,0 +1,1 @@
+"""Reading catalogues, maps, spectra and beams."""

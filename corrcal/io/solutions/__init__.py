@@ -1,0 +1,1 @@
+"""Reading and writing gain files and their quality files."""

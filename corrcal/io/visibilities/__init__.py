@@ -1,0 +1,1 @@
+"""Reading and writing visibilities. Each format has one `Reader`, which serves both solving and applying."""

@@ -1,1 +1,0 @@
-"""Physics in, the core's arrays out; and the records that pass from step to step."""
