@@ -4,7 +4,6 @@ import doctest
 import inspect
 import json
 import re
-from dataclasses import fields
 from difflib import SequenceMatcher
 from pathlib import Path
 
@@ -17,9 +16,9 @@ import corrcal
 import corrcal_experiments
 import corrcal_validation
 from corrcal.errors import flag
-from corrcal.records.calibration import Quality
 from corrcal.records.reasons import Reason
-from corrcal.run.options import Options
+from corrcal.run.options import options_model
+from corrcal.terms.views import stored_layouts, stored_lists
 from corrcal_experiments.sweeps.file import KEYS
 from corrcal_validation import Simulation
 from helpers import commands
@@ -100,11 +99,9 @@ def test_hera_cal_applies_our_gains_as_we_do(tmp_path):
 
 
 def test_options():
-    for item in fields(Options):
-        default = "" if item.default in (None, False) else f" Default: {item.default}."
-        assert re.search(
-            rf"`{flag(item.name)}( .*)?` \| {re.escape(item.metadata['help'] + default)} \|", page("options")
-        )
+    for name, field in options_model().model_fields.items():
+        default = "" if field.default in (None, False) else f" Default: {field.default}."
+        assert re.search(rf"`{flag(name)}( .*)?` \| {re.escape(field.description + default)} \|", page("options"))
 
 
 def test_sweep_keys():
@@ -114,6 +111,6 @@ def test_sweep_keys():
 
 
 def test_outputs_and_exported_names():
-    assert [item.name for item in fields(Quality) if f"`{item.name}`" not in page("outputs")] == []
+    assert [name for name in [*stored_layouts(), *stored_lists()] if f"`{name}`" not in page("outputs")] == []
     assert all(f"| {reason.value} | {reason.label} |" in page("outputs") for reason in Reason)
     assert [public.__name__ for public in PUBLIC if f"{public.__name__}`" not in page("python")] == []

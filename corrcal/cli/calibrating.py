@@ -40,13 +40,13 @@ def to_file(job: Job, output: Path) -> bool:
     from corrcal.run.to_file import calibrate_to_file
 
     with progress_bar("Calibrating") as progress:
-        quality, findings = calibrate_to_file(job.with_progress(progress), output)
+        solutions, findings = calibrate_to_file(job.with_progress(progress), output)
     files = OutputFiles(output)
-    lines = summary(quality, time.perf_counter() - began)
+    lines = summary(solutions, time.perf_counter() - began)
     lines.append(f"Gains: {output}; error bars and reasons: {files.companion}")
     if files.draco.exists():
         lines.append(f"For draco: {files.draco}")
-    failures = quality.run["failures"]
+    failures = solutions.record["failures"]
     if failures:
         lines.append(
             f"{counted(len(failures), 'block')} failed: --resume tries {agreeing(len(failures), 'it', 'them')} again"

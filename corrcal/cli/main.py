@@ -2,7 +2,6 @@
 
 import os
 from collections import Counter
-from dataclasses import Field, fields
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,13 +9,12 @@ import typer
 
 import corrcal
 from corrcal.cli.calibrating import command_line, to_file, to_folder
-from corrcal.errors import InputError, flag
+from corrcal.errors import InputError
 from corrcal.flags.wording import counted
 from corrcal.run.job import Job
-from corrcal.run.options import SEVERAL_FILES, Options
+from corrcal.run.options import make_options
 from corrcal.support.arguments import (
     Command,
-    Flag,
     Overwrite,
     Scheduler,
     Traceback,
@@ -39,16 +37,7 @@ Files = Annotated[
 Gains = Annotated[Path, typer.Argument(metavar="GAINS", help="A calh5 or calfits file.", show_default=False)]
 
 
-def _flag(item: Field) -> Flag:
-    about = item.metadata
-    has_opposite = about["kind"] is bool and item.default is None
-    names = f"{flag(item.name)}/{flag(f'no_{item.name}')}" if has_opposite else flag(item.name)
-    option = typer.Option(names, metavar=about["metavar"] or None, help=about["help"], rich_help_panel=about["panel"])
-    kind: Any = list[str] if item.name in SEVERAL_FILES else about["kind"]
-    return Flag(item.name, kind | None, item.default, option)
-
-
-_with_options = with_flags(map(_flag, fields(Options)))
+_with_options = with_flags(make_options())
 
 
 def _show_version(wanted: bool) -> None:
@@ -99,7 +88,7 @@ def calibrate(
 ) -> None:
     """Solve every time, channel and feed, and write the gains with their error bars."""
     with messages(traceback, "Finished blocks are kept: add --resume to carry on.", verbose):
-        job = Job(files, Options(**options), command_line(files), Execution(workers, scheduler), overwrite, resume)
+        job = Job(files, make_options(**options), command_line(files), Execution(workers, scheduler), overwrite, resume)
         if file_format not in (None, "calh5", "calfits"):
             raise InputError(f"--format must be one of calh5|calfits, not {file_format!r}")
         if file_format and not _is_folder(output) and Path(output).suffix != f".{file_format}":
@@ -116,7 +105,7 @@ def calibrate(
 def inspect_files(files: Files, traceback: Traceback = False, **options: Any) -> None:
     """Show the array, groups, degeneracies, noise, sources and memory, without solving."""
     with messages(traceback):
-        chosen = Options(**options)
+        chosen = make_options(**options)
         from corrcal.report.inspection import describe
 
         say(*describe(files, chosen))

@@ -41,30 +41,6 @@ def check_coverage(covered: np.ndarray, offsets: np.ndarray, survive: bool) -> I
         )
 
 
-def about_polarization(
-    flags_cross_hands: bool, drops_leakage: bool, are_ours: bool, were_joined: bool
-) -> Iterator[str]:
-    """Yield what is left uncalibrated. `are_ours` says whether we solved the gains for the cross-hands."""
-    if were_joined:
-        yield (
-            "these gains seem to be joined from several files, and their keyword XHANDS covers only the first. The "
-            "others' cross-hands are flagged, since nothing says which were solved. To keep them, apply the separate "
-            "gain files, or their folder"
-        )
-    if flags_cross_hands:
-        yield (
-            "with these gains the phase between feeds is unknown, so the cross-hands are flagged. "
-            "To keep them, calibrate data that have all four products, without --no-cross-hands"
-        )
-    if drops_leakage:
-        cause = "the data lack some of the four products" if are_ours else "they do not come from --feed-leakage"
-        remedy = "give a file with all four" if are_ours else "calibrate with that option"
-        yield (
-            f"the gains have off-diagonal Jones terms, which are not applied since {cause}. "
-            f"The feed leakage stays in the data. To remove it, {remedy}"
-        )
-
-
 def check_meaning(units: str, gain_scale: str | None) -> Iterator[str]:
     """Yield a warning if the data already have the units that the gains would give them."""
     if units == gain_scale:
@@ -74,20 +50,20 @@ def check_meaning(units: str, gain_scale: str | None) -> Iterator[str]:
         )
 
 
-def check_sign(is_chord: bool, asked: str, stored: str | None) -> Iterator[str]:
+def check_sign(is_open: bool, asked: str, stored: str | None) -> Iterator[str]:
     """Refuse a sign of the fringes that the gains contradict, and yield a warning if the sign has to be assumed.
 
     `asked` is the value of --fringe-sign, and `stored` is the sign with which the gains were solved.
     """
     if asked not in ("auto", "standard", "conjugate"):
         raise InputError(f"--fringe-sign must be one of auto|standard|conjugate, not {asked!r}")
-    check_sign_is_open(is_chord, asked)
+    check_sign_is_open(is_open, asked)
     if stored and asked not in ("auto", stored):
         raise InputError(
             f"the gains were solved with the fringe sign {stored}, not {asked}: leave out --fringe-sign, or "
             "calibrate again with it"
         )
-    if is_chord and not stored and asked == "auto":
+    if is_open and not stored and asked == "auto":
         yield (
             "the gains do not record the sign of the fringes, so it is assumed to be conjugate. "
             "If it is not, give --fringe-sign standard"

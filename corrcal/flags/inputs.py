@@ -23,9 +23,9 @@ _MAIN_BEAM = 0.03  # of the peak: more than any sidelobe of a dish
 _TIMES_CHECKED = 12  # the field moves by less than a beam between so many times of a night
 
 
-def check_sign_is_open(is_chord: bool, asked: str) -> None:
+def check_sign_is_open(is_open: bool, asked: str) -> None:
     """Refuse a value of --fringe-sign for files whose format states the sign."""
-    if asked != "auto" and not is_chord:
+    if asked != "auto" and not is_open:
         raise InputError("--fringe-sign is for CHORD's files, since the other formats state their sign: leave it out")
 
 

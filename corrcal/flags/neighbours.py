@@ -27,9 +27,9 @@ from corrcal.flags.statistics import (
     scale_error,
 )
 from corrcal.records.calibration import Solutions
+from corrcal.records.partition import TIMES_IN_VIEW
 from corrcal.records.reasons import Reason
 
-TIMES_IN_VIEW = 3  # integrations on each side
 _SOON = 600 / 86400  # days: in ten minutes the sky hardly changes
 _WIDE = 64  # channels on each side, which reach past a television channel
 _OTHER_POWER = 1.2  # the factor by which a solve's signal-to-noise must differ from its neighbours', to count

@@ -6,7 +6,7 @@ import numpy as np
 
 from corrcal.array.windows import known_median
 from corrcal.flags.wording import OFTEN, agreeing, band_of, counted
-from corrcal.records.calibration import Quality, Solutions
+from corrcal.records.calibration import GainQuality, Solutions
 from corrcal.records.findings import Finding, Severity
 from corrcal.records.reasons import Reason
 
@@ -17,12 +17,12 @@ _CHECK_POSITIONS = "Check the file's antenna numbers against its positions"
 USUAL_CHI2 = 0.3, 5.0  # per degree of freedom; real HERA files have 1.4 to 2.8
 
 
-def _solves_with(quality: Quality, reason: Reason) -> np.ndarray:
+def _solves_with(quality: GainQuality, reason: Reason) -> np.ndarray:
     """Return (N_freq, N_times, N_feeds) marks on the solves in which some gain has this reason."""
     return np.asarray((quality.reason == reason).any(axis=0))
 
 
-def why_nothing_was_solved(quality: Quality, failures: Mapping[str, str]) -> str:
+def why_nothing_was_solved(quality: GainQuality, failures: Mapping[str, str]) -> str:
     """Return the likeliest cause of a run without gains, and its remedy. `failures` has each failed task's message."""
     if failures:
         first = next(iter(failures.values()))
@@ -60,7 +60,7 @@ def about_failures(failures: Mapping[str, str]) -> Iterator[Finding]:
         )
 
 
-def about_the_fit(quality: Quality) -> Iterator[Finding]:
+def about_the_fit(quality: GainQuality) -> Iterator[Finding]:
     """Yield warnings about solves that are not redundant or did not converge, and about a χ² that is far from 1."""
     n_tried = int((quality.n_evaluations > 0).sum())
     bad = _solves_with(quality, Reason.BAD_FIT)

@@ -4,10 +4,10 @@ import numpy as np
 
 from corrcal.array.windows import known_median
 from corrcal.flags.statistics import FALSE_ALARMS, least_correlation
-from corrcal.records.calibration import Quality
+from corrcal.records.calibration import GainQuality
 
 
-def preference(one: Quality, other: Quality, n_groups: int) -> tuple[float, float] | None:
+def preference(one: GainQuality, other: GainQuality, n_groups: int) -> tuple[float, float] | None:
     """Return the two trials' median correlations with the known sky if they differ beyond doubt, or else None.
 
     One bright source fits either sign, so what counts is the share of the power that is left unexplained.

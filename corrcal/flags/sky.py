@@ -12,7 +12,7 @@ from corrcal.flags.record import Verdict
 from corrcal.flags.solves import LATTICE_PHASES
 from corrcal.flags.statistics import CLEAR_DIFFERENCE, CLEAR_SKY, least_correlation
 from corrcal.flags.wording import agreeing, band_of, counted
-from corrcal.records.calibration import Quality, Solutions
+from corrcal.records.calibration import GainQuality, Solutions
 from corrcal.records.findings import Finding, Severity
 from corrcal.records.fits import SkyCheck
 from corrcal.records.reasons import Reason
@@ -200,7 +200,7 @@ def about_what_is_free(solutions: Solutions, lacks_flux_scale: bool) -> Iterator
         )
 
 
-def about_the_pointing(quality: Quality, groups: Groups, knows_fluxes: bool) -> Iterator[Finding]:
+def about_the_pointing(quality: GainQuality, groups: Groups, knows_fluxes: bool) -> Iterator[Finding]:
     """Yield warnings if the array falls into parts, or if the field hardly fixes the pointing.
 
     `knows_fluxes` says whether the catalogue is used as expected visibilities, as --flux-error asks.

@@ -3,10 +3,12 @@
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from corrcal.records.reasons import Reason
+
 if TYPE_CHECKING:
     import numpy as np
 
-    from corrcal.records.calibration import Quality
+    from corrcal.records.calibration import GainQuality
 
 OFTEN = 0.05  # the share of the solves beyond which a flag is worth a warning
 _MOST_NAMED = 12
@@ -43,7 +45,7 @@ def percentage(share: float) -> str:
     return "under 0.1%" if share and text == "0.0%" else text
 
 
-def band_of(quality: "Quality", marks: "np.ndarray") -> str:
+def band_of(quality: "GainQuality", marks: "np.ndarray") -> str:
     """Return the range of frequencies of the solves in the (N_freq, N_times, N_feeds) `marks`, in MHz."""
     megahertz = quality.frequencies[marks.any(axis=(1, 2))] / 1e6
     if len(megahertz) == 1:
@@ -51,9 +53,17 @@ def band_of(quality: "Quality", marks: "np.ndarray") -> str:
     return f"between {megahertz.min():.1f} and {megahertz.max():.1f} MHz"
 
 
-def times_of(quality: "Quality", marks: "np.ndarray") -> str:
+def times_of(quality: "GainQuality", marks: "np.ndarray") -> str:
     """Return the range of times of the solves in the (N_freq, N_times, N_feeds) `marks`, as Julian dates."""
     dates = quality.times[marks.any(axis=(0, 2))]
     if len(dates) == 1:
         return f"at JD {dates[0]:.5f}"
     return f"from JD {dates.min():.5f} to {dates.max():.5f}"
+
+
+def flagged_shares(counts: "np.ndarray") -> str:
+    """Say what share is flagged for each reason, from the count that has each `Reason`."""
+    shares = counts / counts.sum()
+    reasons = [reason for reason in Reason if reason != Reason.SOLVED and counts[reason]]
+    reasons.sort(key=lambda reason: -counts[reason])
+    return ", ".join(f"{percentage(shares[reason])} {reason.label}" for reason in reasons) or "none"

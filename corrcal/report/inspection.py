@@ -1,6 +1,5 @@
 """What a calibration would do, before it solves anything."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -51,8 +50,8 @@ def _sources(sky: SkyModel, beam: Beam, horizon: Horizon, frequencies: np.ndarra
 
 def _array_and_data(plan: Plan) -> list[str]:
     observation = plan.observation
-    times, channels, polarizations = plan.setup.selection
-    groups = plan.setup.fitting.groups
+    times, channels, polarizations = plan.data.selection
+    groups = plan.data.groups
     megahertz = observation.frequencies[channels] / 1e6
     hours = observation.lsts[times] * 12 / np.pi
     feeds = ", ".join(polarization_name(number, observation.x_orientation) for number in polarizations)
@@ -78,11 +77,11 @@ def _array_and_data(plan: Plan) -> list[str]:
 
 def _source_of_the_noise(plan: Plan) -> str:
     """Read the first block, to see where its noise comes from."""
-    setup = plan.setup
-    times, channels, polarizations = setup.selection
-    first = setup.partition.blocks(range(1))[0]
-    samples = setup.reader.read(times[0], channels[first.start : first.stop], polarizations[0])
-    if setup.reader.has_weights:
+    data = plan.data
+    times, channels, polarizations = data.selection
+    first = data.partition.blocks(range(1))[0]
+    samples = data.reader.read(times[0], channels[first.start : first.stop], polarizations[0])
+    if data.reader.has_weights:
         return "the weights"
     return "interleaved differences" if samples.from_differences else "autocorrelations"
 
@@ -94,10 +93,10 @@ def _source_of_the_diffuse_power(sky: SkyModel) -> str:
 
 
 def _memory(plan: Plan) -> str:
-    setup = plan.setup
-    times, channels, polarizations = setup.selection
-    blocks = setup.partition.blocks(range(len(setup.partition.pools)))
-    worker = _LIBRARIES + _PER_SAMPLE * (blocks[0].stop - blocks[0].start) * len(setup.fitting.groups.ant1)
+    data = plan.data
+    times, channels, polarizations = data.selection
+    blocks = data.partition.blocks(range(len(data.partition.pools)))
+    worker = _LIBRARIES + _PER_SAMPLE * (blocks[0].stop - blocks[0].start) * len(data.groups.ant1)
     gains = _LIBRARIES + _PER_GAIN * len(plan.observation.numbers) * len(channels) * len(times) * len(polarizations)
     return (
         f"Memory: about {worker / 1e9:.2f} GB for each worker and {gains / 1e9:.2f} GB for the gains; "
@@ -110,13 +109,13 @@ def describe(paths: list[Path], options: Options) -> list[str]:
     observation = observation_of(paths, options)
     # The array can be described without knowing its dishes.
     has_beam = options.beam is not None or observation.usual_aperture is not None
-    plan = make_plan(observation, options if has_beam else replace(options, beam="airy:1"))
-    sky = plan.setup.fitting.sky
-    beam = plan.setup.beams[0]
+    plan = make_plan(observation, options if has_beam else options.model_copy(update={"beam": "airy:1"}))
+    sky = plan.data.sky
+    beam = plan.data.beams[0]
     lines = _array_and_data(plan)
     lines.append(f"Noise: from {_source_of_the_noise(plan)}")
     lines.append(f"Pointing: {in_words(observation.pointing)}")
-    if observation.chord_parts:
+    if observation.has_open_fringe_sign:
         lines.append(f"Fringe sign: {_SIGNS.get(options.fringe_sign, options.fringe_sign)}")
     lines.append(
         f"Beam: {beam}" if has_beam else "Beam: unknown, since the file gives no dish size: name one with --beam"
@@ -125,7 +124,7 @@ def describe(paths: list[Path], options: Options) -> list[str]:
     for name, statements in plan.understood.items():
         lines += [f"{name}:", *(f"  {statement}" for statement in statements)]
     if has_beam:
-        times, channels, _ = plan.setup.selection
+        times, channels, _ = plan.data.selection
         lines += _sources(sky, beam, observation.horizon(times[0]), observation.frequencies[channels])
     lines.append(_memory(plan))
     return lines

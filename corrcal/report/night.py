@@ -9,11 +9,12 @@ import numpy as np
 
 from corrcal.flags.outcome import USUAL_CHI2
 from corrcal.flags.wording import agreeing, counted, listed
-from corrcal.io.solutions.quality import read_quality, read_record
+from corrcal.io.quality import read_quality, read_record
 from corrcal.records.findings import Finding, findings_in, most_serious_first
 from corrcal.records.reasons import GIVEN_FLAGS, Reason
 from corrcal.report.summary import Figures, combined, figures_of, lines_of
 from corrcal.run.to_folder import Outcome
+from corrcal.terms.views import as_solutions
 
 _MOSTLY = 0.8  # of the gains that had data are solved in a good night
 
@@ -68,7 +69,7 @@ def _verdict(night: Figures, files: list[Figures], n_troubles: int) -> str:
 
 def night_report(outcome: Outcome, seconds: float) -> NightReport:
     """Return the verdict, the summary and the warnings of a night, whose run took this many seconds."""
-    files = [figures_of(read_quality(path)) for path in outcome.outputs]
+    files = [figures_of(as_solutions(read_quality(path))) for path in outcome.outputs]
     night = combined(files)
     kept = ""
     if outcome.n_kept:

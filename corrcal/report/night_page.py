@@ -10,8 +10,8 @@ import numpy as np
 
 from corrcal.array.windows import quantile
 from corrcal.errors import InputError
+from corrcal.io.solutions.gains import read_overview
 from corrcal.io.solutions.overview import MOST_BANDS, Overview
-from corrcal.io.solutions.quality import read_overview
 from corrcal.io.visibilities.observation import polarization_name
 from corrcal.records.findings import most_serious_first
 from corrcal.records.matching import nearest

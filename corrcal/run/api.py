@@ -5,15 +5,13 @@ from typing import Any
 
 from corrcal.errors import InputError, warn
 from corrcal.io.solutions.gains import filled_uvcal, new_uvcal
-from corrcal.run.driver import drive, ready_to_solve
-from corrcal.run.options import Options
-from corrcal.run.plan import make_plan, observation_of
-from corrcal.run.store import Inputs, WorkStore
+from corrcal.run.driver import drive
+from corrcal.run.options import make_options
+from corrcal.run.start import planned, started, versions_of
 from corrcal.run.writers import MemoryWriter
-from corrcal.support.digests import FileVersion
 from corrcal.support.store import MemoryStore
-from corrcal.support.timing import stage
 from corrcal.support.workers import Execution
+from corrcal.terms.views import as_quality
 
 
 def calibrate(
@@ -88,22 +86,18 @@ def calibrate(
     >>> quality.phase_error.shape == gains.gain_array.shape
     True
     """
-    chosen = Options.from_keywords(beam=beam, catalog=catalog, **options)
+    chosen = make_options(beam=beam, catalog=catalog, **options)
     sources = list(uvdata) if isinstance(uvdata, list | tuple) else [uvdata]
-    paths = [source for source in sources if isinstance(source, str | Path)]
-    versions = {str(path): FileVersion.of(path) for path in paths if Path(path).exists()}
-    with stage("Reading the headers and the sky"):
-        plan = make_plan(observation_of(sources, chosen), chosen)
+    versions = versions_of(sources)
     execution = Execution(workers, scheduler)
-    plan = ready_to_solve(plan, execution)
-    metadata = new_uvcal(plan.observation, *plan.setup.selection, plan.conventions.pol_convention)
+    plan, store = started(planned(sources, chosen), versions, {}, MemoryStore(), execution)
+    metadata = new_uvcal(plan.observation, *plan.data.selection, plan.conventions.pol_convention)
     writer = MemoryWriter(plan, keep_work=False)
-    inputs = Inputs(plan, versions, {})
-    drive(plan, WorkStore(plan, inputs, MemoryStore()), writer, execution)
-    for name in inputs.changed(plan.setup.selection.times):
+    drive(plan, store, writer, execution)
+    for name in store.inputs.changed(plan.data.selection.times):
         raise InputError(f"{name} was rewritten during the run: run it again")
     names = ", ".join(str(source) if isinstance(source, str | Path) else "<UVData>" for source in sources)
     solutions, findings = writer.finish({"command": f"corrcal.calibrate({names})", "options": chosen.chosen()})
     warn(*findings)
     uvcal = filled_uvcal(metadata, solutions)
-    return (uvcal, solutions.quality) if return_quality else uvcal
+    return (uvcal, as_quality(solutions)) if return_quality else uvcal

@@ -3,6 +3,7 @@
 import warnings
 from collections import Counter
 from collections.abc import Iterator
+from copy import deepcopy
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -11,22 +12,20 @@ import numpy as np
 from corrcal.errors import CalibrationWarning, InputError, warn
 from corrcal.flags.application import (
     about_a_set_of_gains,
-    about_polarization,
-    check_coverage,
     check_meaning,
     check_sign,
 )
 from corrcal.flags.wording import agreeing, listed
 from corrcal.io.pointing import stated_pointing
+from corrcal.io.quality import read_record
 from corrcal.io.solutions.gains import GAIN_SUFFIXES, absorbs_heights, stated_tolerance
-from corrcal.io.solutions.quality import read_record
 from corrcal.io.visibilities import calibrated as records
 from corrcal.io.visibilities.averaging import GroupAverager
 from corrcal.io.visibilities.calibrated import check_replaceable, label_as_calibrated, sources_digest
-from corrcal.io.visibilities.files import Opened, about_missing_nsample, open_visibilities
-from corrcal.io.visibilities.streams import Tile, read_rows, read_tiles, write_tiles
-from corrcal.records.products import PARALLEL_HANDS
-from corrcal.run.correction import UNRECORDED, Division
+from corrcal.io.visibilities.files import about_missing_nsample, open_visibilities
+from corrcal.io.visibilities.reader import Opened, Tile
+from corrcal.io.visibilities.streams import read_rows, read_tiles, write_tiles
+from corrcal.run.correction import Corrector
 from corrcal.run.folder_writer import check_names, output_of
 from corrcal.support.atomic import check_writable, make_folder
 from corrcal.support.digests import FileVersion
@@ -40,25 +39,16 @@ if TYPE_CHECKING:
 _SMALL_JOB = 2e9  # bytes that one process gets through before others would have paid for their start
 
 
-def _check_result(division: Division, header: "UVData", raw_units: str) -> None:
-    table = division.table
-    warn(*check_coverage(table.covered, table.offsets, division.any_survive))
-    flags_cross_hands = not (table.joins_the_feeds or set(header.polarization_array) <= set(PARALLEL_HANDS))
-    drops_leakage = table.has_off_diagonal_terms and not division.removes_leakage
-    warn(*about_polarization(flags_cross_hands, drops_leakage, table.joins_the_feeds, division.counts[UNRECORDED] > 0))
-    warn(*check_meaning(raw_units, table.gain_scale))
-
-
-def _averager(header: "UVData", division: Division) -> GroupAverager:
-    history = division.table.history
+def _averager(header: "UVData", corrector: Corrector) -> GroupAverager:
+    history = corrector.table.history
     absorbs = absorbs_heights(history, header.telescope.name)
     return GroupAverager(header, stated_pointing(header), absorbs, stated_tolerance(history))
 
 
 def _averaged(
-    averager: GroupAverager, tiles: Iterator[Tile], opened: Opened, division: Division, name: Path
+    averager: GroupAverager, tiles: Iterator[Tile], opened: Opened, corrector: Corrector, name: Path
 ) -> Iterator[Tile]:
-    return averager.average(tiles, lambda rows: division.divide(read_rows(opened, rows, name), counted=False))
+    return averager.average(tiles, lambda rows: corrector.correct(read_rows(opened, rows, name), counted=False))
 
 
 def _filled(header: "UVData", tiles: Iterator[Tile], like: "UVData") -> "UVData":
@@ -120,19 +110,20 @@ def apply(uvdata: "UVData", gains: "UVCal | str | Path", average: bool = False) 
     """
     if isinstance(uvdata, str | Path):
         raise InputError("corrcal.apply takes a UVData: read the file with pyuvdata, or use the command corrcal apply")
-    opened = open_visibilities(uvdata, None)
-    warn(*about_missing_nsample(["the UVData"] * opened.lacks_nsample))
-    calibrated = opened.header.copy()
-    opened = opened._replace(header=calibrated, source=calibrated)
-    division = Division(calibrated, gains)
-    tile = division.divide(next(read_tiles(opened, Path())))
+    opened = open_visibilities(deepcopy(uvdata), None)
+    warn(*about_missing_nsample(["the UVData"] * opened.reader.lacks_nsample))
+    calibrated = opened.header
+    corrector = Corrector(calibrated, gains)
+    tile = corrector.correct(next(read_tiles(opened, Path())))
     calibrated.nsample_array = tile.nsample
-    _check_result(division, calibrated, calibrated.vis_units)
-    label_as_calibrated(calibrated, division.table, str(gains) if isinstance(gains, str | Path) else "a UVCal")
+    warn(*corrector.warnings(), *check_meaning(calibrated.vis_units, corrector.table.gain_scale))
+    label_as_calibrated(
+        calibrated, corrector.table, str(gains) if isinstance(gains, str | Path) else "a UVCal", corrector.remarks
+    )
     if not average:
         return calibrated
-    averager = _averager(calibrated, division)
-    return _filled(averager.header, _averaged(averager, iter([tile]), opened, division, Path()), calibrated)
+    averager = _averager(calibrated, corrector)
+    return _filled(averager.header, _averaged(averager, iter([tile]), opened, corrector, Path()), calibrated)
 
 
 class ApplyOptions(NamedTuple):
@@ -158,7 +149,7 @@ def _is_up_to_date(path: Path, gains: Path, output: Path, options: ApplyOptions)
 
 
 def apply_to_file(path: Path, gains: Path, output: Path, options: ApplyOptions) -> Counter[str] | None:
-    """Write calibrated visibilities as uvh5, and return the counts of their `Division`.
+    """Write calibrated visibilities as uvh5, and return the counts of their `Corrector`.
 
     With `resume`, an output of ours is renewed if its data or gains have changed. Otherwise the result is None.
     """
@@ -177,32 +168,34 @@ def _write_calibrated(path: Path, gains: Path, output: Path, options: ApplyOptio
     versions = [FileVersion.of(path), FileVersion.of(gains)]
     opened = open_visibilities(path, None)
     header = opened.header
-    warn(*about_missing_nsample(["the input"] * opened.lacks_nsample))
+    warn(*about_missing_nsample(["the input"] * opened.reader.lacks_nsample))
     if output.exists() and not overwrite:
         check_replaceable(output, header, average)
     raw_units = header.vis_units
-    division = Division(header, gains)
-    solved_sign = division.table.fringe_sign
-    warn(*check_sign(opened.has_open_fringe_sign, fringe_sign, solved_sign))
-    if opened.has_open_fringe_sign:
-        opened = opened._replace(conjugated=(solved_sign if fringe_sign == "auto" else fringe_sign) != "standard")
-    elif opened.conjugated:
+    corrector = Corrector(header, gains)
+    solved_sign = corrector.table.fringe_sign
+    warn(*check_sign(opened.reader.has_open_sign, fringe_sign, solved_sign))
+    if opened.reader.has_open_sign:
+        opened = opened._replace(
+            reader=opened.reader.with_sign((solved_sign if fringe_sign == "auto" else fringe_sign) != "standard")
+        )
+    elif opened.reader.conjugated:
         header.uvw_array *= -1
-    label_as_calibrated(header, division.table, str(gains))
+    label_as_calibrated(header, corrector.table, str(gains), corrector.remarks)
 
     def calibrated() -> Iterator[Tile]:
-        yield from map(division.divide, read_tiles(opened, path))
-        _check_result(division, header, raw_units)
+        yield from map(corrector.correct, read_tiles(opened, path))
+        warn(*corrector.warnings(), *check_meaning(raw_units, corrector.table.gain_scale))
         for version in filter(FileVersion.has_changed, versions):
             raise InputError(f"{version.path} was rewritten during the run, so nothing was written: run it again")
 
     tiles = calibrated()
     if average:
-        averager = _averager(header, division)
-        tiles = _averaged(averager, tiles, opened, division, path)
+        averager = _averager(header, corrector)
+        tiles = _averaged(averager, tiles, opened, corrector, path)
     written = opened._replace(header=averager.header) if average else opened
     write_tiles(written, tiles, output, sources_digest(versions, fringe_sign, average))
-    return division.counts
+    return corrector.counts
 
 
 class _Task(NamedTuple):

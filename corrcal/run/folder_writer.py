@@ -8,29 +8,29 @@ import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.flags.cross_hands import check_whole_file
-from corrcal.io.solutions.gains import new_uvcal, unflagged_gains_at
+from corrcal.io.solutions.gains import new_uvcal, read_solutions
 from corrcal.io.solutions.outputs import OutputFiles
 from corrcal.io.solutions.overview import overview
-from corrcal.io.solutions.quality import cross_hand_marks_at
 from corrcal.io.visibilities.observation import Part
+from corrcal.records.anchor import Anchor
+from corrcal.records.partition import Span
 from corrcal.records.reasons import Reason
-from corrcal.run.migration import ReleasedNight
-from corrcal.run.partition import Span
 from corrcal.run.plan import Plan
-from corrcal.run.record import WindowResult
 from corrcal.run.selection import Selection
-from corrcal.run.store import REWRITTEN, WorkStore
-from corrcal.run.writers import Collector, Writer
+from corrcal.run.store import WorkStore
+from corrcal.run.writers import Collector, Writer, anchor_after
 from corrcal.support.timing import stage
-from corrcal.terms.gain.reference import Anchor
+from corrcal.terms.interface import REWRITTEN, Window
+
+_FILES_HELD = 2  # a file may hold many windows, and is then read once
 
 
 def output_of(folder: Path, source: str | Path, suffix: str) -> Path:
@@ -56,16 +56,15 @@ class Output:
     pools: range  # all that its gains rest on: those of its spans, and their neighbours
 
     @cached_property
-    def earlier_record(self) -> dict[str, Any]:
-        """The record of the files that were there before this run. It is empty unless they are intact."""
-        record = self.files.record() if self.files.are_intact([self.part]) else {}
-        return {key: record[key] for key in ("made_from", "night", "reference_antenna") if key in record}
+    def made_from(self) -> dict[str, Any]:
+        """What the files that were there before this run rest on. It is empty unless they are intact."""
+        return dict(self.files.record().get("made_from", {})) if self.files.are_intact([self.part]) else {}
 
 
 def outputs_of(plan: Plan, folder: Path, suffix: str) -> list[Output]:
     """Return an output for each input that holds selected data, in order of time."""
-    partition = plan.setup.partition
-    _, channels, polarizations = plan.setup.selection
+    partition = plan.data.partition
+    _, channels, polarizations = plan.data.selection
     places = defaultdict(list)
     for span in partition.spans:
         for window in span.windows:
@@ -78,8 +77,6 @@ def outputs_of(plan: Plan, folder: Path, suffix: str) -> list[Output]:
         times, windows, spans = zip(*in_part, strict=True)
         feeds = [polarization for polarization in polarizations if polarization in part.polarizations]
         grid = Selection(np.array(times), channels[part.channels[channels] >= 0], feeds)
-        if plan.options.cross_hands or plan.options.feed_leakage:
-            check_whole_file(part.name, part.polarizations)
         pools = partition.with_neighbours(range(spans[0].pools.start, spans[-1].pools.stop))
         if feeds and len(grid.channels):
             outputs.append(
@@ -93,7 +90,7 @@ def outputs_of(plan: Plan, folder: Path, suffix: str) -> list[Output]:
 def _digest_of(anchor: Anchor) -> str:
     if anchor.gains is None:
         return ""
-    content = b"".join(array.tobytes() for array in (anchor.gains, *(anchor.signs or ())))
+    content = b"".join(array.tobytes() for array in (anchor.gains, *chain(*anchor.of_terms.values())))
     return f"{anchor.reference}-{hashlib.sha256(content).hexdigest()[:20]}"
 
 
@@ -113,7 +110,7 @@ class FolderWriter(Writer):
             for window in output.windows:
                 self._in_window[window].append(output)
         self._being_made: dict[Output, tuple[Collector, str]] = {}  # with the digest of the anchor that each continues
-        self._released = ReleasedNight(plan, request["settings"])
+        self._read = lru_cache(_FILES_HELD)(read_solutions)
         self.finished: dict[Output, bool] = {}  # the outputs that are in the folder, and whether each was there before
         self.troubles: dict[Output, str] = {}  # why an output is missing, or flagged in part
 
@@ -121,28 +118,8 @@ class FolderWriter(Writer):
         return list(dict.fromkeys(output for window in span.windows for output in self._in_window[window]))
 
     def _has_same_inputs(self, output: Output) -> bool:
-        record = output.earlier_record
-        if "night" in record:
-            return self._released.is_up_to_date(record["night"], output.grid.times[0])
-        made_from = record.get("made_from", {})
+        made_from = output.made_from
         return bool(made_from.get("whole")) and made_from["inputs"] == self._store.inputs.digest(output.pools)
-
-    def _may_keep_released(self, span: Span) -> bool:
-        """A release's files are kept in whole spans from the start; or all or none, if its methods differed."""
-        if self._being_made or self.troubles or not all(self.finished.values()):
-            return False
-        options = self._plan.options
-        together = (
-            self._outputs if options.smooth or options.solution_interval else [*self.finished, *self._in_span(span)]
-        )
-        return all("night" in output.earlier_record and self._has_same_inputs(output) for output in together)
-
-    def _is_up_to_date(self, output: Output, span: Span, after: str) -> bool:
-        if not self._has_same_inputs(output):
-            return False
-        if "night" in output.earlier_record:
-            return self._may_keep_released(span)
-        return bool(output.earlier_record["made_from"]["after"] == after)
 
     def expects(self, span: Span) -> bool:
         return not all(map(self._has_same_inputs, self._in_span(span)))
@@ -152,13 +129,13 @@ class FolderWriter(Writer):
         for output in self._in_span(span):
             if output.windows[0] not in span.windows:
                 continue
-            if self._is_up_to_date(output, span, after):
+            if self._has_same_inputs(output) and output.made_from["after"] == after:
                 self.finished[output] = True
             else:
                 self._being_made[output] = Collector(self._plan, output.grid), after
         return any(output in self._being_made for output in self._in_span(span))
 
-    def add(self, result: WindowResult) -> None:
+    def add(self, result: Window) -> None:
         for output in self._in_window[result.pools]:
             if output in self._being_made:
                 self._being_made[output][0].add(result)
@@ -185,24 +162,20 @@ class FolderWriter(Writer):
             scratch = self._store.pieces.folder
             output.files.write(metadata, solutions, [output.part], scratch, self._overwrite, overview(solutions))
             self.finished[output] = False
-        for failure in solutions.quality.run["failures"].values():
+        for failure in solutions.record["failures"].values():
             self.troubles.setdefault(output, failure["message"])
 
     def anchor_after(self, span: Span, anchor: Anchor) -> Anchor:
-        observation = self._plan.observation
+        data = self._plan.data
         for window in span.windows:
             outputs = self._in_window[window]
             if outputs:
-                grid = self._plan.setup.selection._replace(times=self._plan.setup.partition.times(window))
-                paths = [output.files.gains for output in outputs]
-                gains = unflagged_gains_at(paths, *grid.axes(observation))
-                if self._plan.setup.products:
-                    anchor = anchor.after_cross_hands(gains, *cross_hand_marks_at(paths, *grid.axes(observation)[1:3]))
-                record = outputs[0].earlier_record
-                reference = int(np.searchsorted(observation.numbers, record["reference_antenna"]))
-                if "made_from" in record:
-                    reference = record["made_from"]["references"][outputs[0].windows.index(window)]
-                anchor = anchor.after(gains, reference)
+                grid = data.selection._replace(times=data.partition.times(window))
+                solutions = data.empty(grid.labels(self._plan.observation))
+                for output in outputs:
+                    solutions.take_from(self._read(output.files.gains))
+                reference = outputs[0].made_from["references"][outputs[0].windows.index(window)]
+                anchor = anchor_after(solutions, reference, anchor)
         return anchor
 
     def first_pool_needed(self, span: Span) -> int:

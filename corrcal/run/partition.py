@@ -1,29 +1,17 @@
-"""Dividing a run's times and channels. The result depends on neither the workers nor the files that hold the times.
+"""Dividing a run's times and channels into pools, blocks, windows and spans."""
 
-- A *pool* is the integrations that are averaged and solved as one. Without a solution interval it is one integration.
-- A *block* is one pool and one band of channels, which a worker solves.
-- A *window* is a few consecutive pools, which are judged together.
-- A *span* is the windows that one joint solve covers. Without the joint solve it is one window.
-
-All are counted from the first time, so that later times change only the last of them.
-"""
-
-from bisect import bisect_right
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from corrcal.array.groups import Groups
-from corrcal.flags.neighbours import TIMES_IN_VIEW
 from corrcal.io.visibilities.observation import Observation
-from corrcal.run.options import Options
+from corrcal.records.partition import Partition, Span
 from corrcal.run.selection import Selection
 from corrcal.sky.field import MANY_GROUPS
-from corrcal.terms.intervals.averages import longest_pool
-from corrcal.terms.smooth.spans import STEADY_SCALES
+from corrcal.terms.interface import Term
+from corrcal.terms.pooling import longest_pool
 
 _SAMPLES_IN_A_BLOCK = 2_000_000
 _CHANNELS_IN_A_BLOCK = 16, 256  # the fewest that give a delay to the cold start, and the most worth holding
@@ -33,73 +21,6 @@ _TIMES_IN_A_WINDOW = 4, 8
 _SHORT_SPAN = 0.25  # of a full span: a last one that is shorter joins the one before
 _SOON = 120.0  # seconds within which one time's gains are a good start for the next
 _ROUNDING = 1e-3  # seconds by which Julian dates may be off
-
-
-class Block(NamedTuple):
-    """One pool, and a range of the selected channels."""
-
-    pool: int
-    start: int
-    stop: int
-
-    @property
-    def name(self) -> str:
-        return f"time{self.pool}-channels{self.start}-{self.stop}"
-
-
-class Span(NamedTuple):
-    """The windows that one joint solve covers."""
-
-    windows: list[range]  # each a range of pools
-
-    @property
-    def pools(self) -> range:
-        return range(self.windows[0].start, self.windows[-1].stop)
-
-
-Chain = list[Block]  # blocks of one band at consecutive times, each of which starts from the gains of the one before
-
-
-@dataclass(frozen=True, eq=False)
-class Partition:
-    """How a run's times and channels are divided into pools, blocks, windows and spans."""
-
-    pools: list[np.ndarray]  # each pool's times, as indices of the observation's
-    intervals: np.ndarray  # the number of each pool's solution interval
-    bands: list[list[tuple[int, int]]]  # ranges of the selected channels, in sets that are decompressed together
-    spans: list[Span]
-    chained: np.ndarray  # whether each pool starts from the gains of the one before
-    stretches: list[range]  # pools that one task solves
-
-    def times(self, pools: range) -> np.ndarray:
-        """Return the observation's indices of all the times in these pools."""
-        return np.concatenate(self.pools[pools.start : pools.stop])
-
-    def middles(self, pools: Iterable[int]) -> np.ndarray:
-        """Return the observation's index of the middle time of each of these pools."""
-        return np.array([self.pools[pool][len(self.pools[pool]) // 2] for pool in pools])
-
-    def with_neighbours(self, pools: range) -> range:
-        """Return these pools, and those on either side that the judging looks at."""
-        return range(max(pools.start - TIMES_IN_VIEW, 0), min(pools.stop + TIMES_IN_VIEW, len(self.pools)))
-
-    def blocks(self, pools: range) -> list[Block]:
-        return [Block(pool, *band) for bands in self.bands for band in bands for pool in pools]
-
-    def describe(self, pools: range) -> str:
-        return f"times {self.pools[pools[0]][0]} to {self.pools[pools[-1]][-1]}"
-
-    def stretches_of(self, pools: range) -> list[range]:
-        """Return the stretches that hold any of these pools."""
-        first = bisect_right(self.stretches, pools.start, key=lambda stretch: stretch.stop)
-        stop = bisect_right(self.stretches, pools[-1], key=lambda stretch: stretch.start)
-        return self.stretches[first:stop]
-
-    def tasks(self, stretch: range) -> list[list[Chain]]:
-        """Return the chains that each task of this stretch solves."""
-        starts = [pool for pool in stretch if not self.chained[pool]]
-        runs = [range(start, stop) for start, stop in pairwise([*starts, stretch.stop])]
-        return [[[Block(pool, *band) for pool in run] for run in runs for band in bands] for bands in self.bands]
 
 
 def _bands(observation: Observation, channels: np.ndarray, widest: int) -> list[list[tuple[int, int]]]:
@@ -159,11 +80,15 @@ def _stretches(observation: Observation, pools: list[np.ndarray], chained: np.nd
     return [range(first, stop) for first, stop in pairwise([*firsts, len(pools)])]
 
 
-def make_partition(observation: Observation, selection: Selection, groups: Groups, options: Options) -> Partition:
-    """Divide the selected times and channels, by the array's size and by the options."""
+def make_partition(
+    observation: Observation, selection: Selection, groups: Groups, terms: Sequence[Term], chunk_channels: int | None
+) -> Partition:
+    """Divide the selected times and channels, by the array's size and by the times that the terms take together."""
+    interval_seconds = max(term.interval_seconds for term in terms)
+    span_seconds = max(term.span_seconds for term in terms)
     seconds = (observation.times[selection.times] - observation.times[0]) * 86400
     starts = seconds - observation.integration_times[selection.times] / 2
-    intervals = gathered(starts, seconds, options.solution_interval or -np.inf)
+    intervals = gathered(starts, seconds, interval_seconds or -np.inf)
     coherent = longest_pool(observation.frequencies[selection.channels].max(), groups.lengths.min())
     in_intervals = [[np.array(times)[part] for part in equal_parts(seconds[times], coherent)] for times in intervals]
     pools = [pool for in_interval in in_intervals for pool in in_interval]
@@ -172,11 +97,11 @@ def make_partition(observation: Observation, selection: Selection, groups: Group
 
     gains_at_one_time = len(observation.numbers) * len(selection.channels) * len(selection.polarizations)
     size = int(np.clip(_GAINS_IN_A_WINDOW // gains_at_one_time, *_TIMES_IN_A_WINDOW))
-    if options.smooth:
+    if span_seconds:
         bounds = starts[[times[0] for times in intervals]], seconds[[times[-1] for times in intervals]]
         spans = [
             Span(_windows(intervals[span.start : span.stop], first_pools[span.start : span.stop + 1], size))
-            for span in gathered_into_spans(*bounds, STEADY_SCALES * options.time_scale)
+            for span in gathered_into_spans(*bounds, span_seconds)
         ]
     else:
         spans = [Span([window]) for window in _windows(intervals, first_pools, size)]
@@ -185,7 +110,7 @@ def make_partition(observation: Observation, selection: Selection, groups: Group
     steps = np.diff([seconds[pool[len(pool) // 2]] for pool in pools], prepend=-np.inf)
     chained = (steps < _SOON) & (len(groups.sizes) > MANY_GROUPS)
     chained[[window.start for span in spans for window in span.windows]] = False
-    widest = options.chunk_channels or int(np.clip(_SAMPLES_IN_A_BLOCK // len(groups.ant1), *_CHANNELS_IN_A_BLOCK))
+    widest = chunk_channels or int(np.clip(_SAMPLES_IN_A_BLOCK // len(groups.ant1), *_CHANNELS_IN_A_BLOCK))
     pools = [selection.times[pool] for pool in pools]
     return Partition(
         pools=pools,

@@ -1,7 +1,7 @@
 """Everything that can be read, checked and decided before the long work starts."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,42 +17,20 @@ from corrcal.io.sky.beams import load_beams, load_cross_beam
 from corrcal.io.sky.known_sky import SkyFiles, read_sky
 from corrcal.io.solutions.gain_tables import GainTable
 from corrcal.io.solutions.gains import FEED_SHARE, usual_heights
+from corrcal.io.visibilities.joining import open_observation
 from corrcal.io.visibilities.models import STATE_THE_CONVENTION, UNSTATED_CONVENTION, ModelVisibilities
-from corrcal.io.visibilities.observation import Observation, open_observation
+from corrcal.io.visibilities.observation import Observation
 from corrcal.io.visibilities.raw_samples import read_raw_samples
 from corrcal.io.visibilities.samples import SampleReader
-from corrcal.records.calibration import Products
 from corrcal.records.findings import Finding, most_serious_first
+from corrcal.run.data import RunData
 from corrcal.run.options import DEFAULT_MODEL_ERROR, SEVERAL_FILES, Options
-from corrcal.run.partition import Partition, make_partition
-from corrcal.run.selection import Selection, select_grid, select_inputs, select_products, select_reference, select_rules
-from corrcal.sky.beam import Beam
+from corrcal.run.partition import make_partition
+from corrcal.run.selection import Selection, select_grid, select_inputs, select_reference, select_rules, select_terms
 from corrcal.sky.diffuse import DiffuseMap
 from corrcal.sky.field import SkyModel
 from corrcal.sky.fringes import on_best_plane
 from corrcal.support.file_lists import expand
-from corrcal.terms.gain.block import FitSettings
-
-
-@dataclass(frozen=True, eq=False)
-class Setup:
-    """What every task needs. It is sent to each worker once."""
-
-    reader: SampleReader
-    selection: Selection
-    partition: Partition
-    fitting: FitSettings
-    beams: list[Beam]  # one for each selected polarisation
-    initial_gains: GainTable | None
-    phased_positions: np.ndarray  # (N_ant, 3) the positions whose heights' phases stay in the calibrated data
-    model: ModelVisibilities | None
-    products: Products
-    cross_beam: Beam | None  # the response of xy, if that and a catalogue can predict the cross-hands
-    cross_wired: dict[int, np.ndarray] = field(default_factory=dict)  # each part's marks, once a task has found them
-
-    @property
-    def predicts_cross_hands(self) -> bool:
-        return bool(self.cross_beam or (self.model and self.model.has_cross_hands))
 
 
 class Conventions(NamedTuple):
@@ -65,11 +43,11 @@ class Conventions(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """All that is decided before the solve. The workers get only its `setup`."""
+    """All that is decided before the solve. The workers get only its `data`."""
 
     options: Options
     observation: Observation
-    setup: Setup
+    data: RunData
     excluded: np.ndarray  # (N_ant, N_feeds) marks on the selected feeds that the user left out
     reference: int | None  # the index of the antenna that was asked for
     conventions: Conventions
@@ -117,7 +95,7 @@ def _initial_gains(source: object, observation: Observation, polarizations: list
     if source is None:
         return None
     table = GainTable(source, observation.axes)
-    if not table.planes.keys() & polarizations:
+    if not {*table.jones_terms} & {*polarizations}:
         raise InputError("the initial gains are for other polarisations than the data: check --initial-gains")
     return table
 
@@ -151,26 +129,22 @@ def _model(
     return model
 
 
-def _cross_beam(options: Options, observation: Observation, frequencies: np.ndarray) -> Beam | None:
-    if options.catalog is None or not select_products(observation, options):
-        return None
-    return load_cross_beam(options.beam, observation.usual_aperture, frequencies, observation.orientation)
-
-
-def _findings_about_the_sky(setup: Setup, observation: Observation) -> list[Finding]:
-    sky = setup.fitting.sky
-    horizons = [observation.horizon(time) for time in setup.selection.times]
-    frequencies = observation.frequencies[setup.selection.channels]
+def _findings_about_the_sky(data: RunData, observation: Observation) -> list[Finding]:
+    sky = data.sky
+    horizons = [observation.horizon(time) for time in data.selection.times]
+    frequencies = observation.frequencies[data.selection.channels]
     findings = [*checks.check_sky(sky.catalog, horizons)]
-    findings += checks.check_sun(setup.beams[0], horizons, float(frequencies.min()))
+    findings += checks.check_sun(data.beams[0], horizons, float(frequencies.min()))
     if isinstance(sky.diffuse, DiffuseMap):
-        findings += checks.check_map(sky.diffuse, setup.beams[0], horizons, float(np.median(frequencies)))
+        findings += checks.check_map(sky.diffuse, data.beams[0], horizons, float(np.median(frequencies)))
     return findings
 
 
-def make_plan(observation: Observation, options: Options) -> Plan:
+def make_plan(observation: Observation, options: Options, has_output_for_each: bool = False) -> Plan:
     """Check the options against the data, read the sky, and divide the work. Warnings are given as well as kept."""
-    selection = select_grid(observation, options)
+    terms = select_terms(observation, options, has_output_for_each)
+    reads_cross_hands = any(term.reads_cross_hands for term in terms)
+    selection = select_grid(observation, options, reads_cross_hands)
     times, channels, polarizations = selection
     about_angles = checks.check_feed_angles(observation.numbers, observation.turned)
     flags = _flags(options, observation, selection)
@@ -206,23 +180,27 @@ def make_plan(observation: Observation, options: Options) -> Plan:
     sky = SkyModel(catalog, diffuse, options.n_sources, options.n_modes, flux_error, feed_share)
     positions = on_best_plane(observation.positions) if conventions.heights == "absorb" else observation.positions
     frequencies = observation.frequencies[channels]
-    setup = Setup(
+    data = RunData(
         # Without the telescope, a worker that reads uvh5 need not import pyuvdata.
         reader=SampleReader(replace(observation, telescope=None), groups, flags, options.noise),
         selection=selection,
-        partition=make_partition(observation, selection, groups, options),
-        fitting=FitSettings(groups, sky, options.antenna_threshold, options.max_evaluations, overruled),
-        initial_gains=_initial_gains(options.initial_gains, observation, polarizations),
+        partition=make_partition(observation, selection, groups, terms, options.chunk_channels),
+        terms=terms,
+        groups=groups,
+        sky=sky,
+        overruled=overruled,
+        given_gains=_initial_gains(options.initial_gains, observation, polarizations),
         beams=load_beams(options.beam, observation.usual_aperture, frequencies, polarizations, observation.orientation),
         phased_positions=positions @ dish_frame(observation.pointing).T,
         model=model,
-        products=select_products(observation, options),
-        cross_beam=_cross_beam(options, observation, frequencies),
+        cross_beam=load_cross_beam(options.beam, observation.usual_aperture, frequencies, observation.orientation)
+        if reads_cross_hands and options.catalog is not None
+        else None,
     )
-    setup.reader.check_overlaps(times, channels, polarizations)
+    data.reader.check_overlaps(times, channels, polarizations)
     findings += [finding for note in notes.values() for finding in note.findings]
-    findings += _findings_about_the_sky(setup, observation)
+    findings += _findings_about_the_sky(data, observation)
     findings = most_serious_first(findings)
     warn(*findings)
     understood = {name: note.understood for name, note in notes.items()}
-    return Plan(options, observation, setup, excluded, reference, conventions, understood, findings)
+    return Plan(options, observation, data, excluded, reference, conventions, understood, findings)

@@ -2,65 +2,46 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import corrcal
 from corrcal.array.pointing import azimuth_and_elevation
-from corrcal.flags import cross_hands, error_bars, inputs, outcome, sky, smoothness, steadiness, wiring
-from corrcal.records.calibration import Products, Solutions
+from corrcal.flags import error_bars, inputs, outcome, sky, wiring
+from corrcal.records.calibration import Solutions
 from corrcal.records.findings import Finding, Severity, as_record
 from corrcal.run.plan import Plan
-from corrcal.support.tasks import Failure
-
-
-class Loss(NamedTuple):
-    """A loss records a task that failed, and the times that are flagged because of it."""
-
-    name: str
-    times: np.ndarray  # the observation's indices of those that it leaves flagged
-    failure: Failure
-
-
-class WindowResult(NamedTuple):
-    """The solutions of a window, or of all the times of an output."""
-
-    pools: range
-    solutions: Solutions
-    reference: int  # the index of the antenna with zero phase
-    findings: list[Finding]  # those that the solutions themselves do not show
-    losses: list[Loss]  # here, and at the other times that these gains rest on
+from corrcal.terms.interface import Window
 
 
 def _flux_scale(plan: Plan, solutions: Solutions, times: np.ndarray) -> tuple[Solutions, bool, list[Finding]]:
     """Return the solutions with the errors of their scale, whether they are in Jy, and any refutation of the sky."""
-    setup = plan.setup
-    n_groups = len(setup.fitting.groups.sizes)
+    data = plan.data
+    n_groups = len(data.groups.sizes)
     refutation = sky.refutation(solutions, n_groups)
     by_day = inputs.is_daytime([plan.observation.horizon(time) for time in times])
-    given_in_jansky = bool(setup.initial_gains and setup.initial_gains.gain_scale == "Jy")
-    knows_diffuse_power = setup.fitting.sky.knows_diffuse_power and not by_day
+    given_in_jansky = bool(data.given_gains and data.given_gains.gain_scale == "Jy")
+    knows_diffuse_power = data.sky.knows_diffuse_power and not by_day
     is_fixed = sky.scale_is_fixed(solutions, knows_diffuse_power, given_in_jansky, bool(refutation))
-    if setup.model and setup.model.units != "Jy":
+    if data.model and data.model.units != "Jy":
         is_fixed[:] = False
     solved = solutions.quality.solved
     in_jansky = bool(solved.any() and is_fixed[solved].all())
     findings = []
     if refutation:
         has_open_sign = plan.observation.has_open_fringe_sign
-        findings.append(sky.about_a_refutation(refutation, in_jansky, bool(setup.model), has_open_sign, by_day))
-    solutions = error_bars.with_sky_errors(solutions, setup.fitting.sky, n_groups, is_fixed)
+        findings.append(sky.about_a_refutation(refutation, in_jansky, bool(data.model), has_open_sign, by_day))
+    solutions = error_bars.with_sky_errors(solutions, data.sky, n_groups, is_fixed)
     return solutions, in_jansky, findings
 
 
 def _findings(
-    plan: Plan, result: WindowResult, in_jansky: bool, refutation: list[Finding], failures: Mapping[str, str]
+    plan: Plan, result: Window, in_jansky: bool, refutation: list[Finding], failures: Mapping[str, str]
 ) -> Iterator[Finding]:
     """Yield the warnings about an output's gains, in any order. A `refutation` tells of the flux scale itself."""
     solutions = result.solutions
-    fitting = plan.setup.fitting
-    n_groups = len(fitting.groups.sizes)
+    n_groups = len(plan.data.groups.sizes)
     if not solutions.quality.solved.any():
         yield from sky.about_refuted_times(solutions, n_groups)
         yield Finding("nothing_solved", Severity.FAILED, outcome.why_nothing_was_solved(solutions.quality, failures))
@@ -69,23 +50,19 @@ def _findings(
     yield from outcome.about_failures(failures)
     yield from wiring.about_the_wiring(solutions)
     yield from outcome.about_the_fit(solutions.quality)
-    if plan.setup.initial_gains:
+    if plan.data.given_gains:
         yield from outcome.about_initial_gains(solutions)
     yield from sky.about_refuted_times(solutions, n_groups)
     yield from result.findings
-    yield from smoothness.about_the_gains(solutions)
     yield from refutation or sky.about_one_source(solutions, n_groups)
     yield from sky.about_what_is_free(solutions, lacks_flux_scale=not (in_jansky or refutation))
-    yield from sky.about_the_pointing(solutions.quality, fitting.groups, fitting.sky.flux_error is not None)
-    yield from steadiness.about_intervals(solutions)
-    if plan.setup.products:
-        yield from cross_hands.about_the_cross_hands(solutions.quality, plan.setup.predicts_cross_hands)
-    if plan.setup.products == Products.FEED_LEAKAGE:
-        yield from cross_hands.about_other_tools(bool(plan.observation.chord_parts))
+    yield from sky.about_the_pointing(solutions.quality, plan.data.groups, plan.data.sky.flux_error is not None)
+    for solution in solutions.terms.values():
+        yield from solution.findings(solutions)
 
 
-def with_record(plan: Plan, result: WindowResult, times: np.ndarray, request: Mapping[str, Any]) -> Solutions:
-    """Return an output's final solutions, whose `quality.run` holds their record.
+def with_record(plan: Plan, result: Window, times: np.ndarray, request: Mapping[str, Any]) -> Solutions:
+    """Return an output's final solutions, whose `record` is filled in.
 
     `times` are the observation's indices of its times, and `request` has the command and the settings.
     """
@@ -104,12 +81,12 @@ def with_record(plan: Plan, result: WindowResult, times: np.ndarray, request: Ma
         **as_record([*plan.findings, *findings]),
         "failures": {name: failure._asdict() for name, failure in failures.items()},
     }
-    if plan.setup.fitting.groups.tilted or plan.conventions.fringes:
+    if plan.data.groups.tilted or plan.conventions.fringes:
         record["pointing"] = azimuth_and_elevation(plan.observation.pointing)
-    if plan.setup.products:
-        record["sign_of_stokes_u"] = cross_hands.sign_in_a_word(solutions.quality)
-    if plan.setup.reader.has_weights:
+    for solution in solutions.terms.values():
+        record |= solution.record()
+    if plan.data.reader.has_weights:
         record["noise"] = "weights"
     if refutation:
         solutions = error_bars.without_a_pointing(solutions)
-    return replace(solutions, quality=replace(solutions.quality, run=record))
+    return replace(solutions, record=record)

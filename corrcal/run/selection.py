@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from corrcal.errors import InputError, flag
-from corrcal.flags.cross_hands import lacking_products
+from corrcal.errors import InputError
 from corrcal.io.feeds import antenna_number, named_inputs
 from corrcal.io.visibilities.observation import Observation, polarization_name
-from corrcal.records.calibration import Products
+from corrcal.records.arrays import Labels
 from corrcal.records.products import LINEAR_FEEDS
 from corrcal.records.reasons import OVERRULABLE, Rules
-from corrcal.run.options import Options
+from corrcal.run.options import Options, settings_of
+from corrcal.terms import of_every_term
+from corrcal.terms.interface import Products, Term
 
 
 class Selection(NamedTuple):
@@ -22,10 +23,9 @@ class Selection(NamedTuple):
     channels: np.ndarray
     polarizations: list[int]
 
-    def axes(self, observation: Observation) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Return the antenna numbers, frequencies, times and polarisations of its gains."""
+    def labels(self, observation: Observation) -> Labels:
         frequencies = observation.frequencies[self.channels]
-        return observation.numbers, frequencies, observation.times[self.times], np.array(self.polarizations)
+        return Labels(observation.numbers, frequencies, observation.times[self.times], np.array(self.polarizations))
 
 
 def _items(value: Any) -> list[Any]:
@@ -118,20 +118,15 @@ def select_polarizations(value: Any, observation: Observation) -> list[int]:
     return [number for number in observation.polarizations if number in map(spellings.get, wanted)]
 
 
-def select_products(observation: Observation, options: Options) -> Products:
-    """Return how much is to be solved. By default that includes the cross-hands, wherever the data allow it."""
-    if options.cross_hands is False:
-        return Products.PARALLEL_HANDS
+def select_terms(observation: Observation, options: Options, has_output_for_each: bool) -> list[Term]:
+    """Return the terms that the options and the data call for, in the order of the chain."""
     selected = select_polarizations(options.polarizations, observation)
-    obstacle = lacking_products(selected, [part.polarizations for part in observation.parts])
-    if obstacle and (options.cross_hands or options.feed_leakage):
-        raise InputError(f"{flag('feed_leakage' if options.feed_leakage else 'cross_hands')} {obstacle}")
-    if obstacle:
-        return Products.PARALLEL_HANDS
-    return Products.FEED_LEAKAGE if options.feed_leakage else Products.CROSS_HANDS
+    products = Products(selected, {part.name: part.polarizations for part in observation.parts}, has_output_for_each)
+    kinds = zip(of_every_term("Term"), of_every_term("Settings"), strict=True)
+    return [term for kind, settings in kinds if (term := kind.for_run(settings_of(options, settings), products))]
 
 
-def select_grid(observation: Observation, options: Options) -> Selection:
+def select_grid(observation: Observation, options: Options, reads_cross_hands: bool) -> Selection:
     """Return the times, channels and feeds that the options select."""
     times = select_indices(options.times, len(observation.times), "times")
     channels = select_indices(options.channels, len(observation.frequencies), "channels")
@@ -140,6 +135,6 @@ def select_grid(observation: Observation, options: Options) -> Selection:
         lowest = channels[frequencies.argmin()]
         raise InputError(f"channel {lowest} has no positive frequency: leave it out with --channels")
     polarizations = select_polarizations(options.polarizations, observation)
-    if select_products(observation, options):
+    if reads_cross_hands:
         polarizations = list(LINEAR_FEEDS)  # in this order, whatever the file's
     return Selection(times, channels, polarizations)

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 from corrcal.errors import warn
 from corrcal.flags.signs import preference
-from corrcal.records.calibration import Products, Quality
+from corrcal.records.calibration import GainQuality
 from corrcal.records.findings import Finding, Severity
-from corrcal.run import stages
-from corrcal.run.partition import Block, Partition
+from corrcal.records.partition import Block, Partition
+from corrcal.run.blocks import solve
 from corrcal.run.plan import Plan
 from corrcal.support.tasks import Failure, attempt
 
@@ -19,11 +19,11 @@ _PLACES = 0.5, 0.25, 0.75, 0.1, 0.9  # in the band and in time; the next is trie
 
 def _with_sign(plan: Plan, sign: str, reason: str = "") -> Plan:
     conjugated = sign == "conjugate"
-    reader = replace(plan.setup.reader, observation=plan.setup.reader.observation.with_fringe_sign(conjugated))
+    reader = replace(plan.data.reader, observation=plan.data.reader.observation.with_fringe_sign(conjugated))
     return replace(
         plan,
         observation=plan.observation.with_fringe_sign(conjugated),
-        setup=replace(plan.setup, reader=reader),
+        data=replace(plan.data, reader=reader),
         conventions=plan.conventions._replace(fringes={"fringe_sign": sign, "fringe_sign_reason": reason}),
     )
 
@@ -40,10 +40,11 @@ def _trial_blocks(partition: Partition) -> Iterator[Block]:
         yield from dict.fromkeys(blocks)
 
 
-def _trial(plan: Plan, sign: str, block: Block) -> Quality | None:
+def _trial(plan: Plan, sign: str, block: Block) -> GainQuality | None:
     # The user's gains suit one sign only, and would hold the other's solve where they are.
-    setup = replace(_with_sign(plan, sign).setup, initial_gains=None, products=Products.PARALLEL_HANDS)
-    result = attempt(stages.solve, setup, block)
+    terms = [term for term in plan.data.terms if not term.reads_cross_hands]
+    data = replace(_with_sign(plan, sign).data, given_gains=None, terms=terms)
+    result = attempt(solve, data, block)
     return None if isinstance(result, Failure) else result.quality
 
 
@@ -63,15 +64,15 @@ def with_fringe_sign(plan: Plan) -> Plan:
         return plan
     if plan.options.fringe_sign != "auto":
         return _with_sign(plan, plan.options.fringe_sign, "as asked")
-    if not len(plan.setup.fitting.sky.catalog):
+    if not len(plan.data.sky.catalog):
         return _assumed(plan, "there is no catalogue")
     n_compared = 0
-    for block in _trial_blocks(plan.setup.partition):
+    for block in _trial_blocks(plan.data.partition):
         standard = _trial(plan, "standard", block)
         conjugate = _trial(plan, "conjugate", block)
         if not (standard and conjugate and (standard.solved | conjugate.solved).any()):
             continue
-        if scores := preference(standard, conjugate, len(plan.setup.fitting.groups.sizes)):
+        if scores := preference(standard, conjugate, len(plan.data.groups.sizes)):
             why = f"as the data show: they correlate with the catalogue at {max(scores):.3f}, against {min(scores):.3f}"
             return _with_sign(plan, "conjugate" if scores[1] > scores[0] else "standard", why)
         n_compared += 1

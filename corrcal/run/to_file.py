@@ -4,26 +4,25 @@ from pathlib import Path
 from typing import Any
 
 from corrcal.errors import InputError
+from corrcal.io.quality import read_quality
 from corrcal.io.solutions.gains import check_format, new_uvcal
-from corrcal.io.solutions.outputs import OutputFiles
-from corrcal.io.solutions.quality import read_quality
-from corrcal.io.visibilities.chord import draco
-from corrcal.records.calibration import Quality
+from corrcal.io.solutions.outputs import OutputFiles, about_missing_files
+from corrcal.records.calibration import Solutions
 from corrcal.records.findings import Finding, Severity, most_serious_first
-from corrcal.run.driver import drive, ready_to_solve
+from corrcal.run.driver import drive
 from corrcal.run.job import START_AGAIN, Job
-from corrcal.run.migration import adopt_blocks
-from corrcal.run.plan import Plan, make_plan, observation_of
-from corrcal.run.store import Inputs, WorkStore
+from corrcal.run.plan import Plan
+from corrcal.run.start import planned, started
 from corrcal.run.writers import MemoryWriter
 from corrcal.support.atomic import check_writable
 from corrcal.support.digests import FileVersion, differences
 from corrcal.support.locks import locked
 from corrcal.support.store import Store, scratch_folder
 from corrcal.support.timing import stage
+from corrcal.terms.views import as_solutions
 
 
-def _check_existing(files: OutputFiles, settings: dict[str, Any], job: Job, started: bool) -> None:
+def _check_existing(files: OutputFiles, settings: dict[str, Any], job: Job, was_begun: bool) -> None:
     """An unfinished run beside our own gains was begun with --overwrite, so it may replace them."""
     existing = files.existing()
     if not existing or job.overwrite:
@@ -32,7 +31,7 @@ def _check_existing(files: OutputFiles, settings: dict[str, Any], job: Job, star
     if not record or (files.gains.exists() and not job.resume):
         raise InputError(f"{existing[0]} exists already: choose another output, or pass --overwrite")
     changes = differences(record.get("settings", {}), settings)
-    if changes and files.gains.exists() and not started:
+    if changes and files.gains.exists() and not was_begun:
         raise InputError(
             f"cannot resume, since {files.gains} was finished with other settings: {changes}. "
             f"Restore those settings, or {START_AGAIN}"
@@ -45,10 +44,10 @@ def _is_finished(files: OutputFiles, plan: Plan, settings: dict[str, Any]) -> bo
     return is_same_run and not record["failures"] and files.are_intact(plan.observation.parts)
 
 
-def calibrate_to_file(job: Job, output: Path) -> tuple[Quality, list[Finding]]:
+def calibrate_to_file(job: Job, output: Path) -> tuple[Solutions, list[Finding]]:
     """Write the gains and their companion. Finished blocks wait in OUTPUT.partial until all have succeeded.
 
-    Return the gains' quality, and the warnings that are still to be given, with the most serious first.
+    Return the solutions, and the warnings that are still to be given, with the most serious first.
     """
     check_writable(output, job.overwrite or job.resume)
     if any(path.resolve() == output.resolve() for path in job.paths):
@@ -59,24 +58,21 @@ def calibrate_to_file(job: Job, output: Path) -> tuple[Quality, list[Finding]]:
     settings = request["settings"]
     scratch = output.with_name(output.name + ".partial")
     with locked(output), scratch_folder(scratch):
-        started = job.check_unfinished_work(scratch)
-        _check_existing(files, settings, job, started)
+        was_begun = job.check_unfinished_work(scratch)
+        _check_existing(files, settings, job, was_begun)
         pieces = Store(scratch, settings, START_AGAIN, job.overwrite and not job.resume)
-        with stage("Reading the headers and the sky"):
-            plan = make_plan(observation_of(job.paths, job.options, scratch), job.options)
-        if not (started or job.overwrite) and _is_finished(files, plan, settings):
+        plan = planned(job.paths, job.options, scratch)
+        if not (was_begun or job.overwrite) and _is_finished(files, plan, settings):
             note = f"{output} is finished already, and is left as it is. To solve it again, pass --overwrite"
-            return read_quality(output), [Finding("finished_already", Severity.NOTE, note)]
-        metadata = new_uvcal(plan.observation, *plan.setup.selection, plan.conventions.pol_convention)
+            return as_solutions(read_quality(output)), [Finding("finished_already", Severity.NOTE, note)]
+        metadata = new_uvcal(plan.observation, *plan.data.selection, plan.conventions.pol_convention)
         check_format(metadata, output)
-        plan = ready_to_solve(plan, job.execution)
-        inputs = Inputs(plan, dict(zip(map(str, job.paths), versions, strict=True)), settings)
-        store = WorkStore(plan, inputs, pieces)
-        adopt_blocks(plan, store, scratch)
+        by_name = dict(zip(map(str, job.paths), versions, strict=True))
+        plan, store = started(plan, by_name, settings, pieces, job.execution)
         writer = MemoryWriter(plan, keep_work=True)
         drive(plan, store, writer, job.execution)
 
-        for name in inputs.changed(plan.setup.selection.times):
+        for name in store.inputs.changed(plan.data.selection.times):
             pieces.discard(pieces.names())
             raise InputError(f"{name} was rewritten during the run, so no gains were written: run it again")
         try:
@@ -85,17 +81,9 @@ def calibrate_to_file(job: Job, output: Path) -> tuple[Quality, list[Finding]]:
             if not writer.collector.losses:  # resuming would only say the same
                 pieces.discard(pieces.names())
             raise
-        if plan.observation.chord_parts and not draco.can_hold(plan.observation.parts):
-            findings.append(
-                Finding(
-                    "no_draco_gains",
-                    Severity.MISSING,
-                    "the files differ in their correlator inputs, so no gains for draco are written. "
-                    "To get them, name a folder as the output",
-                )
-            )
+        findings += about_missing_files(plan.observation.parts)
         with stage(f"Writing {output.name}"):
             files.write(metadata, solutions, plan.observation.parts, scratch, job.overwrite)
         if not writer.collector.losses:
             pieces.discard(pieces.names())
-        return solutions.quality, most_serious_first(findings)
+        return solutions, most_serious_first(findings)

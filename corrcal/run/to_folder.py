@@ -1,8 +1,7 @@
 """Calibration from many files to a folder of gain files, in memory that does not grow with their number."""
 
-import shutil
+import logging
 from collections.abc import Iterable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,24 +9,22 @@ import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.flags.wording import agreeing, counted, listed
+from corrcal.io.quality import read_axes
 from corrcal.io.solutions.gains import GAIN_SUFFIXES, check_format, new_uvcal
 from corrcal.io.solutions.outputs import EarlierFiles, OutputFiles
-from corrcal.io.solutions.quality import read_axes
-from corrcal.io.visibilities.observation import Observation
 from corrcal.records.findings import Finding, Severity
 from corrcal.records.matching import SAME_FREQUENCY, SAME_TIME, nearest
-from corrcal.records.products import LINEAR_FEEDS
-from corrcal.run.driver import drive, ready_to_solve
+from corrcal.run.driver import drive
 from corrcal.run.folder_writer import FolderWriter, Output, check_names, output_of, outputs_of
 from corrcal.run.job import START_AGAIN, Job
-from corrcal.run.migration import ReleasedNight, unit_stores
-from corrcal.run.options import Options
-from corrcal.run.plan import Plan, make_plan, observation_of
-from corrcal.run.store import REWRITTEN, Inputs, WorkStore
+from corrcal.run.plan import Plan
+from corrcal.run.start import planned, started, versions_of
 from corrcal.support.atomic import make_folder
-from corrcal.support.digests import FileVersion, differences
-from corrcal.support.store import Store, check_manifest, scratch_folder
-from corrcal.support.timing import stage
+from corrcal.support.digests import differences
+from corrcal.support.store import Store, scratch_folder
+from corrcal.terms.interface import REWRITTEN
+
+_log = logging.getLogger(__name__)
 
 
 class Outcome(NamedTuple):
@@ -63,9 +60,9 @@ def _suffix(folder: Path, file_format: str | None) -> str:
     return f".{file_format}"
 
 
-def _check_planned(planned: list[OutputFiles], resume: bool) -> None:
+def _check_planned(expected: list[OutputFiles], resume: bool) -> None:
     """Refuse to replace files that are not ours."""
-    for files in planned:
+    for files in expected:
         existing = files.existing()
         if files.gains.exists() and not resume:
             raise InputError(f"{files.gains} exists already: pass --resume to keep what is finished, or --overwrite")
@@ -89,7 +86,7 @@ def _check_settings(paths: Iterable[Path], settings: dict[str, Any]) -> None:
 def _check_same_data(plan: Plan, output: Output) -> None:
     """An input that was repaired or extended still overlaps its old gains. One of another night does not."""
     frequencies, times, polarizations = read_axes(output.files.gains)
-    _, our_frequencies, our_times, our_polarizations = output.grid.axes(plan.observation)
+    _, our_frequencies, our_times, our_polarizations = output.grid.labels(plan.observation)
     overlaps = {
         "times": nearest(times, our_times, SAME_TIME) >= 0,
         "channels": nearest(frequencies, our_frequencies, SAME_FREQUENCY * our_frequencies) >= 0,
@@ -117,13 +114,6 @@ def _about_other_gains(folder: Path, ours: list[Path], settings: dict[str, Any])
     return [Finding("other_gains", Severity.MISSING, message)]
 
 
-def _for_separate_files(options: Options, observation: Observation) -> Options:
-    """A gain file needs both feeds to calibrate cross-hands, so by default inputs of one feed each leave them."""
-    has_one_feed = any(not {*LINEAR_FEEDS} <= {*part.polarizations} for part in observation.parts)
-    is_open = options.cross_hands is None and not options.feed_leakage
-    return replace(options, cross_hands=False) if has_one_feed and is_open else options
-
-
 def calibrate_to_folder(job: Job, folder: Path, file_format: str | None = None) -> Outcome:
     """Write NAME.calh5 or NAME.calfits, and its companion, for each file. Unfinished work waits in night.partial."""
     suffix = _suffix(folder, file_format)
@@ -131,43 +121,36 @@ def calibrate_to_folder(job: Job, folder: Path, file_format: str | None = None) 
     check_names(paths)
     request = job.request([])
     settings = request["settings"]
-    planned = [OutputFiles(output_of(folder, path, suffix)) for path in paths]
+    expected = [OutputFiles(output_of(folder, path, suffix)) for path in paths]
     scratch = make_folder(folder) / "night.partial"
     earlier = EarlierFiles(scratch / "renamed.json")
     troubles: dict[str, str] = {}
     with scratch_folder(scratch):
         if not job.overwrite:
-            _check_planned(planned, job.resume)
+            _check_planned(expected, job.resume)
             # A run that began with --overwrite was allowed to leave other gains in the folder.
             began_again = job.resume and earlier.note.exists()
-            _check_settings([files.gains for files in planned] if began_again else folder.glob(f"*{suffix}"), settings)
+            _check_settings([files.gains for files in expected] if began_again else folder.glob(f"*{suffix}"), settings)
         job.check_unfinished_work(scratch)
-        for released_store in unit_stores(scratch):
-            if job.resume:
-                check_manifest(released_store, settings, START_AGAIN)
-            else:
-                shutil.rmtree(released_store)
         pieces = Store(scratch, settings, START_AGAIN, overwrite=not job.resume)
-        with stage("Reading the headers and the sky"):
-            versions = {str(path): FileVersion.of(path) for path in paths if path.exists()}
-            observation = observation_of(paths, job.options, scratch, troubles)
-            plan = make_plan(observation, _for_separate_files(job.options, observation))
+        versions = versions_of(paths)
+        plan = planned(paths, job.options, scratch, troubles)
         outputs = outputs_of(plan, folder, suffix)
         for output in outputs:
             if suffix == ".calfits":
                 check_format(new_uvcal(plan.observation, *output.grid, "sum"), output.files.gains)
             if output.files.gains.exists() and not job.overwrite:
                 _check_same_data(plan, output)
-        plan = ready_to_solve(plan, job.execution)
-        store = WorkStore(plan, Inputs(plan, versions, settings), pieces)
-        ReleasedNight(plan, settings).adopt_unfinished_work(store)
+        plan, store = started(plan, versions, settings, pieces, job.execution)
+        if job.resume and any("night" in files.record() for files in expected):
+            _log.warning("note: an earlier release did not record what these gains rest on, so they are solved again.")
         if job.overwrite and not job.resume:
-            earlier.rename(planned)
+            earlier.rename(expected)
         writer = FolderWriter(plan, outputs, store, request, job.overwrite)
         drive(plan, store, writer, job.execution)
 
         troubles |= {output.part.name: cause for output, cause in writer.troubles.items()}
-        troubles |= dict.fromkeys(store.inputs.changed(plan.setup.selection.times), REWRITTEN.message)
+        troubles |= dict.fromkeys(store.inputs.changed(plan.data.selection.times), REWRITTEN.message)
         not_replaced = earlier.remove([output.files for output in writer.finished if output not in writer.troubles])
         if not store.spared:
             pieces.discard(pieces.names())

@@ -2,20 +2,27 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from corrcal.errors import InputError
-from corrcal.flags.neighbours import TIMES_IN_VIEW
-from corrcal.records.calibration import JOINT_FIELDS, Solutions, empty_solutions
+from corrcal.records.anchor import Anchor
+from corrcal.records.arrays import CHANNEL, FEED, TIME
+from corrcal.records.calibration import Solutions
 from corrcal.records.findings import Finding, findings_in
-from corrcal.run.partition import Span
+from corrcal.records.partition import TIMES_IN_VIEW, Span
 from corrcal.run.plan import Plan
-from corrcal.run.record import Loss, WindowResult, with_record
+from corrcal.run.record import with_record
 from corrcal.run.selection import Selection
-from corrcal.terms.gain.reference import Anchor
+from corrcal.terms.interface import Loss, Window
+
+
+def anchor_after(solutions: Solutions, reference: int, anchor: Anchor) -> Anchor:
+    """Return what the next window continues, after these final solutions."""
+    for solution in solutions.terms.values():
+        anchor = solution.anchor_after(solutions, reference, anchor)
+    return anchor
 
 
 class Collector:
@@ -24,48 +31,39 @@ class Collector:
     def __init__(self, plan: Plan, grid: Selection) -> None:
         self._plan = plan
         self._grid = grid
-        self._solutions = empty_solutions(*grid.axes(plan.observation), plan.setup.products)
+        self._solutions = plan.data.empty(grid.labels(plan.observation))
         self._findings: list[Finding] = []
         self.losses: dict[str, Loss] = {}
         self.references: list[int] = []  # of each window so far
 
-    def add(self, result: WindowResult) -> None:
+    def add(self, result: Window) -> None:
         """Copy in the part of a window that lies on this grid."""
-        selection = self._plan.setup.selection
-        times = self._plan.setup.partition.times(result.pools)
-        on_grid = (
-            np.isin(selection.channels, self._grid.channels),
-            np.isin(times, self._grid.times),
-            np.isin(selection.polarizations, self._grid.polarizations),
-        )
-        if not on_grid[1].any():
+        selection = self._plan.data.selection
+        times = self._plan.data.partition.times(result.pools)
+        on_grid = {
+            CHANNEL: np.isin(selection.channels, self._grid.channels),
+            TIME: np.isin(times, self._grid.times),
+            FEED: np.isin(selection.polarizations, self._grid.polarizations),
+        }
+        if not on_grid[TIME].any():
             return
         part = result.solutions
-        for axis, marks in enumerate(on_grid):
+        for axis, marks in on_grid.items():
             if not marks.all():
                 part = part.taken(np.flatnonzero(marks), axis)
         first = int(np.searchsorted(self._grid.times, times[0]))
-        self._solutions.paste(part, 0, first)
-        self._take_joint_results(part, is_early=first <= len(self._grid.times) // 2)
+        self._solutions.put(part, {TIME: slice(first, first + len(part.quality.times))})
+        is_typical = first <= len(self._grid.times) // 2 and part.quality.solved.any()
+        for kind, solution in self._solutions.terms.items():
+            solution.gather(part.of(kind), is_typical)
         self._findings += result.findings
         self.losses |= {loss.name: loss for loss in result.losses}
         self.references.append(result.reference)
 
-    def _take_joint_results(self, part: Solutions, is_early: bool) -> None:
-        """An output holds one set of reflections, which is that of the span in its middle."""
-        quality = self._solutions.quality
-        if not len(part.quality.delays):
-            return
-        is_first = not len(quality.delays)
-        autos_unused = part.quality.autos_set_aside | (False if is_first else quality.autos_set_aside)
-        if is_first or (is_early and part.quality.solved.any()):
-            quality = replace(quality, **{name: getattr(part.quality, name) for name in JOINT_FIELDS})
-        self._solutions = replace(self._solutions, quality=replace(quality, autos_set_aside=autos_unused))
-
     def finish(self, request: Mapping[str, Any]) -> Solutions:
         """Return the solutions with their record, which begins with the command and settings in `request`."""
         losses = list(self.losses.values())
-        whole = WindowResult(range(0), self._solutions, self.references[-1], self._findings, losses)
+        whole = Window(range(0), self._solutions, self.references[-1], self._findings, losses)
         return with_record(self._plan, whole, self._grid.times, request)
 
 
@@ -81,7 +79,7 @@ class Writer(ABC):
         return True
 
     @abstractmethod
-    def add(self, result: WindowResult) -> None:
+    def add(self, result: Window) -> None:
         """Take the final solutions of the next window."""
 
     def anchor_after(self, span: Span, anchor: Anchor) -> Anchor:
@@ -99,9 +97,9 @@ class MemoryWriter(Writer):
     def __init__(self, plan: Plan, keep_work: bool) -> None:
         self._plan = plan
         self._keep_work = keep_work
-        self.collector = Collector(plan, plan.setup.selection)
+        self.collector = Collector(plan, plan.data.selection)
 
-    def add(self, result: WindowResult) -> None:
+    def add(self, result: Window) -> None:
         self.collector.add(result)
 
     def first_pool_needed(self, span: Span) -> int:
@@ -113,7 +111,7 @@ class MemoryWriter(Writer):
         If nothing was solved, raise an `InputError` that says why.
         """
         solutions = self.collector.finish(request)
-        record = solutions.quality.run
+        record = solutions.record
         findings = [finding for finding in findings_in(record) if finding not in self._plan.findings]
         if not solutions.quality.solved.any():
             error = InputError(findings[0].message)

@@ -1,14 +1,16 @@
 """What both commands share in reading their arguments."""
 
 import inspect
-from collections.abc import Callable, Iterable
-from typing import Annotated, Any, NamedTuple
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, get_args, get_origin
 
 import typer
+from pydantic import BaseModel
 from typer.core import TyperCommand
 
-from corrcal.errors import InputError
+from corrcal.errors import InputError, flag
 from corrcal.support.console import messages
+from corrcal.support.settings import Placeholder
 
 Workers = Annotated[
     int | None,
@@ -95,21 +97,47 @@ def new_app(description: str) -> typer.Typer:
     )
 
 
-class Flag(NamedTuple):
-    """An option of the command line that is declared as data, and not as a parameter of its command."""
+def _plain_type(annotation: Any) -> Any:
+    """Return the type that a flag's text is turned into. The model checks the rest."""
+    choices = get_args(annotation)
+    if not choices:
+        return annotation
+    return type(choices[0]) if get_origin(annotation) is Literal else _plain_type(choices[0])
 
-    keyword: str
-    kind: Any
-    default: Any
-    option: Any  # what `typer.Option` returns
+
+def _choices(annotation: Any) -> str:
+    if get_origin(annotation) is Literal:
+        return "|".join(map(str, get_args(annotation)))
+    return "".join(map(_choices, get_args(annotation)))
 
 
-def with_flags(flags: Iterable[Flag]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Return a decorator that gives these flags to a command, which receives them as `**keywords`."""
-    added = [
-        inspect.Parameter(keyword, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, option])
-        for keyword, kind, default, option in flags
-    ]
+def _parameter(name: str, defaults: BaseModel, panel: str | None) -> inspect.Parameter:
+    field = type(defaults).model_fields[name]
+    default = getattr(defaults, name)
+    placeholder = next((item for item in field.metadata if isinstance(item, Placeholder)), Placeholder(""))
+    kind = list[str] if placeholder.may_repeat else _plain_type(field.annotation)
+    has_opposite = kind is bool and default is None
+    option = typer.Option(
+        f"{flag(name)}/{flag(f'no_{name}')}" if has_opposite else flag(name),
+        metavar=placeholder.text or _choices(field.annotation) or None,
+        help=f"{(field.description or '').removesuffix('.')}.",
+        rich_help_panel=panel,
+    )
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind | None, option]
+    )
+
+
+def with_flags(defaults: BaseModel) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Return a decorator that gives a command a flag for each field of a model, which it receives as `**keywords`.
+
+    Each flag is shown under the title of the base that declares it.
+    """
+    bases = [base for base in reversed(type(defaults).__mro__) if issubclass(base, BaseModel)]
+    added = []
+    for name in type(defaults).model_fields:
+        home = next(base for base in bases if name in base.model_fields)
+        added.append(_parameter(name, defaults, home.model_config.get("title")))
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         signature = inspect.signature(command)

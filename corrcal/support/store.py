@@ -65,6 +65,8 @@ class Store:
     Pieces that other settings made are refused with a message that ends in `remedy`, or discarded with `overwrite`.
     """
 
+    is_on_disk = True
+
     def __init__(self, folder: Path, settings: Mapping[str, Any], remedy: str, overwrite: bool = False) -> None:
         self.folder = folder.absolute()
         folder.mkdir(parents=True, exist_ok=True)
@@ -123,6 +125,8 @@ class Store:
 
 class MemoryStore(Store):
     """A store for a run that leaves nothing on disk. Its pieces travel to and from the workers with their tasks."""
+
+    is_on_disk = False
 
     def __init__(self, pieces: Mapping[str, Arrays] | None = None) -> None:
         self._pieces = dict(pieces or {})

@@ -14,7 +14,7 @@ from corrcal.support.arguments import Command, Overwrite, Scheduler, Traceback, 
 from corrcal.support.console import SOME_FAILED, messages, progress_bar, say
 from corrcal.support.console import run as run_app
 from corrcal.support.locks import locked_folder
-from corrcal_experiments.simulate import FLAGS, simulation_of
+from corrcal_experiments.simulate import DEFAULT, simulation_of
 from corrcal_experiments.suites.names import REPRODUCED, SUITES, TABLES, TAKE_METHODS
 
 app = new_app("Reproduce the CorrCal paper, sweep parameters, simulate observations and measure speed.")
@@ -23,9 +23,6 @@ Folder = Annotated[
     Path, typer.Option("--output", "-o", metavar="DIR", help="The folder of results.", show_default=False)
 ]
 Fresh = Annotated[bool, typer.Option("--overwrite", help="Solve every trial again, and replace any file in the way.")]
-Resume = Annotated[
-    bool, typer.Option("--resume", help="Carry on from the folder's finished trials, as happens anyway.")
-]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, max=2**40, help="Fixes every random draw.")]
 _KEPT = "Finished trials are kept: the same command carries on."
 
@@ -93,7 +90,6 @@ def run(
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Fresh = False,
-    resume: Resume = False,
     traceback: Traceback = False,
 ) -> None:
     """Run a suite, or all but robustness, and write tables, figures and a report."""
@@ -113,7 +109,7 @@ def run(
             for suite in names:
                 with progress_bar(suite) as progress:
                     execution = Execution(workers, scheduler, progress, executor)
-                    record = run_suite(suite, scale.value, output, request, execution, overwrite and not resume)
+                    record = run_suite(suite, scale.value, output, request, execution, overwrite)
                 n_failed += len(record["failed_tasks"])
                 say(_outcome(suite, record))
         _report(output, overwrite)
@@ -154,7 +150,6 @@ def sweep(
     workers: Workers = None,
     scheduler: Scheduler = None,
     overwrite: Fresh = False,
-    resume: Resume = False,
     traceback: Traceback = False,
 ) -> None:
     """Simulate and calibrate every combination of a file's axes."""
@@ -173,7 +168,7 @@ def sweep(
             )
             return
         with progress_bar(file.stem) as progress:
-            trials, record = run_sweep(plan, output, Execution(workers, scheduler, progress), overwrite and not resume)
+            trials, record = run_sweep(plan, output, Execution(workers, scheduler, progress), overwrite)
         say(
             f"{_counted(len(trials), 'solve')} in {record['run_time_seconds']:.0f} s: "
             f"{record['n_unconverged'] - record['n_failed']} unconverged, {record['n_failed']} failed."
@@ -188,7 +183,7 @@ def sweep(
 
 
 @app.command(cls=Command)
-@with_flags(FLAGS)
+@with_flags(DEFAULT)
 def simulate(
     context: typer.Context,
     output: Annotated[

@@ -10,8 +10,8 @@ from pyuvdata.utils import uvcalibrate
 
 import corrcal as package
 from corrcal.io.offline import offline
+from corrcal.io.quality import read_quality
 from corrcal.io.solutions.gains import read_uvcal
-from corrcal.io.solutions.quality import read_quality
 from helpers.commands import corrcal, experiments, refusal, save
 from helpers.observing import assert_same_gains, errors, simulate, simulated, tidy_result
 

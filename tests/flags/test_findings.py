@@ -6,7 +6,7 @@ import h5py
 import pytest
 
 from corrcal.flags.wording import counted, listed, percentage
-from corrcal.io.solutions.quality import companion_path, read_record
+from corrcal.io.quality import companion_path, read_record
 from corrcal.records.findings import Finding, Severity, as_record, findings_in, most_serious_first
 from helpers.commands import corrcal
 from helpers.nights import write_files

@@ -8,7 +8,8 @@ import pytest
 from corrcal.array.groups import find_groups
 from corrcal.flags import antennas, interference, neighbours, noise, samples, smoothness, solves
 from corrcal.flags.statistics import FALSE_ALARMS
-from corrcal.records.calibration import empty_solutions
+from corrcal.records.arrays import Labels
+from corrcal.records.calibration import Solutions
 from corrcal.records.fits import AntennaFits, Fits, Start
 from corrcal.records.reasons import Reason
 from corrcal.records.samples import Samples
@@ -45,7 +46,7 @@ class TestNeighbours:
     def sound(self, rng):
         """Solves of a healthy array at eight times, with a tenth of the sky's power unknown."""
         frequencies, times = 1e8 + 1e5 * np.arange(N_CHANNELS), 2460000 + np.arange(8) / 8640
-        solutions = empty_solutions(np.arange(N_ANTENNAS), frequencies, times, np.array([-5]))
+        solutions = Solutions.empty(Labels(np.arange(N_ANTENNAS), frequencies, times, np.array([-5])))
         quality, evidence, shape = solutions.quality, solutions.evidence, solutions.quality.chi2.shape
         quality.reason[:], quality.degrees_of_freedom[:], quality.n_evaluations[:] = Reason.SOLVED, 200, 10
         quality.n_degeneracies[:], evidence.n_groups[:] = (1, 3), N_GROUPS

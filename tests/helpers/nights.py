@@ -7,8 +7,8 @@ import h5py
 import numpy as np
 
 from corrcal.io.offline import offline
+from corrcal.io.quality import read_quality
 from corrcal.io.solutions.gains import read_uvcal
-from corrcal.io.solutions.quality import read_quality
 from helpers.commands import corrcal
 from helpers.observing import rows_of, simulate
 

@@ -6,7 +6,7 @@ from pyuvdata import UVFlag
 
 from corrcal import CalibrationWarning, InputError, read_quality
 from corrcal.io.flags.lists import read_flag_list
-from corrcal.io.visibilities.observation import open_observation
+from corrcal.io.visibilities.joining import open_observation
 from corrcal.records.reasons import Reason
 from corrcal.run.selection import select_inputs
 from helpers.commands import corrcal, refusal

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from corrcal import InputError
-from corrcal.io.solutions.quality import read_quality, write_quality
+from corrcal.io.quality import read_quality, write_quality
 from helpers.observing import tidy_result
 
 

@@ -4,7 +4,8 @@ import h5py
 import numpy as np
 import pytest
 
-from corrcal.io.solutions.quality import companion_path, read_overview
+from corrcal.io.quality import companion_path
+from corrcal.io.solutions.gains import read_overview
 from helpers.browser import seen_in_a_browser
 from helpers.nights import night, observed, write_files
 from helpers.observing import FREQUENCIES, rows_of, simulate

@@ -9,8 +9,8 @@ import numpy as np
 import psutil
 import pytest
 
+from corrcal.io.quality import read_quality
 from corrcal.io.solutions.gains import read_uvcal
-from corrcal.io.solutions.quality import read_quality
 from corrcal.records.reasons import Reason
 from helpers.cluster import cluster
 from helpers.commands import corrcal, refusal, save, start, wait_until

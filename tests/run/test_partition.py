@@ -9,15 +9,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from corrcal.array.groups import find_groups
-from corrcal.io.visibilities.observation import open_observation
-from corrcal.run.options import Options
+from corrcal.io.visibilities.joining import open_observation
+from corrcal.run.options import make_options
 from corrcal.run.partition import make_partition
-from corrcal.run.selection import Selection
+from corrcal.run.selection import Selection, select_terms
 from helpers.observing import simulated
 
 GAPS = st.lists(st.sampled_from([10.0, 10.0, 10.0, 21.5, 400.0, 9000.0]), min_size=1, max_size=60)
 OPTIONS = st.builds(
-    Options,
+    make_options,
     smooth=st.booleans(),
     solution_interval=st.sampled_from([None, 25.0, 2000.0]),
     chunk_channels=st.integers(1, 20),
@@ -33,7 +33,9 @@ def partition_of(gaps, options):
     times = observation().times[0] + np.cumsum(gaps) / 86400
     night = replace(observation(), times=times, integration_times=np.full(len(times), 10.0))
     selection = Selection(np.arange(len(times)), np.arange(16), [-5])
-    return make_partition(night, selection, find_groups(night.positions), options)
+    return make_partition(
+        night, selection, find_groups(night.positions), select_terms(night, options, False), options.chunk_channels
+    )
 
 
 @given(GAPS, OPTIONS)

@@ -12,17 +12,18 @@ from corrcal.errors import InputError
 from corrcal.io.limits import check_claims
 from corrcal.io.offline import offline, reading
 from corrcal.io.pointing import POINTING_KEYWORDS
+from corrcal.io.quality import companion_path, dropped_counts, dropped_lines, read_quality
 from corrcal.io.quick_pyuvdata import quick_sidereal_times
-from corrcal.io.solutions.quality import dropped_counts, dropped_lines
+from corrcal.io.solutions.overview import Overview, overview
 from corrcal.io.visibilities.files import ascii_only, with_encoded_names
 from corrcal.io.visibilities.observation import Observation
-from corrcal.records.calibration import Quality, Solutions
-from corrcal.records.matching import SAME_TIME, nearest
-from corrcal.records.products import CROSS_HANDS, LINEAR_FEEDS, PARALLEL_HANDS
+from corrcal.records.arrays import CHANNEL
+from corrcal.records.calibration import Solutions
 from corrcal.records.reasons import Reason
 from corrcal.support.atomic import atomic_path
 from corrcal.support.hdf5 import atomic_hdf5
-from corrcal.terms.cross_hands.marks import MARKS_KEYWORD, encoded_marks
+from corrcal.terms import of_every_term
+from corrcal.terms.views import as_solutions
 
 GAIN_SUFFIXES = ".calh5", ".calfits"
 FEED_SHARE = {"sum": 0.5, "avg": 1.0}  # of Stokes I in one feed, for each pol_convention
@@ -111,71 +112,49 @@ def geometry_notes(run: dict[str, Any]) -> list[str]:
     return notes
 
 
-def _about_the_feeds(run: dict[str, Any]) -> str:
-    if "sign_of_stokes_u" not in run:
-        return "The phase between feeds is not calibrated."
-    return (
-        f"The phase between feeds is calibrated where the keyword {MARKS_KEYWORD} says so. "
-        f"The sign of Stokes U is {run['sign_of_stokes_u']}."
-    )
-
-
-def _history(quality: Quality) -> str:
-    run = quality.run
+def _history(solutions: Solutions) -> str:
+    run = solutions.record
+    of_the_terms = filter(None, (kind.history(solutions) for kind in of_every_term("Solution")))
     return "\n".join(
         [
             f"Calibrated by CorrCal {run['version']}.",
             f"Command: {run['command']}",
             f"Options: {json.dumps(run['options'])}",
-            f"Phase reference: antenna {run['reference_antenna']}. {_about_the_feeds(run)}",
+            f"Phase reference: antenna {run['reference_antenna']}. {' '.join(of_the_terms)}",
             f"{heights_note(run['heights'])}.",
             *geometry_notes(run),
-            *(f"Dropped: {line}" for line in dropped_lines(*dropped_counts(quality))),
+            *(f"Dropped: {line}" for line in dropped_lines(*dropped_counts(solutions.quality))),
             *(f"Warning: {message}" for message in run["warnings"]),
             "",
         ]
     )
 
 
-def _add_leakage(uvcal: Any, leakage: np.ndarray) -> None:
-    """Add the off-diagonal Jones terms g_x d_x and g_y d_y, in place. `leakage` holds d, with NaN for a flag."""
-    is_flagged = np.isnan(leakage) | uvcal.flag_array.any(axis=3, keepdims=True)
-    uvcal.gain_array = np.concatenate([uvcal.gain_array, np.where(is_flagged, 0, uvcal.gain_array * leakage)], axis=3)
-    uvcal.flag_array = np.concatenate([uvcal.flag_array, is_flagged], axis=3)
-    for name in ("quality_array", "total_quality_array"):
-        chi2 = getattr(uvcal, name)
-        setattr(uvcal, name, np.concatenate([chi2, np.zeros_like(chi2)], axis=-1))
-    uvcal.jones_array = np.array([*LINEAR_FEEDS, *CROSS_HANDS])
-    uvcal.Njones = len(uvcal.jones_array)
-
-
 def filled_uvcal(metadata: Any, solutions: Solutions) -> Any:
     """Return a `UVCal` of a run's final gains, flags and history, from the `metadata` that `new_uvcal` gave."""
     uvcal = metadata.copy()
     quality = solutions.quality
+    run = solutions.record
     telescope = metadata.telescope
     uvcal.gain_array, uvcal.flag_array = solutions.gains, quality.reason != Reason.SOLVED
     uvcal.quality_array = np.nan_to_num(quality.antenna_chi2).astype(float)
     uvcal.total_quality_array = np.nan_to_num(quality.chi2).astype(float)
-    reference = list(telescope.antenna_numbers).index(quality.run["reference_antenna"])
+    reference = list(telescope.antenna_numbers).index(run["reference_antenna"])
     uvcal.ref_antenna_name = str(telescope.antenna_names[reference])
-    uvcal.history = ascii_only(_history(quality))
-    if "fringe_sign" in quality.run:
-        uvcal.extra_keywords = {SIGN_KEYWORD: quality.run["fringe_sign"]}
-    if "pointing" in quality.run:
+    uvcal.history = ascii_only(_history(solutions))
+    if "fringe_sign" in run:
+        uvcal.extra_keywords = {SIGN_KEYWORD: run["fringe_sign"]}
+    if "pointing" in run:
         uvcal.extra_keywords = {
             **uvcal.extra_keywords,
-            **dict(zip(POINTING_KEYWORDS, quality.run["pointing"], strict=True)),
+            **dict(zip(POINTING_KEYWORDS, run["pointing"], strict=True)),
         }
-    if quality.cross_reason.size:
-        marks = encoded_marks(quality.frequencies, quality.times, quality.cross_reason == Reason.SOLVED)
-        uvcal.extra_keywords = {**uvcal.extra_keywords, MARKS_KEYWORD: marks}
-    if quality.feed_leakage.size:
-        _add_leakage(uvcal, quality.feed_leakage)
-    if not quality.run["in_jansky"]:
+    for solution in solutions.terms.values():
+        solution.add_to_gain_file(uvcal)
+    if not run["in_jansky"]:
         uvcal.gain_scale = uvcal.pol_convention = None
     if np.isfinite(quality.sky_correlation).any():
-        options = quality.run["options"]
+        options = run["options"]
         uvcal._set_sky()  # noqa: SLF001  (pyuvdata has no public way to change the style)
         uvcal.sky_catalog = ascii_only(
             str(options.get("model") or options.get("catalog") or options.get("diffuse_map"))
@@ -190,7 +169,7 @@ def in_ascending_order(metadata: Any, solutions: Solutions) -> tuple[Any, Soluti
         return metadata, solutions
     metadata = metadata.copy()
     metadata.freq_array = metadata.freq_array[::-1]
-    return metadata, solutions.taken(np.arange(len(quality.frequencies))[::-1], 0)
+    return metadata, solutions.taken(np.arange(len(quality.frequencies))[::-1], CHANNEL)
 
 
 def check_format(uvcal: Any, path: Path) -> None:
@@ -237,32 +216,24 @@ def write_uvcal(uvcal: Any, path: Path) -> None:
         uvcal.write_calfits(str(temporary), run_check=False)
 
 
-def _unflagged_gains(path: Path) -> tuple[np.ndarray, ...]:
-    """Return a file's frequencies, times and feeds, and its gains with zero for a flag."""
+def read_solutions(path: Path) -> Solutions:
+    """Read the solutions of an output that is as we wrote it, from its gain file and the quality file beside that."""
     import h5py
 
+    quality = read_quality(companion_path(path))
     if path.suffix == ".calfits":
-        uvcal = read_uvcal(path)
-        return uvcal.freq_array, uvcal.time_array, uvcal.jones_array, np.where(uvcal.flag_array, 0, uvcal.gain_array)
-    with h5py.File(path, "r") as file:  # far quicker than pyuvdata
-        axes = (file["Header"][name][()] for name in ("freq_array", "time_array", "jones_array"))
-        return *axes, np.where(file["Data/flags"][()], 0, file["Data/gains"][()])
+        gains = read_uvcal(path).gain_array
+    else:
+        with h5py.File(path, "r") as file:  # far quicker than pyuvdata
+            gains = file["Data/gains"][()]
+    return as_solutions(quality, gains[..., : len(quality.polarizations)])
 
 
-def unflagged_gains_at(
-    paths: list[Path], numbers: np.ndarray, frequencies: np.ndarray, times: np.ndarray, polarizations: np.ndarray
-) -> np.ndarray:
-    """Read the (N_ant, N_freq, N_times, N_feeds) gains at these times from files that one run of ours wrote.
+def read_overview(gains: Path) -> Overview:
+    """Return a gain file's overview. Before version 5 that held less, so it is then made again from both files."""
+    import h5py
 
-    A gain that is flagged, or that no file holds, is zero.
-    """
-    gains = np.zeros((len(numbers), len(frequencies), len(times), len(polarizations)), complex)
-    for path in paths:
-        file_frequencies, file_times, file_feeds, values = _unflagged_gains(path)
-        channels = nearest(frequencies, file_frequencies, np.inf)
-        is_diagonal = np.isin(file_feeds, PARALLEL_HANDS)
-        values = values[..., is_diagonal]
-        feeds = [polarizations.tolist().index(feed) for feed in file_feeds[is_diagonal]]
-        places = nearest(times, file_times, SAME_TIME)
-        gains[np.ix_(np.arange(len(numbers)), channels, places[places >= 0], feeds)] = values[:, :, places >= 0]
-    return gains
+    with h5py.File(companion_path(gains), "r") as file:
+        if set(Overview._fields) <= set(file["overview"]):
+            return Overview(*(file["overview"][name][()] for name in Overview._fields))
+    return overview(read_solutions(gains))

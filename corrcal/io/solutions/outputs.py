@@ -13,15 +13,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from corrcal.errors import InputError, warn
+from corrcal.io.quality import companion_path, read_quality, read_record, write_quality
 from corrcal.io.solutions.gains import filled_uvcal, in_ascending_order, read_uvcal, write_uvcal
 from corrcal.io.solutions.overview import Overview
-from corrcal.io.solutions.quality import companion_path, read_quality, read_record, write_quality
 from corrcal.io.visibilities.chord import draco
 from corrcal.io.visibilities.observation import Part
-from corrcal.records.calibration import Quality, Solutions
+from corrcal.records.calibration import GainQuality, Solutions
+from corrcal.records.findings import Finding, Severity
+from corrcal.records.quality import Quality
 from corrcal.support.atomic import TEMPORARY_PREFIX, write_text
 from corrcal.support.digests import checksum
 from corrcal.support.hdf5 import opens
+from corrcal.terms.views import as_quality
 
 if TYPE_CHECKING:
     from pyuvdata import UVCal
@@ -45,12 +48,23 @@ def _can_be_read(path: Path) -> bool:
     return True
 
 
-def _checksum_of(quality: Quality) -> str:
+def _checksum_of(quality: Quality | GainQuality) -> str:
     """Return a checksum of a companion's main arrays."""
     content = hashlib.sha256()
     for name in _CHECKED:
         content.update(np.ascontiguousarray(getattr(quality, name)).data)
     return content.hexdigest()[:20]
+
+
+def about_missing_files(parts: list[Part]) -> list[Finding]:
+    """Return a finding if one output for all these inputs lacks a file that each alone would get."""
+    if draco.can_hold(parts) or not any(draco.can_hold([part]) for part in parts):
+        return []
+    message = (
+        "the files differ in their correlator inputs, so no gains for draco are written. "
+        "To get them, name a folder as the output"
+    )
+    return [Finding("no_draco_gains", Severity.MISSING, message)]
 
 
 class OutputFiles(NamedTuple):
@@ -132,7 +146,7 @@ class OutputFiles(NamedTuple):
             metadata, solutions = in_ascending_order(metadata, solutions)
         write_uvcal(filled_uvcal(metadata, solutions), staged.gains)
         checksums |= {"gains": checksum(staged.gains), "quality": _checksum_of(solutions.quality)}
-        quality = replace(solutions.quality, run={**solutions.quality.run, "checksums": checksums})
+        quality = as_quality(replace(solutions, record={**solutions.record, "checksums": checksums}))
         write_quality(quality, staged.companion, overview)
 
         if not overwrite:

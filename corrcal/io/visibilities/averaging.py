@@ -12,7 +12,7 @@ from corrcal.array.windows import quantile
 from corrcal.io.labels import integrations_of, phased_ids
 from corrcal.io.offline import offline
 from corrcal.io.visibilities.calibrated import AVERAGED
-from corrcal.io.visibilities.streams import Tile
+from corrcal.io.visibilities.reader import Tile
 from corrcal.records.matching import nearest
 from corrcal.records.products import FEEDS_OF_CROSS_HANDS, PARALLEL_HANDS
 from corrcal.sky.fringes import on_best_plane

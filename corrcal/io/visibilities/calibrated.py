@@ -21,9 +21,7 @@ if TYPE_CHECKING:
 
 RECORD = "corrcal_made_from"
 FORMAT_VERSION = 1
-# One of these ends our line in the history.
-_FEEDS_APART = "The phase between feeds is not calibrated."
-_FEEDS_JOINED = "The phase between feeds is calibrated in the unflagged cross-hands."
+_OUR_LINE = re.compile(rb"CorrCal \S+ applied ")  # which every release has put in the history
 AVERAGED = "CorrCal averaged each redundant group, with weights from the noise."
 _SAMPLES = 2_000_000  # that are read at once
 
@@ -39,16 +37,12 @@ def content_sum(*arrays: np.ndarray) -> int:
     return sum(int(array.sum(dtype=np.uint64)) for array in words)
 
 
-def label_as_calibrated(header: "UVData", table: GainTable, gains_name: str) -> None:
-    """Set the units, the pointing and the history, in place."""
+def label_as_calibrated(header: "UVData", table: GainTable, gains_name: str, remarks: list[str]) -> None:
+    """Set the units, the pointing and the history, in place. `remarks` say what the corrections did."""
     header.vis_units = table.gain_scale or "uncalib"
     header.pol_convention = table.pol_convention if table.gain_scale else None
     header.extra_keywords.update(table.pointing)  # the file's own may be stale
-    about_the_feeds = _FEEDS_JOINED if table.joins_the_feeds else _FEEDS_APART
-    header.history += f"\nCorrCal {corrcal.__version__} applied {gains_name}. {about_the_feeds}\n"
-    header.history += "".join(
-        f"{line}\n" for line in re.findall(r"The sign of Stokes U is [\w ]+\.", table.history)[:1]
-    )
+    header.history += f"\nCorrCal {corrcal.__version__} applied {gains_name}. {' '.join(filter(None, remarks))}\n"
 
 
 def read_record(path: Path) -> dict[str, Any] | None:
@@ -58,7 +52,7 @@ def read_record(path: Path) -> dict[str, Any] | None:
     try:
         with h5py.File(path, "r") as file:
             history = file["Header/history"][()]
-            was_calibrated = any(line.encode() in history for line in (_FEEDS_APART, _FEEDS_JOINED))
+            was_calibrated = _OUR_LINE.search(history)
             return dict(json.loads(file.attrs.get(RECORD, "{}"))) if was_calibrated else None
     except (OSError, KeyError, ValueError, TypeError):
         return None

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,29 +11,16 @@ from corrcal.errors import InputError
 from corrcal.io.labels import phased_ids
 from corrcal.io.limits import check_claims
 from corrcal.io.offline import offline, reading
-from corrcal.io.pointing import state_pointing
-from corrcal.io.quick_pyuvdata import import_pyuvdata, quick_sidereal_times
-from corrcal.io.visibilities.chord.description import ChordFile, as_header, describe, is_chord
+from corrcal.io.quick_pyuvdata import import_pyuvdata
+from corrcal.io.visibilities.chord.reader import open_chord
+from corrcal.io.visibilities.reader import Opened
+from corrcal.io.visibilities.uvdata_readers import MemoryReader, Uvh5Reader
 from corrcal.records.findings import Finding, Severity
 from corrcal.support.hdf5 import atomic_hdf5
 
 _SAME_UVW = 1.0  # metres, as in pyuvdata's own check
 _ROWS_CHECKED = 500
 _SAMPLES_CHECKED = 100_000  # at once
-
-
-class Opened(NamedTuple):
-    """One visibility file's metadata, and where its samples are to be read from."""
-
-    header: Any  # a UVData, which may hold only metadata
-    source: Any  # the path of a uvh5 file, a `ChordFile`, or a UVData
-    conjugated: bool = False  # whether the stored data and uvw have the opposite sign to pyuvdata's
-    lacks_nsample: bool = False  # whether its writer left every nsample at zero, which then stands for one
-
-    @property
-    def has_open_fringe_sign(self) -> bool:
-        """Whether the format leaves the sign of the fringes open."""
-        return isinstance(self.source, ChordFile)
 
 
 def _has_opposite_sign(uvdata: Any) -> bool:
@@ -71,7 +58,8 @@ def _lacks_nsample(nsample: Any, flags: Any) -> bool:
 
 
 def _in_memory(uvdata: Any) -> Opened:
-    return Opened(uvdata, uvdata, lacks_nsample=_lacks_nsample(uvdata.nsample_array, uvdata.flag_array))
+    lacks_nsample = _lacks_nsample(uvdata.nsample_array, uvdata.flag_array)
+    return Opened(uvdata, MemoryReader(uvdata=uvdata, phased_ids=phased_ids(uvdata), lacks_nsample=lacks_nsample))
 
 
 def _can_be_read_in_parts(file: Any, header: Any) -> bool:
@@ -156,14 +144,26 @@ def write_uvh5(uvdata: Any, path: Path) -> None:
         uvdata.telescope = telescope
 
 
-def _open_chord(chord: ChordFile) -> Opened:
-    with quick_sidereal_times(chord.times):
-        header = as_header(chord)
-        state_pointing(header, chord.pointing)
-    # The format does not state its sign. kotekan's fringe stopping multiplies the input at x by exp(−ik x·Δn), so a
-    # product ab holds exp(+ik (x_a − x_b)·n), which is the conjugate of pyuvdata's.
-    # The data or the user may overrule that.
-    return Opened(header, chord, conjugated=True)
+def _open_uvh5(file: Any, path: Path) -> Opened | None:
+    import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
+    from pyuvdata import UVData
+
+    header = UVData.from_file(str(path), file_type="uvh5", read_data=False, run_check_acceptability=False)
+    if not _can_be_read_in_parts(file, header):
+        return None
+    data = file["Data"]
+    lacks_nsample = "nsamples" in data and "flags" in data and _lacks_nsample(data["nsamples"], data["flags"])
+    reader = Uvh5Reader(
+        path=str(path.resolve()),
+        phased_ids=phased_ids(header),
+        conjugated=_has_opposite_sign(header),
+        lacks_nsample=lacks_nsample,
+    )
+    return Opened(header, reader)
+
+
+# The formats that are read in parts. Each is given an open HDF5 file, and returns None if that is not of its kind.
+_FORMATS = open_chord, _open_uvh5
 
 
 def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
@@ -188,19 +188,14 @@ def open_visibilities(source: Any, copy_to: Path | None) -> Opened:
         check_claims(source, reads_the_data=False)
         if _is_hdf5(source):
             with h5py.File(source, "r") as file:
-                if is_chord(file):
-                    return _open_chord(describe(file, Path(source)))
-            header = UVData.from_file(str(source), file_type="uvh5", read_data=False, run_check_acceptability=False)
-            with h5py.File(source, "r") as file:
-                if _can_be_read_in_parts(file, header):
-                    import hdf5plugin  # noqa: F401  (registers bitshuffle, which HERA's raw files use)
-
-                    data = file["Data"]
-                    is_whole = "nsamples" in data and "flags" in data
-                    lacks_nsample = is_whole and _lacks_nsample(data["nsamples"], data["flags"])
-                    return Opened(header, str(Path(source).resolve()), _has_opposite_sign(header), lacks_nsample)
+                for open_format in _FORMATS:
+                    if opened := open_format(file, Path(source)):
+                        return opened
     whole = _in_memory(read_whole(source))
     if copy_to is None:
         return whole
-    write_uvh5(whole.source, copy_to)
-    return whole._replace(header=whole.source.copy(metadata_only=True), source=str(copy_to.resolve()))
+    write_uvh5(whole.header, copy_to)
+    reader = Uvh5Reader(
+        path=str(copy_to.resolve()), phased_ids=phased_ids(whole.header), lacks_nsample=whole.reader.lacks_nsample
+    )
+    return Opened(whole.header.copy(metadata_only=True), reader)

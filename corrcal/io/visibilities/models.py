@@ -14,7 +14,8 @@ from corrcal.errors import InputError
 from corrcal.io.orientation import cross_hand_sign, same_feed
 from corrcal.io.solutions.gains import FEED_SHARE
 from corrcal.io.statements import Notes
-from corrcal.io.visibilities.observation import Observation, open_observation, polarization_name
+from corrcal.io.visibilities.joining import open_observation
+from corrcal.io.visibilities.observation import Observation, polarization_name
 from corrcal.io.visibilities.raw_samples import read_raw_cross_hands, read_raw_samples
 from corrcal.records.matching import SAME_FREQUENCY
 from corrcal.records.products import CROSS_HANDS, PARALLEL_HANDS

@@ -41,7 +41,7 @@ class SampleReader:
     @property
     def has_weights(self) -> bool:
         """Whether all the noise comes from the files' own weights."""
-        return self.noise == "auto" and len(self.observation.chord_parts) == len(self.observation.parts)
+        return self.noise == "auto" and all(part.reader.has_weights for part in self.observation.parts)
 
     def _n_independent(self, raw: RawSamples, channels: np.ndarray) -> np.ndarray:
         """Return each sample's Δν Δt nsample."""

@@ -11,3 +11,9 @@
 | ... long delays and jumps between the feeds | `steps` |
 | ... which of two phases, half a turn apart, is the right one | `branches` |
 """
+
+import lazy_loader
+
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__, submod_attrs={"settings": ["Settings"], "solution": ["Solution"], "term": ["Term"]}
+)

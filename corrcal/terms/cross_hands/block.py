@@ -12,6 +12,7 @@ from corrcal.records.samples import CrossSamples, ExpectedCrossHands, Samples
 from corrcal.terms.cross_hands.model import on_groups, slope_patterns
 from corrcal.terms.cross_hands.phase import INDEPENDENT_GROUPS, fit_phase
 from corrcal.terms.cross_hands.redundancy import Calibrated, RedundancyFit, fit_redundancy
+from corrcal.terms.cross_hands.solution import Solution
 from corrcal.terms.cross_hands.steps import signature
 
 _POWER_STEPS = 4
@@ -96,7 +97,7 @@ def measure_cross_hands(
     groups: Groups,
     expected: ExpectedCrossHands | None,
 ) -> None:
-    """Fill the block's evidence about the cross-hands, and its leakage if it has room for that. The gains stay.
+    """Fill in what the block shows of the cross-hands, and its leakage if it has room for that. The gains stay.
 
     `block` has one time, whose two feeds were solved from the `parallel` samples.
     The leakage is always fitted, since it would otherwise bias the slopes and the phase.
@@ -114,15 +115,16 @@ def measure_cross_hands(
     turns = np.exp(1j * (redundancy.slopes @ slope_patterns(groups) + phase.phase[:, None]))
     ratio = np.nan_to_num(turns * gains[:, 1] / gains[:, 0], nan=0, posinf=0, neginf=0)
 
-    evidence = block.evidence
-    evidence.feed_ratio[:, :, 0] = ratio.T
-    evidence.slope_variance[:, 0] = redundancy.slope_variance
-    evidence.cross_phase_variance[:, 0] = phase.variance
-    evidence.cross_agreement[:, 0] = phase.agreement
-    evidence.cross_signature[:, 0] = signature(redundancy, phase.phase, groups)
-    if block.quality.feed_leakage.size:
+    solution = block.of(Solution)
+    solution.is_predicted[:] = expected is not None
+    solution.feed_ratio[:, :, 0] = ratio.T
+    solution.slope_variance[:, 0] = redundancy.slope_variance
+    solution.cross_phase_variance[:, 0] = phase.variance
+    solution.cross_agreement[:, 0] = phase.agreement
+    solution.cross_signature[:, 0] = signature(redundancy, phase.phase, groups)
+    if solution.feed_leakage.size:
         leakage = redundancy.leakage * np.exp(1j * phase.phase)[:, None, None] + phase.leakage
         leakage[:, 1] = leakage[:, 1].conj()
-        evidence.absorbed_share[:, :, 0] = _absorbed_share(redundancy, phase.phase, groups).transpose(2, 0, 1)
-        block.quality.feed_leakage[:, :, 0] = leakage.transpose(2, 0, 1)
-        block.quality.feed_leakage_error[:, :, 0] = np.sqrt(redundancy.leakage_variance).transpose(2, 0, 1)
+        solution.absorbed_share[:, :, 0] = _absorbed_share(redundancy, phase.phase, groups).transpose(2, 0, 1)
+        solution.feed_leakage[:, :, 0] = leakage.transpose(2, 0, 1)
+        solution.feed_leakage_error[:, :, 0] = np.sqrt(redundancy.leakage_variance).transpose(2, 0, 1)

@@ -6,15 +6,12 @@ They are stored with their own frequencies and times, and so stay right when a u
 
 import base64
 import zlib
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from corrcal.errors import InputError
 from corrcal.records.matching import SAME_FREQUENCY, SAME_TIME, nearest
-
-if TYPE_CHECKING:
-    from pyuvdata import UVCal
 
 MARKS_KEYWORD = "XHANDS"
 FORMAT_VERSION = 1
@@ -55,14 +52,19 @@ class Marks(NamedTuple):
     recorded: np.ndarray  # whether it says anything. When pyuvdata joins files, it keeps only the first one's keyword.
 
 
-def marks_of(uvcal: "UVCal") -> Marks | None:
-    """Return the marks of some gains, or None if they have none."""
+def marks_at(text: str, frequencies: np.ndarray, times: np.ndarray) -> Marks:
+    """Return what the keyword's text says of these channels and times."""
+    their_frequencies, their_times, solved = _decoded(str(text))
+    channels = nearest(their_frequencies, frequencies, 1 + SAME_FREQUENCY * frequencies)
+    places = nearest(their_times, times, SAME_TIME)
+    recorded = np.outer(channels >= 0, places >= 0)
+    return Marks(solved[np.ix_(channels, places)] & recorded, recorded)
+
+
+def marks_of(uvcal: Any) -> Marks | None:
+    """Return the marks of a `UVCal`, or None if it has none."""
     text = (uvcal.extra_keywords or {}).get(MARKS_KEYWORD)
     if text is None or uvcal.wide_band:
         return None
-    frequencies, times, solved = _decoded(str(text))
-    own_times = uvcal.time_array if uvcal.time_range is None else uvcal.time_range.mean(axis=1)
-    channels = nearest(frequencies, uvcal.freq_array, 1 + SAME_FREQUENCY * uvcal.freq_array)
-    places = nearest(times, own_times, SAME_TIME)
-    recorded = np.outer(channels >= 0, places >= 0)
-    return Marks(solved[np.ix_(channels, places)] & recorded, recorded)
+    times = uvcal.time_array if uvcal.time_range is None else uvcal.time_range.mean(axis=1)
+    return marks_at(text, uvcal.freq_array, times)

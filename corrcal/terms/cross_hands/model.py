@@ -68,16 +68,3 @@ def cross_hands_of_the_catalog(
             real, imaginary = fringe_sums(groups.vectors, catalog.directions[kept], frequency, parts).T
             vis[channel] = real + 1j * imaginary, real - 1j * imaginary
     return ExpectedCrossHands(vis, is_complete=False)
-
-
-def without_leakage(vis: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return D₁⁻¹ V D₂⁻ᴴ, where an antenna's D is [[1, d_x], [d_y, 1]].
-
-    `vis` holds xx, yy, xy and yx on its first axis, and so does the result.
-    `first` and `second` hold d_x and d_y of the baseline's two antennas.
-    """
-    xx, yy, xy, yx = vis
-    d_x, d_y = first
-    xx, yy, xy, yx = np.array([xx - d_x * yx, yy - d_y * xy, xy - d_x * yy, yx - d_y * xx]) / (1 - d_x * d_y)
-    d_x, d_y = second.conj()
-    return np.asarray(np.array([xx - d_x * xy, yy - d_y * yx, xy - d_y * xx, yx - d_x * yy]) / (1 - d_x * d_y))

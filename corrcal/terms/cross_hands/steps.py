@@ -14,9 +14,10 @@ from corrcal.array.groups import Groups
 from corrcal.array.windows import quantile, windows
 from corrcal.flags.cross_hands import is_the_same_sky
 from corrcal.flags.statistics import REACH, SIGMAS
-from corrcal.records.calibration import SIGNATURE_GROUPS, Solutions
+from corrcal.records.calibration import Solutions
 from corrcal.records.reasons import Reason
 from corrcal.terms.cross_hands.redundancy import RedundancyFit
+from corrcal.terms.cross_hands.solution import SIGNATURE_GROUPS, Solution
 
 _SUDDEN = 0.3  # radians: the smooth curves follow smaller steps by themselves
 
@@ -50,15 +51,15 @@ def _sudden(sums: np.ndarray) -> np.ndarray:
 
 def with_steps_in_time(solutions: Solutions) -> Solutions:
     """Return the solutions with each time's cross-hands compared with the last before it that has any."""
-    evidence = solutions.evidence
-    ratio = unit(evidence.feed_ratio) * (solutions.quality.reason == Reason.SOLVED).all(axis=3)
-    signatures = evidence.cross_signature.astype(complex) * ratio.any(axis=0)[..., None]
+    solution = solutions.of(Solution)
+    ratio = unit(solution.feed_ratio) * (solutions.quality.reason == Reason.SOLVED).all(axis=3)
+    signatures = solution.cross_signature.astype(complex) * ratio.any(axis=0)[..., None]
     times = np.flatnonzero(signatures.any(axis=(0, 2)))
     earlier, later = times[:-1], times[1:]
-    steps = np.zeros_like(evidence.cross_step)
+    steps = np.zeros_like(solution.cross_step)
     steps[:, later] = _compared(signatures[:, earlier], signatures[:, later])
     steps[:, later, 0] *= unit((ratio[..., later] * ratio[..., earlier].conj()).sum(axis=0))
-    return replace(solutions, evidence=replace(evidence, cross_step=steps))
+    return solutions.with_term(replace(solution, cross_step=steps))
 
 
 def jumps_in_time(cross_step: np.ndarray) -> np.ndarray:

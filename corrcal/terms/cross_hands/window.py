@@ -23,6 +23,7 @@ from corrcal.terms.cross_hands.branches import SignAnchor
 from corrcal.terms.cross_hands.curves import fit_curves
 from corrcal.terms.cross_hands.model import slope_patterns
 from corrcal.terms.cross_hands.slopes import best_slopes, slopes_in
+from corrcal.terms.cross_hands.solution import Solution
 
 # What the smooth curves expect, as an rms. These matter only where the data say little.
 _PHASE_SIZE, _PHASE_DRIFT = 0.3, 0.1  # radians
@@ -94,7 +95,8 @@ def _with_leakage(solutions: Solutions, measured_ratio: np.ndarray, settings: Wi
     The gains lose the part of the leakage that they had absorbed, or it would be removed twice.
     """
     quality = solutions.quality
-    is_solved = (measured_ratio != 0) & (quality.cross_reason == Reason.SOLVED)
+    solution = solutions.of(Solution)
+    is_solved = (measured_ratio != 0) & solution.solved
 
     def best(values: np.ndarray, errors: np.ndarray) -> list[np.ndarray]:
         """Return the estimates and variances of (N_ant, N_freq, N_times, 2) measurements."""
@@ -109,23 +111,23 @@ def _with_leakage(solutions: Solutions, measured_ratio: np.ndarray, settings: Wi
     # The share of one raw voltage that is in the other, such as d_x g_x / g_y, is what the data measure.
     change = solutions.gains[..., 1] / solutions.gains[..., 0] / np.where(is_solved, measured_ratio, 1)
     factors = np.stack([change, 1 / change], axis=-1)
-    leakage, variance = best(quality.feed_leakage * factors, quality.feed_leakage_error * np.abs(factors))
-    has_gains = (quality.reason == Reason.SOLVED).all(axis=3) & (quality.cross_reason == Reason.SOLVED)
+    leakage, variance = best(solution.feed_leakage * factors, solution.feed_leakage_error * np.abs(factors))
+    has_gains = (quality.reason == Reason.SOLVED).all(axis=3) & solution.solved
     is_good = (has_gains & rules.is_leakage_known(variance).all(axis=3))[..., None]
 
-    share = solutions.evidence.absorbed_share
+    share = solution.absorbed_share
     typical_share = np.sqrt(np.mean(np.abs(share[is_solved]) ** 2)) if is_solved.any() else 0.0
-    absorbed = best(quality.feed_leakage * share, quality.feed_leakage_error * typical_share)[0]
+    absorbed = best(solution.feed_leakage * share, solution.feed_leakage_error * typical_share)[0]
     # Smooth gains must change smoothly, and so in flagged channels too.
     absorbed *= _has_value(solutions) if settings.smooth else is_good
     absorbed -= 1j * absorbed[settings.reference, :, :, :1].imag * _has_value(solutions)
     gains = solutions.gains * np.exp(-absorbed)
-    quality = replace(
-        quality,
+    solution = replace(
+        solution,
         feed_leakage=np.where(is_good, leakage, np.nan).astype(np.complex64),
         feed_leakage_error=np.where(is_good, np.sqrt(variance), np.nan).astype(np.float32),
     )
-    return replace(solutions, gains=gains, quality=quality)
+    return replace(solutions.with_term(solution), gains=gains)
 
 
 def _first_feeds_share(solutions: Solutions) -> np.ndarray:
@@ -159,7 +161,7 @@ def _with_signs(
     turn = tie.turn.copy()
     reason = tie.reason.copy()
     sign_is_known = tie.sign_is_known.copy()
-    agreement = np.nan_to_num(solutions.evidence.cross_agreement) * np.abs(phase.branch[..., None])
+    agreement = np.nan_to_num(solutions.of(Solution).cross_agreement) * np.abs(phase.branch[..., None])
     agreement[..., 0] *= phase.branch
     for channels in branches.stretches(phase.is_seen, frequencies):
         ratio = continued[:, channels] * np.exp(1j * turn[channels]) * (reason[channels] == Reason.SOLVED)
@@ -176,12 +178,12 @@ def _find_tie(
 ) -> tuple[_Tie, np.ndarray]:
     """Return the best tie, and (N_freq,) marks on the channels in which the cross-hands stand out from the noise."""
     quality = solutions.quality
-    evidence = solutions.evidence
+    solution = solutions.of(Solution)
     frequencies = quality.frequencies
     groups = settings.groups
     ratio = unit(solutions.gains[..., 1] * solutions.gains[..., 0].conj()) * _has_value(solutions).all(axis=3)
     wanted = unit(measured_ratio)
-    variance = np.where(np.asarray(wanted.any(axis=0))[..., None], evidence.cross_phase_variance, np.inf)
+    variance = np.where(np.asarray(wanted.any(axis=0))[..., None], solution.cross_phase_variance, np.inf)
     variance = np.nan_to_num(variance, nan=np.inf, posinf=np.inf)
     has_data = (quality.reason == Reason.SOLVED).all(axis=3).any(axis=0) & np.isfinite(variance).any()
 
@@ -190,14 +192,14 @@ def _find_tie(
     untied = rules.why_untied(measured_slopes, quality)
     measured_slopes[:, untied != Reason.SOLVED] = np.nan
     variance[untied != Reason.SOLVED] = np.inf
-    slopes, slope_variance = best_slopes(measured_slopes, evidence.slope_variance, frequencies, settings.smooth)
+    slopes, slope_variance = best_slopes(measured_slopes, solution.slope_variance, frequencies, settings.smooth)
     tilt = np.einsum("sa,sft->aft", slope_patterns(groups), slopes)
 
     tilted = ratio * np.exp(1j * tilt)
     steady = _with_steady_mean(tilted, frequencies)
     measured = np.angle((wanted * steady.conj()).sum(axis=0))
-    jumps = np.cumsum(steps.jumps_in_time(evidence.cross_step), axis=1)
-    signatures = evidence.cross_signature * (np.exp(1j * (jumps - measured)) * np.isfinite(variance[..., 0]))[..., None]
+    jumps = np.cumsum(steps.jumps_in_time(solution.cross_step), axis=1)
+    signatures = solution.cross_signature * (np.exp(1j * (jumps - measured)) * np.isfinite(variance[..., 0]))[..., None]
     sudden = steps.along_the_band(signatures, frequencies)[:, None] + jumps
     phase = _best_phase(measured - sudden, variance, frequencies, settings.smooth)
     turn = np.angle((steady * tilted.conj()).sum(axis=0)) + sudden + phase.value
@@ -230,25 +232,25 @@ def _with_tie(solutions: Solutions, tie: _Tie, is_seen: np.ndarray, settings: Wi
     tilt = (tie.tilt - tie.tilt[settings.reference]) * is_tilted
     is_turned = is_tilted & is_seen[:, None]
     changes = np.stack([-share * tilt, (1 - share) * tilt + turn * is_turned], axis=-1)
-    quality = replace(
-        quality,
+    solution = replace(
+        solutions.of(Solution),
         cross_reason=tie.reason,
         cross_phase=np.where(is_tied, turn, np.nan).astype(np.float32),
         cross_phase_error=np.where(tie.reason == Reason.NO_DATA, np.nan, tie.error).astype(np.float32),
         sign_is_known=tie.sign_is_known & is_tied,
     )
-    return replace(solutions, gains=solutions.gains * np.exp(1j * changes * _has_value(solutions)), quality=quality)
+    return replace(solutions.with_term(solution), gains=solutions.gains * np.exp(1j * changes * _has_value(solutions)))
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # NaN marks what was not measured
 def with_cross_hands(solutions: Solutions, settings: WindowSettings, before: SignAnchor | None) -> Solutions:
     """Return the solutions with the feeds' slopes tied, the phase between the feeds, and the leakage if it is wanted.
 
-    `solutions` hold a window's final gains, and the evidence that `measure_cross_hands` left.
+    `solutions` hold a window's final gains, and what `measure_cross_hands` left.
     `before` holds the earlier gains whose sign of Stokes U these continue.
     """
     has_both_feeds = np.asarray((solutions.quality.reason == Reason.SOLVED).all(axis=3))
-    measured_ratio = solutions.evidence.feed_ratio.astype(complex) * has_both_feeds
+    measured_ratio = solutions.of(Solution).feed_ratio.astype(complex) * has_both_feeds
     tie, is_seen = _find_tie(solutions, measured_ratio, settings, before)
     solutions = _with_tie(solutions, tie, is_seen, settings)
-    return _with_leakage(solutions, measured_ratio, settings) if solutions.quality.feed_leakage.size else solutions
+    return _with_leakage(solutions, measured_ratio, settings) if solutions.of(Solution).feed_leakage.size else solutions

@@ -154,12 +154,13 @@ def _solve_and_correct_noise(
 
 
 @np.errstate(all="ignore")  # corrupt data overflow, and what is not finite gets flagged
-def solve_block(settings: FitSettings, horizon: Horizon, feeds: Iterable[FeedData], block: Solutions) -> list[Samples]:
+def solve_block(
+    settings: FitSettings, horizon: Horizon, feeds: Iterable[FeedData], block: Solutions, keeps_samples: bool
+) -> list[Samples]:
     """Solve each feed in turn, and fill `block`, which is empty and has one time.
 
     `feeds` may be a generator, so that only one feed's samples are in memory at once.
-    If the block has room for the cross-hands, those need the samples as they were fitted, with their noise corrected
-    and their outliers flagged. The result then holds each feed's, and is otherwise empty.
+    With `keeps_samples`, return each feed's as they were fitted, with their noise corrected and their outliers flagged.
     """
     fitted = []
     groups = settings.groups
@@ -192,6 +193,6 @@ def solve_block(settings: FitSettings, horizon: Horizon, feeds: Iterable[FeedDat
                 block.evidence.exchanged_with[list(pair), :, 0, feed] = np.array(pair)[::-1, None]
             samples = solved.band.samples
         block.quality.reason[:, :, 0, feed] = flags.add(Verdict(~has_value & ~flags.mask, Reason.NO_DATA)).reason.T
-        if block.quality.cross_reason.size:
+        if keeps_samples:
             fitted.append(samples)
     return fitted

@@ -18,7 +18,7 @@ from corrcal.sky.field import Field, SkyModel
 from corrcal.sky.horizon import Horizon
 from corrcal.terms.gain.cold_start import starting_gains
 from corrcal.terms.gain.propagation import place
-from corrcal.terms.gain.reference import fix_phases
+from corrcal.terms.phases import fix_phases
 
 
 def is_compiled() -> bool:

@@ -9,8 +9,14 @@ the solve only lowers the noise.
 
 | Step | Files |
 |---|---|
-| Refit each integration across the band | `refits`, `baselines`, `within`, `degenerate`, `pointing` |
+| Refit each integration across the band | `refits`, `baselines`, `within_groups`, `degenerate`, `pointing` |
 | Fit the model to a span of them | `spans`, `series`, `autos`, `steady`, `drift` |
 | Put the gains and their errors in place | `partition`, `smoothing`, `display` |
 | Tools of all three | `grid`, `weights`, `features`, `modes` |
 """
+
+import lazy_loader
+
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__, submod_attrs={"settings": ["Settings"], "solution": ["Solution"], "term": ["Term"]}
+)

@@ -8,13 +8,16 @@ import numpy as np
 from corrcal.flags import error_bars
 from corrcal.flags.record import Flags, Verdict, flagged
 from corrcal.flags.smoothness import LEAST_STEP
-from corrcal.records.calibration import JointStatus, Quality, Solutions
+from corrcal.records.calibration import Solutions
 from corrcal.records.reasons import Reason, Remark
 from corrcal.terms.smooth import partition
 from corrcal.terms.smooth.display import delay_power
+from corrcal.terms.smooth.drift import drift_shapes
 from corrcal.terms.smooth.features import reflection_of
+from corrcal.terms.smooth.findings import JointStatus
 from corrcal.terms.smooth.partition import FeedBand
 from corrcal.terms.smooth.refits import Refit
+from corrcal.terms.smooth.solution import SmoothModel, Solution
 from corrcal.terms.smooth.spans import SpanFit
 
 MOST_LINES = 8  # reflections that are recorded for each antenna
@@ -27,6 +30,7 @@ class SmoothBand(NamedTuple):
     fit: SpanFit | None  # None if it has no gains, or if it failed
     refits: dict[int, tuple[int, Refit]]  # for each time that was refitted: its index in the fit, and its refit
     failed_times: list[int]
+    span_start: float  # a Julian date
 
 
 def _without_gains(solutions: Solutions) -> Solutions:
@@ -39,30 +43,54 @@ def _without_gains(solutions: Solutions) -> Solutions:
         amplitude_error=quality.amplitude_error.copy(),
         phase_error=quality.phase_error.copy(),
         nonredundancy=quality.nonredundancy.copy(),
-        joint_status=quality.joint_status.copy(),
+    )
+    solution = Solution(
+        joint_status=solutions.of(Solution).joint_status.copy(),
+        autos_set_aside=np.zeros((n_antennas, n_feeds), bool),
         reflection_delay=np.full((n_antennas, MOST_LINES, n_feeds), np.nan),
         reflection_amplitude=np.full((n_antennas, MOST_LINES, n_feeds), np.nan),
-        autos_set_aside=np.zeros((n_antennas, n_feeds), bool),
     )
     evidence = replace(solutions.evidence, remarks=solutions.evidence.remarks.copy())
-    return replace(solutions, gains=np.full(solutions.gains.shape, np.nan, complex), quality=quality, evidence=evidence)
+    gains = np.full(solutions.gains.shape, np.nan, complex)
+    return replace(solutions.with_term(solution), gains=gains, quality=quality, evidence=evidence)
+
+
+def _model(solutions: Solutions, band: SmoothBand, fit: SpanFit) -> SmoothModel:
+    quality = solutions.quality
+    feed, sub_band, _ = band.feed_band
+    indices = [index for index, _ in band.refits.values()]
+    return SmoothModel(
+        polarization=int(quality.polarizations[feed]),
+        span_start=band.span_start,
+        frequencies=quality.frequencies[sub_band.channels],
+        share=sub_band.share,
+        steady=fit.steady.logs,
+        rates=fit.rates,
+        drift_shapes=drift_shapes(sub_band.grid),
+        times=quality.times[list(band.refits)],
+        elapsed=fit.times[indices],
+        drift=fit.drift.terms[indices],
+    )
 
 
 def _put_gains(solutions: Solutions, band: SmoothBand, fit: SpanFit) -> None:
     """Put one sub-band's gains and errors in place, blending them with those of the sub-band before."""
     quality = solutions.quality
+    solution = solutions.of(Solution)
+    model = _model(solutions, band, fit)
+    solution.smooth_models.append(model)
     sub_band = band.feed_band.sub_band
     steps = np.zeros(fit.steady.logs.shape, np.uint8)
     for antenna, features in enumerate(fit.steady.features):
         places = [int(place) for kind, place, values in features if kind == "step" and abs(values[-1]) > LEAST_STEP]
         steps[antenna, places] = Remark.STEP_IN_FREQUENCY
     dominates = sub_band.share > 0.5
-    for time, (index, refit) in band.refits.items():
+    for place, (time, (index, refit)) in enumerate(band.refits.items()):
         where = band.feed_band.at(time)
         solves = where[1:]
-        gains = np.exp(fit.logs(sub_band.grid, index))
+        gains = model.gains(place)
         status = fit.status if refit.converged else max(fit.status, JointStatus.UNCONVERGED)
-        quality.joint_status[solves] = np.maximum(quality.joint_status[solves], status)
+        solution.joint_status[solves] = np.maximum(solution.joint_status[solves], status)
         solutions.gains[where] = partition.blended(solutions.gains[where], gains, sub_band.share)
         # Unequal beams move a gain as the sky turns, by up to about the nonredundancy.
         has_jumped = fit.drift.jumps[index, :, None] > np.nan_to_num(refit.nonredundancy)
@@ -86,7 +114,7 @@ def _put_gains(solutions: Solutions, band: SmoothBand, fit: SpanFit) -> None:
             errors[where] = np.where(
                 dominates & ~np.isnan(gains), np.sqrt(fit.steady.variance / 2 + extra), errors[where]
             )
-    quality.autos_set_aside[:, band.feed_band.feed] |= fit.steady.contradicted
+    solution.autos_set_aside[:, band.feed_band.feed] |= fit.steady.contradicted
 
 
 def _typical(bands: list[SmoothBand]) -> SmoothBand:
@@ -96,21 +124,23 @@ def _typical(bands: list[SmoothBand]) -> SmoothBand:
     return large[len(large) // 2]
 
 
-def _record_reflections(quality: Quality, band: SmoothBand) -> None:
+def _record_reflections(solution: Solution, band: SmoothBand) -> None:
     assert band.fit is not None
     grid = band.feed_band.sub_band.grid
     for antenna, features in enumerate(band.fit.steady.features):
         reflections = [reflection_of(grid, feature) for feature in features if feature.kind == "reflection"]
         for place, (amplitude, delay) in enumerate(sorted(reflections, reverse=True)[:MOST_LINES]):
-            quality.reflection_delay[antenna, place, band.feed_band.feed] = delay
-            quality.reflection_amplitude[antenna, place, band.feed_band.feed] = amplitude
+            solution.reflection_delay[antenna, place, band.feed_band.feed] = delay
+            solution.reflection_amplitude[antenna, place, band.feed_band.feed] = amplitude
 
 
 def _delay_power(solutions: Solutions, band: SmoothBand, sign_of_delays: float) -> np.ndarray:
     """Return the (N_ant, N_delays, N_feeds) delay spectra of the gains in this sub-band, at its middle time."""
     sub_band = band.feed_band.sub_band
     where = np.s_[:, sub_band.channels, sorted(band.refits)[len(band.refits) // 2]]
-    has_value = (solutions.quality.reason[where] == Reason.SOLVED) | (solutions.quality.joint_status[where[1:]] > 0)
+    has_value = (solutions.quality.reason[where] == Reason.SOLVED) | (
+        solutions.of(Solution).joint_status[where[1:]] > 0
+    )
     gains = np.where(has_value, solutions.gains[where], np.nan)
     spectra = [delay_power(sub_band.grid, gains[..., feed], sign_of_delays) for feed in range(gains.shape[2])]
     return np.stack(spectra, axis=-1)
@@ -124,12 +154,13 @@ def with_smooth_gains(per_channel: Solutions, bands: list[SmoothBand]) -> Soluti
     The sub-bands of a feed must come in order of frequency.
     """
     smooth = _without_gains(per_channel)
+    solution = smooth.of(Solution)
     fitted = [band for band in bands if band.fit is not None and band.refits]
     for band in fitted:
         assert band.fit is not None
         _put_gains(smooth, band, band.fit)
     for feed in {band.feed_band.feed for band in fitted}:
-        _record_reflections(smooth.quality, _typical([band for band in fitted if band.feed_band.feed == feed]))
+        _record_reflections(solution, _typical([band for band in fitted if band.feed_band.feed == feed]))
 
     failed = np.zeros(smooth.gains.shape, bool)
     for band in bands:
@@ -141,10 +172,10 @@ def with_smooth_gains(per_channel: Solutions, bands: list[SmoothBand]) -> Soluti
     if not refitted:
         return smooth
     shown = _typical(fitted or refitted)
-    sign_of_delays = -1.0 if np.nansum(np.sign(smooth.quality.reflection_delay[:, 0])) < 0 else 1.0
+    sign_of_delays = -1.0 if np.nansum(np.sign(solution.reflection_delay[:, 0])) < 0 else 1.0
     power = np.array([_delay_power(solutions, shown, sign_of_delays) for solutions in (per_channel, smooth)], "f4")
     delays = np.fft.fftshift(shown.feed_band.sub_band.grid.delays)
-    return replace(smooth, quality=replace(smooth.quality, delays=delays, delay_power=power))
+    return smooth.with_term(replace(solution, delays=delays, delay_power=power))
 
 
 def without_flagged_values(smooth: Solutions, per_channel: Solutions, fill_flagged: bool) -> Solutions:

@@ -10,8 +10,8 @@ from corrcal.array.continuation import FreePhases, free_parts
 from corrcal.array.delays import unit
 from corrcal.array.windows import quantile
 from corrcal.flags import smoothness
-from corrcal.records.calibration import JointStatus
 from corrcal.terms.smooth import autos, drift
+from corrcal.terms.smooth.findings import JointStatus
 from corrcal.terms.smooth.grid import Grid
 from corrcal.terms.smooth.modes import split
 from corrcal.terms.smooth.partition import FeedBand
@@ -64,11 +64,6 @@ class SpanFit(NamedTuple):
     interference: np.ndarray  # (N_times, N_freq)
     status: JointStatus
     odds: float  # the logarithm of the odds that late delays are positive, from these data alone
-
-    def logs(self, grid: Grid, time: int) -> np.ndarray:
-        """Return the (N_ant, N_freq) log gains at this time. They are NaN for an antenna whose data it does not fit."""
-        drifted = self.drift.terms[time] @ drift.drift_shapes(grid)
-        return np.asarray(self.steady.logs + self.times[time] * self.rates + drifted)
 
 
 def free_delays(sky_shifts: list[np.ndarray], positions: np.ndarray, offsets: np.ndarray) -> np.ndarray:

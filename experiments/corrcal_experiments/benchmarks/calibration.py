@@ -12,7 +12,7 @@ import numpy as np
 
 from corrcal.array.groups import find_groups
 from corrcal.io.solutions.gains import read_uvcal
-from corrcal.io.visibilities.observation import open_observation
+from corrcal.io.visibilities.joining import open_observation
 from corrcal_experiments.benchmarks import Row
 from corrcal_experiments.benchmarks.commands import COMMAND, gain_error, measure, observation, save
 from corrcal_experiments.benchmarks.timing import best_time

@@ -12,9 +12,10 @@ from scipy.special import j1
 import corrcal
 from corrcal import CalibrationWarning, InputError
 from corrcal.array.groups import find_groups
-from corrcal.io.visibilities.observation import open_observation
+from corrcal.io.visibilities.joining import open_observation
 from corrcal.records.reasons import Reason
-from corrcal.terms.cross_hands.model import slope_patterns, without_leakage
+from corrcal.terms.cross_hands.correction import without_leakage
+from corrcal.terms.cross_hands.model import slope_patterns
 from corrcal.terms.cross_hands.redundancy import Calibrated, fit_redundancy
 from corrcal_validation.simulation.layouts import load_layout
 from corrcal_validation.simulation.truth import all_visibilities

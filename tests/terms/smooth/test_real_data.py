@@ -8,7 +8,7 @@ from pyuvdata import UVData
 
 import corrcal
 from corrcal.array.groups import find_groups
-from corrcal.io.visibilities.observation import open_observation
+from corrcal.io.visibilities.joining import open_observation
 from corrcal_validation import band_metrics, read_truth
 from corrcal_validation.methods import hera, hera_smoothing
 from corrcal_validation.methods.arrays import problems, read_feed

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import corrcal
-from corrcal.records.calibration import JointStatus
 from corrcal.records.reasons import Reason
+from corrcal.terms.smooth.findings import JointStatus
 from corrcal_validation import Simulation, band_metrics, signal_kept
 from corrcal_validation.metrics.alignment import align
 from corrcal_validation.simulation.end_to_end import observe_scene

@@ -9,8 +9,8 @@ import pytest
 from pyuvdata import UVCal
 
 import corrcal
-from corrcal.records.calibration import JointStatus
 from corrcal.records.reasons import Reason
+from corrcal.terms.smooth.findings import JointStatus
 from corrcal_validation import Simulation, band_metrics, leakage, signal_kept
 from corrcal_validation.methods.arrays import read_feed
 from corrcal_validation.metrics.alignment import align

@@ -12,7 +12,8 @@ from corrcal.errors import InputError
 from corrcal.io.sky.beams import load_beams
 from corrcal.io.sky.catalogs import load_catalog
 from corrcal.io.solutions.gains import new_uvcal
-from corrcal.io.visibilities.observation import Observation, open_observation
+from corrcal.io.visibilities.joining import open_observation
+from corrcal.io.visibilities.observation import Observation
 from corrcal.io.visibilities.raw_samples import read_raw_samples
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.antenna_beams import AntennaBeams

@@ -9,7 +9,8 @@ from corrcal.errors import InputError
 from corrcal.io.offline import offline
 from corrcal.io.sky.beams import load_beams
 from corrcal.io.sky.catalogs import load_catalog
-from corrcal.io.visibilities.observation import Observation, open_observation
+from corrcal.io.visibilities.joining import open_observation
+from corrcal.io.visibilities.observation import Observation
 from corrcal_validation import hera_extra
 from corrcal_validation.methods import Method
 from corrcal_validation.methods.arrays import NO_CATALOG, long_baselines, read_cross_hands

@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 import corrcal
-from corrcal.records.calibration import JointStatus
+from corrcal.terms.smooth.findings import JointStatus
 from corrcal_validation.methods import CONVERGED, Method
 
 

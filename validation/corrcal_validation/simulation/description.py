@@ -34,7 +34,7 @@ class Settings(BaseModel):
         return self.model_validate({**self.model_dump(), **changes})
 
 
-class SkySettings(Settings):
+class SkySettings(Settings, title="Sky"):
     """What the sky holds, and what computes its visibilities.
 
     The "random" sky has sources in a patch of 30°, which is in the beam in the middle of the observation, over a
@@ -81,7 +81,7 @@ class SkySettings(Settings):
     )
 
 
-class ArraySettings(Settings):
+class ArraySettings(Settings, title="Array and beams"):
     """Where the antennas are, and what their beams are."""
 
     layout: str = Field(
@@ -108,7 +108,7 @@ class ArraySettings(Settings):
     beam_pointing_scatter_deg: float = Field(default=0.0, ge=0, le=10, description="Rms tilt of a beam, east and north")
 
 
-class ChainSettings(Settings):
+class ChainSettings(Settings, title="Signal chain"):
     """All that happens to the sky's visibilities between the beam and the file."""
 
     feeds: int = Field(default=1, ge=1, le=2, description="Number of feeds")
@@ -183,7 +183,7 @@ class ChainSettings(Settings):
     flag_file: str | None = Field(default=None, description="A real mask: a UVFlag, or an .npz with flags and freq_hz")
 
 
-class ObservationSettings(Settings):
+class ObservationSettings(Settings, title="Band, time and site"):
     """The band, the times and the site. An integration lasts for the cadence, and the sky is not smeared over it."""
 
     frequency_mhz: float = Field(default=150.0, ge=10, le=20_000, description="Frequency of the first channel")
@@ -210,7 +210,7 @@ class ObservationSettings(Settings):
         return 1e6 * (self.bandwidth_mhz / self.channels if self.bandwidth_mhz else self.channel_width_mhz)
 
 
-class KnowledgeSettings(Settings):
+class KnowledgeSettings(Settings, title="What a calibrator is told"):
     """What a calibrator is told."""
 
     catalog_depth: float = Field(default=0.0, ge=0, description="Jy of the faintest source in the catalogue")

@@ -14,7 +14,8 @@ from corrcal.io.offline import offline, reading
 from corrcal.io.sky.beams import load_beams
 from corrcal.io.solutions.gain_tables import GainTable
 from corrcal.io.visibilities.files import open_visibilities, read_whole
-from corrcal.io.visibilities.observation import Observation, open_observation
+from corrcal.io.visibilities.joining import open_observation
+from corrcal.io.visibilities.observation import Observation
 from corrcal.io.visibilities.raw_samples import read_raw_samples
 from corrcal.support.digests import digest
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, squared_beam_area

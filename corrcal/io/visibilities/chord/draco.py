@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from corrcal.io.visibilities.chord.description import ChordFile
+from corrcal.io.visibilities.chord.reader import ChordReader
 from corrcal.io.visibilities.observation import Part
 from corrcal.records.calibration import Solutions
 from corrcal.records.matching import SAME_FREQUENCY, SAME_TIME, nearest
@@ -21,13 +22,17 @@ def draco_path(gains: Path) -> Path:
     return gains.with_name(gains.name + ".draco.h5")
 
 
+def _file_of(part: Part) -> ChordFile:
+    assert isinstance(part.reader, ChordReader)
+    return part.reader.chord
+
+
 def can_hold(parts: list[Part]) -> bool:
     """Return whether all the parts are the correlator's files, with one set of inputs and channels."""
-    first, *others = (part.source for part in parts)
-    return isinstance(first, ChordFile) and all(
-        isinstance(other, ChordFile) and other.labels == first.labels and np.array_equal(other.band, first.band)
-        for other in others
-    )
+    if not all(isinstance(part.reader, ChordReader) for part in parts):
+        return False
+    first, *others = map(_file_of, parts)
+    return all(other.labels == first.labels and np.array_equal(other.band, first.band) for other in others)
 
 
 def _factors(part: Part, solutions: Solutions, channels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -35,7 +40,7 @@ def _factors(part: Part, solutions: Solutions, channels: np.ndarray) -> tuple[np
 
     `channels` holds the index in `solutions` of each of the file's channels that is wanted, or -1.
     """
-    chord = part.source
+    chord = _file_of(part)
     quality = solutions.quality
     gain = np.zeros((len(channels), len(chord.labels), len(chord.unix_ns)), complex)
     weight = np.zeros(gain.shape)
@@ -52,7 +57,7 @@ def _factors(part: Part, solutions: Solutions, channels: np.ndarray) -> tuple[np
         )
         gain[in_file] = np.where(good, 1 / gains, 0).swapaxes(0, 1)
         weight[in_file] = np.where(good, np.abs(gains) ** 2 / variance, 0).swapaxes(0, 1)
-    return gain.conj() if part.conjugated else gain, weight
+    return gain.conj() if part.reader.conjugated else gain, weight
 
 
 def write_gain_data(parts: list[Part], solutions: Solutions, path: Path) -> None:
@@ -62,9 +67,9 @@ def write_gain_data(parts: list[Part], solutions: Solutions, path: Path) -> None
     """
     import h5py
 
-    parts = sorted(parts, key=lambda part: part.source.times[0])
-    chord = parts[0].source
-    times = np.concatenate([part.source.unix_ns * 1e-9 for part in parts])
+    parts = sorted(parts, key=lambda part: _file_of(part).times[0])
+    chord = _file_of(parts[0])
+    times = np.concatenate([_file_of(part).unix_ns * 1e-9 for part in parts])
     wanted = 1e6 * chord.band["centre"]
     channels = nearest(solutions.quality.frequencies, wanted, SAME_FREQUENCY * wanted)
     inputs = [(number, label.encode()) for number, label in enumerate(chord.labels)]

@@ -2,7 +2,6 @@
 
 import json
 from collections import Counter
-from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +10,16 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.limits import check_claims
 from corrcal.io.offline import reading
-from corrcal.io.solutions.overview import Overview, overview
+from corrcal.io.solutions.overview import Overview
 from corrcal.io.visibilities.observation import polarization_name
-from corrcal.records.calibration import Quality, empty_solutions
-from corrcal.records.matching import SAME_TIME, nearest
+from corrcal.records.arrays import Labels
+from corrcal.records.calibration import GainQuality
+from corrcal.records.quality import Quality
 from corrcal.records.reasons import Reason
 from corrcal.support.hdf5 import atomic_hdf5
+from corrcal.terms.views import completed, stored_layouts, stored_lists
 
-FORMAT, FORMAT_VERSION = "corrcal-quality", 7
+FORMAT, FORMAT_VERSION = "corrcal-quality", 8
 _WORTH_A_LINE = 0.02  # share of the solves; the reasons hold the rest
 
 
@@ -33,8 +34,15 @@ def write_quality(quality: Quality, path: Path, summary: Overview | None = None)
 
     with atomic_hdf5(path) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
-        for name, value in vars(quality).items():
-            file[name] = json.dumps(value) if name == "run" else value
+        file["run"] = json.dumps(quality.run)
+        for name in Labels._fields:
+            file[name] = getattr(quality, name)
+        for name, layout in stored_layouts().items():
+            file[name] = getattr(quality, name)
+            file[name].attrs["axes"] = json.dumps(layout.axes)
+        for name in stored_lists():
+            for number, item in enumerate(getattr(quality, name)):
+                file.create_group(f"{name}/{number}").update(vars(item))
         file["reason"].attrs["meanings"] = json.dumps({int(reason): reason.label for reason in Reason})
         for name, value in summary._asdict().items() if summary else ():
             file[f"overview/{name}"] = value
@@ -57,36 +65,6 @@ def read_axes(gains: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     with reading(companion_path(gains), "quality file"), h5py.File(companion_path(gains), "r") as file:
         return file["frequencies"][()], file["times"][()], file["polarizations"][()]
-
-
-def cross_hand_marks_at(paths: list[Path], frequencies: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Read where some of our gain files calibrate the cross-hands, and where they know the sign of Stokes U.
-
-    Both results are (N_freq, N_times), at these frequencies and Julian dates.
-    """
-    import h5py
-
-    marks = np.zeros((2, len(frequencies), len(times)), bool)
-    for path in paths:
-        with h5py.File(companion_path(path), "r") as file:
-            channels = nearest(frequencies, file["frequencies"][()], np.inf)
-            places = nearest(times, file["times"][()], SAME_TIME)
-            in_file = np.array([file["cross_reason"][()] == Reason.SOLVED, file["sign_is_known"][()]])
-        marks[np.ix_(np.arange(2), channels, places[places >= 0])] = in_file[:, :, places >= 0]
-    return marks[0], marks[1]
-
-
-def read_overview(gains: Path) -> Overview:
-    """Return a gain file's overview. Before version 5 that held less, so it is then made again from both files."""
-    import h5py
-
-    with h5py.File(companion_path(gains), "r") as file:
-        if set(Overview._fields) <= set(file["overview"]):
-            return Overview(*(file["overview"][name][()] for name in Overview._fields))
-    quality = read_quality(gains)
-    empty = empty_solutions(quality.antenna_numbers, quality.frequencies, quality.times, quality.polarizations)
-    with h5py.File(gains, "r") as file:
-        return overview(replace(empty, gains=file["Data/gains"][()], quality=quality))
 
 
 def read_quality(path: str | Path) -> Quality:
@@ -138,17 +116,18 @@ def read_quality(path: str | Path) -> Quality:
             raise InputError(f"{path} is not a CorrCal quality file: name a gain file, or its GAINS.quality.h5")
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} has format version {file.attrs['format_version']}: upgrade CorrCal to read it")
-        # Version 1 lacks the nonredundancy, versions 1 and 2 what the joint solve adds, and all before 4 its status.
-        shape = file["chi2"].shape
-        values: dict[str, Any] = {
-            "nonredundancy": np.full(shape, np.nan, np.float32),
-            "joint_status": np.zeros(shape, "u1"),
-        }
-        values |= {item.name: file[item.name][()] for item in fields(Quality) if item.name in file}
-        return Quality(**{**values, "run": json.loads(values["run"])})
+        values = {name: file[name][()] for name in Labels._fields}
+        values |= {name: file[name][()] for name in stored_layouts() if name in file}
+        for name, kind in stored_lists().items():
+            groups = [file[name][str(number)] for number in range(len(file.get(name, ())))]
+            values[name] = [kind(**{key: dataset[()] for key, dataset in group.items()}) for group in groups]
+        missing = [name for name in ("run", "reason", "chi2") if name not in file]
+        if missing:
+            raise InputError(f"{path} is damaged: it lacks {missing[0]}. Calibrate again")
+        return completed({**values, "run": json.loads(file["run"][()])})
 
 
-def dropped_counts(quality: Quality) -> tuple[Counter[tuple[int, int, Reason]], Counter[int]]:
+def dropped_counts(quality: GainQuality) -> tuple[Counter[tuple[int, int, Reason]], Counter[int]]:
     """Count the solves that dropped each antenna, by its number, polarisation and reason; and all of each feed."""
     feeds = quality.polarizations.tolist()
     dropped: Counter[tuple[int, int, Reason]] = Counter()

@@ -1,15 +1,13 @@
 """Choosing the phases that the data leave free, so that gains run smoothly through time and frequency."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from corrcal.array.continuation import FreePhases, all_free_phases, continue_phases, free_part, overall_phase
 from corrcal.array.delays import unit
 from corrcal.array.groups import Groups
+from corrcal.records.anchor import Anchor, nearest_gains
 from corrcal.records.calibration import Solutions
 from corrcal.records.reasons import Reason
-from corrcal.terms.cross_hands.branches import SignAnchor
 
 _AS_OFTEN = 0.97  # of the most solves that any antenna has, so that a few flags do not change the reference
 
@@ -75,41 +73,6 @@ def fix_phases(
     np.copyto(gains, sizes * phasors[-len(gains) :], where=good)
 
 
-def _nearest_gains(gains: np.ndarray, last: bool) -> np.ndarray:
-    """Return each channel's first or last solve, from (N_ant, N_freq, N_times, N_feeds) with zero for a flag."""
-    in_order = gains[:, :, ::-1] if last else gains
-    nearest = np.asarray(in_order.any(axis=0)).argmax(axis=1)
-    return np.take_along_axis(in_order, nearest[None, :, None], axis=2)[:, :, 0]
-
-
-class Anchor(NamedTuple):
-    """What the phases of later gains continue, so that they run on through a whole night."""
-
-    reference: int | None = None  # the index of the antenna with zero phase
-    gains: np.ndarray | None = None  # (N_ant, N_freq, N_feeds) each channel's latest solve, with zero for a flag
-    signs: SignAnchor | None = None  # if the cross-hands are calibrated
-
-    def after(self, gains: np.ndarray, reference: int) -> "Anchor":
-        """Return the anchor that follows these (N_ant, N_freq, N_times, N_feeds) gains, which are zero if flagged."""
-        if not gains.any():
-            return self
-        latest = _nearest_gains(gains, last=True)
-        if self.gains is not None:
-            latest = np.where(latest.any(axis=0), latest, self.gains)
-        return self._replace(reference=reference, gains=latest)
-
-    def after_cross_hands(self, gains: np.ndarray, solved: np.ndarray, sign_is_known: np.ndarray) -> "Anchor":
-        """Return the anchor with the sign of Stokes U that these gains have. The marks are (N_freq, N_times)."""
-        return self._replace(signs=SignAnchor.after(self.signs, gains, solved, sign_is_known))
-
-    def next_reference(self, asked: int | None, solutions: Solutions, groups: Groups) -> int:
-        """Return the reference for these solutions: the antenna that was asked for, as soon as it has gains."""
-        good = solutions.quality.reason == Reason.SOLVED
-        if asked is not None and good[asked].any():
-            return asked
-        return choose_reference(groups, good) if self.reference is None else self.reference
-
-
 def _fix_every_feed(solutions: Solutions, good: np.ndarray, pinned: np.ndarray, groups: Groups, anchor: Anchor) -> None:
     assert anchor.reference is not None
     for feed in range(good.shape[3]):
@@ -130,7 +93,7 @@ def set_overall_phase(smooth: Solutions, per_channel: Solutions, groups: Groups,
 
     Their slopes stay as they are. Where the reference has no model, the phase follows that of the per-channel gains.
     """
-    guide = _nearest_gains(per_channel.unflagged_gains(), last=False)
+    guide = nearest_gains(per_channel.unflagged_gains(), last=False)
     has_model = ~np.isnan(smooth.gains)
     smooth.gains[~has_model] = 1.0
     _fix_every_feed(smooth, has_model, np.ones(smooth.quality.chi2.shape, bool), groups, Anchor(reference, guide))

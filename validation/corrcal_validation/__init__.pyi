@@ -1,0 +1,15 @@
+from .analysis.pipeline import Stack as Stack
+from .analysis.pipeline import spherical_power as spherical_power
+from .methods.reference import true_gains as true_gains
+from .metrics.band import band_metrics as band_metrics
+from .metrics.band import redundant_chi2_per_dof as redundant_chi2_per_dof
+from .metrics.checks import check_method as check_method
+from .metrics.cross_hands import cross_hand_metrics as cross_hand_metrics
+from .metrics.leaks import leakage as leakage
+from .metrics.leaks import signal_kept as signal_kept
+from .metrics.power_spectra import power_spectrum as power_spectrum
+from .simulation.description import Simulation as Simulation
+from .simulation.end_to_end import each_night as each_night
+from .simulation.end_to_end import simulate as simulate
+from .simulation.truth import Truth as Truth
+from .simulation.truth import read_truth as read_truth
