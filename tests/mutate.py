@@ -33,6 +33,30 @@ MUTATIONS = {
         "tests/terms/cross_hands/test_cross_hands.py::test_a_complex_beam_fixes_the_sign_and_does_not_bias_the_phase",
         [("corrcal/terms/cross_hands/model.py", "[flux.real, flux.imag]", "[flux.real, -flux.imag]")],
     ),
+    "divide by the gains without a conjugate": (
+        "tests/run/test_applying.py",
+        [("corrcal/terms/gain/solution.py", "gains_2.conj()[integration.second]", "gains_2[integration.second]")],
+    ),
+    "let the smooth gains drift the wrong way": (
+        "tests/terms/smooth/test_smooth.py -k drift",
+        [("corrcal/terms/smooth/solution.py", "+ self.drift[time] @", "- self.drift[time] @")],
+    ),
+    "trust every integration of a solution interval": (
+        "tests/terms/smooth/test_smooth.py -k hides_neither",
+        [("corrcal/terms/intervals/term.py", "reason[place(block)] = checked", "reason[place(block)] |= 0")],
+    ),
+    "keep the cross-hands whose phase is not solved": (
+        "tests/run/test_four_products.py",
+        [("corrcal/terms/cross_hands/correction.py", "unsolved = ~self", "unsolved = False & ~self")],
+    ),
+    "let the last reason win": (
+        "tests/flags/test_rules.py tests/flags/test_statistics.py",
+        [("corrcal/flags/record.py", "mask & (_RANKS[reason] > _RANKS[why])", "mask")],
+    ),
+    "start each window's phases afresh": (
+        "tests/run/test_night.py",
+        [("corrcal/run/driver.py", "anchor = anchor_after(window.solutions, window.reference, anchor)", "pass")],
+    ),
     "drop the sources": (
         "tests/sky/test_sky.py",
         [("corrcal/sky/field.py", "np.split(self._spread[channels],", "np.split(0 * self._spread[channels],")],
@@ -57,7 +81,7 @@ def _run(tests, edits):
         for name, old, new in edits:
             (copy / name).write_text((copy / name).read_text(encoding="utf-8").replace(old, new), encoding="utf-8")
         path = os.pathsep.join(map(str, (copy, copy / "validation", copy / "experiments")))
-        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", *tests]
+        command = [sys.executable, "-m", "pytest", "-xq", "--tb=no", *tests.split()]
         result = subprocess.run(
             command, cwd=copy, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True, check=False
         )
@@ -65,12 +89,13 @@ def _run(tests, edits):
 
 
 def main():
-    code, failed = _run(sorted({tests for tests, _ in MUTATIONS.values()}), [])
-    if code:
-        sys.exit(f"The tests fail with nothing broken. {failed}")
+    for tests in {tests for tests, _ in MUTATIONS.values()}:
+        code, failed = _run(tests, [])
+        if code:
+            sys.exit(f"The tests fail with nothing broken. {failed}")
     missed = []
     for name, (tests, edits) in MUTATIONS.items():
-        code, failed = _run([tests], edits)
+        code, failed = _run(tests, edits)
         caught = code == _TESTS_FAILED and failed
         print(f"{name}: {caught or 'NOT NOTICED'}", flush=True)
         missed += [] if caught else [name]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from corrcal.core import checks
 from corrcal.core.covariance import SkyCovariance, columns_of
 from corrcal.core.kernels.records import Controls, no_solves
-from corrcal.core.slab import NO_CURVATURE, ONE_SKY, fit_rows, offset_coordinates
+from corrcal.core.slab import ONE_SKY, fit_rows, offset_coordinates
 from corrcal.errors import InputError
 
 _ROWS_PER_CALL = 1 << 22  # in samples: Python sees Ctrl-C only between calls of the kernel
@@ -76,7 +76,6 @@ def solve(
     phase_prior: float | None = None,
     tolerance: float = 1e-4,
     max_evaluations: int = 5000,
-    curvature: np.ndarray | None = None,
 ) -> Solution:
     """Find the gains that minimise `nll`, from a starting point near the answer.
 
@@ -106,9 +105,6 @@ def solve(
         Stop when the nll is predicted to fall by less than this. A fall of 1 is one standard error.
     max_evaluations : int, optional
         Give up, and report no convergence, after about this many evaluations of the likelihood.
-    curvature : array of float, shape (N_soft, N_soft), optional
-        The nll's Hessian among the soft directions in a similar problem, such as the channel before. It saves
-        measuring that Hessian at the start. Leave it out.
 
     Returns
     -------
@@ -186,16 +182,11 @@ def solve(
     else:
         if places is None and sky._basis.rank > 1:
             tolerance *= 1e-4  # soft directions that we cannot name make the predicted decrease too small
-        hessian = NO_CURVATURE if curvature is None else np.array(curvature, float, order="C")
-        if hessian.shape != (len(hessian),) * 2:
-            raise InputError(f"curvature must be a square matrix, not of shape {hessian.shape}")
         controls = controls_for(sky, places, solves.gains.shape, priors, tolerance, max(int(max_evaluations), 1))
         step = max(1, _ROWS_PER_CALL // data.shape[1])
         for first in range(0, len(data), step):
             row_numbers = np.arange(first, min(first + step, len(data)))
-            fit_rows(
-                sky._basis, sky._problem(), ONE_SKY, row_numbers, data, variance, controls, solves, curvature=hessian
-            )
+            fit_rows(sky._basis, sky._problem(), ONE_SKY, row_numbers, data, variance, controls, solves)
 
     def shaped(values: np.ndarray) -> Any:
         values = values.reshape((*batch, *values.shape[1:]))

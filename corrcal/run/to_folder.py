@@ -142,8 +142,11 @@ def calibrate_to_folder(job: Job, folder: Path, file_format: str | None = None) 
             if output.files.gains.exists() and not job.overwrite:
                 _check_same_data(plan, output)
         plan, store = started(plan, versions, settings, pieces, job.execution)
-        if job.resume and any("night" in files.record() for files in expected):
-            _log.warning("note: an earlier release did not record what these gains rest on, so they are solved again.")
+        if not job.overwrite and any(files.cannot_be_resumed for files in expected):
+            _log.warning(
+                "note: an earlier release did not record what these gains rest on, so they are solved again. "
+                "The earlier files are kept as NAME.earlier."
+            )
         if job.overwrite and not job.resume:
             earlier.rename(expected)
         writer = FolderWriter(plan, outputs, store, request, job.overwrite)

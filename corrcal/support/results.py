@@ -61,7 +61,7 @@ class ResultsFolder(NamedTuple):
             if (self.path / name).exists() and not (self.overwrite or self._is_ours(name, ledger)):
                 raise InputError(
                     f"{self.path / name} would be replaced, but CorrCal did not write it, or it has been changed "
-                    "since: move it, choose another output, or pass --overwrite without --resume"
+                    "since: move it, choose another output, or pass --overwrite"
                 )
 
     @contextmanager

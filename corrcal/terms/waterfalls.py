@@ -1,16 +1,15 @@
 """Drawing a quantity against frequency and time."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from pyuvdata import UVCal
 
 
 def draw_waterfall(
-    axes: "Axes", uvcal: "UVCal", values: np.ndarray, label: str, limits: tuple[float, ...], colours: str | None = None
+    axes: "Axes", uvcal: Any, values: np.ndarray, label: str, limits: tuple[float, ...], colours: str | None = None
 ) -> None:
     """Draw (N_freq, N_times) values on the axes of some gains, with a colour bar. NaN is left blank."""
     from matplotlib.ticker import MaxNLocator

@@ -159,6 +159,7 @@ def sweep(
         from corrcal_experiments.sweeps.run import estimate, run_sweep
 
         plan = read_sweep(file)
+        say(plan.about_its_kind())
         output = output or Path("results", "sweeps", file.stem)
         if dry_run:
             n_scenarios, n_trials, seconds = estimate(plan, workers)

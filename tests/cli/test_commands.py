@@ -98,7 +98,7 @@ class TestRefusals:
             (["--beam", "airy:14", "--beam=airy:12"], "--beam takes one value"),
             (["--catalog-as", "frequency=1MHz", "--catalog-as", "frequency=2MHz"], "gives frequency as both"),
             (["-oother.calh5"], "--output takes one value"),
-            (["--max-evaluations", "9" * 20], "--max-evaluations must be at most"),
+            (["--max-evaluations", "9" * 20], "--max-evaluations cannot be"),
             (["--beam", "airy:1e99"], "diameter is in metres"),
         ],
     )
@@ -165,7 +165,7 @@ def test_it_opens_no_socket_and_leaves_astropys_settings_alone(inputs, tmp_path)
     code = """
 import sys, corrcal
 from astropy.utils import data, iers
-from corrcal.io.gains import write_uvcal
+from corrcal.io.solutions.gains import write_uvcal
 from pathlib import Path
 
 def forbid(event, arguments):

@@ -10,8 +10,8 @@ from corrcal.array.groups import find_groups
 from corrcal.array.units import ARCMINUTE
 from corrcal_validation.metrics.alignment import align
 from corrcal_validation.simulation.layouts import Layout, load_layout
-from corrcal_validation.simulation.observations import observe
 from corrcal_validation.simulation.skies import draw_sources
+from helpers.plain import observe
 
 FREQUENCIES = 148e6 + 0.25e6 * np.arange(16)
 

@@ -20,6 +20,7 @@ from release.pin import CALIBRATE, CALIBRATE_FOUR, FOUR_PRODUCTS, NIGHT, NIGHT_O
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 
 HERE = Path(__file__).parent
+DONE_AGAIN = "unfinished work is done again"
 SAME_MINIMUM = 1e-3  # the solver may reach it by another path; these gains' errors are some percent
 
 
@@ -56,12 +57,12 @@ def test_gains_and_their_quality_open_whole(stored, name):
     assert "finished already" in corrcal(*CALIBRATE, "--output", name, "--resume").stderr
 
 
-def test_a_killed_run_resumes_with_the_blocks_that_it_had(stored):
+def test_a_killed_run_is_solved_again_and_says_so(stored):
     pieces = sorted((stored / "killed.calh5.partial").glob("time*.npz"))
     assert 0 < len(pieces) < 12
     mark_blocks(pieces[:1])
-    corrcal(*CALIBRATE, "--output", "killed.calh5", "--resume")
-    assert n_marked("killed.calh5") == 4
+    assert DONE_AGAIN in corrcal(*CALIBRATE, "--output", "killed.calh5", "--resume").stderr
+    assert n_marked("killed.calh5") == 0
     found, expected = read_uvcal("killed.calh5"), read_uvcal("gains.calh5")
     np.testing.assert_array_equal(found.flag_array, expected.flag_array)
     np.testing.assert_allclose(found.gain_array, expected.gain_array, rtol=SAME_MINIMUM)
@@ -108,11 +109,15 @@ def test_a_suite_carries_on_from_its_trials(stored):
 @pytest.mark.usefixtures("release")
 class TestWhatOnlyLaterReleasesStored:
     @pytest.mark.parametrize(("name", "words"), [("night", []), ("smooth-night", ["--smooth"])])
-    def test_a_finished_night_is_kept_and_applied(self, stored, name, words):
+    def test_a_finished_night_is_applied_and_resumed(self, stored, release, name, words):
         before = contents(stored / name, "*.calh5*")
-        result = corrcal("calibrate", *NIGHT, *NIGHT_OPTIONS, *words, "--output", f"{name}/", "--resume")
-        assert "6 were finished already" in result.stdout and contents(stored / name, "*.calh5*") == before
         assert "Wrote 6 files" in corrcal("apply", *NIGHT, name, "--output", "again/").stdout
+        result = corrcal("calibrate", *NIGHT, *NIGHT_OPTIONS, *words, "--output", f"{name}/", "--resume")
+        if release.name == "f9c24f4":
+            assert "so they are solved again" in result.stderr and len(contents(stored / name, "*.calh5")) == 6
+            assert contents(stored / name, "*.earlier") == {f"{key}.earlier": value for key, value in before.items()}
+        else:
+            assert "6 were finished already" in result.stdout and contents(stored / name, "*.calh5*") == before
 
     def test_a_night_whose_last_input_changed_is_made_again_and_an_edited_file_is_kept(self, stored):
         before = joined(stored / "night")
@@ -124,11 +129,11 @@ class TestWhatOnlyLaterReleasesStored:
         ratio = (joined(stored / "night")[0] / before[0]).mean(axis=(0, 1, 3), where=~before[1])
         np.testing.assert_allclose(ratio, [1, 1, 1, 1, 1, 1.1], rtol=1e-3)
 
-    def test_a_killed_night_resumes_with_the_blocks_that_it_had(self, stored):
+    def test_a_killed_night_is_solved_again_and_says_so(self, stored):
         blocks = list(stored.glob("killed-night/night.partial/**/time*.npz"))
         mark_blocks(blocks)
-        corrcal("calibrate", *NIGHT, *NIGHT_OPTIONS, "--output", "killed-night/", "--resume")
-        assert all(n_marked(f"killed-night/zen.{number}.calh5") for number in (1, 2))
+        assert DONE_AGAIN in corrcal("calibrate", *NIGHT, *NIGHT_OPTIONS, "-o", "killed-night/", "--resume").stderr
+        assert not any(n_marked(f"killed-night/zen.{number}.calh5") for number in (1, 2))
         gains, flags = joined(stored / "killed-night")
         expected_gains, expected_flags = joined(stored / "night")
         np.testing.assert_array_equal(flags, expected_flags)
@@ -169,5 +174,5 @@ def test_four_products_open_whole_and_calibrate_as_they_did(stored, release, nam
     then, now = (UVData.from_file(path) for path in (f"{name}.uvh5", "again.uvh5"))
     assert not then.flag_array[..., 2:].all()
     np.testing.assert_array_equal(now.flag_array, then.flag_array)
-    np.testing.assert_allclose(now.data_array, then.data_array, rtol=1e-5)
+    np.testing.assert_allclose(now.data_array[~now.flag_array], then.data_array[~now.flag_array], rtol=1e-5)
     assert "finished already" in corrcal(*CALIBRATE_FOUR, f"--{name}", "-o", f"{name}.calh5", "--resume").stderr

@@ -8,7 +8,7 @@ from pyuvdata import UVData
 import corrcal as package
 from corrcal import CalibrationWarning
 from corrcal.io.solutions.gains import read_uvcal, write_uvcal
-from corrcal.io.visibilities import streams
+from corrcal.io.visibilities import uvdata_readers
 from helpers.commands import corrcal, refusal, save
 from helpers.nights import night, write_files
 from helpers.observing import assert_same_gains, calibrated, layout_of, load_layout, simulate, tidy_result
@@ -84,7 +84,7 @@ class TestAverage:
         uvdata = roughened(truth.uvdata)
         uvdata.reorder_blts(order)
         expected = package.apply(uvdata, tidy_result()[0], average=True)
-        monkeypatch.setattr(streams, "_SAMPLES", 32 * 25)
+        monkeypatch.setattr(uvdata_readers, "_SAMPLES", 32 * 25)
         found = applied(uvdata, tidy_result()[0], tmp_path, "--average")[0]
         assert expected.check()
         np.testing.assert_array_equal(found.baseline_array, expected.baseline_array)

@@ -103,7 +103,7 @@ def test_chords_files(truth, tmp_path):
     uvdata = truth.uvdata.select(times=np.unique(truth.uvdata.time_array)[:2], inplace=False)
     write_chord(uvdata, 0.0, tmp_path / "chord.h5")
     words = tmp_path / "chord.h5", "--beam", "airy:14", "--feed-leakage", "-o", tmp_path / "gains.calh5"
-    assert "draco has no place" in commands.corrcal("calibrate", *words).stderr
+    assert "draco do not apply" in commands.corrcal("calibrate", *words).stderr
     uvcal = read_uvcal(tmp_path / "gains.calh5")
     assert np.abs(polarized.up_to_sign(polarized.phase_errors(uvcal, truth))).max() < 0.02
     commands.corrcal("apply", words[0], words[-1], "-o", tmp_path / "calibrated.uvh5")

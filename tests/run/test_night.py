@@ -127,7 +127,7 @@ def test_apply_streams_and_a_full_disk_leaves_no_part_of_a_file(files, night_of_
     with start("corrcal", "apply", *files, night_of_gains, "-o", f"{tmp_path}/", preexec_fn=limit) as process:
         assert "File too large" in process.stderr.read()
     assert process.returncode == 1 and not list(tmp_path.iterdir())
-    monkeypatch.setattr("corrcal.io.visibilities.streams._SAMPLES", 1000)
+    monkeypatch.setattr("corrcal.io.visibilities.uvdata_readers._SAMPLES", 1000)
     corrcal("apply", *files[:2], night_of_gains, "-o", tmp_path)
     raw, found, gains = (
         UVData.from_file(files[1]),

@@ -16,9 +16,9 @@ from corrcal.records.reasons import Reason
 from corrcal_validation.methods import hera
 from corrcal_validation.metrics.statistics import redundant_chi2, redundant_dof
 from corrcal_validation.simulation import site
-from corrcal_validation.simulation.visibilities import direct_sum
 from helpers import commands, documented
 from helpers.observing import errors, positions_of
+from helpers.plain import direct_sum
 from helpers.real_files import shipped
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet_libraries")]

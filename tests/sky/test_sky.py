@@ -21,8 +21,8 @@ from corrcal_validation.metrics import overlap
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.layouts import grid, hexagon
 from corrcal_validation.simulation.skies import draw_diffuse
-from corrcal_validation.simulation.visibilities import direct_sum
 from helpers.observing import sources
+from helpers.plain import direct_sum
 from helpers.problems import first_channel
 
 FREQUENCY = 150e6

@@ -88,6 +88,11 @@ class OutputFiles(NamedTuple):
         """Return what the companion says of the run. That is empty if there is no companion of ours."""
         return read_record(self.gains) or {}
 
+    @property
+    def cannot_be_resumed(self) -> bool:
+        """Whether it belongs to a night's folder of a release that recorded too little to show it up to date."""
+        return "night" in self.record()
+
     def _is_as_written(self, kind: str) -> bool:
         """Released versions recorded no checksums. Their files need only open, and have the companion's flags."""
         path = getattr(self, kind)
@@ -151,6 +156,8 @@ class OutputFiles(NamedTuple):
 
         if not overwrite:
             self._keep_edited_files()
+            for path in self.existing() if self.cannot_be_resumed else ():
+                path.replace(unused_name(path, ".earlier"))
         # The old gains go first and the new come last, so that a crash leaves no gains beside another's companion.
         self.gains.unlink(missing_ok=True)
         self.draco.unlink(missing_ok=True)

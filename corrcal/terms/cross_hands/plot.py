@@ -11,7 +11,6 @@ from corrcal.terms.waterfalls import draw_waterfall
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from pyuvdata import UVCal
 
 
 class Phase(NamedTuple):
@@ -22,13 +21,13 @@ class Phase(NamedTuple):
     sign: str = ""  # whether that of Stokes U is known
 
 
-def _term(uvcal: "UVCal", number: int) -> np.ndarray:
+def _term(uvcal: Any, number: int) -> np.ndarray:
     """Return one Jones term as (N_ant, N_freq, N_times), with NaN for a flag."""
     plane = list(uvcal.jones_array).index(number)
     return np.where(uvcal.flag_array[..., plane], np.nan, uvcal.gain_array[..., plane])
 
 
-def _phase_in(uvcal: "UVCal") -> Phase:
+def _phase_in(uvcal: Any) -> Phase:
     names = [str(name).strip() for name in uvcal.telescope.antenna_names]
     row = list(uvcal.ant_array).index(uvcal.telescope.antenna_numbers[names.index(uvcal.ref_antenna_name)])
     x_gain, y_gain = (_term(uvcal, feed)[row] for feed in LINEAR_FEEDS)
@@ -37,7 +36,7 @@ def _phase_in(uvcal: "UVCal") -> Phase:
     return Phase(np.where(marks.solved, np.angle(y_gain * x_gain.conj()), np.nan))
 
 
-def _draw_phase(spectrum: "Axes", waterfall: "Axes", uvcal: "UVCal", phase: Phase, time: int) -> None:
+def _draw_phase(spectrum: "Axes", waterfall: "Axes", uvcal: Any, phase: Phase, time: int) -> None:
     megahertz = uvcal.freq_array / 1e6
     errors = None if phase.error is None else phase.error[:, time]
     sign = phase.sign and f"; sign of U {phase.sign}"

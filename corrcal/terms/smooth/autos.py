@@ -111,7 +111,8 @@ def _fit_rows(
         precision = next(iter(precisions.values())).matrix
         of_dishes = covariance - grid.covariance(np.minimum(power, 2 * _plateau(grid, power)), real=True)
         expected += len(fits) ** 2 * np.abs((precision @ of_dishes * precision).sum(axis=1))
-        worst = (smoothness.outliers(score**2 / expected, real=True) | in_most) & seeks_outliers
+        chi2 = score**2 / np.where(expected > 0, expected, np.nan)  # NaN marks the channels without data
+        worst = (smoothness.outliers(chi2, real=True) | in_most) & seeks_outliers
         ratio = even(grid.smoothed(typical_power(np.array([fit.power() for fit in fits]))))
         better = _without_reflections(grid, power * ratio)
         converged = not worst.any() and np.abs(np.log((better + noise) / (power + noise))).mean() < 0.1
@@ -181,13 +182,10 @@ def edge_covariance(grid: Grid, logs: np.ndarray) -> np.ndarray:
     It is zero unless the amplitude falls well below its trend at an end of the band.
     """
     known = ~np.isnan(logs)
-    basis = grid.polynomials(2)
     depth = np.zeros(len(logs))
     for _ in range(12):
         root_weight = known / np.hypot(1, np.maximum(depth, 0) / _FLAT)
-        depth = np.where(
-            known, np.linalg.lstsq((basis * root_weight).T, zeroed(logs) * root_weight)[0] @ basis - logs, 0
-        )
+        depth = np.where(known, grid.trend(logs, root_weight, 2) - logs, 0)
     covariance = np.zeros((len(logs), len(logs)))
     for channels in (np.flatnonzero(known), np.flatnonzero(known)[::-1]):
         inside = np.argmax(depth[channels] < _FLAT)

@@ -94,11 +94,10 @@ def whitened(groups: Groups, grid: Grid, vis: np.ndarray, variance: np.ndarray) 
     logs = np.log(np.where(known, variance, np.nan))
     profile = quantile((logs - quantile(logs)[:, None]).T)
     has_data = known.any(axis=0)
-    basis = grid.polynomials(3)
     above = np.zeros(len(profile))
     for _ in range(8):
         root_weight = has_data / np.hypot(1, 4 * above)
-        trend = np.linalg.lstsq((basis * root_weight).T, np.nan_to_num(profile) * root_weight)[0] @ basis
+        trend = grid.trend(np.nan_to_num(profile), root_weight, 3)
         above = np.fmax(profile - trend, 0)
     level = np.where(known, np.exp(logs - profile), 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
     weight = np.ascontiguousarray(known / np.where(level > 0, level, 1)[:, None])

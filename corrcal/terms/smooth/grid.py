@@ -86,11 +86,17 @@ class Grid:
         """Return the first Legendre polynomials as (count, N_freq) rows, or as many as there are channels."""
         return np.polynomial.legendre.legvander(self.places, min(count, len(self.slots)) - 1).T
 
+    def trend(self, values: np.ndarray, root_weight: np.ndarray, count: int, rcond: float | None = None) -> np.ndarray:
+        """Return the weighted fit of `count` polynomials to (N_freq,) values. `rcond` is that of numpy's `lstsq`."""
+        basis = self.polynomials(count)
+        known = root_weight > 0
+        return np.asarray(
+            np.linalg.lstsq((basis * root_weight).T[known], (values * root_weight)[known], rcond)[0] @ basis
+        )
+
     def trends(self, rows: np.ndarray, rcond: float | None = 1e-6) -> np.ndarray:
-        """Return a cubic fit to each row, which ignores NaN. `rcond` is that of numpy's `lstsq`."""
-        basis = self.polynomials(4)
-        terms = [np.linalg.lstsq(basis.T[~np.isnan(row)], row[~np.isnan(row)], rcond)[0] for row in rows]
-        return np.array([of_row @ basis for of_row in terms])
+        """Return a cubic fit to each row, which ignores NaN."""
+        return np.array([self.trend(row, ~np.isnan(row), 4, rcond) for row in rows])
 
     def slow_basis(self, delay: float) -> np.ndarray:
         """Return orthonormal rows that span the delays up to about this one, and a parabola at least."""

@@ -77,7 +77,7 @@ def _one_pass(
         unsloped = zeroed(departures + factors[1] * terms[1])
         from_the_mean = (unsloped.conj() * weights(unsloped)).real.sum(axis=1) / np.maximum(known.sum(axis=1), 1)
         chi2 = np.where(known, np.abs(weighted) ** 2, np.nan) / np.maximum(covariance.precision.diagonal(), 1e-300)
-        mean_chi2 = zeroed(chi2).sum(axis=0) / known.sum(axis=0)
+        mean_chi2 = zeroed(chi2).sum(axis=0) / np.where(known.any(axis=0), known.sum(axis=0), np.nan)
         by_time.append(((power * trust).max(axis=1), from_the_mean, mean_chi2, quantile(chi2.T)))
     sums = np.sum(ratios, axis=0)
     return _Pass(gradient, normal, sums[:-1] / sums[-1], *map(np.array, zip(*by_time, strict=True)))

@@ -16,12 +16,11 @@ from corrcal.io.visibilities.joining import open_observation
 from corrcal_experiments.benchmarks import Row
 from corrcal_experiments.benchmarks.commands import COMMAND, gain_error, measure, observation, save
 from corrcal_experiments.benchmarks.timing import best_time
-from corrcal_validation import hera_extra
+from corrcal_validation import Truth, hera_extra
 from corrcal_validation.methods import hera, ours
 from corrcal_validation.methods.arrays import read_feed
 from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.end_to_end import simulate
-from corrcal_validation.simulation.observations import Simulated
 
 _QUICK: dict[str, Any] = {"max_iterations": 50, "run_logcal": False, "oc_conv_crit": 1e-5}  # its quick settings
 
@@ -49,7 +48,7 @@ def time_hera_cal(uvdata: Any, repeats: int = 3) -> tuple[float, np.ndarray]:
     return total, gains
 
 
-def _calibrate(simulated: Simulated, with_catalog: bool = True) -> np.ndarray:
+def _calibrate(simulated: Truth, with_catalog: bool = True) -> np.ndarray:
     catalog = simulated.catalog if with_catalog else None
     return np.array(ours.with_options()(simulated.uvdata, catalog, None).gain_array[:, :, 0, 0].T)
 

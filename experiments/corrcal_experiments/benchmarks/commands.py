@@ -10,15 +10,13 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from corrcal.array.groups import Groups, find_groups
+from corrcal.array.groups import Groups
 from corrcal.io.offline import offline
+from corrcal.io.sky.catalogs import load_catalog
+from corrcal_validation import Truth, simulate
 from corrcal_validation.metrics.alignment import align
-from corrcal_validation.simulation.description import SkySettings
-from corrcal_validation.simulation.layouts import load_layout
-from corrcal_validation.simulation.observations import Simulated, catalog_text, observe
-from corrcal_validation.simulation.skies import draw_field
+from corrcal_validation.simulation.observations import catalog_text
 
-_SKY = SkySettings(faintest_source=1.0)
 COMMAND = [sys.executable, "-m", "corrcal"]
 NO_DATA = "set CORRCAL_DATA to the folder of reference data"
 
@@ -29,16 +27,18 @@ def reference_file(name: str) -> Path | None:
     return Path(folder, name).resolve() if folder and Path(folder, name).exists() else None
 
 
-def observation(layout_name: str, n_channels: int, n_times: int = 1) -> tuple[Simulated, Groups]:
+def observation(layout_name: str, n_channels: int, n_times: int = 1) -> tuple[Truth, Groups]:
     """Simulate a plain observation of point sources, and return it with its groups."""
-    layout = load_layout(layout_name)
-    rng = np.random.default_rng(0)
-    frequencies = 140e6 + 25e6 / max(n_channels, 256) * np.arange(n_channels)
-    simulated = observe(rng, layout, draw_field(rng.spawn(1)[0], _SKY), frequencies, n_times=n_times)
-    return simulated, find_groups(layout.positions)
+    band = {"frequency_mhz": 140.0, "channels": n_channels, "channel_width_mhz": 25 / max(n_channels, 256)}
+    simulated = simulate(layout=layout_name, times=n_times, snr=30.0, diffuse_peak=0.0, faintest_source=1.0, **band)
+    return simulated, simulated.groups
 
 
-def gain_error(gains: np.ndarray, simulated: Simulated, groups: Groups) -> float:
+def write_catalog(simulated: Truth, path: Path) -> None:
+    path.write_text(catalog_text(load_catalog(simulated.catalog, float(simulated.frequencies.mean()))))
+
+
+def gain_error(gains: np.ndarray, simulated: Truth, groups: Groups) -> float:
     """Return the median rms error of (N_freq, N_ant) gains of the first channels, apart from amplitude and slopes."""
     truth = simulated.gains[:, : len(gains), 0, 0].T
     frequencies = simulated.uvdata.freq_array[: len(gains), None]
@@ -66,13 +66,13 @@ def measure(command: list[str], **environment: str) -> tuple[float, float]:
     return time.perf_counter() - began, peak / 1e9
 
 
-def save(simulated: Simulated, folder: str) -> list[str]:
+def save(simulated: Truth, folder: str) -> list[str]:
     """Write the inputs, and return the command that calibrates them into gains.calh5."""
     data = Path(folder, "data.uvh5")
     catalog = Path(folder, "catalog.csv")
     with offline():
         simulated.uvdata.write_uvh5(str(data), run_check=False, data_write_dtype="c8")
-    catalog.write_text(catalog_text(simulated.catalog))
+    write_catalog(simulated, catalog)
     return [
         *COMMAND,
         "calibrate",

@@ -37,8 +37,6 @@ PARTS = {
     "large-peer": calibration.large_peer_rows,
 }
 
-
-_GROUPS = {"release": ["hera-350", "mwa"]}  # a released name for these parts
 _BY_DEFAULT = [part for part in PARTS if part != "large-peer"]  # that one takes hera_cal minutes
 
 
@@ -76,7 +74,7 @@ def _write(rows: list[Row], output: Path) -> str:
 
 def run_benchmarks(output: Path, parts: list[str] | None, progress: Progress, overwrite: bool = False) -> str:
     """Run these parts, and return the table as Markdown. It is written after each, so a stopped run keeps its rows."""
-    parts = [part for name in parts or () for part in _GROUPS.get(name, [name])]
+    parts = parts or []
     unknown = set(parts) - PARTS.keys()
     if unknown:
         raise InputError(f"there is no benchmark '{unknown.pop()}': choose among {', '.join(PARTS)}")

@@ -11,10 +11,17 @@ import numpy as np
 from corrcal.io.offline import offline
 from corrcal.io.visibilities.files import write_uvh5
 from corrcal_experiments.benchmarks import Row
-from corrcal_experiments.benchmarks.commands import COMMAND, NO_DATA, measure, observation, reference_file, save
+from corrcal_experiments.benchmarks.commands import (
+    COMMAND,
+    NO_DATA,
+    measure,
+    observation,
+    reference_file,
+    save,
+    write_catalog,
+)
 from corrcal_experiments.benchmarks.timing import best_time
 from corrcal_validation.methods import ours
-from corrcal_validation.simulation.observations import catalog_text
 
 _SOLVES_A_SECOND = 3072 / 10  # HERA's 1,536 channels in two feeds, every ten seconds
 
@@ -67,7 +74,7 @@ def _night_of_hera_350(folder: str, n_channels: int, n_files: int) -> list[str]:
     simulated = observation("hera350", n_channels, 2 * n_files)[0]
     uvdata = simulated.uvdata
     catalog = Path(folder, "catalog.csv")
-    catalog.write_text(catalog_text(simulated.catalog))
+    write_catalog(simulated, catalog)
     paths = [Path(folder, f"zen.{number}.uvh5") for number in range(n_files)]
     for number, path in enumerate(paths):
         with offline():

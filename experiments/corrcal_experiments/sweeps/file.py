@@ -28,12 +28,12 @@ from corrcal_validation.simulation.limits import NEED_HERA_SIM, check_feeds, che
 from corrcal_validation.simulation.scenario import BandScenario, Scenario
 from corrcal_validation.simulation.world import array_of
 
-FORMAT_VERSION = 2  # version 1 has no [random]
+FORMAT_VERSION = 2  # version 1 has neither [random] nor `kind`
 MAX_SCENARIOS = 10_000
 MAX_SOLVES = 10_000_000
-# With these keys alone, a sweep solves one channel from near the truth, as the paper does. Position errors are then
-# drawn anew in each trial, and every method is told the antennas' heights. The sweep goes end to end, from a cold
-# start, if any other key differs from its default, or if it has another method or the layout of CHORD or HIRAX.
+KINDS = {"channel": "one channel, from near the true gains", "band": "a whole instrument, from a cold start"}
+# The keys of the first kind, which is the paper's. Position errors are then drawn anew in each trial, and every method
+# is told the antennas' heights.
 CHANNEL_KEYS = (
     "layout", "spacing", "dish", "frequency_mhz", "field", "bright_within_deg", "diffuse_index", "diffuse_peak",
     "diffuse_nside", "snr", "position_error", "flux_error", "n_sources", "n_modes", "start_amplitude_error",
@@ -53,7 +53,7 @@ _SOLVABLE = {
 }
 # These say how trials are made or stored, so one trial cannot draw its own.
 _NEVER_DRAWN = ("method", "trials", "trials_per_sky", "seed", "sky_seed", "signal_kept")
-_SECTIONS = ("format_version", "base", "axes", "random")
+_SECTIONS = ("format_version", "kind", "base", "axes", "random")
 
 
 @dataclass(frozen=True)
@@ -64,6 +64,7 @@ class Sweep:
     axes: dict[str, list[Any]]
     folder: Path  # that files are relative to
     random: dict[str, Draw] = field(default_factory=dict)
+    stated_kind: str | None = None
     methods: dict[str, Named] = field(default_factory=dict)  # of a sweep that goes end to end
 
     def values(self, key: str) -> list[Any]:
@@ -78,11 +79,27 @@ class Sweep:
         return self.values(key) != [KEYS[key].default]
 
     @cached_property
+    def needs_a_band(self) -> list[str]:
+        """Whatever the file has that a sweep of one channel cannot have, in words."""
+        causes = [f"'{key}'" for key in KEYS if key not in CHANNEL_KEYS and self.is_set(key)]
+        causes += [f"the method '{name}'" for name in self.values("method") if name not in _CHANNEL_METHODS]
+        causes += ["[random]"] if self.random else []
+        return causes + [f"the layout '{name}'" for name in self.values("layout") if name in TELESCOPES]
+
+    @property
+    def kind(self) -> str:
+        """One of `KINDS`. A file that does not say is of the paper's kind, if it can be."""
+        return self.stated_kind or ("band" if self.needs_a_band else "channel")
+
+    @property
     def end_to_end(self) -> bool:
-        """Whether the sweep simulates a whole instrument and starts cold, as `CHANNEL_KEYS` explains."""
-        if self.random or TELESCOPES.keys() & self.values("layout"):
-            return True
-        return any(map(self.is_set, KEYS.keys() - CHANNEL_KEYS)) or not {*self.values("method")} <= {*_CHANNEL_METHODS}
+        return self.kind == "band"
+
+    def about_its_kind(self) -> str:
+        """Say which kind of sweep this is, and why if the file does not."""
+        cause = f"it has {self.needs_a_band[0]}" if self.needs_a_band else "it has only the paper's keys"
+        why = "" if self.stated_kind else f" The file gives no 'kind', and {cause}."
+        return f'Kind "{self.kind}": {KINDS[self.kind]}.{why}'
 
     @property
     def keys(self) -> set[str]:
@@ -116,6 +133,8 @@ def _nearest(word: Any, choices: Iterable[str]) -> str:
 
 
 def _check_key(section: str, key: str) -> None:
+    if key == "kind":
+        raise InputError("a sweep has one 'kind', so that belongs in [base]")
     if key not in KEYS:
         raise InputError(f"unknown key '{key}' in [{section}]; the nearest valid key is '{_nearest(key, KEYS)}'")
 
@@ -187,10 +206,7 @@ def _check_cold_start(sweep: Sweep) -> None:
     misplaced += [f"the method '{name}'" for name in methods if name in _CHANNEL_METHODS and name not in BUILT_IN]
     if not misplaced:
         return
-    causes = [f"'{key}'" for key in KEYS if key not in CHANNEL_KEYS and sweep.is_set(key)]
-    causes += [f"the method '{name}'" for name in methods if name not in _CHANNEL_METHODS]
-    causes += ["[random]"] if sweep.random else []
-    causes += [f"the layout '{name}'" for name in sweep.values("layout") if name in TELESCOPES]
+    causes = ["its 'kind'"] if sweep.stated_kind else sweep.needs_a_band
     raise InputError(
         f"{misplaced[0]} is for one channel solved from near the truth, and this sweep starts cold because of "
         f"{', '.join(causes)}: use one or the other"
@@ -257,6 +273,17 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
     return replace(sweep, methods={name: find_method(name, sweep.folder) for name in sweep.values("method")})
 
 
+def _stated_kind(content: Mapping[str, Any], base: Mapping[str, Any]) -> str | None:
+    """Return the kind that a file states, at its top or in [base]."""
+    stated = [section["kind"] for section in (content, base) if "kind" in section]
+    for kind in stated:
+        if kind not in list(KINDS):
+            raise InputError(f"'kind' cannot be {kind!r}: it must be {' or '.join(map(repr, KINDS))}")
+    if len(set(stated)) > 1:
+        raise InputError("'kind' is given twice, with different values: keep one")
+    return stated[0] if stated else None
+
+
 def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
     """Check the sections of a sweep file, and return the sweep. Its paths are relative to `folder`."""
     for key in content.keys() - _SECTIONS:
@@ -285,11 +312,14 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
     if count > MAX_SCENARIOS:
         raise InputError(f"the axes cross to {count:,} scenarios, and the limit is {MAX_SCENARIOS:,}: use fewer values")
     sweep = Sweep(
-        {key: _checked("base", key, value) for key, value in base.items()},
+        {key: _checked("base", key, value) for key, value in base.items() if key != "kind"},
         {key: [_checked("axes", key, value) for value in values] for key, values in axes.items()},
         folder,
         {key: _checked_draw(key, given) for key, given in random.items()},
+        _stated_kind(content, base),
     )
+    if sweep.kind == "channel" and sweep.needs_a_band:
+        raise InputError(f'{sweep.needs_a_band[0]} needs kind = "band": change the kind, or leave that out')
     for key, values in sweep.axes.items():
         if len(set(values)) < len(values):
             raise InputError(f"'{key}' in [axes] repeats a value: give each only once")
@@ -304,7 +334,7 @@ def parse_sweep(content: Mapping[str, Any], folder: Path) -> Sweep:
     if 0 in sweep.values("diffuse_peak"):
         raise InputError(
             "'diffuse_peak' cannot be 0 in one channel, where the paper's model needs diffuse power: "
-            "raise it, or set several 'channels'"
+            'raise it, or set kind = "band"'
         )
     if "hera_cal" in sweep.values("method"):
         hera_extra.require("the method hera_cal")

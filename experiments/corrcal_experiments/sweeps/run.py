@@ -45,7 +45,9 @@ def _settings(sweep: Sweep) -> dict[str, Any]:
     """Return what must stay the same in one output folder. The axes' values and the number of trials may change."""
     settings = sweep.scenario({}, resolved=False).model_dump(exclude_defaults=True, exclude={"trials", *sweep.axes})
     files = {key: value for key, value in fingerprints(sweep.scenario({})).items() if key in settings}
-    return {**settings, **files, "axes": sorted(sweep.axes)}
+    # Folders from before `kind` record none, so it is recorded only where the other keys would not imply it.
+    kind = {"kind": sweep.kind} if sweep.end_to_end and not sweep.needs_a_band else {}
+    return {**settings, **files, **kind, "axes": sorted(sweep.axes)}
 
 
 def _workers(sweep: Sweep, tasks: list[Any], workers: int | None) -> int:
@@ -153,6 +155,7 @@ def run_sweep(
             trials["right"] = trials.right.where(trials.right.notna(), trials.apply(_is_right, axis=1)).astype(bool)
         settings = {
             "base": sweep.scenario({}, resolved=False).model_dump(include=sweep.keys - sweep.axes.keys()),
+            "kind": sweep.kind,
             "axes": sweep.axes,
             "random": {key: draw.model_dump(exclude_defaults=True) for key, draw in sweep.random.items()},
             "n_failed": int((trials.error != "").sum()),

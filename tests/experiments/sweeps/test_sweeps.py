@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 import corrcal_experiments
+from corrcal import InputError
 from corrcal_experiments.sweeps import channel as sweeps
-from corrcal_experiments.sweeps.file import read_sweep
+from corrcal_experiments.sweeps.file import parse_sweep, read_sweep
 from corrcal_validation.simulation.layouts import hexagon
 from helpers.cluster import cluster
 from helpers.commands import experiments, refusal, start, wait_until
@@ -178,3 +179,32 @@ def test_a_value_is_neither_a_formula_nor_mathematics(tmp_path):
         (tmp_path / name).write_text("east,north\n" + rows)
     trials, _ = sweep(tmp_path, f"[base]\ntrials = 1\n[axes]\nlayout = {names}\nsnr = [10, 100]")
     assert set(trials.layout) == {"'=1+1.csv", "$a_b_c$.csv"} and (tmp_path / "out/layout.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("content", "kind", "words"),
+    [
+        ({"base": {"snr": 5}}, "channel", "gives no 'kind', and it has only the paper's keys"),
+        ({"base": {"channels": 2}}, "band", "gives no 'kind', and it has 'channels'"),
+        ({"base": {"kind": "band", "snr": 5}}, "band", "from a cold start."),
+        ({"kind": "channel", "base": {"snr": 5}}, "channel", "near the true gains."),
+    ],
+)
+def test_a_sweep_says_its_kind(content, kind, words):
+    sweep = parse_sweep(content, Path())
+    assert sweep.kind == kind and words in sweep.about_its_kind()
+    assert type(sweep.scenario({})).__name__ == {"band": "BandScenario", "channel": "Scenario"}[kind]
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ({"base": {"kind": "channel", "channels": 2}}, "'channels' needs kind = \"band\""),
+        ({"base": {"kind": "band", "starts": 2}}, "starts cold because of its 'kind'"),
+        ({"base": {"kind": ["band"]}}, "must be 'channel' or 'band'"),
+        ({"axes": {"kind": ["band", "channel"]}}, "one 'kind'"),
+    ],
+)
+def test_a_kind_that_the_keys_contradict_is_refused(content, words):
+    with pytest.raises(InputError, match=words):
+        parse_sweep(content, Path())

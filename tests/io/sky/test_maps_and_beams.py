@@ -15,7 +15,7 @@ from corrcal.io.sky.maps import healpix_map, load_map, read_map
 from corrcal.sky.map_sources import held_share
 from corrcal.sky.sources import Catalog
 from corrcal_validation.simulation import site
-from corrcal_validation.simulation.visibilities import airy_power
+from corrcal_validation.simulation.perturbed import airy_power
 from helpers.observing import assert_same_gains, calibrated, simulated
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")

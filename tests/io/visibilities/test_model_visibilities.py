@@ -10,9 +10,9 @@ from corrcal.io.solutions.gains import read_uvcal
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.layouts import Layout, load_layout
 from corrcal_validation.simulation.observations import empty_uvdata
-from corrcal_validation.simulation.visibilities import direct_sum
 from helpers.commands import corrcal, save
 from helpers.observing import FREQUENCIES, calibrated, errors, layout_of, simulate, simulated
+from helpers.plain import direct_sum
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 SIDEREAL_DAY = 0.99726956633

@@ -13,8 +13,9 @@ from corrcal_validation import Simulation, band_metrics, leakage, power_spectrum
 from corrcal_validation.metrics.power_spectra import cylindrical_power
 from corrcal_validation.metrics.statistics import geometric_interval
 from corrcal_validation.simulation.files import true_uvcal
+from corrcal_validation.simulation.perturbed import airy_power
 from corrcal_validation.simulation.truth import all_visibilities
-from corrcal_validation.simulation.visibilities import airy_power, direct_sum
+from helpers.plain import direct_sum
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 

@@ -6,7 +6,7 @@ from corrcal_validation.metrics.alignment import align, dirty_image
 from corrcal_validation.metrics.statistics import calibrated_dof, median_interval, redundant_dof
 from corrcal_validation.simulation.instrument import draw_gains
 from corrcal_validation.simulation.layouts import hexagon
-from corrcal_validation.simulation.visibilities import direct_sum
+from helpers.plain import direct_sum
 
 
 def test_a_pointing_error_is_the_shift_of_a_source_in_an_image():

@@ -19,10 +19,10 @@ from corrcal_validation.simulation.files import true_uvcal, write_simulation
 from corrcal_validation.simulation.layouts import hexagon
 from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.summation import visibilities
-from corrcal_validation.simulation.visibilities import direct_sum
 from corrcal_validation.simulation.world import World
 from helpers.commands import experiments, refusal
 from helpers.observing import sources
+from helpers.plain import direct_sum
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 

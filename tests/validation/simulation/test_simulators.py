@@ -7,9 +7,10 @@ from corrcal.sky.beam import Beam
 from corrcal_validation.simulation import matvis_engine, site
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.layouts import grid, hexagon, load_layout
+from corrcal_validation.simulation.perturbed import PerturbedArray
 from corrcal_validation.simulation.skies import draw_sources
-from corrcal_validation.simulation.visibilities import PerturbedArray, direct_sum
 from helpers.observing import sources
+from helpers.plain import direct_sum
 
 POSITIONS = hexagon(7) + np.random.default_rng(0).normal(0, 0.05, (7, 3))
 

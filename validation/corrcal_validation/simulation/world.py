@@ -12,6 +12,7 @@ from corrcal.sky.field import rank_sources
 from corrcal_validation.simulation import site
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.layouts import load_layout
+from corrcal_validation.simulation.perturbed import PerturbedArray
 from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.scene import (
     Layer,
@@ -22,7 +23,6 @@ from corrcal_validation.simulation.scene import (
     sky_visibilities,
 )
 from corrcal_validation.simulation.skies import FIELDS, Sky, aliases, draw_patch, resolved
-from corrcal_validation.simulation.visibilities import PerturbedArray
 
 _SHAPES_THE_WORLD = (
     "layout", "spacing", "dish", "frequency_mhz", "field", "bright_within_deg", "diffuse_index", "diffuse_peak",

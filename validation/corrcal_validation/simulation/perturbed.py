@@ -1,4 +1,4 @@
-"""One channel's visibilities by a plain sum, V = ½ Σ S A exp(+2πi b·s/λ), and by a series in the antennas' errors.
+"""One channel's visibilities as a series in the antennas' errors.
 
 Nothing here uses the calibrator's fringes or beams, so a slip in those cannot cancel.
 """
@@ -12,7 +12,7 @@ from scipy.special import j1
 from corrcal.array.groups import Groups
 from corrcal.array.units import wavenumber
 
-_SOURCES_AT_ONCE = 1 << 22  # over the number of antennas or groups
+_SOURCES_AT_ONCE = 1 << 22  # over the number of groups
 
 
 def airy_power(directions: np.ndarray, diameter: float, frequency: float) -> np.ndarray:
@@ -23,22 +23,6 @@ def airy_power(directions: np.ndarray, diameter: float, frequency: float) -> np.
 def _blocks(n_sources: int, n_rows: int) -> list[slice]:
     step = max(_SOURCES_AT_ONCE // n_rows, 1)
     return [slice(first, first + step) for first in range(0, n_sources, step)]
-
-
-def sum_of_sources(positions: np.ndarray, directions: np.ndarray, apparent: np.ndarray, frequency: float) -> np.ndarray:
-    """(N_ant, N_ant) for sources in east-north-up `directions`, whose flux in one feed is `apparent`."""
-    total = np.zeros((len(positions),) * 2, complex)
-    for block in _blocks(len(apparent), len(positions)):
-        waves = np.exp(1j * (wavenumber(frequency) * positions @ directions[block].T))
-        total += (waves.conj() * apparent[block]) @ waves.T
-    return total
-
-
-def direct_sum(
-    positions: np.ndarray, directions: np.ndarray, flux: np.ndarray, diameter: float, frequency: float
-) -> np.ndarray:
-    """The same from their Stokes I, through an Airy beam."""
-    return sum_of_sources(positions, directions, 0.5 * flux * airy_power(directions, diameter, frequency), frequency)
 
 
 class PerturbedArray:
