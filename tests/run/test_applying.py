@@ -117,8 +117,8 @@ def test_flags_are_counted_by_their_cause(tmp_path):
     uvcal = calibrated(truth, times=0, exclude_antennas="3x", cross_hands=False)[0]
     truth.uvdata.flag_array[:, 0] = True
     said = " ".join(applied(truth.uvdata, uvcal, tmp_path)[1].split())
-    causes = {"came flagged": 380 * 4, "are cross-hands": 380 * 15 * 2, "have no gains at their time": 190 * 15 * 2}
-    for cause, count in {**causes, "have a flagged or absent gain": 19 * 15}.items():
+    causes = {"came flagged": 380 * 4, "are cross-hands": 180 * 15 * 2, "have no gains at their time": 190 * 15 * 4}
+    for cause, count in {**causes, "have a flagged or absent gain": (19 + 20) * 15}.items():
         assert f"{count:,} {cause}" in said
 
 

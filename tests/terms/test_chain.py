@@ -106,8 +106,10 @@ def test_the_stored_smooth_model_gives_the_gains(whole_chain):
     uvcal, quality = whole_chain
     assert [len(model.times) for model in quality.smooth_models] == [12, 12, 6, 6]
     for model in quality.smooth_models:
-        where = np.searchsorted(quality.times, model.times), list(quality.polarizations).index(model.polarization)
+        feed = list(quality.polarizations).index(model.polarization)
+        channels = np.searchsorted(quality.frequencies, model.frequencies)
+        where = np.ix_(range(7), channels, np.searchsorted(quality.times, model.times))
         modelled = np.stack([model.gains(time) for time in range(len(model.times))], axis=2)
-        good = ~uvcal.flag_array[:, :, *where]
+        good = ~uvcal.flag_array[..., feed][where]
         assert good.mean() > 0.9
-        np.testing.assert_allclose(np.abs(modelled[good]), np.abs(uvcal.gain_array[:, :, *where][good]), 1e-10)
+        np.testing.assert_allclose(np.abs(modelled[good]), np.abs(uvcal.gain_array[..., feed][where][good]), 1e-10)

@@ -6,6 +6,7 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -29,7 +30,11 @@ def reference_file(name: str) -> Path | None:
 
 def observation(layout_name: str, n_channels: int, n_times: int = 1) -> tuple[Truth, Groups]:
     """Simulate a plain observation of point sources, and return it with its groups."""
-    band = {"frequency_mhz": 140.0, "channels": n_channels, "channel_width_mhz": 25 / max(n_channels, 256)}
+    band: dict[str, Any] = {
+        "frequency_mhz": 140.0,
+        "channels": n_channels,
+        "channel_width_mhz": 25 / max(n_channels, 256),
+    }
     simulated = simulate(layout=layout_name, times=n_times, snr=30.0, diffuse_peak=0.0, faintest_source=1.0, **band)
     return simulated, simulated.groups
 
