@@ -74,6 +74,13 @@ class Quality:
         Whether the sign of Stokes U is known.
     feed_leakage, feed_leakage_error : array, shape (N_ant, N_freq, N_times, 2)
         Each feed's complex leakage, and its error. They are empty unless the leakage was solved.
+    coupling_strength, coupling_strength_error : array of float, shape (N_feeds,)
+        The rms coupling between the nearest dishes, and the error of one pair's. These and the next two are empty
+        without ``coupling``.
+    coupling_explained : array of float, shape (N_feeds,)
+        The share of the excess power beyond the horizon that the fit explains, in times that it has not seen.
+    coupling_models : list
+        The coupling and the crosstalk, with one record for each span, feed and sub-band.
 
     Notes
     -----

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from corrcal.errors import InputError, warn
+from corrcal.io.solutions.gain_tables import QUALITY
 from corrcal.io.solutions.gains import filled_uvcal, new_uvcal
 from corrcal.run.driver import drive
 from corrcal.run.options import make_options
@@ -100,4 +101,6 @@ def calibrate(
     solutions, findings = writer.finish({"command": f"corrcal.calibrate({names})", "options": chosen.chosen()})
     warn(*findings)
     uvcal = filled_uvcal(metadata, solutions)
-    return (uvcal, as_quality(solutions)) if return_quality else uvcal
+    quality = as_quality(solutions)
+    setattr(uvcal, QUALITY, quality)
+    return (uvcal, quality) if return_quality else uvcal

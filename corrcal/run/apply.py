@@ -184,7 +184,7 @@ def _write_calibrated(path: Path, gains: Path, output: Path, options: ApplyOptio
     label_as_calibrated(header, corrector.table, str(gains), corrector.remarks)
 
     def calibrated() -> Iterator[Tile]:
-        yield from map(corrector.correct, read_tiles(opened, path))
+        yield from map(corrector.correct, read_tiles(opened, path, corrector.needs_whole_times))
         warn(*corrector.warnings(), *check_meaning(raw_units, corrector.table.gain_scale))
         for version in filter(FileVersion.has_changed, versions):
             raise InputError(f"{version.path} was rewritten during the run, so nothing was written: run it again")

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from corrcal.array.units import wavenumber
 from corrcal.errors import InputError
 from corrcal.flags.application import check_coverage
 from corrcal.flags.inputs import check_not_averaged
-from corrcal.io.labels import Antennas, Axes, integrations_of
+from corrcal.io.labels import Antennas, Axes, integrations_of, phased_ids
 from corrcal.io.orientation import orientation_of
 from corrcal.io.solutions.gain_tables import GainTable
 from corrcal.io.visibilities.reader import Tile
@@ -51,6 +52,7 @@ class Corrector:
         self._has_only_autos = (header.ant_1_array == header.ant_2_array).all()
         self._is_checked = False
         self._any_survive = False
+        self.needs_whole_times = any(correction.needs_whole_integrations for correction in self._corrections)
         self.remarks = [correction.history for correction in self._corrections]
         self.counts: Counter[str] = Counter()  # of the samples that it has seen, under the first cause that flags each
 
@@ -65,6 +67,14 @@ class Corrector:
         check_not_averaged(telescope.antenna_positions, baselines, nsample)
         self._is_checked = True
 
+    def _to_a_drift_scan(self, tile: Tile) -> np.ndarray | None:
+        """Return the factors that undo any phasing, which a correction that mixes baselines must not see."""
+        header = self._header
+        if not (self.needs_whole_times and phased_ids(header)):
+            return None
+        w = header.uvw_array[tile.rows, 2] * np.isin(header.phase_center_id_array[tile.rows], phased_ids(header))
+        return np.exp(1j * np.outer(w, wavenumber(header.freq_array[tile.channels])))[..., None]
+
     def correct(self, tile: Tile, counted: bool = True) -> Tile:
         """Calibrate the tile's data and extend its flags, in place, and return it."""
         if not self._is_checked:
@@ -74,6 +84,9 @@ class Corrector:
         first, second = self._antennas_of_row[:, tile.rows]
         time_of_row = self._time_of_row[tile.rows]
         channels = np.arange(self._header.Nfreqs)[tile.channels]
+        phases = self._to_a_drift_scan(tile)
+        if phases is not None:
+            tile.data[:] *= phases
         for time in np.unique(time_of_row):
             rows = np.flatnonzero(time_of_row == time)
             are_consecutive = rows[-1] - rows[0] < len(rows)
@@ -85,6 +98,8 @@ class Corrector:
                 correction.correct(integration)
             if not are_consecutive:
                 tile.data[where], tile.flags[where] = integration.data, integration.flags
+        if phases is not None:
+            tile.data[:] /= phases
         counts[CALIBRATED] += tile.flags.size - int(np.count_nonzero(tile.flags))
         self._any_survive = self._any_survive or not tile.flags[(first != second) | self._has_only_autos].all()
         return tile

@@ -41,6 +41,7 @@ class _Work:
         self._observation = plan.observation
         self._store = store
         self._executor = executor
+        self._aside: dict[range, Solutions] = {}
 
     def run(self, function: Callable[[Data, Any], Any], tasks: Iterable[tuple[Any, Any]]) -> Iterator[tuple[Any, Any]]:
         return results_as_finished(self._executor, function, tasks)
@@ -48,11 +49,17 @@ class _Work:
     def key(self, pool: int, name: str) -> str:
         return self._store.key(pool, name)
 
-    def put_window(self, pools: range, solutions: Solutions) -> None:
-        self._store.put_window(pools, solutions)
+    def set_aside(self, window: Window) -> Window:
+        """Arrays with an axis of time go to the store. The others are the same through a span, and stay in memory."""
+        self._store.put_window(window.pools, window.solutions)
+        self._aside[window.pools] = window.solutions.taken(np.arange(0), TIME)
+        return window._replace(solutions=self._aside[window.pools])
 
     def window(self, pools: range, discard: bool = False) -> Solutions:
-        return self._store.window(pools, discard)
+        solutions = self._store.window(pools, discard)
+        for kind, solution in (self._aside.pop(pools) if discard else self._aside[pools]).terms.items():
+            solutions.terms[kind].gather(solution, is_typical=True)
+        return solutions
 
     def is_rewritten(self, pool: int) -> bool:
         return bool(self._store.inputs.changed(self.data.partition.pools[pool]))

@@ -13,6 +13,7 @@ CHAIN = [
     "corrcal.terms.smooth",
     "corrcal.terms.intervals",
     "corrcal.terms.cross_hands",
+    "corrcal.terms.coupling",
 ]
 
 

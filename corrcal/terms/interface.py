@@ -83,11 +83,11 @@ class Work(Protocol):
     def key(self, pool: int, name: str) -> str:
         """Return a key for a piece that is kept for as long as this pool is needed."""
 
-    def put_window(self, pools: range, solutions: Solutions) -> None:
-        """Leave a window's solutions in the store, so that only one window is in memory at once."""
+    def set_aside(self, window: "Window") -> "Window":
+        """Leave a window's solutions in the store, so that only one's are in memory at once. Return the rest of it."""
 
     def window(self, pools: range, discard: bool = False) -> Solutions:
-        """Return the solutions that were left there."""
+        """Return the solutions that were set aside."""
 
     def is_rewritten(self, pool: int) -> bool:
         """Return whether the data of this pool have changed since the run began."""

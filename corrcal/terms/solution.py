@@ -26,10 +26,14 @@ class GainFile(Protocol):
     nearest_times: list[int]  # each time's own time
     spanned: list[Any]  # all the own times that each time covers
     own_channels: np.ndarray  # for each channel, or -1
+    own_antennas: np.ndarray  # for each antenna, or -1
     cross_hand_sign: int  # −1 if just one of its feeds points the opposite way to the data's
 
     def jones(self, own_time: int, channels: np.ndarray, term: int) -> np.ndarray:
         """Return one (N_freq, N_ant) Jones term, with zero where it is flagged or absent."""
+
+    def own_jones(self, term: int) -> int:
+        """Return the file's number for one of the data's Jones terms. They differ if its feeds are turned."""
 
     def is_unflagged(self, own_time: int, channels: np.ndarray, term: int) -> np.ndarray:
         """Return where that term is known, since an off-diagonal one may truly be zero."""
@@ -38,7 +42,7 @@ class GainFile(Protocol):
         """Return values on the file's (N_ant, N_freq) as the data's (N_freq, N_ant), with zero for none."""
 
     def solution(self, kind: type[_Solution]) -> _Solution | None:
-        """Return a term's solution on the file's axes, if the quality file beside it has one."""
+        """Return a term's solution on the file's axes, if its quality file or record has one."""
 
 
 @dataclass
@@ -66,6 +70,7 @@ class Correction:
 
     calibrates: Container[int] = ()  # the products that it can leave unflagged
     history = ""  # what the calibrated data are to say of it
+    needs_whole_integrations = False  # or else it may be given only some of a time's baselines
 
     def correct(self, integration: Integration) -> None:
         """Undo the term, and flag all that this leaves uncalibrated."""

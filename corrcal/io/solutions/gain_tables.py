@@ -18,6 +18,8 @@ from corrcal.records.matching import SAME_TIME, covering
 from corrcal.records.products import CROSS_HANDS, PARALLEL_HANDS
 from corrcal.terms.views import as_solutions
 
+QUALITY = "corrcal_quality"  # the attribute of a UVCal in memory that stands for its quality file
+
 
 def _time_spans(cal: Any) -> tuple[np.ndarray, np.ndarray]:
     """Centres and half-lengths, in days."""
@@ -46,6 +48,7 @@ class GainTable:
             with offline():
                 cal.convert_to_gain(freq_array=frequencies, channel_width=np.full(len(frequencies), 1.0))
         self._path = Path(source) if isinstance(source, str | Path) else None
+        self._quality = getattr(source, QUALITY, None)
         self.keywords = cal.extra_keywords or {}
         self.pol_convention = cal.pol_convention
         self.gain_scale = cal.gain_scale
@@ -77,10 +80,10 @@ class GainTable:
             np.flatnonzero(row) if row.sum() > 1 else [nearest_time] * bool(is_covered)
             for row, nearest_time, is_covered in zip(inside, self.nearest_times, self.covered, strict=True)
         ]
-        self._rows = axes.antennas.rows_in(Antennas.of(cal.telescope, cal.ant_array))
+        self.own_antennas = axes.antennas.rows_in(Antennas.of(cal.telescope, cal.ant_array))
         centres, reach = _channel_spans(cal)
         self.own_channels = covering(centres, reach, axes.frequencies)
-        for what, index in (("antennas", self._rows), ("frequencies", self.own_channels)):
+        for what, index in (("antennas", self.own_antennas), ("frequencies", self.own_channels)):
             if (index < 0).all():
                 raise InputError(
                     f"the gains and the data have no {what} in common: give gains that were solved for these data"
@@ -94,25 +97,32 @@ class GainTable:
 
     def for_the_data(self, values: np.ndarray, channels: np.ndarray) -> np.ndarray:
         columns = self.own_channels[channels]
-        return np.ascontiguousarray(values[np.ix_(self._rows, columns)].T * np.outer(columns >= 0, self._rows >= 0))
+        return np.ascontiguousarray(
+            values[np.ix_(self.own_antennas, columns)].T * np.outer(columns >= 0, self.own_antennas >= 0)
+        )
 
     def jones(self, own_time: int, channels: np.ndarray, term: int) -> np.ndarray:
         if term not in self._terms:
-            return np.zeros((len(channels), len(self._rows)), complex)
+            return np.zeros((len(channels), len(self.own_antennas)), complex)
         return self.for_the_data(self._gains[:, :, own_time, self._terms[term]], channels)
 
     def at(self, time: int, channels: np.ndarray, term: int) -> np.ndarray:
         """Return that Jones term at the nearest of its own times to one of the data's."""
         return self.jones(self.nearest_times[time], channels, term)
 
+    def own_jones(self, term: int) -> int:
+        return int(self.labels.polarizations[self._terms[term]]) if term in self._terms else 0
+
     def is_unflagged(self, own_time: int, channels: np.ndarray, term: int) -> np.ndarray:
         return self.for_the_data(self._is_unflagged[:, :, own_time, self._terms[term]], channels)
 
     def solution(self, kind: Any) -> Any:
         """The gain file may have been cut since it was written, so its quality file is matched by the labels."""
-        if self._path is None or not companion_path(self._path).exists():
+        if self._path is not None and companion_path(self._path).exists():
+            self._quality = read_quality(companion_path(self._path))
+        if self._quality is None:
             return None
-        stored = as_solutions(read_quality(companion_path(self._path)))
+        stored = as_solutions(self._quality)
         if kind not in stored.terms:
             return None
         ours = Solutions.empty(self.labels, [kind.empty(self.labels)])

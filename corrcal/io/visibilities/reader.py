@@ -63,8 +63,8 @@ class Reader(ABC):
         """Return one product in the rows of one time, for a solve."""
 
     @abstractmethod
-    def tiles(self, header: Any) -> Iterator[Tile]:
-        """Yield all the data as they are stored, but with pyuvdata's sign, for `apply`."""
+    def tiles(self, header: Any, whole_times: bool) -> Iterator[Tile]:
+        """Yield all the data with pyuvdata's sign, for `apply`. With `whole_times`, no tile splits a time's rows."""
 
     def whole_rows(self, rows: np.ndarray, header: Any) -> Tile:
         """Return a copy of some rows, in all channels. That is needed only if tiles can split a time's baselines."""

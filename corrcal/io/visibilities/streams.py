@@ -20,9 +20,9 @@ def read_rows(opened: Opened, rows: np.ndarray, name: Path) -> Tile:
         return opened.reader.whole_rows(rows, opened.header)
 
 
-def read_tiles(opened: Opened, name: Path) -> Iterator[Tile]:
+def read_tiles(opened: Opened, name: Path, whole_times: bool = False) -> Iterator[Tile]:
     """Yield all the data. Only errors in reading are blamed on the file, and not those of the caller's loop."""
-    tiles = opened.reader.tiles(opened.header)
+    tiles = opened.reader.tiles(opened.header, whole_times)
     while True:
         with reading(name, "visibility file"):
             tile = next(tiles, None)

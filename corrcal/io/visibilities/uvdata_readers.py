@@ -12,6 +12,7 @@ from corrcal.array.units import wavenumber
 from corrcal.core.kernels.algebra import squared
 from corrcal.core.kernels.jit import kernel
 from corrcal.errors import InputError
+from corrcal.io.labels import integrations_of
 from corrcal.io.visibilities.reader import SANE, Reader, Rows, Tile
 
 _ROWS_PER_READ = 1 << 14
@@ -109,7 +110,7 @@ class MemoryReader(_ArrayReader):
     def _arrays(self) -> AbstractContextManager[dict[str, Any]]:
         return nullcontext({name: getattr(self.uvdata, name) for name in _IN_FILE})
 
-    def tiles(self, header: Any) -> Iterator[Tile]:
+    def tiles(self, header: Any, whole_times: bool) -> Iterator[Tile]:
         """The one tile shares the arrays of the UVData."""
         with self._arrays() as arrays:
             yield self._tile(arrays, slice(None), header)
@@ -132,8 +133,14 @@ class Uvh5Reader(_ArrayReader):
                 raise InputError(f"{self.path} is damaged: it lacks {lacking[0]}. Copy it again, or leave it out")
             yield {name: file[place] for name, place in _IN_FILE.items() if place in file}
 
-    def tiles(self, header: Any) -> Iterator[Tile]:
+    def tiles(self, header: Any, whole_times: bool) -> Iterator[Tile]:
         with self._arrays() as arrays:
+            if whole_times:
+                _, _, time_of_row = integrations_of(header)
+                for rows in (np.flatnonzero(time_of_row == time) for time in np.unique(time_of_row)):
+                    are_consecutive = rows[-1] - rows[0] < len(rows)
+                    yield self._tile(arrays, slice(rows[0], rows[-1] + 1) if are_consecutive else rows, header)
+                return
             step = _rows_at_once(header)
             chunks = arrays["data_array"].chunks
             if chunks and chunks[0] <= 8 * step:  # so that none is decompressed twice

@@ -148,7 +148,7 @@ class Term(interface.Term):
         losses = []
         solved = np.zeros((), bool)
         for window in windows:
-            work.put_window(window.pools, window.solutions)
+            work.set_aside(window)
             references[window.pools] = window.reference
             losses += window.losses
             solved = solved | (window.solutions.quality.reason == Reason.SOLVED).any(axis=2)

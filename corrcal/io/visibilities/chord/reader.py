@@ -53,7 +53,7 @@ class ChordReader(Reader):
         durations = np.full(len(first), chord.durations[time])
         return Rows(first, second, durations, data, good * slab.kept[where[1], columns], good * weight)
 
-    def tiles(self, header: Any) -> Iterator[Tile]:
+    def tiles(self, header: Any, whole_times: bool) -> Iterator[Tile]:
         chord = self.chord
         count = slots_at_once(chord, self._tile_width, len(self.polarizations))
         for start in range(0, header.Nfreqs, self._tile_width):

@@ -1,0 +1,98 @@
+"""One feed's calibrated data in a sub-band, averaged into a few times.
+
+The model is linear in the sky, so a plain mean over times obeys it too, however far the sky turns.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal.array.windows import quantile
+from corrcal.terms.coupling.horizon import BeyondHorizon, RedundantWeights
+from corrcal.terms.coupling.model import filled_autos
+
+_TREND = 3  # the degree of the polynomials that follow the autocorrelations' smooth spectrum
+_ALTERNATIONS = 6
+
+
+def upper(matrices: np.ndarray) -> np.ndarray:
+    """Return the baselines above the diagonal, on a last axis."""
+    return matrices[..., *np.triu_indices(matrices.shape[-1], 1)]
+
+
+def hermitian(vis: np.ndarray, n_antennas: int) -> np.ndarray:
+    """Return the matrices that have these baselines above a diagonal of zeros."""
+    first, second = np.triu_indices(n_antennas, 1)
+    places = np.full((n_antennas, n_antennas), 2 * len(first))
+    places[first, second] = np.arange(len(first))
+    places[second, first] = len(first) + np.arange(len(first))
+    return np.concatenate([vis, vis.conj(), np.zeros_like(vis[..., :1])], axis=-1).take(places, axis=-1)
+
+
+def mean_in_time(integrations: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and its weight, of (N_freq, N) samples that come with their variances, or infinity for a flag.
+
+    A channel that lacks some of the times has another sky than its neighbours, which would pass for coupling.
+    So the sky's change counts as its noise.
+    """
+    sums = np.zeros(())
+    for vis, variance in integrations:
+        known = np.isfinite(variance)
+        vis = np.where(known, vis, 0)
+        sums = sums + np.array([known, vis, np.abs(vis) ** 2, np.where(known, variance, 0)])
+    counts = np.where(sums[0].real > 0, sums[0].real, np.nan)
+    mean, power, variance = sums[1] / counts, sums[2].real / counts, sums[3].real / counts
+    change = np.fmax(quantile((power - np.abs(mean) ** 2 - variance * (1 - 1 / counts)).T), 0)
+    fullest = np.maximum(sums[0].real.max(axis=0), 1)
+    return mean, np.nan_to_num(1 / (variance / counts + change * (1 / counts - 1 / fullest)))
+
+
+class Averages(NamedTuple):
+    frequencies: np.ndarray
+    matrices: np.ndarray  # (N_freq, N_times, N_ant, N_ant), with NaN for a flag
+    weight: np.ndarray  # (N_freq, N_times, N_bl) inverse variances above the diagonal
+    distances: np.ndarray  # (N_ant, N_ant) metres
+    separations: np.ndarray  # (N_ant, N_ant) a label that pairs share if the same vector joins them
+
+    def at(self, times: np.ndarray) -> "Averages":
+        return self._replace(matrices=self.matrices[:, times], weight=self.weight[:, times])
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return np.asarray(self.frequencies - self.frequencies.mean())
+
+    def polynomials(self, degree: int = _TREND) -> np.ndarray:
+        """Return Legendre's polynomials across the band, as columns."""
+        return np.polynomial.legendre.legvander(2 * self.offsets / np.ptp(self.frequencies), degree)
+
+    @property
+    def autos(self) -> np.ndarray:
+        """The (N_freq, N_times, N_ant) autocorrelations, with a guess for those that are missing."""
+        return filled_autos(np.einsum("ftaa->fta", self.matrices).real)
+
+    def steady_autos(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (N_freq, N_ant) steady part of the autocorrelations, and its smooth trend.
+
+        Each time has a smooth spectrum of its own, so that flags which change with time leave no steps.
+        """
+        autos = np.einsum("ftaa->fta", self.matrices).real.transpose(1, 2, 0).astype(float)
+        known = autos > 0
+        autos = np.where(known, autos, 0)
+        basis = self.polynomials()
+        to_terms = np.linalg.pinv(basis * known[..., None], 1e-3)
+        changes = np.zeros(autos.shape)
+        for _ in range(_ALTERNATIONS):
+            steady = ((autos - changes) * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
+            changes = (to_terms @ (autos - steady)[..., None])[..., 0] @ basis.T
+            changes -= changes.mean(axis=0)
+        is_seen = known.any(axis=0) & (steady > 0)
+        logs = np.linalg.pinv(basis * is_seen[..., None], 1e-3) @ np.log(np.where(is_seen, steady, 1))[..., None]
+        trend = filled_autos(np.where(is_seen.any(axis=1), np.exp(basis @ logs[..., 0].T), np.nan))
+        return np.where(is_seen.T, steady.T, trend), trend
+
+    def horizon(self) -> BeyondHorizon:
+        return BeyondHorizon(self.frequencies, upper(self.distances), np.nan_to_num(upper(self.matrices)), self.weight)
+
+    def weights(self, vis: np.ndarray) -> RedundantWeights:
+        return RedundantWeights(self.frequencies, upper(self.distances), upper(self.separations), vis, self.weight)

@@ -1,0 +1,140 @@
+"""Fitting one feed's coupling and crosstalk in one sub-band, and testing them on times that they have not seen."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from corrcal.terms.coupling.averages import Averages, hermitian, upper
+from corrcal.terms.coupling.crosstalk import Crosstalk, find_crosstalk
+from corrcal.terms.coupling.horizon import BeyondHorizon
+from corrcal.terms.coupling.model import adjoint, paths, tones
+from corrcal.terms.coupling.priors import Posterior, Prior
+from corrcal.terms.coupling.steps import Linearised
+from corrcal.terms.coupling.unknowns import Shapes, Unknowns
+
+_LAGS = -20e-9, 250e-9  # seconds after the direct path, between which a dish may respond
+_GAIN_DELAYS = 40e-9, 350e-9  # the longest delay of the flux scale, and of the coupling that the gains absorb
+_OVERSAMPLING = 1.5  # of the taps, since the response is not periodic across the band
+
+# What is expected at first. The coupling's prior is then learned.
+_TYPICAL = 1e-2  # coupling between the nearest dishes
+_RINGING = 40e-9  # seconds in which its power falls by e
+_OWN_SHARE = 0.1  # of a variance is not shared with the others
+_ABSORBED, _ABSORBED_REACH = 5e-3, 80e-9  # by the gains in each tap, and the seconds in which that falls by e
+_UNCOUPLED = np.array([0.5, 0.1, 0.03, 0.03])  # the share of the autocorrelations, in each polynomial
+
+_HELD_OUT = 4  # every fourth time tests the fit
+# The iterations of each step. The uncoupled share is held in the first steps, or it would hide their errors.
+_FIRST_STEPS, _LATER_STEPS, _LAST_STEPS = (25, 25, 25), (60,), (90, 70)
+_HELD = 1e-8  # times its variance
+
+
+class Fit(NamedTuple):
+    sign: float
+    lags: np.ndarray
+    shapes: Shapes
+    unknowns: Unknowns  # all zero if the coupling did not help in the times that were held out
+    crosstalk: Crosstalk
+    strength: float  # the rms coupling between the nearest dishes
+    error: float
+    explained: float  # the share of the excess power beyond the horizon, in those times
+
+
+def _shapes(data: Averages, sign: float) -> tuple[np.ndarray, Shapes, list[Prior]]:
+    """Return the lags of the coupling's taps, what all the taps multiply, and their first priors."""
+    width = np.ptp(data.frequencies)
+    lags = np.arange(*_LAGS, 1 / (_OVERSAMPLING * width))
+    reach = np.ceil(_GAIN_DELAYS[1] * width * 1.2)
+    delays = np.arange(-reach, reach + 1) / (1.2 * width)
+    slow = np.linalg.qr(data.polynomials(int(np.pi * _GAIN_DELAYS[0] * width)))[0]
+    taps = Unknowns(tones(data.offsets, sign * lags), tones(data.offsets, delays), data.polynomials())
+    between = paths(data.frequencies, data.distances, sign)
+    shapes = Shapes(between, taps, slow, *data.steady_autos(), data.distances, data.separations)
+
+    ringing = np.exp(-np.abs(lags) / _RINGING)
+    ringing = np.diag(_TYPICAL**2 * ringing / ringing.sum())
+    absorbed = np.diag((_ABSORBED * np.exp(-np.abs(delays) / _ABSORBED_REACH)) ** 2)
+    either_way = upper(np.minimum(data.separations, data.separations.T))
+    one_label = np.zeros(len(data.distances), int)
+    priors = [
+        Prior(np.unique(either_way, return_inverse=True)[1], ringing, _OWN_SHARE * ringing),
+        Prior(one_label, absorbed, _OWN_SHARE * absorbed),
+        Prior(one_label, np.diag(_UNCOUPLED**2), _OWN_SHARE * np.diag(_UNCOUPLED**2)),
+    ]
+    return lags, shapes, priors
+
+
+def _zeros(priors: list[Prior]) -> Unknowns:
+    return Unknowns(*(np.zeros((len(prior.labels), len(prior.own)), complex) for prior in priors))
+
+
+def _sign_of_delays(data: Averages, horizon: BeyondHorizon) -> float:
+    """Return the sign under which a first step would explain more.
+
+    The autocorrelations' part is alike under both, so whatever is steady, or follows them in time, is left out.
+    """
+    course = data.autos.sum(axis=(0, 2)) / np.maximum(np.count_nonzero(data.autos, axis=(0, 2)), 1)
+    steady = np.linalg.qr(np.column_stack([np.ones(len(course)), course]))[0].astype(np.float32)
+    residuals = horizon.residuals(np.nan_to_num(upper(data.matrices))) * horizon.root_weight
+    residuals -= steady @ (steady.T @ residuals)
+    scores = {}
+    for sign in (1.0, -1.0):
+        _, shapes, priors = _shapes(data, sign)
+        shared = priors[0].summed(Linearised(shapes, _zeros(priors), data, horizon).gradient(residuals).coupling)
+        scores[sign] = float(np.sum(np.abs(shared) ** 2 * priors[0].shared.diagonal()))
+    return max(scores, key=scores.__getitem__)
+
+
+def _stepped(
+    data: Averages, shapes: Shapes, priors: list[Prior], unknowns: Unknowns, iterations: tuple[int, ...]
+) -> tuple[list[Prior], Unknowns, Posterior]:
+    horizon = data.horizon()
+    for n_iterations in iterations:
+        problem = Linearised(shapes, unknowns, data, horizon)
+        unknowns, posterior = problem.stepped(priors, n_iterations)
+        priors = [posterior.learned(unknowns.coupling), *priors[1:]]
+    return priors, unknowns, posterior
+
+
+def _crosstalk(data: Averages, matrices: np.ndarray) -> Crosstalk:
+    autos = np.sqrt(upper(data.autos[..., None] * data.autos[..., None, :]))
+    return find_crosstalk(data.offsets, upper(data.distances), np.nan_to_num(upper(matrices)), autos, data.horizon())
+
+
+def without_crosstalk(data: Averages, crosstalk: Crosstalk) -> Averages:
+    shares = hermitian(crosstalk.in_baselines(data.offsets, data.weight.shape[2]), len(data.distances))
+    added = shares[:, None] * np.sqrt(data.autos[..., None] * data.autos[..., None, :])
+    return data._replace(matrices=data.matrices - added.astype(np.complex64))
+
+
+def fit_coupling(data: Averages) -> Fit:
+    """Fit without some of the times, test on those, and then fit with all. What fails the test is not corrected."""
+    is_held_out = np.arange(data.weight.shape[1]) % _HELD_OUT == 1
+    training, held_out = data.at(~is_held_out), data.at(is_held_out)
+    crosstalk = _crosstalk(training, training.matrices)
+    training = without_crosstalk(training, crosstalk)
+    sign = _sign_of_delays(training, training.horizon())
+    lags, shapes, priors = _shapes(data, sign)
+    free = priors[2]
+    held = Prior(free.labels, _HELD * free.shared, _HELD * free.own)
+    priors, unknowns, _ = _stepped(training, shapes, [*priors[:2], held], _zeros(priors), _FIRST_STEPS)
+    priors, unknowns, posterior = _stepped(training, shapes, [*priors[:2], free], unknowns, _LATER_STEPS)
+
+    horizon = held_out.horizon()
+    cleaner = without_crosstalk(held_out, crosstalk).matrices
+    versions = held_out.matrices, cleaner, shapes.decoupled(cleaner, unknowns)
+    before, cleaned, after = (horizon.chi2(np.nan_to_num(upper(one))) for one in versions)
+    # The two χ² share their noise, so any gain is real. It must still be more than chance would give one of them.
+    is_coupled = cleaned - after > cleaned / np.sqrt(max(horizon.degrees_of_freedom, 1))
+    if not is_coupled:
+        unknowns, after = _zeros(priors), cleaned
+    crosstalk = _crosstalk(data, shapes.decoupled(data.matrices, unknowns))
+    if is_coupled:
+        _, unknowns, posterior = _stepped(without_crosstalk(data, crosstalk), shapes, priors, unknowns, _LAST_STEPS)
+
+    nearest = np.abs(upper(shapes.paths[0])) > 0.9
+    overlaps = adjoint(shapes.taps.coupling) @ shapes.taps.coupling / len(data.frequencies)
+    strength = np.sqrt(np.mean(np.abs(upper(shapes.coupling(unknowns.coupling))[:, nearest]) ** 2))
+    error = np.sqrt(np.einsum("rpq,qp->r", posterior.covariance()[nearest], overlaps).real.mean())
+    explained = float(np.clip((before - after) / max(before - 1, before - after, 1e-9), 0, 1))
+    return Fit(sign, lags, shapes, unknowns, crosstalk, float(strength), float(error), explained)

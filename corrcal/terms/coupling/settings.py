@@ -1,0 +1,19 @@
+"""The option that asks for the coupling."""
+
+from typing import Any
+
+from pydantic import model_validator
+
+from corrcal.support.settings import Panel, option
+
+
+class Settings(Panel, title="Across channels and times"):
+    coupling: bool = option(
+        "Also solve for mutual coupling and crosstalk, which corrcal apply then removes. This implies --smooth.",
+        default=False,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _needs_smooth_gains(cls, given: dict[str, Any]) -> dict[str, Any]:
+        return {**given, "smooth": True} if given.get("coupling") else given

@@ -1,0 +1,106 @@
+"""One Gauss–Newton step towards data that have no power beyond the horizon.
+
+With M = (I + h)(I + X), the sky is Y = M⁻¹ C M⁻† less the uncoupled noise, where the diagonal h corrects the gains.
+A change of M changes that by −M⁻¹ δM Y and its adjoint. Y holds the autocorrelations, which are hundreds of times the
+sky's cross-correlations, so the factor M⁻¹ cannot be dropped.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from corrcal.terms.coupling.averages import Averages, hermitian, upper
+from corrcal.terms.coupling.curvatures import rough_curvatures
+from corrcal.terms.coupling.horizon import BeyondHorizon
+from corrcal.terms.coupling.model import adjoint
+from corrcal.terms.coupling.priors import Posterior, Prior
+from corrcal.terms.coupling.unknowns import USUALLY_UNCOUPLED, Shapes, Unknowns
+
+_LEAST_COUPLED = 0.1  # of an autocorrelation
+
+
+class Linearised:
+    """The problem about some values of the unknowns."""
+
+    def __init__(self, shapes: Shapes, unknowns: Unknowns, data: Averages, horizon: BeyondHorizon) -> None:
+        self.shapes = shapes
+        self.unknowns = unknowns
+        self._data = data
+        self._n = len(shapes.distances)
+        sky = shapes.decoupled(data.matrices, unknowns)
+        self.vis = upper(sky)
+        # The noise beyond the horizon would correlate with itself, so only what lies within it predicts the coupling.
+        self._sky = hermitian(horizon.within(self.vis), self._n) + sky.real * np.eye(self._n, dtype=np.float32)
+        self._mixing = np.eye(self._n) + shapes.coupling(unknowns.coupling)
+        self._inverse = np.linalg.inv(self._mixing)
+        self._weights = data.weights(self.vis)
+        self._excess = max(horizon.chi2(self.vis), 1.0)  # which then counts as noise
+
+    def weighted(self, vis: np.ndarray) -> np.ndarray:
+        return self._weights(vis) / np.float32(self._excess)
+
+    def change(self, step: Unknowns) -> np.ndarray:
+        """Return what a small step takes from the sky's (N_freq, N_times, N_bl) baselines."""
+        shapes = self.shapes
+        of_mixing = shapes.coupling(step.coupling) + shapes.gains(step.gains)[..., None] * self._mixing
+        product = (self._inverse @ of_mixing).astype(np.complex64)[:, None] @ self._sky
+        uncoupled = shapes.uncoupled(step.uncoupled) - 2 * shapes.gains(step.gains).real * shapes.steady
+        steady = self._inverse * uncoupled[:, None] @ adjoint(self._inverse)
+        return np.asarray(upper(product) + upper(product.swapaxes(2, 3)).conj() + upper(steady).astype("c8")[:, None])
+
+    def gradient(self, weighted: np.ndarray) -> Unknowns:
+        """Return the adjoint of `change`, applied to weighted residuals."""
+        shapes = self.shapes
+        residuals = hermitian(weighted, self._n)
+        side_by_side = (one.reshape(len(one), -1, self._n) for one in (residuals, self._sky))
+        of_mixing = adjoint(self._inverse) @ (adjoint(next(side_by_side)) @ next(side_by_side))
+        steady = (adjoint(self._inverse) @ residuals.sum(axis=1) * self._inverse.swapaxes(1, 2)).sum(axis=2).real / 2
+        by_channel = (
+            ((of_mixing + of_mixing.swapaxes(1, 2)) * shapes.paths.conj())[:, *shapes.pairs],
+            shapes.at_the_same_scale((of_mixing * self._mixing.conj()).sum(axis=2) - 2 * steady * shapes.steady),
+            steady * shapes.autos,
+        )
+        return Unknowns(*(values.T @ taps.conj() for values, taps in zip(by_channel, shapes.taps, strict=True)))
+
+    def _occam(self, posterior: Posterior, of_autos: np.ndarray) -> np.ndarray:
+        """Return the pull on the uncoupled share that undoes the prior's.
+
+        Less coupling of more of the autocorrelations fits almost as well, and the prior prefers less coupling.
+        But each mode that the autocorrelations fix then has less room, which the marginal likelihood counts.
+        """
+        pairs = self.shapes.pairs
+        covariance = np.zeros(of_autos.shape, complex)
+        covariance[pairs] = covariance[pairs[::-1]] = posterior.of_rows
+        coupled_share = np.maximum(1 - USUALLY_UNCOUPLED - self.unknowns.uncoupled[:, 0].real, _LEAST_COUPLED)
+        pull = np.zeros_like(self.unknowns.uncoupled)
+        pull[:, 0] = np.einsum("abpq,abqp->b", covariance, of_autos).real / coupled_share
+        return pull
+
+    def stepped(self, priors: list[Prior], n_iterations: int) -> tuple[Unknowns, Posterior]:
+        """Return the unknowns after one step, which conjugate gradients find, and the coupling's posterior."""
+        curvatures, of_autos = rough_curvatures(self.shapes, self._data, self._sky, self._inverse, self._excess)
+        posteriors = list(map(Posterior, priors, curvatures))
+        edges = np.cumsum([rows.size for rows in self.unknowns])[:-1]
+
+        def joined(parts: list[np.ndarray]) -> np.ndarray:
+            return np.concatenate([rows.ravel() for rows in parts], dtype=complex).view(float)
+
+        def split(vector: np.ndarray) -> Unknowns:
+            parts = np.split(np.ravel(vector).view(complex), edges)
+            return Unknowns(*(part.reshape(rows.shape) for part, rows in zip(parts, self.unknowns, strict=True)))
+
+        def of_priors(unknowns: Unknowns) -> np.ndarray:
+            return joined([prior.weighted(rows) for prior, rows in zip(priors, unknowns, strict=True)])
+
+        def operator(function: Callable[[Unknowns], np.ndarray]) -> LinearOperator:
+            return LinearOperator((len(downhill),) * 2, lambda vector: function(split(vector)), dtype=float)
+
+        of_coupling, of_gains, of_uncoupled = self.gradient(self.weighted(self.vis))
+        downhill = joined([of_coupling, of_gains, of_uncoupled + self._occam(posteriors[0], of_autos)]) - of_priors(
+            self.unknowns
+        )
+        curvature = operator(lambda step: joined([*self.gradient(self.weighted(self.change(step)))]) + of_priors(step))
+        guess = operator(lambda rows: joined([one.times(part) for one, part in zip(posteriors, rows, strict=True)]))
+        step = cg(curvature, downhill, rtol=0, maxiter=n_iterations, M=guess)[0]
+        return split(joined([*self.unknowns]) + step), posteriors[0]
