@@ -49,6 +49,10 @@ MUTATIONS = {
         "tests/run/test_four_products.py",
         [("corrcal/terms/cross_hands/correction.py", "unsolved = ~self", "unsolved = False & ~self")],
     ),
+    "leave the inverse out of the coupling's derivative": (
+        "tests/terms/coupling/test_algebra.py",
+        [("corrcal/terms/coupling/steps.py", "(self._inverse @ of_mixing)", "of_mixing")],
+    ),
     "let the last reason win": (
         "tests/flags/test_rules.py tests/flags/test_statistics.py",
         [("corrcal/flags/record.py", "mask & (_RANKS[reason] > _RANKS[why])", "mask")],

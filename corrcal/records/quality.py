@@ -54,7 +54,8 @@ class Quality:
     joint_status : array of int, by solve
         0 without the joint solve, 1 if it converged, 2 if it did not, and 3 if the gains were only averaged in time.
     run : dict
-        The version, command, options, inputs, reference antenna, warnings and failures.
+        The version, command, options, inputs, reference antenna, warnings and failures. Its ``findings`` give each
+        warning's code and severity.
     reflection_delay, reflection_amplitude : array of float, shape (N_ant, 8, N_feeds)
         The strongest reflections, in seconds and as a fraction. These and the next three are empty without
         ``smooth``. If there are several bands or spans, they describe one in the middle.

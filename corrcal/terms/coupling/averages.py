@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal.array.windows import quantile
 from corrcal.terms.coupling.horizon import BeyondHorizon, RedundantWeights
 from corrcal.terms.coupling.model import filled_autos
@@ -91,8 +92,10 @@ class Averages(NamedTuple):
         trend = filled_autos(np.where(is_seen.any(axis=1), np.exp(basis @ logs[..., 0].T), np.nan))
         return np.where(is_seen.T, steady.T, trend), trend
 
-    def horizon(self) -> BeyondHorizon:
-        return BeyondHorizon(self.frequencies, upper(self.distances), np.nan_to_num(upper(self.matrices)), self.weight)
+    def horizon(self, margin: float = 0.0) -> BeyondHorizon:
+        """Return what weighs the delays beyond the horizon, and beyond this `margin` in seconds too."""
+        lengths = upper(self.distances) + margin * SPEED_OF_LIGHT
+        return BeyondHorizon(self.frequencies, lengths, np.nan_to_num(upper(self.matrices)), self.weight)
 
     def weights(self, vis: np.ndarray) -> RedundantWeights:
         return RedundantWeights(self.frequencies, upper(self.distances), upper(self.separations), vis, self.weight)

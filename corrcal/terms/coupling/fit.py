@@ -24,6 +24,8 @@ _ABSORBED, _ABSORBED_REACH = 5e-3, 80e-9  # by the gains in each tap, and the se
 _UNCOUPLED = np.array([0.5, 0.1, 0.03, 0.03])  # the share of the autocorrelations, in each polynomial
 
 _HELD_OUT = 4  # every fourth time tests the fit
+_MARGIN = 50e-9  # seconds farther out, since fitting the faint edge of the sky itself would pass nearer in
+_SIGMAS = 3.0  # by which those times must improve
 # The iterations of each step. The uncoupled share is held in the first steps, or it would hide their errors.
 _FIRST_STEPS, _LATER_STEPS, _LAST_STEPS = (25, 25, 25), (60,), (90, 70)
 _HELD = 1e-8  # times its variance
@@ -40,7 +42,7 @@ class Fit(NamedTuple):
     explained: float  # the share of the excess power beyond the horizon, in those times
 
 
-def _shapes(data: Averages, sign: float) -> tuple[np.ndarray, Shapes, list[Prior]]:
+def shapes_and_priors(data: Averages, sign: float) -> tuple[np.ndarray, Shapes, list[Prior]]:
     """Return the lags of the coupling's taps, what all the taps multiply, and their first priors."""
     width = np.ptp(data.frequencies)
     lags = np.arange(*_LAGS, 1 / (_OVERSAMPLING * width))
@@ -79,7 +81,7 @@ def _sign_of_delays(data: Averages, horizon: BeyondHorizon) -> float:
     residuals -= steady @ (steady.T @ residuals)
     scores = {}
     for sign in (1.0, -1.0):
-        _, shapes, priors = _shapes(data, sign)
+        _, shapes, priors = shapes_and_priors(data, sign)
         shared = priors[0].summed(Linearised(shapes, _zeros(priors), data, horizon).gradient(residuals).coupling)
         scores[sign] = float(np.sum(np.abs(shared) ** 2 * priors[0].shared.diagonal()))
     return max(scores, key=scores.__getitem__)
@@ -114,18 +116,19 @@ def fit_coupling(data: Averages) -> Fit:
     crosstalk = _crosstalk(training, training.matrices)
     training = without_crosstalk(training, crosstalk)
     sign = _sign_of_delays(training, training.horizon())
-    lags, shapes, priors = _shapes(data, sign)
+    lags, shapes, priors = shapes_and_priors(data, sign)
     free = priors[2]
     held = Prior(free.labels, _HELD * free.shared, _HELD * free.own)
     priors, unknowns, _ = _stepped(training, shapes, [*priors[:2], held], _zeros(priors), _FIRST_STEPS)
     priors, unknowns, posterior = _stepped(training, shapes, [*priors[:2], free], unknowns, _LATER_STEPS)
 
-    horizon = held_out.horizon()
+    horizon = held_out.horizon(_MARGIN)
     cleaner = without_crosstalk(held_out, crosstalk).matrices
     versions = held_out.matrices, cleaner, shapes.decoupled(cleaner, unknowns)
     before, cleaned, after = (horizon.chi2(np.nan_to_num(upper(one))) for one in versions)
-    # The two χ² share their noise, so any gain is real. It must still be more than chance would give one of them.
-    is_coupled = cleaned - after > cleaned / np.sqrt(max(horizon.degrees_of_freedom, 1))
+    # The two χ² share their noise, so their difference scatters only with the size of the correction.
+    change = horizon.chi2(np.nan_to_num(upper(versions[2] - cleaner)))
+    is_coupled = cleaned - after > _SIGMAS * np.sqrt(2 * change / max(horizon.degrees_of_freedom, 1))
     if not is_coupled:
         unknowns, after = _zeros(priors), cleaned
     crosstalk = _crosstalk(data, shapes.decoupled(data.matrices, unknowns))

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal.array.windows import quantile
 
-_BUFFER = 50e-9  # seconds past the horizon, for the spectra of the sky and the beam
+BUFFER = 50e-9  # seconds past the horizon, for the spectra of the sky and the beam
 _WIDTH_STEP = 1.08  # baselines whose horizons agree to this factor share one basis
 _NOISY = 0.1  # of a channel's usual weight: a sample that has less is left out
 _FAINTEST_MODE = 0.01  # of the noise
@@ -23,7 +23,7 @@ class _Whitening:
         """`shape` is the root of the noise's weight across the band. A missing sample is zero in `whitened`."""
         known = whitened.reshape(len(frequencies), -1).T != 0
         power = np.maximum((np.abs(whitened) ** 2).mean(axis=0).ravel() - 1, 0)
-        steps = np.tile(np.ceil(np.log(lengths / SPEED_OF_LIGHT + _BUFFER) / np.log(_WIDTH_STEP)), whitened.shape[1])
+        steps = np.tile(np.ceil(np.log(lengths / SPEED_OF_LIGHT + BUFFER) / np.log(_WIDTH_STEP)), whitened.shape[1])
         self._blocks = []  # some rows, their modes, and the variance of each
         self._predictors = []  # for each of those blocks, what its modes are in every channel
         self.n_modes = 0.0  # that the sky takes from the noise, in all the rows

@@ -33,7 +33,7 @@ def _draw(model: CouplingModel, name: str, figure: Any) -> None:
         delays = model.lags + distances.min() / SPEED_OF_LIGHT
         by_lag.semilogy(1e9 * delays, np.abs(model.responses[pairs][nearest]).T, linewidth=0.4)
     else:
-        by_distance.text(0.5, 0.5, "No coupling was found", ha="center")
+        by_distance.text(0.5, 0.5, "No coupling was fitted", ha="center")
     delays = np.fft.fftshift(np.fft.fftfreq(len(model.frequencies), np.median(np.diff(model.frequencies))))
     spectra.semilogy(1e9 * delays, model.spectra.T, label=["Before", "After"])
     spectra.set(xlabel="Delay (ns)", ylabel="Power / its peak", title="Short baselines, with their noise")
@@ -69,6 +69,15 @@ class Solution(TermSolution):
                 setattr(self, name, getattr(part, name))
 
     def findings(self, solutions: Solutions) -> Iterator[Finding]:
+        n_unfitted = sum(not model.responses.any() for model in self.coupling_models)
+        if n_unfitted:
+            remedy = "" if solutions.is_pointed.any() else " The fit needs the pointing, so give --catalog or --model."
+            message = (
+                f"in {n_unfitted} of {len(self.coupling_models)} fits, the coupling did not improve the times that were "
+                f"held out, so only crosstalk is removed there.{remedy} Any coupling is too faint for these data, or "
+                "is unlike the model"
+            )
+            yield Finding("coupling_not_confirmed", Severity.MISSING, message)
         if self.coupling_models:
             message = (
                 "the coupling and the crosstalk are stored in the quality file, which uvcalibrate, hera_cal and draco "
@@ -89,7 +98,11 @@ class Solution(TermSolution):
         strength, error, explained, n_pairs = map(known_median, np.transpose(figures))
         if np.isnan(strength):
             return ["Coupling: not solved"]
-        size = f"{strength:.2%} between the nearest dishes, with an error of {error:.2%}" if strength else "none found"
+        size = (
+            f"{strength:.2%} between the nearest dishes, with an error of {error:.2%}"
+            if strength
+            else "none was fitted"
+        )
         return [
             f"Coupling: {size}. Crosstalk: in {n_pairs:.0f} baselines",
             f"In times that they were not fitted to, they explain {explained:.0%} of the excess beyond the horizon",

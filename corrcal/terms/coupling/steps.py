@@ -33,6 +33,7 @@ class Linearised:
         # The noise beyond the horizon would correlate with itself, so only what lies within it predicts the coupling.
         self._sky = hermitian(horizon.within(self.vis), self._n) + sky.real * np.eye(self._n, dtype=np.float32)
         self._mixing = np.eye(self._n) + shapes.coupling(unknowns.coupling)
+        self._coupled = (1 - USUALLY_UNCOUPLED) * shapes.autos - shapes.uncoupled(unknowns.uncoupled)
         self._inverse = np.linalg.inv(self._mixing)
         self._weights = data.weights(self.vis)
         self._excess = max(horizon.chi2(self.vis), 1.0)  # which then counts as noise
@@ -45,7 +46,7 @@ class Linearised:
         shapes = self.shapes
         of_mixing = shapes.coupling(step.coupling) + shapes.gains(step.gains)[..., None] * self._mixing
         product = (self._inverse @ of_mixing).astype(np.complex64)[:, None] @ self._sky
-        uncoupled = shapes.uncoupled(step.uncoupled) - 2 * shapes.gains(step.gains).real * shapes.steady
+        uncoupled = shapes.uncoupled(step.uncoupled) - 2 * shapes.gains(step.gains).real * self._coupled
         steady = self._inverse * uncoupled[:, None] @ adjoint(self._inverse)
         return np.asarray(upper(product) + upper(product.swapaxes(2, 3)).conj() + upper(steady).astype("c8")[:, None])
 
@@ -58,7 +59,7 @@ class Linearised:
         steady = (adjoint(self._inverse) @ residuals.sum(axis=1) * self._inverse.swapaxes(1, 2)).sum(axis=2).real / 2
         by_channel = (
             ((of_mixing + of_mixing.swapaxes(1, 2)) * shapes.paths.conj())[:, *shapes.pairs],
-            shapes.at_the_same_scale((of_mixing * self._mixing.conj()).sum(axis=2) - 2 * steady * shapes.steady),
+            shapes.at_the_same_scale((of_mixing * self._mixing.conj()).sum(axis=2) - 2 * steady * self._coupled),
             steady * shapes.autos,
         )
         return Unknowns(*(values.T @ taps.conj() for values, taps in zip(by_channel, shapes.taps, strict=True)))

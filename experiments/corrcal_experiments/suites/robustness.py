@@ -83,7 +83,7 @@ def draw(canvas: Any, tables: Tables) -> None:
     *for_leakage, for_errors = canvas.subplots(1, 3)
     for axes, metric in zip(for_leakage, _RANGES, strict=True):
         _draw_leakage(axes, tables, metric)
-    for_leakage[0].legend(loc="best")
+    for_leakage[1].legend(loc="upper left")
     for number, (metric, label) in enumerate(_COVERED.items()):
         values = np.sort(tables["nights"][metric].dropna())
         shares = np.arange(1, len(values) + 1) / max(len(values), 1)

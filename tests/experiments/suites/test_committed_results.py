@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from corrcal_experiments.suites import figure_2, figure_6
+from corrcal_experiments.suites import figure_2, figure_6, robustness
 from corrcal_experiments.suites.claims import by_variant
 from corrcal_experiments.suites.names import SUITES
-from corrcal_experiments.suites.suite import Request, load_suite, read_suite
+from corrcal_experiments.suites.suite import Request, load_suite, markdown, read_suite
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("quiet_libraries")]
 
@@ -136,6 +136,19 @@ def test_recovery():
     )
     assert len(both) == len(first_night) > 20
     assert ((both.measured_x - both.measured_y).abs() < 0.3 * both.error_y + 0.05 * both.measured_y.abs()).all()
+
+
+@pytest.mark.hera
+def test_robustness():
+    run = Committed("robustness")
+    task = run.task("0-corrcal_smooth")
+    found = run.again((task, task.shared.make()))["trials"]
+    run.assert_holds("nights", found, ["night", "method"], ["leakage_near", "leakage_far"], 0.2)
+
+
+def test_the_readme_quotes_the_random_nights():
+    table = markdown(robustness.headline(Committed("robustness").tables["programs"]))
+    assert table in (RESULTS.parents[1] / "README.md").read_text()
 
 
 def test_the_readme_quotes_figure_2():
