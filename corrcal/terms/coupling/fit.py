@@ -13,7 +13,7 @@ from corrcal.terms.coupling.steps import Linearised
 from corrcal.terms.coupling.unknowns import Shapes, Unknowns
 
 _LAGS = -20e-9, 250e-9  # seconds after the direct path, between which a dish may respond
-_GAIN_DELAYS = 40e-9, 350e-9  # the longest delay of the flux scale, and of the coupling that the gains absorb
+_GAIN_DELAYS = 100e-9, 350e-9  # the longest delay of the flux scale, and of the coupling that the gains absorb
 _OVERSAMPLING = 1.5  # of the taps, since the response is not periodic across the band
 
 # What is expected at first. The coupling's prior is then learned.
@@ -51,7 +51,10 @@ def shapes_and_priors(data: Averages, sign: float) -> tuple[np.ndarray, Shapes, 
     slow = np.linalg.qr(data.polynomials(int(np.pi * _GAIN_DELAYS[0] * width)))[0]
     taps = Unknowns(tones(data.offsets, sign * lags), tones(data.offsets, delays), data.polynomials())
     between = paths(data.frequencies, data.distances, sign)
-    shapes = Shapes(between, taps, slow, *data.steady_autos(), data.distances, data.separations)
+    alive = hermitian(data.weight.sum(axis=(0, 1)), len(data.distances)).any(axis=1)
+    shapes = Shapes(
+        between, taps, slow, alive / np.sqrt(np.sum(alive)), *data.steady_autos(), data.distances, data.separations
+    )
 
     ringing = np.exp(-np.abs(lags) / _RINGING)
     ringing = np.diag(_TYPICAL**2 * ringing / ringing.sum())

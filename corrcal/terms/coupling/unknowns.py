@@ -23,6 +23,7 @@ class Shapes(NamedTuple):
     paths: np.ndarray  # (N_freq, N_ant, N_ant)
     taps: Unknowns  # each (N_freq, N_taps)
     slow: np.ndarray  # (N_freq, N) orthonormal changes of the flux scale, which only the known sky can fix
+    alive: np.ndarray  # (N_ant,) a unit vector, which is alike on the antennas that have data and zero on the others
     steady: np.ndarray  # (N_freq, N_ant) the autocorrelations' steady part
     autos: np.ndarray  # its smooth trend
     distances: np.ndarray
@@ -39,8 +40,8 @@ class Shapes(NamedTuple):
         return (matrices + matrices.swapaxes(1, 2)) * self.paths
 
     def at_the_same_scale(self, logs: np.ndarray) -> np.ndarray:
-        """Return (N_freq, N_ant) log gains less the slow part of their mean."""
-        return np.asarray(logs - self.slow @ (self.slow.T @ logs.mean(axis=1, keepdims=True)))
+        """Return (N_freq, N_ant) log gains less the slow part of the live antennas' mean."""
+        return np.asarray(logs - np.outer(self.slow @ (self.slow.T @ logs @ self.alive), self.alive))
 
     def gains(self, rows: np.ndarray) -> np.ndarray:
         return self.at_the_same_scale(self.taps.gains @ rows.T)

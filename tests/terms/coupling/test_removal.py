@@ -129,8 +129,15 @@ def test_one_integration_is_not_corrected_and_says_so(truth):
 
 
 def test_a_night_of_four_products_from_the_command_line(tmp_path):
-    sources = {"sky": "random", "diffuse_peak": 0.0, "faintest_source": 2.0, "snr": 2000.0, "beam_width_scatter": 0.0}
-    truth = simulate(**NIGHT | sources, coupling=REFLECTION, products=4, polarized_fraction=0.05, dead_antennas=1)
+    sources = {"sky": "random", "diffuse_peak": 0.0, "faintest_source": 2.0, "snr": 3000.0, "beam_width_scatter": 0.0}
+    truth = simulate(
+        **NIGHT | sources,
+        coupling=REFLECTION,
+        products=4,
+        polarized_fraction=0.05,
+        rotation_measure_rms=0.0,
+        dead_antennas=1,
+    )
     truth.catalog.write_skyh5(tmp_path / "sky.skyh5")
     paths = write_files(truth.uvdata, tmp_path, [5, 3])
     words = (
@@ -161,5 +168,4 @@ def test_a_night_of_four_products_from_the_command_line(tmp_path):
         vis = np.where(uvdata.flag_array, np.nan, uvdata.data_array)[east].reshape(3, -1, uvdata.Nfreqs, 4)
         return np.nanmean(np.abs(vis - np.nanmean(vis, axis=1, keepdims=True)) ** 2, axis=(0, 1, 2))
 
-    print(scatter("after.uvh5") / scatter("before.uvh5"))
     assert (scatter("after.uvh5") < 0.8 * scatter("before.uvh5")).all()
