@@ -73,9 +73,9 @@ class Solution(TermSolution):
         if n_unfitted:
             remedy = "" if solutions.is_pointed.any() else " The fit needs the pointing, so give --catalog or --model."
             message = (
-                f"in {n_unfitted} of {len(self.coupling_models)} fits, the coupling did not improve the times that were "
-                f"held out, so only crosstalk is removed there.{remedy} Any coupling is too faint for these data, or "
-                "is unlike the model"
+                f"in {n_unfitted} of {len(self.coupling_models)} fits, the coupling did not improve the times that "
+                f"were held out, so only crosstalk is removed there.{remedy} Any coupling is too faint for these "
+                "data, or is unlike the model"
             )
             yield Finding("coupling_not_confirmed", Severity.MISSING, message)
         if self.coupling_models:
