@@ -39,7 +39,7 @@ def test_a_night_keeps_one_sign_and_grows_as_a_fresh_run_would_end(truth, tmp_pa
     uvdata.data_array[..., 3] *= turn
     paths = write_files(uvdata, tmp_path, [4] * 6)
     printed = night(paths, tmp_path / "whole", "--feed-leakage")
-    assert "The sign of Stokes U is unknown" in printed.stdout and "uvcalibrate and hera_cal do not" in printed.stderr
+    assert "The sign of Stokes U is unknown" in printed.stdout and "hera_cal and draco do not" in printed.stderr
     gains, _ = joined(tmp_path / "whole")
     solved = np.hstack([marks_of(read_uvcal(path)).solved for path in sorted((tmp_path / "whole").glob("*.calh5"))])
     assert solved[:, :8].all() and solved[:, 16:].all() and not solved[:, 8:16].any()
