@@ -59,7 +59,7 @@ def _spectra(gains: np.ndarray, delays: np.ndarray, offsets: np.ndarray, bands: 
     sizes, totals, counts = (
         np.add.reduceat(values, starts, axis=1) for values in (np.abs(level), level, 1.0 * (gains != 0))
     )
-    return np.asarray(unit(totals) * sizes / np.where(counts > 0, counts, np.nan))
+    return np.asarray(unit(totals) * (sizes / np.where(counts > 0, counts, np.nan)))
 
 
 def overview(solutions: Solutions) -> Overview:

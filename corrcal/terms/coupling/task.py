@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import get_window
 
 from corrcal.array.groups import Groups, find_groups
 from corrcal.terms.coupling.averages import Averages, hermitian, mean_in_time, upper
@@ -13,6 +12,7 @@ from corrcal.terms.coupling.fit import Fit, fit_coupling, without_crosstalk
 from corrcal.terms.coupling.model import CouplingModel
 from corrcal.terms.interface import Data
 
+_TAPER = 12.0  # the shape of a Kaiser window whose sidelobes are 90 dB down
 _SHORT = 2.1  # times the shortest baseline: those that the figure shows
 
 
@@ -83,7 +83,7 @@ def _spectra(averages: Averages, fit: Fit) -> np.ndarray:
     is_short = upper(averages.distances) < _SHORT * upper(averages.distances).min()
     short = averages._replace(weight=averages.weight * is_short)
     after = fit.shapes.decoupled(without_crosstalk(averages, fit.crosstalk).matrices, fit.unknowns)
-    window = get_window("blackmanharris", len(averages.frequencies))[:, None, None]
+    window = np.kaiser(len(averages.frequencies), _TAPER)[:, None, None]
     horizon = short.horizon()
     spectra = []
     for matrices in (averages.matrices, after):
