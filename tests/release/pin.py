@@ -97,7 +97,7 @@ def _store_files(folder):
     _kill_once(
         folder,
         [*CALIBRATE, "--output", "killed.calh5"],
-        lambda: len(list(folder.glob("killed.calh5.partial/*.npz"))) >= 4,
+        lambda: len(list(folder.glob("killed.calh5.partial/form*.npz"))) >= 4,
     )
     _store_a_night(folder, run)
     _store_chords_gains(run)

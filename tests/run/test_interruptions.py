@@ -36,7 +36,7 @@ class Run:
         self.words = [*unbroken[0], "--output", self.output]
 
     def pieces(self):
-        return {path: path.stat().st_mtime_ns for path in self.output.parent.glob("*.partial/*-channels*.npz")}
+        return {path: path.stat().st_mtime_ns for path in self.output.parent.glob("*.partial/form*-channels*.npz")}
 
     def begin(self, *more):
         # A shell's background jobs ignore Ctrl-C, and their children would inherit that. A handler is not inherited.
@@ -128,7 +128,7 @@ def test_a_failing_block_is_recorded_and_the_rest_finish(tmp_path):
 
     inputs[0].write_bytes(original)
     hidden.rename(raw)
-    mark_blocks(tmp_path.glob("*.partial/*-channels*.npz"))
+    mark_blocks(tmp_path.glob("*.partial/form*-channels*.npz"))
     corrcal(*words, "--resume")
     assert n_marked(output) == 32 and not read_uvcal(output).flag_array.any()
 
