@@ -46,7 +46,7 @@ MUTATIONS = {
         [("corrcal/terms/intervals/term.py", "reason[place(block)] = checked", "reason[place(block)] |= 0")],
     ),
     "keep the cross-hands whose phase is not solved": (
-        "tests/run/test_four_products.py",
+        "tests/run/test_four_products.py -k just_where",
         [("corrcal/terms/cross_hands/correction.py", "unsolved = ~self", "unsolved = False & ~self")],
     ),
     "leave the inverse out of the coupling's derivative": (

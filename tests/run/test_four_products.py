@@ -9,7 +9,7 @@ import corrcal
 from corrcal.array.groups import find_groups
 from corrcal.io.solutions.gains import read_uvcal
 from corrcal.records.reasons import Reason
-from corrcal.terms.cross_hands.marks import MARKS_KEYWORD, marks_of
+from corrcal.terms.cross_hands.marks import MARKS_KEYWORD, encoded_marks, marks_of
 from corrcal_validation import cross_hand_metrics, leakage, simulate
 from corrcal_validation.methods.hera_cross_hands import with_cross_phase
 from corrcal_validation.simulation.chord_files import write_chord
@@ -180,3 +180,14 @@ def test_real_hera_19(data):
     after = calibrated(crossed)[2][1::2]
     both = np.isfinite(after + scatter[1::2])
     assert after[both].sum() < 0.95 * scatter[1::2][both].sum()
+
+
+def test_apply_flags_the_cross_hands_just_where_their_phase_is_not_solved(truth):
+    uvdata = truth.uvdata.select(times=np.unique(truth.uvdata.time_array)[:2], inplace=False)
+    uvcal = corrcal.calibrate(uvdata)
+    solved = np.ones((uvcal.Nfreqs, uvcal.Ntimes), bool)
+    solved[3, 1] = False
+    uvcal.extra_keywords[MARKS_KEYWORD] = encoded_marks(uvcal.freq_array, uvcal.time_array, solved)
+    expected = np.zeros(uvdata.flag_array.shape, bool)
+    expected[uvdata.time_array == uvcal.time_array[1], 3, 2:] = True
+    np.testing.assert_array_equal(corrcal.apply(uvdata, uvcal).flag_array, expected)
