@@ -8,5 +8,6 @@ from .io.quality import read_quality as read_quality
 from .records.quality import Quality as Quality
 from .run.api import calibrate as calibrate
 from .run.apply import apply as apply
+from .run.power import spectrum as spectrum
 
 __version__: str

@@ -12,7 +12,8 @@ from corrcal.cli.calibrating import command_line, to_file, to_folder
 from corrcal.errors import InputError
 from corrcal.flags.wording import counted
 from corrcal.run.job import Job
-from corrcal.run.options import make_options
+from corrcal.run.options import SkySettings, checked, make_options
+from corrcal.spectrum.settings import FileSettings
 from corrcal.support.arguments import (
     Command,
     Overwrite,
@@ -23,6 +24,7 @@ from corrcal.support.arguments import (
     new_app,
     with_flags,
 )
+from corrcal.support.atomic import check_writable, make_folder
 from corrcal.support.console import SOME_FAILED, messages, progress_bar, run, say
 from corrcal.support.timing import stage
 from corrcal.support.workers import Execution
@@ -170,6 +172,40 @@ def apply(
             say(f"Skipped {name}: {cause}")
         if troubles:
             raise typer.Exit(SOME_FAILED if len(troubles) < len(files) else 1)
+
+
+@app.command(cls=Command)
+@with_flags(FileSettings())
+def spectrum(
+    files: Annotated[
+        list[Path],
+        typer.Argument(metavar="CALIBRATED...", help="Calibrated visibilities, of any nights.", show_default=False),
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="DIR/", help="The folder for the results.", show_default=False)
+    ],
+    beam: Annotated[
+        str | None, typer.Option("--beam", metavar="BEAM", help=SkySettings.model_fields["beam"].description)
+    ] = None,
+    overwrite: Overwrite = False,
+    traceback: Traceback = False,
+    **options: Any,
+) -> None:
+    """Make the 21 cm power spectrum of calibrated data, with its errors and null tests."""
+    with messages(traceback):
+        settings = checked(FileSettings, options)
+        from corrcal.report import spectra
+        from corrcal.run.power import power_of_files
+        from corrcal.support.results import ResultsFolder
+
+        folder = ResultsFolder(output, overwrite)
+        # Ours are refused too, since they may be the only copy of a spectrum that took hours.
+        for name in spectra.FILES:
+            check_writable(make_folder(output) / name, overwrite)
+        with progress_bar("Stacking") as progress:
+            power = power_of_files(files, beam, settings, progress)
+        spectra.write_spectra(power, folder, not settings.arbitrary_units)
+        say(*spectra.summary(power, not settings.arbitrary_units), f"Tables and figures: {output}")
 
 
 @app.command(cls=Command)

@@ -59,6 +59,17 @@ def read_record(gains: Path) -> dict[str, Any] | None:
         return None
 
 
+def read_dataset(gains: Path, name: str) -> np.ndarray:
+    """Return one array of a gain file's quality file. It is empty if that is absent or damaged."""
+    import h5py
+
+    try:
+        with h5py.File(companion_path(gains), "r") as file:
+            return np.asarray(file[name][()])
+    except (OSError, KeyError):
+        return np.zeros(0)
+
+
 def read_axes(gains: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the frequencies, times and polarisations of a gain file, from its companion."""
     import h5py

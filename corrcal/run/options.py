@@ -4,13 +4,15 @@ import difflib
 from collections.abc import Iterable, Mapping
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeVar
 
 from pydantic import SkipValidation, ValidationError, create_model, model_validator
 
 from corrcal.errors import InputError, flag
 from corrcal.support.settings import LARGEST_COUNT, Panel, as_input_error, option
 from corrcal.terms import of_every_term
+
+_Model = TypeVar("_Model", bound=Panel)
 
 DEFAULT_MODEL_ERROR = 0.1
 # These options may be repeated. From a folder, each takes the files with its suffixes.
@@ -146,21 +148,24 @@ def options_model() -> type[Options]:
     return _joined(*of_every_term("Settings"))
 
 
+def checked(model: type[_Model], keywords: Mapping[str, Any]) -> _Model:
+    """Return some options as their model holds them. None stands for an option's default."""
+    for name in keywords.keys() - model.model_fields:
+        nearest = difflib.get_close_matches(name, model.model_fields, 1, 0)[0]
+        raise TypeError(f"there is no option '{name}'; the nearest is '{nearest}'")
+    try:
+        return model(**{name: value for name, value in keywords.items() if value is not None})
+    except ValidationError as error:
+        raise as_input_error(error) from None
+
+
 def make_options(**keywords: Any) -> Options:
-    """Return the checked options. None stands for an option's default."""
-    known = options_model().model_fields
-    for name in keywords.keys() - known:
-        raise TypeError(
-            f"there is no option '{name}'; the nearest is '{difflib.get_close_matches(name, known, 1, 0)[0]}'"
-        )
+    """Return the checked options of a calibration."""
     for name in SEVERAL_FILES:  # one file is recorded alike, whether or not it comes in a list
         files = keywords.get(name)
         if isinstance(files, list | tuple) and len(files) < 2:
             keywords[name] = files[0] if files else None
-    try:
-        return options_model()(**{name: value for name, value in keywords.items() if value is not None})
-    except ValidationError as error:
-        raise as_input_error(error) from None
+    return checked(options_model(), keywords)
 
 
 def settings_of(options: Options, kind: type[Panel]) -> Panel:

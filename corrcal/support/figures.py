@@ -5,11 +5,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from corrcal.support.atomic import atomic_path
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000")
 MARKERS = "os^DvPX"
+K_LABEL = "k (h/Mpc)"
 
 
 def literal(value: object) -> str:
@@ -40,3 +43,18 @@ def figure(*paths: Path, size: tuple[float, float]) -> Iterator[Any]:
         for path in paths:
             with atomic_path(path) as temporary:
                 canvas.savefig(temporary, dpi=150, metadata={"CreationDate": None} if path.suffix == ".pdf" else None)
+
+
+def draw_measurements(axes: Any, x: Any, rows: Any, label: str, **style: Any) -> None:
+    """Draw a table's `measured` powers, with bars of twice their `error`, on a logarithmic axis.
+
+    A negative power is drawn at its size, with an open marker.
+    """
+    size = rows.measured.abs().to_numpy()
+    bar = 2 * rows.error.to_numpy()
+    is_positive = (rows.measured > 0).to_numpy()
+    x = np.asarray(x)
+    axes.errorbar(x, size, bar, linestyle="none", linewidth=0.8, color=style["color"])
+    axes.plot(x[is_positive], size[is_positive], linestyle="none", markersize=4, label=label, **style)
+    axes.plot(x[~is_positive], size[~is_positive], linestyle="none", markersize=4, markerfacecolor="white", **style)
+    axes.set_yscale("log")

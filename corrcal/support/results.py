@@ -28,7 +28,7 @@ class ResultsFolder(NamedTuple):
 
     path: Path
     overwrite: bool
-    released_names: Callable[[Path], Iterable[str]]
+    released_names: Callable[[Path], Iterable[str]] = lambda folder: ()
 
     def _read_ledger(self) -> dict[str, list[str]]:
         """Return the checksums that each of our files may have."""

@@ -5,6 +5,7 @@ from .metrics.band import band_metrics as band_metrics
 from .metrics.band import redundant_chi2_per_dof as redundant_chi2_per_dof
 from .metrics.checks import check_method as check_method
 from .metrics.cross_hands import cross_hand_metrics as cross_hand_metrics
+from .metrics.leaks import contamination as contamination
 from .metrics.leaks import leakage as leakage
 from .metrics.leaks import signal_kept as signal_kept
 from .metrics.power_spectra import power_spectrum as power_spectrum

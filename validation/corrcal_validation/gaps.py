@@ -3,15 +3,11 @@
 import numpy as np
 from scipy.linalg import circulant
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import get_window
+
+from corrcal.spectrum.transform import window
 
 _ROUNDS = 6
 _DYNAMIC_RANGE = 1e14  # of the powers that weight the filling, so that any gap has only one
-
-
-def window(n_channels: int) -> np.ndarray:
-    """Return the (N_freq,) Blackman–Harris window that every transform to delay uses."""
-    return np.asarray(get_window("blackmanharris", n_channels))
 
 
 def filled(spectra: np.ndarray, first_power: np.ndarray) -> np.ndarray:

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from corrcal.array.windows import known_median
 from corrcal.errors import InputError
 from corrcal.io.labels import Antennas, Axes
 from corrcal.io.offline import offline
 from corrcal.io.orientation import cross_hand_sign, orientation_of, same_feed
 from corrcal.io.pointing import POINTING_KEYWORDS
-from corrcal.io.quality import companion_path, read_quality
+from corrcal.io.quality import companion_path, read_dataset, read_quality
 from corrcal.io.solutions.gains import SIGN_KEYWORD, WIDTH_KEYWORD, read_uvcal
 from corrcal.records.arrays import Labels
 from corrcal.records.calibration import Solutions
@@ -115,6 +116,12 @@ class GainTable:
 
     def is_unflagged(self, own_time: int, channels: np.ndarray, term: int) -> np.ndarray:
         return self.for_the_data(self._is_unflagged[:, :, own_time, self._terms[term]], channels)
+
+    def amplitude_error(self) -> float:
+        """Return the median fractional error of the gains' overall amplitude, or NaN without a quality file."""
+        if self._path is not None:
+            return known_median(read_dataset(self._path, "overall_amplitude_error"))
+        return np.nan if self._quality is None else known_median(self._quality.overall_amplitude_error)
 
     def solution(self, kind: Any) -> Any:
         """The gain file may have been cut since it was written, so its quality file is matched by the labels."""

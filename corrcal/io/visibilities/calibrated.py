@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 RECORD = "corrcal_made_from"
 FORMAT_VERSION = 1
+AMPLITUDE_ERROR = "GAINERR"  # an extra keyword: the fractional error of the gains' overall amplitude
 _OUR_LINE = re.compile(rb"CorrCal \S+ applied ")  # which every release has put in the history
 AVERAGED = "CorrCal averaged each redundant group, with weights from the noise."
 _SAMPLES = 2_000_000  # that are read at once
@@ -42,6 +43,9 @@ def label_as_calibrated(header: "UVData", table: GainTable, gains_name: str, rem
     header.vis_units = table.gain_scale or "uncalib"
     header.pol_convention = table.pol_convention if table.gain_scale else None
     header.extra_keywords.update(table.pointing)  # the file's own may be stale
+    header.extra_keywords.pop(AMPLITUDE_ERROR, None)
+    if table.gain_scale and np.isfinite(error := table.amplitude_error()):
+        header.extra_keywords[AMPLITUDE_ERROR] = error
     header.history += f"\nCorrCal {corrcal.__version__} applied {gains_name}. {' '.join(filter(None, remarks))}\n"
 
 

@@ -13,6 +13,7 @@ from corrcal.io.labels import Antennas
 from corrcal.io.offline import offline
 from corrcal.io.orientation import orientation_of, same_feed, turned_feeds
 from corrcal.io.pointing import stated_pointing
+from corrcal.io.visibilities.calibrated import AMPLITUDE_ERROR
 from corrcal.io.visibilities.files import open_visibilities
 from corrcal.io.visibilities.observation import Observation, Part, Segment
 from corrcal.io.visibilities.reader import Opened
@@ -170,6 +171,7 @@ class _Joined:
             channels=band[0],  # its frequencies, until `_join_channels` knows those of all the files
             polarizations=polarizations,
             units=str(header.vis_units),
+            amplitude_error=float(header.extra_keywords.get(AMPLITUDE_ERROR, np.nan)),
         )
         self.parts.append(part)
 

@@ -26,6 +26,7 @@ class Part(NamedTuple):
     channels: np.ndarray  # this part's number for each of the observation's channels, or -1
     polarizations: list[int]  # as the observation calls them
     units: str
+    amplitude_error: float  # of the gains that calibrated it, as a fraction, or NaN
 
 
 class Segment(NamedTuple):

@@ -6,6 +6,7 @@ import numpy as np
 
 from corrcal.array.groups import Groups
 from corrcal.array.noise import antenna_noise, interleaved_differences, radiometer_variance
+from corrcal.array.windows import quantile
 from corrcal.errors import InputError
 from corrcal.flags.noise import needs_differences, noise_level, spoiled_differences
 from corrcal.io.flags.combined import ExternalFlags
@@ -37,6 +38,7 @@ class SampleReader:
     groups: Groups
     flags: ExternalFlags | None
     noise: str  # the value of --noise
+    is_calibrated: bool = False  # then the autocorrelations are alike, and the others stand in for a missing one
 
     @property
     def has_weights(self) -> bool:
@@ -83,6 +85,8 @@ class SampleReader:
         if self.flags:
             keep = ~self.flags.mask(groups, time, channels, polarization)
             raw = raw._replace(vis=raw.vis * keep, nsample=raw.nsample * keep)
+        if self.is_calibrated:
+            raw = raw._replace(autos=np.where(np.isnan(raw.autos), quantile(raw.autos)[:, None], raw.autos))
         n_independent = self._n_independent(raw, channels)
         level = raw.autos
         from_differences = False

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from corrcal.support.figures import COLOURS, MARKERS
+from corrcal.support.figures import COLOURS, K_LABEL, MARKERS, draw_measurements
 from corrcal_experiments.runner import Tables
 from corrcal_experiments.suites import recovery_trials
 from corrcal_experiments.suites.contest import with_methods
 from corrcal_experiments.suites.recovery_trials import LABELS
 from corrcal_experiments.suites.suite import Parameters, Suite, markdown
-from corrcal_experiments.sweeps.spherical import K_LABEL, POWER_LABEL, draw_measurements, draw_signal
+from corrcal_experiments.sweeps.spherical import POWER_LABEL, draw_signal
 from corrcal_validation import hera_extra
 
 _DETECTED = 3.0  # standard errors by which an excess over the signal counts as a floor

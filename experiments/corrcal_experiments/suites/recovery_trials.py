@@ -27,7 +27,13 @@ from corrcal_validation.simulation.scene import Scene, in_group_order, make_scen
 from corrcal_validation.simulation.signal_21cm import FIDUCIAL_POWER
 from corrcal_validation.simulation.truth import Truth
 
-LABELS = {TRUE_GAINS: "True gains", "corrcal_smooth": "CorrCal --smooth", HERA: "hera_cal"}
+COUPLING = "corrcal_coupling"
+LABELS = {
+    TRUE_GAINS: "True gains",
+    "corrcal_smooth": "CorrCal --smooth",
+    COUPLING: "CorrCal --coupling",
+    HERA: "hera_cal",
+}
 # Neighbouring times must see nearly the same sky, since the analysis multiplies them.
 _CADENCE = 300.0
 _NO_FOREGROUNDS = {"sky": "random", "diffuse_peak": 0.0, "faintest_source": 1e9}

@@ -2,33 +2,38 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from corrcal.errors import warn
+from corrcal.spectrum.cosmology import REST_FREQUENCY
+from corrcal.spectrum.survey import why_not_analysed
 from corrcal_experiments.band_trials import attempt, fingerprints, shared_scene
 from corrcal_experiments.runner import Shared, Tables
 from corrcal_experiments.sweeps.file import Sweep
+from corrcal_validation.analysis.own_step import followed_by, kept_by_step
 from corrcal_validation.analysis.pipeline import Stack
-from corrcal_validation.analysis.survey import why_not_analysed
 from corrcal_validation.methods.named import Named
 from corrcal_validation.metrics.delays import BUFFER
 from corrcal_validation.metrics.leaks import measured_channels
 from corrcal_validation.metrics.power_spectra import power_spectrum
-from corrcal_validation.simulation.cosmology import REST_FREQUENCY
+from corrcal_validation.simulation.effects import Plugins
 from corrcal_validation.simulation.end_to_end import observe_scene
 from corrcal_validation.simulation.limits import memory_needed
 from corrcal_validation.simulation.scenario import BandScenario
 from corrcal_validation.simulation.scene import Scene, real_files
+from corrcal_validation.simulation.signal_21cm import signal_of
 from corrcal_validation.simulation.site import frequencies_of
+from corrcal_validation.simulation.truth import Truth
 
 _STACK_BYTES = 1e5  # for each channel, time and feed: a few copies of the short groups and their probes
 _MAIN_LOBE = 4  # of the window, over the bandwidth
 COLUMNS = (
-    "trial", "converged", "right", "flagged", "sound_flagged", "gain_error", "amplitude_error",
-    "phase_error", "flux_scale",
+    "trial", "converged", "right", "contamination_near", "contamination_far", "flagged", "sound_flagged",
+    "gain_error", "amplitude_error", "phase_error", "flux_scale",
     "pointing_error_arcmin", "chi2_per_dof", "redundant_chi2_per_dof", "leakage_near", "leakage_far", "signal_kept",
 )  # fmt: skip
 
@@ -40,9 +45,10 @@ class Task(NamedTuple):
     method: Named
     shared: Shared
     drawn: dict[str, Any]  # the value that each key of [random] has in this trial
+    plugins: Plugins
 
 
-def _task(sweep: Sweep, point: dict[str, Any], trial: int) -> tuple[str, Task]:
+def task_of(sweep: Sweep, point: dict[str, Any], trial: int) -> tuple[str, Task]:
     """Return a trial's task, and its name, which depends on the scenario, its files and the method's code."""
     settings = sweep.in_trial(point, trial)
     scenario = sweep.scenario(settings)
@@ -50,16 +56,17 @@ def _task(sweep: Sweep, point: dict[str, Any], trial: int) -> tuple[str, Task]:
     if scenario.sky == "real":
         scenario = scenario.but(**dict(zip(("sky_map", "sky_catalog"), real_files(scenario), strict=True)))
     method = sweep.methods[scenario.method]
-    name = scenario.but(**fingerprints(scenario), method=method.name + method.digest).digest
+    name = scenario.but(**fingerprints(scenario, sweep.plugins), method=method.name + method.digest).digest
     drawn = sweep.scenario(settings, resolved=False).model_dump(include=set(sweep.random))
-    return name, Task(point, range(trial, trial + 1), scenario, method, _sky_of(scenario, trial), drawn)
+    sky = _sky_of(scenario, trial, sweep.plugins)
+    return name, Task(point, range(trial, trial + 1), scenario, method, sky, drawn, sweep.plugins)
 
 
-def _sky_of(scenario: BandScenario, trial: int) -> Shared:
+def _sky_of(scenario: BandScenario, trial: int, plugins: Plugins) -> Shared:
     skies = scenario.simulation
     if scenario.sky_seed is not None:
         skies = skies.but(seed=scenario.sky_seed)
-    return shared_scene(skies, trial // scenario.trials_per_sky)
+    return shared_scene(skies, trial // scenario.trials_per_sky, plugins)
 
 
 def tasks(sweep: Sweep) -> dict[str, Task]:
@@ -69,7 +76,7 @@ def tasks(sweep: Sweep) -> dict[str, Task]:
         scenario = sweep.scenario(point)
         for trial in range(scenario.trials):
             if sweep.random or not trial % scenario.trials_per_sky:
-                name, task = _task(sweep, point, trial)
+                name, task = task_of(sweep, point, trial)
             by_name[f"band-{name}-{trial}"] = task._replace(trials=range(trial, trial + 1))
     return by_name
 
@@ -101,6 +108,40 @@ def _over_nights(rows: list[dict[str, Any]]) -> dict[str, Any]:
     return {**{name: all(row[name] for row in rows) for name in ("converged", "right")}, **medians, "error": ""}
 
 
+def new_stack(scenario: BandScenario, truth: Truth) -> Stack:
+    """Return an empty stack for nights like this one, with the scenario's baselines and buffer."""
+    return Stack(truth, signal_of(scenario)[1], **scenario.analysis.model_dump())
+
+
+def power_of(scenario: BandScenario, stack: Stack) -> pd.DataFrame:
+    """Return a stack's spherical spectrum after the scenario's filters."""
+    return stack.power(scenario.notch, signal_of(scenario)[0], scenario.fringe_rate_filter)
+
+
+class Nights:
+    """The stack of a trial's nights, which pass through any step of the user's on their way in."""
+
+    def __init__(self, task: Task, result: Any, first: Truth) -> None:
+        scenario = self._scenario = task.scenario
+        self._step = task.plugins[scenario.analysis_step] if scenario.analysis_step else None
+        self._stack = new_stack(scenario, first)
+        self._kept = None
+        if self._step:
+            empty = partial(new_stack, scenario, first)
+            self._kept = kept_by_step(self._step, result, first, empty, partial(power_of, scenario))
+
+    def add(self, result: Any, truth: Truth) -> None:
+        self._stack.add(followed_by(result, truth, self._step), truth)
+
+    def power(self) -> pd.DataFrame:
+        """Return the spherical spectrum. The signal that the step lost is restored, and is in `kept_by_step`."""
+        table = power_of(self._scenario, self._stack)
+        if self._kept is None:
+            return table
+        kept = table.k.map(self._kept)
+        return table.assign(measured=table.measured / kept, error=table.error / kept, kept_by_step=kept)[kept > 0]
+
+
 def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
     """Calibrate a trial's nights one by one. Only their stack is kept, and the wedge is the first night's."""
     task, arrays = given
@@ -108,20 +149,20 @@ def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
     trial = task.trials[0]
     scene = Scene.from_arrays(arrays)
     rows = []
-    stack = None
+    nights = None
     for night in range(scenario.nights):
-        truth = observe_scene(scenario, scene, trial, night)
-        uvcal, row = attempt(task.method, scenario, truth)
-        if uvcal is None:
+        truth = observe_scene(scenario, scene, trial, night, task.plugins)
+        result, row = attempt(task.method, scenario, truth)
+        if result is None:
             return {"trials": pd.DataFrame([{"trial": trial, **row}])}
         rows.append(row)
         if not night:
-            wedge = power_spectrum(uvcal, truth)
+            wedge = power_spectrum(result, truth)
             if not why_not_analysed(truth.frequencies[measured_channels(truth)], scenario.times):
-                stack = Stack(truth, scenario.signal_index)
-        if stack:
-            stack.add(uvcal, truth)
-    spherical = stack.power(scenario.notch, scenario.signal_power) if stack else pd.DataFrame(columns=["k"])
+                nights = Nights(task, result, truth)
+        if nights:
+            nights.add(result, truth)
+    spherical = nights.power() if nights else pd.DataFrame(columns=["k"])
     return {
         "trials": pd.DataFrame([{"trial": trial, **_over_nights(rows)}]),
         "power": wedge,

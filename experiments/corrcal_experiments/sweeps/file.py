@@ -17,15 +17,24 @@ from corrcal.errors import InputError
 from corrcal.io.limits import NESTING, TYPED_BYTES
 from corrcal.io.offline import reading
 from corrcal.io.texts import decode, read_bytes
+from corrcal.spectrum.fringe_rates import FEWEST_TIMES
 from corrcal_experiments.sweeps.draws import Draw, drawn
 from corrcal_validation import hera_extra
-from corrcal_validation.analysis import notch
-from corrcal_validation.methods.built_in import BUILT_IN, CORRCAL_SETTINGS
+from corrcal_validation.methods.built_in import BUILT_IN
 from corrcal_validation.methods.named import Named, find_method
 from corrcal_validation.metrics import statistics
+from corrcal_validation.plugins import Code
 from corrcal_validation.simulation.description import NEED_CROSS_HANDS, TELESCOPES
-from corrcal_validation.simulation.limits import NEED_HERA_SIM, check_feeds, check_settings, file_settings
+from corrcal_validation.simulation.effects import PLUGIN_KEYS, plugins_of
+from corrcal_validation.simulation.limits import (
+    NEED_HERA_SIM,
+    SHAPE_THE_COUPLING,
+    check_feeds,
+    check_settings,
+    file_settings,
+)
 from corrcal_validation.simulation.scenario import BandScenario, Scenario
+from corrcal_validation.simulation.solve_keys import OPTION_OF, check_solve_options
 from corrcal_validation.simulation.world import array_of
 
 FORMAT_VERSION = 2  # version 1 has neither [random] nor `kind`
@@ -66,6 +75,7 @@ class Sweep:
     random: dict[str, Draw] = field(default_factory=dict)
     stated_kind: str | None = None
     methods: dict[str, Named] = field(default_factory=dict)  # of a sweep that goes end to end
+    plugins: dict[str, Code] = field(default_factory=dict)  # the other functions that it names
 
     def values(self, key: str) -> list[Any]:
         """Return all the values that a key takes, which is only its default if the file leaves it out."""
@@ -218,8 +228,9 @@ def _check_combinations(sweep: Sweep) -> None:
     has_hera_cal = any(name.startswith("hera_cal") and ":" not in name for name in sweep.values("method"))
     if min(sweep.values("channels")) < 2 and has_hera_cal:
         raise InputError("hera_cal's cold start fits delays, so it needs at least two 'channels'")
-    if any(sweep.values("notch")) and min(sweep.values("times")) < notch.FEWEST_TIMES:
-        raise InputError(f"'notch' filters in time, so it needs at least {notch.FEWEST_TIMES} 'times'")
+    for key in ("notch", "fringe_rate_filter"):
+        if any(sweep.values(key)) and min(sweep.values("times")) < FEWEST_TIMES:
+            raise InputError(f"'{key}' filters in time, so it needs at least {FEWEST_TIMES} 'times'")
     if "signal_kept" in sweep.axes:
         raise InputError("'signal_kept' asks for a column, so it belongs in [base]")
     if sweep.is_set("bandwidth_mhz") and sweep.is_set("channel_width_mhz"):
@@ -239,7 +250,10 @@ def _check_keys_have_effect(sweep: Sweep) -> None:
     has_smoothing = any(name.startswith("hera_cal_") for name in methods)
     for keys, is_used, purpose in (
         (_PATCH_KEYS, "random" in sweep.values("sky"), 'the sky "random"'),
-        ((*CORRCAL_SETTINGS, "solve_feed_leakage"), has_corrcal, "CorrCal's methods"),
+        (SHAPE_THE_COUPLING, sweep.is_set("coupling"), "the 'coupling'"),
+        (("effect_level",), sweep.is_set("effect"), "an 'effect'"),
+        (("sky_effect_level",), sweep.is_set("sky_effect"), "a 'sky_effect'"),
+        (OPTION_OF, has_corrcal, "CorrCal's methods"),
         (("smoothing_mhz", "reflection_terms", "edge_flags_mhz"), has_smoothing, "hera_cal's smoothed methods"),
         (("signal_index",), sweep.is_set("signal_power"), "a signal, which needs 'signal_power'"),
         (("rotation_measure_rms",), sweep.is_set("polarized_fraction"), "sources with a 'polarized_fraction'"),
@@ -258,7 +272,9 @@ def _crossed_scenarios(sweep: Sweep) -> Iterator[Any]:
         ("products", *NEED_CROSS_HANDS),
         ("beam", "products"),
         ("beam", "feeds", "signal_power", "frequency_mhz", "channels", "channel_width_mhz", "bandwidth_mhz"),
-        *((key,) for key in NEED_HERA_SIM),
+        ("signal_file", "signal_power", "signal_index"),
+        ("coupling_response", "frequency_mhz", "channels", "channel_width_mhz", "bandwidth_mhz"),
+        *((key,) for key in (*NEED_HERA_SIM, *OPTION_OF) if sweep.is_set(key)),
     ):
         yield from sweep.along(*keys)
 
@@ -270,7 +286,13 @@ def _checked_end_to_end(sweep: Sweep) -> Sweep:
     _check_keys_have_effect(sweep)
     for scenario in _drawn_scenarios(sweep) if sweep.random else _crossed_scenarios(sweep):
         check_settings(scenario)
-    return replace(sweep, methods={name: find_method(name, sweep.folder) for name in sweep.values("method")})
+        check_solve_options(scenario)
+    plugins: dict[str, Code] = {}
+    for key in PLUGIN_KEYS:
+        for name in sweep.values(key):
+            plugins |= plugins_of(BandScenario(**{key: name}), sweep.folder)
+    methods = {name: find_method(name, sweep.folder) for name in sweep.values("method")}
+    return replace(sweep, methods=methods, plugins=plugins)
 
 
 def _stated_kind(content: Mapping[str, Any], base: Mapping[str, Any]) -> str | None:

@@ -33,6 +33,8 @@ _SHAPE_THE_CELLS = (
     "channel_width_mhz",
     "bandwidth_mhz",
     "flag_gap_mhz",
+    "max_baseline",
+    "horizon_buffer_ns",
 )
 
 
@@ -44,6 +46,7 @@ def _kind(sweep: Sweep) -> Any:
 def _settings(sweep: Sweep) -> dict[str, Any]:
     """Return what must stay the same in one output folder. The axes' values and the number of trials may change."""
     settings = sweep.scenario({}, resolved=False).model_dump(exclude_defaults=True, exclude={"trials", *sweep.axes})
+    # A function that is edited keeps its name here, and its trials get new names.
     files = {key: value for key, value in fingerprints(sweep.scenario({})).items() if key in settings}
     # Folders from before `kind` record none, so it is recorded only where the other keys would not imply it.
     kind = {"kind": sweep.kind} if sweep.end_to_end and not sweep.needs_a_band else {}
@@ -158,6 +161,7 @@ def run_sweep(
             "kind": sweep.kind,
             "axes": sweep.axes,
             "random": {key: draw.model_dump(exclude_defaults=True) for key, draw in sweep.random.items()},
+            "functions": {name: code.digest for name, code in sweep.plugins.items()},
             "n_failed": int((trials.error != "").sum()),
             **(
                 {"methods": {name: method.digest for name, method in sweep.methods.items()}} if sweep.end_to_end else {}

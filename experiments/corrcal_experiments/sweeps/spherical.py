@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from corrcal.support.figures import COLOURS, MARKERS, figure, literal
+from corrcal.support.figures import COLOURS, K_LABEL, MARKERS, draw_measurements, figure, literal
 from corrcal_experiments.sweeps.file import Sweep
 
 _MOST_PANELS = 12
 _COLUMNS = 3
 POWER_LABEL = "Δ² (mK²)"
-K_LABEL = "k (h/Mpc)"
 
 
 def mean_over_trials(point: dict[str, Any], tables: list[pd.DataFrame], method: str, n_failed: int) -> pd.DataFrame:
@@ -33,23 +32,12 @@ def mean_over_trials(point: dict[str, Any], tables: list[pd.DataFrame], method: 
             "error": shells.error.apply(np.linalg.norm) / counts,
             "signal": shells.signal.mean(),
             "sample_error": shells.sample_error.mean() * sky_shares,
+            **({"kept_by_step": shells.kept_by_step.mean()} if "kept_by_step" in tables[0] else {}),
             "n_trials": counts,
             "n_failed": n_failed,
         }
     ).reset_index()
     return pd.concat([pd.DataFrame({"method": method} | point, index=mean.index), mean], axis=1)
-
-
-def draw_measurements(axes: Any, x: Any, rows: pd.DataFrame, label: str, **style: Any) -> None:
-    """Draw powers with 2σ bars on a logarithmic axis. A negative power is drawn at its size, with an open marker."""
-    size = rows.measured.abs().to_numpy()
-    bar = 2 * rows.error.to_numpy()
-    is_positive = (rows.measured > 0).to_numpy()
-    x = np.asarray(x)
-    axes.errorbar(x, size, bar, linestyle="none", linewidth=0.8, color=style["color"])
-    axes.plot(x[is_positive], size[is_positive], linestyle="none", markersize=4, label=label, **style)
-    axes.plot(x[~is_positive], size[~is_positive], linestyle="none", markersize=4, markerfacecolor="white", **style)
-    axes.set_yscale("log")
 
 
 def draw_signal(axes: Any, rows: pd.DataFrame, band_label: str | None = None) -> None:

@@ -20,6 +20,8 @@ METRICS = {
     "n_evaluations": "Evaluations",
 }
 BAND_METRICS = {
+    "contamination_near": "Contamination near the horizon",
+    "contamination_far": "Contamination far from it",
     "leakage_near": "Leakage near the horizon",
     "leakage_far": "Leakage far from it",
     "signal_kept": "Signal kept",

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from corrcal.spectrum.probes import Shape
 from corrcal.support.figures import figure, literal
 from corrcal_experiments.folders import wedge_name
 from corrcal_experiments.sweeps.file import Sweep
-from corrcal_validation.simulation.signal_21cm import FIDUCIAL_POWER, PIVOT, power_law
+from corrcal_validation.simulation.signal_21cm import FIDUCIAL_POWER, PIVOT, signal_of
 
 _MOST_SCENARIOS = 8
 _PANELS = {"sky": "The sky, without any instrument", "calibrated": "Calibrated data", "error": "Their difference"}
@@ -29,11 +30,11 @@ def median_power(spectra: list[tuple[dict[str, Any], pd.DataFrame]]) -> pd.DataF
     return pd.concat(medians, ignore_index=True)
 
 
-def _panel(axes: Any, rows: pd.DataFrame, column: str, power: float, index: float) -> Any:
+def _panel(axes: Any, rows: pd.DataFrame, column: str, power: float, shape: Shape) -> Any:
     """Colour each cell by its power over that of the signal, at that cell's own k."""
     from matplotlib.colors import LogNorm
 
-    signal = power * power_law(np.hypot(rows.k_perp, rows.k_parallel).to_numpy(), index)
+    signal = power * shape(np.hypot(rows.k_perp, rows.k_parallel).to_numpy())
     ratios = rows.assign(ratio=rows[column] / signal)
     grid = ratios.pivot_table(index="k_parallel", columns="k_perp", values="ratio", dropna=False).clip(lower=1e-30)
     norm = LogNorm(10.0**-_DECADES, 10.0**_DECADES)
@@ -46,15 +47,20 @@ def _panel(axes: Any, rows: pd.DataFrame, column: str, power: float, index: floa
     return mesh
 
 
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def _draw_method(canvas: Any, method: str, rows: pd.DataFrame, sweep: Sweep) -> None:
     """Draw a row of panels for each scenario."""
     others = [axis for axis in sweep.axes if axis != "method"]
     scenarios = list(rows.groupby(others, sort=False)) if others else [((), rows)]
     shown = [
-        (dict(zip(others, values, strict=True)), of_scenario) for values, of_scenario in scenarios[:_MOST_SCENARIOS]
+        (dict(zip(others, map(_plain, values), strict=True)), of_scenario)
+        for values, of_scenario in scenarios[:_MOST_SCENARIOS]
     ]
-    settings = [{**sweep.base, **point} for point, _ in shown]
-    signals = [(given.get("signal_power") or FIDUCIAL_POWER, given.get("signal_index", 0.0)) for given in settings]
+    settings = [sweep.scenario(point) for point, _ in shown]
+    signals = [(power or FIDUCIAL_POWER, shape) for power, shape in map(signal_of, settings)]
     canvas.set_figheight(0.8 + 3.1 * len(shown))
     panels = canvas.subplots(len(shown), len(_PANELS), squeeze=False)
     for (point, of_scenario), signal, row in zip(shown, signals, panels, strict=True):
@@ -67,8 +73,9 @@ def _draw_method(canvas: Any, method: str, rows: pd.DataFrame, sweep: Sweep) -> 
     omitted = f" (the first {len(shown)} of {len(scenarios)} scenarios)" if len(scenarios) > len(shown) else ""
     canvas.suptitle(f"{literal(method)}: noise-free power beside the sky's, with gaps filled{omitted}")
     named = "each scenario's signal"
-    if len(set(signals)) == 1:
-        named = f"a signal of {signals[0][0]:.2g} (k / {PIVOT})^{signals[0][1]:g} mK² (Mpc/h)³"
+    first = settings[0]
+    if len({(one.signal_power, one.signal_index, one.signal_file) for one in settings}) == 1 and not first.signal_file:
+        named = f"a signal of {signals[0][0]:.2g} (k / {PIVOT})^{first.signal_index:g} mK² (Mpc/h)³"
     canvas.supxlabel(f"Red exceeds {named}, and the solid line equals it. Dashed: the horizon.", size=9)
 
 

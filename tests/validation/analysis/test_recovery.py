@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 from corrcal import InputError
+from corrcal.spectrum import pipeline, spherical
 from corrcal_validation import Simulation, Stack, each_night, simulate, spherical_power, true_gains
-from corrcal_validation.analysis import pipeline, spherical
 from corrcal_validation.analysis.losses import signal_kept_by_steps
 from corrcal_validation.simulation.end_to_end import observe_scene
 from corrcal_validation.simulation.scene import in_group_order, make_scene

@@ -11,7 +11,7 @@ from corrcal import InputError
 from corrcal.sky.beam import Beam
 from corrcal_validation import Simulation, leakage, read_truth, simulate
 from corrcal_validation.methods.arrays import read_feed
-from corrcal_validation.simulation import mixing, scene, site, skies
+from corrcal_validation.simulation import coupling, scene, site, skies
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, assumed_beam, draw_beams
 from corrcal_validation.simulation.chain import draw_chain
 from corrcal_validation.simulation.end_to_end import observe_scene
@@ -186,8 +186,8 @@ def test_coupling_between_two_antennas_by_hand():
     positions, wavelength = np.array([[0.0, 0, 0], [14.6, 0, 0]]), C / 150e6
     x = 0.3j * wavelength / (4 * np.pi * 14.6) * np.exp(2j * np.pi * 14.6 / wavelength)
     first, cross, second = 100.0, 3 + 4j, 90.0
-    found = mixing.coupled(
-        np.array([[[first, cross, second]]]), mixing.coupling_matrix(positions, FREQUENCIES[:1], 0.3)
+    found = coupling.coupled(
+        np.array([[[first, cross, second]]]), coupling.isotropic_coupling(positions, FREQUENCIES[:1], 0.3)
     )
     expected = [
         first + 2 * (x * np.conj(cross)).real,

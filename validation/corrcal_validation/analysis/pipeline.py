@@ -1,21 +1,26 @@
-"""The analysis from end to end: the only place that puts its steps in order."""
+"""Taking a method's result on simulated nights through the analysis that `corrcal spectrum` runs on files."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from corrcal.errors import InputError
-from corrcal_validation.analysis import probes
-from corrcal_validation.analysis.calibration import apply_gains
-from corrcal_validation.analysis.delay_spectra import to_delay, without_foregrounds
-from corrcal_validation.analysis.inpainting import inpaint
-from corrcal_validation.analysis.notch import notch_zero_fringe_rate
-from corrcal_validation.analysis.redundant import average_redundant
-from corrcal_validation.analysis.spherical import spherical_average
-from corrcal_validation.analysis.stacking import Stacked, Sums
-from corrcal_validation.analysis.survey import survey_of
+from corrcal.io.visibilities.joining import open_observation
+from corrcal.io.visibilities.spectra import SpectrumReader
+from corrcal.spectrum.pipeline import Analysis
+from corrcal.spectrum.probes import N_STREAMS, Shape
+from corrcal.spectrum.settings import Settings
+from corrcal.spectrum.spherical import spherical_average
+from corrcal.spectrum.stacking import Stacked
+from corrcal.spectrum.survey import survey_of
+from corrcal_validation.metrics.corrected import corrected
+from corrcal_validation.metrics.leaks import measured_channels
+from corrcal_validation.simulation.signal_21cm import power_law
 from corrcal_validation.simulation.truth import Truth
+
+_COLUMNS = ["k", "measured", "error", "signal", "sample_error"]
 
 
 class Stack:
@@ -29,8 +34,11 @@ class Stack:
     first : Truth
         Any one of the nights, which gives the array, the channels and the sidereal times that they share. It is not
         added to the stack. It needs at least 16 channels, all below 1,420 MHz, and two times.
-    signal_index : float, optional
-        The estimate is normalised for a signal whose P(k) is proportional to k to this power. Give the simulation's.
+    signal_index : float or callable, optional
+        The estimate is normalised for a signal whose P(k) is proportional to k to this power, or to this function of k.
+        Give the simulation's.
+    **options
+        ``max_baseline`` and ``horizon_buffer_ns``, as ``corrcal.spectrum`` takes them.
 
     Examples
     --------
@@ -47,22 +55,22 @@ class Stack:
     True
     """
 
-    def __init__(self, first: Truth, signal_index: float = 0.0) -> None:
-        self._signal_index = signal_index
-        self.survey = survey_of(first)
+    def __init__(self, first: Truth, signal_index: float | Shape = 0.0, **options: Any) -> None:
         self._frequencies = first.frequencies
-        self._rng = np.random.default_rng(22)
-        self._signal_probes = probes.draw_signal_probes(self.survey, signal_index, self._rng)
-        self.excess = probes.excess_by_chance(self._signal_probes, self.survey, signal_index)
-        self._sums = Sums(self.survey, probes.N_STREAMS)
+        self.channels = np.arange(len(first.frequencies))[measured_channels(first)]
+        settings = Settings(**options)
+        footprint = SpectrumReader.of(first.observation, self.channels, settings.max_baseline).footprint
+        self.survey = survey_of([footprint], first.beam_area[self.channels], settings)
+        shape = signal_index if callable(signal_index) else partial(power_law, index=signal_index)
+        self.analysis = Analysis(self.survey, shape)
 
     def add(self, uvcal: Any, truth: Truth) -> None:
         """Calibrate a night's noisy data, average its redundant baselines, inpaint its gaps, and add it to the stack.
 
         Parameters
         ----------
-        uvcal : pyuvdata.UVCal
-            A method's gains, for each of the night's antennas, channels, times and feeds.
+        uvcal : pyuvdata.UVCal or callable
+            What a method returned: its gains, or a function that corrects a UVData.
         truth : Truth
             One or more nights, with the channels and sidereal times of the first.
 
@@ -75,14 +83,12 @@ class Stack:
         >>> bool(stack.mean().weights.all())
         True
         """
-        survey = self.survey
         if not np.array_equal(truth.frequencies, self._frequencies):
             raise InputError("this night's channels differ from the first one's: give it a stack of its own")
-        for integration in apply_gains(uvcal, truth, survey):
-            for average in average_redundant(integration):
-                streams = probes.with_probes(average, self._signal_probes[integration.time, average.group], self._rng)
-                streams = inpaint(streams, average, survey.frequencies, survey.horizons[average.group])
-                self._sums.add(integration.time, integration.feed, average.group, streams, average.weight)
+        observation = open_observation([corrected(uvcal, truth, truth.uvdata)])
+        reader = SpectrumReader.of(observation, self.channels, self.survey.settings.max_baseline)
+        for spectra in reader.spectra("autos", "sum"):
+            self.analysis.add(spectra)
 
     def mean(self) -> Stacked:
         """Return the visibilities averaged over nights and redundant baselines, beside their probes.
@@ -101,9 +107,10 @@ class Stack:
         >>> Stack(night).mean().streams.shape
         (2, 1, 9, 65, 32)
         """
-        return self._sums.mean()
+        streams, weights = self.analysis.sums.mean()
+        return Stacked(streams[:, :, :, :N_STREAMS], weights)
 
-    def power(self, notch: bool = False, signal_power: float = 0.0) -> pd.DataFrame:
+    def power(self, notch: bool = False, signal_power: float = 0.0, fringe_rate_filter: bool = False) -> pd.DataFrame:
         """Return the spherical power spectrum of the nights so far. More nights may be added afterwards.
 
         Parameters
@@ -112,6 +119,8 @@ class Stack:
             Whether to remove what does not change with time, such as crosstalk. That needs four times.
         signal_power : float, optional
             The simulation's P(k) at 0.2 h/Mpc, in mK² (Mpc/h)³. It sets only ``signal`` and ``sample_error``.
+        fringe_rate_filter : bool, optional
+            Whether to keep only the fringe rates of the beam's main lobe. That needs hours of data to be sharp.
 
         Returns
         -------
@@ -127,11 +136,9 @@ class Stack:
         >>> list(stack.power().columns)
         ['k', 'measured', 'error', 'signal', 'sample_error']
         """
-        stacked = self.mean()
-        if notch:
-            stacked = notch_zero_fringe_rate(stacked, self.survey.seconds)
-        spectra = to_delay(without_foregrounds(stacked.streams, self.survey), self.survey)
-        return spherical_average(spectra, stacked.weights, self.excess, self.survey, signal_power, self._signal_index)
+        table = spherical_average(self.analysis.in_delay(Settings(notch=notch, fringe_rate_filter=fringe_rate_filter)))
+        table[["signal", "sample_error"]] *= signal_power
+        return table[_COLUMNS]
 
 
 def spherical_power(
@@ -149,8 +156,8 @@ def spherical_power(
 
     Parameters
     ----------
-    uvcal : pyuvdata.UVCal
-        A method's gains, for each of the data's antennas, channels, times and feeds.
+    uvcal : pyuvdata.UVCal or callable
+        What a method returned: its gains, or a function that corrects a UVData.
     truth : Truth
         The simulated observation, which may hold several nights. It needs at least 16 channels, all below 1,420 MHz,
         and two sidereal times.

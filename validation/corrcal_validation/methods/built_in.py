@@ -9,15 +9,13 @@ import numpy as np
 from corrcal_validation.methods import Method, hera, hera_cross_hands, hera_smoothing, hera_variants, ours, sky_based
 from corrcal_validation.methods.arrays import Problem, Solver, each_feed
 from corrcal_validation.simulation.scenario import BandScenario
+from corrcal_validation.simulation.solve_keys import solve_options
 
 TRUSTED_TO = 0.1  # CorrCal's --flux-error, whatever the real error
-CORRCAL_SETTINGS = ("n_sources", "n_modes", "min_baseline", "min_group_size", "solution_interval")
 
 
 def _corrcal(scenario: BandScenario, **options: Any) -> Method:
-    if scenario.solve_feed_leakage:
-        options["feed_leakage"] = True
-    return ours.with_options(**scenario.model_dump(include=set(CORRCAL_SETTINGS), exclude_none=True), **options)
+    return ours.with_options(**options | solve_options(scenario))
 
 
 def _hera_cal(scenario: BandScenario, method: Method = hera.calibrate) -> Method:
@@ -41,6 +39,7 @@ def _smoothed(scenario: BandScenario, solver: Solver, reflections: bool = True) 
 BUILT_IN: dict[str, Callable[[BandScenario], Method]] = {
     "corrcal": partial(_corrcal, flux_error=TRUSTED_TO),
     "corrcal_smooth": partial(_corrcal, flux_error=TRUSTED_TO, smooth=True),
+    "corrcal_coupling": partial(_corrcal, flux_error=TRUSTED_TO, coupling=True),
     "corrcal_ignore_autos": partial(_corrcal, flux_error=TRUSTED_TO, smooth=True, ignore_autos=True),
     "corrcal_zero_mean": _corrcal,
     "sky_based": lambda scenario: sky_based.calibrate,

@@ -11,8 +11,9 @@ from corrcal_validation.methods.arrays import read_feed
 from corrcal_validation.metrics import statistics
 from corrcal_validation.metrics.alignment import align, without
 from corrcal_validation.metrics.calibrated import Gains, gains_of
+from corrcal_validation.metrics.corrected import corrected_visibilities, is_function, without_noise
 from corrcal_validation.metrics.cross_hands import cross_hand_metrics
-from corrcal_validation.metrics.leaks import leakage
+from corrcal_validation.metrics.leaks import contamination_of, leakage
 from corrcal_validation.simulation.truth import Truth
 
 _MOST_SOLVES = 2_000_000  # over the number of baselines: an even sample of this many is aligned with the truth
@@ -116,6 +117,17 @@ def _aligned(gains: Gains, truth: Truth, feed: int) -> list[dict[str, np.ndarray
     return parts
 
 
+def _flag_shares(flagged: np.ndarray, is_alive: np.ndarray, truth: Truth) -> dict[str, float]:
+    """Return the shares of (N_times, N_freq, N, N_feeds) flags, on antennas or baselines of which some are alive."""
+    dead = flagged[:, :, ~is_alive]
+    sound = flagged if truth.spoiled is None else flagged[~truth.spoiled]
+    return {
+        "flagged": float(flagged[:, :, is_alive].mean()),
+        "sound_flagged": float(sound[..., is_alive, :].mean()) if sound.size else np.nan,
+        "dead_unflagged": float(1 - dead.mean()) if dead.size else np.nan,
+    }
+
+
 def band_metrics(uvcal: Any, truth: Truth) -> dict[str, float]:
     """Measure a method's gains against the truth, and return every column of a sweep that needs no second solve.
 
@@ -125,8 +137,9 @@ def band_metrics(uvcal: Any, truth: Truth) -> dict[str, float]:
 
     Parameters
     ----------
-    uvcal : pyuvdata.UVCal
-        A method's gains, for each of the data's antennas, channels, times and feeds.
+    uvcal : pyuvdata.UVCal or callable
+        A method's gains, for each of the data's antennas, channels, times and feeds. A function that corrects the data
+        has no gains to compare, so it gets only the contamination, the flux scale and the shares of flagged samples.
     truth : Truth
         The simulated observation that was calibrated.
 
@@ -135,6 +148,7 @@ def band_metrics(uvcal: Any, truth: Truth) -> dict[str, float]:
     dict of str to float
         With four products it has the fields of ``cross_hand_metrics``, as well as these keys:
 
+        - ``contamination_near`` and ``contamination_far`` come from ``contamination``.
         - ``flagged`` and ``sound_flagged`` are the shares of live antennas' gains that are flagged: everywhere, and
           where the data are neither flagged nor hold interference.
         - ``dead_unflagged`` is the share of dead antennas' gains that are not flagged, or NaN if none is dead.
@@ -163,16 +177,20 @@ def band_metrics(uvcal: Any, truth: Truth) -> dict[str, float]:
     >>> round(metrics["flux_scale"], 3), round(metrics["gain_error"], 3)
     (1.1, 0.0)
     """
+    vis, scale = without_noise(uvcal, truth)
+    left = contamination_of(vis, truth)
+    contaminated = {"contamination_near": left.near, "contamination_far": left.far}
+    if is_function(uvcal):
+        flagged = np.isnan(corrected_visibilities(uvcal, truth, truth.uvdata))
+        shares = _flag_shares(flagged, ~truth.groups.touching(~truth.alive), truth)
+        return {**contaminated, **shares, "flux_scale": scale**-0.5, "flux_scale_error": abs(scale**-0.5 - 1)}
     gains = gains_of(uvcal, truth)
     leaked = leakage(uvcal, truth)
     parts = [part for feed in range(gains.values.shape[3]) for part in _aligned(gains, truth, feed)]
     names = parts[0] if parts else ()
-    dead = gains.flagged[:, :, ~truth.alive]
-    sound = gains.flagged if truth.spoiled is None else gains.flagged[~truth.spoiled]
     return {
-        "flagged": float(gains.flagged[:, :, truth.alive].mean()),
-        "sound_flagged": float(sound[..., truth.alive, :].mean()) if sound.size else np.nan,
-        "dead_unflagged": float(1 - dead.mean()) if dead.size else np.nan,
+        **contaminated,
+        **_flag_shares(gains.flagged, truth.alive, truth),
         **{name: float(np.median(np.concatenate([part[name] for part in parts]))) for name in names},
         "redundant_chi2_per_dof": _chi2(gains, truth),
         "leakage_near": leaked.near,

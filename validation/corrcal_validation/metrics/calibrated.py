@@ -7,9 +7,11 @@ import numpy as np
 
 from corrcal.array.groups import Groups
 from corrcal.errors import InputError
+from corrcal.io.visibilities.spectra import are_short
+from corrcal.spectrum.settings import Settings
 from corrcal_validation.simulation.truth import Truth
 
-SHORT = 31.0  # metres: the baselines on which the 21 cm signal is sought
+SHORT = Settings().max_baseline  # metres: the baselines on which the 21 cm signal is sought
 
 
 class Gains(NamedTuple):
@@ -56,7 +58,7 @@ def gains_of(uvcal: Any, truth: Truth) -> Gains:
     from pyuvdata import UVCal
 
     if not isinstance(uvcal, UVCal):
-        raise InputError(f"a method must return a UVCal, not {type(uvcal).__name__}")
+        raise InputError(f"a method must return a UVCal or a function, not {type(uvcal).__name__}")
     full_matrices = (*truth.gains.shape[:3], 4)
     for name in ("gain_array", "flag_array"):
         shape = np.shape(getattr(uvcal, name))
@@ -93,7 +95,7 @@ def on_baselines(gains: np.ndarray, groups: Groups, rows: np.ndarray | slice = s
 
 def short_baselines(groups: Groups) -> np.ndarray:
     """Return the indices of the baselines under `SHORT` metres, or of the shortest if there are none."""
-    return np.flatnonzero(groups.lengths[groups.index] < max(SHORT, 1.05 * groups.lengths.min()))
+    return np.flatnonzero(are_short(groups, SHORT)[groups.index])
 
 
 def overall_amplitude(gains: Gains, truth: Truth) -> float:

@@ -10,9 +10,10 @@ import numpy as np
 from corrcal.errors import InputError
 from corrcal.io.offline import offline
 from corrcal_validation.methods import Method
-from corrcal_validation.methods.named import describe_error
 from corrcal_validation.metrics.calibrated import gains_of
+from corrcal_validation.metrics.corrected import corrected, corrected_visibilities, is_function
 from corrcal_validation.metrics.leaks import run_method
+from corrcal_validation.plugins import describe_error
 from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.end_to_end import observe_scene
 from corrcal_validation.simulation.scene import Scene, make_scene
@@ -42,33 +43,45 @@ def _misfit(uvcal: Any, truth: Truth) -> float:
     """Return the worst channel's rms error in the data as pyuvdata calibrates them, over the sky's rms."""
     from pyuvdata.utils import uvcalibrate
 
-    with offline():
-        calibrated = uvcalibrate(truth.uvdata, uvcal, inplace=False, uvd_pol_convention=uvcal.pol_convention and "sum")
-    sky = truth.as_rows(truth.vis)
+    if is_function(uvcal):
+        calibrated = corrected(uvcal, truth, truth.uvdata)
+    else:
+        with offline():
+            convention = uvcal.pol_convention and "sum"
+            calibrated = uvcalibrate(truth.uvdata, uvcal, inplace=False, uvd_pol_convention=convention)
+    sky = replace(truth, uvdata=calibrated).as_rows(truth.vis)
     used = ~calibrated.flag_array & (sky != 0)
     error = np.where(used, np.abs(calibrated.data_array - sky) ** 2, 0).sum(axis=0) / np.maximum(used.sum(axis=0), 1)
     return float(np.sqrt(error.max() / np.mean(np.abs(sky[used]) ** 2)))
 
 
+def _flagged(result: Any, truth: Truth) -> np.ndarray:
+    """Return (N_times, N_freq, N_ant, N_feeds) flags. A function flags an antenna by flagging all of its baselines."""
+    if not is_function(result):
+        return gains_of(result, truth).flagged
+    flags = np.isnan(corrected_visibilities(result, truth, truth.uvdata))
+    of_antennas = truth.groups.touching(np.eye(len(truth.alive), dtype=bool))
+    return np.stack([flags[:, :, baselines].all(axis=2) for baselines in of_antennas], axis=2)
+
+
 def _recovers(method: Method, truth: Truth) -> np.ndarray:
     """Check that the method's gains recover the sky, and return their (N_times, N_freq, N_ant, N_feeds) flags."""
     uvcal = run_method(method, truth)
-    flagged = gains_of(uvcal, truth).flagged
+    flagged = _flagged(uvcal, truth)
     if flagged.mean() > _MOST_FLAGGED:
         raise InputError(f"{flagged.mean():.0%} of the gains are flagged, and at most {_MOST_FLAGGED:.0%} may be")
     misfit = _misfit(uvcal, truth)
     if misfit < _TOLERANCE:
         return flagged
+    verdict = f"the unflagged data differ from the sky by {misfit:.0%}, and the limit is {_TOLERANCE:.0%}"
+    if is_function(uvcal):
+        raise InputError(f"after its correction, {verdict}")
     gains = uvcal.gain_array
-    hint = ""
     for slip, undo in _SLIPS.items():
         uvcal.gain_array = undo(gains)
         if _misfit(uvcal, truth) < _TOLERANCE:
-            hint += f": the gains are {slip}"
-    raise InputError(
-        f"after `uvcalibrate`, the unflagged data differ from the sky by {misfit:.0%}, "
-        f"and the limit is {_TOLERANCE:.0%}{hint}"
-    )
+            verdict += f": the gains are {slip}"
+    raise InputError(f"after `uvcalibrate`, {verdict}")
 
 
 def _conventions(method: Method) -> None:
@@ -79,11 +92,12 @@ def _arguments(method: Method) -> None:
     truth = _easy()
     uvdata = truth.uvdata.copy()
     catalog = truth.catalog.copy()
-    first = gains_of(method(uvdata, catalog, truth.beam), truth)
+    first = corrected_visibilities(method(uvdata, catalog, truth.beam), truth, truth.uvdata)
     with offline():
         if not (uvdata.__eq__(truth.uvdata, silent=True) and catalog.__eq__(truth.catalog, silent=True)):
             raise InputError("it changes its arguments: work on copies of the data and the catalogue")
-    if not np.allclose(gains_of(run_method(method, truth), truth).values, first.values, rtol=1e-6):
+    second = corrected_visibilities(run_method(method, truth), truth, truth.uvdata)
+    if not np.allclose(second, first, rtol=1e-6, equal_nan=True):
         raise InputError("a second call gives other gains: seed any random draws, and keep nothing between calls")
 
 
@@ -110,7 +124,7 @@ def _flags(method: Method) -> None:
 
 def _dead(method: Method) -> None:
     truth = _easy(dead_antennas=1)
-    if not gains_of(run_method(method, truth), truth).flagged[:, :, ~truth.alive].all():
+    if not _flagged(run_method(method, truth), truth)[:, :, ~truth.alive].all():
         raise InputError("an antenna that gives noise alone has unflagged gains: find such antennas, and flag them")
     _recovers(method, truth)
 
@@ -136,7 +150,8 @@ def check_method(method: Method) -> dict[str, str]:
     ----------
     method : callable
         A function ``(uvdata, catalog, beam)`` that returns a UVCal, with a gain for each antenna, channel, time and
-        feed. It gets a UVData, a pyradiosky SkyModel, and a beam's name such as ``"airy:14.0"``.
+        feed, or else a function that corrects a UVData. It gets a UVData, a pyradiosky SkyModel, and a beam's name
+        such as ``"airy:14.0"``.
 
     Returns
     -------

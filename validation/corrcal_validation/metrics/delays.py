@@ -3,15 +3,11 @@
 import numpy as np
 
 from corrcal.array.units import SPEED_OF_LIGHT
-from corrcal_validation.gaps import filled, window
+from corrcal.spectrum.transform import delays_of, window
+from corrcal_validation.gaps import filled
 
 BUFFER, NEAR_END = 150e-9, 400e-9  # beyond a baseline's horizon: "near" lies between them, and "far" past both
 _MOST_FLAGGED = 0.5  # of its channels, in a spectrum that still counts
-
-
-def delays_of(frequencies: np.ndarray) -> np.ndarray:
-    """Return the delays in seconds, in the order of an FFT, for evenly spaced frequencies in hertz."""
-    return np.fft.fftfreq(len(frequencies), abs(frequencies[-1] - frequencies[0]) / max(len(frequencies) - 1, 1) or 1)
 
 
 def transform(spectra: np.ndarray) -> np.ndarray:

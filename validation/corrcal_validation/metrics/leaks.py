@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from corrcal_validation.gaps import window
+from corrcal.spectrum.transform import window
 from corrcal_validation.methods import Method
 from corrcal_validation.metrics import delays
 from corrcal_validation.metrics.calibrated import errors, gains_of, on_baselines, short_baselines
+from corrcal_validation.metrics.corrected import corrected_visibilities, without_noise
 from corrcal_validation.simulation.instrument import draw_noise
-from corrcal_validation.simulation.truth import Truth, all_visibilities
+from corrcal_validation.simulation.truth import Truth
 
 SIGNAL = 1e-6  # of the foregrounds' peak power
 _WIDE_GAP = 16e6  # hertz, such as that of FM radio
@@ -54,6 +55,18 @@ def foreground_peak(truth: Truth) -> float:
     band = measured_channels(truth)
     power = np.abs(delays.spectra_of(truth.vis[:, band, rows], truth.frequencies[band], lengths)) ** 2
     return float(power.mean(axis=(0, 1, 2)).max())
+
+
+def _beyond_the_horizon(error: np.ndarray, truth: Truth) -> Leakage:
+    """Return the power of an (N_times, N_freq, N_short, N_feeds) error, in which NaN marks a flag."""
+    lengths = _short(truth)[1]
+    band = measured_channels(truth)
+    frequencies = truth.frequencies[band]
+    power = np.abs(delays.spectra_of(error[:, band], frequencies, lengths)) ** 2 / foreground_peak(truth)
+    near, far = (delays.mean_of(power, marks) for marks in delays.ranges(frequencies, lengths))
+    counted = power[np.isfinite(power).all(axis=-1)]
+    spectrum = counted.mean(axis=0) if len(counted) else np.full(len(frequencies), np.nan)
+    return Leakage(near, far, delays.delays_of(frequencies), spectrum)
 
 
 def leakage(uvcal: Any, truth: Truth) -> Leakage:
@@ -106,20 +119,60 @@ def leakage(uvcal: Any, truth: Truth) -> Leakage:
     >>> leaked.near > 1e-6 > leaked.far
     True
     """
-    rows, lengths = _short(truth)
-    band = measured_channels(truth)
-    frequencies = truth.frequencies[band]
-    error = errors(gains_of(uvcal, truth), truth, rows)[:, band]
-    power = np.abs(delays.spectra_of(error, frequencies, lengths)) ** 2 / foreground_peak(truth)
-    near, far = (delays.mean_of(power, marks) for marks in delays.ranges(frequencies, lengths))
-    counted = power[np.isfinite(power).all(axis=-1)]
-    spectrum = counted.mean(axis=0) if len(counted) else np.full(len(frequencies), np.nan)
-    return Leakage(near, far, delays.delays_of(frequencies), spectrum)
+    return _beyond_the_horizon(errors(gains_of(uvcal, truth), truth, _short(truth)[0]), truth)
+
+
+def contamination(result: Any, truth: Truth) -> Leakage:
+    """Measure all the power beyond the horizon that the instrument adds, and that a method leaves in the data.
+
+    The method's result is applied to the noise-free data, and the sky as the beams see it is subtracted. So coupling,
+    crosstalk and unflagged interference count, as well as the errors of gains that ``leakage`` measures. The delays,
+    the baselines and the treatment of flags are those of ``leakage``.
+
+    Parameters
+    ----------
+    result : pyuvdata.UVCal or callable
+        What a method returned: its gains, or a function that corrects a UVData.
+    truth : Truth
+        The simulated observation that was calibrated.
+
+    Returns
+    -------
+    Leakage
+        The same named tuple as ``leakage`` gives, with the power over the foregrounds' peak.
+
+    Examples
+    --------
+    Even the true gains leave crosstalk in the data, which ``leakage`` counts as sky:
+
+    >>> from corrcal_validation import contamination, leakage, simulate, true_gains
+    >>> truth = simulate(layout="hex:7", channels=128, bandwidth_mhz=40.0, diffuse_peak=0.0, crosstalk=1e-3)
+    >>> uvcal = true_gains(truth)(truth.uvdata, truth.catalog, truth.beam)
+    >>> contamination(uvcal, truth).far > 1e-8 > leakage(uvcal, truth).far
+    True
+    """
+    return contamination_of(without_noise(result, truth)[0], truth)
+
+
+def contamination_of(vis: np.ndarray, truth: Truth) -> Leakage:
+    """Return the same, from the corrected noise-free visibilities."""
+    rows = _short(truth)[0]
+    return _beyond_the_horizon(vis[:, :, rows] - truth.sky[:, :, rows], truth)
 
 
 def run_method(method: Method, truth: Truth) -> Any:
-    """Return a method's UVCal. It is given copies, so that a method which changes its arguments spoils nothing."""
+    """Return a method's result. It is given copies, so that a method which changes its arguments spoils nothing."""
     return method(truth.uvdata.copy(), deepcopy(truth.catalog), truth.beam)
+
+
+def with_added(truth: Truth, signal: np.ndarray) -> Truth:
+    """Return the same observation and noise, with visibilities that are shaped like `truth.vis` added to its sky."""
+    uvdata = truth.uvdata.copy()
+    gains = truth.gains.swapaxes(0, 2) * truth.alive[:, None]
+    rows = truth.as_rows(on_baselines(gains, truth.groups) * signal)
+    uvdata.data_array += rows
+    quiet = None if truth.without_noise is None else truth.without_noise + rows
+    return replace(truth, uvdata=uvdata, vis=truth.vis + signal, unmixed=truth.sky + signal, without_noise=quiet)
 
 
 def with_signal(truth: Truth) -> Truth:
@@ -130,33 +183,27 @@ def with_signal(truth: Truth) -> Truth:
     signal = (
         size * draw_noise(np.random.default_rng(21), (len(truth.frequencies), len(groups.sizes), 1))[:, groups.index]
     )
-    uvdata = truth.uvdata.copy()
-    gains = truth.gains.swapaxes(0, 2) * truth.alive[:, None]
-    uvdata.data_array += truth.as_rows(on_baselines(gains, groups) * signal)
-    return replace(truth, uvdata=uvdata, vis=truth.vis + signal, unmixed=truth.sky + signal)
+    return with_added(truth, signal)
 
 
-def _amplitude_in_window(uvcal: Any, truth: Truth) -> float:
+def _amplitude_in_window(result: Any, truth: Truth) -> float:
     """Return the flux scale, weighted by the window. An error in it scales a signal, and absorbs none of it."""
-    gains = gains_of(uvcal, truth)
     rows = short_baselines(truth.groups)
-    ratio = np.abs(on_baselines(truth.gains.swapaxes(0, 2) / gains.values, truth.groups, rows))
-    weight = on_baselines(gains.usable, truth.groups, rows) * window(len(truth.frequencies))[:, None, None] ** 2
-    return float((ratio * weight).sum() / weight.sum())
+    vis, scale = without_noise(result, truth)
+    sizes = np.abs(vis[:, :, rows])
+    weight = np.isfinite(sizes) * window(len(truth.frequencies))[:, None, None] ** 2
+    return scale * float(np.nansum(weight * sizes) / np.sum(weight * np.abs(truth.sky[:, :, rows])))
 
 
 def kept_between(before: Any, truth: Truth, after: Any, brighter: Truth) -> SignalKept:
-    """Return the signal kept, from the UVCal `before` of an observation and that `after` `with_signal` added one."""
+    """Return the signal kept, from the result `before` on an observation and that `after` `with_signal` added one."""
     rows, lengths = _short(truth)
-    groups = truth.groups
-
-    def calibrated(uvcal: Any, observed: Truth) -> np.ndarray:
-        gains = gains_of(uvcal, observed)
-        data = all_visibilities(observed.observation, groups)[:, :, rows]
-        usable = on_baselines(gains.usable, groups, rows)
-        return np.where(usable, data / on_baselines(gains.values, groups, rows), np.nan)
-
-    change = (calibrated(after, brighter) - calibrated(before, truth)) / _amplitude_in_window(before, truth)
+    fainter_vis, brighter_vis = (
+        corrected_visibilities(result, observed, observed.uvdata)[:, :, rows]
+        for result, observed in ((before, truth), (after, brighter))
+    )
+    change = (brighter_vis - fainter_vis) / _amplitude_in_window(before, truth)
+    change[:, :, truth.groups.touching(~truth.alive)[rows]] = np.nan
     added = np.where(np.isnan(change), np.nan, brighter.vis[:, :, rows] - truth.vis[:, :, rows])
     band = measured_channels(truth)
     frequencies = truth.frequencies[band]
@@ -181,8 +228,8 @@ def signal_kept(uvcal: Any, truth: Truth, method: Method) -> SignalKept:
 
     Parameters
     ----------
-    uvcal : pyuvdata.UVCal
-        The gains that ``method`` gave for the observation without the signal.
+    uvcal : pyuvdata.UVCal or callable
+        The gains or the function that ``method`` gave for the observation without the signal.
     truth : Truth
         The simulated observation that was calibrated.
     method : callable

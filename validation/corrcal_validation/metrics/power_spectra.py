@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from corrcal.array.units import SPEED_OF_LIGHT
-from corrcal_validation.gaps import window
+from corrcal.spectrum import cosmology
+from corrcal.spectrum.transform import window
 from corrcal_validation.metrics import delays
-from corrcal_validation.metrics.calibrated import errors, gains_of
-from corrcal_validation.simulation import cosmology
+from corrcal_validation.metrics.corrected import without_noise
 from corrcal_validation.simulation.truth import Truth
 
 COLUMNS = ["k_perp", "k_parallel", "horizon", "sky", "calibrated", "error"]
@@ -41,8 +41,8 @@ def power_spectrum(uvcal: Any, truth: Truth) -> pd.DataFrame:
 
     Parameters
     ----------
-    uvcal : pyuvdata.UVCal
-        A method's gains, for each of the data's antennas, channels, times and feeds.
+    uvcal : pyuvdata.UVCal or callable
+        What a method returned: its gains, or a function that corrects a UVData.
     truth : Truth
         The simulated observation that was calibrated.
 
@@ -70,7 +70,7 @@ def power_spectrum(uvcal: Any, truth: Truth) -> pd.DataFrame:
     """
     frequencies = truth.frequencies
     groups = truth.groups
-    gains = gains_of(uvcal, truth)
+    corrected = without_noise(uvcal, truth)[0]
     if len(frequencies) < 2 or frequencies.max() >= cosmology.REST_FREQUENCY:
         return pd.DataFrame(columns=COLUMNS, dtype=float)
     lengths = groups.lengths[groups.index]
@@ -82,7 +82,7 @@ def power_spectrum(uvcal: Any, truth: Truth) -> pd.DataFrame:
         rows = np.flatnonzero(bins == label)
         rows = rows[:: -(-len(rows) // _MOST_IN_A_BIN)]
         sky = truth.sky[:, :, rows]
-        calibrated = truth.vis[:, :, rows] + errors(gains, truth, rows)
+        calibrated = corrected[:, :, rows]
         powers = [
             cylindrical_power(vis, frequencies, lengths[rows], truth.beam_area)
             for vis in (sky, calibrated, calibrated - sky)

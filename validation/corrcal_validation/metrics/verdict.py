@@ -22,7 +22,11 @@ _SIGMAS = 2.0  # Gaussian errors stay within so many error bars 95% of the time
 
 
 def shortfalls(metrics: Mapping[str, float]) -> list[str]:
-    """Return the names of the `band_metrics` that are beyond their limits. One that could not be measured is not."""
+    """Return the names of the `band_metrics` that are beyond their limits. One that could not be measured is not.
+
+    A method that gives no gains has no leakage, so its contamination is held to those limits.
+    """
+    metrics = {name.replace("contamination", "leakage"): value for name, value in metrics.items()} | dict(metrics)
     return [name for name, most in LIMITS.items() if metrics.get(name, np.nan) > most]
 
 

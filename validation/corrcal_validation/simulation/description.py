@@ -13,7 +13,13 @@ HERA_SPACING = 14.6
 HERA_LATITUDE = -30.72152612
 HERA_LONGITUDE = 21.42830383
 ANALYTIC_BEAMS = ("airy", "gaussian")
-NEED_CROSS_HANDS = ("feed_leakage", "polarized_fraction", "rotation_measure_rms", "circular_fraction")
+NEED_CROSS_HANDS = (
+    "feed_leakage",
+    "polarized_fraction",
+    "rotation_measure_rms",
+    "circular_fraction",
+    "coupling_cross_feed",
+)
 _CHORD = {"latitude_deg": 49.321, "longitude_deg": -119.621, "tilt_deg": -27.3, "channel_width_mhz": 0.1953125}
 _HIRAX = {"latitude_deg": -30.696, "longitude_deg": 21.572, "tilt_deg": 0.0, "channel_width_mhz": 0.390625}
 # What a telescope's layout brings with it, unless these are given too. The first channel, at 600 MHz, lies in both
@@ -53,6 +59,11 @@ class SkySettings(Settings, title="Sky"):
         default=0.0, ge=0, le=1e20, description="Power of the 21 cm signal at k = 0.2 h/Mpc, in mK² (Mpc/h)³"
     )
     signal_index: float = Field(default=0.0, ge=-4, le=2, description="That power is proportional to k^index")
+    signal_file: str | None = Field(default=None, description="Table of k and P(k) in those units, in place of both")
+    sky_effect: str | None = Field(
+        default=None, description='"mine.py:function", which changes the sources at each time'
+    )
+    sky_effect_level: float = Field(default=1.0, description="The level that it is given. At zero it is not called")
     field: Literal["quiet", "average", "bright"] = Field(
         default="average", description="Sources to 1 Jy, to 100 Jy, or with one more of 1 to 10 kJy"
     )
@@ -152,9 +163,32 @@ class ChainSettings(Settings, title="Signal chain"):
     coupling: float = Field(
         default=0.0, ge=0, le=1, description="Reflection coefficient of the feeds, which couples them"
     )
+    coupling_response: Literal["flat", "hera"] = Field(
+        default="flat", description="Its spectrum: constant, or that of HERA's feeds scaled to the same rms"
+    )
+    coupling_ringing_ns: float = Field(
+        default=0.0, ge=0, le=200, description="Delay over which that response's random echoes fall by a factor e"
+    )
+    coupling_anisotropy: float = Field(
+        default=0.0, ge=0, le=1, description="Fraction by which the coupling is weaker along a feed than across it"
+    )
+    coupling_scatter: float = Field(
+        default=0.0, ge=0, le=1, description="Rms of each pair's own response, over the one that all share"
+    )
+    coupling_order: int = Field(default=1, ge=1, le=8, description="The most times that a wave is scattered")
+    coupling_cross_feed: float = Field(
+        default=0.0, ge=0, le=1, description="Coupling of x to y between diagonal neighbours, over that of x to x"
+    )
+    radiated_noise: float = Field(
+        default=0.0, ge=0, le=1, description="Share of the receivers' noise that they radiate, and that then couples"
+    )
     crosstalk: float = Field(
         default=0.0, ge=0, le=0.1, description="Share of an autocorrelation that leaks into its cross-correlations"
     )
+    effect: str | None = Field(
+        default=None, description='"mine.py:function", which changes the visibilities that reach the signal chain'
+    )
+    effect_level: float = Field(default=1.0, description="The level that it is given. At zero it is not called")
     dead_antennas: int = Field(default=0, ge=0, description="Antennas that give noise alone")
     snr: float = Field(
         default=700.0, ge=1e-3, description="Mean visibility amplitude over the noise's standard deviation"
@@ -266,6 +300,11 @@ class Simulation(KnowledgeSettings, ObservationSettings, ChainSettings, SkySetti
     @classmethod
     def _with_both_feeds(cls, given: Any) -> Any:
         return {**given, "feeds": 2} if isinstance(given, dict) and given.get("products") else given
+
+    @property
+    def has_signal(self) -> bool:
+        """Whether the sky holds a 21 cm signal."""
+        return bool(self.signal_power or self.signal_file)
 
     @property
     def has_cross_hands(self) -> bool:

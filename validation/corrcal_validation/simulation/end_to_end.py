@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +13,16 @@ from corrcal.io.pointing import state_pointing
 from corrcal.sky.sources import Catalog
 from corrcal_validation.simulation import mixing, products, site
 from corrcal_validation.simulation.antenna_beams import assumed_beam
-from corrcal_validation.simulation.chain import NOISE_FLOOR, Chain, draw_chain
+from corrcal_validation.simulation.chain import draw_chain
+from corrcal_validation.simulation.coupling import coupled, coupling_matrix
 from corrcal_validation.simulation.description import Simulation
+from corrcal_validation.simulation.effects import Plugins, changed_visibilities, plugins_of
 from corrcal_validation.simulation.flags import draw_flags, transmitters
-from corrcal_validation.simulation.instrument import draw_noise, for_night
+from corrcal_validation.simulation.instrument import for_night
 from corrcal_validation.simulation.layouts import Layout, load_layout
 from corrcal_validation.simulation.limits import check_feeds, check_settings, memory_needed, processes_that_fit
 from corrcal_validation.simulation.observations import empty_uvdata
+from corrcal_validation.simulation.recording import Noise, noise_level, recorded
 from corrcal_validation.simulation.scene import Scene, in_group_order, make_scene
 from corrcal_validation.simulation.truth import Truth, joined
 
@@ -50,73 +53,7 @@ def _known_sources(simulation: Simulation, sources: Catalog, rng: np.random.Gene
     return sky_model(known) if len(known) else None
 
 
-def _mixed(simulation: Simulation, scene: Scene, frequencies: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return the scene's (N_times, N_freq, N_pairs) visibilities with coupling and crosstalk added."""
-    vis = scene.vis.astype(complex)
-    n_feeds = simulation.inputs_per_antenna
-    first, second = np.triu_indices(n_feeds * len(scene.positions))
-    if simulation.coupling:
-        matrix = mixing.coupling_matrix(scene.positions, frequencies, simulation.coupling)
-        vis = mixing.coupled(vis, np.kron(matrix, np.eye(n_feeds)))  # a feed couples only to those parallel to it
-    if simulation.crosstalk:  # it is as strong in the cross-hands as in the parallel hands, and so is interference
-        is_baseline = first // n_feeds != second // n_feeds
-        factors = mixing.crosstalk(len(first), frequencies, simulation.crosstalk, rng) * is_baseline
-        vis += factors * vis[..., first == second].real[..., first]
-    return vis
-
-
-class _Noise(NamedTuple):
-    n_independent: float  # samples in an integration, which set the noise through the radiometer equation
-    receiver_power: np.ndarray  # (N_freq, 1) in Jy, before each antenna's own factor
-    receiver_noise: float  # the mean of that factor
-
-
-def _noise_level(simulation: Simulation, sky_power: np.ndarray, level: float, frequencies: np.ndarray) -> _Noise:
-    """Return the noise for (N_times, N_freq, N_ant) autocorrelations of the sky, and a mean visibility of `level`."""
-    if simulation.sefd_jy:
-        power = np.full((len(frequencies), 1), simulation.sefd_jy / 2)
-        return _Noise(simulation.channel_width * simulation.cadence_s, power, 1.0)
-    n_independent = float((1 + simulation.receiver_noise) * sky_power.mean() * simulation.snr / level) ** 2
-    # A receiver's noise is smooth, so it follows the slope of the sky's spectrum and none of its wiggles.
-    scaled = np.log(frequencies / frequencies[0])
-    slope = np.polyfit(scaled, np.log(np.abs(sky_power).mean(axis=(0, 2))), min(len(scaled) - 1, 1))
-    return _Noise(n_independent, np.exp(np.polyval(slope, scaled))[:, None], simulation.receiver_noise)
-
-
-def _recorded(
-    simulation: Simulation,
-    arriving: np.ndarray,
-    chain: Chain,
-    time: int,
-    alive: np.ndarray,
-    noise: _Noise,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Return the (N_freq, N_pairs) visibilities that the inputs of `chain` record of those `arriving` at them.
-
-    The noise obeys the radiometer equation, in the autocorrelations too. So xy has the variance auto_x(1) auto_y(2) /
-    N, independently of the other products. The receivers' noise joins after any feed leakage.
-    """
-    first, second = np.triu_indices(len(alive))
-    is_auto = first == second
-    dish = chain.dish.T * alive
-    after = chain.after[:, :, time].T
-    # A dead antenna that has no receiver noise would give zeros, and be no test of a calibrator.
-    receiver = np.where(alive, chain.receiver, np.maximum(chain.receiver, 1.0)) * noise.receiver_power
-    vis = arriving * (dish[:, first] * dish[:, second].conj())
-    power = np.abs(vis[:, is_auto].real + receiver)
-    if simulation.band_edges:
-        power = power + NOISE_FLOOR * (power * np.abs(after) ** 2).mean(axis=0) / np.abs(after) ** 2
-    vis[:, is_auto] = power
-    draws = draw_noise(rng, vis.shape)
-    draws[:, is_auto] = np.sqrt(2) * draws[:, is_auto].real
-    vis += np.sqrt(power[:, first] * power[:, second] / noise.n_independent) * draws
-    vis *= after[:, first] * after[:, second].conj()
-    vis[:, is_auto] = np.abs(vis[:, is_auto]) * chain.false_ripple.T
-    return np.asarray(vis)
-
-
-def _empty_data(simulation: Simulation, layout: Layout, times: np.ndarray, noise: _Noise) -> Any:
+def _empty_data(simulation: Simulation, layout: Layout, times: np.ndarray, noise: Noise) -> Any:
     uvdata = empty_uvdata(
         layout,
         simulation.dish,
@@ -132,21 +69,39 @@ def _empty_data(simulation: Simulation, layout: Layout, times: np.ndarray, noise
     return uvdata
 
 
-def _true_visibilities(simulation: Simulation, vis: np.ndarray, groups: Groups, order: np.ndarray) -> list[Any]:
-    """Return a triangle's parallel hands and its cross-hands, or None for those, shaped as `Truth` holds them."""
+def _with_crosstalk(simulation: Simulation, vis: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Add crosstalk to (N_times, N_freq, N_pairs) visibilities. It is as strong in the cross-hands as in the others."""
+    first, second = np.triu_indices(int(np.sqrt(2 * vis.shape[-1])))
+    is_baseline = first // simulation.inputs_per_antenna != second // simulation.inputs_per_antenna
+    factors = mixing.crosstalk(len(first), site.frequencies_of(simulation), simulation.crosstalk, rng) * is_baseline
+    return np.asarray(vis + factors * vis[..., first == second].real[..., first])
+
+
+def _radiated(simulation: Simulation, matrix: np.ndarray, receivers: np.ndarray) -> np.ndarray:
+    """Return the (N_freq, N_pairs) visibilities that coupling makes of the receivers' (N_freq, N_inputs) powers."""
+    first, second = np.triu_indices(receivers.shape[1])
+    own = simulation.radiated_noise * receivers[None, :, first] * (first == second)
+    return np.asarray((coupled(own, matrix, simulation.coupling_order) - own)[0])
+
+
+def _true_visibilities(
+    simulation: Simulation, by_chain: list[np.ndarray], groups: Groups, order: np.ndarray
+) -> list[Any]:
+    """Return the triangles' parallel hands and their cross-hands, or None for those, shaped as `Truth` holds them."""
     if simulation.has_cross_hands:
-        return np.split(products.between(vis, order[groups.ant1], order[groups.ant2]), 2, axis=-1)
-    ordered = in_group_order(vis, groups, order)
-    return [np.broadcast_to(ordered[..., None], (*ordered.shape, simulation.feeds)), None]
+        return np.split(products.between(by_chain[0], order[groups.ant1], order[groups.ant2]), 2, axis=-1)
+    return [np.stack([in_group_order(vis, groups, order) for vis in by_chain], axis=-1), None]
 
 
-def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0, night: int = 0) -> Truth:
+def observe_scene(
+    simulation: Simulation, scene: Scene, trial: int = 0, night: int = 0, plugins: Plugins | None = None
+) -> Truth:
     """Return one night's observation of a scene.
 
     The seed and `trial` fix the instrument, the transmitters and the catalogue's errors.
     The noise, the flags, the bursts of interference and the drifts depend on the `night` too.
     """
-    *generators, for_leakage = np.random.default_rng([simulation.seed, 21, trial]).spawn(9)
+    *generators, for_leakage, for_coupling, for_effect = np.random.default_rng([simulation.seed, 21, trial]).spawn(11)
     for_chain, for_noise, for_crosstalk, for_bursts, for_dead, for_catalog, for_flags, for_transmitters = generators
     for_noise, for_bursts, for_flags = (for_night(rng, night) for rng in (for_noise, for_bursts, for_flags))
     layout = replace(load_layout(simulation.layout, simulation.spacing), positions=scene.positions)
@@ -156,14 +111,18 @@ def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0, night: i
     n_feeds = simulation.inputs_per_antenna
     antennas = np.repeat(np.arange(n_antennas), n_feeds)  # of each input
     first, second = np.triu_indices(len(antennas))
-    baselines = np.triu_indices(n_antennas)
     alive = for_dead.permutation(n_antennas) >= simulation.dead_antennas
 
-    vis = _mixed(simulation, scene, frequencies, for_crosstalk)
+    vis = scene.vis.astype(complex)
+    if simulation.coupling:
+        matrix = coupling_matrix(simulation, scene.positions, frequencies, for_coupling)
+        vis = coupled(vis, matrix, simulation.coupling_order)
+    if simulation.crosstalk:
+        vis = _with_crosstalk(simulation, vis, for_crosstalk)
     # The signal-to-noise refers to the mean of the parallel hands.
     level = np.abs(scene.vis[..., (first != second) & (first % n_feeds == second % n_feeds)]).mean()
     sky_power = vis[..., first == second].real
-    noise = _noise_level(simulation, sky_power, level, frequencies)
+    noise = noise_level(simulation, sky_power, level, frequencies)
     bursts = level * mixing.bursts(len(times), frequencies, simulation.interference, for_bursts)
     waves = transmitters(scene.positions[antennas], frequencies, for_transmitters) * bool(simulation.faint_interference)
     auto_power = sky_power.mean(axis=(0, 2))[:, None] + noise.receiver_noise * noise.receiver_power
@@ -171,32 +130,38 @@ def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0, night: i
     flags = draw_flags(simulation, frequencies, for_flags)
 
     uvdata = _empty_data(simulation, layout, times, noise)
-    data = uvdata.data_array.reshape(len(times), uvdata.Nbls, len(frequencies), -1)
     hours = 24 * (times - times[0])
     settings = simulation.but(receiver_noise=noise.receiver_noise)
     chains = [
         draw_chain(settings, n_antennas, frequencies, hours, rng, night) for rng in for_chain.spawn(simulation.feeds)
     ]
     leakage = products.draw_leakage(simulation.feed_leakage, n_antennas, frequencies, for_leakage)
-    for feed, chain in enumerate([products.interleaved(*chains)] if simulation.has_cross_hands else chains):
+    of_inputs = [products.interleaved(*chains)] if simulation.has_cross_hands else chains
+    by_chain = [vis] * len(of_inputs)
+    if simulation.coupling and simulation.radiated_noise:
+        by_chain = [vis + _radiated(simulation, matrix, chain.receiver * noise.receiver_power) for chain in of_inputs]
+    effect = simulation.effect if simulation.effect_level else None
+    if effect:
+        code = (plugins or plugins_of(simulation))[effect]
+        by_chain = changed_visibilities(code, by_chain, uvdata, simulation.effect_level, for_effect)
+    data = np.empty((2, len(of_inputs), *vis.shape), complex)  # with noise and without it
+    for feed, chain in enumerate(of_inputs):
         arrival = np.exp(2j * np.pi * for_bursts.uniform(size=(len(frequencies), len(antennas))))
-        for time in range(len(times)):
-            arriving = vis[time] + transmitted + bursts[time, :, None] * arrival[:, first] * arrival[:, second].conj()
+        for time, arriving in enumerate(by_chain[feed]):
+            arriving = arriving + transmitted + bursts[time, :, None] * arrival[:, first] * arrival[:, second].conj()
             if simulation.feed_leakage:
                 arriving = products.leaked(arriving, leakage)
-            recorded = _recorded(simulation, arriving, chain, time, alive[antennas], noise, for_noise)
-            recorded[flags[time]] *= _UNDER_FLAGS
-            if simulation.has_cross_hands:
-                data[time] = products.between(recorded, *baselines).swapaxes(0, 1)
-            else:
-                data[time, :, :, feed] = recorded.T
+            data[:, feed, time] = recorded(simulation, arriving, chain, time, alive[antennas], noise, for_noise)
+    data[:, :, flags] *= _UNDER_FLAGS
+    uvdata.data_array, without_noise = (products.as_data_array(list(version), n_antennas) for version in data)
     uvdata.flag_array[:] = np.repeat(flags, uvdata.Nbls, axis=0)[..., None]
 
     order = np.argsort(layout.numbers)
     groups = find_groups(scene.positions[order])
-    parallel, cross = _true_visibilities(simulation, vis, groups, order)
-    is_mixed = simulation.coupling or simulation.crosstalk
-    unmixed, cross_unmixed = _true_visibilities(simulation, scene.vis, groups, order) if is_mixed else (None, None)
+    parallel, cross = _true_visibilities(simulation, by_chain, groups, order)
+    is_mixed = simulation.coupling or simulation.crosstalk or effect
+    of_the_sky = [scene.vis] * len(by_chain)
+    unmixed, cross_unmixed = _true_visibilities(simulation, of_the_sky, groups, order) if is_mixed else (None, None)
     return Truth(
         uvdata,
         _known_sources(simulation, scene.sources, for_catalog),
@@ -211,6 +176,7 @@ def observe_scene(simulation: Simulation, scene: Scene, trial: int = 0, night: i
         cross,
         cross_unmixed,
         leakage[order] if simulation.has_cross_hands else None,
+        without_noise,
     )
 
 
@@ -257,8 +223,9 @@ def each_night(simulation: Simulation | None = None, **settings: Any) -> Iterato
     [2, 2, 2]
     """
     chosen = _checked(simulation, settings, nights_in_memory=1)
-    scene = make_scene(chosen)
-    return (observe_scene(chosen, scene, night=night) for night in range(chosen.nights))
+    plugins = plugins_of(chosen)
+    scene = make_scene(chosen, plugins=plugins)
+    return (observe_scene(chosen, scene, night=night, plugins=plugins) for night in range(chosen.nights))
 
 
 def simulate(simulation: Simulation | None = None, **settings: Any) -> Truth:

@@ -15,6 +15,7 @@ from corrcal.support.atomic import write_text
 from corrcal.support.locks import locked_file
 from corrcal_validation.simulation.chord_files import write_chord
 from corrcal_validation.simulation.description import Simulation
+from corrcal_validation.simulation.effects import PLUGIN_KEYS
 from corrcal_validation.simulation.end_to_end import simulate
 from corrcal_validation.simulation.limits import FILE_SETTINGS
 from corrcal_validation.simulation.observations import catalog_text
@@ -58,7 +59,9 @@ def _write(simulation: Simulation, output: Path, gain_file: Path, sky_file: Path
     sky.vis_units = "Jy"
     sky.pol_convention = "sum"
     sky.flag_array[sky.ant_1_array == sky.ant_2_array] = True
-    names = {key: Path(value).name for key in FILE_SETTINGS if (value := getattr(simulation, key))}
+    names = {
+        key: Path(value).name for key in (*FILE_SETTINGS, *PLUGIN_KEYS) if (value := getattr(simulation, key, None))
+    }
     known = EMPTY_CATALOG if truth.catalog is None else load_catalog(truth.catalog, float(truth.frequencies.mean()))
     catalog = catalog_text(known)
     history = f"{SIMULATED}{simulation.but(**names).model_dump_json()}. {catalog_mark(catalog)}\n"

@@ -8,20 +8,28 @@ import psutil
 from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal.errors import InputError
 from corrcal.io.sky.beams import load_beams
+from corrcal.spectrum import cosmology
 from corrcal_validation import hera_extra
-from corrcal_validation.simulation import cosmology, site
+from corrcal_validation.simulation import site
+from corrcal_validation.simulation.coupling import HERA_BAND
 from corrcal_validation.simulation.description import ANALYTIC_BEAMS, NEED_CROSS_HANDS, Simulation
 from corrcal_validation.simulation.field_beams import read_field_file
 from corrcal_validation.simulation.flags import draw_flags
 from corrcal_validation.simulation.layouts import is_named, load_layout
 from corrcal_validation.simulation.scene import real_files
+from corrcal_validation.simulation.signal_21cm import signal_of
+from corrcal_validation.simulation.solve_keys import FILE_KEYS
 
 NEED_HERA_SIM = (
     "reflection", "common_reflection", "subreflections", "false_ripple", "coupling", "crosstalk", "interference",
 )  # fmt: skip
+SHAPE_THE_COUPLING = (
+    "coupling_response", "coupling_ringing_ns", "coupling_anisotropy", "coupling_scatter", "coupling_order",
+    "coupling_cross_feed", "radiated_noise",
+)  # fmt: skip
 FEWEST_ALIVE = 4
 _FEWEST_WITH_EDGES = 8
-FILE_SETTINGS = ("layout", "beam", "sky_map", "sky_catalog", "flag_file")
+FILE_SETTINGS = ("layout", "beam", "sky_map", "sky_catalog", "flag_file", "signal_file", *FILE_KEYS)
 # Measured on whole trials: the libraries, and the copies of each sample that simulating, solving and judging hold.
 _BASE_BYTES, _BYTES_PER_SAMPLE = 0.7e9, 260
 _BYTES_PER_PIXEL = 60
@@ -30,7 +38,7 @@ _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limi
 
 def file_settings(simulation: Simulation) -> dict[str, str]:
     """Return the settings that name a file, with their paths."""
-    named = {key: value for key in FILE_SETTINGS if (value := getattr(simulation, key))}
+    named = {key: value for key in FILE_SETTINGS if (value := getattr(simulation, key, None))}
     built_in = {"layout": is_named(simulation.layout), "beam": simulation.beam in ANALYTIC_BEAMS}
     return {key: value for key, value in named.items() if not built_in.get(key)}
 
@@ -46,7 +54,7 @@ def memory_needed(simulation: Simulation) -> float:
     n = len(load_layout(simulation.layout, simulation.spacing).positions)
     samples = n * (n + 1) / 2 * simulation.channels * simulation.times * (simulation.products or simulation.feeds)
     top = simulation.frequency_mhz * 1e6 + simulation.channels * simulation.channel_width
-    voxels = 192 * (simulation.dish * top / SPEED_OF_LIGHT) ** 2 * simulation.channels if simulation.signal_power else 0
+    voxels = 192 * (simulation.dish * top / SPEED_OF_LIGHT) ** 2 * simulation.channels if simulation.has_signal else 0
     pixels = 12 * (simulation.diffuse_nside or 0) ** 2
     return _BASE_BYTES + _BYTES_PER_SAMPLE * samples + 4 * voxels + _BYTES_PER_PIXEL * pixels
 
@@ -101,11 +109,19 @@ def check_settings(simulation: Simulation) -> None:
             f"{simulation.dead_antennas}: lower it, or use a larger 'layout'"
         )
     top = simulation.frequency_mhz * 1e6 + (simulation.channels - 1) * simulation.channel_width
-    if simulation.signal_power and top >= cosmology.REST_FREQUENCY:
+    if simulation.has_signal and top >= cosmology.REST_FREQUENCY:
         raise InputError(
             f"'signal_power' needs a band below the 21 cm line at 1,420 MHz, and this reaches {top / 1e6:,.0f} MHz: "
             "lower 'frequency_mhz', or narrow the band"
         )
+    if simulation.signal_file and (simulation.signal_power or simulation.signal_index):
+        raise InputError("'signal_file' replaces the power law: leave 'signal_power' and 'signal_index' out")
+    signal_of(simulation)
+    if (
+        simulation.coupling_response == "hera"
+        and not HERA_BAND[0] <= 1e6 * simulation.frequency_mhz <= top <= HERA_BAND[1]
+    ):
+        raise InputError("HERA's 'coupling_response' is known from 45 to 250 MHz: move the band, or use \"flat\"")
     _check_nights(simulation)
     _check_polarization(simulation)
     for key in NEED_HERA_SIM:

@@ -27,6 +27,25 @@ def between(vis: np.ndarray, ant1: np.ndarray, ant2: np.ndarray) -> np.ndarray:
     return np.where(input1 > input2, chosen.conj(), chosen)
 
 
+def as_data_array(by_chain: list[np.ndarray], n_antennas: int) -> np.ndarray:
+    """Return a UVData's array from (N_times, N_freq, N_pairs) triangles: one for each feed, or one of all inputs."""
+    baselines = np.triu_indices(n_antennas)
+    has_cross_hands = by_chain[0].shape[-1] > len(baselines[0])
+    data = between(by_chain[0], *baselines) if has_cross_hands else np.stack(by_chain, axis=-1)
+    return data.swapaxes(1, 2).reshape(-1, data.shape[1], data.shape[3])
+
+
+def from_data_array(data: np.ndarray, n_antennas: int) -> list[np.ndarray]:
+    """Return the triangles that `as_data_array` would turn into these data."""
+    ant1, ant2 = np.triu_indices(n_antennas)
+    data = data.reshape(-1, len(ant1), *data.shape[1:]).swapaxes(1, 2)
+    if data.shape[3] < len(POLARIZATIONS):
+        return list(np.moveaxis(data, 3, 0))
+    square = np.zeros((*data.shape[:2], 2 * n_antennas, 2 * n_antennas), complex)
+    square[..., 2 * ant1[:, None] + _FIRST_FEED, 2 * ant2[:, None] + _SECOND_FEED] = data
+    return [square[..., *np.triu_indices(2 * n_antennas)]]
+
+
 def interleaved(x: Chain, y: Chain) -> Chain:
     """Return the chains of both feeds as one, with a row for each input."""
     return Chain(*(np.stack(both, axis=1).reshape(-1, *both[0].shape[1:]) for both in zip(x, y, strict=True)))

@@ -6,8 +6,10 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
+from corrcal.spectrum.settings import Settings as AnalysisSettings
 from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.instrument import START_AMPLITUDE_ERROR, START_PHASE_ERROR
+from corrcal_validation.simulation.solve_keys import SolveSettings
 
 
 class Repeated(Simulation):
@@ -53,12 +55,23 @@ class Scenario(Repeated):
         return self.trials * self.noise_draws * self.starts
 
 
-class BandScenario(Repeated):
+_ANALYSIS = AnalysisSettings()
+
+
+class BandScenario(SolveSettings, Repeated):
     """Solved cold, through the methods' interface. CorrCal's settings have its own defaults."""
 
     method: str = Field(default="corrcal", description='One that is built in, or "mine.py:function"')
     signal_kept: bool = Field(default=False, description="Solves again with a signal added, to see how much is kept")
     notch: bool = Field(default=False, description="Removes zero fringe rate before the spherical power spectrum")
+    fringe_rate_filter: bool = Field(default=False, description="Keeps only the main lobe's fringe rates for it")
+    max_baseline: float = Field(default=_ANALYSIS.max_baseline, gt=0, description="Metres of its longest baseline")
+    horizon_buffer_ns: float = Field(
+        default=_ANALYSIS.horizon_buffer_ns, ge=0, description="Delay beyond the horizon at which its shells begin"
+    )
+    analysis_step: str | None = Field(
+        default=None, description='"mine.py:function", which acts on the calibrated data before that spectrum'
+    )
     smoothing_mhz: float = Field(
         default=10.0, ge=0, description="Scale of hera_cal's smoothing. Zero only averages in time"
     )
@@ -66,12 +79,6 @@ class BandScenario(Repeated):
         default=24, ge=0, le=1000, description="Reflections that hera_cal fits to each antenna"
     )
     edge_flags_mhz: float = Field(default=0.0, ge=0, description="Width that hera_cal flags at each end of the band")
-    solve_feed_leakage: bool = Field(default=False, description="CorrCal also solves each feed's leakage")
-    n_sources: int | None = None
-    n_modes: int | None = None
-    min_baseline: float | None = None
-    min_group_size: int | None = None
-    solution_interval: float | None = Field(default=None, gt=0, description="Seconds that share one of CorrCal's gains")
 
     @property
     def n_solves(self) -> int:
@@ -80,3 +87,7 @@ class BandScenario(Repeated):
     @property
     def simulation(self) -> Simulation:
         return Simulation(**self.model_dump(include=set(Simulation.model_fields)))
+
+    @property
+    def analysis(self) -> AnalysisSettings:
+        return AnalysisSettings(**self.model_dump(include=set(AnalysisSettings.model_fields)))

@@ -1,5 +1,7 @@
 """The array and sky that a `Simulation` describes, and their visibilities. All that follows them is cheap."""
 
+from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,6 +13,7 @@ from corrcal.errors import InputError
 from corrcal.sky.diffuse import DiffuseMap
 from corrcal.sky.map_sources import without_sources
 from corrcal.sky.sources import Catalog
+from corrcal_validation.plugins import Code
 from corrcal_validation.simulation import field_summation, real_sky, site, skies, summation
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, draw_beams, squared_beam_area
 from corrcal_validation.simulation.description import (
@@ -20,6 +23,7 @@ from corrcal_validation.simulation.description import (
     Simulation,
     SkySettings,
 )
+from corrcal_validation.simulation.effects import Plugins, Sources, changed_sources, plugins_of
 from corrcal_validation.simulation.field_beams import FieldBeams
 from corrcal_validation.simulation.layouts import load_layout
 from corrcal_validation.simulation.polarized_sources import Fractions, draw_fractions
@@ -61,6 +65,8 @@ def essentials(simulation: Simulation) -> Simulation:
         names.add("beam_error")
     if simulation.has_cross_hands:
         names.add("products")
+    if not (simulation.sky_effect and simulation.sky_effect_level):
+        names -= {"sky_effect", "sky_effect_level"}
     return Simulation(**simulation.model_dump(include=names - {"nights"}))
 
 
@@ -178,12 +184,40 @@ def _sun_if_up(simulation: Simulation, sun: Catalog, time: float) -> list[Layer]
     return [layer_of(replace(sun, directions=icrs), site.frequencies_of(simulation))]
 
 
-def make_scene(simulation: Simulation, number: int = 0) -> Scene:
+def _through_the_effect(
+    simulation: Simulation, code: Code, layer: Layer, step: int, rng: np.random.Generator
+) -> Iterator[tuple[slice, Simulation, Layer]]:
+    """Yield some channels, a simulation of only those, and the sources as the user's effect leaves them there."""
+    time = site.times_of(simulation)[step]
+    place = site.location_of(simulation)
+    frequencies = site.frequencies_of(simulation)
+    directions = site.to_local(layer.icrs, time, place)
+    up = np.flatnonzero(directions[:, 2] > 0)
+    if not len(up):
+        return
+    sources = Sources(directions[up], layer.spectra(up), frequencies, step * simulation.cadence_s)
+    # Every time gets the same random numbers, so that a screen can be drawn once and then drift.
+    changed = changed_sources(code, sources, simulation.sky_effect_level, deepcopy(rng))
+    icrs = site.to_icrs(changed.directions.reshape(-1, 3), time, place).reshape(changed.directions.shape)
+    n_channels = len(frequencies) // len(icrs)
+
+    def in_channels(channels: slice) -> Layer:
+        fractions = layer.fractions
+        polarized = (lambda rows: fractions(up[rows])[:, channels]) if fractions else None
+        return Layer(icrs[channels.start], lambda rows: changed.flux[channels, rows], fractions=polarized)
+
+    for first in range(len(icrs)):
+        channels = slice(first, first + n_channels)
+        band = {"frequency_mhz": frequencies[first] / 1e6, "channel_width_mhz": simulation.channel_width / 1e6}
+        yield channels, simulation.but(**band, channels=n_channels, bandwidth_mhz=None), in_channels(channels)
+
+
+def make_scene(simulation: Simulation, number: int = 0, plugins: Plugins | None = None) -> Scene:
     """Draw a sky and an array, and compute their visibilities on the first night.
 
     The seed and `number` fix the sky, the position errors and the beams, each apart from the others.
     """
-    *generators, for_unsurveyed = np.random.default_rng([simulation.seed, 20, number]).spawn(7)
+    *generators, for_unsurveyed, for_effect = np.random.default_rng([simulation.seed, 20, number]).spawn(8)
     for_sky, for_positions, for_beams, for_signal, for_sun, for_polarization = generators
     frequencies = site.frequencies_of(simulation)
     nominal = load_layout(simulation.layout, simulation.spacing).positions
@@ -201,16 +235,24 @@ def make_scene(simulation: Simulation, number: int = 0) -> Scene:
     if diffuse:
         kept = skies.resolved(lengths, frequencies[-1], diffuse.nside)
         layers.append(layer_of(pixels_as_sources(diffuse), frequencies, kept))
-    if simulation.signal_power:
+    if simulation.has_signal:
         layers.append(Layer(*draw_signal(simulation, frequencies, lengths[first != second].min(), for_signal)))
     sun = skies.draw_sun(for_sun, float(frequencies.mean()))
     vis = np.zeros((simulation.times, len(frequencies), len(first)), np.complex64)
-    for step, time in enumerate(site.times_of(simulation)):
-        in_the_sky = layers + _sun_if_up(simulation, sun, time)
+    name = simulation.sky_effect if simulation.sky_effect_level else None
+    effect = (plugins or plugins_of(simulation))[name] if name else None
+
+    def seen(band: Simulation, in_the_sky: list[Layer], time: float) -> np.ndarray:
         if fields:
-            vis[step] = sky_products(simulation, in_the_sky, positions, fields, time)
-        else:
-            vis[step] = sky_visibilities(simulation, in_the_sky, positions, beams, time)
+            return sky_products(band, in_the_sky, positions, fields, time)
+        return sky_visibilities(band, in_the_sky, positions, beams, time)
+
+    for step, time in enumerate(site.times_of(simulation)):
+        vis[step] = seen(simulation, layers[bool(effect) :] + _sun_if_up(simulation, sun, time), time)
+        for channels, band, layer in (
+            _through_the_effect(simulation, effect, layers[0], step, for_effect) if effect else ()
+        ):
+            vis[step, channels] += seen(band, [layer], time)
     if not vis.any():
         raise InputError("the simulated sky is empty: lower 'faintest_source', or raise 'diffuse_peak'")
     return Scene(surveyed, vis, squared_beam_area(beams, frequencies), sources)

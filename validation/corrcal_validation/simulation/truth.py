@@ -57,11 +57,13 @@ class Truth:
     spoiled : ndarray of bool, shape (N_times, N_freq), or None
         Where the data are flagged or hold interference, if that is known.
     unmixed : ndarray or None
-        Like ``vis``, but before coupling and crosstalk. It is None if there are none, or if this is not known.
+        Like ``vis``, but before coupling, crosstalk and any ``effect``. It is None without those, or if not known.
     cross_vis, cross_unmixed : ndarray or None
         Like ``vis`` and ``unmixed``, for xy and yx. They are None without four products.
     feed_leakage : ndarray of complex, shape (N_ant, N_freq, 2), or None
         Each antenna's dx and dy, if there are four products. It is part of the gains, so no true visibility holds it.
+    without_noise : ndarray or None
+        The ``data_array`` of ``uvdata`` before its noise was added, if that is known.
 
     Examples
     --------
@@ -86,6 +88,20 @@ class Truth:
     cross_vis: np.ndarray | None = None
     cross_unmixed: np.ndarray | None = None
     feed_leakage: np.ndarray | None = None
+    without_noise: np.ndarray | None = None
+
+    @property
+    def noise_free(self) -> Any:
+        """A copy of ``uvdata`` without its noise. One that ``read_truth`` gave keeps that of its autocorrelations."""
+        uvdata = self.uvdata.copy()
+        if self.without_noise is not None:
+            uvdata.data_array[:] = self.without_noise
+            return uvdata
+        gains = self.gains.swapaxes(0, 2) * self.alive[:, None]
+        vis = gains[:, :, self.groups.ant1] * gains[:, :, self.groups.ant2].conj() * self.vis
+        crosses = uvdata.ant_1_array != uvdata.ant_2_array, slice(None), slice(vis.shape[-1])
+        uvdata.data_array[crosses] = self.as_rows(vis)[crosses]
+        return uvdata
 
     @property
     def cross_sky(self) -> np.ndarray | None:
@@ -158,7 +174,7 @@ def joined(nights: list[Truth]) -> Truth:
     uvdata.history = first.uvdata.history
     by_time = {
         name: np.concatenate([getattr(night, name) for night in nights])
-        for name in ("vis", "spoiled", "unmixed", "cross_vis", "cross_unmixed")
+        for name in ("vis", "spoiled", "unmixed", "cross_vis", "cross_unmixed", "without_noise")
         if getattr(first, name) is not None
     }
     return replace(first, uvdata=uvdata, gains=np.concatenate([night.gains for night in nights], axis=2), **by_time)

@@ -1,10 +1,10 @@
-"""Step 3: inpaint the gaps of each night's spectra, which would otherwise scatter the foregrounds to every delay."""
+"""Inpainting the gaps of each night's spectra, which would otherwise scatter the foregrounds to every delay."""
 
 from functools import lru_cache
 
 import numpy as np
 
-from corrcal_validation.analysis.redundant import Average
+from corrcal.spectrum.redundant import Average
 
 # Coupling and the errors of gains put a little power far beyond the horizon. HERA inpaints to this delay too.
 _WIDE_DELAY, _WIDE_POWER = 500e-9, 1e-5

@@ -1,9 +1,9 @@
-"""Step 6: subtract the smooth foregrounds, and transform to delay."""
+"""Subtracting the smooth foregrounds, and transforming to delay."""
 
 import numpy as np
 
-from corrcal_validation.analysis.survey import Survey
-from corrcal_validation.gaps import window
+from corrcal.spectrum.survey import Survey
+from corrcal.spectrum.transform import window
 
 _FAINTEST_MODE = 1e-12  # of those that are subtracted, by the share of its power that lies within the horizon
 
