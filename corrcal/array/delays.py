@@ -11,6 +11,7 @@ from corrcal.core.kernels.jit import helper, inner_loop, kernel
 
 # A gap like that of FM radio says nothing of one side to the other. The joint solve gives the two sides unrelated
 # slopes, so the tie of the feeds' slopes must break at the same gaps.
+DEEP_TAPER = 12.0  # the shape of a Kaiser window whose sidelobes are 90 dB down
 WIDE_GAP = 16e6  # hertz
 _OVERSAMPLING = 4
 _MIN_CHANNELS = 6

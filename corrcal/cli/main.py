@@ -12,7 +12,7 @@ from corrcal.cli.calibrating import command_line, to_file, to_folder
 from corrcal.errors import InputError
 from corrcal.flags.wording import counted
 from corrcal.run.job import Job
-from corrcal.run.options import SkySettings, checked, make_options
+from corrcal.run.options import SkySettings, borrowing_model, checked, make_options
 from corrcal.spectrum.settings import FileSettings
 from corrcal.support.arguments import (
     Command,
@@ -114,6 +114,7 @@ def inspect_files(files: Files, traceback: Traceback = False, **options: Any) ->
 
 
 @app.command(cls=Command)
+@with_flags(borrowing_model()())
 def apply(
     files: Files,
     gains: Annotated[
@@ -148,16 +149,18 @@ def apply(
     scheduler: Scheduler = None,
     verbose: Verbose = False,
     traceback: Traceback = False,
+    **other_nights: Any,
 ) -> None:
     """Write calibrated visibilities. Cross-hands are flagged where the gains lack the phase between the feeds."""
     how_to_resume = "Finished files are kept: add --resume to carry on." if _is_folder(output) else ""
     with messages(traceback, how_to_resume, verbose), stage("Applying the gains"):
         if len(files) > 1 and not _is_folder(output):
             raise InputError(f"each of the {len(files)} files gets its own output: name a folder, ending in /")
-        from corrcal.run.apply import ApplyOptions, apply_to_file, apply_to_files, gains_for
+        from corrcal.run.apply import ApplyOptions, apply_to_file, apply_to_files, borrowing, gains_for
         from corrcal.run.correction import flags_in_words
 
-        options = ApplyOptions(overwrite, resume, fringe_sign, average)
+        borrowed = {name: Path(gains).absolute() for name, gains in borrowing(other_nights).items()}
+        options = ApplyOptions(overwrite, resume, fringe_sign, average, borrowed)
         when = " before averaging" if average else ""
         if not _is_folder(output):
             counts = apply_to_file(files[0], gains_for(files[0], gains), Path(output), options)

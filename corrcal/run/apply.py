@@ -2,10 +2,10 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from corrcal.io.visibilities.reader import Opened, Tile
 from corrcal.io.visibilities.streams import read_rows, read_tiles, write_tiles
 from corrcal.run.correction import Corrector
 from corrcal.run.folder_writer import check_names, output_of
+from corrcal.run.options import borrowed_gains
 from corrcal.support.atomic import check_writable, make_folder
 from corrcal.support.digests import FileVersion
 from corrcal.support.locks import locked_file
@@ -39,16 +40,35 @@ if TYPE_CHECKING:
 _SMALL_JOB = 2e9  # bytes that one process gets through before others would have paid for their start
 
 
+class ApplyOptions(NamedTuple):
+    """The options of `corrcal apply`."""
+
+    overwrite: bool = False
+    resume: bool = False
+    fringe_sign: str = "auto"
+    average: bool = False
+    borrowed: Mapping[str, Any] = {}  # other nights' gains, by the option that names each
+
+
+def _from_a_folder(gains: Any) -> Any:
+    """Return the middle gain file if these gains are a night's folder, and otherwise the gains themselves."""
+    if not (isinstance(gains, str | Path) and Path(gains).is_dir()):
+        return gains
+    files = sorted(path for path in Path(gains).iterdir() if path.suffix in GAIN_SUFFIXES)
+    if not files:
+        raise InputError(f"the folder {gains} holds no gain file")
+    return files[len(files) // 2]
+
+
+def borrowing(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the other nights' gains that some options name, each as one gain file or `UVCal`."""
+    return {name: _from_a_folder(gains) for name, gains in borrowed_gains(keywords).items()}
+
+
 def _averager(header: "UVData", corrector: Corrector) -> GroupAverager:
     history = corrector.table.history
     absorbs = absorbs_heights(history, header.telescope.name)
     return GroupAverager(header, stated_pointing(header), absorbs, stated_tolerance(history))
-
-
-def _averaged(
-    averager: GroupAverager, tiles: Iterator[Tile], opened: Opened, corrector: Corrector, name: Path
-) -> Iterator[Tile]:
-    return averager.average(tiles, lambda rows: corrector.correct(read_rows(opened, rows, name), counted=False))
 
 
 def _filled(header: "UVData", tiles: Iterator[Tile], like: "UVData") -> "UVData":
@@ -62,7 +82,39 @@ def _filled(header: "UVData", tiles: Iterator[Tile], like: "UVData") -> "UVData"
     return header
 
 
-def apply(uvdata: "UVData", gains: "UVCal | str | Path", average: bool = False) -> "UVData":
+def _calibrated(
+    opened: Opened, name: Path, gains: Any, options: ApplyOptions
+) -> tuple[Opened, Iterator[Tile], Counter[str]]:
+    """Return the output's header and reader, its tiles, and the counts that fill as those are drawn.
+
+    This is the one set-up, for a file and for data in memory. It labels the header in place.
+    """
+    header = opened.header
+    warn(*about_missing_nsample(["the input"] * opened.reader.lacks_nsample))
+    raw_units = header.vis_units
+    corrector = Corrector(header, gains, options.borrowed)
+    solved_sign = corrector.table.fringe_sign
+    warn(*check_sign(opened.reader.has_open_sign, options.fringe_sign, solved_sign))
+    if opened.reader.has_open_sign:
+        sign = solved_sign if options.fringe_sign == "auto" else options.fringe_sign
+        opened = opened._replace(reader=opened.reader.with_sign(sign != "standard"))
+    elif opened.reader.conjugated:
+        header.uvw_array *= -1
+    gains_name = str(gains) if isinstance(gains, str | Path) else "a UVCal"
+    label_as_calibrated(header, corrector.table, gains_name, corrector.remarks)
+
+    def tiles() -> Iterator[Tile]:
+        yield from map(corrector.correct, read_tiles(opened, name, corrector.needs_whole_times))
+        warn(*corrector.warnings(), *check_meaning(raw_units, corrector.table.gain_scale))
+
+    if not options.average:
+        return opened, tiles(), corrector.counts
+    averager = _averager(header, corrector)
+    averaged = averager.average(tiles(), lambda rows: corrector.correct(read_rows(opened, rows, name), counted=False))
+    return opened._replace(header=averager.header), averaged, corrector.counts
+
+
+def apply(uvdata: "UVData", gains: "UVCal | str | Path", average: bool = False, **options: Any) -> "UVData":
     """Return a calibrated copy of the visibilities, in which each baseline is divided by g₁ conj(g₂).
 
     Parameters
@@ -76,6 +128,9 @@ def apply(uvdata: "UVData", gains: "UVCal | str | Path", average: bool = False) 
     average : bool, default False
         Whether to return one baseline for each redundant group, and one autocorrelation. The average is weighted by
         the inverse of each sample's noise variance.
+    **options
+        ``coupling_from`` names another night's gains, as a ``UVCal``, a file or a folder. Their coupling and crosstalk
+        are then removed from these data.
 
     Returns
     -------
@@ -111,28 +166,16 @@ def apply(uvdata: "UVData", gains: "UVCal | str | Path", average: bool = False) 
     if isinstance(uvdata, str | Path):
         raise InputError("corrcal.apply takes a UVData: read the file with pyuvdata, or use the command corrcal apply")
     opened = open_visibilities(deepcopy(uvdata), None)
-    warn(*about_missing_nsample(["the UVData"] * opened.reader.lacks_nsample))
-    calibrated = opened.header
-    corrector = Corrector(calibrated, gains)
-    tile = corrector.correct(next(read_tiles(opened, Path())))
-    calibrated.nsample_array = tile.nsample
-    warn(*corrector.warnings(), *check_meaning(calibrated.vis_units, corrector.table.gain_scale))
-    label_as_calibrated(
-        calibrated, corrector.table, str(gains) if isinstance(gains, str | Path) else "a UVCal", corrector.remarks
-    )
-    if not average:
-        return calibrated
-    averager = _averager(calibrated, corrector)
-    return _filled(averager.header, _averaged(averager, iter([tile]), opened, corrector, Path()), calibrated)
+    output, tiles, _ = _calibrated(opened, Path(), gains, ApplyOptions(average=average, borrowed=borrowing(options)))
+    if average:
+        return _filled(output.header, tiles, opened.header)
+    (tile,) = tiles  # which shares the copy's data and flags
+    output.header.nsample_array = tile.nsample
+    return output.header
 
 
-class ApplyOptions(NamedTuple):
-    """The options of `corrcal apply`."""
-
-    overwrite: bool = False
-    resume: bool = False
-    fringe_sign: str = "auto"
-    average: bool = False
+def _versions(path: Path, gains: Path, options: ApplyOptions) -> list[FileVersion]:
+    return [FileVersion.of(source) for source in (path, gains, *options.borrowed.values())]
 
 
 def _is_up_to_date(path: Path, gains: Path, output: Path, options: ApplyOptions) -> bool:
@@ -141,11 +184,11 @@ def _is_up_to_date(path: Path, gains: Path, output: Path, options: ApplyOptions)
     if record is None or not (path.exists() and gains.exists()):
         return False
     if record:
-        return bool(
-            record["sources"]
-            == sources_digest([FileVersion.of(path), FileVersion.of(gains)], options.fringe_sign, options.average)
-        )
-    return not options.average and output.stat().st_mtime > max(path.stat().st_mtime, gains.stat().st_mtime)
+        digest = sources_digest(_versions(path, gains, options), options.fringe_sign, options.average)
+        return bool(record["sources"] == digest)
+    return not (options.average or options.borrowed) and output.stat().st_mtime > max(
+        path.stat().st_mtime, gains.stat().st_mtime
+    )
 
 
 def apply_to_file(path: Path, gains: Path, output: Path, options: ApplyOptions) -> Counter[str] | None:
@@ -164,38 +207,19 @@ def apply_to_file(path: Path, gains: Path, output: Path, options: ApplyOptions) 
 
 
 def _write_calibrated(path: Path, gains: Path, output: Path, options: ApplyOptions) -> Counter[str]:
-    overwrite, _, fringe_sign, average = options
-    versions = [FileVersion.of(path), FileVersion.of(gains)]
+    versions = _versions(path, gains, options)
     opened = open_visibilities(path, None)
-    header = opened.header
-    warn(*about_missing_nsample(["the input"] * opened.reader.lacks_nsample))
-    if output.exists() and not overwrite:
-        check_replaceable(output, header, average)
-    raw_units = header.vis_units
-    corrector = Corrector(header, gains)
-    solved_sign = corrector.table.fringe_sign
-    warn(*check_sign(opened.reader.has_open_sign, fringe_sign, solved_sign))
-    if opened.reader.has_open_sign:
-        opened = opened._replace(
-            reader=opened.reader.with_sign((solved_sign if fringe_sign == "auto" else fringe_sign) != "standard")
-        )
-    elif opened.reader.conjugated:
-        header.uvw_array *= -1
-    label_as_calibrated(header, corrector.table, str(gains), corrector.remarks)
+    if output.exists() and not options.overwrite:
+        check_replaceable(output, opened.header, options.average)
+    written, tiles, counts = _calibrated(opened, path, gains, options)
 
-    def calibrated() -> Iterator[Tile]:
-        yield from map(corrector.correct, read_tiles(opened, path, corrector.needs_whole_times))
-        warn(*corrector.warnings(), *check_meaning(raw_units, corrector.table.gain_scale))
+    def while_unchanged() -> Iterator[Tile]:
+        yield from tiles
         for version in filter(FileVersion.has_changed, versions):
             raise InputError(f"{version.path} was rewritten during the run, so nothing was written: run it again")
 
-    tiles = calibrated()
-    if average:
-        averager = _averager(header, corrector)
-        tiles = _averaged(averager, tiles, opened, corrector, path)
-    written = opened._replace(header=averager.header) if average else opened
-    write_tiles(written, tiles, output, sources_digest(versions, fringe_sign, average))
-    return corrector.counts
+    write_tiles(written, while_unchanged(), output, sources_digest(versions, options.fringe_sign, options.average))
+    return counts
 
 
 class _Task(NamedTuple):

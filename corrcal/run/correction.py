@@ -1,13 +1,13 @@
 """Walking back along the chain: undoing each term in the visibilities of one file, a tile at a time."""
 
 from collections import Counter
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from corrcal.array.units import wavenumber
-from corrcal.errors import InputError
+from corrcal.errors import InputError, flag
 from corrcal.flags.application import check_coverage
 from corrcal.flags.inputs import check_not_averaged
 from corrcal.io.labels import Antennas, Axes, integrations_of, phased_ids
@@ -15,7 +15,7 @@ from corrcal.io.orientation import orientation_of
 from corrcal.io.solutions.gain_tables import GainTable
 from corrcal.io.visibilities.reader import Tile
 from corrcal.records.matching import nearest
-from corrcal.terms import of_every_term
+from corrcal.terms import borrowing_options, of_every_term
 from corrcal.terms.solution import Correction, Integration
 
 if TYPE_CHECKING:
@@ -32,18 +32,42 @@ def flags_in_words(counts: Counter[str], when: str) -> str:
     return f"{share:.1%} of samples flagged{when}" + (f": {', '.join(causes)}" if causes else "")
 
 
-class Corrector:
-    """Calibrates the visibilities that `header` describes. `gains` is a `UVCal` or the path of one."""
+def _borrowed(kind: Any, name: str, theirs: GainTable, ours: GainTable, products: list[int]) -> Correction:
+    """Return what undoes a term as another night's gains have it. `name` is that of the option."""
+    if (theirs.gain_scale, theirs.pol_convention) != (ours.gain_scale, ours.pol_convention):
+        raise InputError(
+            f"the gains of {flag(name)} have another flux scale or pol_convention than those that are applied: "
+            "calibrate both nights with the same sky and options"
+        )
+    correction: Correction | None = kind.borrowed_correction(theirs, ours, products)
+    if correction is None:
+        term = name.removesuffix("_from")
+        raise InputError(
+            f"the gains of {flag(name)} hold no {term}: name some that were solved with {flag(term)}, and keep their "
+            "quality file beside them"
+        )
+    return correction
 
-    def __init__(self, header: "UVData", gains: object) -> None:
+
+class Corrector:
+    """Calibrates the visibilities that `header` describes. `gains` is a `UVCal` or the path of one.
+
+    `borrowed` has other nights' gains, under the names of `borrowing_options`.
+    """
+
+    def __init__(self, header: "UVData", gains: object, borrowed: Mapping[str, object]) -> None:
         numbers = np.union1d(header.ant_1_array, header.ant_2_array)
         times, durations, self._time_of_row = integrations_of(header)
         antennas = Antennas.of(header.telescope, numbers)
-        self.table = GainTable(
-            gains, Axes(antennas, header.freq_array, times, durations, orientation_of(header.telescope))
-        )
+        axes = Axes(antennas, header.freq_array, times, durations, orientation_of(header.telescope))
+        self.table = GainTable(gains, axes)
         self._products = header.polarization_array.tolist()
-        of_terms = (kind.correction(self.table, self._products) for kind in of_every_term("Solution"))
+        of_terms = (
+            _borrowed(kind, name, GainTable(borrowed[name], axes), self.table, self._products)
+            if name in borrowed
+            else kind.correction(self.table, self._products)
+            for name, kind in zip(borrowing_options(), of_every_term("Solution"), strict=True)
+        )
         self._corrections: list[Correction] = list(filter(None, of_terms))
         if not any(product in one.calibrates for one in self._corrections for product in self._products):
             raise InputError("the gains and the data have no polarisation in common: give gains for the data's feeds")

@@ -10,7 +10,7 @@ from pydantic import SkipValidation, ValidationError, create_model, model_valida
 
 from corrcal.errors import InputError, flag
 from corrcal.support.settings import LARGEST_COUNT, Panel, as_input_error, option
-from corrcal.terms import of_every_term
+from corrcal.terms import borrowing_options, of_every_term
 
 _Model = TypeVar("_Model", bound=Panel)
 
@@ -146,6 +146,19 @@ def _joined(*of_terms: type[Panel]) -> type[Options]:
 def options_model() -> type[Options]:
     """Return the model of all the options. Pydantic lists the fields of its last base first."""
     return _joined(*of_every_term("Settings"))
+
+
+@cache
+def borrowing_model() -> type[Panel]:
+    """Return the model of `apply`'s options that name another night's gains."""
+    helps = zip(borrowing_options(), (kind.from_another_night for kind in of_every_term("Settings")), strict=True)
+    fields: dict[str, Any] = {name: (Source, option(text, "GAINS")) for name, text in helps if text}
+    return create_model("Borrowing", __base__=Panel, **fields)
+
+
+def borrowed_gains(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of these options that are given."""
+    return {name: gains for name, gains in checked(borrowing_model(), keywords) if gains is not None}
 
 
 def checked(model: type[_Model], keywords: Mapping[str, Any]) -> _Model:

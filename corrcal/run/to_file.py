@@ -53,8 +53,8 @@ def calibrate_to_file(job: Job, output: Path) -> tuple[Solutions, list[Finding]]
     if any(path.resolve() == output.resolve() for path in job.paths):
         raise InputError(f"the output {output} is also an input: choose another output")
     files = OutputFiles(output)
-    versions = [FileVersion.of(path) for path in job.paths]
-    request = job.request(versions)
+    versions = {str(path): FileVersion.of(path) for path in job.paths}
+    request = job.request([versions[str(path)] for path in job.paths])
     settings = request["settings"]
     scratch = output.with_name(output.name + ".partial")
     with locked(output), scratch_folder(scratch):
@@ -67,8 +67,7 @@ def calibrate_to_file(job: Job, output: Path) -> tuple[Solutions, list[Finding]]
             return as_solutions(read_quality(output)), [Finding("finished_already", Severity.NOTE, note)]
         metadata = new_uvcal(plan.observation, *plan.data.selection, plan.conventions.pol_convention)
         check_format(metadata, output)
-        by_name = dict(zip(map(str, job.paths), versions, strict=True))
-        plan, store = started(plan, by_name, settings, pieces, job.execution)
+        plan, store = started(plan, versions, settings, pieces, job.execution)
         writer = MemoryWriter(plan, keep_work=True)
         drive(plan, store, writer, job.execution)
 

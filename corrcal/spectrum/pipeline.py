@@ -85,6 +85,6 @@ class Analysis:
         if not len(spherical):
             raise InputError(
                 "there is no power spectrum: the filters leave under 5% of the signal at every k. A notch needs the "
-                "sky to fringe, so give more hours of sidereal time or leave it out. A narrow band needs more --channels"
+                "sky to fringe, so give more hours of sidereal time or leave it out. A narrow band needs widening"
             )
         return spherical, cylindrical_average(spectra)

@@ -1,6 +1,6 @@
 """Settings that are declared once, as pydantic models, for Python, the command line and the docs."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -27,6 +27,8 @@ class Panel(BaseModel):
     """Some options that belong together. The model's `title` heads them in `--help`."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
+    # A term that is steady can come from another night. This is then the help of `corrcal apply --TERM-from`.
+    from_another_night: ClassVar[str] = ""
 
 
 def as_input_error(error: ValidationError) -> InputError:

@@ -20,3 +20,8 @@ CHAIN = [
 def of_every_term(part: Literal["Settings", "Term", "Solution"]) -> list[Any]:
     """Return one of the three classes of every term, in the order of the chain."""
     return [getattr(import_module(package), part) for package in CHAIN]
+
+
+def borrowing_options() -> list[str]:
+    """Return the name of the option by which `apply` would take each term from another night."""
+    return [f"{package.rpartition('.')[2]}_from" for package in CHAIN]

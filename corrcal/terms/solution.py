@@ -139,6 +139,11 @@ class TermSolution(Arrays):
         return None
 
     @classmethod
+    def borrowed_correction(cls, theirs: GainFile, ours: GainFile, polarizations: list[int]) -> Correction | None:
+        """Return what undoes another night's term in data that `ours` calibrate, or None if `theirs` lack it."""
+        return cls.correction(theirs, polarizations)
+
+    @classmethod
     def rows(cls, page: Page) -> list[Row]:
         """Return what draws each of its rows of `corrcal plot`."""
         return []

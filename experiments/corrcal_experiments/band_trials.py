@@ -45,7 +45,7 @@ def shared_scene(simulation: Simulation, number: int, plugins: Plugins | None = 
 
 
 def judged(solve: Callable[[], tuple[Any, dict[str, float]]], truth: Truth) -> tuple[Any, dict[str, Any]]:
-    """Return the gains or the function that `solve` gives, and its row of metrics. A failure gives None, and its cause in `error`."""
+    """Return the result that `solve` gives, and its row of metrics. A failure gives None, and its cause in `error`."""
     try:
         uvcal, more = solve()
         row = band_metrics(uvcal, truth)

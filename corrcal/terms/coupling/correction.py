@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from corrcal.records.matching import SAME_FREQUENCY, SAME_TIME, nearest
+from corrcal.records.matching import SAME_TIME, nearest
 from corrcal.records.products import FEEDS_OF_CROSS_HANDS
 from corrcal.terms.coupling.model import CouplingModel, filled_autos, unmixed
 from corrcal.terms.solution import Correction, GainFile, Integration
@@ -31,7 +31,10 @@ class Decoupling(Correction):
     history = "Mutual coupling and crosstalk are removed from the cross-correlations, where they were solved."
     needs_whole_integrations = True
 
-    def __init__(self, gains: GainFile, models: list[CouplingModel]) -> None:
+    def __init__(self, gains: GainFile, models: list[CouplingModel], corrects_gains: bool = False) -> None:
+        """With `corrects_gains`, the data's own gains still hold the coupling that these models took from theirs."""
+        self._corrects_gains = corrects_gains
+        self._n_samples = self._n_outside = 0  # unflagged ones, and those of them that no model covers
         self._gains = gains
         self._models = models
         self._lacks_data = False
@@ -68,7 +71,7 @@ class Decoupling(Correction):
         frequencies = gains.labels.frequencies[own_channels]
         inside = own_channels >= 0
         for model in (left, right):
-            inside &= nearest(model.frequencies, frequencies, SAME_FREQUENCY * frequencies) >= 0
+            inside &= model.channels(frequencies) >= 0
         change = np.zeros(integration.data.shape[:2], complex)
         if not inside.any():
             return change
@@ -76,11 +79,14 @@ class Decoupling(Correction):
         places = nearest(left.antenna_numbers, of_data, 0)[np.array([integration.first, integration.second])]
         before = self._matrices(integration, product, places, len(left.distances))[inside]
         cleaner = before
+        if self._corrects_gains:
+            first, second = (np.exp(model.absorbed[model.channels(frequencies[inside])]) for model in (left, right))
+            cleaner = before / (first[:, :, None] * second[:, None].conj())
         if left is right:
-            autos = filled_autos(np.einsum("faa->fa", before).real)
+            autos = filled_autos(np.einsum("faa->fa", cleaner).real)
             self._lacks_data |= bool(np.isfinite(before).any() and not autos.any())
             cleaner = np.where(
-                np.sum(autos, axis=1)[:, None, None] > 0, before - left.additions(frequencies[inside], autos), np.nan
+                np.sum(autos, axis=1)[:, None, None] > 0, cleaner - left.additions(frequencies[inside], autos), np.nan
             )
         self._lacks_data |= len(integration.first) < _MOST_MISSING * len(left.distances) ** 2 / 2
         inverses = (self._inverse(model, frequencies[inside].tobytes()) for model in (left, right))
@@ -101,8 +107,16 @@ class Decoupling(Correction):
                 for right in (model for model in models if model.polarization == second):
                     change[..., plane] += self._correct_band(integration, left, right, product)
         integration.data += change
+        is_cross = ~integration.flags & (integration.first != integration.second)[:, None, None]
+        self._n_samples += int(is_cross.sum())
+        self._n_outside += int((is_cross & (change == 0)).sum()) * self._corrects_gains
 
     def warnings(self, counts: Counter[str]) -> Iterator[str]:
+        if self._n_outside:
+            yield (
+                f"the other night's coupling does not cover {self._n_outside / self._n_samples:.1%} of the unflagged "
+                "samples, which keep theirs. Give a night that has these antennas, feeds and channels"
+            )
         if self._lacks_data:
             yield (
                 "these data lack their autocorrelations or most of their baselines, so the coupling is removed only in "

@@ -11,6 +11,7 @@ from scipy.sparse import csr_array
 
 from corrcal.array.units import wavenumber
 from corrcal.array.windows import quantile
+from corrcal.records.matching import SAME_FREQUENCY, nearest
 
 _FILLING_ROUNDS = 3  # each leaves about |X| of the error before it
 
@@ -72,6 +73,7 @@ class CouplingModel:
     lags: np.ndarray  # (N_lags,) seconds after the direct path
     responses: np.ndarray  # (N_ant, N_ant, N_lags) whose sum over the lags, times the path, is X
     uncoupled: np.ndarray  # (N_freq, N_ant) the diagonal U, in the units of the calibrated data
+    absorbed: np.ndarray  # (N_freq, N_ant) the logarithm of the factor by which it corrected the gains of --smooth
     crosstalk_pairs: np.ndarray  # (N, 2) indices of antennas
     crosstalk_delays: np.ndarray  # (N, N_taps) seconds
     crosstalk: np.ndarray  # (N, N_taps) shares of the geometric mean of the pair's autocorrelations
@@ -80,6 +82,10 @@ class CouplingModel:
 
     def _offsets(self, frequencies: np.ndarray) -> np.ndarray:
         return np.asarray(frequencies - self.frequencies.mean())
+
+    def channels(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return the index of each frequency in the sub-band, or -1."""
+        return nearest(self.frequencies, frequencies, SAME_FREQUENCY * frequencies)
 
     def coupling(self, frequencies: np.ndarray) -> np.ndarray:
         """Return the (N_freq, N_ant, N_ant) X, the share of the second antenna's voltage that reaches the first."""
@@ -92,8 +98,5 @@ class CouplingModel:
         shares = (tones(self._offsets(frequencies), self.crosstalk_delays) * self.crosstalk).sum(axis=2)
         added = np.zeros((len(frequencies), *self.distances.shape), complex)
         np.add.at(added.T, (second, first), (shares * np.sqrt(autos[:, first] * autos[:, second])).T)
-        order = np.argsort(self.frequencies)
-        uncoupled = np.transpose(
-            [np.interp(frequencies, self.frequencies[order], one[order]) for one in self.uncoupled.T]
-        )
+        uncoupled = self.uncoupled[self.channels(frequencies)]
         return np.asarray(added + adjoint(added) + uncoupled[:, None] * np.eye(len(self.distances)))

@@ -8,6 +8,8 @@ from corrcal.support.settings import Panel, option
 
 
 class Settings(Panel, title="Across channels and times"):
+    from_another_night = "Remove the coupling and crosstalk that another night's gain file or folder holds."
+
     coupling: bool = option(
         "Also solve for mutual coupling and crosstalk, which corrcal apply then removes. This implies --smooth.",
         default=False,

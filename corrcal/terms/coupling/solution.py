@@ -116,6 +116,13 @@ class Solution(TermSolution):
         return Decoupling(gains, solution.coupling_models) if solution and solution.coupling_models else Missing()
 
     @classmethod
+    def borrowed_correction(cls, theirs: GainFile, ours: GainFile, polarizations: list[int]) -> Correction | None:
+        solution = theirs.solution(cls)
+        if not (solution and solution.coupling_models):
+            return None
+        return Decoupling(theirs, solution.coupling_models, corrects_gains=KEYWORD not in ours.keywords)
+
+    @classmethod
     def rows(cls, page: Page) -> list[Row]:
         models = page.solutions.of(cls).coupling_models if page.solutions and cls in page.solutions.terms else []
         by_feed = {term: [model for model in models if model.polarization == term] for term in page.names}

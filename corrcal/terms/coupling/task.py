@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.array.delays import DEEP_TAPER
 from corrcal.array.groups import Groups, find_groups
-from corrcal.terms.coupling.averages import Averages, hermitian, mean_in_time, upper
+from corrcal.terms.coupling.averages import Averages, mean_in_time, upper
 from corrcal.terms.coupling.bands import FEWEST_ANTENNAS, FEWEST_TIMES, N_TIMES
 from corrcal.terms.coupling.fit import Fit, fit_coupling, without_crosstalk
 from corrcal.terms.coupling.model import CouplingModel
 from corrcal.terms.interface import Data
 
-_TAPER = 12.0  # the shape of a Kaiser window whose sidelobes are 90 dB down
 _SHORT = 2.1  # times the shortest baseline: those that the figure shows
 
 
@@ -23,11 +23,6 @@ class Task(NamedTuple):
     channels: np.ndarray
     pools: range
     gains: np.ndarray  # (N_pools, N_freq, N_ant), with NaN for a flag
-
-
-class Result(NamedTuple):
-    model: CouplingModel
-    log_gains: np.ndarray  # (N_freq, N_ant) the coupling that the gains had absorbed
 
 
 def _separations(every_pair: Groups) -> np.ndarray:
@@ -83,7 +78,7 @@ def _spectra(averages: Averages, fit: Fit) -> np.ndarray:
     is_short = upper(averages.distances) < _SHORT * upper(averages.distances).min()
     short = averages._replace(weight=averages.weight * is_short)
     after = fit.shapes.decoupled(without_crosstalk(averages, fit.crosstalk).matrices, fit.unknowns)
-    window = np.kaiser(len(averages.frequencies), _TAPER)[:, None, None]
+    window = np.kaiser(len(averages.frequencies), DEEP_TAPER)[:, None, None]
     horizon = short.horizon()
     spectra = []
     for matrices in (averages.matrices, after):
@@ -93,7 +88,7 @@ def _spectra(averages: Averages, fit: Fit) -> np.ndarray:
 
 
 @np.errstate(all="ignore")  # NaN marks the flags
-def fit_band(data: Data, task: Task) -> Result | str:
+def fit_band(data: Data, task: Task) -> CouplingModel | str:
     """Return the fit, or else why these data allow none."""
     averages = _averages(data, task)
     if averages.weight.shape[1] < FEWEST_TIMES:
@@ -101,9 +96,9 @@ def fit_band(data: Data, task: Task) -> Result | str:
     if np.count_nonzero(np.isfinite(np.einsum("ftaa->fta", averages.matrices)).any(axis=(0, 1))) < FEWEST_ANTENNAS:
         return f"under {FEWEST_ANTENNAS} antennas have gains and autocorrelations"
     fit = fit_coupling(averages)
-    responses = hermitian(fit.unknowns.coupling.T, len(averages.distances))
-    responses = np.triu(responses) + np.triu(responses).swapaxes(1, 2)
-    model = CouplingModel(
+    responses = np.zeros((*averages.distances.shape, len(fit.lags)), np.complex64)
+    responses[fit.shapes.pairs] = responses[fit.shapes.pairs[::-1]] = fit.unknowns.coupling
+    return CouplingModel(
         polarization=task.polarization,
         antenna_numbers=task.antenna_numbers,
         frequencies=averages.frequencies,
@@ -112,12 +107,12 @@ def fit_band(data: Data, task: Task) -> Result | str:
         separations=averages.separations,
         sign=fit.sign,
         lags=fit.lags,
-        responses=np.moveaxis(responses, 0, 2).astype(np.complex64),
+        responses=responses,
         uncoupled=fit.shapes.whole_uncoupled(fit.unknowns),
+        absorbed=fit.shapes.gains(fit.unknowns.gains),
         crosstalk_pairs=np.transpose(fit.shapes.pairs)[fit.crosstalk.baselines],
         crosstalk_delays=fit.crosstalk.delays,
         crosstalk=fit.crosstalk.shares,
         figures=np.array([fit.strength, fit.error, fit.explained]),
         spectra=_spectra(averages, fit),
     )
-    return Result(model, fit.shapes.gains(fit.unknowns.gains))

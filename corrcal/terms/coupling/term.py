@@ -15,9 +15,10 @@ from corrcal.support.tasks import Failure
 from corrcal.support.timing import stage
 from corrcal.terms import interface
 from corrcal.terms.coupling import bands
+from corrcal.terms.coupling.model import CouplingModel
 from corrcal.terms.coupling.settings import Settings
 from corrcal.terms.coupling.solution import Solution
-from corrcal.terms.coupling.task import Result, Task, fit_band
+from corrcal.terms.coupling.task import Task, fit_band
 from corrcal.terms.interface import Loss, Products, Window, Work
 
 _Band = tuple[int, np.ndarray]  # a feed, and some channels
@@ -43,7 +44,9 @@ def _task(work: Work, windows: list[Window], band: _Band) -> Task:
     return Task(feed, int(quality.polarizations[feed]), quality.antenna_numbers, channels, pools, np.concatenate(gains))
 
 
-def _fitted(work: Work, windows: list[Window], usable: np.ndarray) -> Iterator[tuple[_Band, Result | Failure | str]]:
+def _fitted(
+    work: Work, windows: list[Window], usable: np.ndarray
+) -> Iterator[tuple[_Band, CouplingModel | Failure | str]]:
     """Yield each band with its fit, or with why it has none. `usable` is (N_freq, N_feeds)."""
     data = work.data
     dates = data.dates[data.partition.times(range(windows[0].pools.start, windows[-1].pools.stop))]
@@ -62,14 +65,14 @@ def _fitted(work: Work, windows: list[Window], usable: np.ndarray) -> Iterator[t
         yield band, results[number]
 
 
-def _with_coupling(solutions: Solutions, reference: int, fits: list[tuple[_Band, Result]]) -> Solutions:
+def _with_coupling(solutions: Solutions, reference: int, fits: list[tuple[_Band, CouplingModel]]) -> Solutions:
     """Return a window's solutions with the models, and with gains that have given up the coupling that they held."""
     gains = solutions.gains.copy()
     has_value = (solutions.quality.reason == Reason.SOLVED) | (gains != 1)
-    for (feed, channels), result in fits:
-        logs = result.log_gains - 1j * result.log_gains[:, [reference]].imag
+    for (feed, channels), model in fits:
+        logs = model.absorbed - 1j * model.absorbed[:, [reference]].imag
         gains[..., feed][:, channels] *= np.exp(logs.T[..., None] * has_value[..., feed][:, channels])
-    solution = Solution.of_models([result.model for _, result in fits], solutions.quality.polarizations)
+    solution = Solution.of_models([model for _, model in fits], solutions.quality.polarizations)
     return replace(solutions.with_term(solution), gains=gains)
 
 
@@ -88,9 +91,12 @@ class Term(interface.Term):
             waiting.append(work.set_aside(window))
         with stage("Fitting the coupling"):
             outcomes = list(_fitted(work, waiting, usable))
-        fits = [(band, result) for band, result in outcomes if isinstance(result, Result)]
+        fits = [(band, result) for band, result in outcomes if isinstance(result, CouplingModel)]
         frequencies = work.data.frequencies
-        findings = [_not_solved(frequencies[band[1]], cause) for band, cause in outcomes if isinstance(cause, str)]
+        findings = [
+            _not_solved(frequencies[np.concatenate([band[1] for band, its in outcomes if its == cause])], cause)
+            for cause in dict.fromkeys(cause for _, cause in outcomes if isinstance(cause, str))
+        ]
         times = work.data.partition.times(range(waiting[0].pools.start, waiting[-1].pools.stop))
         failed = np.zeros(usable.shape, bool)
         losses = []

@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from corrcal.array.delays import unit
+from corrcal.array.delays import DEEP_TAPER, unit
 from corrcal.terms.smooth.drift import drift_shapes, fit_terms
 from corrcal.terms.smooth.grid import Grid
 from corrcal.terms.smooth.weights import Covariance, Weights, learned_spectrum, zeroed
-
-_TAPER = 12.0  # the shape of a Kaiser window whose sidelobes are 90 dB down
 
 
 def delay_power(grid: Grid, gains: np.ndarray, late: float) -> np.ndarray:
@@ -34,6 +32,6 @@ def delay_power(grid: Grid, gains: np.ndarray, late: float) -> np.ndarray:
     shared = logs.real.mean(axis=0)
     slow = grid.slow_basis(0.0)
     logs = logs + 1j * grid.filtered(np.sign(late * grid.delays), shared - slow @ shared @ slow).imag
-    spectra = grid.periodogram(np.exp(logs), _TAPER)
+    spectra = grid.periodogram(np.exp(logs), DEEP_TAPER)
     power[present] = spectra / spectra.max(axis=1, keepdims=True)
     return np.asarray(np.fft.fftshift(power, axes=1))

@@ -11,7 +11,7 @@ from scipy.signal import get_window
 import corrcal
 from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal.io.offline import offline
-from corrcal_validation import simulate
+from corrcal_validation import each_night, simulate
 from helpers import commands
 from helpers.nights import write_files
 
@@ -36,13 +36,6 @@ def with_gains(truth, rows):
     return rows * products
 
 
-def without_noise(truth):
-    quiet = truth.uvdata.copy()
-    crosses = quiet.ant_1_array != quiet.ant_2_array
-    quiet.data_array[crosses] = with_gains(truth, truth.as_rows(truth.vis))[crosses]
-    return quiet
-
-
 def beyond_the_horizon(truth, rows):
     """The delay transforms of the short baselines, from 200 ns past their horizon."""
     lengths = np.linalg.norm(truth.uvdata.uvw_array, axis=1)
@@ -52,8 +45,8 @@ def beyond_the_horizon(truth, rows):
     return spectra[np.abs(delays) > lengths[short, None] / SPEED_OF_LIGHT + 200e-9]
 
 
-def contamination(truth, uvcal):
-    errors = corrcal.apply(without_noise(truth), uvcal).data_array - truth.as_rows(truth.sky)
+def contamination(truth, uvcal, **options):
+    errors = corrcal.apply(truth.noise_free, uvcal, **options).data_array - truth.as_rows(truth.sky)
     return np.mean(np.abs(beyond_the_horizon(truth, errors)) ** 2)
 
 
@@ -75,6 +68,19 @@ def test_it_finds_hera_sims_coupling_and_removes_it(truth, solved):
     assert contamination(truth, uvcal) < contamination(truth, calibrated(truth, smooth=True)[0]) / 100
 
 
+def test_another_nights_coupling_serves(truth, solved):
+    later = list(each_night(**NIGHT, coupling=REFLECTION, crosstalk=3e-5, nights=2, drift=0.01))[1]
+    uvcal = calibrated(later, smooth=True)[0]
+    print(
+        contamination(later, uvcal, coupling_from=solved[0]),
+        contamination(later, uvcal),
+        contamination(truth, solved[0]),
+    )
+    assert contamination(later, uvcal, coupling_from=solved[0]) < contamination(later, uvcal) / 100
+    with pytest.raises(corrcal.InputError, match="hold no coupling"):
+        corrcal.apply(later.uvdata, uvcal, coupling_from=uvcal)
+
+
 def test_an_added_signal_is_kept(truth, solved):
     rng = np.random.default_rng(0)
     shape = *truth.vis.shape[:2], len(truth.groups.sizes), 1
@@ -93,7 +99,7 @@ def test_an_added_signal_is_kept(truth, solved):
 def test_without_coupling_none_is_fitted(truth):
     uvdata = truth.uvdata.copy()
     uvdata.data_array -= with_gains(truth, truth.as_rows(truth.vis - truth.sky))
-    truth = replace(truth, uvdata=uvdata, vis=truth.sky)
+    truth = replace(truth, uvdata=uvdata, vis=truth.sky, without_noise=None)
     uvcal, quality = calibrated(truth, coupling=True)
     assert quality.coupling_strength[0] == 0
     assert contamination(truth, uvcal) < 2 * contamination(truth, calibrated(truth, smooth=True)[0])
