@@ -11,7 +11,7 @@ OPTIONS = $(if $(OUTPUT),--output "$(OUTPUT)") $(if $(WORKERS),--workers $(WORKE
 SUITES := figure-1 figure-2 figure-3 figure-4 figure-5 figure-6 figure-7 table-1 table-2 table-3 appendix \
 	placements comparison recovery robustness
 
-.PHONY: help install test test-all mutations lint docs tutorial reproduce $(SUITES) sweep benchmark data clean
+.PHONY: help install test test-all mutations lint docs tutorial reproduce $(SUITES) sweep budget benchmark data clean
 
 help:
 	@echo "make install       create the environment in $(VENV); every other target does so too"
@@ -30,6 +30,7 @@ help:
 	@echo "make recovery      the 21 cm signal that each method recovers, against the number of nights"
 	@echo "make robustness    CorrCal and hera_cal on nights that are drawn at random"
 	@echo "make sweep FILE=F  a parameter sweep; see experiments/sweeps"
+	@echo "make budget        error budgets for HERA and CHORD, or with FILE=F your own; see experiments/budgets"
 	@echo "make benchmark     speed and memory, into results/benchmark"
 	@echo "make data          download GSM2008 and GLEAM for Figure 6"
 	@echo "make clean         remove the environment; results stay"
@@ -86,6 +87,16 @@ $(SUITES): $(READY)
 sweep: $(READY)
 	@test -n "$(FILE)" || { echo "Name a sweep file, as in: make sweep FILE=experiments/sweeps/position-errors.toml"; exit 2; }
 	@$(EXPERIMENTS) sweep "$(FILE)" $(OPTIONS)
+
+budget: $(READY)
+ifdef FILE
+	@$(EXPERIMENTS) budget "$(FILE)" $(OPTIONS)
+else
+	@for name in hera chord; do \
+		$(EXPERIMENTS) budget experiments/budgets/$$name.toml --output "$(or $(OUTPUT),results/$(SCALE))/budget-$$name" \
+			$(if $(WORKERS),--workers $(WORKERS)) $(if $(FRESH),--overwrite) $(ARGS) || exit; \
+	done
+endif
 
 benchmark: $(READY)
 	@$(EXPERIMENTS) benchmark $(if $(OUTPUT),--output "$(OUTPUT)") $(if $(FRESH),--overwrite) $(ARGS)

@@ -19,7 +19,7 @@ from corrcal.errors import flag
 from corrcal.records.reasons import Reason
 from corrcal.run.options import options_model
 from corrcal.terms.views import stored_layouts, stored_lists
-from corrcal_experiments.sweeps.file import KEYS
+from corrcal_experiments.sweeps.description import KEYS
 from corrcal_validation import Simulation
 from helpers import commands
 from helpers.examples import examples, run_examples, tutorial_figures

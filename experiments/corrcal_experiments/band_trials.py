@@ -61,16 +61,22 @@ def _carried(code: Code, function: Callable[[Any], Any], uvdata: Any) -> Any:
         return function(uvdata)
 
 
+def result_of(named: Named, scenario: BandScenario, truth: Truth) -> Any:
+    """Return the gains or the function that a method gives for an observation."""
+    with named.loaded(scenario, truth) as method:
+        result = run_method(method, truth)
+    return partial(_carried, named.code, result) if named.code and is_function(result) else result
+
+
 def attempt(named: Named, scenario: BandScenario, truth: Truth) -> tuple[Any, dict[str, Any]]:
     """Run a method on an observation, and return what `judged` does."""
 
     def solve() -> tuple[Any, dict[str, float]]:
-        kept = {}
+        result = result_of(named, scenario, truth)
+        if not scenario.signal_kept:
+            return result, {}
         with named.loaded(scenario, truth) as method:
-            result = run_method(method, truth)
-            if scenario.signal_kept:
-                both, near, far = signal_kept(result, truth, method)
-                kept = {"signal_kept": both, "signal_kept_near": near, "signal_kept_far": far}
-        return partial(_carried, named.code, result) if named.code and is_function(result) else result, kept
+            both, near, far = signal_kept(result, truth, method)
+        return result, {"signal_kept": both, "signal_kept_near": near, "signal_kept_far": far}
 
     return judged(solve, truth)

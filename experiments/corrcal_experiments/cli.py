@@ -17,7 +17,7 @@ from corrcal.support.locks import locked_folder
 from corrcal_experiments.simulate import DEFAULT, simulation_of
 from corrcal_experiments.suites.names import REPRODUCED, SUITES, TABLES, TAKE_METHODS
 
-app = new_app("Reproduce the CorrCal paper, sweep parameters, simulate observations and measure speed.")
+app = new_app("Reproduce the CorrCal paper, sweep parameters, budget errors, simulate observations and measure speed.")
 Name = Annotated[str, typer.Argument(metavar="NAME", help=f"all, {', '.join([*SUITES, *TABLES])}.", show_default=False)]
 Folder = Annotated[
     Path, typer.Option("--output", "-o", metavar="DIR", help="The folder of results.", show_default=False)
@@ -138,7 +138,7 @@ def draw(
 @app.command(cls=Command)
 def sweep(
     file: Annotated[
-        Path, typer.Argument(metavar="FILE.toml", help="A [base] scenario, and [axes] to cross.", show_default=False)
+        Path, typer.Argument(metavar="FILE.toml", help=r"A \[base] scenario, and \[axes] to cross.", show_default=False)
     ],
     output: Annotated[
         Path | None,
@@ -179,6 +179,39 @@ def sweep(
         if record["n_tasks_reused"]:
             say("Trials that an earlier run finished were reused. Pass --overwrite to solve them again.")
         say(f"See trials.csv, summary.csv and the plots in {output}")
+        if record["n_failed"]:
+            raise typer.Exit(SOME_FAILED)
+
+
+@app.command(cls=Command)
+def budget(
+    file: Annotated[
+        Path,
+        typer.Argument(
+            metavar="FILE.toml", help=r"A \[base] scenario, and the levels of \[faults].", show_default=False
+        ),
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", metavar="DIR", help="The folder of results. Default: results/budgets/FILE."),
+    ] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    overwrite: Fresh = False,
+    traceback: Traceback = False,
+) -> None:
+    """Find what each fault adds to the power spectrum, and the level at which that equals the signal."""
+    with messages(traceback, _KEPT):
+        from corrcal.support.workers import Execution
+        from corrcal_experiments.budget.display import ranking
+        from corrcal_experiments.budget.file import read_budget
+        from corrcal_experiments.budget.run import run_budget
+
+        plan = read_budget(file)
+        output = output or Path("results", "budgets", file.stem)
+        with progress_bar(file.stem) as progress:
+            tolerances, record = run_budget(plan, output, Execution(workers, scheduler, progress), overwrite)
+        say(ranking(tolerances).to_string(index=False), f"See budget.csv, tolerances.csv and budget.png in {output}")
         if record["n_failed"]:
             raise typer.Exit(SOME_FAILED)
 

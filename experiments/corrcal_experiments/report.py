@@ -1,11 +1,13 @@
 """The report of whichever suites a folder holds: README.md, its long tables in details.md, and claims.csv."""
 
+import json
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from corrcal.support.atomic import write_text
+from corrcal_experiments.budget.display import ranking
 from corrcal_experiments.folders import report_folder
 from corrcal_experiments.runner import Tables, write_table
 from corrcal_experiments.suites.claims import Score, score
@@ -96,6 +98,22 @@ def _section(run: Run) -> list[str]:
     return parts + _own_claims(run.claims)
 
 
+def _budgets(output: Path) -> list[str]:
+    """Return a section for each error budget that lies in a folder named budget-NAME."""
+    parts = []
+    for path in sorted(output.glob("budget-*/tolerances.csv")):
+        name = path.parent.name
+        base = json.loads(path.with_name("provenance.json").read_text(encoding="utf-8"))["base"]
+        parts += [
+            f"## An error budget for {name.removeprefix('budget-').upper()}",
+            f"![Each fault's bias against k]({name}/budget.png)",
+            "Each fault is added alone to this scenario, and its tolerance is the level at which the worst shell's "
+            f"bias equals the signal: {', '.join(f'`{key} = {value}`' for key, value in base.items())}.",
+            markdown(ranking(pd.read_csv(path))),
+        ]
+    return parts
+
+
 def _readme(runs: list[Run], report: Report) -> list[str]:
     parts = ["# CorrCal against the paper"]
     if len(report.verdicts):
@@ -142,6 +160,6 @@ def write_report(output: Path, overwrite: bool = False) -> Report:
     report = Report(pd.concat(scored, ignore_index=True), _verdicts(runs))
     with report_folder(output, overwrite).writing(is_outdated=lambda name: False) as staging:
         write_table(report.claims.drop(columns=["why_not", "table"]), staging / "claims.csv", digits=6)
-        write_text(staging / "README.md", "\n\n".join(_readme(runs, report)) + "\n")
+        write_text(staging / "README.md", "\n\n".join(_readme(runs, report) + _budgets(output)) + "\n")
         write_text(staging / "details.md", "\n\n".join(_details(runs, report.claims)) + "\n")
     return report

@@ -55,6 +55,12 @@ class Outcome:
     wall_seconds: float = 0.0
     commits: set[str] = field(default_factory=set)
 
+    def add(self, later: "Outcome") -> None:
+        """Take in the outcome of more tasks."""
+        for name, value in vars(later).items():
+            ours = getattr(self, name)
+            setattr(self, name, ours | value if isinstance(value, dict | set) else ours + value)
+
 
 @cache
 def commit() -> str:

@@ -21,6 +21,10 @@ _MAIN = "_user_code"  # a file's own name might be that of a library
 _imported: dict[str, str] = {}  # the digest with which this process last imported each package
 
 
+class _Located(InputError):
+    """An error whose message names the user's line."""
+
+
 def describe_error(error: BaseException) -> str:
     """Return an exception as one line, with its type unless it is an InputError."""
     cause = " ".join(str(error).split())
@@ -126,9 +130,11 @@ class Code:
         sys.meta_path.insert(0, finder)
         try:
             yield attrgetter(self.name.rpartition(":")[2])(import_module(self.module))
+        except _Located:
+            raise
         except (Exception, SystemExit) as error:
             if place := self._last_line(error):
-                raise InputError(f"{describe_error(error)} (in {place})") from error
+                raise _Located(f"{describe_error(error)} (in {place})") from error
             raise
         finally:
             sys.meta_path.remove(finder)

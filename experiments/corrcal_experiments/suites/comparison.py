@@ -20,8 +20,15 @@ _COLUMNS = {  # of the figure
     "shallow": (list(CASES), "shallow"),
     "deep and rough": ([*ROUGH_CASES, PHASE_TWO], "deep"),
 }
-_RANGES = {"leakage_near": "Near the horizon", "leakage_far": "Far from it"}
+_RANGES = {
+    "contamination_near": "All that is left near the horizon",
+    "contamination_far": "All that is left far from it",
+    "leakage_near": "The gains' part, near",
+    "leakage_far": "The gains' part, far",
+}
 _METRICS = {
+    "contamination_near": "near contamination",
+    "contamination_far": "far contamination",
     "leakage_near": "near leakage",
     "leakage_far": "far leakage",
     "gain_error": "errors between antennas",
@@ -111,17 +118,19 @@ def _draw_cases(axes: Any, rows: pd.DataFrame, cases: list[str], metric: str, st
 def draw(canvas: Any, tables: Tables) -> None:
     if comparison_0_1.stored(tables):
         return comparison_0_1.draw(canvas, tables)
-    observations = _shown(tables["observations"], [*_KEYS, "sky"], list(_RANGES))
-    upper, lower = canvas.subfigures(2, 1, height_ratios=(1, 2.2))
+    ranges = {metric: label for metric, label in _RANGES.items() if metric in tables["observations"]}
+    observations = _shown(tables["observations"], [*_KEYS, "sky"], list(ranges))
+    canvas.set_figheight(3 + 3.5 * len(ranges))
+    upper, lower = canvas.subfigures(2, 1, height_ratios=(1, 1.1 * len(ranges)))
     draw_spectra(upper.subplots(), tables)
     styles = _styles(list(observations.method.unique()))
     columns = {name: column for name, column in _COLUMNS.items() if observations.case.isin(column[0]).any()}
-    panels = lower.subplots(2, len(columns), sharex="col", sharey="row")
-    for (metric, label), row in zip(_RANGES.items(), panels, strict=True):
+    panels = lower.subplots(len(ranges), len(columns), sharex="col", sharey="row")
+    for (metric, label), row in zip(ranges.items(), panels, strict=True):
         for (name, (cases, depth)), axes in zip(columns.items(), row, strict=True):
             present = [case for case in cases if case in set(observations.case)]
             _draw_cases(axes, observations[observations.depth == depth], present, metric, styles)
-            axes.set(yscale="log", title=f"{label}, {name}", ylabel="Leaked power / foregrounds' peak")
+            axes.set(yscale="log", title=f"{label}: {name}", ylabel="Power / foregrounds' peak")
             axes.label_outer()
     return None
 
@@ -131,7 +140,7 @@ def _table(ratios: pd.DataFrame) -> pd.DataFrame:
     for (method, case, depth), of_case in ratios.groupby(["method", *_KEYS], sort=False):
         row = {"method": method, "case": case, "depth": depth}
         for comparison in of_case[of_case.metric.isin(_RANGES)].itertuples():
-            name = comparison.metric.removeprefix("leakage_")
+            name = _METRICS[comparison.metric]
             interval = f" ({comparison.low:.2g} to {comparison.high:.2g})" if comparison.n_skies > 1 else ""
             row |= {name: f"{comparison.value:.1e}", f"{name} / best peer": f"{comparison.ratio:.2g}{interval}"}
             row[f"best peer, {name}"] = comparison.best_peer
@@ -247,5 +256,5 @@ SUITE = Suite(
     details=details,
     prepare=with_methods,
     panels=lambda tables: {} if comparison_0_1.stored(tables) else {"leakage": draw_spectra},
-    store="trials-4",
+    store="trials-5",
 )

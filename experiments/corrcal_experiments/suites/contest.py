@@ -18,7 +18,7 @@ from corrcal_validation.methods import hera, hera_smoothing, hera_variants
 from corrcal_validation.methods.arrays import as_uvcal, problems
 from corrcal_validation.methods.named import Named, find_method
 from corrcal_validation.metrics import peer_search
-from corrcal_validation.metrics.leaks import leakage
+from corrcal_validation.metrics.leaks import contamination, leakage
 from corrcal_validation.metrics.peer_search import HERA_SECONDS, Limits, Peer, Trials, best
 from corrcal_validation.simulation.end_to_end import observe_scene
 from corrcal_validation.simulation.limits import NEED_HERA_SIM
@@ -142,7 +142,8 @@ def _hera_cal(truth: Truth, limits: Limits) -> dict[str, Callable[[], tuple[Any,
 
     def at_its_best(trials: Trials) -> tuple[Any, dict[str, Any]]:
         near, far = best(trials)
-        return trials[near].uvcal, {"leakage_far": trials[far].far, "best_near": str(near), "best_far": str(far)}
+        of_far = {"leakage_far": trials[far].far, "contamination_far": contamination(trials[far].uvcal, truth).far}
+        return trials[near].uvcal, {**of_far, "best_near": str(near), "best_far": str(far)}
 
     def at_the_best_so_far(gains: np.ndarray) -> tuple[Any, dict[str, Any]]:
         settings = dict.fromkeys(best(smoothed() | with_reflections()))

@@ -57,7 +57,10 @@ def _against_k(axes: Any, rows: pd.DataFrame) -> None:
 
 def _against_nights(axes: Any, rows: pd.DataFrame) -> None:
     for number, (method, of_method) in enumerate(rows.groupby("method", sort=False)):
-        style = {"color": (COLOURS[2], COLOURS[0], COLOURS[1], COLOURS[4])[number % 4], "marker": MARKERS[number % 7]}
+        style = {
+            "color": (COLOURS[2], COLOURS[0], COLOURS[4], COLOURS[1], COLOURS[5])[number % 5],
+            "marker": MARKERS[number % 7],
+        }
         draw_measurements(axes, of_method.nights * 1.06**number, of_method, method, **style)
     best = rows[rows.method == rows.method.iloc[0]]
     axes.plot(best.nights, best.signal, color="black", linewidth=1.2, label="True signal")
@@ -159,7 +162,7 @@ SUITE = Suite(
     compute=recovery_trials.compute,
     summarise=summarise,
     draw=draw,
-    size=(12, 10),
+    size=(14, 10),
     takeaway="Noise falls with the nights, and a floor does not. Bars are 2σ, and open markers are negative.",
     describe=describe,
     details=details,

@@ -36,6 +36,7 @@ LABELS = {
 }
 # Neighbouring times must see nearly the same sky, since the analysis multiplies them.
 _CADENCE = 300.0
+_TIMES_FOR_COUPLING = 6
 _NO_FOREGROUNDS = {"sky": "random", "diffuse_peak": 0.0, "faintest_source": 1e9}
 
 
@@ -64,7 +65,9 @@ def tasks(p: Parameters) -> dict[str, Task]:
     scenario = scenario_of(p)
     check_settings(scenario)
     shared = Shared(shared_scene(scenario, 0).key, partial(_scene_and_signal, scenario))
-    built_in = [Named(name) for name in reversed(LABELS) if p["hera_cal"] or name != HERA]  # the slowest first
+    # The slowest go first. Without the hera extra there is no coupling to solve for, and a short night cannot show it.
+    left_out = {HERA, COUPLING} if not p["hera_cal"] else {COUPLING} if scenario.times < _TIMES_FOR_COUPLING else set()
+    built_in = [Named(name) for name in reversed(LABELS) if name not in left_out]
     return {method.key: Task(scenario, method, p, shared) for method in [*built_in, *p.get("private", ())]}
 
 

@@ -18,9 +18,12 @@ from corrcal_validation.simulation.description import TELESCOPES
 
 _DEEP = 100.0  # the signal-to-noise that halves the nights
 _SETTING = ["terms", "scale_mhz", "edges_mhz"]
-_RANGES = {"leakage_near": "near the horizon", "leakage_far": "far from it"}
+_RANGES = {"near": "near the horizon", "far": "far from it"}
+# All that is left beyond the horizon, and the part of it that the gains put there. Older results have only the second.
+_MEASURES = "contamination", "leakage"
+_METRICS = [f"{measure}_{part}" for measure in _MEASURES for part in _RANGES]
 _COVERED = {"gains_covered": "Gains", "flux_scale_covered": "Flux scale"}
-_KEPT = ["night", "method", *DRAWS, *_SETTING, "converged", "right", *LIMITS, *_COVERED, "error"]
+_KEPT = ["night", "method", *DRAWS, *_SETTING, "converged", "right", *_METRICS[:2], *LIMITS, *_COVERED, "error"]
 
 
 def _kind(night: pd.Series) -> str:
@@ -43,7 +46,7 @@ def at_best_setting(rows: pd.DataFrame) -> pd.DataFrame:
 def _figures(nights: pd.DataFrame) -> pd.Series:
     """Return one program's figures. A night on which it failed counts as the worst."""
     figures = {"n_nights": len(nights), "n_right": nights.right.sum(), "n_unconverged": (~nights.converged).sum()}
-    for metric in _RANGES:
+    for metric in _METRICS:
         values = nights[metric].mask(nights.error != "", np.inf)
         figures[f"{metric}_median"] = values.quantile(0.5, interpolation="higher")
         figures[f"{metric}_worst_tenth"] = values.quantile(0.9, interpolation="higher")
@@ -68,22 +71,29 @@ def _by_method(tables: Tables) -> list[tuple[str, pd.DataFrame, str]]:
     return [(method, rows, COLOURS[number % len(COLOURS)]) for number, (method, rows) in enumerate(methods)]
 
 
-def _draw_leakage(axes: Any, tables: Tables, metric: str) -> None:
+def _draw_power(axes: Any, tables: Tables, measure: str, part: str) -> None:
+    metric = f"{measure}_{part}"
     for method, nights, colour in _by_method(tables):
         values = np.sort(nights[metric].dropna())
         n_nights = len(values) + (nights.error.fillna("") != "").sum()
         label = f"{method}: {nights.right.sum()} of {len(nights)} nights right"
         axes.step(values, np.arange(1, len(values) + 1) / n_nights, where="post", color=colour, label=label)
-    axes.axvline(LIMITS[metric], color="black", linestyle=":", linewidth=1, label="Limit of a night that is right")
-    axes.set(xscale="log", xlabel=f"Leaked power {_RANGES[metric]} / foregrounds' peak", ylim=(0, 1.02))
-    axes.set_ylabel("Share of nights that leak less")
+    if metric in LIMITS:
+        axes.axvline(LIMITS[metric], color="black", linestyle=":", linewidth=1, label="Limit of a night that is right")
+    axes.set(xscale="log", xlabel=f"{measure.capitalize()} {_RANGES[part]} / foregrounds' peak", ylim=(0, 1.02))
+    axes.set_ylabel("Share of nights with less")
 
 
 def draw(canvas: Any, tables: Tables) -> None:
-    *for_leakage, for_errors = canvas.subplots(1, 3)
-    for axes, metric in zip(for_leakage, _RANGES, strict=True):
-        _draw_leakage(axes, tables, metric)
-    for_leakage[1].legend(loc="upper left")
+    measures = [measure for measure in _MEASURES if f"{measure}_near" in tables["nights"]]
+    panels = canvas.subplots(len(measures), 3, squeeze=False)
+    for row, measure in zip(panels, measures, strict=True):
+        for axes, part in zip(row, _RANGES, strict=False):
+            _draw_power(axes, tables, measure, part)
+        row[2].set_axis_off()
+    canvas.legend(*panels[-1, 0].get_legend_handles_labels(), loc="outside upper right")
+    for_errors = panels[-1, 2]
+    for_errors.set_axis_on()
     for number, (metric, label) in enumerate(_COVERED.items()):
         values = np.sort(tables["nights"][metric].dropna())
         shares = np.arange(1, len(values) + 1) / max(len(values), 1)
@@ -96,14 +106,18 @@ def draw(canvas: Any, tables: Tables) -> None:
 def headline(programs: pd.DataFrame) -> pd.DataFrame:
     """Return the table that the README repeats."""
 
-    def both(row: pd.Series, figure: str) -> str:
-        return " and ".join(f"{row[f'{metric}_{figure}']:.0e}" for metric in _RANGES)
+    def both(measure: str, figure: str) -> pd.Series:
+        near, far = (programs[f"{measure}_{part}_{figure}"].map("{:.0e}".format) for part in _RANGES)
+        return near + " and " + far
 
-    rows = [
-        (row.method, f"{row.n_right:.0f} of {row.n_nights:.0f}", both(row, "median"), both(row, "worst_tenth"))
-        for _, row in programs.iterrows()
-    ]
-    return pd.DataFrame(rows, columns=["Program", "Nights right", "Median leakage, near and far", "The worst tenth"])
+    columns = {
+        "Program": programs.method,
+        "Nights right": [f"{row.n_right:.0f} of {row.n_nights:.0f}" for row in programs.itertuples()],
+    }
+    for measure in _MEASURES:
+        if f"{measure}_near_median" in programs:
+            columns[f"Median {measure}, near and far"] = both(measure, "median")
+    return pd.DataFrame(columns | {"Leakage of the worst tenth": both("leakage", "worst_tenth")})
 
 
 def _about_a_program(nights: pd.DataFrame, figures: pd.Series) -> str:
@@ -140,6 +154,8 @@ def describe(tables: Tables, p: Parameters) -> str:
         )
         + "Each has its own sky, an array from 19 dishes to CHORD's pathfinder, a signal-to-noise from 5 to 2,000, and "
         f"an even chance of each ordinary fault. {peer}\n\n{markdown(headline(tables['programs']))}\n\n"
+        "Contamination is all that the calibrated data hold beyond the horizon. It includes coupling and crosstalk, "
+        "which two times are too few to solve for. Leakage is the part that the gains put there.\n\n"
         + "\n".join(programs)
     )
 
@@ -181,8 +197,8 @@ SUITE = Suite(
     compute=robustness_trials.compute,
     summarise=summarise,
     draw=draw,
-    size=(12, 4.6),
-    takeaway="A curve that lies further left leaks less, and its top shows the worst nights.",
+    size=(12, 8),
+    takeaway="A curve that lies further left leaves less beyond the horizon, and its top shows the worst nights.",
     describe=describe,
     details=details,
     prepare=with_methods,

@@ -13,7 +13,7 @@ from corrcal.spectrum.cosmology import REST_FREQUENCY
 from corrcal.spectrum.survey import why_not_analysed
 from corrcal_experiments.band_trials import attempt, fingerprints, shared_scene
 from corrcal_experiments.runner import Shared, Tables
-from corrcal_experiments.sweeps.file import Sweep
+from corrcal_experiments.sweeps.description import Sweep
 from corrcal_validation.analysis.own_step import followed_by, kept_by_step
 from corrcal_validation.analysis.pipeline import Stack
 from corrcal_validation.methods.named import Named
@@ -108,34 +108,26 @@ def _over_nights(rows: list[dict[str, Any]]) -> dict[str, Any]:
     return {**{name: all(row[name] for row in rows) for name in ("converged", "right")}, **medians, "error": ""}
 
 
-def new_stack(scenario: BandScenario, truth: Truth) -> Stack:
-    """Return an empty stack for nights like this one, with the scenario's baselines and buffer."""
-    return Stack(truth, signal_of(scenario)[1], **scenario.analysis.model_dump())
-
-
-def power_of(scenario: BandScenario, stack: Stack) -> pd.DataFrame:
-    """Return a stack's spherical spectrum after the scenario's filters."""
-    return stack.power(scenario.notch, signal_of(scenario)[0], scenario.fringe_rate_filter)
-
-
 class Nights:
     """The stack of a trial's nights, which pass through any step of the user's on their way in."""
 
-    def __init__(self, task: Task, result: Any, first: Truth) -> None:
-        scenario = self._scenario = task.scenario
+    def __init__(self, task: Task, result: Any, first: Truth, signal_power: float) -> None:
+        """`signal_power` multiplies the shape of the scenario's signal, in the spectrum's column `signal`."""
+        scenario = task.scenario
+        new_stack = partial(Stack, first, signal_of(scenario)[1], **scenario.analysis.model_dump())
+        self._stack = new_stack()
+        self._power_of = partial(
+            Stack.power, notch=scenario.notch, signal_power=signal_power, fringe_rate_filter=scenario.fringe_rate_filter
+        )
         self._step = task.plugins[scenario.analysis_step] if scenario.analysis_step else None
-        self._stack = new_stack(scenario, first)
-        self._kept = None
-        if self._step:
-            empty = partial(new_stack, scenario, first)
-            self._kept = kept_by_step(self._step, result, first, empty, partial(power_of, scenario))
+        self._kept = kept_by_step(self._step, result, first, new_stack, self._power_of) if self._step else None
 
     def add(self, result: Any, truth: Truth) -> None:
         self._stack.add(followed_by(result, truth, self._step), truth)
 
     def power(self) -> pd.DataFrame:
         """Return the spherical spectrum. The signal that the step lost is restored, and is in `kept_by_step`."""
-        table = power_of(self._scenario, self._stack)
+        table = self._power_of(self._stack)
         if self._kept is None:
             return table
         kept = table.k.map(self._kept)
@@ -159,7 +151,7 @@ def compute(given: tuple[Task, dict[str, np.ndarray]]) -> Tables:
         if not night:
             wedge = power_spectrum(result, truth)
             if not why_not_analysed(truth.frequencies[measured_channels(truth)], scenario.times):
-                nights = Nights(task, result, truth)
+                nights = Nights(task, result, truth, signal_of(scenario)[0])
         if nights:
             nights.add(result, truth)
     spherical = nights.power() if nights else pd.DataFrame(columns=["k"])

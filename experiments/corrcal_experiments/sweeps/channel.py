@@ -9,7 +9,7 @@ import pandas as pd
 
 from corrcal.support.digests import fingerprint
 from corrcal_experiments.runner import Tables
-from corrcal_experiments.sweeps.file import Sweep
+from corrcal_experiments.sweeps.description import Sweep
 from corrcal_validation.methods.near_truth import solve_batch
 from corrcal_validation.metrics.trials import metrics
 from corrcal_validation.simulation.layouts import is_named

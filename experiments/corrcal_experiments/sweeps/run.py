@@ -17,7 +17,8 @@ from corrcal_experiments import runner
 from corrcal_experiments.band_trials import fingerprints
 from corrcal_experiments.folders import sweep_folder
 from corrcal_experiments.sweeps import band, channel
-from corrcal_experiments.sweeps.file import Sweep, parse_sweep, read_sweep
+from corrcal_experiments.sweeps.description import Sweep
+from corrcal_experiments.sweeps.file import parse_sweep, read_sweep
 from corrcal_experiments.sweeps.predictors import in_words, predictors
 from corrcal_experiments.sweeps.spherical import mean_over_trials, plot_spherical
 from corrcal_experiments.sweeps.summary import plot_sweep, summarise
@@ -43,7 +44,7 @@ def _kind(sweep: Sweep) -> Any:
     return band if sweep.end_to_end else channel
 
 
-def _settings(sweep: Sweep) -> dict[str, Any]:
+def fixed_settings(sweep: Sweep) -> dict[str, Any]:
     """Return what must stay the same in one output folder. The axes' values and the number of trials may change."""
     settings = sweep.scenario({}, resolved=False).model_dump(exclude_defaults=True, exclude={"trials", *sweep.axes})
     # A function that is edited keeps its name here, and its trials get new names.
@@ -53,7 +54,7 @@ def _settings(sweep: Sweep) -> dict[str, Any]:
     return {**settings, **files, **kind, "axes": sorted(sweep.axes)}
 
 
-def _workers(sweep: Sweep, tasks: list[Any], workers: int | None) -> int:
+def workers_that_fit(sweep: Sweep, tasks: list[Any], workers: int | None) -> int:
     """Return as many workers as were asked for, or as fit in memory. Refuse the sweep if none does."""
     largest = max({task.scenario: task for task in tasks}.values(), key=_kind(sweep).memory)
     wanted = min(workers or available_cores(), len(tasks))
@@ -131,12 +132,15 @@ def run_sweep(
     if sweep.end_to_end:
         warn(*dict.fromkeys(band.cautions(sweep)))
     if not execution.scheduler:
-        execution = execution._replace(workers=_workers(sweep, list(tasks.values()), execution.workers))
+        execution = execution._replace(workers=workers_that_fit(sweep, list(tasks.values()), execution.workers))
     folder = sweep_folder(output, overwrite)
     folder.check_free(["trials.csv", "summary.csv", "provenance.json"])
     with locked_folder(output):
         store = Store(
-            output / "pieces", _settings(sweep), "choose another output, or pass --overwrite to start again", overwrite
+            output / "pieces",
+            fixed_settings(sweep),
+            "choose another output, or pass --overwrite to start again",
+            overwrite,
         )
         outcome = runner.run(kind.compute, tasks, store, execution)
         pieces = []
@@ -187,7 +191,7 @@ def run_sweep(
 def estimate(sweep: Sweep, workers: int | None) -> tuple[int, int, float]:
     """Return the numbers of scenarios and trials, and about how many seconds they take on `workers` cores."""
     tasks = list(_kind(sweep).tasks(sweep).values())
-    seconds = _kind(sweep).seconds(tasks, _workers(sweep, tasks, workers))
+    seconds = _kind(sweep).seconds(tasks, workers_that_fit(sweep, tasks, workers))
     return len(sweep.points()), sum(len(task.trials) for task in tasks), seconds
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from corrcal.support.figures import COLOURS, K_LABEL, MARKERS, draw_measurements, figure, literal
-from corrcal_experiments.sweeps.file import Sweep
+from corrcal_experiments.sweeps.description import Sweep
 
 _MOST_PANELS = 12
 _COLUMNS = 3

@@ -9,7 +9,7 @@ import pandas as pd
 from corrcal.spectrum.probes import Shape
 from corrcal.support.figures import figure, literal
 from corrcal_experiments.folders import wedge_name
-from corrcal_experiments.sweeps.file import Sweep
+from corrcal_experiments.sweeps.description import Sweep
 from corrcal_validation.simulation.signal_21cm import FIDUCIAL_POWER, PIVOT, signal_of
 
 _MOST_SCENARIOS = 8

@@ -1,0 +1,1 @@
+"""Error budgets: what each fault adds to the power spectrum, and how much of it can be tolerated."""
