@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from corrcal.records.reasons import Reason
 from corrcal.support.hdf5 import atomic_hdf5
 from corrcal.terms.views import completed, stored_layouts, stored_lists
 
-FORMAT, FORMAT_VERSION = "corrcal-quality", 8
+FORMAT, FORMAT_VERSION = "corrcal-quality", 9
 _WORTH_A_LINE = 0.02  # share of the solves; the reasons hold the rest
 
 
@@ -149,11 +150,18 @@ def dropped_counts(quality: GainQuality) -> tuple[Counter[tuple[int, int, Reason
     return dropped, Counter(dict(zip(feeds, (quality.n_evaluations > 0).sum(axis=(0, 1)).tolist(), strict=True)))
 
 
-def dropped_lines(dropped: Counter[tuple[int, int, Reason]], n_tried: Counter[int]) -> list[str]:
+def feed_name(polarization: int, record: Mapping[str, Any]) -> str:
+    """Return the one name of a feed in all that is said of a run: "ee" or "nn", or else "xx" if its data do not say."""
+    return polarization_name(polarization, record.get("x_orientation"))
+
+
+def dropped_lines(
+    dropped: Counter[tuple[int, int, Reason]], n_tried: Counter[int], record: Mapping[str, Any]
+) -> list[str]:
     """Return a line for each feed that was often dropped, worst first."""
     shares = {key: min(count / max(n_tried[key[1]], 1), 1) for key, count in dropped.items()}
     return [
-        f"antenna {number} {polarization_name(feed, None)}: {reason.label} in {share:.0%} of solves"
+        f"antenna {number} {feed_name(feed, record)}: {reason.label} in {share:.0%} of solves"
         for (number, feed, reason), share in sorted(shares.items(), key=lambda item: -item[1])
         if share >= _WORTH_A_LINE
     ]

@@ -82,6 +82,20 @@ class Quality:
         The share of the excess power beyond the horizon that the fit explains, in times that it has not seen.
     coupling_models : list
         The coupling and the crosstalk, with one record for each span, feed and sub-band.
+    beam_width, beam_width_error : array of float, shape (N_ant, N_feeds)
+        The fraction by which each beam is wider than the array's, and its error. These and the next four are empty
+        without ``dishes``, and NaN for a dish that was not measured.
+    beam_pointing, beam_pointing_error : array of float, shape (N_ant, 2, N_feeds)
+        Each beam's tilt to the east and the north, in radians.
+    position_offset, position_offset_error : array of float, shape (N_ant, 2)
+        The true position less the recorded one, east and north, in metres.
+    dishes_explained : array of float, shape (N_feeds,)
+        The share of the nonredundancy that those explain in data that they were not fitted to, or NaN if there is none.
+    dish_spans : array of float, shape (N_spans,)
+        The Julian dates at which the stretches of time begin that they were fitted to.
+    excess_chi2 : array of float, shape (N_times, 4, N_feeds)
+        The short baselines' χ² over the noise's: within the horizon, just beyond it, in peaks at long delays, and
+        evenly at all delays. It is measured at a few times, and only where χ² is high. Elsewhere it is NaN.
 
     Notes
     -----

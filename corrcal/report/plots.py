@@ -24,6 +24,8 @@ def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
         raise InputError(f"--time is {time}, but the gains have times 0 to {uvcal.Ntimes - 1}")
     solutions = as_solutions(read_quality(companion_path(path))) if companion_path(path).exists() else None
     x_orientation = uvcal.telescope.get_x_orientation_from_feeds()
+    if solutions:  # gains must state an orientation, even if their data had none
+        x_orientation = solutions.record.get("x_orientation", x_orientation)
     page = Page(uvcal, solutions, time, {term: polarization_name(term, x_orientation) for term in uvcal.jones_array})
     rows = [row for kind in of_every_term("Solution") for row in kind.rows(page)]
     with locked_file(output, overwrite), figure(output, size=(15, 3.6 * len(rows))) as canvas:

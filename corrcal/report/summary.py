@@ -12,6 +12,7 @@ from corrcal.io.quality import dropped_counts, dropped_lines
 from corrcal.io.solutions.gains import geometry_notes
 from corrcal.records.calibration import Solutions
 from corrcal.records.reasons import Reason
+from corrcal.terms import of_every_term
 
 _MOST_DROPPED = 12  # lines
 
@@ -40,6 +41,7 @@ class Figures(NamedTuple):
     medians: Medians
     record: dict[str, Any]
     of_terms: dict[Any, list[Any]]  # each term's own figures for each file, by the class of its solution
+    advice: list[str]  # from the terms that were not fitted
 
 
 def figures_of(solutions: Solutions) -> Figures:
@@ -63,7 +65,13 @@ def figures_of(solutions: Solutions) -> Figures:
         int(quality.n_outliers.sum()),
         Medians(known_median(quality.chi2[solved]), known_median(gain_error), *medians),
         solutions.record,
-        {kind: [solution.figures()] for kind, solution in solutions.terms.items()},
+        {kind: [solution.figures(solutions)] for kind, solution in solutions.terms.items()},
+        [
+            line
+            for kind in of_every_term("Solution")
+            if kind not in solutions.terms
+            for line in kind.if_absent(solutions)
+        ],
     )
 
 
@@ -82,13 +90,14 @@ def combined(files: list[Figures]) -> Figures:
         Medians(*map(known_median, medians.T)),
         files[-1].record,
         of_terms,
+        files[-1].advice,
     )
 
 
 def lines_of(figures: Figures) -> list[str]:
     """Say what was flagged and why, and how well the model fits."""
     medians = figures.medians
-    dropped = dropped_lines(figures.dropped, figures.n_tried)
+    dropped = dropped_lines(figures.dropped, figures.n_tried, figures.record)
     noise = figures.record.get("noise", "differences" if medians.from_differences > 0.5 else "autocorrelations")
     scale = f"{medians.scale_error:.1%}" if np.isfinite(medians.scale_error) else "free"
     pointing = f"{medians.pointing_error / ARCMINUTE:.1f} arcmin" if np.isfinite(medians.pointing_error) else "free"
@@ -110,7 +119,8 @@ def lines_of(figures: Figures) -> list[str]:
         lines.append(f"Median nonredundancy: {medians.nonredundancy:.1%} of the signal, which the errors include")
     if np.isfinite(medians.sky_correlation):
         lines.append(f"Median correlation with the known sky: {medians.sky_correlation:.2f}")
-    return lines + [line for kind, of_files in figures.of_terms.items() for line in kind.summary(of_files)]
+    lines += [line for kind, of_files in figures.of_terms.items() for line in kind.summary(of_files)]
+    return lines + figures.advice
 
 
 def summary(solutions: Solutions, seconds: float) -> list[str]:

@@ -104,7 +104,10 @@ def make_partition(
             for span in gathered_into_spans(*bounds, span_seconds)
         ]
     else:
-        spans = [Span([window]) for window in _windows(intervals, first_pools, size)]
+        windows = _windows(intervals, first_pools, size)
+        bounds = starts[[pools[one[0]][0] for one in windows]], seconds[[pools[one[-1]][-1] for one in windows]]
+        together = gathered_into_spans(*bounds, max(term.gathers_seconds for term in terms))
+        spans = [Span(windows[span.start : span.stop]) for span in together]
 
     # Only a large array's cold start costs enough to be worth sharing.
     steps = np.diff([seconds[pool[len(pool) // 2]] for pool in pools], prepend=-np.inf)

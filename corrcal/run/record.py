@@ -75,6 +75,7 @@ def with_record(plan: Plan, result: Window, times: np.ndarray, request: Mapping[
         **request,
         "version": corrcal.__version__,
         "reference_antenna": int(plan.observation.numbers[result.reference]),
+        "x_orientation": plan.observation.x_orientation,
         "heights": plan.conventions.heights,
         **plan.conventions.fringes,
         "in_jansky": in_jansky,

@@ -14,6 +14,8 @@ CHAIN = [
     "corrcal.terms.intervals",
     "corrcal.terms.cross_hands",
     "corrcal.terms.coupling",
+    "corrcal.terms.dishes",
+    "corrcal.terms.excess",
 ]
 
 

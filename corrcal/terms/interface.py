@@ -142,6 +142,7 @@ class Term:
 
     solution: type[TermSolution]
     span_seconds = 0.0  # how long a stretch of time `fit` needs at once, if that is more than a window
+    gathers_seconds = 0.0  # how much it would like, if no term needs a span. The windows then stay as they are.
     interval_seconds = 0.0  # for how long integrations are to share one solution
     reads_cross_hands = False
     new_default = ""  # the name of what it does unasked, if an earlier release did not do that with the same options

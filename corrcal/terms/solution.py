@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
+from corrcal.array.groups import Groups
 from corrcal.records.anchor import Anchor
 from corrcal.records.arrays import Arrays, Labels
 from corrcal.records.calibration import Solutions
@@ -80,6 +81,13 @@ class Correction:
         yield from ()
 
 
+class Sentence(NamedTuple):
+    """Part of a night's verdict."""
+
+    text: str
+    is_a_doubt: bool  # whether the night then needs a look
+
+
 class Page(NamedTuple):
     """What `corrcal plot` draws."""
 
@@ -89,6 +97,9 @@ class Page(NamedTuple):
     names: Mapping[int, str]  # of the Jones terms, such as "ee"
 
 
+# (frequencies, groups, (N_freq, N_bl) calibrated samples, (N_freq, N_ant) autocorrelations) -> those samples, with NaN
+# for a flag, as they were before a term mixed the baselines
+Unmixing = Callable[[np.ndarray, Groups, np.ndarray, np.ndarray], np.ndarray]
 Row = Callable[[Any], None]  # draws one row of that page on a matplotlib figure
 
 
@@ -109,6 +120,10 @@ class TermSolution(Arrays):
         """Return the anchor with what this term's next window continues."""
         return anchor
 
+    def unmixing(self, polarization: int) -> Unmixing | None:
+        """Return what a later term's fit must do to one feed's calibrated data, if this term mixes baselines."""
+        return None
+
     def findings(self, solutions: Solutions) -> Iterator[Finding]:
         """Yield the warnings about a finished output."""
         yield from ()
@@ -125,12 +140,22 @@ class TermSolution(Arrays):
         """Return what a gain file's history says of this term."""
         return ""
 
-    def figures(self) -> Any:
+    def figures(self, solutions: Solutions) -> Any:
         """Return the few numbers that a summary needs of one output."""
 
     @classmethod
     def summary(cls, figures: list[Any]) -> list[str]:
         """Return the summary's lines, from the `figures` of one output or of all those of a night."""
+        return []
+
+    @classmethod
+    def verdict(cls, figures: list[Any]) -> Sentence | None:
+        """Return what a night's verdict must say of this term, from the same."""
+        return None
+
+    @classmethod
+    def if_absent(cls, solutions: Solutions) -> list[str]:
+        """Return the summary's lines about an output for which this term was not fitted."""
         return []
 
     @classmethod

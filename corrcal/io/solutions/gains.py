@@ -123,7 +123,7 @@ def _history(solutions: Solutions) -> str:
             f"Phase reference: antenna {run['reference_antenna']}. {' '.join(of_the_terms)}",
             f"{heights_note(run['heights'])}.",
             *geometry_notes(run),
-            *(f"Dropped: {line}" for line in dropped_lines(*dropped_counts(solutions.quality))),
+            *(f"Dropped: {line}" for line in dropped_lines(*dropped_counts(solutions.quality), run)),
             *(f"Warning: {message}" for message in run["warnings"]),
             "",
         ]
@@ -230,7 +230,7 @@ def read_solutions(path: Path) -> Solutions:
 
 
 def read_overview(gains: Path) -> Overview:
-    """Return a gain file's overview. Before version 5 that held less, so it is then made again from both files."""
+    """Return a gain file's overview. One of an earlier format held less, and is made again from both files."""
     import h5py
 
     with h5py.File(companion_path(gains), "r") as file:

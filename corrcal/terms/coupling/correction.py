@@ -6,13 +6,32 @@ from functools import lru_cache
 
 import numpy as np
 
+from corrcal.array.groups import Groups
 from corrcal.records.matching import SAME_TIME, nearest
 from corrcal.records.products import FEEDS_OF_CROSS_HANDS
-from corrcal.terms.coupling.model import CouplingModel, filled_autos, unmixed
+from corrcal.terms.coupling.model import CouplingModel, unmixed
 from corrcal.terms.solution import Correction, GainFile, Integration
 
 KEYWORD = "COUPLING"  # marks gains whose coupling is in their quality file
 _MOST_MISSING = 0.5  # of an integration's baselines: with fewer, the correction is too incomplete to go unremarked
+
+
+def decoupled(
+    models: list[CouplingModel], frequencies: np.ndarray, groups: Groups, vis: np.ndarray, autos: np.ndarray
+) -> np.ndarray:
+    """Return one feed's (N_freq, N_bl) calibrated samples without the coupling of its models. NaN marks a flag."""
+    matrices = np.full((*autos.shape, autos.shape[1]), np.nan, complex)
+    matrices[:, groups.ant1, groups.ant2], matrices[:, groups.ant2, groups.ant1] = vis, vis.conj()
+    np.einsum("faa->fa", matrices)[:] = autos
+    for model in models:
+        inside = model.channels(frequencies) >= 0
+        if inside.any():
+            cleaner = model.without_additions(frequencies[inside], matrices[inside])
+            inverse = model.inverse(frequencies[inside])
+            matrices[inside] = np.where(
+                np.isnan(cleaner), np.nan, unmixed(cleaner, inverse, inverse, model.separations)
+            )
+    return matrices[:, groups.ant1, groups.ant2]
 
 
 class Missing(Correction):
@@ -42,7 +61,7 @@ class Decoupling(Correction):
 
     @staticmethod
     def _inverse_of(model: CouplingModel, frequencies: bytes) -> np.ndarray:
-        return np.linalg.inv(np.eye(len(model.distances)) + model.coupling(np.frombuffer(frequencies)))
+        return model.inverse(np.frombuffer(frequencies))
 
     def _at_this_time(self, integration: Integration) -> list[CouplingModel]:
         date = self._gains.labels.times[self._gains.nearest_times[integration.time]]
@@ -83,11 +102,8 @@ class Decoupling(Correction):
             first, second = (np.exp(model.absorbed[model.channels(frequencies[inside])]) for model in (left, right))
             cleaner = before / (first[:, :, None] * second[:, None].conj())
         if left is right:
-            autos = filled_autos(np.einsum("faa->fa", cleaner).real)
-            self._lacks_data |= bool(np.isfinite(before).any() and not autos.any())
-            cleaner = np.where(
-                np.sum(autos, axis=1)[:, None, None] > 0, cleaner - left.additions(frequencies[inside], autos), np.nan
-            )
+            self._lacks_data |= bool(np.isfinite(before).any() and np.isnan(np.einsum("faa->fa", before)).all())
+            cleaner = left.without_additions(frequencies[inside], cleaner)
         self._lacks_data |= len(integration.first) < _MOST_MISSING * len(left.distances) ** 2 / 2
         inverses = (self._inverse(model, frequencies[inside].tobytes()) for model in (left, right))
         after = unmixed(cleaner, next(inverses), next(inverses), left.separations)

@@ -92,11 +92,17 @@ class CouplingModel:
         shapes = tones(self._offsets(frequencies), self.sign * self.lags)
         return np.tensordot(shapes, self.responses, (1, 2)) * paths(frequencies, self.distances, self.sign)
 
-    def additions(self, frequencies: np.ndarray, autos: np.ndarray) -> np.ndarray:
-        """Return the (N_freq, N_ant, N_ant) U + S, given (N_freq, N_ant) autocorrelations."""
+    def inverse(self, frequencies: np.ndarray) -> np.ndarray:
+        """Return the (N_freq, N_ant, N_ant) (I + X)⁻¹."""
+        return np.linalg.inv(np.eye(len(self.distances)) + self.coupling(frequencies))
+
+    def without_additions(self, frequencies: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+        """Return (N_freq, N_ant, N_ant) data less U + S. A channel without any autocorrelation becomes NaN."""
+        autos = filled_autos(np.einsum("faa->fa", matrices).real)
         first, second = self.crosstalk_pairs.T
         shares = (tones(self._offsets(frequencies), self.crosstalk_delays) * self.crosstalk).sum(axis=2)
         added = np.zeros((len(frequencies), *self.distances.shape), complex)
         np.add.at(added.T, (second, first), (shares * np.sqrt(autos[:, first] * autos[:, second])).T)
         uncoupled = self.uncoupled[self.channels(frequencies)]
-        return np.asarray(added + adjoint(added) + uncoupled[:, None] * np.eye(len(self.distances)))
+        added += adjoint(added) + uncoupled[:, None] * np.eye(len(self.distances))
+        return np.where(autos.sum(axis=1)[:, None, None] > 0, matrices - added, np.nan)

@@ -12,9 +12,9 @@ from corrcal.array.windows import known_median
 from corrcal.records.arrays import FEED, Places, array
 from corrcal.records.calibration import Solutions
 from corrcal.records.findings import Finding, Severity
-from corrcal.terms.coupling.correction import KEYWORD, Decoupling, Missing
+from corrcal.terms.coupling.correction import KEYWORD, Decoupling, Missing, decoupled
 from corrcal.terms.coupling.model import CouplingModel
-from corrcal.terms.solution import Correction, GainFile, Page, Row, TermSolution
+from corrcal.terms.solution import Correction, GainFile, Page, Row, TermSolution, Unmixing
 
 _FIGURES = "coupling_strength", "coupling_strength_error", "coupling_explained"
 
@@ -68,6 +68,9 @@ class Solution(TermSolution):
             for name in _FIGURES if is_typical or np.isnan(self.coupling_strength).all() else ():
                 setattr(self, name, getattr(part, name))
 
+    def unmixing(self, polarization: int) -> Unmixing:
+        return partial(decoupled, [model for model in self.coupling_models if model.polarization == polarization])
+
     def findings(self, solutions: Solutions) -> Iterator[Finding]:
         n_unfitted = sum(not model.responses.any() for model in self.coupling_models)
         if n_unfitted:
@@ -89,7 +92,7 @@ class Solution(TermSolution):
         if self.coupling_models:
             uvcal.extra_keywords = {**uvcal.extra_keywords, KEYWORD: 1}
 
-    def figures(self) -> np.ndarray:
+    def figures(self, solutions: Solutions) -> np.ndarray:
         n_pairs = [len(np.unique(model.crosstalk_pairs, axis=0)) for model in self.coupling_models]
         return np.array([*(known_median(getattr(self, name)) for name in _FIGURES), max(n_pairs, default=0)])
 

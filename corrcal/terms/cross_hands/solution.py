@@ -20,14 +20,16 @@ from corrcal.terms.cross_hands.correction import CrossHandCorrection
 from corrcal.terms.cross_hands.findings import ABOUT_OTHER_TOOLS, about_the_cross_hands
 from corrcal.terms.cross_hands.marks import MARKS_KEYWORD, encoded_marks
 from corrcal.terms.cross_hands.plot import Phase, draw_cross_hands
-from corrcal.terms.solution import Correction, GainFile, Page, Row, TermSolution
+from corrcal.terms.solution import Correction, GainFile, Page, Row, Sentence, TermSolution
 
+_MOSTLY = 0.8  # of the solves have their cross-hands calibrated in a good night
 SIGNATURE_GROUPS = 9  # the groups of a hexagon that are up to two spacings long
 OF_THE_LEAKAGE = "feed_leakage", "feed_leakage_error", "absorbed_share"  # which are absent unless that is wanted
 
 
 class _Figures(NamedTuple):
     counts: np.ndarray  # of the channels and times whose cross-hands have each `Reason`
+    n_with_gains: int  # those in which both feeds have gains
     n_signed: int  # those in which the sign of Stokes U is known
     medians: list[float]  # of the phase's error, the leakage and its error
 
@@ -105,10 +107,15 @@ class Solution(TermSolution):
             f"The sign of Stokes U is {solutions.of(cls).sign_in_a_word}."
         )
 
-    def figures(self) -> _Figures:
+    def figures(self, solutions: Solutions) -> _Figures:
         summarised = self.cross_phase_error[self.solved], np.abs(self.feed_leakage), self.feed_leakage_error
         counts = np.bincount(self.cross_reason.ravel(), minlength=len(Reason))
-        return _Figures(counts, int(self.sign_is_known.sum()), list(map(known_median, summarised)))
+        return _Figures(
+            counts,
+            int(solutions.quality.solved.all(axis=2).sum()),
+            int(self.sign_is_known.sum()),
+            list(map(known_median, summarised)),
+        )
 
     @classmethod
     def summary(cls, figures: list[_Figures]) -> list[str]:
@@ -130,6 +137,16 @@ class Solution(TermSolution):
         if np.isfinite(leakage):
             lines.append(f"Median leakage of a feed: {leakage:.2%}, with an error of {leakage_error:.2%}")
         return lines
+
+    @classmethod
+    def verdict(cls, figures: list[_Figures]) -> Sentence:
+        n_solved = sum(one.counts[Reason.SOLVED] for one in figures)
+        share = n_solved / max(sum(one.n_with_gains for one in figures), 1)
+        if not n_solved:
+            return Sentence("The cross-hands are not calibrated, and corrcal apply flags them all.", True)
+        return Sentence(
+            f"The cross-hands are calibrated in {share:.0%} of the solves that have gains.", share < _MOSTLY
+        )
 
     @classmethod
     def correction(cls, gains: GainFile, polarizations: list[int]) -> Correction:

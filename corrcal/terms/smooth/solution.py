@@ -14,6 +14,7 @@ from corrcal.records.matching import SAME_TIME
 from corrcal.terms.smooth.findings import JointStatus, about_the_gains
 from corrcal.terms.solution import Page, Row, TermSolution
 
+_WIDE_BAND = 16, 4e6  # the fewest channels and hertz of which anybody would take a power spectrum
 _OF_ONE_SPAN = "reflection_delay", "reflection_amplitude", "delays", "delay_power"
 
 
@@ -84,7 +85,7 @@ class Solution(TermSolution):
     def findings(self, solutions: Solutions) -> Iterator[Finding]:
         return about_the_gains(solutions, self.joint_status, self.autos_set_aside)
 
-    def figures(self) -> np.ndarray:
+    def figures(self, solutions: Solutions) -> np.ndarray:
         """Return the (2, N_ant × N_feeds) delay and amplitude of each feed's strongest reflection, or NaN."""
         return np.array([values[:, :1].ravel() for values in (self.reflection_delay, self.reflection_amplitude)])
 
@@ -100,6 +101,14 @@ class Solution(TermSolution):
             f"{nanoseconds.min():.0f} to {nanoseconds.max():.0f} ns, "
             f"with a median amplitude of {np.median(amplitudes[has_reflection]):.2g}"
         ]
+
+    @classmethod
+    def if_absent(cls, solutions: Solutions) -> list[str]:
+        frequencies = solutions.quality.frequencies
+        is_wide = len(frequencies) >= _WIDE_BAND[0] and np.ptp(frequencies) >= _WIDE_BAND[1]
+        return ["Each channel has its own gains, whose noise spoils a power spectrum: for that, add --smooth"] * int(
+            is_wide
+        )
 
     @classmethod
     def rows(cls, page: Page) -> list[Row]:
