@@ -68,5 +68,5 @@ def to_folder(job: Job, folder: Path, file_format: str | None) -> bool:
     report = night_report(outcome, time.perf_counter() - began)
     write_page(outcome, report, folder / PAGE)
     written = f"Gains: {folder / 'NAME'}{outcome.outputs[0].suffix}; the night at a glance: {folder / PAGE}"
-    _end_with([*report.lines, written, report.verdict], report.findings)
+    _end_with([*report.lines, written, report.verdict.text], report.findings)
     return not outcome.troubles

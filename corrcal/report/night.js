@@ -7,7 +7,9 @@ const nAntennas = data.antennas.length;
 const bytes = key => Uint8Array.from(atob(data[key]), letter => letter.charCodeAt(0));
 const floats = key => new Float32Array(bytes(key).buffer);
 const utc = column => new Date((data.times[column] - 2440587.5) * 864e5).toISOString().slice(0, 19).replace("T", " ");
-const sidereal = column => `LST ${data.sidereal_hours[column].toFixed(2)} h`;
+const clock = hours => new Date(Math.round(hours * 3600) * 1000).toISOString().slice(11, 19);
+const sidereal = column => `LST ${clock(data.sidereal_hours[column])}`;
+const megahertz = row => `${data.megahertz[row].toFixed(1)} MHz`;
 const mix = (from, to, share) => from.map((one, i) => one + (to[i] - one) * Math.max(0, Math.min(share, 1)));
 const known = values => Array.from(values).filter(Number.isFinite).sort((a, b) => a - b);
 const quantile = (sorted, share) => sorted[Math.floor(share * (sorted.length - 1))] ?? NaN;
@@ -24,7 +26,8 @@ const FIRST_ROWS = 12;  // of the table of feeds
 
 // These arrays have the axes feed, time and antenna.
 const byAntenna = Object.fromEntries(
-  ["flagged", "came_flagged", "antenna_chi2", "amplitude", "phase", "delay"].map(name => [name, floats(name)]));
+  ["flagged", "came_flagged", "excluded", "antenna_chi2", "amplitude", "amplitude_low", "amplitude_high", "phase", "phase_low",
+    "phase_high", "delay"].map(name => [name, floats(name)]));
 const reason = bytes("reason");
 const overTime = (values, feed, antenna) => data.times.map((_, column) => values[(feed * nTimes + column) * nAntennas + antenna]);
 
@@ -47,6 +50,12 @@ function spread(length, count) {
   return length <= count ? [...Array(length).keys()] : places;
 }
 
+// Label up to four of `length` places along an axis. A label that would repeat the one before is left blank.
+function ticks(along, length, label) {
+  const labels = spread(length, 4).map(label);
+  labels.forEach((text, number) => add(along, "span", text === labels[number - 1] ? "" : text));
+}
+
 function showTip(event, lines) {
   tip.textContent = lines.join("\n");
   tip.hidden = false;
@@ -67,7 +76,7 @@ function pictures(id, rows, colour, words) {
     const canvas = add(figure, "canvas");
     const along = add(figure, "div", "", "along");
     for (const row of labelled) add(across, "span", rows[row].split(" ")[0]).style.top = `${100 * (row + 0.5) / rows.length}%`;
-    for (const column of spread(nTimes, 4)) add(along, "span", `${utc(column).slice(11)}\n${sidereal(column)}`);
+    ticks(along, nTimes, column => `${utc(column).slice(11)}\n${sidereal(column)}`);
     Object.assign(canvas, { width: nTimes, height: rows.length });
     canvas.style.height = `${Math.max(190, 14 * labelled.length, 2 * rows.length)}px`;
     const image = new ImageData(nTimes, rows.length);
@@ -89,61 +98,86 @@ function pictures(id, rows, colour, words) {
   });
 }
 
-// Draw each of the `curves` as dots against `x`.
-function plot(parent, title, x, xLabel, curves) {
+// Add a figure with a title and labelled axes, and return its pen. `heights` has each label and its share of the way down.
+function frame(parent, title, heights, length, xLabel) {
   const figure = add(parent, "figure", "", "plot");
-  const values = known(curves.flat());
-  const low = values[0];
-  const span = values.at(-1) - low || 1;
   add(figure, "figcaption", title);
   const across = add(figure, "div", "", "across");
   const canvas = Object.assign(add(figure, "canvas"), { width: 1000, height: 360 });
-  const along = add(figure, "div", "", "along");
+  for (const [label, height] of heights) add(across, "span", label).style.top = `${100 * height}%`;
+  ticks(add(figure, "div", "", "along"), length, xLabel);
+  return canvas.getContext("2d");
+}
+
+// Draw each of the `curves`, whose points are pairs of a low and a high value. The axis spans at least `leastSpan`.
+function plot(parent, title, xLabel, curves, leastSpan) {
+  const values = known(curves.flat(2));
+  const span = Math.max(values.at(-1) - values[0], leastSpan(values.at(-1)));
+  const low = (values[0] + values.at(-1) - span) / 2;
   const height = value => 0.95 - 0.9 * (value - low) / span;
-  for (const share of values.length ? [0, 0.5, 1] : []) add(across, "span", rounded(low + share * span)).style.top = `${100 * height(low + share * span)}%`;
-  for (const place of spread(x.length, 4)) add(along, "span", xLabel(place));
-  const pen = canvas.getContext("2d");
+  const label = value => rounded(Math.abs(value) < span / 1000 ? 0 : value);
+  const marks = values.length ? [0, 0.5, 1].map(share => low + share * span) : [];
+  const pen = frame(parent, title, marks.map(value => [label(value), height(value)]), curves[0].length, xLabel);
   curves.forEach((curve, number) => {
     pen.fillStyle = `rgb(${CURVES[number]})`;
-    curve.forEach((value, place) => pen.fillRect(10 + 974 * place / Math.max(x.length - 1, 1), 360 * height(value) - 3, 6, 6));
+    curve.forEach(([least, most], place) =>
+      pen.fillRect(10 + 974 * place / Math.max(curve.length - 1, 1), 360 * height(most) - 3, 6, 6 + 360 * (height(least) - height(most))));
   });
+}
+
+// Return what became of one feed over the night. `ours` is a share of the gains that had data.
+function historyOf(feed, antenna) {
+  const shares = overTime(byAntenna.flagged, feed, antenna);
+  const came = overTime(byAntenna.came_flagged, feed, antenna);
+  const totals = data.reasons.map(() => 0);
+  overTime(reason, feed, antenna).forEach((why, column) => { totals[why] += shares[column] * (1 - came[column]) || 0; });
+  const withData = known(came).reduce((sum, share) => sum + 1 - share, 0);
+  const isExcluded = mean(known(overTime(byAntenna.excluded, feed, antenna))) > 0.5;
+  return {
+    feed,
+    antenna,
+    ours: withData ? totals.reduce((sum, one) => sum + one) / withData : 0,
+    came: mean(known(came)),
+    why: withData ? totals.some(Boolean) ? data.reasons[totals.indexOf(Math.max(...totals))] : "" : isExcluded ? "excluded" : "no data",
+    chi2: quantile(known(overTime(byAntenna.antenna_chi2, feed, antenna)), 0.5),
+    hasGains: overTime(byAntenna.amplitude, feed, antenna).some(Number.isFinite),
+  };
 }
 
 function showFeed(feed, antenna) {
   const holder = document.getElementById("one-feed");
   const nRows = data.megahertz.length;
   const files = data.files_of_spectra;
+  const history = historyOf(feed, antenna);
   holder.replaceChildren();
   add(holder, "h2", `Gains of antenna ${data.antennas[antenna]}, ${data.feeds[feed]}`);
+  if (!history.hasGains) {
+    add(holder, "p", `This feed has no gains at any time. The reason: ${history.why}.`);
+    return holder;
+  }
+  if (data.reference[antenna]) add(holder, "p", "This is the reference antenna, so its phase is zero by definition.");
+  add(holder, "p", "A spectrum is the mean of a file's times. A bar of the drifts spans every integration that it stands for.");
   key(holder, files.map((name, number) => [CURVES[number], name]));
   const plots = add(holder, "div", "", "feeds");
-  for (const [name, title] of [["gain_amplitude", "Amplitude"], ["gain_phase", "Phase (°), without the delay"]]) {
+  const bySpectrum = [["gain_amplitude", "Amplitude", top => top / 50], ["gain_phase", "Phase (°), without the delay", () => 2]];
+  for (const [name, title, leastSpan] of bySpectrum) {
     const values = floats(name);
     const start = file => ((feed * nAntennas + antenna) * files.length + file) * nRows;
-    const curves = files.map((_, file) => Array.from(values.subarray(start(file), start(file) + nRows)));
-    plot(plots, title, data.megahertz, row => `${data.megahertz[row].toFixed(1)} MHz`, curves);
+    const curves = files.map((_, file) => Array.from(values.subarray(start(file), start(file) + nRows), value => [value, value]));
+    if (known(curves.flat(2)).length) plot(plots, title, megahertz, curves, leastSpan);
   }
-  for (const [name, title] of [["amplitude", "Drift in amplitude (%)"], ["phase", "Drift in phase (°)"]])
-    plot(plots, title, data.times, sidereal, [overTime(byAntenna[name], feed, antenna)]);
+  for (const [name, title] of [["amplitude", "Drift in amplitude (%)"], ["phase", "Drift in phase (°)"]]) {
+    const [lows, highs] = ["low", "high"].map(end => overTime(byAntenna[`${name}_${end}`], feed, antenna));
+    plot(plots, title, sidereal, [lows.map((least, column) => [least, highs[column]])], () => 2);
+  }
   return holder;
 }
 
 function feedsWorstFirst() {
-  const feeds = data.feeds.flatMap((_, feed) => data.antennas.map((_, antenna) => {
-    const shares = overTime(byAntenna.flagged, feed, antenna);
-    const totals = data.reasons.map(() => 0);
-    overTime(reason, feed, antenna).forEach((why, column) => { totals[why] += shares[column] || 0; });
-    return {
-      feed,
-      antenna,
-      ours: mean(known(shares)),
-      came: mean(known(overTime(byAntenna.came_flagged, feed, antenna))),
-      why: totals.indexOf(Math.max(...totals)),
-      chi2: quantile(known(overTime(byAntenna.antenna_chi2, feed, antenna)), 0.5),
-    };
-  }));
-  // Shares that round to the same per cent are a tie, which χ² breaks.
-  return feeds.sort((a, b) => Math.round(100 * b.ours) - Math.round(100 * a.ours) || (b.chi2 || 0) - (a.chi2 || 0));
+  const feeds = data.feeds.flatMap((_, feed) => data.antennas.map((_, antenna) => historyOf(feed, antenna)));
+  // Shares that round to the same per cent are a tie, which χ² breaks. A feed that came wholly flagged follows the dead.
+  const rank = one => one.hasGains || one.ours ? Math.round(100 * one.ours) : 99.5;
+  return feeds.sort((a, b) => rank(b) - rank(a) || (b.chi2 || 0) - (a.chi2 || 0));
 }
 
 function tableOfFeeds() {
@@ -152,11 +186,11 @@ function tableOfFeeds() {
   add(main, "p", "Choose a feed here, or in any picture below, to see its gains.");
   const table = add(main, "table");
   const head = add(table, "tr");
-  for (const title of ["Antenna", "Feed", "CorrCal flagged", "Mostly as", "Came flagged", "Median χ²/DoF"]) add(head, "th", title);
+  for (const title of ["Antenna", "Feed", "CorrCal flagged, of its data", "Mostly as", "Came flagged", "Median χ²/DoF"]) add(head, "th", title);
   feeds.forEach((one, place) => {
     const line = Object.assign(add(table, "tr"), { hidden: place >= FIRST_ROWS });
     add(add(line, "td"), "button", data.antennas[one.antenna]).onclick = () => showFeed(one.feed, one.antenna).scrollIntoView();
-    for (const text of [data.feeds[one.feed], percent(one.ours), one.why ? data.reasons[one.why] : "", percent(one.came), rounded(one.chi2)])
+    for (const text of [data.feeds[one.feed], one.came < 1 ? percent(one.ours) : "", one.why, percent(one.came), rounded(one.chi2)])
       add(line, "td", text);
   });
   if (feeds.length > FIRST_ROWS)
@@ -165,8 +199,37 @@ function tableOfFeeds() {
       event.target.remove();
     };
   add(main, "section").id = "one-feed";
-  const first = feeds.find(one => one.ours + one.came < 0.999) ?? feeds[0];
+  const first = feeds.find(one => one.hasGains) ?? feeds[0];
   showFeed(first.feed, first.antenna);
+}
+
+// Draw the share of the gains that has each of these reasons, as stacked bars against frequency.
+function flagsByFrequency(id, title, reasons) {
+  const shares = floats("by_band");
+  const nRows = data.megahertz.length;
+  const ofReason = (feed, why) => shares.subarray((feed * data.reasons.length + why) * nRows).subarray(0, nRows);
+  const present = reasons.filter(why => data.feeds.some((_, feed) => ofReason(feed, why).some(Boolean)));
+  add(main, "h2", title);
+  if (!present.length) return add(main, "p", "Nothing.");
+  key(main, present.map(why => [REASONS[why], data.reasons[why]]));
+  const holder = Object.assign(add(main, "div", "", "feeds"), { id });
+  data.feeds.forEach((name, feed) => {
+    const pen = frame(holder, name, [["100%", 0], ["50%", 0.5], ["0", 1]], nRows, megahertz);
+    for (let row = 0; row < nRows; row++) {
+      const [left, right] = [row, row + 1].map(edge => Math.round(1000 * edge / nRows));
+      let top = 360;
+      for (const why of present) {
+        const height = 360 * ofReason(feed, why)[row];
+        pen.fillStyle = `rgb(${REASONS[why]})`;
+        pen.fillRect(left, top -= height, right - left, height);
+      }
+    }
+    pen.canvas.onmousemove = event => {
+      const row = Math.min(Math.floor(nRows * event.offsetX / pen.canvas.clientWidth), nRows - 1);
+      showTip(event, [`${megahertz(row)}, ${name}`, ...present.map(why => `${data.reasons[why]}: ${percent(ofReason(feed, why)[row])}`)]);
+    };
+    pen.canvas.onmouseleave = () => { tip.hidden = true; };
+  });
 }
 
 function flags() {
@@ -175,14 +238,21 @@ function flags() {
   const present = [...new Set(reason).add(0)].sort((a, b) => a - b);
   add(main, "h2", "What CorrCal flagged: antennas against time (UTC)");
   add(main, "p", "The colour is the commonest reason, and is paler where only part of the band is flagged. Point at a cell for its file.");
-  key(main, [...present.map(why => [REASONS[why], why ? data.reasons[why] : "nothing"]), [NONE, "no file"]]);
+  key(main, [...present.map(why => [REASONS[why], why ? data.reasons[why] : "nothing"]), [NONE, "no file, or it all came flagged"]]);
+  const words = at => {
+    if (came[at] === 1) return byAntenna.excluded[at] > 0.5 ? "excluded" : "it all came flagged";
+    if (Number.isNaN(ours[at])) return "no gains";
+    return ours[at] ? `${percent(ours[at])} of its data flagged, ${data.reasons[reason[at]]}` : "CorrCal flagged nothing";
+  };
   pictures("flags", data.antennas,
-    at => Number.isNaN(ours[at]) ? NONE : mix(WHITE, REASONS[reason[at]], Math.sqrt(ours[at])),
-    at => Number.isNaN(ours[at]) ? "no gains" : ours[at] ? `${percent(ours[at])} flagged, ${data.reasons[reason[at]]}` : "nothing flagged");
+    at => Number.isNaN(ours[at]) || came[at] === 1 ? NONE : mix(WHITE, REASONS[reason[at]], Math.sqrt(ours[at])), words);
+  const reasons = [...data.reasons.keys()].slice(1);
+  flagsByFrequency("flags-by-frequency", "What CorrCal flagged, against frequency", reasons.filter(why => !data.given.includes(why)));
   if (!came.some(share => share > 0)) return;
   add(main, "h2", "What came flagged: in the data, by --flags, or by --exclude-antennas");
   key(main, [0, 0.5, 1].map(share => [mix(WHITE, GREY, share), `${100 * share}%`]));
   pictures("came-flagged", data.antennas, at => Number.isNaN(came[at]) ? NONE : mix(WHITE, GREY, came[at]), at => percent(came[at]));
+  flagsByFrequency("came-by-frequency", "What came flagged, against frequency", data.given);
 }
 
 // The colours span the values' own range, on a logarithmic scale.
@@ -199,9 +269,9 @@ function chiSquared(id, title, rows, values) {
 
 function drift(name, unit) {
   const values = byAntenna[name];
-  const limit = Number((quantile(known(values.map(Math.abs)), 0.99) || 1).toPrecision(1));
+  const limit = Number((quantile(known(values.map(Math.abs)), 0.999) || 1).toPrecision(1));
   const colour = value => Number.isNaN(value) ? NONE : mix(WHITE, value < 0 ? BLUE : RED, Math.abs(value) / limit);
-  add(main, "h2", `Drift in ${name}, from each antenna's usual value`);
+  add(main, "h2", `Drift in ${name}, at its farthest from each antenna's usual value`);
   key(main, [...[-1, -0.5, 0, 0.5, 1].map(share => [colour(share * limit), `${share * limit}${unit}`]), [NONE, "none"]]);
   pictures(name, data.antennas, at => colour(values[at]), at => Number.isNaN(values[at]) ? "none" : values[at].toPrecision(2) + unit);
 }
@@ -215,13 +285,13 @@ function folded(id, title, lines) {
 }
 
 document.title = document.querySelector("h1").textContent = `${data.telescope}, from ${utc(0)} UTC`;
-document.getElementById("verdict").textContent = data.verdict;
+Object.assign(document.getElementById("verdict"), { textContent: data.verdict, className: data.is_good ? "good" : "bad" });
 folded("lines", "Summary", data.lines);
 folded("warnings", `Warnings (${data.warnings.length})`, data.warnings);
 tableOfFeeds();
 flags();
 chiSquared("antenna-chi2", "χ²/DoF of each feed", data.antennas, byAntenna.antenna_chi2);
-chiSquared("chi2", "χ²/DoF: frequency (MHz) against time", data.megahertz.map(one => `${one.toFixed(1)} MHz`), floats("chi2"));
+chiSquared("chi2", "χ²/DoF: frequency (MHz) against time", data.megahertz.map((_, row) => megahertz(row)), floats("chi2"));
 drift("amplitude", "%");
 drift("phase", "°");
 drift("delay", " ns");

@@ -10,12 +10,12 @@ import numpy as np
 
 from corrcal.array.windows import quantile
 from corrcal.errors import InputError
+from corrcal.io.quality import feed_name, read_record
 from corrcal.io.solutions.gains import read_overview
 from corrcal.io.solutions.overview import MOST_BANDS, Overview
-from corrcal.io.visibilities.observation import polarization_name
 from corrcal.records.findings import most_serious_first
 from corrcal.records.matching import nearest
-from corrcal.records.reasons import Reason
+from corrcal.records.reasons import GIVEN_FLAGS, Reason
 from corrcal.report.night import NightReport
 from corrcal.run.to_folder import Outcome
 from corrcal.sky.horizon import Horizon
@@ -23,6 +23,7 @@ from corrcal.support.atomic import write_text
 
 PAGE = "night.html"
 _MOST_COLUMNS = 720
+_ENDS = "low", "high"
 _MOST_SPECTRA = 5  # files whose gains are drawn against frequency
 
 
@@ -56,56 +57,78 @@ def _on_rows(values: np.ndarray, overview: Overview, rows: np.ndarray) -> np.nda
     return np.where(bands >= 0, values[..., bands], np.nan)
 
 
-def _panels(outcome: Outcome) -> dict[str, Any]:
-    """Where times share a column, it shows each antenna's worst flags, and the last of the rest."""
-    times, feeds, rows = _axes(outcome.outputs)
-    n_antennas = len(outcome.antenna_names)
-    names = [""] * len(times)
-    shape = len(feeds), len(times), n_antennas
+def _by_antenna(outcome: Outcome, times: np.ndarray, feeds: list[int]) -> dict[str, np.ndarray]:
+    """Return the (N_feeds, N_times, N_ant) panels. Times that share a column give it their worst and extremes."""
+    shape = len(feeds), len(times), len(outcome.antenna_names)
     ours = np.full(shape, np.nan, np.float32)
     reason = np.zeros(shape, np.uint8)
-    latest = {name: ours.copy() for name in ("came_flagged", "antenna_chi2", "amplitude", "phase", "delay")}
+    latest = {name: ours.copy() for name in ("came_flagged", "excluded", "antenna_chi2", "amplitude", "phase", "delay")}
+    ranges = {name: np.full((2, *shape), np.nan, np.float32) for name in ("amplitude", "phase")}
+    for overview in map(read_overview, outcome.outputs):
+        columns = np.searchsorted(times, overview.times, "right") - 1
+        for place, feed_in_file in np.ndindex(overview.flagged.shape[:2]):
+            theirs = place, feed_in_file
+            at = feeds.index(overview.polarizations[feed_in_file]), columns[place]
+            came = overview.came_flagged[theirs]
+            share = np.maximum(overview.flagged[theirs] - came, 0) / np.where(came < 1, 1 - came, 1)
+            reason[at] = np.where(ours[at] >= share, reason[at], overview.reason[theirs])
+            ours[at] = np.fmax(ours[at], share)
+            for name, values in latest.items():
+                values[at] = np.where(np.isnan(values[at]), getattr(overview, name)[theirs], values[at])
+            for name, (low, high) in ranges.items():
+                change = getattr(overview, name)[theirs] - latest[name][at]
+                change = np.angle(np.exp(1j * change)) if name == "phase" else change
+                least, most = change + getattr(overview, f"{name}_range")[:, place, feed_in_file]
+                low[at], high[at] = np.fmin(low[at], least), np.fmax(high[at], most)
+    turns = np.exp(1j * latest["phase"])
+    amplitude = latest["amplitude"] - quantile(latest["amplitude"].swapaxes(1, 2))[:, None]
+    phase = np.angle(turns * np.nansum(turns, axis=1, keepdims=True).conj())
+    drifts = {"amplitude": 100 * (amplitude + ranges["amplitude"]), "phase": np.degrees(phase + ranges["phase"])}
+    return {
+        **latest,
+        "flagged": ours,
+        "reason": reason * (ours > 0),
+        **{f"{name}_{end}": values for name, both in drifts.items() for end, values in zip(_ENDS, both, strict=True)},
+        **{name: np.where(np.abs(low) > np.abs(high), low, high) for name, (low, high) in drifts.items()},
+        "delay": 1e9 * (latest["delay"] - quantile(latest["delay"].swapaxes(1, 2))[:, None]),
+    }
+
+
+def _panels(outcome: Outcome) -> dict[str, Any]:
+    """Return all that the page draws."""
+    times, feeds, rows = _axes(outcome.outputs)
+    names = [""] * len(times)
     chi2 = np.full((len(feeds), len(times), len(rows)), np.nan, np.float32)
-    shown = [
-        outcome.outputs[int(place)]
-        for place in np.unique(np.linspace(0, len(outcome.outputs) - 1, _MOST_SPECTRA).round())
-    ]
-    spectra = np.full((len(feeds), n_antennas, len(shown), len(rows)), np.nan, np.complex64)
+    by_band = np.zeros((len(feeds), len(Reason), len(rows)))
+    with_gains = [path for path in outcome.outputs if read_overview(path).counts[Reason.SOLVED]] or outcome.outputs
+    shown = [with_gains[int(place)] for place in np.unique(np.linspace(0, len(with_gains) - 1, _MOST_SPECTRA).round())]
+    spectra = np.full((len(feeds), len(outcome.antenna_names), len(shown), len(rows)), np.nan, np.complex64)
     for path in outcome.outputs:
         overview = read_overview(path)
-        for feed_in_file, polarization in enumerate(overview.polarizations):
-            feed = feeds.index(polarization)
+        for feed_in_file, feed in enumerate(map(feeds.index, overview.polarizations)):
+            by_band[feed] += np.nan_to_num(_on_rows(overview.by_band[feed_in_file].T, overview, rows))
             if path in shown:
                 spectra[feed, :, shown.index(path)] = _on_rows(overview.spectra[feed_in_file], overview, rows)
             for place, column in enumerate(np.searchsorted(times, overview.times, "right") - 1):
                 names[column] = names[column] or path.stem
-                share = np.maximum(
-                    overview.flagged[place, feed_in_file] - overview.came_flagged[place, feed_in_file], 0
+                chi2[feed, column] = np.fmax(
+                    chi2[feed, column], _on_rows(overview.chi2[place, feed_in_file], overview, rows)
                 )
-                is_worse = ~(ours[feed, column] >= share)
-                ours[feed, column, is_worse] = share[is_worse]
-                reason[feed, column, is_worse] = overview.reason[place, feed_in_file, is_worse]
-                for name, values in latest.items():
-                    values[feed, column] = getattr(overview, name)[place, feed_in_file]
-                chi2[feed, column] = _on_rows(overview.chi2[place, feed_in_file], overview, rows)
-    turns = np.exp(1j * latest["phase"])
     arrays = {
-        **latest,
-        "flagged": ours,
-        "reason": reason * (ours > 0),
+        **_by_antenna(outcome, times, feeds),
         "chi2": chi2,
-        "amplitude": 100 * (latest["amplitude"] - quantile(latest["amplitude"].swapaxes(1, 2))[:, None]),
-        "phase": np.degrees(np.angle(turns * np.nansum(turns, axis=1, keepdims=True).conj())),
-        "delay": 1e9 * (latest["delay"] - quantile(latest["delay"].swapaxes(1, 2))[:, None]),
+        "by_band": by_band / np.maximum(by_band.sum(axis=1, keepdims=True), 1),
         "gain_amplitude": np.abs(spectra),
         "gain_phase": np.degrees(np.angle(spectra)),
     }
+    record = read_record(with_gains[0]) or {}
     return {
         "times": times.tolist(),
         "sidereal_hours": [Horizon(time, *outcome.site).lst * 12 / np.pi for time in times],
         "files": names,
         "files_of_spectra": [path.stem for path in shown],
-        "feeds": [polarization_name(feed, None) for feed in feeds],
+        "feeds": [feed_name(feed, record) for feed in feeds],
+        "reference": [int(number) == record.get("reference_antenna") for number in outcome.antenna_names],
         "megahertz": (rows / 1e6).tolist(),
         **{key: _packed(values) for key, values in arrays.items()},
     }
@@ -121,11 +144,13 @@ def write_page(outcome: Outcome, report: NightReport, path: Path) -> None:
     """Write the night's page as one HTML file, which needs no network."""
     data = {
         "telescope": outcome.telescope,
-        "verdict": report.verdict,
+        "verdict": report.verdict.text,
+        "is_good": report.verdict.is_good,
         "lines": report.lines,
         "warnings": list(map(str, most_serious_first([*outcome.input_findings, *report.findings]))),
         "antennas": [f"{number} ({name})" for number, name in outcome.antenna_names.items()],
         "reasons": [why.label for why in Reason],
+        "given": list(GIVEN_FLAGS),
         **_panels(outcome),
     }
     # With no "<" in the data, no name can end their element; and the script sets only text.

@@ -29,7 +29,12 @@ class Overview(NamedTuple):
     chi2: np.ndarray  # (N_columns, N_feeds, N_bands) medians
     came_flagged: np.ndarray  # (N_columns, N_feeds, N_ant) share of the gains that have one of the `GIVEN_FLAGS`
     antenna_chi2: np.ndarray  # medians
-    spectra: np.ndarray  # (N_feeds, N_ant, N_bands) the gains of the middle column, without their delays
+    spectra: np.ndarray  # (N_feeds, N_ant, N_bands) the mean gains of all the times, without their delays
+    by_band: np.ndarray  # (N_feeds, N_bands, N_reasons) counts of the gains
+    excluded: np.ndarray  # (N_columns, N_feeds, N_ant) share of the gains that the user left out
+    # (2, N_columns, N_feeds, N_ant) the least and the most by which any one time differs from `amplitude` and `phase`
+    amplitude_range: np.ndarray
+    phase_range: np.ndarray
 
 
 def _drifts(gains: np.ndarray, good: np.ndarray, fitter: DelayFitter) -> np.ndarray:
@@ -62,6 +67,27 @@ def _spectra(gains: np.ndarray, delays: np.ndarray, offsets: np.ndarray, bands: 
     return np.asarray(unit(totals) * (sizes / np.where(counts > 0, counts, np.nan)))
 
 
+def _against_the_fullest(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Compare every time of (N_ant, N_freq, N_times) gains, which are zero where flagged.
+
+    Return each antenna's gains at the time that has most of them, and the (N_ant, N_times) ratio of the others to it.
+    """
+    counts = np.count_nonzero(gains, axis=1)
+    from_the_middle = np.abs(np.arange(gains.shape[2]) - gains.shape[2] // 2) / gains.shape[2]
+    fullest = gains[np.arange(len(gains)), :, (counts - from_the_middle).argmax(axis=1)]
+    ratios = gains / np.where(fullest == 0, np.inf, fullest)[..., None]
+    n_shared = np.count_nonzero(ratios, axis=1)
+    return fullest, unit(ratios.sum(axis=1)) * (np.abs(ratios).sum(axis=1) / np.where(n_shared > 0, n_shared, np.nan))
+
+
+def _mean_in_time(gains: np.ndarray) -> np.ndarray:
+    """Return the (N_ant, N_freq) mean of such gains, with each time at the fullest one's level and phase."""
+    ratios = np.nan_to_num(_against_the_fullest(gains)[1])[:, None]
+    aligned = gains * ratios.conj() / np.where(ratios == 0, 1, np.abs(ratios) ** 2)
+    return np.asarray(aligned.sum(axis=2) / np.maximum(np.count_nonzero(aligned, axis=2), 1))
+
+
+@np.errstate(divide="ignore", invalid="ignore")  # NaN marks what has no gains
 def overview(solutions: Solutions) -> Overview:
     """Summarise a file's solutions in at most 8 columns of time and 96 bands of frequency."""
     quality = solutions.quality
@@ -75,17 +101,21 @@ def overview(solutions: Solutions) -> Overview:
     antenna_chi2 = np.zeros(shape, np.float32)
     chi2 = np.zeros((len(columns), n_feeds, len(bands)), np.float32)
     spectra = np.zeros((n_feeds, n_antennas, len(bands)), np.complex64)
-    for column, feed in np.ndindex(shape[:2]):
-        times = columns[column]
-        middle = times[len(times) // 2]
-        gains = solutions.gains[:, :, middle, feed]
-        good = quality.reason[:, :, middle, feed] == Reason.SOLVED
-        counts[:, column, feed] = [(quality.reason[:, :, times, feed] == why).sum(axis=(1, 2)) for why in Reason]
-        drifts[:, column, feed] = _drifts(gains, good, fitter)
-        antenna_chi2[column, feed] = quantile(quality.antenna_chi2[:, :, times, feed].reshape(n_antennas, -1))
-        chi2[column, feed] = [quantile(quality.chi2[band][:, times, feed].ravel()) for band in bands]
-        if column == len(columns) // 2:
-            spectra[feed] = _spectra(np.where(good, gains, 0), drifts[2, column, feed], fitter.offsets, bands)
+    ranges = np.zeros((2, 2, *shape), np.float32)
+    by_band = np.zeros((n_feeds, len(bands), len(Reason)), int)
+    for feed in range(n_feeds):
+        reason = quality.reason[..., feed]
+        gains = np.where(reason == Reason.SOLVED, solutions.gains[..., feed], 0)
+        by_band[feed] = [np.bincount(reason[:, band].ravel(), minlength=len(Reason)) for band in bands]
+        for column, times in enumerate(columns):
+            fullest, ratios = _against_the_fullest(gains[:, :, times])
+            changes = np.array([np.log(np.abs(ratios)), np.angle(ratios)])
+            ranges[:, :, column, feed] = np.stack([np.fmin.reduce(changes, axis=2), np.fmax.reduce(changes, axis=2)], 1)
+            counts[:, column, feed] = [(reason[:, :, times] == why).sum(axis=(1, 2)) for why in Reason]
+            drifts[:, column, feed] = _drifts(fullest, fullest != 0, fitter)
+            antenna_chi2[column, feed] = quantile(quality.antenna_chi2[:, :, times, feed].reshape(n_antennas, -1))
+            chi2[column, feed] = [quantile(quality.chi2[band][:, times, feed].ravel()) for band in bands]
+        spectra[feed] = _spectra(_mean_in_time(gains), quantile(drifts[2, :, feed].T), fitter.offsets, bands)
     total = counts.sum(axis=0)
     given = counts[list(GIVEN_FLAGS)].sum(axis=0)
     ours = counts * ~np.isin(list(Reason), [Reason.SOLVED, *GIVEN_FLAGS])[:, None, None, None]
@@ -104,4 +134,8 @@ def overview(solutions: Solutions) -> Overview:
         came_flagged=(given / total).astype(np.float32),
         antenna_chi2=antenna_chi2,
         spectra=spectra,
+        by_band=by_band,
+        excluded=(counts[Reason.EXCLUDED] / total).astype(np.float32),
+        amplitude_range=ranges[0],
+        phase_range=ranges[1],
     )

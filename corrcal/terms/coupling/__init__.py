@@ -3,7 +3,7 @@
 | Step | File |
 |---|---|
 | Average a span's calibrated data into a few times | `averages` |
-| Weigh what lies beyond each baseline's horizon | `horizon` |
+| Weigh what lies beyond each baseline's horizon | `terms.horizon` |
 | Find the crosstalk | `crosstalk` |
 | Fit the coupling, and test it on times that it has not seen | `fit`, `steps`, `priors` |
 | Undo both, in the fit and in `apply` | `model`, `correction` |

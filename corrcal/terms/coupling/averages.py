@@ -10,11 +10,13 @@ import numpy as np
 
 from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal.array.windows import quantile
-from corrcal.terms.coupling.horizon import BeyondHorizon, RedundantWeights
 from corrcal.terms.coupling.model import filled_autos
+from corrcal.terms.horizon import BeyondHorizon, RedundantWeights
 
 _TREND = 3  # the degree of the polynomials that follow the autocorrelations' smooth spectrum
 _ALTERNATIONS = 6
+_EDGE_POWER = 4  # of an autocorrelation over its trend, by which its weight falls where the band rolls off
+_OUTLYING = 0.5, 0.3, 0.15, 0.1, 0.1  # the fraction by which an autocorrelation may ripple, in each round of its fit
 
 
 def upper(matrices: np.ndarray) -> np.ndarray:
@@ -49,6 +51,21 @@ def mean_in_time(integrations: Iterable[tuple[np.ndarray, np.ndarray]]) -> tuple
     return mean, np.nan_to_num(1 / (variance / counts + change * (1 / counts - 1 / fullest)))
 
 
+def _trend(basis: np.ndarray, autos: np.ndarray) -> np.ndarray:
+    """Return the smooth trend of (N_ant, N_freq) autocorrelations, in which NaN marks a gap.
+
+    Where the band rolls off, a calibrated autocorrelation soars with noise that no dish sees. So the fit is robust.
+    """
+    logs = np.log(autos)
+    fitted = quantile(logs)[:, None]
+    for reach in _OUTLYING:
+        roots = np.nan_to_num(1 / (1 + ((logs - fitted) / reach) ** 2))
+        fitted = (np.linalg.pinv(basis * roots[..., None], 1e-3) @ np.nan_to_num(logs * roots)[..., None])[
+            ..., 0
+        ] @ basis.T
+    return np.asarray(np.exp(fitted))
+
+
 class Averages(NamedTuple):
     frequencies: np.ndarray
     matrices: np.ndarray  # (N_freq, N_times, N_ant, N_ant), with NaN for a flag
@@ -81,16 +98,23 @@ class Averages(NamedTuple):
         known = autos > 0
         autos = np.where(known, autos, 0)
         basis = self.polynomials()
-        to_terms = np.linalg.pinv(basis * known[..., None], 1e-3)
+        trend = _trend(basis, autos.sum(axis=0) / np.where(known.any(axis=0), known.sum(axis=0), np.nan))
+        roots = known * np.nan_to_num(trend / np.fmax(autos, trend)) ** _EDGE_POWER
+        to_terms = np.linalg.pinv(basis * roots[..., None], 1e-3) * roots[..., None, :]
         changes = np.zeros(autos.shape)
         for _ in range(_ALTERNATIONS):
             steady = ((autos - changes) * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
             changes = (to_terms @ (autos - steady)[..., None])[..., 0] @ basis.T
             changes -= changes.mean(axis=0)
         is_seen = known.any(axis=0) & (steady > 0)
-        logs = np.linalg.pinv(basis * is_seen[..., None], 1e-3) @ np.log(np.where(is_seen, steady, 1))[..., None]
-        trend = filled_autos(np.where(is_seen.any(axis=1), np.exp(basis @ logs[..., 0].T), np.nan))
+        trend = filled_autos(np.where(is_seen.any(axis=1), _trend(basis, np.where(is_seen, steady, np.nan)).T, np.nan))
         return np.where(is_seen.T, steady.T, trend), trend
+
+    def without_edges(self) -> "Averages":
+        """Return the data with no weight where the band rolls off. An autocorrelation there is not what couples."""
+        steady, trend = self.steady_autos()
+        is_inside = quantile(steady / trend) < 1 + _OUTLYING[0]
+        return self._replace(weight=self.weight * is_inside[:, None, None])
 
     def horizon(self, margin: float = 0.0) -> BeyondHorizon:
         """Return what weighs the delays beyond the horizon, and beyond this `margin` in seconds too."""

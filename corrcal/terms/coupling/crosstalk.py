@@ -11,8 +11,8 @@ import numpy as np
 from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal.array.windows import quantile
 from corrcal.flags.statistics import FALSE_ALARMS
-from corrcal.terms.coupling.horizon import BeyondHorizon
 from corrcal.terms.coupling.model import tones
+from corrcal.terms.horizon import BeyondHorizon
 
 _EARLIEST = 300e-9  # seconds past the horizon: what comes sooner is left to the coupling
 _MOST_PEAKS = 4  # in one baseline

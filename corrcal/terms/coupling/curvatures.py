@@ -42,8 +42,8 @@ def _of_the_sky(shapes: Shapes, crosses: np.ndarray, weights: _Weights) -> np.nd
 
 def rough_curvatures(
     shapes: Shapes, data: Averages, sky: np.ndarray, inverse: np.ndarray, excess: float
-) -> tuple[list[Curvature], np.ndarray]:
-    """Return the curvatures of the three sets of unknowns, and the part that each autocorrelation gives each pair.
+) -> list[Curvature]:
+    """Return the curvatures of the three sets of unknowns.
 
     `sky` is the decoupled data, `inverse` is (I + X)⁻¹, and the noise's variance counts `excess` times.
     """
@@ -60,9 +60,8 @@ def rough_curvatures(
     of_autos, together = both((shapes.paths * shapes.autos[:, None])[:, None], shapes.taps.coupling)
     each_way = of_autos + of_the_sky, together + _AT_EDGES * of_the_sky
     steady = (inverse.conj() * shapes.autos[:, None]).swapaxes(1, 2)[:, None]
-    curvatures = [
+    return [
         Curvature(*((one + one.swapaxes(0, 1))[shapes.pairs] for one in each_way)),
         Curvature(*(one.sum(axis=1) for one in both(crosses, shapes.taps.gains))),
         Curvature(*(one.sum(axis=1).real for one in both(steady, shapes.taps.uncoupled))),
     ]
-    return curvatures, of_autos

@@ -6,11 +6,11 @@ import numpy as np
 
 from corrcal.terms.coupling.averages import Averages, hermitian, upper
 from corrcal.terms.coupling.crosstalk import Crosstalk, find_crosstalk
-from corrcal.terms.coupling.horizon import BeyondHorizon
 from corrcal.terms.coupling.model import adjoint, paths, tones
 from corrcal.terms.coupling.priors import Posterior, Prior
 from corrcal.terms.coupling.steps import Linearised
 from corrcal.terms.coupling.unknowns import Shapes, Unknowns
+from corrcal.terms.horizon import BeyondHorizon
 
 _LAGS = -20e-9, 250e-9  # seconds after the direct path, between which a dish may respond
 _GAIN_DELAYS = 100e-9, 350e-9  # the longest delay of the flux scale, and of the coupling that the gains absorb
@@ -26,9 +26,20 @@ _UNCOUPLED = np.array([0.5, 0.1, 0.03, 0.03])  # the share of the autocorrelatio
 _HELD_OUT = 4  # every fourth time tests the fit
 _MARGIN = 50e-9  # seconds farther out, since fitting the faint edge of the sky itself would pass nearer in
 _SIGMAS = 3.0  # by which those times must improve
-# The iterations of each step. The uncoupled share is held in the first steps, or it would hide their errors.
-_FIRST_STEPS, _LATER_STEPS, _LAST_STEPS = (25, 25, 25), (60,), (90, 70)
-_HELD = 1e-8  # times its variance
+
+
+class _Step(NamedTuple):
+    """The uncoupled share is held in the first steps, or it would hide their errors.
+
+    It is held in the last too. Some data hardly fix it, and the coupling must match whatever value it has come to.
+    """
+
+    n_iterations: int
+    holds_the_share: bool
+
+
+_FIRST_STEPS = _Step(25, True), _Step(25, True), _Step(25, True), _Step(50, False), _Step(25, True)
+_LAST_STEPS = _Step(70, False), _Step(60, True)
 
 
 class Fit(NamedTuple):
@@ -91,12 +102,12 @@ def _sign_of_delays(data: Averages, horizon: BeyondHorizon) -> float:
 
 
 def _stepped(
-    data: Averages, shapes: Shapes, priors: list[Prior], unknowns: Unknowns, iterations: tuple[int, ...]
+    data: Averages, shapes: Shapes, priors: list[Prior], unknowns: Unknowns, steps: tuple[_Step, ...]
 ) -> tuple[list[Prior], Unknowns, Posterior]:
     horizon = data.horizon()
-    for n_iterations in iterations:
+    for step in steps:
         problem = Linearised(shapes, unknowns, data, horizon)
-        unknowns, posterior = problem.stepped(priors, n_iterations)
+        unknowns, posterior = problem.stepped(priors, *step)
         priors = [posterior.learned(unknowns.coupling), *priors[1:]]
     return priors, unknowns, posterior
 
@@ -114,16 +125,14 @@ def without_crosstalk(data: Averages, crosstalk: Crosstalk) -> Averages:
 
 def fit_coupling(data: Averages) -> Fit:
     """Fit without some of the times, test on those, and then fit with all. What fails the test is not corrected."""
+    data = data.without_edges()
     is_held_out = np.arange(data.weight.shape[1]) % _HELD_OUT == 1
     training, held_out = data.at(~is_held_out), data.at(is_held_out)
     crosstalk = _crosstalk(training, training.matrices)
     training = without_crosstalk(training, crosstalk)
     sign = _sign_of_delays(training, training.horizon())
     lags, shapes, priors = shapes_and_priors(data, sign)
-    free = priors[2]
-    held = Prior(free.labels, _HELD * free.shared, _HELD * free.own)
-    priors, unknowns, _ = _stepped(training, shapes, [*priors[:2], held], _zeros(priors), _FIRST_STEPS)
-    priors, unknowns, posterior = _stepped(training, shapes, [*priors[:2], free], unknowns, _LATER_STEPS)
+    priors, unknowns, posterior = _stepped(training, shapes, priors, _zeros(priors), _FIRST_STEPS)
 
     horizon = held_out.horizon(_MARGIN)
     cleaner = without_crosstalk(held_out, crosstalk).matrices

@@ -12,12 +12,17 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from corrcal.terms.coupling.averages import Averages, hermitian, upper
 from corrcal.terms.coupling.curvatures import rough_curvatures
-from corrcal.terms.coupling.horizon import BeyondHorizon
 from corrcal.terms.coupling.model import adjoint
 from corrcal.terms.coupling.priors import Posterior, Prior
 from corrcal.terms.coupling.unknowns import USUALLY_UNCOUPLED, Shapes, Unknowns
+from corrcal.terms.horizon import BeyondHorizon
 
-_LEAST_COUPLED = 0.1  # of an autocorrelation
+_COUPLED = 0.1, 1.2  # the least and the most of an autocorrelation, as its trend has it
+
+
+def _coupled_share(unknowns: Unknowns) -> np.ndarray:
+    """Return the (N_ant,) share of each autocorrelation that couples."""
+    return np.asarray(np.clip(1 - USUALLY_UNCOUPLED - unknowns.uncoupled[:, 0].real, *_COUPLED))
 
 
 class Linearised:
@@ -64,23 +69,22 @@ class Linearised:
         )
         return Unknowns(*(values.T @ taps.conj() for values, taps in zip(by_channel, shapes.taps, strict=True)))
 
-    def _occam(self, posterior: Posterior, of_autos: np.ndarray) -> np.ndarray:
+    def _occam(self, prior: Prior) -> np.ndarray:
         """Return the pull on the uncoupled share that undoes the prior's.
 
         Less coupling of more of the autocorrelations fits almost as well, and the prior prefers less coupling.
-        But each mode that the autocorrelations fix then has less room, which the marginal likelihood counts.
+        But the prior's own size is learned from the same data, so it has no right to that preference.
         """
-        pairs = self.shapes.pairs
-        covariance = np.zeros(of_autos.shape, complex)
-        covariance[pairs] = covariance[pairs[::-1]] = posterior.of_rows
-        coupled_share = np.maximum(1 - USUALLY_UNCOUPLED - self.unknowns.uncoupled[:, 0].real, _LEAST_COUPLED)
+        rows = self.unknowns.coupling
+        penalties = (rows.conj() * prior.weighted(rows)).real.sum(axis=1)
+        of_antennas = sum(np.bincount(end, penalties, self._n) for end in self.shapes.pairs) / 2
         pull = np.zeros_like(self.unknowns.uncoupled)
-        pull[:, 0] = np.einsum("abpq,abqp->b", covariance, of_autos).real / coupled_share
+        pull[:, 0] = of_antennas / _coupled_share(self.unknowns)
         return pull
 
-    def stepped(self, priors: list[Prior], n_iterations: int) -> tuple[Unknowns, Posterior]:
+    def stepped(self, priors: list[Prior], n_iterations: int, holds_the_share: bool) -> tuple[Unknowns, Posterior]:
         """Return the unknowns after one step, which conjugate gradients find, and the coupling's posterior."""
-        curvatures, of_autos = rough_curvatures(self.shapes, self._data, self._sky, self._inverse, self._excess)
+        curvatures = rough_curvatures(self.shapes, self._data, self._sky, self._inverse, self._excess)
         posteriors = list(map(Posterior, priors, curvatures))
         edges = np.cumsum([rows.size for rows in self.unknowns])[:-1]
 
@@ -98,10 +102,10 @@ class Linearised:
             return LinearOperator((len(downhill),) * 2, lambda vector: function(split(vector)), dtype=float)
 
         of_coupling, of_gains, of_uncoupled = self.gradient(self.weighted(self.vis))
-        downhill = joined([of_coupling, of_gains, of_uncoupled + self._occam(posteriors[0], of_autos)]) - of_priors(
-            self.unknowns
-        )
+        downhill = joined([of_coupling, of_gains, of_uncoupled + self._occam(priors[0])]) - of_priors(self.unknowns)
         curvature = operator(lambda step: joined([*self.gradient(self.weighted(self.change(step)))]) + of_priors(step))
-        guess = operator(lambda rows: joined([one.times(part) for one, part in zip(posteriors, rows, strict=True)]))
-        step = cg(curvature, downhill, rtol=0, maxiter=n_iterations, M=guess)[0]
-        return split(joined([*self.unknowns]) + step), posteriors[0]
+        moves = 1, 1, not holds_the_share
+        guess = operator(lambda rows: joined(list(map(np.multiply, moves, map(Posterior.times, posteriors, rows)))))
+        moved = split(joined([*self.unknowns]) + cg(curvature, downhill, rtol=0, maxiter=n_iterations, M=guess)[0])
+        moved.uncoupled[:, 0] = 1 - USUALLY_UNCOUPLED - _coupled_share(moved)
+        return moved, posteriors[0]

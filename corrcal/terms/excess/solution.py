@@ -18,12 +18,10 @@ from corrcal.terms.solution import TermSolution
 _HIGH = 1.25  # χ² per degree of freedom
 _FEW = 0.2  # of the antennas
 _STANDS_OUT = 3.0  # times the median antenna's excess
-_WORTH_NAMING = 0.25  # of the excess
-# Coupling adds much within the horizon too, while unequal dishes add next to nothing beyond it.
-_COUPLED = 0.1  # of what lies within the horizon
+_WORTH_NAMING = 1 / 3  # of the excess
 _CAUSES = {
     Zone.WITHIN: ("within the horizon", "unequal beams or errors in the positions", "--dishes measures them"),
-    Zone.NEAR: ("just beyond the horizon", "mutual coupling", "--coupling removes it"),
+    Zone.NEAR: ("at the horizon and just beyond it", "mutual coupling", "--coupling removes it"),
     Zone.FAR: ("in steady peaks at long delays", "crosstalk", "--coupling removes it"),
     Zone.EVERYWHERE: ("evenly at all delays", "a wrong noise level", "check nsample, or try --noise differences"),
 }
@@ -46,9 +44,6 @@ def _which_antennas(quality: GainQuality) -> str:
 
 def _likely_zones(excess: np.ndarray) -> list[Zone]:
     """Return the zones whose causes are worth naming, with the greatest first."""
-    excess = excess.copy()
-    if excess[Zone.NEAR] > _COUPLED * excess[Zone.WITHIN]:
-        excess[[Zone.NEAR, Zone.WITHIN]] = excess[Zone.NEAR] + excess[Zone.WITHIN], 0
     return [Zone(zone) for zone in np.argsort(-excess) if excess[zone] > _WORTH_NAMING * excess.sum()]
 
 

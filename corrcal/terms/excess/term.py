@@ -26,7 +26,7 @@ def _task(window: Window, feed: int, work: Work) -> tuple[int, Task] | None:
     if len(channels) < FEWEST_CHANNELS or np.ptp(frequencies[channels]) < NARROWEST:
         return None
     gains = np.where(good[:, channels, place], solutions.gains[:, channels, place, feed], np.nan).T
-    return place, Task(feed, work.data.partition.times(window.pools)[place], channels, gains, window.is_smooth)
+    return place, Task(feed, work.data.partition.times(window.pools)[place], channels, gains)
 
 
 class Term(interface.Term):

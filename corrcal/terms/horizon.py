@@ -1,4 +1,4 @@
-"""Weights that say what decoupled data look like: no power beyond the horizon, and nearly redundant within it.
+"""Weights that say what the sky looks like: no power beyond the horizon, and nearly redundant within it.
 
 Each group's mean, and each baseline's departure from it, has a covariance across the band. That is its noise, plus its
 own power spread evenly in delay out to the horizon. The second part has few modes, so it is applied through those.
