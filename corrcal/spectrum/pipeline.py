@@ -58,15 +58,22 @@ class Analysis:
             streams = inpaint(streams, average, survey.frequencies, survey.horizons[group])
             self.sums.add((place.bin, feed, group), half, streams, average.weight)
 
-    def in_delay(self, settings: Settings, keeps_the_wedge: bool = False) -> DelaySpectra:
-        """Return the filtered stack in delay. Its foregrounds are subtracted, unless it `keeps_the_wedge` as it is."""
+    def in_delay(self, settings: Settings) -> DelaySpectra:
+        """Return the stack in delay, after these filters and without its foregrounds."""
         survey = self.survey
         stacked = filtered_in_time(self.sums.mean(), survey, settings)
         values = to_delay(without_foregrounds(stacked.streams, survey), survey)
-        weights = pair_weights(values, stacked.weights)
-        if keeps_the_wedge:
-            np.copyto(values, to_delay(stacked.streams, survey), where=~survey.is_beyond[:, None])
-        return DelaySpectra(survey, values, weights, self.shape, self.excess)
+        return DelaySpectra(survey, values, pair_weights(values, stacked.weights), self.shape, self.excess)
+
+    def _with_the_wedge(self, spectra: DelaySpectra) -> DelaySpectra:
+        """Return the spectra with the foregrounds back, in the delays from which subtracting them took most signal."""
+        survey = self.survey
+        whole = to_delay(filtered_in_time(self.sums.mean(), survey, survey.settings).streams, survey)
+        after, before = (
+            (np.abs(one[..., probes.SIGNAL, :]) ** 2).sum(axis=(0, 1, 3)) for one in (spectra.values, whole)
+        )
+        np.copyto(whole, spectra.values, where=(after > before / 2)[:, None])
+        return spectra._replace(values=whole)
 
     def power(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the spherical and the cylindrical power spectrum. Refuse data that leave neither."""
@@ -75,7 +82,7 @@ class Analysis:
                 "there is no power spectrum: the channels are too wide to reach a delay beyond the horizon and its "
                 "buffer. Lower --horizon-buffer-ns, or use narrower channels"
             )
-        spectra = self.in_delay(self.survey.settings, keeps_the_wedge=True)
+        spectra = self.in_delay(self.survey.settings)
         if not spectra.weights.any():
             raise InputError(
                 "there is no power spectrum: no baseline has two neighbouring times in which over half of the band is "
@@ -87,4 +94,4 @@ class Analysis:
                 "there is no power spectrum: the filters leave under 5% of the signal at every k. A notch needs the "
                 "sky to fringe, so give more hours of sidereal time or leave it out. A narrow band needs widening"
             )
-        return spherical, cylindrical_average(spectra)
+        return spherical, cylindrical_average(self._with_the_wedge(spectra))

@@ -17,12 +17,17 @@ from corrcal.terms.coupling.priors import Posterior, Prior
 from corrcal.terms.coupling.unknowns import USUALLY_UNCOUPLED, Shapes, Unknowns
 from corrcal.terms.horizon import BeyondHorizon
 
-_COUPLED = 0.1, 1.2  # the least and the most of an autocorrelation, as its trend has it
+_MOST_CHANGE = 0.3  # of the coupled share in one step, since the model has its product with the coupling
 
 
 def _coupled_share(unknowns: Unknowns) -> np.ndarray:
     """Return the (N_ant,) share of each autocorrelation that couples."""
-    return np.asarray(np.clip(1 - USUALLY_UNCOUPLED - unknowns.uncoupled[:, 0].real, *_COUPLED))
+    return np.asarray(1 - USUALLY_UNCOUPLED - unknowns.uncoupled[:, 0].real)
+
+
+def _trusted(unknowns: Unknowns, step: Unknowns) -> float:
+    """Return the share of a step that may be taken."""
+    return _MOST_CHANGE / max(np.abs(step.uncoupled[:, 0].real / _coupled_share(unknowns)).max(), _MOST_CHANGE)
 
 
 class Linearised:
@@ -106,6 +111,5 @@ class Linearised:
         curvature = operator(lambda step: joined([*self.gradient(self.weighted(self.change(step)))]) + of_priors(step))
         moves = 1, 1, not holds_the_share
         guess = operator(lambda rows: joined(list(map(np.multiply, moves, map(Posterior.times, posteriors, rows)))))
-        moved = split(joined([*self.unknowns]) + cg(curvature, downhill, rtol=0, maxiter=n_iterations, M=guess)[0])
-        moved.uncoupled[:, 0] = 1 - USUALLY_UNCOUPLED - _coupled_share(moved)
-        return moved, posteriors[0]
+        step = cg(curvature, downhill, rtol=0, maxiter=n_iterations, M=guess)[0]
+        return split(joined([*self.unknowns]) + _trusted(self.unknowns, split(step)) * step), posteriors[0]

@@ -64,7 +64,7 @@ class Search:
         points = self._points()
         between = self._range()
         nearest = between if between is not None else points[:1] if points[0, 1] >= 0 else points[-1:]
-        return bool(np.abs(nearest[:, 1]).min() < _CLOSE)
+        return not isinstance(self.expected, int) and bool(np.abs(nearest[:, 1]).min() < _CLOSE)
 
     def next_level(self) -> Any:
         """Return the level to solve at next, or None if the search is over."""
@@ -74,14 +74,17 @@ class Search:
         size = np.clip(self._guess(), -np.log(WIDEST), np.log(WIDEST))
         if between is not None:
             low, high = between[:, 0]
+            if isinstance(self.expected, int):
+                middle = round((self._level(low) + self._level(high)) / 2)
+                return None if middle in self.ratios else middle
             if high - low < _CLOSE:
                 return None
             size = np.clip(size, low + _INSIDE * (high - low), high - _INSIDE * (high - low))
         allowed = self._points()[-1, 0]
         if not self.allows(self._level(size)):  # go as far as the key does
             for _ in range(16):
-                middle = (allowed + size) / 2
-                allowed, size = (middle, size) if self.allows(self._level(middle)) else (allowed, middle)
+                half = (allowed + size) / 2
+                allowed, size = (half, size) if self.allows(self._level(half)) else (allowed, half)
             size = allowed
         return None if self._level(size) in self.ratios else self._level(size)
 
@@ -93,7 +96,7 @@ class Search:
             if self.ratios[levels[0]] >= 1:
                 return np.nan, f"none in range: the bias exceeds the signal even at {levels[0]:g}"
             return np.nan, f"none in range: the bias stays under the signal up to {levels[-1]:g}"
-        if between is not None and (isinstance(self.expected, int) or not self._is_close()):
+        if between is not None and not self._is_close():
             cause = "the bias jumps past the signal" if np.isfinite(between[1, 1]) else "the calibration fails"
             return float(self._level(between[0, 0])), f"{cause} by {self._level(between[1, 0]):g}"
         return float(self._level(self._guess())), ""
