@@ -73,7 +73,7 @@ lint: $(READY)
 # Sphinx checks links only in the pages that it reads, so every page is read afresh.
 docs: $(READY)
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs --doctree-dir build/doctrees . site
-	@echo "Open site/docs/index.html"
+	@echo "Open site/index.html"
 
 tutorial: $(READY)
 	$(BIN)/python tests/remake_tutorial.py

@@ -1,5 +1,7 @@
 """Sphinx's settings. The site's sources are this folder and the paper's report, so its root is the checkout's."""
 
+from pathlib import Path
+
 from docutils import nodes
 from latex2mathml.converter import convert
 from sphinx.application import Sphinx
@@ -42,6 +44,24 @@ def _displayed_math(translator: HTML5Translator, node: nodes.Element) -> None:
     raise nodes.SkipNode
 
 
+def _write_index(app: Sphinx, error: Exception | None) -> None:
+    """The first page lies in docs/, so the site's own index leads there."""
+    target = f"{root_doc}.html"
+    page = f'<!DOCTYPE html><meta http-equiv="refresh" content="0; url={target}"><a href="{target}">The manual</a>\n'
+    Path(app.outdir, "index.html").write_text(page, encoding="utf-8")
+
+
+def _link_figures(app: Sphinx, doctree: nodes.document, docname: str) -> None:
+    """Make every figure a link to itself, which opens at full size."""
+    for image in list(doctree.findall(nodes.image)):
+        _, name = app.env.images[image["uri"]]
+        link = nodes.reference(refuri="../" * docname.count("/") + f"_images/{name}", internal=True)
+        image.replace_self(link)
+        link.append(image)
+
+
 def setup(app: Sphinx) -> None:
     """Write mathematics as MathML, which browsers draw themselves. Sphinx's own MathJax would need the network."""
+    app.connect("build-finished", _write_index)
+    app.connect("doctree-resolved", _link_figures)
     app.add_html_math_renderer("mathml", (_inline_math, None), (_displayed_math, None))

@@ -18,9 +18,11 @@ import corrcal_validation
 from corrcal.errors import flag
 from corrcal.records.reasons import Reason
 from corrcal.run.options import options_model
+from corrcal.spectrum.settings import FileSettings
 from corrcal.terms.views import stored_layouts, stored_lists
-from corrcal_experiments.sweeps.description import KEYS
+from corrcal_experiments.sweeps.description import CHANNEL_KEYS, KEYS
 from corrcal_validation import Simulation
+from corrcal_validation.simulation.solve_keys import OPTION_OF
 from helpers import commands
 from helpers.examples import examples, run_examples, tutorial_figures
 
@@ -98,14 +100,17 @@ def test_hera_cal_applies_our_gains_as_we_do(tmp_path):
     np.testing.assert_allclose(theirs.data_array[kept], ours.data_array[kept], 1e-5)
 
 
-def test_options():
-    for name, field in options_model().model_fields.items():
+@pytest.mark.parametrize(("model", "name_of_page"), [(options_model(), "options"), (FileSettings, "spectrum")])
+def test_options(model, name_of_page):
+    for name, field in model.model_fields.items():
         default = "" if field.default in (None, False) else f" Default: {field.default}."
-        assert re.search(rf"`{flag(name)}( .*)?` \| {re.escape(field.description + default)} \|", page("options"))
+        assert re.search(rf"`{flag(name)}( .*)?` \| {re.escape(field.description + default)} \|", page(name_of_page))
 
 
 def test_sweep_keys():
     for name, field in (KEYS | Simulation.model_fields).items():
+        if name in OPTION_OF.keys() - CHANNEL_KEYS:
+            continue
         default = "" if field.default is None else f"`{json.dumps(field.default)}`"
         assert f"| `{name}` | {default} | {field.description}" in page("sweeps") + page("simulation")
 

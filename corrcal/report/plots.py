@@ -28,7 +28,7 @@ def plot_gains(path: Path, output: Path, time: int, overwrite: bool) -> None:
         x_orientation = solutions.record.get("x_orientation", x_orientation)
     page = Page(uvcal, solutions, time, {term: polarization_name(term, x_orientation) for term in uvcal.jones_array})
     rows = [row for kind in of_every_term("Solution") for row in kind.rows(page)]
-    with locked_file(output, overwrite), figure(output, size=(15, 3.6 * len(rows))) as canvas:
+    with locked_file(output, overwrite), figure(output, size=(12.5, 3.2 * len(rows))) as canvas:
         canvas.suptitle(path.name)
         for draw, part in zip(rows, canvas.subfigures(len(rows), squeeze=False)[:, 0], strict=True):
             draw(part)

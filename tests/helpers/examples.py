@@ -53,4 +53,5 @@ def run_examples(text, folder):
 def tutorial_figures(text, folder):
     """Return the file that the examples made in `folder`, for each image `tutorial-NAME.png` of the page."""
     names = re.findall(r"\(images/tutorial-([\w-]+\.png)\)", text)
-    return {f"images/tutorial-{name}": next(folder.rglob(name)) for name in names}
+    # Of two files with one name, the page shows the later.
+    return {f"images/tutorial-{name}": max(folder.rglob(name), key=os.path.getmtime) for name in names}

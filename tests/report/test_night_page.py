@@ -92,7 +92,6 @@ def test_a_bad_night_looks_bad_and_says_what_to_exclude(tmp_path):
     paths = write_files(uvdata, tmp_path, [24, 8, 8, 8])
     night(paths, tmp_path / "gains", "--exclude-antennas", 4, "--reference-antenna", 0)
     seen = seen_in_a_browser(tmp_path / "gains/night.html", _OF_A_BAD_NIGHT, tmp_path)
-    print(seen)
     assert seen["verdict"].startswith("This night needs a look") and seen["colour"] == "rgb(253, 231, 226)"
     assert "many flags: zen.3." in seen["verdict"] and f"the time: 9 {seen['feeds'][0]}." in seen["verdict"]
     assert "100.0%\tdead" in seen["dead"][0] and not seen["dead"][1] and "no gains at any time" in seen["dead"][2]

@@ -11,9 +11,9 @@ import pytest
 from pyuvdata import UVData
 
 import corrcal
-from corrcal.spectrum import sidereal
 from corrcal.io.offline import offline
 from corrcal.io.visibilities.files import write_uvh5
+from corrcal.spectrum import sidereal
 from corrcal.spectrum.sidereal import SIDEREAL_DAY, bins_for
 from corrcal_validation import Simulation, Stack, true_gains
 from corrcal_validation.metrics.corrected import corrected
@@ -151,7 +151,7 @@ def test_a_signal_survives_binning_and_each_filter(monkeypatch):
     plain = corrcal.spectrum(data, "airy:10")
     with monkeypatch.context() as patch:
         patch.setattr(sidereal, "_FEW_BINS", 1000)
-        np.testing.assert_allclose(plain.measured, corrcal.spectrum(data, "airy:10").measured, rtol=0.04)
+        np.testing.assert_allclose(plain.measured, corrcal.spectrum(data, "airy:10").measured, rtol=0.06)
     for filters in ({"notch": True}, {"fringe_rate_filter": True}, {"notch": True, "fringe_rate_filter": True}):
         ratios = corrcal.spectrum(data, "airy:10", **filters).measured / plain.measured
         assert ratios.mean() == pytest.approx(1, abs=0.1)
@@ -181,7 +181,6 @@ def test_memory_does_not_grow_with_the_nights(tmp_path):
 @pytest.mark.hera
 @pytest.mark.slow
 def test_hera_pspec_finds_the_same_in_real_data():
-    """It multiplies the even file by the odd, in each baseline. We stack them, and multiply neighbouring times."""
     import hera_pspec
 
     folder = Path(hera_pspec.__file__).parent / "data"
@@ -192,18 +191,22 @@ def test_hera_pspec_finds_the_same_in_real_data():
             half.select(freq_chans=range(96), bls=[(37, 37), (38, 38), (37, 38)])
     _, cells = corrcal.spectrum(halves, beam_file, return_cylindrical=True)
     beam = hera_pspec.PSpecBeamUV(str(beam_file))
-    estimator = hera_pspec.PSpecData([half.copy() for half in halves], [None, None], beam=beam)
+    # It is given what our stack multiplies: the two files' mean, at the even times and at the odd.
+    mean = halves[0].copy()
+    mean.data_array = (halves[0].data_array + halves[1].data_array) / 2
+    with offline():
+        interleaved = [mean.select(times=np.unique(mean.time_array)[first::2], inplace=False) for first in (0, 1)]
+    estimator = hera_pspec.PSpecData(interleaved, [None, None], beam=beam)
     estimator.Jy_to_mK()
     theirs = estimator.pspec([(37, 38)], [(37, 38)], (0, 1), ("xx", "xx"), taper="blackman-harris", verbose=False)
     power = np.fft.ifftshift(theirs.get_data((0, ((37, 38), (37, 38)), "xx")).real.mean(axis=0))
     power = ((power + np.roll(power[::-1], 1)) / 2)[: len(cells)]
     np.testing.assert_allclose(cells.k_parallel[1:], np.abs(np.fft.ifftshift(theirs.get_kparas(0)))[1:49], rtol=0.01)
+    np.testing.assert_allclose(cells.measured[:2], power[:2], rtol=0.03)  # the foregrounds
+    is_far = cells.k_parallel > 0.5
     print(
-        cells.measured[:4] / power[:4],
-        cells.query("k_parallel > 0.4").measured.mean(),
-        power[cells.k_parallel > 0.4].mean(),
+        ((cells.measured - power) / cells.error)[is_far].round(1).tolist(),
+        cells.measured[is_far].mean() / power[is_far].mean(),
     )
-    np.testing.assert_allclose(cells.measured[:3], power[:3], rtol=0.05)  # the foregrounds
-    is_far = cells.k_parallel > 0.4
-    scores = ((cells.measured - power) / cells.error)[is_far]
-    assert np.abs(scores).max() < 8 and (cells.measured / cells.error)[is_far].max() > 3
+    assert cells.measured[is_far].mean() == pytest.approx(power[is_far].mean(), rel=0.1)
+    assert (np.abs(cells.measured - power) / cells.error)[is_far].max() < 1

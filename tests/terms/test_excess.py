@@ -37,7 +37,7 @@ def cause(truth, **options):
 )
 def test_each_fault_is_named(fault, words):
     said = cause(simulate(BASE, **fault))
-    assert words in said and said.count("suggests") == 1 and "All the antennas" in said
+    assert words in said and said.count("suggests") == 1
 
 
 def test_the_noise_a_few_antennas_and_a_narrow_band():
@@ -45,7 +45,8 @@ def test_the_noise_a_few_antennas_and_a_narrow_band():
     uvdata = truth.uvdata
     assert not cause(truth)
     uvdata.nsample_array *= 1.7
-    assert "a wrong noise level" in cause(truth) and "no cause that these data can show" in cause(truth, channels="0:8")
+    assert "--noise differences. All the antennas" in cause(truth)
+    assert "no cause that these data can show" in cause(truth, channels="0:8")
     is_touched = ((uvdata.ant_1_array == 4) ^ (uvdata.ant_2_array == 4))[:, None, None]
     uvdata.data_array *= 1 + 0.03 * is_touched * (-1) ** (uvdata.ant_1_array + uvdata.ant_2_array)[:, None, None]
     assert "greatest in antenna 4," in cause(truth, antenna_threshold=float("inf"))

@@ -20,7 +20,7 @@ from helpers.nights import write_files
 
 pytestmark = pytest.mark.usefixtures("quiet_libraries")
 EQUAL = Simulation(
-    layout="hex:19", sky="whole", channels=12, bandwidth_mhz=40.0, times=6, cadence_s=1000.0, snr=300.0,
+    layout="hex:19", channels=12, bandwidth_mhz=40.0, times=6, cadence_s=1000.0, snr=300.0,
     catalog_depth=1.0, flux_error=0.1, beam_error=0.02,
 )  # fmt: skip
 UNEQUAL = EQUAL.but(beam_width_scatter=0.01, beam_pointing_scatter_deg=0.15, unsurveyed_position_error=0.02)
@@ -96,7 +96,6 @@ def test_the_equations_are_those_of_dense_least_squares():
 def test_it_measures_each_dish_and_changes_no_gain(changes):
     truth, true = observed(UNEQUAL.but(**changes))
     uvcal, quality = measured(truth, dishes=True)
-    print(errors_of(quality, true, truth), quality.dishes_explained)
     for name, (error, ratio) in errors_of(quality, true, truth).items():
         assert error < LIMITS[name] and 0.4 < ratio < 2, name
     assert quality.dishes_explained[0] > 0.2 and np.isnan(quality.beam_width[~truth.alive]).all()
@@ -114,7 +113,6 @@ def test_equal_dishes_show_nothing_and_another_fault_is_not_taken_for_them():
         (uvdata.ant_1_array == uvdata.ant_2_array)[:, None, None], 1, np.tile(of_baselines, (6, 1, 1))
     )
     quality = measured(replace(truth, uvdata=uvdata), dishes=True)[1]
-    print(quality.dishes_explained)
     assert "dishes_explain_little" in [finding["code"] for finding in quality.run["findings"]]
     assert all(np.abs(getattr(quality, name) / getattr(quality, f"{name}_error")).max() < 1 for name in LIMITS)
 
@@ -137,7 +135,6 @@ def test_a_night_names_the_dish_to_visit(tmp_path, monkeypatch):
     said = commands.corrcal(
         "calibrate", *paths, *words, "--catalog", tmp_path / "sky.skyh5", "--flux-error", 0.1
     ).stdout
-    print(said)
     assert said.split("Worth a visit: ")[1].startswith("antenna 5, pointing off by 0.")
     assert corrcal.read_quality(tmp_path / "gains/zen.0.calh5").beam_pointing.shape == (19, 2, 2)
     commands.corrcal("plot", tmp_path / "gains/zen.1.calh5")

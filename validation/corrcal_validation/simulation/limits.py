@@ -31,7 +31,7 @@ FEWEST_ALIVE = 4
 _FEWEST_WITH_EDGES = 8
 FILE_SETTINGS = ("layout", "beam", "sky_map", "sky_catalog", "flag_file", "signal_file", *FILE_KEYS)
 # Measured on whole trials: the libraries, and the copies of each sample that simulating, solving and judging hold.
-_BASE_BYTES, _BYTES_PER_SAMPLE = 0.7e9, 260
+_BASE_BYTES, _BYTES_PER_SAMPLE = 0.7e9, 300
 _BYTES_PER_PIXEL = 60
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 

@@ -27,6 +27,7 @@ from corrcal_validation.simulation.effects import Plugins, Sources, changed_sour
 from corrcal_validation.simulation.field_beams import FieldBeams
 from corrcal_validation.simulation.layouts import load_layout
 from corrcal_validation.simulation.polarized_sources import Fractions, draw_fractions
+from corrcal_validation.simulation.redundancy import Cover, cover_of, everyone
 from corrcal_validation.simulation.signal_21cm import draw_signal
 
 
@@ -118,6 +119,11 @@ def layer_of(sources: Catalog, frequencies: np.ndarray, kept: np.ndarray | float
     return Layer(sources.directions, lambda rows: sources[rows].spectra(frequencies), kept)
 
 
+def _cover(simulation: Simulation, positions: np.ndarray, n_beams: int) -> Cover:
+    """Return the antennas that must be simulated. matvis gets them all, so that it stays an independent check."""
+    return cover_of(positions) if n_beams == 1 and simulation.engine == "summation" else everyone(len(positions))
+
+
 def sky_visibilities(
     simulation: Simulation, layers: list[Layer], positions: np.ndarray, beams: AntennaBeams, time: float
 ) -> np.ndarray:
@@ -127,8 +133,9 @@ def sky_visibilities(
     """
     frequencies = site.frequencies_of(simulation)
     place = site.location_of(simulation)
-    first, second = np.triu_indices(len(positions))
-    total = np.zeros((len(frequencies), len(first)), complex)
+    cover = _cover(simulation, positions, len(beams.widths))
+    total = np.zeros((len(frequencies), len(positions) * (len(positions) + 1) // 2), complex)
+    positions = positions[cover.antennas]
     for icrs, spectra, kept, _ in layers:
         if simulation.engine == "matvis":
             from corrcal_validation.simulation import matvis_engine  # it loads pyuvdata
@@ -136,7 +143,7 @@ def sky_visibilities(
             matrix = matvis_engine.visibilities(positions, icrs, spectra, beams, frequencies, time, place)
         else:
             matrix = summation.visibilities(positions, site.to_local(icrs, time, place), spectra, beams, frequencies)
-        total += kept * matrix[:, first, second]
+        total += kept * cover.pairs(matrix, 1)
     return total
 
 
@@ -146,8 +153,9 @@ def sky_products(
     """Return the same for all four products. The pairs are the inputs' upper triangle, as `products` describes."""
     frequencies = site.frequencies_of(simulation)
     place = site.location_of(simulation)
-    first, second = np.triu_indices(2 * len(positions))
-    total = np.zeros((len(frequencies), len(first)), complex)
+    cover = _cover(simulation, positions, beams.n_antennas)
+    total = np.zeros((len(frequencies), len(positions) * (2 * len(positions) + 1)), complex)
+    positions = positions[cover.antennas]
     for icrs, spectra, kept, fractions in layers:
         if simulation.engine == "matvis":
             from corrcal_validation.simulation import matvis_products  # it loads pyuvdata
@@ -157,7 +165,7 @@ def sky_products(
             directions = site.to_local(icrs, time, place)
             pole = site.celestial_pole(time, place)
             matrix = field_summation.visibilities(positions, directions, spectra, fractions, beams, frequencies, pole)
-        total += kept * matrix[:, first, second]
+        total += kept * cover.pairs(matrix, 2)
     return total
 
 
