@@ -53,6 +53,18 @@ MUTATIONS = {
         "tests/terms/coupling/test_algebra.py",
         [("corrcal/terms/coupling/steps.py", "(self._inverse @ of_mixing)", "of_mixing")],
     ),
+    "move a baseline's first dish the wrong way": (
+        "tests/terms/dishes/test_dishes.py -k measures_each_dish",
+        [("corrcal/terms/dishes/templates.py", "axes @ (directions - ZENITH).T", "axes @ (ZENITH - directions).T")],
+    ),
+    "take crosstalk for coupling": (
+        "tests/terms/test_excess.py -k each_fault",
+        [("corrcal/terms/excess/delays.py", "near, far, floor - 1]", "far, near, floor - 1]")],
+    ),
+    "take one feed for all of Stokes I": (
+        "tests/spectrum/test_files.py -k real_data",
+        [("corrcal/spectrum/cosmology.py", "2e3 / jansky_per_kelvin", "1e3 / jansky_per_kelvin")],
+    ),
     "let the last reason win": (
         "tests/flags/test_rules.py tests/flags/test_statistics.py",
         [("corrcal/flags/record.py", "mask & (_RANKS[reason] > _RANKS[why])", "mask")],

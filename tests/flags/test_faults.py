@@ -115,7 +115,7 @@ class TestBadAntennas:
         truth.uvdata.data_array[rows] = self.noise(truth.uvdata, rows)
         uvcal, quality = calibrated(truth)
         assert (quality.reason[antennas] == Reason.DEAD).all()
-        assert f"antenna {antennas[0]} xx: dead" in uvcal.history
+        assert f"antenna {antennas[0]} ee: dead" in uvcal.history
         assert_recovered(uvcal, truth, all_but(*antennas), gain_error=0.03 if len(antennas) < 9 else 0.06)
 
     def test_nothing_but_noise(self, truth):

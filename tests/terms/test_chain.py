@@ -87,7 +87,7 @@ def whole_chain():
         polarized_fraction=0.1,
         faintest_source=5.0,
     )
-    options = {"smooth": True, "time_scale": 30.0, "flux_error": 0.1, "coupling": True}
+    options = {"smooth": True, "time_scale": 30.0, "flux_error": 0.1, "coupling": True, "dishes": True}
     return corrcal.calibrate(truth.uvdata, truth.beam, truth.catalog, return_quality=True, **options)
 
 

@@ -22,7 +22,7 @@ def _arrows(axes: Any, places: np.ndarray, values: np.ndarray, errors: np.ndarra
     for number, name in enumerate(names):
         arrows = axes.quiver(*places, *values[..., number].T, color=COLOURS[3 * number], label=name, **style)
     key = f"{typical:g}{unit}; median error {known_median(errors):.1g}{unit}"
-    axes.quiverkey(arrows, 0.12, 0.03, typical, key, labelpos="E", color="black")
+    axes.quiverkey(arrows, 0.12, 0.025, typical, key, labelpos="E", color="black")
     if len(names) > 1:
         axes.legend(loc="upper right")
 
@@ -53,5 +53,5 @@ def draw_dishes(page: Page, solution: "Solution", figure: Any) -> None:
         axes.plot(*places, ".", color="0.4", markersize=2)
         for number, place in zip(quality.antenna_numbers, places.T, strict=True) if len(rows) <= _MOST_LABELS else ():
             axes.annotate(str(number), place, (-7, -7), textcoords="offset points", size=6, ha="right")
-        axes.margins(0.15)
+        axes.margins(0.2)
         axes.set(xlabel="East (m)", ylabel="North (m)", aspect="equal", adjustable="datalim", title=title)

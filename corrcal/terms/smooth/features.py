@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from corrcal.terms.smooth.grid import Grid
+from corrcal.terms.smooth.weights import times_hermitian
 
 SIGNIFICANT = 20.0  # the least fall in χ² for a feature that may lie anywhere: chance gives one in a million rows
 _EXPECTED = 12.0  # the same for a given shape, or a reflection in an autocorrelation, where a false one costs little
@@ -48,7 +49,9 @@ class Precision(NamedTuple):
 
     @classmethod
     def of(cls, grid: Grid, matrix: np.ndarray) -> "Precision":
-        of_steps = np.abs(np.cumsum(np.cumsum(matrix.real[::-1, ::-1], axis=0), axis=1).diagonal()[::-1])
+        # A step's information is the sum over a corner of the matrix, which grows by a row and a column at a time.
+        borders = 2 * np.triu(matrix.real).sum(axis=1) - matrix.diagonal().real
+        of_steps = np.abs(np.cumsum(borders[::-1])[::-1])
         of_waves = grid.sensitivity(matrix, _OVERSAMPLING)
         return cls(matrix, {"reflection": of_waves, "step": of_steps, "spike": matrix.diagonal().real})
 
@@ -64,8 +67,10 @@ class RowFit:
         self._grid = grid
         self._precision = precision.matrix
         self._given = np.zeros((0, len(row))) if given is None else given
-        self._row = row
+        self._is_real = np.isrealobj(row)
         self._removed = np.zeros((0, len(row)), np.result_type(row, precision.matrix))
+        self._row = row
+        self._weighted_row = self.weighted(row)
         of_given = (self.weighted(self._given) * self._given.conj()).real.sum(axis=1)
         self._at_first = {"given": of_given, **precision.information}
         self._information = dict(self._at_first)
@@ -73,7 +78,7 @@ class RowFit:
 
     def weighted(self, rows: np.ndarray) -> np.ndarray:
         """Return these rows times the present precision."""
-        return np.asarray(rows @ self._precision.T - (rows @ self._removed.conj().T) @ self._removed)
+        return np.asarray(times_hermitian(rows, self._precision) - (rows @ self._removed.conj().T) @ self._removed)
 
     def _products(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         """Return t†r for every trial shape t, and each of these rows r."""
@@ -86,19 +91,22 @@ class RowFit:
 
     def add(self, shapes: np.ndarray) -> None:
         """Add (n, N_freq) shapes to the covariance, each with an amplitude of unit variance."""
-        if np.isrealobj(self._row) and np.iscomplexobj(shapes):
+        if self._is_real and np.iscomplexobj(shapes):
             shapes = np.vstack([shapes.real, shapes.imag])
         weighted = self.weighted(shapes)
         values, vectors = np.linalg.eigh(shapes.conj() @ weighted.T)
         removed = (vectors / np.sqrt(1 + np.maximum(values, 0))).T @ weighted
         self._removed = np.vstack([self._removed, removed])
+        self._weighted_row = self._weighted_row - (removed.conj() @ self._row) @ removed
         for kind, products in self._products(removed).items():
             left = self._information[kind] - (products.real**2 + products.imag**2).sum(axis=0)
             self._information[kind] = np.maximum(left, 1e-6 * self._at_first[kind])  # rounding must leave some
 
     def subtract(self, values: np.ndarray) -> None:
         """Take out of the row a part that is known by other means."""
-        self._row = self._row - values
+        if values.any():
+            self._row = self._row - values
+            self._weighted_row = self.weighted(self._row)
 
     def keep_features(self, earlier: "RowFit") -> None:
         """Add the reflections and steps that an earlier fit of this row found."""
@@ -115,11 +123,11 @@ class RowFit:
 
     def in_channels(self) -> tuple[np.ndarray, np.ndarray]:
         """Return Qr, and its expected variance."""
-        return self.weighted(self._row), self._information["spike"]
+        return self._weighted_row, self._information["spike"]
 
     def power(self) -> np.ndarray:
         """Return the power that is left at each delay, over the power that is expected."""
-        waves = self._grid.transform(self.weighted(self._row))
+        waves = self._grid.transform(self._weighted_row)
         return np.abs(waves) ** 2 / self._information["reflection"][::_OVERSAMPLING]
 
     def _shapes(self, kind: str, index: int) -> tuple[float, np.ndarray]:
@@ -127,7 +135,7 @@ class RowFit:
         channels = np.arange(len(grid.slots))
         if kind == "reflection":
             delay = float(np.fft.fftfreq(len(self._information[kind]), grid.spacing)[index])
-            delay = abs(delay) if np.isrealobj(self._row) else delay
+            delay = abs(delay) if self._is_real else delay
             return delay, _reflection_shapes(grid, delay, _FIRST_SPREAD)
         if kind == "given":
             return index, self._given[index : index + 1]
@@ -140,15 +148,15 @@ class RowFit:
         n_before = np.cumsum(known) - known
         may_step = known & (n_before >= _STEP_ENDS) & (n_before <= known.sum() - _STEP_ENDS)
         # A real amplitude passes a given χ² by chance more often than a complex one.
-        limit = SIGNIFICANT * (2 if np.isrealobj(self._row) else 1)
+        limit = SIGNIFICANT * (2 if self._is_real else 1)
         worth = {
             "given": 1 / _EXPECTED,
-            "reflection": (np.abs(delays) >= shortest_delay) / (_EXPECTED if np.isrealobj(self._row) else SIGNIFICANT),
+            "reflection": (np.abs(delays) >= shortest_delay) / (_EXPECTED if self._is_real else SIGNIFICANT),
             "step": may_step / limit,
             "spike": known / limit,
         }
         while len(self._found) < _MOST_FEATURES:
-            scores = self._products(self.weighted(self._row))
+            scores = self._products(self._weighted_row)
             merits = {
                 kind: worth[kind] * np.abs(scores[kind]) ** 2 / (self._information[kind] + 1e-300) for kind in scores
             }
@@ -162,7 +170,7 @@ class RowFit:
             self._found.append((kind, place, shapes))
 
     def features(self) -> list[Feature]:
-        weighted = self.weighted(self._row)
+        weighted = self._weighted_row
         return [Feature(kind, place, (shapes.conj() @ weighted) @ shapes) for kind, place, shapes in self._found]
 
     def variance(self, prior: np.ndarray, shapes: np.ndarray) -> np.ndarray:

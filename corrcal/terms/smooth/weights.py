@@ -35,7 +35,8 @@ def inverse(covariance: np.ndarray, known: np.ndarray | None = None) -> np.ndarr
     if failed:
         raise np.linalg.LinAlgError("a covariance across the band is not positive definite")
     lower = invert(factor, lower=True, overwrite_c=True)[0]
-    precision = lower + lower.conj().T
+    precision = np.conjugate(lower.T)
+    precision += lower
     np.fill_diagonal(precision, lower.diagonal())
     return np.asarray(precision)
 
@@ -47,11 +48,13 @@ def with_diagonal(covariance: np.ndarray, variance: np.ndarray | float) -> np.nd
     return total
 
 
-def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+def times_hermitian(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Multiply each row by a Hermitian matrix. numpy would first turn a real one into a complex one."""
     if np.iscomplexobj(rows) and not np.iscomplexobj(matrix):
-        parts = np.vstack([rows.real, rows.imag]) @ matrix
-        return np.asarray(parts[: len(rows)] + 1j * parts[len(rows) :])
+        parts = np.array([rows.real, rows.imag]).reshape(-1, len(matrix)) @ matrix
+        products = np.empty(rows.shape, complex)
+        products.real, products.imag = parts.reshape(2, *rows.shape)
+        return products
     return np.asarray(rows @ matrix.T)
 
 
@@ -108,9 +111,11 @@ class Weights:
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """Return Qr for each row."""
-        weighted = _times(np.where(self.known, rows, 0), self.precision)
+        weighted = times_hermitian(np.where(self.known, rows, 0), self.precision)
         if self._of_gaps:
-            weighted[self._with_gaps] -= _times(_times_blocks(weighted[self._with_gaps], self._of_gaps), self.precision)
+            weighted[self._with_gaps] -= times_hermitian(
+                _times_blocks(weighted[self._with_gaps], self._of_gaps), self.precision
+            )
         if self._of_sparse:
             weighted[self._sparse] = _times_blocks(rows[self._sparse].astype(weighted.dtype), self._of_sparse)
         return np.asarray(weighted * self.known)

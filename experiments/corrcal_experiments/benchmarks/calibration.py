@@ -19,7 +19,6 @@ from corrcal_experiments.benchmarks.timing import best_time
 from corrcal_validation import Truth, hera_extra
 from corrcal_validation.methods import hera, ours
 from corrcal_validation.methods.arrays import read_feed
-from corrcal_validation.simulation.description import Simulation
 from corrcal_validation.simulation.end_to_end import simulate
 
 _QUICK: dict[str, Any] = {"max_iterations": 50, "run_logcal": False, "oc_conv_crit": 1e-5}  # its quick settings
@@ -125,19 +124,6 @@ def start_up_rows() -> Iterator[Row]:
     yield Row(
         "compiling all kernels", first - second, "s", "the target", 60, 1, f"a small run then takes {second:.1f} s"
     )
-
-
-def smooth_rows() -> Iterator[Row]:
-    """On unequal dishes with echoes. Times are taken in this process; memory is that of the command."""
-    band = Simulation(layout="hex:37", channels=192, bandwidth_mhz=50.0, frequency_mhz=125.0, snr=170.0)
-    truth = simulate(band, times=4, cadence_s=600.0, echo=0.02, beam_width_scatter=0.01, catalog_depth=1.0)
-    for name, options in (("known fluxes", {"flux_error": 0.1}), ("no catalogue", {})):
-        catalog = truth.catalog if options else None
-        joint, alone = (
-            best_time(partial(ours.with_options(**options, smooth=smooth), truth.uvdata, catalog, truth.beam), 0)
-            for smooth in (True, False)
-        )
-        yield Row(f"--smooth, 37 antennas × 192 channels × 4 times, {name}", joint, "s", "per channel", alone, 2)
 
 
 def cross_hand_rows() -> Iterator[Row]:

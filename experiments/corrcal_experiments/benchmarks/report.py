@@ -12,7 +12,16 @@ from corrcal.support.atomic import make_folder, write_text
 from corrcal.support.figures import COLOURS, figure
 from corrcal.support.workers import Progress, available_cores
 from corrcal_experiments import runner
-from corrcal_experiments.benchmarks import Row, calibration, chord, core, real_files, simulation, waiting
+from corrcal_experiments.benchmarks import (
+    Row,
+    across_the_band,
+    calibration,
+    chord,
+    core,
+    real_files,
+    simulation,
+    waiting,
+)
 from corrcal_experiments.benchmarks.timing import processor
 from corrcal_experiments.folders import benchmark_folder
 from corrcal_experiments.suites.suite import markdown
@@ -26,7 +35,8 @@ PARTS = {
     "throughput": calibration.throughput_rows,
     "scaling": calibration.scaling_rows,
     "start-up": calibration.start_up_rows,
-    "smooth": calibration.smooth_rows,
+    "smooth": across_the_band.smooth_rows,
+    "chain": across_the_band.chain_rows,
     "cross-hands": calibration.cross_hand_rows,
     "night": waiting.night_rows,
     "reference": waiting.reference_rows,
@@ -34,6 +44,7 @@ PARTS = {
     "mwa": waiting.mwa_rows,
     "chord": chord.chord_rows,
     "simulation": simulation.simulation_rows,
+    "simulation-scaling": simulation.scaling_rows,
     "large-peer": calibration.large_peer_rows,
 }
 

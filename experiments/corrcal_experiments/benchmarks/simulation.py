@@ -62,3 +62,16 @@ def simulation_rows() -> list[Row]:
             )
         )
     return rows
+
+
+def scaling_rows() -> list[Row]:
+    """Equal dishes under a whole sky."""
+    base = _BASE.but(sky="whole", times=1)
+    small, large, polarised = (
+        best_time(partial(make_scene, simulation), 0)
+        for simulation in (base, base.but(layout="hex:331"), base.but(products=4))
+    )
+    return [
+        Row("Simulate 331 antennas × 32 channels", large, "s", "37 antennas", small, 4),
+        Row("Simulate four products of 37 antennas", polarised, "s", "one product", small, 2),
+    ]

@@ -101,7 +101,7 @@ def hera_350_rows() -> Iterator[Row]:
             "the same files on two workers", seconds, "s", "one worker", on_one_worker, 1 / 1.85, f"{memory:.2f} GB"
         )
         seconds, memory = measure([*command, "--workers", "1", "--smooth"])
-        yield Row("cores with --smooth", seconds * to_cores, "cores", "the target", 14, 1, f"{memory:.2f} GB")
+        yield Row("cores with --smooth", seconds * to_cores, "cores", "the target", 8, 1, f"{memory:.2f} GB")
 
 
 def mwa_rows() -> Iterator[Row]:

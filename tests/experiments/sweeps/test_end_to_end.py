@@ -78,7 +78,8 @@ def test_methods_share_a_sky_and_fail_alone(folder):
     assert provenance["n_skies_computed"] == 1 and provenance["n_failed"] == 6
     by_method = trials.groupby("method", sort=False).first()
     assert by_method.error.isna().tolist() == [True] * 3 + [False] * 3
-    assert by_method.error[broken[0]] == "RuntimeError: no luck" and "(7, 5, 1, 1)" in by_method.error[broken[2]]
+    assert by_method.error[broken[0]] == "RuntimeError: no luck (in mine.py, line 16)"
+    assert "(7, 5, 1, 1)" in by_method.error[broken[2]]
     assert by_method.flux_scale[names].tolist() == pytest.approx([1, 2, 1], abs=0.05)
     assert by_method.leakage_far[names[1]] == pytest.approx(by_method.leakage_far[names[2]])
     assert by_method.signal_kept[names].between(0.2, 0.95).all()  # seven antennas' gains absorb much of it

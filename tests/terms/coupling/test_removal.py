@@ -71,11 +71,6 @@ def test_it_finds_hera_sims_coupling_and_removes_it(truth, solved):
 def test_another_nights_coupling_serves(truth, solved):
     later = list(each_night(**NIGHT, coupling=REFLECTION, crosstalk=3e-5, nights=2, drift=0.01))[1]
     uvcal = calibrated(later, smooth=True)[0]
-    print(
-        contamination(later, uvcal, coupling_from=solved[0]),
-        contamination(later, uvcal),
-        contamination(truth, solved[0]),
-    )
     assert contamination(later, uvcal, coupling_from=solved[0]) < contamination(later, uvcal) / 100
     with pytest.raises(corrcal.InputError, match="hold no coupling"):
         corrcal.apply(later.uvdata, uvcal, coupling_from=uvcal)

@@ -44,5 +44,5 @@ def _cover(coordinates: bytes) -> Cover:
 
 
 def cover_of(positions: np.ndarray) -> Cover:
-    """Return a small cover of antennas at these (N_ant, 3) positions. On a hexagon it is the rim."""
+    """Return a small cover of antennas at these (N_ant, 3) positions. On a hexagon it is about the rim."""
     return _cover(np.ascontiguousarray(positions, float).tobytes())
