@@ -98,5 +98,5 @@ class Search:
             return np.nan, f"none in range: the bias stays under the signal up to {levels[-1]:g}"
         if between is not None and not self._is_close():
             cause = "the bias jumps past the signal" if np.isfinite(between[1, 1]) else "the calibration fails"
-            return float(self._level(between[0, 0])), f"{cause} by {self._level(between[1, 0]):g}"
+            return float(self._level(between[0, 0])), f"{cause} at {self._level(between[1, 0]):g}"
         return float(self._level(self._guess())), ""
