@@ -104,6 +104,8 @@ def _budgets(output: Path) -> list[str]:
     for path in sorted(output.glob("budget-*/tolerances.csv")):
         name = path.parent.name
         base = json.loads(path.with_name("provenance.json").read_text(encoding="utf-8"))["base"]
+        if "bandwidth_mhz" in base:  # it overrides a telescope's own channels
+            base.pop("channel_width_mhz", None)
         parts += [
             f"## An error budget for {name.removeprefix('budget-').upper()}",
             f"![Each fault's bias against k]({name}/budget.png)",

@@ -22,6 +22,10 @@ _RANGES = {"near": "near the horizon", "far": "far from it"}
 # All that is left beyond the horizon, and the part of it that the gains put there. Older results have only the second.
 _MEASURES = "contamination", "leakage"
 _METRICS = [f"{measure}_{part}" for measure in _MEASURES for part in _RANGES]
+_ABOUT_CONTAMINATION = (
+    "Contamination is all that the calibrated data hold beyond the horizon. It includes coupling and crosstalk, "
+    "which two times are too few to solve for. Leakage is the part that the gains put there.\n"
+)
 _COVERED = {"gains_covered": "Gains", "flux_scale_covered": "Flux scale"}
 _KEPT = ["night", "method", *DRAWS, *_SETTING, "converged", "right", *_METRICS[:2], *LIMITS, *_COVERED, "error"]
 
@@ -148,14 +152,14 @@ def describe(tables: Tables, p: Parameters) -> str:
         peer = f"**hera_cal was not run**, nor hera_sim's faults: {hera_extra.HOW_TO_INSTALL}."
     nights = tables["nights"]
     programs = [_about_a_program(nights[nights.method == row.method], row) for _, row in tables["programs"].iterrows()]
+    if "contamination_near" in nights:
+        programs.insert(0, _ABOUT_CONTAMINATION)
     return (
         "{nights} simulated nights, each of {times} times and {channels} channels over {bandwidth_mhz:g} MHz. ".format(
             **p, **p["observation"]
         )
         + "Each has its own sky, an array from 19 dishes to CHORD's pathfinder, a signal-to-noise from 5 to 2,000, and "
         f"an even chance of each ordinary fault. {peer}\n\n{markdown(headline(tables['programs']))}\n\n"
-        "Contamination is all that the calibrated data hold beyond the horizon. It includes coupling and crosstalk, "
-        "which two times are too few to solve for. Leakage is the part that the gains put there.\n\n"
         + "\n".join(programs)
     )
 
