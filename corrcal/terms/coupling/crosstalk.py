@@ -1,4 +1,4 @@
-"""Finding crosstalk: a steady share of a baseline's autocorrelations, at a few long delays.
+"""Finding crosstalk: a steady share of a baseline's autocorrelations, at some long delays.
 
 Removing a free steady term from every baseline would be a notch, and would lose signal. Crosstalk is sparse in delay,
 so only the peaks that noise cannot explain are removed. The dishes' echoes give each peak a skirt, which is fitted too.
@@ -11,11 +11,11 @@ import numpy as np
 from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal.array.windows import quantile
 from corrcal.flags.statistics import FALSE_ALARMS
-from corrcal.terms.coupling.model import tones
+from corrcal.terms.coupling.model import adjoint, peaks, tones
 from corrcal.terms.horizon import BeyondHorizon
 
 _EARLIEST = 300e-9  # seconds past the horizon: what comes sooner is left to the coupling
-_MOST_PEAKS = 4  # in one baseline
+_MOST_PEAKS = 32  # in one baseline: a leak through the air echoes along both of its cables
 _OVERSAMPLING = 8
 _SKIRT = 150e-9  # seconds to each side of a peak
 _SKIRT_POWER = 1e-3  # of the peak's, in each of the skirt's modes at its start: dishes echo a few percent
@@ -29,7 +29,7 @@ class Crosstalk(NamedTuple):
     def in_baselines(self, offsets: np.ndarray, n_baselines: int) -> np.ndarray:
         """Return the (N_freq, N_bl) share of the autocorrelations."""
         total = np.zeros((n_baselines, len(offsets)), complex)
-        np.add.at(total, self.baselines, (tones(offsets, self.delays) * self.shares).sum(axis=2).T)
+        np.add.at(total, self.baselines, peaks(offsets, self.delays, self.shares).T)
         return total.T
 
 
@@ -46,25 +46,26 @@ def find_crosstalk(
     profile = np.where(skirt == 0, 1, _SKIRT_POWER * np.exp(-3 * np.abs(skirt) / _SKIRT))
     columns = autos * horizon.root_weight
     weight = (columns**2).sum(axis=1).T
-    peaks = []
-    found = Crosstalk(np.zeros(0, int), np.zeros((0, len(skirt))), np.zeros((0, len(skirt)), complex))
+    total_weight = np.maximum(weight.sum(axis=1, keepdims=True), 1e-30)
+    taps = tones(offsets, skirt)
+    normal = adjoint(taps) * weight[:, None] @ taps
+    found = [Crosstalk(np.zeros(0, int), np.zeros((0, len(skirt))), np.zeros((0, len(skirt)), complex))]
     for _ in range(_MOST_PEAKS):
-        left = vis - autos * found.in_baselines(offsets, len(lengths))[:, None]
-        steady = (columns * horizon.residuals(left)).sum(axis=1).T
-        amplitudes = steady.astype(np.complex64) @ transform / np.maximum(weight.sum(axis=1, keepdims=True), 1e-30)
-        power = np.abs(amplitudes) ** 2 * weight.sum(axis=1, keepdims=True)
+        vis = vis - autos * found[-1].in_baselines(offsets, len(lengths))[:, None]
+        steady = (columns * horizon.residuals(vis)).sum(axis=1).T
+        power = np.abs(steady.astype(np.complex64) @ transform) ** 2 / total_weight
         # The sky's own signal, and whatever else is spread over the delays, counts as noise.
         usual = np.fmax(quantile(np.where(allowed, power, np.nan)) / np.log(2), 1)
-        best = (power * allowed).argmax(axis=1)
-        is_real = (power * allowed).max(axis=1) > -np.log(FALSE_ALARMS / len(offsets)) * usual
-        for baseline in np.flatnonzero(is_real):
-            delays = grid[best[baseline]] + skirt
-            shapes = tones(offsets, delays)
-            # The grid's own coarseness needs the taps next to the peak.
-            variance = np.abs(amplitudes[baseline, best[baseline]]) ** 2 * profile
-            normal = shapes.conj().T * weight[baseline] @ shapes + np.diag(1 / variance)
-            peaks.append((baseline, delays, np.linalg.solve(normal, shapes.conj().T @ steady[baseline])))
-        if not is_real.any():
+        heights = (power * allowed).max(axis=1)
+        real = np.flatnonzero(heights > -np.log(FALSE_ALARMS / len(offsets)) * usual)
+        if not len(real):
             break
-        found = Crosstalk(*map(np.array, zip(*peaks, strict=True)))
-    return found
+        delays = grid[(power * allowed)[real].argmax(axis=1)]
+        # The grid's own coarseness needs the taps next to the peak.
+        variance = heights[real, None] / total_weight[real] * profile
+        centred = steady[real] * tones(offsets, -delays).T
+        shares = np.linalg.solve(
+            normal[real] + np.eye(len(skirt)) / variance[:, None], (centred @ taps.conj())[..., None]
+        )
+        found.append(Crosstalk(real, delays[:, None] + skirt, shares[..., 0]))
+    return Crosstalk(*map(np.concatenate, zip(*found, strict=True)))

@@ -21,6 +21,13 @@ def tones(offsets: np.ndarray, delays: np.ndarray) -> np.ndarray:
     return np.exp(2j * np.pi * np.multiply.outer(offsets, delays))
 
 
+def peaks(offsets: np.ndarray, delays: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the (N_freq, N) sums of the tones at (N, N_taps) delays. The taps are spaced alike in every row."""
+    if not len(delays):
+        return np.zeros((len(offsets), 0), complex)
+    return np.asarray(tones(offsets, delays[:, 0]) * (tones(offsets, delays[0] - delays[0, 0]) @ shares.T))
+
+
 def paths(frequencies: np.ndarray, distances: np.ndarray, sign: float) -> np.ndarray:
     """Return the (N_freq, N_ant, N_ant) delay and spreading between dishes, relative to that of the nearest two."""
     apart = np.where(distances > 0, distances, np.inf)
@@ -100,7 +107,7 @@ class CouplingModel:
         """Return (N_freq, N_ant, N_ant) data less U + S. A channel without any autocorrelation becomes NaN."""
         autos = filled_autos(np.einsum("faa->fa", matrices).real)
         first, second = self.crosstalk_pairs.T
-        shares = (tones(self._offsets(frequencies), self.crosstalk_delays) * self.crosstalk).sum(axis=2)
+        shares = peaks(self._offsets(frequencies), self.crosstalk_delays, self.crosstalk)
         added = np.zeros((len(frequencies), *self.distances.shape), complex)
         np.add.at(added.T, (second, first), (shares * np.sqrt(autos[:, first] * autos[:, second])).T)
         uncoupled = self.uncoupled[self.channels(frequencies)]
