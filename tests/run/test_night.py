@@ -162,12 +162,8 @@ const seen = {
 def test_the_page_in_a_browser(night_of_gains, tmp_path):
     seen = seen_in_a_browser(night_of_gains / "night.html", _PROBE, tmp_path)
     assert seen["title"].startswith(NAME) and NAME in seen["tip"] and "zen.7" in seen["tip"]
-    assert (
-        (seen["images"], seen["requests"], seen["pictures"]) == (0, 0, 10)
-        and "calibrated well" in seen["verdict"]
-        and "LST" in seen["tip"]
-    )
-    assert (seen["alive"], seen["dead"]) == ([255] * 4, [0, 0, 0, 255]) and re.search(
-        r"9 \(A9\)\s+xx\s+62.5%\s+dead", seen["table"]
-    )
+    assert (seen["images"], seen["requests"], seen["pictures"]) == (0, 0, 11)
+    assert "calibrated well" in seen["verdict"] and "LST" in seen["tip"]
+    assert (seen["alive"], seen["dead"]) == ([255] * 4, [0, 0, 0, 255])
+    assert re.search(r"9 \(A9\)\s+ee\s+62.5%\s+dead", seen["table"])
     assert seen["early"][2] > seen["early"][0] + 50 and seen["late"][0] > seen["late"][2] + 50

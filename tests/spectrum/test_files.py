@@ -204,9 +204,5 @@ def test_hera_pspec_finds_the_same_in_real_data():
     np.testing.assert_allclose(cells.k_parallel[1:], np.abs(np.fft.ifftshift(theirs.get_kparas(0)))[1:49], rtol=0.01)
     np.testing.assert_allclose(cells.measured[:2], power[:2], rtol=0.03)  # the foregrounds
     is_far = cells.k_parallel > 0.5
-    print(
-        ((cells.measured - power) / cells.error)[is_far].round(1).tolist(),
-        cells.measured[is_far].mean() / power[is_far].mean(),
-    )
     assert cells.measured[is_far].mean() == pytest.approx(power[is_far].mean(), rel=0.1)
     assert (np.abs(cells.measured - power) / cells.error)[is_far].max() < 1

@@ -84,7 +84,8 @@ def _mean_in_time(gains: np.ndarray) -> np.ndarray:
     """Return the (N_ant, N_freq) mean of such gains, with each time at the fullest one's level and phase."""
     ratios = np.nan_to_num(_against_the_fullest(gains)[1])[:, None]
     aligned = gains * ratios.conj() / np.where(ratios == 0, 1, np.abs(ratios) ** 2)
-    return np.asarray(aligned.sum(axis=2) / np.maximum(np.count_nonzero(aligned, axis=2), 1))
+    sizes = np.abs(aligned).sum(axis=2) / np.maximum(np.count_nonzero(aligned, axis=2), 1)
+    return np.asarray(sizes * unit(aligned.sum(axis=2)))  # phases that wander must not lower the amplitude
 
 
 @np.errstate(divide="ignore", invalid="ignore")  # NaN marks what has no gains

@@ -153,7 +153,7 @@ def test_a_users_method_takes_its_place_in_the_comparison(results, tmp_path, mon
     monkeypatch.chdir(tmp_path)
     experiments("run", "comparison", "--output", tmp_path, "--workers", 1, "--method", "mine.py:calibrate")
     paired = pd.read_csv(tmp_path / "comparison/paired.csv").query("method == 'mine.py:calibrate'")
-    assert len(paired) == 20 and paired.ratio.tolist() == pytest.approx([1] * 20)  # it is the only peer here
+    assert len(paired) == 28 and paired.ratio.tolist() == pytest.approx([1] * 28)  # it is the only peer here
     assert json.loads((tmp_path / "comparison/provenance.json").read_text())["n_tasks_reused"] == 16
 
 

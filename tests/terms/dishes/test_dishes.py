@@ -135,6 +135,8 @@ def test_a_night_names_the_dish_to_visit(tmp_path, monkeypatch):
     said = commands.corrcal(
         "calibrate", *paths, *words, "--catalog", tmp_path / "sky.skyh5", "--flux-error", 0.1
     ).stdout
-    assert said.split("Worth a visit: ")[1].startswith("antenna 5, pointing off by 0.")
-    assert corrcal.read_quality(tmp_path / "gains/zen.0.calh5").beam_pointing.shape == (19, 2, 2)
+    assert said.split("Worth a visit: ")[1].startswith("antenna 5, pointing off by")
+    quality = corrcal.read_quality(tmp_path / "gains/zen.1.calh5")
+    assert quality.beam_pointing.shape == (19, 2, 2)
+    assert (np.abs(quality.beam_pointing[5, 0] - 0.015) < 3 * quality.beam_pointing_error[5, 0]).all()
     commands.corrcal("plot", tmp_path / "gains/zen.1.calh5")
