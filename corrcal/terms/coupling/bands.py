@@ -22,8 +22,9 @@ def sub_bands(frequencies: np.ndarray, usable: np.ndarray, n_antennas: int) -> l
     bands = []
     for side in np.split(places, after_gaps) if len(places) else ():
         channels = order[side[0] : side[-1] + 1]
-        size = max(np.ptp(frequencies[channels]) / _WIDEST, len(channels) * n_antennas**2 * N_TIMES / _MOST_SAMPLES)
-        bands += np.array_split(channels, min(int(size) + 1, len(channels)))
+        for_speed = min(int(np.ptp(frequencies[channels]) / _WIDEST) + 1, len(channels) // FEWEST_CHANNELS)
+        for_memory = int(len(channels) * n_antennas**2 * N_TIMES / _MOST_SAMPLES) + 1
+        bands += np.array_split(channels, min(max(for_speed, for_memory), len(channels)))
     return bands
 
 

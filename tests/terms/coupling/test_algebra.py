@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from corrcal.terms.coupling import fit
+from corrcal.terms.coupling import bands, fit
 from corrcal.terms.coupling.averages import Averages, mean_in_time, upper
 from corrcal.terms.coupling.model import adjoint, unmixed
 from corrcal.terms.coupling.priors import Prior
@@ -92,3 +92,9 @@ def test_a_channel_that_lacks_some_times_loses_its_weight_only_if_the_sky_change
     np.testing.assert_allclose(mean[3], [1, 3])
     np.testing.assert_allclose(weight[[0, 0, 3], [0, 1, 0]], [4e4, 4e4, 3e4])
     assert weight[3, 1] < 20
+
+
+@pytest.mark.parametrize(("n_channels", "sizes"), [(20, [20]), (60, [60]), (200, [100, 100])])
+def test_a_wide_band_is_not_cut_into_parts_with_too_few_channels(n_channels, sizes):
+    parts = bands.sub_bands(np.linspace(100e6, 200e6, n_channels), np.ones(n_channels, bool), 7)
+    assert list(map(len, parts)) == sizes
