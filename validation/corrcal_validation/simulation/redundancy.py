@@ -34,10 +34,13 @@ def _cover(coordinates: bytes) -> Cover:
         return everyone(n)
     members = np.split(np.argsort(labels.ravel(), kind="stable"), np.cumsum(sizes)[:-1])
     is_chosen = np.zeros(n, bool)
+    # Where there is a choice, an outer antenna will serve more of the later baselines.
+    radii = np.linalg.norm(positions - positions.mean(axis=0), axis=1)
+    preference = radii / (2 * radii.max() + 1)
     ends = np.zeros((len(sizes), 2), int)
     for label in np.argsort(sizes, kind="stable"):  # the rarest baselines leave least choice
         pairs = np.column_stack(np.divmod(members[label], n))
-        ends[label] = pairs[is_chosen[pairs].sum(axis=1).argmax()]
+        ends[label] = pairs[(is_chosen + preference)[pairs].sum(axis=1).argmax()]
         is_chosen[ends[label]] = True
     first, second = (np.cumsum(is_chosen) - 1)[ends[labels.reshape(n, n)]].transpose(2, 0, 1)
     return Cover(np.flatnonzero(is_chosen), first, second)
