@@ -117,7 +117,7 @@ def excess_by_zone(data: Data, task: Task) -> np.ndarray:
     short = _Short(data, task)
     groups = short.groups
     known = short.roots > 0
-    is_used = known.any(axis=0) & (groups.total(1 * known.any(axis=0)) > 1)[groups.index]
+    is_used = known.any(axis=0) & (groups.total(np.asarray(known.any(axis=0), int)) > 1)[groups.index]
     frequencies = data.frequencies[task.channels]
     delays = np.abs(np.fft.fftfreq(len(frequencies), np.ptp(frequencies) / (len(frequencies) - 1)))
     is_far = delays[:, None] > groups.horizons[groups.index[is_used]] / SPEED_OF_LIGHT + _NEAR
