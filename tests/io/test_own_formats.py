@@ -13,6 +13,6 @@ def test_the_quality_file_holds_everything_and_its_version(tmp_path):
     np.testing.assert_equal(vars(read_quality(tmp_path / "gains.calh5")), vars(quality))
     with h5py.File(path, "r+") as file:
         assert (file.attrs["format"], file.attrs["format_version"]) == ("corrcal-quality", 9)
-        file.attrs["format_version"] = 9
+        file.attrs["format_version"] = 10
     with pytest.raises(InputError, match="upgrade CorrCal"):
         read_quality(path)
