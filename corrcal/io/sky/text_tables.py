@@ -16,7 +16,8 @@ from corrcal.io import limits
 from corrcal.io.columns import Column, Table, name_and_unit
 
 _DELIMITERS = ",;\t| "
-_NOT_A_ROW = r"""[ \t]*#.*|[ \t,;|:="`-]*|"?(?i:total|sum)"?[,;\t| ].*"""  # a comment, a rule or a spreadsheet's sum
+_COMMENT = r"[ \t]*#(?!(?:N/A|DIV/0!|VALUE!|REF!|NUM!|NULL!|NAME\?)[,;\t|]).*"  # a spreadsheet's error is a value
+_NOT_A_ROW = rf"""{_COMMENT}|[ \t,;|:="`-]*|"?(?i:total|sum)"?[,;\t| ].*"""  # a comment, a rule or a spreadsheet's sum
 _NUMBER = r"[+-]?[.,]?\d"  # starts so
 _LONGEST_REMARK = 2000  # characters of a line that are searched for a unit, a frame or a frequency
 _ENOUGH_ROWS = 10  # to show what a whole row looks like

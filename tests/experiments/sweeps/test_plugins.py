@@ -109,9 +109,10 @@ def test_a_table_gives_the_signal(folder):
         for signal in ({"signal_file": "signal.csv"}, {"signal_power": 1e9, "signal_index": -2.0})
     )
     np.testing.assert_allclose(from_a_table.vis, from_a_law.vis, rtol=1e-3)
-    (folder / "signal.csv").write_text("k,P\n0.1,5\n0.2,-1\n")
-    with pytest.raises(InputError, match="row 2"):
-        read_signal("signal.csv")
+    for row in ("0.2,-1", "#DIV/0!,4", "#N/A,4"):
+        (folder / "signal.csv").write_text(f"k,P\n0.1,5\n# a comment\n{row}\n0.3,3\n")
+        with pytest.raises(InputError, match="row 2"):
+            read_signal("signal.csv")
 
 
 @pytest.mark.slow
