@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 SPEED_OF_LIGHT = 299_792_458.0
+SIDEREAL_DAY = 86164.0905  # seconds
+EARTH_SPIN = 2 * np.pi / SIDEREAL_DAY  # radians a second
 ARCMINUTE = np.pi / 10_800
 _BOLTZMANN = 1.380649e-23
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.array.units import SIDEREAL_DAY
 from corrcal.errors import InputError
 
-SIDEREAL_DAY = 86164.0905  # seconds
 _SAME_TIME = 0.004  # seconds, which is under the shortest cadence and far over the rounding of a Julian date
 _FEW_BINS = 64  # up to which every step of the cadence has a bin of its own
 
@@ -21,7 +21,7 @@ def sidereal_seconds(lsts: np.ndarray | float) -> np.ndarray:
 
 
 class Place(NamedTuple):
-    """Where one integration falls."""
+    """The bin that an integration joins, and how far it lies from that bin's own time."""
 
     bin: int
     step: int  # of the cadence, from the first sidereal time

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from corrcal.array.units import SPEED_OF_LIGHT
+from corrcal.array.units import EARTH_SPIN, SPEED_OF_LIGHT
 from corrcal.errors import InputError
 from corrcal.records.matching import SAME_FREQUENCY
 from corrcal.records.spectra import Footprint
 from corrcal.spectrum import cosmology
 from corrcal.spectrum.settings import Settings
-from corrcal.spectrum.sidereal import SIDEREAL_DAY, Bins, bins_for
+from corrcal.spectrum.sidereal import Bins, bins_for
 from corrcal.spectrum.transform import delays_of
 
 FEWEST_CHANNELS = 16
@@ -127,6 +127,6 @@ def survey_of(footprints: list[Footprint], beam_area: np.ndarray, settings: Sett
         dish=first.dish,
         beam_area=beam_area,
         pointing=first.pointing,
-        spin=2 * np.pi / SIDEREAL_DAY * np.array([0, np.cos(first.latitude), np.sin(first.latitude)]),
+        spin=EARTH_SPIN * np.array([0, np.cos(first.latitude), np.sin(first.latitude)]),
     )
     return replace(survey, bins=bins_for(dates, lsts, np.sqrt(_MOST_DECORRELATION / survey.decorrelation.max())))

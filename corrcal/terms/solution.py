@@ -82,7 +82,7 @@ class Correction:
 
 
 class Sentence(NamedTuple):
-    """Part of a night's verdict."""
+    """One sentence of the verdict that heads a night's page and ends its summary."""
 
     text: str
     is_a_doubt: bool  # whether the night then needs a look

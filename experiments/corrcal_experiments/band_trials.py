@@ -18,7 +18,7 @@ from corrcal_validation.metrics.leaks import run_method, signal_kept
 from corrcal_validation.metrics.verdict import shortfalls
 from corrcal_validation.plugins import Code, describe_error
 from corrcal_validation.simulation.description import Simulation
-from corrcal_validation.simulation.effects import PLUGIN_KEYS, Plugins
+from corrcal_validation.simulation.effects import Plugins, plugin_names
 from corrcal_validation.simulation.limits import file_settings
 from corrcal_validation.simulation.scenario import BandScenario
 from corrcal_validation.simulation.scene import essentials, make_scene
@@ -28,7 +28,7 @@ from corrcal_validation.simulation.truth import Truth
 def fingerprints(simulation: Simulation, plugins: Plugins | None = None) -> dict[str, str]:
     """Return a digest of each file's content and each function's code, which stands for its name in a trial's."""
     files = {key: fingerprint(path) for key, path in file_settings(simulation).items() if Path(path).exists()}
-    named = {key: name for key in PLUGIN_KEYS if (name := getattr(simulation, key, None))}
+    named = plugin_names(simulation)
     return files | {key: name + plugins[name].digest for key, name in named.items() if plugins}
 
 

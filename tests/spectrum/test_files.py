@@ -11,10 +11,11 @@ import pytest
 from pyuvdata import UVData
 
 import corrcal
+from corrcal.array.units import SIDEREAL_DAY
 from corrcal.io.offline import offline
 from corrcal.io.visibilities.files import write_uvh5
 from corrcal.spectrum import sidereal
-from corrcal.spectrum.sidereal import SIDEREAL_DAY, bins_for
+from corrcal.spectrum.sidereal import bins_for
 from corrcal_validation import Simulation, Stack, true_gains
 from corrcal_validation.metrics.corrected import corrected
 from corrcal_validation.simulation.end_to_end import observe_scene

@@ -60,9 +60,8 @@ def _trend(basis: np.ndarray, autos: np.ndarray) -> np.ndarray:
     fitted = quantile(logs)[:, None]
     for reach in _OUTLYING:
         roots = np.nan_to_num(1 / (1 + ((logs - fitted) / reach) ** 2))
-        fitted = (np.linalg.pinv(basis * roots[..., None], 1e-3) @ np.nan_to_num(logs * roots)[..., None])[
-            ..., 0
-        ] @ basis.T
+        terms = np.linalg.pinv(basis * roots[..., None], 1e-3) @ np.nan_to_num(logs * roots)[..., None]
+        fitted = terms[..., 0] @ basis.T
     return np.asarray(np.exp(fitted))
 
 

@@ -123,9 +123,10 @@ class Decoupling(Correction):
                 for right in (model for model in models if model.polarization == second):
                     change[..., plane] += self._correct_band(integration, left, right, product)
         integration.data += change
-        is_cross = ~integration.flags & (integration.first != integration.second)[:, None, None]
-        self._n_samples += int(is_cross.sum())
-        self._n_outside += int((is_cross & (change == 0)).sum()) * self._corrects_gains
+        if self._corrects_gains:
+            is_cross = ~integration.flags & (integration.first != integration.second)[:, None, None]
+            self._n_samples += int(is_cross.sum())
+            self._n_outside += int((is_cross & (change == 0)).sum())
 
     def warnings(self, counts: Counter[str]) -> Iterator[str]:
         if self._n_outside:

@@ -10,7 +10,7 @@ import numpy as np
 
 from corrcal.array.groups import Groups
 from corrcal.array.pointing import ZENITH
-from corrcal.array.units import wavenumber
+from corrcal.array.units import EARTH_SPIN, wavenumber
 from corrcal.terms.dishes.templates import TemplateMaker, Templates
 from corrcal.terms.interface import Data
 from corrcal.terms.solution import Unmixing
@@ -21,7 +21,6 @@ _WIDEST = 0.01  # of its frequency
 _MOST_TIMES, _MOST_BANDS = 16, 12  # on a small array
 _SMALL_ARRAY = 60  # antennas, beyond which each cell says more and costs more, and fewer are used
 _FEWEST = 4
-_SPIN = 7.2921e-5  # the Earth's, in radians a second
 
 
 class Task(NamedTuple):
@@ -80,7 +79,9 @@ def _ratio(total: np.ndarray, weight: np.ndarray) -> np.ndarray:
 
 def _turn(groups: Groups, pole: np.ndarray, seconds: float, frequencies: np.ndarray) -> np.ndarray:
     """Return the (N_freq, N_groups) phase factors that the beam's centre gains in so many seconds."""
-    return np.exp(1j * seconds * _SPIN * np.outer(wavenumber(frequencies), groups.vectors @ np.cross(ZENITH, pole)))
+    return np.exp(
+        1j * seconds * EARTH_SPIN * np.outer(wavenumber(frequencies), groups.vectors @ np.cross(ZENITH, pole))
+    )
 
 
 def cells_of(data: Data, task: Task) -> Iterator[Cell]:
@@ -101,7 +102,8 @@ def cells_of(data: Data, task: Task) -> Iterator[Cell]:
             means = _ratio(groups.total(weight * vis), groups.total(weight))[:, groups.index]
             sums += np.add.reduceat([weight * means, weight * (vis - means), weight], starts, axis=1)
         for band, templates in enumerate(maker.at(horizon, groups.vectors)):
-            of_means, of_departures, weight = sums[0, band], sums[1, band], sums[2, band].real
+            weighted_means, weighted_departures, weight = sums[:, band]
+            weight = weight.real
             if weight.any():
-                means = _ratio(groups.total(of_means), groups.total(weight))
-                yield Cell(means, _ratio(of_departures, weight), weight, templates, (stretch, band))
+                means = _ratio(groups.total(weighted_means), groups.total(weight))
+                yield Cell(means, _ratio(weighted_departures, weight), weight, templates, (stretch, band))

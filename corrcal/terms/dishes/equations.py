@@ -30,7 +30,7 @@ class Model(NamedTuple):
 
 
 class Equations(NamedTuple):
-    """These add up over cells."""
+    """The normal equations of one cell of time and frequency. Those of several cells are added field by field."""
 
     curvature: np.ndarray  # (5 N_ant, 5 N_ant)
     scores: np.ndarray  # (N_groups, 5 N_ant) each group's part of the gradient

@@ -23,7 +23,7 @@ _N_SOURCES = 1000  # the brightest through the beam
 
 
 class Templates(NamedTuple):
-    """The known sky in one cell."""
+    """The catalogue's visibilities at one time and frequency, and how each fault of a dish changes them."""
 
     vis: np.ndarray  # (N_groups,)
     changes: np.ndarray  # (N_groups, 5) the W of each parameter

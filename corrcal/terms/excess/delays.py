@@ -58,8 +58,8 @@ class _Short:
         weight = np.nan_to_num(np.abs(products) ** 2 / samples.variance)
         self._weight = weight * ((weight > 0).mean(axis=0) > _MOSTLY)
         vis = np.nan_to_num(samples.vis / products)
-        self._means = vis - self._less_means(vis)
         self.departures = self._less_means(vis)
+        self._means = vis - self.departures
         frequencies = data.frequencies[task.channels]
         self.horizon = BeyondHorizon(
             frequencies, groups.horizons[groups.index], self.departures[:, None], self._weight[:, None]

@@ -8,10 +8,10 @@ import numpy as np
 
 from corrcal.array.excess import correlate
 from corrcal.array.groups import Groups
+from corrcal.array.units import EARTH_SPIN
 from corrcal.records.fits import Fits, SkyCheck
 from corrcal.terms.gain.channels import Band
 
-_SIDEREAL_DAY = 86164.1  # seconds
 # The errors of the clock that are tried, in seconds. Beyond these nothing matches.
 _TURNS = 60.0 * np.array([-40, -28, -20, -14, -10, -7, -5, -3, 0, 3, 5, 7, 10, 14, 20, 28, 40])
 _REACH = 8  # shortest baselines that the search for a slope spans; the longer groups only refine it
@@ -77,7 +77,7 @@ def check_sky(band: Band, fits: Fits, channel: int) -> SkyCheck:
         mirror = means.conj() * _best_pointing(groups, weight * means.conj() * known.conj())
         mirrored = _remainder(groups, weight, noise, mirror, known, source)[0]
         whole = float(correlate(precision / (1 + precision * field.power[channel]), mirror, known)[0].item())
-    turned = known + field.turned(channel, 2 * np.pi * _TURNS / _SIDEREAL_DAY)
+    turned = known + field.turned(channel, EARTH_SPIN * _TURNS)
     unexplained = 1 - np.maximum(correlate(weight, means, turned)[0][:, 0], 0) ** 2
     gain = 1 - unexplained.min() / max(unexplained[len(_TURNS) // 2], 1e-30)
     return SkyCheck(remainder, possible, mirrored, whole, float(_TURNS[unexplained.argmin()]), float(gain))

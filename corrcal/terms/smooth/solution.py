@@ -105,10 +105,9 @@ class Solution(TermSolution):
     @classmethod
     def if_absent(cls, solutions: Solutions) -> list[str]:
         frequencies = solutions.quality.frequencies
-        is_wide = len(frequencies) >= _WIDE_BAND[0] and np.ptp(frequencies) >= _WIDE_BAND[1]
-        return ["Each channel has its own gains, whose noise spoils a power spectrum: for that, add --smooth"] * int(
-            is_wide
-        )
+        if len(frequencies) < _WIDE_BAND[0] or np.ptp(frequencies) < _WIDE_BAND[1]:
+            return []
+        return ["Each channel has its own gains, whose noise spoils a power spectrum: for that, add --smooth"]
 
     @classmethod
     def rows(cls, page: Page) -> list[Row]:

@@ -26,7 +26,7 @@ _LEVELS = ("effect_level", "sky_effect_level")  # which are 1 unless they are gi
 
 @dataclass(frozen=True)
 class Budget:
-    """A checked budget file."""
+    """What a budget file asks for: a scenario with no faults, and the faults to add to it."""
 
     sweep: Sweep  # whose base has none of the faults, and whose only axis is the method
     faults: dict[str, Any]  # each key's expected level

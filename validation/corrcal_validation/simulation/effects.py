@@ -26,9 +26,14 @@ class Sources(NamedTuple):
     seconds: float  # since the first integration
 
 
+def plugin_names(simulation: Simulation) -> dict[str, str]:
+    """Return the name of the user's function under each key that has one."""
+    return {key: name for key in PLUGIN_KEYS if (name := getattr(simulation, key, None))}
+
+
 def plugins_of(simulation: Simulation, folder: Path = Path()) -> dict[str, Code]:
     """Load the functions that a simulation or a scenario names. Their files are relative to `folder`."""
-    named = {key: name for key in PLUGIN_KEYS if (name := getattr(simulation, key, None))}
+    named = plugin_names(simulation)
     return {name: find_code(name, folder, key, PLUGIN_KEYS[key]) for key, name in named.items()}
 
 
