@@ -5,15 +5,16 @@ own power spread evenly in delay out to the horizon. The second part has few mod
 """
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal.array.windows import quantile
+from corrcal.core.kernels.jit import kernel
 
 BUFFER = 50e-9  # seconds past the horizon, for the spectra of the sky and the beam
 _WIDTH_STEP = 1.08  # baselines whose horizons agree to this factor share one basis
 _NOISY = 0.1  # of a channel's usual weight: a sample that has less is left out
 _FAINTEST_MODE = 0.01  # of the noise
+_SIGNAL_DELAYS = 150e-9, 400e-9  # seconds past the horizon, between which the steady signal is measured
 
 
 class _Whitening:
@@ -38,6 +39,8 @@ class _Whitening:
                 self._blocks.append((alike[pattern == number], modes.astype("f4"), (1 + sizes**2).astype("f4")))
                 self._predictors.append((basis @ mixing.T * sizes / (1 + sizes**2)).astype("f4"))
                 self.n_modes += np.sum(pattern == number) * np.sum(1 - (1 + sizes**2) ** -2.0)
+        self._by_block = np.concatenate([*(rows for rows, _, _ in self._blocks), np.flatnonzero(~known.any(axis=1))])
+        self._back = np.argsort(self._by_block)
 
     def predicted(self, whitened: np.ndarray) -> np.ndarray:
         """Return the likeliest values within the horizon in every channel, before the noise's shape is applied."""
@@ -48,11 +51,13 @@ class _Whitening:
         return values.reshape(whitened.shape)
 
     def __call__(self, whitened: np.ndarray, power: float) -> np.ndarray:
-        left = np.array(whitened.reshape(len(whitened), -1), np.complex64)
+        left = whitened.reshape(len(whitened), -1).astype(np.complex64, copy=False).take(self._by_block, axis=1)
+        start = 0
         for rows, modes, variance in self._blocks:
-            columns = left.take(rows, axis=1).view(np.float32)
-            left[:, rows] = (columns - modes * (1 - variance**-power) @ (modes.T @ columns)).view(np.complex64)
-        return left.reshape(whitened.shape)
+            columns = left[:, start : start + len(rows)].view(np.float32)
+            columns -= modes * (1 - variance**-power) @ (modes.T @ columns)
+            start += len(rows)
+        return left.take(self._back, axis=1).reshape(whitened.shape)
 
 
 def _root_weights(weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,6 +99,44 @@ class BeyondHorizon:
         return float((np.abs(self.residuals(vis)) ** 2).sum(dtype=float) / max(self.degrees_of_freedom, 1))
 
 
+@kernel
+def _split(vis: np.ndarray, scale: np.ndarray, share: np.ndarray, groups: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Add each group's Σ share · scale · vis to `means`, and return scale · vis less each baseline's share of that."""
+    departures = np.empty(vis.shape, np.complex64)
+    for row in np.ndindex(vis.shape[:2]):
+        left, of_groups, shares = departures[row], means[row], share[row]
+        for baseline, group in enumerate(groups):
+            left[baseline] = vis[row][baseline] * scale[row][baseline]
+            of_groups[group] += left[baseline] * shares[baseline]
+        for baseline, group in enumerate(groups):
+            left[baseline] -= of_groups[group] * shares[baseline]
+    return departures
+
+
+@kernel
+def _join(departures: np.ndarray, scale: np.ndarray, share: np.ndarray, groups: np.ndarray, means: np.ndarray) -> None:
+    """Apply the adjoint of `_split`, in place."""
+    for row in np.ndindex(departures.shape[:2]):
+        left, of_groups, shares = departures[row], means[row], share[row]
+        for baseline, group in enumerate(groups):
+            of_groups[group] -= left[baseline] * shares[baseline]
+        for baseline, group in enumerate(groups):
+            left[baseline] = (left[baseline] + of_groups[group] * shares[baseline]) * scale[row][baseline]
+
+
+def _signal_power(frequencies: np.ndarray, lengths: np.ndarray, steady: np.ndarray) -> np.ndarray:
+    """Return the power just beyond each horizon, over the noise's, in the (N_freq, N_groups) steady means.
+
+    The 21 cm signal is redundant, and is steady for a while. So are the coupled autocorrelations, but those are real.
+    The imaginary part therefore shows how much of the real part the coupling must leave alone.
+    """
+    window = np.hanning(len(frequencies) + 2)[1:-1, None] * (steady != 0)
+    past = np.arange(*_SIGNAL_DELAYS, 0.5 / np.ptp(frequencies))
+    centred = window * steady.imag * np.exp(2j * np.pi * np.outer(frequencies, lengths / SPEED_OF_LIGHT))
+    power = np.abs(np.exp(2j * np.pi * np.outer(past, frequencies)) @ centred) ** 2
+    return np.asarray(2 * power.mean(axis=0) / np.maximum((window**2).sum(axis=0), 1e-30))
+
+
 class RedundantWeights:
     """The inverse covariance of samples like `vis`."""
 
@@ -102,28 +145,32 @@ class RedundantWeights:
     ) -> None:
         self._root_weight, shape = _root_weights(weight)
         _, firsts, self._groups = np.unique(groups, True, True)
-        self._members = csr_array((np.ones(len(groups), np.float32), (self._groups, np.arange(len(groups)))))
-        total = np.sqrt(self._summed(self._root_weight**2))[..., self._groups]
-        self._share = self._root_weight / np.where(total > 0, total, np.inf)
-        means, departures = self._split(vis * self._root_weight)
+        self._shape_of_means = *vis.shape[:2], len(firsts)
+        self._share = self._root_weight
+        of_means = np.sqrt(self._split(np.ones_like(vis))[0].real)
+        self._share = self._root_weight / np.where(of_means > 0, of_means, np.inf).take(self._groups, axis=2)
+        means, departures = self._split(vis)
         self._of_means = _Whitening(frequencies, lengths[firsts], shape, means)
+        self._steady = of_means / np.maximum(np.linalg.norm(of_means, axis=1, keepdims=True), 1e-30)
+        steady = (self._steady * self._of_means(means, 1)).sum(axis=1)
+        self._of_signal = 1 - 1 / np.maximum(_signal_power(frequencies, lengths[firsts], steady), 1).astype("f4")
         # A baseline that is alone in its group has no departure, but is not missing.
         departures = np.where((departures == 0) & (self._root_weight > 0), 1e-9, departures)
         self._of_departures = _Whitening(frequencies, lengths, shape, departures)
 
-    def _summed(self, values: np.ndarray) -> np.ndarray:
-        return np.reshape((self._members @ values.reshape(-1, values.shape[2]).T).T, (*values.shape[:2], -1))
-
-    def _split(self, whitened: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        means = self._summed(whitened * self._share)
-        return means, whitened - self._share * means.take(self._groups, axis=2)
+    def _split(self, vis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the groups' means and the baselines' departures, in units of their noise."""
+        means = np.zeros(self._shape_of_means, np.complex64)
+        return means, _split(np.ascontiguousarray(vis, "c8"), self._root_weight, self._share, self._groups, means)
 
     def __call__(self, vis: np.ndarray) -> np.ndarray:
         """The means are divided twice, so that the fit gains nothing by making the sky itself fainter."""
-        means, departures = self._split(vis * self._root_weight)
+        means, departures = self._split(vis)
         departures = self._of_departures(departures, 1)
-        means = self._of_means(means, 2) - self._summed(departures * self._share)
-        return np.asarray((departures + self._share * means.take(self._groups, axis=2)) * self._root_weight)
+        means = self._of_means(means, 1)
+        means -= self._steady * (self._of_signal * (self._steady * means).sum(axis=1, keepdims=True))
+        _join(departures, self._root_weight, self._share, self._groups, self._of_means(means, 1))
+        return departures
 
     def each_alone(self, vis: np.ndarray) -> np.ndarray:
         """Return the weight of each baseline's departure, as if it were the only one in its group to change."""

@@ -21,7 +21,8 @@ _OUTLYING = 0.5, 0.3, 0.15, 0.1, 0.1  # the fraction by which an autocorrelation
 
 def upper(matrices: np.ndarray) -> np.ndarray:
     """Return the baselines above the diagonal, on a last axis."""
-    return matrices[..., *np.triu_indices(matrices.shape[-1], 1)]
+    places = np.ravel_multi_index(np.triu_indices(matrices.shape[-1], 1), matrices.shape[-2:])
+    return matrices.reshape(*matrices.shape[:-2], matrices.shape[-1] ** 2).take(places, axis=-1)
 
 
 def hermitian(vis: np.ndarray, n_antennas: int) -> np.ndarray:
@@ -82,6 +83,18 @@ class Averages(NamedTuple):
     def polynomials(self, degree: int = _TREND) -> np.ndarray:
         """Return Legendre's polynomials across the band, as columns."""
         return np.polynomial.legendre.legvander(2 * self.offsets / np.ptp(self.frequencies), degree)
+
+    def slope_patterns(self) -> np.ndarray:
+        """Return (4, N_freq, N_ant) phases that slope across the array in two directions, and those as delays."""
+        centring = np.eye(len(self.distances)) - 1 / len(self.distances)
+        spread, axes = np.linalg.eigh(-centring @ self.distances**2 @ centring)  # which recovers the positions
+        plane = axes[:, -2:] * np.sqrt(len(axes) * np.abs(spread[-2:]) / spread[-1])
+        return np.einsum("fp,aq->pqfa", self.polynomials(1), plane).reshape(4, len(self.frequencies), -1)
+
+    def turned(self, slopes: np.ndarray) -> "Averages":
+        """Return the data for gains that have these (N_times, 4) amounts of those patterns."""
+        factors = np.exp(-1j * slopes @ self.slope_patterns().swapaxes(0, 1)).astype(np.complex64)
+        return self._replace(matrices=self.matrices * factors[..., None] * factors[..., None, :].conj())
 
     @property
     def autos(self) -> np.ndarray:

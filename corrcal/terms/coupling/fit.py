@@ -16,12 +16,13 @@ _LAGS = -20e-9, 250e-9  # seconds after the direct path, between which a dish ma
 _GAIN_DELAYS = 100e-9, 350e-9  # the longest delay of the flux scale, and of the coupling that the gains absorb
 _OVERSAMPLING = 1.5  # of the taps, since the response is not periodic across the band
 
-# What is expected at first. The coupling's prior is then learned.
+# What is expected at first. The priors of the coupling and the gains are then learned.
 _TYPICAL = 1e-2  # coupling between the nearest dishes
 _RINGING = 40e-9  # seconds in which its power falls by e
 _OWN_SHARE = 0.1  # of a variance is not shared with the others
 _ABSORBED, _ABSORBED_REACH = 5e-3, 80e-9  # by the gains in each tap, and the seconds in which that falls by e
-_UNCOUPLED = np.array([0.5, 0.1, 0.03, 0.03])  # the share of the autocorrelations, in each polynomial
+_UNCOUPLED = 0.5, 0.1  # the share of the autocorrelations that does not couple, and its tilt across the band
+_SCALE_ERROR = 0.03  # of the flux scale in each of its slow modes, which the coupled autocorrelations have too
 
 _HELD_OUT = 4  # every fourth time tests the fit
 _MARGIN = 50e-9  # seconds farther out, since fitting the faint edge of the sky itself would pass nearer in
@@ -32,14 +33,16 @@ class _Step(NamedTuple):
     """The uncoupled share is held in the first steps, or it would hide their errors.
 
     It is held in the last too. Some data hardly fix it, and the coupling must match whatever value it has come to.
+    Each time's pointing is fitted only once the held-out times have joined, since they would lack theirs.
     """
 
     n_iterations: int
     holds_the_share: bool
+    repoints: bool = False
 
 
 _FIRST_STEPS = _Step(25, True), _Step(25, True), _Step(25, True), _Step(50, False), _Step(25, True)
-_LAST_STEPS = _Step(70, False), _Step(60, True)
+_LAST_STEPS = _Step(60, False, True), _Step(70, False, True), _Step(60, True, True)
 
 
 class Fit(NamedTuple):
@@ -47,6 +50,7 @@ class Fit(NamedTuple):
     lags: np.ndarray
     shapes: Shapes
     unknowns: Unknowns  # all zero if the coupling did not help in the times that were held out
+    slopes: np.ndarray  # (N_times, 4) of `Averages.slope_patterns`, by which the gains are to be turned
     crosstalk: Crosstalk
     strength: float  # the rms coupling between the nearest dishes
     error: float
@@ -59,9 +63,10 @@ def shapes_and_priors(data: Averages, sign: float) -> tuple[np.ndarray, Shapes, 
     lags = np.arange(*_LAGS, 1 / (_OVERSAMPLING * width))
     reach = np.ceil(_GAIN_DELAYS[1] * width * 1.2)
     delays = np.arange(-reach, reach + 1) / (1.2 * width)
-    slow = np.linalg.qr(data.polynomials(int(np.pi * _GAIN_DELAYS[0] * width)))[0]
-    taps = Unknowns(tones(data.offsets, sign * lags), tones(data.offsets, delays), data.polynomials())
-    between = paths(data.frequencies, data.distances, sign)
+    polynomials = data.polynomials(int(np.pi * _GAIN_DELAYS[0] * width))
+    slow = np.linalg.qr(polynomials)[0]
+    taps = Unknowns(tones(data.offsets, sign * lags), tones(data.offsets, delays), polynomials)
+    between = paths(data.frequencies, data.distances, sign).astype(np.complex64)
     alive = hermitian(data.weight.sum(axis=(0, 1)), len(data.distances)).any(axis=1)
     shapes = Shapes(
         between, taps, slow, alive / np.sqrt(np.sum(alive)), *data.steady_autos(), data.distances, data.separations
@@ -70,12 +75,13 @@ def shapes_and_priors(data: Averages, sign: float) -> tuple[np.ndarray, Shapes, 
     ringing = np.exp(-np.abs(lags) / _RINGING)
     ringing = np.diag(_TYPICAL**2 * ringing / ringing.sum())
     absorbed = np.diag((_ABSORBED * np.exp(-np.abs(delays) / _ABSORBED_REACH)) ** 2)
+    uncoupled = np.diag(np.pad(_UNCOUPLED, (0, slow.shape[1] - 2), constant_values=_SCALE_ERROR) ** 2)
     either_way = upper(np.minimum(data.separations, data.separations.T))
     one_label = np.zeros(len(data.distances), int)
     priors = [
         Prior(np.unique(either_way, return_inverse=True)[1], ringing, _OWN_SHARE * ringing),
         Prior(one_label, absorbed, _OWN_SHARE * absorbed),
-        Prior(one_label, np.diag(_UNCOUPLED**2), _OWN_SHARE * np.diag(_UNCOUPLED**2)),
+        Prior(one_label, uncoupled, _OWN_SHARE * uncoupled * np.where(uncoupled > _SCALE_ERROR**2, 1, _OWN_SHARE)),
     ]
     return lags, shapes, priors
 
@@ -101,15 +107,24 @@ def _sign_of_delays(data: Averages, horizon: BeyondHorizon) -> float:
     return max(scores, key=scores.__getitem__)
 
 
+class _Progress(NamedTuple):
+    priors: list[Prior]
+    unknowns: Unknowns
+    slopes: np.ndarray  # (N_times, 4) of `Averages.slope_patterns`
+
+
 def _stepped(
     data: Averages, shapes: Shapes, priors: list[Prior], unknowns: Unknowns, steps: tuple[_Step, ...]
-) -> tuple[list[Prior], Unknowns, Posterior]:
+) -> tuple[_Progress, Posterior]:
     horizon = data.horizon()
+    slopes = np.zeros((data.weight.shape[1], 4))
     for step in steps:
-        problem = Linearised(shapes, unknowns, data, horizon)
-        unknowns, posterior = problem.stepped(priors, *step)
-        priors = [posterior.learned(unknowns.coupling), *priors[1:]]
-    return priors, unknowns, posterior
+        if step.repoints:
+            slopes = Linearised(shapes, unknowns, data.turned(slopes), horizon).repointed(slopes)
+        problem = Linearised(shapes, unknowns, data.turned(slopes), horizon)
+        unknowns, posteriors = problem.stepped(priors, step.n_iterations, step.holds_the_share)
+        priors = [*map(Posterior.learned, posteriors[:2], unknowns), priors[2]]
+    return _Progress(priors, unknowns, slopes), posteriors[0]
 
 
 def _crosstalk(data: Averages, matrices: np.ndarray) -> Crosstalk:
@@ -132,7 +147,7 @@ def fit_coupling(data: Averages) -> Fit:
     training = without_crosstalk(training, crosstalk)
     sign = _sign_of_delays(training, training.horizon())
     lags, shapes, priors = shapes_and_priors(data, sign)
-    priors, unknowns, posterior = _stepped(training, shapes, priors, _zeros(priors), _FIRST_STEPS)
+    (priors, unknowns, _), posterior = _stepped(training, shapes, priors, _zeros(priors), _FIRST_STEPS)
 
     horizon = held_out.horizon(_MARGIN)
     cleaner = without_crosstalk(held_out, crosstalk).matrices
@@ -144,12 +159,16 @@ def fit_coupling(data: Averages) -> Fit:
     if not is_coupled:
         unknowns, after = _zeros(priors), cleaned
     crosstalk = _crosstalk(data, shapes.decoupled(data.matrices, unknowns))
+    slopes = np.zeros((len(is_held_out), 4))
     if is_coupled:
-        _, unknowns, posterior = _stepped(without_crosstalk(data, crosstalk), shapes, priors, unknowns, _LAST_STEPS)
+        (_, unknowns, slopes), posterior = _stepped(
+            without_crosstalk(data, crosstalk), shapes, priors, unknowns, _LAST_STEPS
+        )
+        crosstalk = _crosstalk(data, shapes.decoupled(data.turned(slopes).matrices, unknowns))
 
     nearest = np.abs(upper(shapes.paths[0])) > 0.9
     overlaps = adjoint(shapes.taps.coupling) @ shapes.taps.coupling / len(data.frequencies)
     strength = np.sqrt(np.mean(np.abs(upper(shapes.coupling(unknowns.coupling))[:, nearest]) ** 2))
     error = np.sqrt(np.einsum("rpq,qp->r", posterior.covariance()[nearest], overlaps).real.mean())
     explained = float(np.clip((before - after) / max(before - 1, before - after, 1e-9), 0, 1))
-    return Fit(sign, lags, shapes, unknowns, crosstalk, float(strength), float(error), explained)
+    return Fit(sign, lags, shapes, unknowns, slopes, crosstalk, float(strength), float(error), explained)

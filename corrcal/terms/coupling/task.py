@@ -25,6 +25,20 @@ class Task(NamedTuple):
     gains: np.ndarray  # (N_pools, N_freq, N_ant), with NaN for a flag
 
 
+class Fitted(NamedTuple):
+    """A model, and the phases by which it turns each time's gains."""
+
+    model: CouplingModel
+    dates: np.ndarray  # (N_times,) of the averages
+    slopes: np.ndarray  # (N_times, 4) amounts of the patterns
+    patterns: np.ndarray  # (4, N_freq, N_ant)
+
+    def logs(self, dates: np.ndarray) -> np.ndarray:
+        """Return the (N_ant, N_freq, N_times) logarithms of the factors that correct the gains at these dates."""
+        slopes = np.array([np.interp(dates, self.dates, amounts) for amounts in self.slopes.T])
+        return np.asarray(self.model.absorbed.T[..., None] + 1j * self.patterns.T @ slopes)
+
+
 def _separations(every_pair: Groups) -> np.ndarray:
     """Return an (N_ant, N_ant) label for each vector between two antennas. The diagonal has 0."""
     labels = np.zeros((len(every_pair.positions),) * 2, np.int32)
@@ -47,7 +61,8 @@ def _integrations(data: Data, task: Task, groups: Groups, times: np.ndarray) -> 
         yield vis, np.where(np.isfinite(vis), variance, np.inf)
 
 
-def _averages(data: Data, task: Task) -> Averages:
+def _averages(data: Data, task: Task) -> tuple[Averages, np.ndarray]:
+    """Return the averages, and their dates."""
     positions = data.groups.positions
     groups = find_groups(positions)
     times = data.partition.times(task.pools)
@@ -55,6 +70,7 @@ def _averages(data: Data, task: Task) -> Averages:
     everyone = np.arange(len(positions))
     matrices = []
     weights = []
+    dates = []
     for together in np.array_split(times, min(N_TIMES, len(times))):
         mean, weight = mean_in_time(_integrations(data, task, groups, together))
         ends = np.append(groups.ant1, everyone), np.append(groups.ant2, everyone)
@@ -62,22 +78,22 @@ def _averages(data: Data, task: Task) -> Averages:
         matrix[:, *ends], matrix[:, *ends[::-1]] = mean, mean.conj()
         of_pairs[:, *ends] = of_pairs[:, *ends[::-1]] = weight
         if upper(of_pairs).any():
+            dates.append(data.dates[together].mean())
             matrices.append(matrix)
             weights.append(upper(of_pairs))
     distances = np.linalg.norm(positions[:, None] - positions, axis=2)
     shape = len(matrices), len(task.channels)
     by_time = np.reshape(matrices, (*shape, *size[1:])), np.reshape(weights, (*shape, len(groups.ant1)))
     by_channel = (np.ascontiguousarray(values.swapaxes(0, 1)) for values in by_time)
-    return Averages(
-        data.frequencies[task.channels], next(by_channel), next(by_channel), distances, _separations(groups)
-    )
+    frequencies = data.frequencies[task.channels]
+    return Averages(frequencies, next(by_channel), next(by_channel), distances, _separations(groups)), np.array(dates)
 
 
 def _spectra(averages: Averages, fit: Fit) -> np.ndarray:
     """Return the short baselines' power in delay, before and after. Gaps take the values within the horizon."""
     is_short = upper(averages.distances) < _SHORT * upper(averages.distances).min()
     short = averages._replace(weight=averages.weight * is_short)
-    after = fit.shapes.decoupled(without_crosstalk(averages, fit.crosstalk).matrices, fit.unknowns)
+    after = fit.shapes.decoupled(without_crosstalk(averages, fit.crosstalk).turned(fit.slopes).matrices, fit.unknowns)
     window = np.kaiser(len(averages.frequencies), DEEP_TAPER)[:, None, None]
     horizon = short.horizon()
     spectra = []
@@ -88,9 +104,9 @@ def _spectra(averages: Averages, fit: Fit) -> np.ndarray:
 
 
 @np.errstate(all="ignore")  # NaN marks the flags
-def fit_band(data: Data, task: Task) -> CouplingModel | str:
+def fit_band(data: Data, task: Task) -> Fitted | str:
     """Return the fit, or else why these data allow none."""
-    averages = _averages(data, task)
+    averages, dates = _averages(data, task)
     if averages.weight.shape[1] < FEWEST_TIMES:
         return f"it has unflagged data at under {FEWEST_TIMES} times"
     if np.count_nonzero(np.isfinite(np.einsum("ftaa->fta", averages.matrices)).any(axis=(0, 1))) < FEWEST_ANTENNAS:
@@ -98,7 +114,7 @@ def fit_band(data: Data, task: Task) -> CouplingModel | str:
     fit = fit_coupling(averages)
     responses = np.zeros((*averages.distances.shape, len(fit.lags)), np.complex64)
     responses[fit.shapes.pairs] = responses[fit.shapes.pairs[::-1]] = fit.unknowns.coupling
-    return CouplingModel(
+    model = CouplingModel(
         polarization=task.polarization,
         antenna_numbers=task.antenna_numbers,
         frequencies=averages.frequencies,
@@ -116,3 +132,4 @@ def fit_band(data: Data, task: Task) -> CouplingModel | str:
         figures=np.array([fit.strength, fit.error, fit.explained]),
         spectra=_spectra(averages, fit),
     )
+    return Fitted(model, dates, fit.slopes, averages.slope_patterns())

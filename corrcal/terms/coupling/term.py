@@ -15,10 +15,9 @@ from corrcal.support.tasks import Failure
 from corrcal.support.timing import stage
 from corrcal.terms import interface
 from corrcal.terms.coupling import bands
-from corrcal.terms.coupling.model import CouplingModel
 from corrcal.terms.coupling.settings import Settings
 from corrcal.terms.coupling.solution import Solution
-from corrcal.terms.coupling.task import Task, fit_band
+from corrcal.terms.coupling.task import Fitted, Task, fit_band
 from corrcal.terms.interface import Loss, Products, Window, Work
 
 _Band = tuple[int, np.ndarray]  # a feed, and some channels
@@ -44,9 +43,7 @@ def _task(work: Work, windows: list[Window], band: _Band) -> Task:
     return Task(feed, int(quality.polarizations[feed]), quality.antenna_numbers, channels, pools, np.concatenate(gains))
 
 
-def _fitted(
-    work: Work, windows: list[Window], usable: np.ndarray
-) -> Iterator[tuple[_Band, CouplingModel | Failure | str]]:
+def _fitted(work: Work, windows: list[Window], usable: np.ndarray) -> Iterator[tuple[_Band, Fitted | Failure | str]]:
     """Yield each band with its fit, or with why it has none. `usable` is (N_freq, N_feeds)."""
     data = work.data
     dates = data.dates[data.partition.times(range(windows[0].pools.start, windows[-1].pools.stop))]
@@ -65,14 +62,14 @@ def _fitted(
         yield band, results[number]
 
 
-def _with_coupling(solutions: Solutions, reference: int, fits: list[tuple[_Band, CouplingModel]]) -> Solutions:
+def _with_coupling(solutions: Solutions, reference: int, fits: list[tuple[_Band, Fitted]]) -> Solutions:
     """Return a window's solutions with the models, and with gains that have given up the coupling that they held."""
     gains = solutions.gains.copy()
     has_value = (solutions.quality.reason == Reason.SOLVED) | (gains != 1)
-    for (feed, channels), model in fits:
-        logs = model.absorbed - 1j * model.absorbed[:, [reference]].imag
-        gains[..., feed][:, channels] *= np.exp(logs.T[..., None] * has_value[..., feed][:, channels])
-    solution = Solution.of_models([model for _, model in fits], solutions.quality.polarizations)
+    for (feed, channels), fit in fits:
+        logs = fit.logs(solutions.quality.times)
+        gains[..., feed][:, channels] *= np.exp((logs - 1j * logs[reference].imag) * has_value[..., feed][:, channels])
+    solution = Solution.of_models([fit.model for _, fit in fits], solutions.quality.polarizations)
     return replace(solutions.with_term(solution), gains=gains)
 
 
@@ -91,7 +88,7 @@ class Term(interface.Term):
             waiting.append(work.set_aside(window))
         with stage("Fitting the coupling"):
             outcomes = list(_fitted(work, waiting, usable))
-        fits = [(band, result) for band, result in outcomes if isinstance(result, CouplingModel)]
+        fits = [(band, result) for band, result in outcomes if isinstance(result, Fitted)]
         frequencies = work.data.frequencies
         findings = [
             _not_solved(frequencies[np.concatenate([band[1] for band, its in outcomes if its == cause])], cause)

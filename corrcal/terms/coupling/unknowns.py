@@ -34,7 +34,7 @@ class Shapes(NamedTuple):
         return np.triu_indices(len(self.distances), 1)
 
     def coupling(self, rows: np.ndarray) -> np.ndarray:
-        matrices = np.zeros(self.paths.shape, complex)
+        matrices = np.zeros(self.paths.shape, np.complex64)
         first, second = self.pairs
         matrices[:, first, second] = self.taps.coupling @ rows.T
         return (matrices + matrices.swapaxes(1, 2)) * self.paths
