@@ -42,7 +42,7 @@ class _Step(NamedTuple):
 
 
 _FIRST_STEPS = _Step(25, True), _Step(25, True), _Step(25, True), _Step(50, False), _Step(25, True)
-_LAST_STEPS = _Step(60, False, True), _Step(70, False, True), _Step(60, True, True)
+_LAST_STEPS = _Step(50, False, True), _Step(60, False, True), _Step(70, False, True), _Step(60, True)
 
 
 class Fit(NamedTuple):
