@@ -8,11 +8,29 @@ from scipy import sparse
 
 from corrcal.array.groups import Groups
 from corrcal.array.windows import quantile
+from corrcal.core.kernels.jit import kernel
 from corrcal.terms.smooth.grid import Grid
 from corrcal.terms.smooth.weights import Covariance, with_diagonal
 
 _KIND_RATIO = 1.3  # baselines whose lengths are within this factor share a spectrum
 _FEWEST_OF_A_KIND = 8
+_SAME_FOR_ANY_GAINS = "_members", "ends", "total_weight", "root_weight", "kinds"
+
+
+@kernel
+def _times_gains(
+    vis: np.ndarray, weight: np.ndarray, factors: np.ndarray, ant1: np.ndarray, ant2: np.ndarray, edges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the visibilities times their antennas' factors, and each group's weighted sum of the changes."""
+    products = np.empty_like(vis)
+    moved = np.zeros((len(edges) - 1, vis.shape[1]), vis.dtype)
+    for group in range(len(moved)):
+        for row in range(edges[group], edges[group + 1]):
+            for channel in range(vis.shape[1]):
+                value = vis[row, channel] * factors[ant1[row], channel] * factors[ant2[row], channel].conjugate()
+                moved[group, channel] += (value - vis[row, channel]) * weight[row, channel]
+                products[row, channel] = value
+    return products, moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,8 +71,12 @@ class Baselines:
         return self.total(self.weight * values) / np.maximum(self.total_weight, 1e-300)
 
     @cached_property
+    def root_weight(self) -> np.ndarray:
+        return np.asarray(np.sqrt(self.weight))
+
+    @cached_property
     def residuals(self) -> np.ndarray:
-        return np.sqrt(self.weight) * (self.vis - self.sky[self.groups.index])
+        return self.root_weight * (self.vis - self.sky[self.groups.index])
 
     @cached_property
     def kinds(self) -> list[slice]:
@@ -79,9 +101,12 @@ class Baselines:
 
         Each group's visibility follows the mean of its baselines, and also moves by its offset.
         """
-        factors = np.exp(-logs)
-        vis = self.vis * factors[self.groups.ant1] * factors[self.groups.ant2].conj()
-        return replace(self, vis=vis, sky=self.sky + self.average(vis - self.vis) + sky_offsets)
+        groups = self.groups
+        factors = np.ascontiguousarray(np.exp(-logs))
+        vis, moved = _times_gains(self.vis, self.weight, factors, groups.ant1, groups.ant2, groups.edges)
+        corrected = replace(self, vis=vis, sky=self.sky + moved / np.maximum(self.total_weight, 1e-300) + sky_offsets)
+        vars(corrected).update({name: value for name, value in vars(self).items() if name in _SAME_FOR_ANY_GAINS})
+        return corrected
 
 
 def whitened(groups: Groups, grid: Grid, vis: np.ndarray, variance: np.ndarray) -> Baselines:

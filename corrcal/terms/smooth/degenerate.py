@@ -4,10 +4,11 @@ Redundancy leaves an amplitude and two slopes free in each channel. These are th
 However badly the sky is modelled, it has no power beyond a baseline's horizon, so what is there belongs to them.
 """
 
+from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solve
+from scipy.linalg import cho_factor, cho_solve
 from scipy.ndimage import maximum_filter1d
 from scipy.special import expit
 
@@ -17,7 +18,7 @@ from corrcal.flags.smoothness import outliers, stands_out
 from corrcal.flags.statistics import eliminate
 from corrcal.terms.smooth.baselines import Baselines
 from corrcal.terms.smooth.grid import even, information
-from corrcal.terms.smooth.weights import Weights, inverse, learned_spectrum
+from corrcal.terms.smooth.weights import Weights, inverse, learned_spectrum, times_hermitian
 
 HELD = 30e-9  # the sky is free at slower delays, so there the per-channel solutions are kept
 _LONGEST = 3.2  # times the shortest baseline: longer ones have horizons too wide to add much
@@ -116,24 +117,25 @@ def _step(
     fitted = []
     for kind, power in zip(kinds, spectra, strict=True):
         precision = data.covariance(power, kind.known & used).precision
-        weighted = kind.sky @ precision
+        weighted = times_hermitian(kind.sky, precision)
         # Noise in the derivatives would pull the amplitude.
         smooth = grid.filtered(power - kind.scatter, weighted)
         columns = kind.levers[:, :, None] * smooth[:, None]
         gradient += (columns.conj() * weighted[:, None]).real.sum(axis=0)
-        flat = np.vstack([columns.real, columns.imag]).reshape(-1, 3 * n_channels)
-        normal += (flat.T @ flat).reshape(normal.shape) * precision[:, None, :]
+        parts = np.vstack([columns.real, columns.imag])
+        for row, column in combinations_with_replacement(range(3), 2):  # the factorisation reads only these blocks
+            normal[row, :, column] += parts[:, row].T @ parts[:, column] * precision
         known += 2 * even(np.abs(kind.levers.T) ** 2 @ information(grid.periodogram(smooth), power))
         fitted.append((precision, columns))
     slow = grid.slow_basis(HELD) * used
     stiffness = np.einsum("pipi->", normal) / n_channels + 1
     for mode in range(3):
         normal[mode, :, mode] += np.eye(n_channels) / (2 * prior[mode]) + stiffness * slow.T @ slow
-    step = solve(normal.reshape(3 * n_channels, -1), gradient.ravel(), assume_a="pos", check_finite=False)
-    step = step.reshape(3, n_channels)
+    factor = cho_factor(normal.reshape(3 * n_channels, -1).T, lower=True, overwrite_a=True, check_finite=False)
+    step = cho_solve(factor, gradient.ravel(), check_finite=False).reshape(3, n_channels)
     chi2 = np.zeros(n_channels)
     for kind, (precision, columns) in zip(kinds, fitted, strict=True):
-        left = (kind.sky - (columns * step).sum(axis=1)) @ precision
+        left = times_hermitian(kind.sky - (columns * step).sum(axis=1), precision)
         chi2 += (np.abs(left) ** 2).sum(axis=0) / np.maximum(precision.diagonal(), 1e-300)
     return step, known, chi2 / sum(len(kind.sky) for kind in kinds)
 

@@ -173,14 +173,17 @@ class RowFit:
         weighted = self._weighted_row
         return [Feature(kind, place, (shapes.conj() @ weighted) @ shapes) for kind, place, shapes in self._found]
 
-    def variance(self, prior: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    def variance(self, prior: np.ndarray, at_first: np.ndarray, shapes: np.ndarray) -> np.ndarray:
         """Return each channel's posterior variance of a part of the row.
 
         That part has the covariance `prior`, and also these added shapes and every feature but the spikes.
+        `at_first` is its variance before any shape was added, which rows share if they share Q.
         """
         shapes = np.vstack([shapes, *(shapes for kind, _, shapes in self._found if kind != "spike")])
-        prior = prior + shapes.T @ shapes.conj()
-        return np.maximum(prior.diagonal().real - (self.weighted(prior.T) * prior.conj().T).real.sum(axis=1), 0)
+        weighted = self.weighted(shapes)
+        left = shapes - 2 * times_hermitian(weighted, prior) - (weighted @ shapes.conj().T) @ shapes
+        of_removed = (np.abs(times_hermitian(self._removed, prior)) ** 2).sum(axis=0)
+        return np.maximum(at_first + of_removed + (left * shapes.conj()).real.sum(axis=0), 0)
 
 
 def total(grid: Grid, features: list[Feature], *kinds: str) -> np.ndarray:

@@ -56,9 +56,9 @@ class Grid:
 
     def transform(self, values: np.ndarray, oversampling: int = 1) -> np.ndarray:
         """Return e(τ)† values at each delay, where e(τ) is a wave exp(2πiντ)."""
-        placed = np.zeros((*values.shape[:-1], self.n_slots), values.dtype)
-        placed[..., self.slots] = values
-        return np.asarray(fft.fft(placed, oversampling * len(self.delays)))
+        placed = np.zeros((*values.shape[:-1], oversampling * len(self.delays)), np.result_type(values, np.complex64))
+        placed[..., self.slots if len(self.slots) < self.n_slots else slice(self.n_slots)] = values
+        return np.asarray(fft.fft(placed, overwrite_x=True))
 
     def filtered(self, power: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return `covariance(power) @ values` for each row, without forming the matrix."""

@@ -118,7 +118,7 @@ def fit_across_band(data: baselines.Baselines, modes: np.ndarray, variance: np.n
             break
     assert mode_fit is not None
     prior = 1 / (_PRIOR_VARIANCE * variance[:, None])
-    shown = within_groups.Scatter(data, spectra).shown_information()
+    shown = scatter.shown_information(data)
     errors = (np.maximum(shown, scatter.information) + prior) / (scatter.information + prior) ** 2
     # That takes the other gains as known. Solving for them too uses up this share of the redundancy.
     leverage = len(variance) / max(len(data.groups.index) - len(data.groups.sizes), 1)

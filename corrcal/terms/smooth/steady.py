@@ -30,6 +30,7 @@ _MARGIN_OF_ONE_ROW = 10.0  # for a mode without autocorrelations, whose power sc
 _SKY_DELAYS = 200e-9  # within these, the modes' errors come from the sky, and have no bound
 _WORTH_SAYING = 1e-3  # the rms of a ripple that every autocorrelation has and no gain does
 _MOST_ROUNDS = 30
+_ALIKE = 2.0  # antennas share one filter if their errors agree to this factor, in every delay and channel
 
 
 class Measurement(NamedTuple):
@@ -126,14 +127,25 @@ class _Filtered(NamedTuple):
         return np.asarray(self.prior @ weighted + self.shapes.conj() @ weighted @ self.shapes + sharp)
 
 
-def _filter(
-    grid: Grid, row: np.ndarray, prior: np.ndarray, errors: np.ndarray, shapes: np.ndarray, given: np.ndarray
-) -> _Filtered:
-    """`prior` and `errors` are covariances. The `shapes` add to the prior, and those `given` are tried as features."""
-    fit = RowFit(grid, zeroed(row), Precision.of(grid, inverse(prior + errors, ~np.isnan(row))), given)
-    if len(shapes):
-        fit.add(shapes)
-    return _Filtered(fit, prior, shapes)
+def _alike(measured: Measurement, has_autos: np.ndarray) -> list[np.ndarray]:
+    """Return the sets of antennas that can share the inverse of one covariance, which is most of the fit's work."""
+    known = ~np.isnan(measured.logs)
+    errors = measured.errors[:-3]
+    sizes = np.log(np.hstack([errors, np.where(known, measured.variance[:-3], 0) + errors.min(axis=1, keepdims=True)]))
+    left = np.flatnonzero(known.any(axis=1))
+    sets = []
+    while len(left):
+        leader = left[np.abs(sizes[left] - np.median(sizes[left], axis=0)).max(axis=1).argmin()]
+        joins = (np.abs(sizes[left] - sizes[leader]).max(axis=1) < np.log(_ALIKE)) | (left == leader)
+        joins &= (known[left] == known[leader]).all(axis=1) & (has_autos[left] == has_autos[leader])
+        sets.append(left[joins])
+        left = left[~joins]
+    return sets
+
+
+def _precision(grid: Grid, prior: np.ndarray, errors: np.ndarray, variance: np.ndarray, row: np.ndarray) -> Precision:
+    """Return the precision of a row that has these two covariances, and each channel's own variance."""
+    return Precision.of(grid, inverse(with_diagonal(prior + errors, variance), ~np.isnan(row)))
 
 
 def _noise_in_reflections(grid: Grid, features: list[Feature], noise: float) -> np.ndarray:
@@ -175,7 +187,7 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
     remainder = np.zeros(known.shape, complex)
     gains = np.zeros(known.shape, complex)
     scale = np.ones(priors.margin.shape)
-    none = np.zeros((0, n_channels))
+    sets = _alike(measured, echoes.usable)
     # The autocorrelations have their noise too, which the cross-correlations of a large array can correct.
     of_noise = 4 * echoes.noise * echoes.spectrum / (echoes.spectrum + 4 * echoes.noise + 1e-300)
     reflections = Reflections(echoes.features, n_channels)
@@ -185,16 +197,22 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
         rows = split(measured.logs - proposal - remainder, measured.modes, robust=True)[0] + remainder
         of_antennas = priors.fixed + grid.covariance(priors.mixed + excess[0] + of_noise)
         filtered = {}
-        for antenna in antennas:
-            prior = of_antennas if echoes.usable[antenna] else of_antennas + grid.covariance(echoes.spectrum / 4)
-            errors = with_diagonal(
-                grid.covariance(error_scale[0] * measured.errors[antenna]), measured.variance[antenna]
+        shared = []
+        for members in sets:
+            prior = of_antennas if echoes.usable[members[0]] else of_antennas + grid.covariance(echoes.spectrum / 4)
+            errors = grid.covariance(error_scale[0] * measured.errors[members].mean(axis=0))
+            shared.append(
+                (prior, _precision(grid, prior, errors, measured.variance[members].mean(axis=0), rows[members[0]]))
             )
+        for antenna, (prior, precision) in (
+            (one, its) for members, its in zip(sets, shared, strict=True) for one in members
+        ):
             early, late = dish[:, antenna]
             own_factors = _SCATTER * np.array([early, late, late * grid.places])
             own_factors = np.vstack([own_factors, _noise_in_reflections(grid, echoes.features[antenna], echoes.noise)])
-            filtered[antenna] = _filter(grid, rows[antenna], prior, errors, own_factors, np.array([early + late]))
-            fit = filtered[antenna].fit
+            fit = RowFit(grid, zeroed(rows[antenna]), precision, np.array([early + late]))
+            fit.add(own_factors)
+            filtered[antenna] = _Filtered(fit, prior, own_factors)
             correction = reflections.correction(antenna, fit)
             fit.subtract(correction)
             if number:  # the errors' scale comes first, or their excess would pass for features
@@ -210,7 +228,8 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
             power = even(priors.mixed) / (2 * len(antennas) if mode else 2) + excess[1 + mode]
             errors = grid.covariance(error_scale[1 + mode] * measured.errors[place], real=True)
             prior = priors.fixed + grid.covariance(power, real=True)
-            filtered[place] = _filter(grid, row, prior, with_diagonal(errors, measured.variance[place]), none, none)
+            fit = RowFit(grid, zeroed(row), _precision(grid, prior, errors, measured.variance[place], row))
+            filtered[place] = _Filtered(fit, prior, np.zeros((0, n_channels)))
             if number:
                 filtered[place].fit.find_features(np.inf)
             gains += np.outer(measured.modes[mode], filtered[place].kept())
@@ -239,11 +258,14 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
     of_amplitude = grid.filtered(
         excess[1] * (np.abs(grid.delays) > _SKY_DELAYS), filtered[n_antennas].fit.in_channels()[0]
     )
+    for members, (prior, precision) in zip(sets, shared, strict=True):
+        at_first = prior.diagonal().real - np.vecdot(prior, prior @ precision.matrix).real
+        sizes = measured.errors[members].mean(axis=1)
+        for antenna, size in zip(members, sizes / sizes.mean(), strict=True):
+            variance[antenna] = size * filtered[antenna].fit.variance(prior, at_first, filtered[antenna].shapes)
     for antenna in antennas:
-        fit, prior, shapes = filtered[antenna]
-        variance[antenna] = fit.variance(prior, shapes)
         steps = [feature for feature in echoes.features[antenna] if feature.kind == "step"]
-        features[antenna] = _features(grid, steps + reflections.likely(antenna), fit.features())
+        features[antenna] = _features(grid, steps + reflections.likely(antenna), filtered[antenna].fit.features())
         contradicted[antenna] = reflections.has_a_false_one(antenna)
     contradicted |= echoes.usable & (of_amplitude.std() > _WORTH_SAYING)
     gains[~known.any(axis=1)] = np.nan

@@ -12,6 +12,7 @@ from scipy.linalg import get_lapack_funcs
 from corrcal.array.windows import quantile
 from corrcal.terms.smooth.grid import Grid, even
 
+_MOST_ROWS = 128  # from which a spectrum is learned, to about a tenth
 _ROUNDING = 1e-14  # of a covariance's trace is added to its diagonal, so that it stays positive definite
 
 
@@ -99,8 +100,10 @@ class Weights:
     difference would lose all its digits, so such a row gets an inverse of its own, which is also the smaller one.
     """
 
-    def __init__(self, covariance: Covariance, known: np.ndarray) -> None:
-        precision = self.precision = covariance.precision
+    def __init__(self, covariance: Covariance, known: np.ndarray, dtype: type = np.float64) -> None:
+        """The products with a real covariance's inverse have the precision `dtype`."""
+        precision = covariance.precision
+        self.precision = precision if np.iscomplexobj(precision) else precision.astype(dtype, copy=False)
         self.known = known
         gaps = ~known & (precision.diagonal() != 0) & known.any(axis=1, keepdims=True)
         is_sparse = gaps.sum(axis=1) > known.sum(axis=1)
@@ -118,7 +121,8 @@ class Weights:
             )
         if self._of_sparse:
             weighted[self._sparse] = _times_blocks(rows[self._sparse].astype(weighted.dtype), self._of_sparse)
-        return np.asarray(weighted * self.known)
+        weighted *= self.known
+        return weighted
 
     def power(self, grid: Grid, weighted: np.ndarray) -> np.ndarray:
         """Return each row's power at each delay over what its covariance leads one to expect, from its Qr."""
@@ -138,6 +142,7 @@ def learned_spectrum(grid: Grid, rows: np.ndarray, known: np.ndarray, variance: 
     It starts from their periodogram. Each step multiplies it by the ratio of the power that the weighted rows show to
     the power that they should show. That ratio is 1 at the likelihood's maximum, whatever gaps the rows have.
     """
+    rows, known = (values[:: 1 + len(rows) // _MOST_ROWS] for values in (rows, known))
     power = even(grid.smoothed(grid.periodogram(np.where(known, rows, 0)).mean(axis=0))) + 1e-6
     for _ in range(steps):
         covariance = with_diagonal(grid.covariance(power, real=True), variance)

@@ -12,12 +12,14 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
+from corrcal.core.kernels.jit import kernel
 from corrcal.terms.smooth.baselines import Baselines
 from corrcal.terms.smooth.grid import information, mirrored
 from corrcal.terms.smooth.weights import Weights, learned_spectrum
 
 _TOLERANCE = 0.02  # of conjugate gradients: the next round corrects the rest
 _MOST_STEPS = 40
+_MOST_IN_SINGLE = 1e4  # times the noise: under this much scatter, single precision keeps three digits of the weights
 
 
 class Spectra(NamedTuple):
@@ -47,49 +49,108 @@ def learn_spectra(data: Baselines) -> Spectra:
     return spectra
 
 
+@kernel
+def _change(
+    unknowns: np.ndarray,
+    ends: np.ndarray,
+    edges: np.ndarray,
+    sky: np.ndarray,
+    roots: np.ndarray,
+    totals: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """Fill `rows` with √w (sky · (gains − their mean in the group) + the group's offset), for each baseline."""
+    n_channels = sky.shape[1]
+    for group in range(len(sky)):
+        means = np.zeros(n_channels, np.complex128)
+        for baseline in range(edges[group], edges[group + 1]):
+            first, second, root = unknowns[ends[0, baseline]], unknowns[ends[1, baseline]], roots[baseline]
+            for channel in range(n_channels):
+                means[channel] += (first[channel] + second[channel].conjugate()) * root[channel] ** 2
+        shared = unknowns[group - len(sky)] - sky[group] * means * (1 / totals[group])
+        for baseline in range(edges[group], edges[group + 1]):
+            first, second, root = unknowns[ends[0, baseline]], unknowns[ends[1, baseline]], roots[baseline]
+            for channel in range(n_channels):
+                value = sky[group, channel] * (first[channel] + second[channel].conjugate()) + shared[channel]
+                rows[baseline, 0, channel] = value.real * root[channel]
+                rows[baseline, 1, channel] = value.imag * root[channel]
+
+
+@kernel
+def _gather(
+    unknowns: np.ndarray,
+    ends: np.ndarray,
+    edges: np.ndarray,
+    sky: np.ndarray,
+    roots: np.ndarray,
+    totals: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """Add the adjoint of `_change`, applied to `rows`, to the `unknowns`."""
+    n_channels = sky.shape[1]
+    for group in range(len(sky)):
+        sums = unknowns[group - len(sky)]
+        for baseline in range(edges[group], edges[group + 1]):
+            row, root = rows[baseline], roots[baseline]
+            for channel in range(n_channels):
+                sums[channel] += complex(row[0, channel] * root[channel], row[1, channel] * root[channel])
+        means = sums * (1 / totals[group])
+        for baseline in range(edges[group], edges[group + 1]):
+            first, second = unknowns[ends[0, baseline]], unknowns[ends[1, baseline]]
+            row, root = rows[baseline], roots[baseline]
+            for channel in range(n_channels):
+                left = complex(row[0, channel], row[1, channel]) - means[channel] * root[channel]
+                value = sky[group, channel].conjugate() * left * root[channel]
+                first[channel] += value
+                second[channel] += value.conjugate()
+
+
 class Scatter:
     """The cost Σ r†Qr over baselines, where r is what is left of the scatter, to first order in the unknowns.
 
     The unknowns are one (N_ant + N_groups, N_freq) array. Its first rows change the log gains.
     The others move each group's visibility from the mean of its baselines, which is best only if they share their gaps.
+    Q is real, so rows are held as (N_bl, 2, N_freq) real and imaginary parts.
     """
 
     def __init__(self, data: Baselines, spectra: Spectra) -> None:
+        groups = data.groups
         self._data = data
         self._spectra = spectra
-        self._n_antennas = len(data.groups.positions)
-        self._root_weight = np.sqrt(data.weight)
-        self._slopes = self._root_weight * data.sky[data.groups.index]
+        self._n_antennas = len(groups.positions)
+        self._dtype = np.float32 if np.max(spectra.scatter) + data.excess.max() < _MOST_IN_SINGLE else np.float64
+        totals = np.maximum(data.total_weight, 1e-300)
+        self._layout = np.array([groups.ant1, groups.ant2]), groups.edges, data.sky, data.root_weight, totals
         self._weights = []
         for kind, power in zip(data.kinds, spectra.scatter, strict=True):
             known = data.weight[data.rows(kind)] > 0
-            self._weights.append(Weights(data.covariance(power, known.max(axis=0)), known))
+            covariance = data.covariance(power, known.max(axis=0))
+            self._weights.append(Weights(covariance, known.repeat(2, axis=0), self._dtype))
+
+    def _residuals(self, data: Baselines) -> np.ndarray:
+        return np.stack([data.residuals.real, data.residuals.imag], axis=1, dtype=self._dtype)
 
     def _weighted(self, rows: np.ndarray) -> np.ndarray:
-        kinds = zip(self._data.kinds, self._weights, strict=True)
-        return np.vstack([weights(rows[self._data.rows(kind)]) for kind, weights in kinds])
+        """Weight the rows in place, and return them."""
+        for kind, weights in zip(self._data.kinds, self._weights, strict=True):
+            parts = rows[self._data.rows(kind)].reshape(-1, rows.shape[2])
+            parts[:] = weights(parts)
+        return rows
 
     def _change(self, unknowns: np.ndarray) -> np.ndarray:
-        """Return the (N_bl, N_freq) change of the model."""
-        data = self._data
-        groups = data.groups
-        both = unknowns[groups.ant1] + unknowns[groups.ant2].conj()
-        shared = unknowns[self._n_antennas :] - data.sky * data.average(both)
-        return np.asarray(self._slopes * both + self._root_weight * shared[groups.index])
+        rows = np.empty((len(self._data.vis), 2, unknowns.shape[1]), self._dtype)
+        _change(unknowns, *self._layout, rows)
+        return rows
 
     def _gathered(self, rows: np.ndarray) -> np.ndarray:
-        """Apply the adjoint of `_change`."""
-        data = self._data
-        first, second = data.ends
-        of_groups = data.total(self._root_weight * rows)
-        of_means = data.sky.conj() * of_groups / np.maximum(data.total_weight, 1e-300)
-        both = (self._slopes.conj() * rows - data.weight * of_means[data.groups.index]).view(float)
-        return np.vstack([(first @ both).view(complex) + (second @ both).view(complex).conj(), of_groups])
+        unknowns = np.zeros((self._n_antennas + len(self._data.sky), rows.shape[2]), complex)
+        _gather(unknowns, *self._layout, rows)
+        return unknowns
 
     def __call__(self, unknowns: np.ndarray) -> tuple[float, np.ndarray]:
         """Return the cost, and its gradient ∂/∂Re + i ∂/∂Im."""
-        left = self._data.residuals - self._change(unknowns)
-        weighted = self._weighted(left)
+        left = self._residuals(self._data) - self._change(unknowns)
+        weighted = self._weighted(left.copy())
         return float(np.vdot(left, weighted).real), -2 * self._gathered(weighted)
 
     def curvature(self, unknowns: np.ndarray) -> np.ndarray:
@@ -107,19 +168,19 @@ class Scatter:
         groups = data.groups
         of_kinds = np.array([information(*pair) for pair in zip(self._spectra.sky, self._spectra.scatter, strict=True)])
         n_known = np.maximum((data.weight > 0).sum(axis=1), 1)
-        signal = (np.abs(self._slopes) ** 2 / (1 + data.excess)).sum(axis=1) / n_known
+        signal = np.vecdot(data.weight, (np.abs(data.sky) ** 2 / (1 + data.excess))[groups.index]) / n_known
         signal *= 1 - 1 / groups.sizes[groups.index]
         by_kind = sparse.csr_array((signal, (np.arange(len(signal)), self._kind_of_group[groups.index])))
         return np.asarray((data.ends[0] + data.ends[1]) @ by_kind @ of_kinds)
 
-    def shown_information(self) -> np.ndarray:
-        """Return what `information` would be if the residuals had the spectra that were assumed.
+    def shown_information(self, data: Baselines) -> np.ndarray:
+        """Return what `information` would be if these data's residuals had the spectra that were assumed.
 
         It is the power of each baseline's term in the gradient, so it tells each antenna's errors at each signed delay.
         """
-        data = self._data
-        terms = self._slopes.conj() * self._weighted(data.residuals)
-        power = np.abs(data.grid.transform(terms)) ** 2 / np.maximum((data.weight > 0).sum(axis=1, keepdims=True), 1)
+        real, imaginary = self._weighted(self._residuals(data)).swapaxes(0, 1)
+        terms = (real + 1j * imaginary) * (data.sky.conj()[data.groups.index] * data.root_weight).astype(np.complex64)
+        power = np.abs(data.grid.transform(terms)) ** 2 / np.maximum(np.count_nonzero(data.weight, axis=1), 1)[:, None]
         return data.grid.smoothed(data.ends[0] @ power + mirrored(data.ends[1] @ power))
 
     def minimum(self, prior_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,7 +203,7 @@ class Scatter:
 
         solution, _ = cg(
             on_reals(lambda unknowns: self.curvature(unknowns) + ridge * unknowns),
-            self._gathered(self._weighted(data.residuals)).view(float).ravel(),
+            self._gathered(self._weighted(self._residuals(data))).view(float).ravel(),
             rtol=_TOLERANCE,
             maxiter=_MOST_STEPS,
             M=on_reals(lambda gradient: scale * data.grid.filtered(errors, scale * gradient)),

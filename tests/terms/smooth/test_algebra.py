@@ -67,7 +67,8 @@ def test_a_spectrum_is_learned_through_gaps_that_swamp_a_periodogram():
     assert learned_spectrum(BAND, rows, known, np.zeros(96), steps=6)[far].mean() == pytest.approx(1, abs=0.2)
 
 
-def test_the_scatter_and_its_gradient_against_dense_algebra():
+@pytest.mark.parametrize(("peak", "tolerance"), [(30, 1e-4), (3e4, 1e-7)], ids=["single precision", "double"])
+def test_the_scatter_and_its_gradient_against_dense_algebra(peak, tolerance):
     """The dense form has each baseline's covariance whole, on just the channels that the baseline has."""
     groups = find_groups(hexagon(7))
     grid = Grid(np.array([0, 1, 3, 4, 5]), 1e6)
@@ -78,7 +79,7 @@ def test_the_scatter_and_its_gradient_against_dense_algebra():
     vis = known * ((10 * draw_noise(rng, (9, 5)))[groups.index] + draw_noise(rng, (21, 5)))
     sky = groups.total(vis / level, axis=0) / np.maximum(groups.total(known / level, axis=0), 1e-9)
     data = baselines.Baselines(groups, grid, vis, known / level, excess, sky)
-    spectra = [1 + size * np.exp(-((grid.delays / 2e-7) ** 2)) for size in (30, 5)]
+    spectra = [1 + size * np.exp(-((grid.delays / 2e-7) ** 2)) for size in (peak, 5)]
     assert len(data.kinds) == 2
     scatter = within_groups.Scatter(data, within_groups.Spectra(spectra, [np.ones(len(grid.delays))] * 2))
     kind = (np.arange(21) >= data.rows(data.kinds[1]).start).astype(int)
@@ -93,14 +94,16 @@ def test_the_scatter_and_its_gradient_against_dense_algebra():
 
     unknowns = 0.05 * draw_noise(rng, (16, 5))
     value, gradient = scatter(unknowns)
-    assert value == pytest.approx(dense(unknowns))
+    assert value == pytest.approx(dense(unknowns), tolerance)
     steps = np.eye(80).reshape(-1, 16, 5)
     expected = [
         sum(unit * (dense(unknowns + unit * step) - dense(unknowns - unit * step)) / 2 for unit in (1, 1j))
         for step in steps
     ]
-    np.testing.assert_allclose(gradient.ravel(), expected, rtol=1e-7, atol=1e-8)
-    np.testing.assert_allclose(2 * scatter.curvature(unknowns), gradient - scatter(0 * unknowns)[1], 1e-7, 1e-8)
+    np.testing.assert_allclose(gradient.ravel(), expected, tolerance, tolerance)
+    np.testing.assert_allclose(
+        2 * scatter.curvature(unknowns), gradient - scatter(0 * unknowns)[1], tolerance, tolerance
+    )
     assert dense(np.vstack(scatter.minimum(np.ones(7)))) < 0.8 * dense(0 * unknowns)
 
 
@@ -217,3 +220,17 @@ def test_bands_split_only_at_very_wide_gaps_and_where_the_spacing_changes():
     bands = partition.bands(frequencies, (frequencies != 50e6) & (np.abs(frequencies - 120e6) > 3e6))
     ends = [(*frequencies[band.channels[[0, -1]]] / 1e6, band.grid.spacing / 1e6) for band in bands]
     assert ends == [(50.5, 79.5, 0.5), (110, 129.5, 0.5), (131, 169, 2)]
+
+
+def test_a_row_s_variance_is_that_of_the_dense_posterior():
+    rng = np.random.default_rng(0)
+    prior = BAND.covariance(np.exp(-(((BAND.delays - 1e-7) / 1e-7) ** 2)))
+    known = np.arange(96) != 70
+    precision = inverse(prior + 0.01 * np.eye(96), known)
+    fit = RowFit(BAND, draw_noise(rng, (96,)) * known, Precision.of(BAND, precision))
+    shapes = draw_noise(rng, (3, 96))
+    fit.add(shapes)
+    whole = prior + shapes.T @ shapes.conj()
+    expected = whole - whole @ inverse(whole + 0.01 * np.eye(96), known) @ whole
+    found = fit.variance(prior, (prior - prior @ precision @ prior).diagonal().real, shapes)
+    np.testing.assert_allclose(found, expected.diagonal().real, 1e-6)
