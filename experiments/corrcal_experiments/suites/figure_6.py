@@ -30,6 +30,7 @@ from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.instrument import draw_gains, draw_starts
 from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.skies import Sky
+from corrcal_validation.simulation.summation import Layer
 from corrcal_validation.simulation.world import array_of, brightest
 
 SHOWN_SNR = 3500.0
@@ -66,10 +67,8 @@ def _setting(diffuse: DiffuseMap, catalog: Catalog, seed: int) -> Setting:
     frequencies = np.array([real_sky.FREQUENCY])
     directions, flux = sky.components(frequencies)
     beams = AntennaBeams.alike(Beam(_SCENARIO.dish))
-    icrs = site.to_icrs(directions)
-    matrix = matvis_engine.visibilities(groups.positions, icrs, lambda rows: flux[:, rows].clip(0), beams, frequencies)[
-        0
-    ]
+    layer = Layer(site.to_icrs(directions), lambda rows: flux[:, rows].clip(0))
+    matrix = matvis_engine.visibilities(groups.positions, layer, beams, frequencies)[0]
     rng = np.random.default_rng([seed, 6]).spawn(3)[2]
     gains = draw_gains(rng, len(groups.positions))
     return Setting(sky, groups, matrix, gains, draw_starts(rng, gains, 1)[0])

@@ -17,7 +17,7 @@ from pyuvdata import UVBeam, UVCal
 from corrcal import InputError
 from corrcal.array.pointing import ZENITH
 from corrcal_validation import Simulation, read_truth, simulate
-from corrcal_validation.simulation import field_summation, matvis_products, site
+from corrcal_validation.simulation import matvis_engine, site, summation
 from corrcal_validation.simulation.antenna_beams import AntennaBeams, draw_beams
 from corrcal_validation.simulation.chord_files import write_chord
 from corrcal_validation.simulation.end_to_end import observe_scene
@@ -44,10 +44,11 @@ def scene():
 
 def baseline(engine, direction, flux, fractions, beams, frequencies):
     """Return the (N_freq, 2, 2) products of the two antennas, for one source in an east-north-up direction."""
-    sky = (lambda rows: np.full((len(frequencies), 1), flux)), fractions, beams, frequencies
-    if engine == "matvis":
-        return matvis_products.visibilities(POSITIONS, site.to_icrs(direction[None]), *sky)[:, :2, 2:]
-    return field_summation.visibilities(POSITIONS, direction[None], *sky, site.celestial_pole())[:, :2, 2:]
+    layer = summation.Layer(
+        site.to_icrs(direction[None]), lambda rows: np.full((len(frequencies), 1), flux), 1.0, fractions
+    )
+    module = matvis_engine if engine == "matvis" else summation
+    return module.visibilities(POSITIONS, layer, beams, frequencies)[:, :2, 2:]
 
 
 def fringe(direction, frequency):

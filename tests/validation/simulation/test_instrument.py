@@ -18,7 +18,7 @@ from corrcal_validation.simulation.end_to_end import observe_scene
 from corrcal_validation.simulation.files import true_uvcal, write_simulation
 from corrcal_validation.simulation.layouts import hexagon
 from corrcal_validation.simulation.scenario import Scenario
-from corrcal_validation.simulation.summation import visibilities
+from corrcal_validation.simulation.summation import Layer, visibilities
 from corrcal_validation.simulation.world import World
 from helpers.commands import experiments, refusal
 from helpers.observing import sources
@@ -46,7 +46,10 @@ def observed(**changes):
 def summed(beams, sky=None, signs=1):
     sky = sky or sources()
     return visibilities(
-        POSITIONS, sky.directions, lambda rows: (signs * sky.spectra(FREQUENCIES))[:, rows], beams, FREQUENCIES
+        POSITIONS,
+        Layer(site.to_icrs(sky.directions), lambda rows: (signs * sky.spectra(FREQUENCIES))[:, rows]),
+        beams,
+        FREQUENCIES,
     )
 
 

@@ -9,6 +9,7 @@ from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.layouts import grid, hexagon, load_layout
 from corrcal_validation.simulation.perturbed import PerturbedArray
 from corrcal_validation.simulation.skies import draw_sources
+from corrcal_validation.simulation.summation import Layer
 from helpers.observing import sources
 from helpers.plain import direct_sum
 
@@ -18,7 +19,7 @@ POSITIONS = hexagon(7) + np.random.default_rng(0).normal(0, 0.05, (7, 3))
 @pytest.fixture(scope="module")
 def from_matvis():
     icrs, flux, beams = site.to_icrs(sources().directions), sources().flux[None], AntennaBeams.alike(Beam(14.0))
-    return matvis_engine.visibilities(POSITIONS, icrs, lambda rows: flux[:, rows], beams, np.array([150e6]))[0]
+    return matvis_engine.visibilities(POSITIONS, Layer(icrs, lambda rows: flux[:, rows]), beams, np.array([150e6]))[0]
 
 
 def assert_close(found, expected, tolerance):

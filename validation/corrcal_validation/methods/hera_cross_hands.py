@@ -15,9 +15,10 @@ from corrcal_validation import hera_extra
 from corrcal_validation.methods import Method
 from corrcal_validation.methods.arrays import NO_CATALOG, long_baselines, read_cross_hands
 from corrcal_validation.methods.hera import container
-from corrcal_validation.simulation import field_summation, site
+from corrcal_validation.simulation import summation
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
 from corrcal_validation.simulation.field_beams import FieldBeams
+from corrcal_validation.simulation.scene import layer_of
 
 
 def _field_beams(observation: Observation, beam: Any) -> FieldBeams:
@@ -46,14 +47,8 @@ def predict_cross_hands(observation: Observation, groups: Groups, catalog: Any, 
     feeds = np.array([1, 0] if x_is_north else [0, 1])
     model = []
     for time in observation.times:
-        matrix = field_summation.visibilities(
-            observation.positions,
-            site.to_local(sources.directions, time, place),
-            lambda rows: sources[rows].spectra(frequencies),
-            None,
-            beams,
-            frequencies,
-            site.celestial_pole(time, place),
+        matrix = summation.visibilities(
+            observation.positions, layer_of(sources, frequencies), beams, frequencies, time, place
         )
         model.append(matrix[:, 2 * groups.ant1[:, None] + feeds, 2 * groups.ant2[:, None] + feeds[::-1]])
     return np.array(model)

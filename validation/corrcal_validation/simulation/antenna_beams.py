@@ -8,6 +8,7 @@ unequal copies of a file that has nulls leak more than real dishes would.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import j1
@@ -43,6 +44,8 @@ def _look_up(profile: np.ndarray, radii: np.ndarray, scale: float, out: np.ndarr
 class AntennaBeams:
     """The antennas' beams, with one row if all are alike, or else one for each."""
 
+    n_feeds: ClassVar[int] = 1
+
     pattern: str | Beam  # "airy", "gaussian", or a beam of which only the power is known
     diameter: float
     widths: np.ndarray  # (N,) factors on the pattern's angles
@@ -56,6 +59,18 @@ class AntennaBeams:
 
     def rows(self, chosen: list[int]) -> "AntennaBeams":
         return replace(self, widths=self.widths[chosen], pointings=self.pointings[chosen])
+
+    @property
+    def n_antennas(self) -> int:
+        return len(self.widths)
+
+    def antenna(self, index: int) -> "AntennaBeams":
+        return self.rows([index])
+
+    def jones(self, directions: np.ndarray, pole: np.ndarray, frequencies: np.ndarray) -> Callable[[int], np.ndarray]:
+        """Return `voltages` in the form of `FieldBeams.jones`, with one feed and one axis."""
+        voltages = self.voltages(directions, frequencies)
+        return lambda channel: voltages(channel)[:, None, None]
 
     def voltages(self, directions: np.ndarray, frequencies: np.ndarray) -> Callable[[int], np.ndarray]:
         """Return a function that gives a channel's (N, N_directions) response, in single precision.

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import ndimage
@@ -29,7 +29,7 @@ _FINEST_STEP = np.radians(0.25)
 _COARSEST_STEP = np.radians(1.0)
 
 
-def celestial_axes(directions: np.ndarray, pole: np.ndarray) -> np.ndarray:
+def _celestial_axes(directions: np.ndarray, pole: np.ndarray) -> np.ndarray:
     """Return (2, N, 3) unit vectors to the celestial north and east, at (N, 3) directions in the frame of `pole`."""
     east = np.cross(pole, directions)
     east[~east.any(axis=1)] = [1.0, 0.0, 0.0]  # at the pole itself, which lies in the meridian
@@ -131,6 +131,8 @@ class FieldTable:
 class FieldBeams:
     """The beams of both feeds: for one antenna if all are alike, or else for each."""
 
+    n_feeds: ClassVar[int] = 2
+
     shapes: AntennaBeams  # a row for each feed, with x before y in each antenna
     table: FieldTable | None = None  # without it, the feeds are crossed dipoles under the pattern of `shapes`
 
@@ -156,12 +158,13 @@ class FieldBeams:
         pointings = self.shapes.pointings
         return np.concatenate([_carried_axes(pointings), pointings[None]]).swapaxes(0, 1)
 
-    def jones(self, directions: np.ndarray, axes: np.ndarray, frequencies: np.ndarray) -> Callable[[int], np.ndarray]:
+    def jones(self, directions: np.ndarray, pole: np.ndarray, frequencies: np.ndarray) -> Callable[[int], np.ndarray]:
         """Return a function that gives a channel's (N_antennas, 2 feeds, 2 axes, N) response, in single precision.
 
-        `directions` (N, 3) and `axes` (2, N, 3) are east-north-up unit vectors. The response is to a field along each
-        of the axes, which are perpendicular to their direction.
+        `directions` (N, 3) and the celestial `pole` are east-north-up unit vectors. The response is to a field along
+        the celestial north, and to one along the east.
         """
+        axes = _celestial_axes(directions, pole)
         shape = (self.n_antennas, 2, 2, len(directions))
         if self.table is None:
             dipoles = np.array([frame[row % 2] for row, frame in enumerate(self._frames)])
@@ -177,3 +180,6 @@ class FieldBeams:
         weights = self.table.weights(frequencies).astype(np.float32)
         planes = fields.view(np.float32).reshape(len(fields), -1)
         return lambda channel: (weights[channel] @ planes).view(np.complex64).reshape(shape)
+
+
+Beams = AntennaBeams | FieldBeams

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from corrcal.sky.diffuse import DiffuseMap
 from corrcal.sky.map_sources import without_sources
 from corrcal.sky.sources import Catalog
 from corrcal_validation.plugins import Code
-from corrcal_validation.simulation import field_summation, real_sky, site, skies, summation
-from corrcal_validation.simulation.antenna_beams import AntennaBeams, draw_beams, squared_beam_area
+from corrcal_validation.simulation import real_sky, site, skies, summation
+from corrcal_validation.simulation.antenna_beams import draw_beams, squared_beam_area
 from corrcal_validation.simulation.description import (
     ANALYTIC_BEAMS,
     ArraySettings,
@@ -24,11 +23,12 @@ from corrcal_validation.simulation.description import (
     SkySettings,
 )
 from corrcal_validation.simulation.effects import Plugins, Sources, changed_sources, plugins_of
-from corrcal_validation.simulation.field_beams import FieldBeams
+from corrcal_validation.simulation.field_beams import Beams, FieldBeams
 from corrcal_validation.simulation.layouts import load_layout
-from corrcal_validation.simulation.polarized_sources import Fractions, draw_fractions
-from corrcal_validation.simulation.redundancy import Cover, cover_of, everyone
+from corrcal_validation.simulation.polarized_sources import draw_fractions
+from corrcal_validation.simulation.redundancy import cover_of, everyone
 from corrcal_validation.simulation.signal_21cm import draw_signal
+from corrcal_validation.simulation.summation import Layer
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,15 +48,6 @@ class Scene:
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Scene":
         sources = Catalog(*(arrays[name] for name in ("directions", "flux", "frequency", "spectral_index")))
         return cls(arrays["positions"], arrays["vis"], arrays["beam_area"], sources)
-
-
-class Layer(NamedTuple):
-    """One part of the sky as point sources: the catalogue, the diffuse map, the 21 cm signal or the Sun."""
-
-    icrs: np.ndarray  # (N, 3) unit vectors
-    spectra: summation.Spectra
-    kept: np.ndarray | float = 1.0  # the share of each pair's visibility that the map's pixels resolve
-    fractions: Fractions | None = None  # of Stokes Q, U and V, if it is polarised
 
 
 def essentials(simulation: Simulation) -> Simulation:
@@ -119,53 +110,25 @@ def layer_of(sources: Catalog, frequencies: np.ndarray, kept: np.ndarray | float
     return Layer(sources.directions, lambda rows: sources[rows].spectra(frequencies), kept)
 
 
-def _cover(simulation: Simulation, positions: np.ndarray, n_beams: int) -> Cover:
-    """Return the antennas that must be simulated. matvis gets them all, so that it stays an independent check."""
-    return cover_of(positions) if n_beams == 1 and simulation.engine == "summation" else everyone(len(positions))
-
-
 def sky_visibilities(
-    simulation: Simulation, layers: list[Layer], positions: np.ndarray, beams: AntennaBeams, time: float
+    simulation: Simulation, layers: list[Layer], positions: np.ndarray, beams: Beams, time: float
 ) -> np.ndarray:
     """Return (N_freq, N_pairs) visibilities in Jy at a Julian date, from the simulation's engine.
 
-    The pairs are the antennas' upper triangle, with its diagonal.
+    The pairs are the inputs' upper triangle with its diagonal, as `products` describes.
     """
+    engine = summation.visibilities
+    cover = cover_of(positions) if beams.n_antennas == 1 else everyone(len(positions))
+    if simulation.engine == "matvis":
+        from corrcal_validation.simulation import matvis_engine  # it loads pyuvdata
+
+        engine, cover = matvis_engine.visibilities, everyone(len(positions))  # so that it checks the cover too
     frequencies = site.frequencies_of(simulation)
-    place = site.location_of(simulation)
-    cover = _cover(simulation, positions, len(beams.widths))
-    total = np.zeros((len(frequencies), len(positions) * (len(positions) + 1) // 2), complex)
-    positions = positions[cover.antennas]
-    for icrs, spectra, kept, _ in layers:
-        if simulation.engine == "matvis":
-            from corrcal_validation.simulation import matvis_engine  # it loads pyuvdata
-
-            matrix = matvis_engine.visibilities(positions, icrs, spectra, beams, frequencies, time, place)
-        else:
-            matrix = summation.visibilities(positions, site.to_local(icrs, time, place), spectra, beams, frequencies)
-        total += kept * cover.pairs(matrix, 1)
-    return total
-
-
-def sky_products(
-    simulation: Simulation, layers: list[Layer], positions: np.ndarray, beams: FieldBeams, time: float
-) -> np.ndarray:
-    """Return the same for all four products. The pairs are the inputs' upper triangle, as `products` describes."""
-    frequencies = site.frequencies_of(simulation)
-    place = site.location_of(simulation)
-    cover = _cover(simulation, positions, beams.n_antennas)
-    total = np.zeros((len(frequencies), len(positions) * (2 * len(positions) + 1)), complex)
-    positions = positions[cover.antennas]
-    for icrs, spectra, kept, fractions in layers:
-        if simulation.engine == "matvis":
-            from corrcal_validation.simulation import matvis_products  # it loads pyuvdata
-
-            matrix = matvis_products.visibilities(positions, icrs, spectra, fractions, beams, frequencies, time, place)
-        else:
-            directions = site.to_local(icrs, time, place)
-            pole = site.celestial_pole(time, place)
-            matrix = field_summation.visibilities(positions, directions, spectra, fractions, beams, frequencies, pole)
-        total += kept * cover.pairs(matrix, 2)
+    n_inputs = beams.n_feeds * len(positions)
+    total = np.zeros((len(frequencies), n_inputs * (n_inputs + 1) // 2), complex)
+    for layer in layers:
+        matrix = engine(positions[cover.antennas], layer, beams, frequencies, time, site.location_of(simulation))
+        total += layer.kept * cover.pairs(matrix, beams.n_feeds)
     return total
 
 
@@ -235,7 +198,7 @@ def make_scene(simulation: Simulation, number: int = 0, plugins: Plugins | None 
     first, second = antennas[np.array(np.triu_indices(len(antennas)))]
     lengths = np.linalg.norm(nominal[second] - nominal[first], axis=1)
     beams = draw_beams(simulation, len(antennas), frequencies, for_beams)
-    fields = FieldBeams.of(beams, simulation.beam, frequencies) if simulation.has_cross_hands else None
+    fields = FieldBeams.of(beams, simulation.beam, frequencies) if simulation.has_cross_hands else beams
 
     sources, diffuse = draw_sky(simulation, lengths.max(), for_sky)
     fractions = draw_fractions(simulation, len(sources), frequencies, for_polarization)
@@ -249,18 +212,14 @@ def make_scene(simulation: Simulation, number: int = 0, plugins: Plugins | None 
     vis = np.zeros((simulation.times, len(frequencies), len(first)), np.complex64)
     name = simulation.sky_effect if simulation.sky_effect_level else None
     effect = (plugins or plugins_of(simulation))[name] if name else None
-
-    def seen(band: Simulation, in_the_sky: list[Layer], time: float) -> np.ndarray:
-        if fields:
-            return sky_products(band, in_the_sky, positions, fields, time)
-        return sky_visibilities(band, in_the_sky, positions, beams, time)
-
     for step, time in enumerate(site.times_of(simulation)):
-        vis[step] = seen(simulation, layers[bool(effect) :] + _sun_if_up(simulation, sun, time), time)
+        vis[step] = sky_visibilities(
+            simulation, layers[bool(effect) :] + _sun_if_up(simulation, sun, time), positions, fields, time
+        )
         for channels, band, layer in (
             _through_the_effect(simulation, effect, layers[0], step, for_effect) if effect else ()
         ):
-            vis[step, channels] += seen(band, [layer], time)
+            vis[step, channels] += sky_visibilities(band, [layer], positions, fields, time)
     if not vis.any():
         raise InputError("the simulated sky is empty: lower 'faintest_source', or raise 'diffuse_peak'")
     return Scene(surveyed, vis, squared_beam_area(beams, frequencies), sources)

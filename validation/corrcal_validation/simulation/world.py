@@ -15,7 +15,6 @@ from corrcal_validation.simulation.layouts import load_layout
 from corrcal_validation.simulation.perturbed import PerturbedArray
 from corrcal_validation.simulation.scenario import Scenario
 from corrcal_validation.simulation.scene import (
-    Layer,
     in_group_order,
     layer_of,
     pixels_as_sources,
@@ -23,6 +22,7 @@ from corrcal_validation.simulation.scene import (
     sky_visibilities,
 )
 from corrcal_validation.simulation.skies import FIELDS, Sky, aliases, draw_patch, resolved
+from corrcal_validation.simulation.summation import Layer
 
 _SHAPES_THE_WORLD = (
     "layout", "spacing", "dish", "frequency_mhz", "field", "bright_within_deg", "diffuse_index", "diffuse_peak",
