@@ -43,6 +43,7 @@ def figure(*paths: Path, size: tuple[float, float]) -> Iterator[Any]:
         for path in paths:
             with atomic_path(path) as temporary:
                 canvas.savefig(temporary, dpi=150, metadata={"CreationDate": None} if path.suffix == ".pdf" else None)
+            canvas.set_layout_engine(None)  # the layout is half of the work, and serves for the next file too
 
 
 def draw_measurements(axes: Any, x: Any, rows: Any, label: str, **style: Any) -> None:

@@ -37,6 +37,8 @@ COLUMNS = (
     "pointing_error_arcmin", "chi2_per_dof", "redundant_chi2_per_dof", "leakage_near", "leakage_far", "signal_kept",
 )  # fmt: skip
 
+_WORTH_REPEATING = 5.0  # seconds: in a longer trial, loading the libraries hardly shows
+
 
 class Task(NamedTuple):
     point: dict[str, Any]
@@ -177,13 +179,13 @@ def seconds(all_tasks: list[Task], workers: int) -> float:
     total = (time.perf_counter() - began) * -(-n_skies // workers)
     scenario = task.scenario.but(nights=1)
     for name, method in {other.method.name: other.method for other in all_tasks}.items():
-        timings = []
-        for _ in range(2):  # the first also loads the libraries
+        timings: list[float] = []
+        while len(timings) < 2 and sum(timings) < _WORTH_REPEATING:  # the first also loads the libraries
             began = time.perf_counter()
             error = compute((task._replace(method=method, scenario=scenario), arrays))["trials"].error[0]
             timings.append(time.perf_counter() - began)
         if error:
             warn(f"the method {name} failed on the trial that was timed, so the estimate may be too low: {error}")
         n_nights = sum(other.scenario.nights for other in all_tasks if other.method.name == name)
-        total += timings[0] - timings[1] + timings[1] * n_nights / workers
+        total += timings[0] - timings[-1] + timings[-1] * n_nights / workers
     return total

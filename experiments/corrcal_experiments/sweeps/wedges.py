@@ -38,7 +38,7 @@ def _panel(axes: Any, rows: pd.DataFrame, column: str, power: float, shape: Shap
     ratios = rows.assign(ratio=rows[column] / signal)
     grid = ratios.pivot_table(index="k_parallel", columns="k_perp", values="ratio", dropna=False).clip(lower=1e-30)
     norm = LogNorm(10.0**-_DECADES, 10.0**_DECADES)
-    mesh = axes.pcolormesh(grid.columns, grid.index, grid, norm=norm, cmap="RdBu_r", shading="nearest", rasterized=True)
+    mesh = axes.pcolormesh(grid.columns, grid.index, grid, norm=norm, cmap="RdBu_r", shading="nearest")
     # A sky that holds the signal would cross that level everywhere.
     if column == "error" and min(grid.shape) > 1 and grid.min(axis=None) < 1 < grid.max(axis=None):
         axes.contour(grid.columns, grid.index, np.log(grid), [0], colors="black", linewidths=1)
