@@ -51,7 +51,11 @@ MUTATIONS = {
     ),
     "leave the inverse out of the coupling's derivative": (
         "tests/terms/coupling/test_algebra.py",
-        [("corrcal/terms/coupling/steps.py", "(self._inverse @ of_mixing)", "of_mixing")],
+        [("corrcal/terms/coupling/steps.py", "adjoint(of_mixing) @ self._back", "adjoint(of_mixing).copy()")],
+    ),
+    "let the coupling take a steady signal": (
+        "tests/terms/coupling -k steady",
+        [("corrcal/terms/horizon.py", "(self._of_signal * (", "(0 * self._of_signal * (")],
     ),
     "move a baseline's first dish the wrong way": (
         "tests/terms/dishes/test_dishes.py -k measures_each_dish",

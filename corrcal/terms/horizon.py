@@ -153,7 +153,8 @@ class RedundantWeights:
         self._of_means = _Whitening(frequencies, lengths[firsts], shape, means)
         self._steady = of_means / np.maximum(np.linalg.norm(of_means, axis=1, keepdims=True), 1e-30)
         steady = (self._steady * self._of_means(means, 1)).sum(axis=1)
-        self._of_signal = 1 - 1 / np.maximum(_signal_power(frequencies, lengths[firsts], steady), 1).astype("f4")
+        # It is divided out twice: lost signal makes an upper limit false, and leftover coupling only makes it weak.
+        self._of_signal = 1 - np.maximum(_signal_power(frequencies, lengths[firsts], steady), 1).astype("f4") ** -2
         # A baseline that is alone in its group has no departure, but is not missing.
         departures = np.where((departures == 0) & (self._root_weight > 0), 1e-9, departures)
         self._of_departures = _Whitening(frequencies, lengths, shape, departures)

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.array import trends
 from corrcal.array.units import SPEED_OF_LIGHT
 from corrcal.array.windows import quantile
 from corrcal.terms.coupling.model import filled_autos
 from corrcal.terms.horizon import BeyondHorizon, RedundantWeights
 
 _TREND = 3  # the degree of the polynomials that follow the autocorrelations' smooth spectrum
+_FIXED = 1e-3  # times as well as the best, to which a shape must be fixed if it is to be fitted
 _ALTERNATIONS = 6
 _EDGE_POWER = 4  # of an autocorrelation over its trend, by which its weight falls where the band rolls off
 _OUTLYING = 0.5, 0.3, 0.15, 0.1, 0.1  # the fraction by which an autocorrelation may ripple, in each round of its fit
@@ -60,9 +62,7 @@ def _trend(basis: np.ndarray, autos: np.ndarray) -> np.ndarray:
     logs = np.log(autos)
     fitted = quantile(logs)[:, None]
     for reach in _OUTLYING:
-        roots = np.nan_to_num(1 / (1 + ((logs - fitted) / reach) ** 2))
-        terms = np.linalg.pinv(basis * roots[..., None], 1e-3) @ np.nan_to_num(logs * roots)[..., None]
-        fitted = terms[..., 0] @ basis.T
+        fitted = trends.trend(basis, logs, 1 / (1 + ((logs - fitted) / reach) ** 2), _FIXED)
     return np.asarray(np.exp(fitted))
 
 
@@ -82,7 +82,7 @@ class Averages(NamedTuple):
 
     def polynomials(self, degree: int = _TREND) -> np.ndarray:
         """Return Legendre's polynomials across the band, as columns."""
-        return np.polynomial.legendre.legvander(2 * self.offsets / np.ptp(self.frequencies), degree)
+        return trends.legendre(2 * self.offsets / np.ptp(self.frequencies), degree + 1).T
 
     def slope_patterns(self) -> np.ndarray:
         """Return (4, N_freq, N_ant) phases that slope across the array in two directions, and those as delays."""
@@ -109,14 +109,13 @@ class Averages(NamedTuple):
         autos = np.einsum("ftaa->fta", self.matrices).real.transpose(1, 2, 0).astype(float)
         known = autos > 0
         autos = np.where(known, autos, 0)
-        basis = self.polynomials()
+        basis = self.polynomials().T
         trend = _trend(basis, autos.sum(axis=0) / np.where(known.any(axis=0), known.sum(axis=0), np.nan))
         roots = known * np.nan_to_num(trend / np.fmax(autos, trend)) ** _EDGE_POWER
-        to_terms = np.linalg.pinv(basis * roots[..., None], 1e-3) * roots[..., None, :]
         changes = np.zeros(autos.shape)
         for _ in range(_ALTERNATIONS):
             steady = ((autos - changes) * known).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
-            changes = (to_terms @ (autos - steady)[..., None])[..., 0] @ basis.T
+            changes = trends.trend(basis, autos - steady, roots, _FIXED)
             changes -= changes.mean(axis=0)
         is_seen = known.any(axis=0) & (steady > 0)
         trend = filled_autos(np.where(is_seen.any(axis=1), _trend(basis, np.where(is_seen, steady, np.nan)).T, np.nan))

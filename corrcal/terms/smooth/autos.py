@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.array.trends import trend
 from corrcal.flags import smoothness
 from corrcal.terms.smooth.features import Feature, Precision, RowFit, total
 from corrcal.terms.smooth.grid import Grid, even
@@ -84,7 +85,7 @@ def _fit_rows(
     seeks_outliers = outlying is None
     outlying = np.zeros(len(grid.slots), bool) if outlying is None else outlying
     free = grid.polynomials(4)
-    rows = rows - grid.trends(rows, rcond=None)
+    rows = rows - trend(free, rows)
     noise = float(np.median(variance[~np.isnan(rows)]))
     power = _without_reflections(grid, even(grid.smoothed(typical_power(grid.periodogram(zeroed(rows))))) + noise)
     harmonics = np.zeros(rows.shape, complex)
@@ -185,7 +186,7 @@ def edge_covariance(grid: Grid, logs: np.ndarray) -> np.ndarray:
     depth = np.zeros(len(logs))
     for _ in range(12):
         root_weight = known / np.hypot(1, np.maximum(depth, 0) / _FLAT)
-        depth = np.where(known, grid.trend(logs, root_weight, 2) - logs, 0)
+        depth = np.where(known, trend(grid.polynomials(2), logs, root_weight) - logs, 0)
     covariance = np.zeros((len(logs), len(logs)))
     for channels in (np.flatnonzero(known), np.flatnonzero(known)[::-1]):
         inside = np.argmax(depth[channels] < _FLAT)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from corrcal.array.groups import Groups
+from corrcal.array.trends import trend
 from corrcal.array.windows import quantile
 from corrcal.core.kernels.jit import kernel
 from corrcal.terms.smooth.grid import Grid
@@ -122,10 +123,10 @@ def whitened(groups: Groups, grid: Grid, vis: np.ndarray, variance: np.ndarray) 
     above = np.zeros(len(profile))
     for _ in range(8):
         root_weight = has_data / np.hypot(1, 4 * above)
-        trend = grid.trend(np.nan_to_num(profile), root_weight, 3)
-        above = np.fmax(profile - trend, 0)
+        smooth = trend(grid.polynomials(3), profile, root_weight)
+        above = np.fmax(profile - smooth, 0)
     level = np.where(known, np.exp(logs - profile), 0).sum(axis=1) / np.maximum(known.sum(axis=1), 1)
     weight = np.ascontiguousarray(known / np.where(level > 0, level, 1)[:, None])
-    vis = np.ascontiguousarray(np.where(known, vis * np.exp(-trend / 2), 0))
+    vis = np.ascontiguousarray(np.where(known, vis * np.exp(-smooth / 2), 0))
     data = Baselines(groups, grid, vis, weight, np.expm1(above), np.zeros(()))
     return replace(data, sky=data.average(vis))

@@ -10,6 +10,8 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import gaussian_filter1d
 
+from corrcal.array.trends import legendre
+
 _OVERSAMPLING = 2
 _TAPER = 9.0  # the shape of a Kaiser window whose sidelobes are 66 dB down
 
@@ -83,20 +85,7 @@ class Grid:
         return np.asarray(gaussian_filter1d(power, 0.7 * len(self.delays) / self.n_slots, mode="wrap"))
 
     def polynomials(self, count: int) -> np.ndarray:
-        """Return the first Legendre polynomials as (count, N_freq) rows, or as many as there are channels."""
-        return np.polynomial.legendre.legvander(self.places, min(count, len(self.slots)) - 1).T
-
-    def trend(self, values: np.ndarray, root_weight: np.ndarray, count: int, rcond: float | None = None) -> np.ndarray:
-        """Return the weighted fit of `count` polynomials to (N_freq,) values. `rcond` is that of numpy's `lstsq`."""
-        basis = self.polynomials(count)
-        known = root_weight > 0
-        return np.asarray(
-            np.linalg.lstsq((basis * root_weight).T[known], (values * root_weight)[known], rcond)[0] @ basis
-        )
-
-    def trends(self, rows: np.ndarray, rcond: float | None = 1e-6) -> np.ndarray:
-        """Return a cubic fit to each row, which ignores NaN."""
-        return np.array([self.trend(row, ~np.isnan(row), 4, rcond) for row in rows])
+        return legendre(self.places, count)
 
     def slow_basis(self, delay: float) -> np.ndarray:
         """Return orthonormal rows that span the delays up to about this one, and a parabola at least."""

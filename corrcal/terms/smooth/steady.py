@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from corrcal.array.trends import trend
 from corrcal.terms.smooth.autos import Echoes
 from corrcal.terms.smooth.features import Feature, Precision, RowFit
 from corrcal.terms.smooth.grid import Grid, even
@@ -59,6 +60,10 @@ def _bandpass(grid: Grid) -> np.ndarray:
     return np.asarray(0.05**2 * shape / shape.mean())
 
 
+def _cubics(grid: Grid, rows: np.ndarray) -> np.ndarray:
+    return trend(grid.polynomials(4), rows, rtol=1e-6)
+
+
 def late_is_positive(log_odds: float) -> bool:
     """Files do not say which sign of delay is late, so the phases decide. If they cannot, it is pyuvdata's."""
     return log_odds > -3
@@ -69,7 +74,7 @@ def odds_of_positive_delays(grid: Grid, measured: Measurement, echoes: Echoes) -
     known = ~np.isnan(measured.logs)
     templates = split(np.where(known, echoes.dish.sum(axis=0) + echoes.cables, np.nan), measured.modes)[0]
     # The trends take out the cables' delays, whose phases are hundreds of radians.
-    differences = split(measured.logs - grid.trends(measured.logs), measured.modes)[0]
+    differences = split(measured.logs - _cubics(grid, measured.logs), measured.modes)[0]
     free = grid.polynomials(4)
     covariance = grid.covariance(np.median(measured.errors[:-3], axis=0) + _bandpass(grid), real=True) + free.T @ free
     precision = inverse(with_diagonal(covariance, np.median(measured.variance[:-3], axis=0)), known.any(axis=0))
@@ -183,7 +188,7 @@ def fit_steady(grid: Grid, measured: Measurement, echoes: Echoes, edges: np.ndar
     templates = [zeroed(np.vstack(split(np.where(known, part, np.nan), measured.modes))) for part in dish]
     factors = _FACTORS.copy()
     start = np.where(echoes.usable[:, None], echoes.undiluted, np.median(echoes.undiluted.real, axis=0))
-    start += grid.trends(measured.logs - start - np.tensordot(factors, dish, 1) - echoes.cables)
+    start += _cubics(grid, measured.logs - start - np.tensordot(factors, dish, 1) - echoes.cables)
     remainder = np.zeros(known.shape, complex)
     gains = np.zeros(known.shape, complex)
     scale = np.ones(priors.margin.shape)

@@ -50,6 +50,6 @@ def chain_rows() -> Iterator[Row]:
         beam_width_scatter=0.01,
     )
     theirs = _seconds("hera_cal_reflections", truth)
-    for option in ("smooth", "coupling"):
+    for option, limit in (("smooth", 1), ("coupling", None)):  # the chain removes no coupling
         work = f"--{option} with a catalogue, 37 antennas × 128 channels × 12 times"
-        yield Row(work, _seconds(f"corrcal_{option}", truth), "s", "hera_cal's whole chain", theirs, 1)
+        yield Row(work, _seconds(f"corrcal_{option}", truth), "s", "hera_cal's whole chain", theirs, limit)

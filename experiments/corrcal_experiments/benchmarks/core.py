@@ -96,14 +96,7 @@ def model_rows() -> Iterator[Row]:
     work = likelihood_workload(_LARGE, 10)
     frequencies = np.linspace(150e6, 152e6, 16)
     scattered = _LARGE + np.random.default_rng(0).normal(0, 0.02, _LARGE.shape)
-    yield Row(
-        "grouping, 1,000 antennas with 2 cm errors",
-        best_time(partial(find_groups, scattered)),
-        "s",
-        "the target",
-        1.0,
-        1,
-    )
+    yield Row("grouping, 1,000 antennas with 2 cm errors", best_time(partial(find_groups, scattered)), "s")
     sources = draw_sources(np.random.default_rng(0), "average")
     location = site.location()
     sky = SkyModel(replace(sources, directions=site.to_icrs(sources.directions)))

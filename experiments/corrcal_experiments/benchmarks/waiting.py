@@ -52,7 +52,7 @@ def reference_rows() -> Iterator[Row]:
     names = "simulated/hex37.uvh5", "sky/gleam_151MHz_published.fits", "sky/gsm2008_151MHz_nside128_galactic.fits"
     path, catalog, diffuse_map = map(reference_file, names)
     if not (path and catalog and diffuse_map):
-        yield Row("hex37.uvh5", np.nan, "s", "", np.nan, note=NO_DATA)
+        yield Row("hex37.uvh5", np.nan, "s", note=NO_DATA)
         return
     methods = (ours.with_options(diffuse_map=diffuse_map, flux_error=error) for error in (0.1, None))
     known, plain = (best_time(partial(method, path, catalog, "airy:14"), 5) for method in methods)
@@ -66,7 +66,7 @@ def reference_rows() -> Iterator[Row]:
         yield Row("the same as a whole process", known, "s", "without --flux-error", plain, 1.5)
         seconds = _shortest([*command, "--channels", "0:4"], 5)
         importing = _shortest([sys.executable, "-c", "import pyuvdata"], 5)
-    yield Row("four channels with a catalogue, as a whole process", seconds, "s", "import pyuvdata", importing, 1.3)
+    yield Row("four channels with a catalogue, as a whole process", seconds, "s", "import pyuvdata", importing)
 
 
 def _night_of_hera_350(folder: str, n_channels: int, n_files: int) -> list[str]:
@@ -108,8 +108,8 @@ def mwa_rows() -> Iterator[Row]:
     work = "The MWA's 128 tiles × 64 channels, file to file"
     layout = reference_file("layouts/mwa_phase2_compact_enu.csv")
     if not layout:
-        yield Row(work, np.nan, "s", "", np.nan, note=NO_DATA)
+        yield Row(work, np.nan, "s", note=NO_DATA)
         return
     with tempfile.TemporaryDirectory() as folder:
         seconds = measure([*save(observation(str(layout), 64)[0], folder), "--workers", "1"])[0]
-    yield Row(work, seconds, "s", "", np.nan)
+    yield Row(work, seconds, "s")

@@ -98,3 +98,18 @@ def test_a_channel_that_lacks_some_times_loses_its_weight_only_if_the_sky_change
 def test_a_wide_band_is_not_cut_into_parts_with_too_few_channels(n_channels, sizes):
     parts = bands.sub_bands(np.linspace(100e6, 200e6, n_channels), np.ones(n_channels, bool), 7)
     assert list(map(len, parts)) == sizes
+
+
+def test_coupled_autocorrelations_show_each_time_s_pointing(problem):
+    data, linearised, _, _ = problem
+    rng = np.random.default_rng(1)
+    truth = linearised.unknowns._replace(
+        gains=0 * linearised.unknowns.gains, uncoupled=0 * linearised.unknowns.uncoupled
+    )
+    mixing = np.eye(N_ANTENNAS) + linearised.shapes.coupling(truth.coupling)[:, None]
+    sky = redundant(rng, 1, 3) - 60 * np.eye(N_ANTENNAS)
+    matrices = (mixing @ sky @ adjoint(mixing) + 60 * np.eye(N_ANTENNAS)).astype(np.complex64)
+    slopes = np.outer([-0.02, 0, 0.02], [0, 1, 0, 0])  # a line has only one direction
+    data = data._replace(matrices=matrices, weight=1e6 * data.weight).turned(-slopes)
+    found = Linearised(fit.shapes_and_priors(data, 1.0)[1], truth, data, data.horizon()).repointed(0 * slopes)
+    np.testing.assert_allclose(found, slopes, atol=0.004)

@@ -21,11 +21,14 @@ def found_in(leak):
 
 
 @pytest.mark.hera
-def test_it_finds_a_leak_with_twenty_echoes():
+@pytest.mark.parametrize("seed", range(3))
+def test_it_finds_a_leak_with_twenty_echoes(seed):
     from hera_sim.sigchain import OverAirCrossCoupling
 
     positions = {antenna: np.array([15.0 * antenna, 0, 0]) for antenna in range(7)}
-    model = OverAirCrossCoupling([120.0, -60, 0], dict.fromkeys(positions, 750.0), max_delay=1800.0)
+    model = OverAirCrossCoupling(
+        [120.0, -60, 0], dict.fromkeys(positions, 750.0), max_delay=1800.0, rng=np.random.default_rng(seed)
+    )
     ones = np.ones((1, len(FREQUENCIES)))
     leak = np.transpose([model(FREQUENCIES / 1e9, (0, other), positions, ones, ones)[0] for other in range(1, 7)])
     window = np.hanning(len(FREQUENCIES))[:, None]

@@ -76,11 +76,12 @@ def test_another_nights_coupling_serves(truth, solved):
         corrcal.apply(later.uvdata, uvcal, coupling_from=uvcal)
 
 
-def test_an_added_signal_is_kept(truth, solved):
+@pytest.mark.parametrize(("n_times", "size"), [(NIGHT["times"], 0.1), (1, 1.0)], ids=["changing", "steady"])
+def test_an_added_signal_is_kept(truth, solved, n_times, size):
     rng = np.random.default_rng(0)
-    shape = *truth.vis.shape[:2], len(truth.groups.sizes), 1
+    shape = n_times, NIGHT["channels"], len(truth.groups.sizes), 1
     signal = (rng.normal(size=shape) + 1j * rng.normal(size=shape))[:, :, truth.groups.index]
-    signal = truth.as_rows(signal * np.abs(truth.sky).mean() / NIGHT["snr"] / 10)
+    signal = truth.as_rows(np.broadcast_to(signal, truth.vis.shape) * size * np.abs(truth.sky).mean() / NIGHT["snr"])
     louder = truth.uvdata.copy()
     louder.data_array += with_gains(truth, signal)
     before = corrcal.apply(truth.uvdata, solved[0]).data_array

@@ -15,8 +15,8 @@ from corrcal.io.solutions.gains import new_uvcal
 from corrcal.io.visibilities.joining import open_observation
 from corrcal.io.visibilities.observation import Observation
 from corrcal.io.visibilities.raw_samples import read_raw_samples
-from corrcal_validation.simulation import site
 from corrcal_validation.simulation.antenna_beams import AntennaBeams
+from corrcal_validation.simulation.scene import layer_of
 from corrcal_validation.simulation.summation import visibilities
 from corrcal_validation.simulation.truth import cross_hands_of
 
@@ -113,17 +113,17 @@ def problems(uvdata: Any, catalog: Any, beam: Any) -> list[Problem]:
     feeds = observation.polarizations
     sources = load_catalog(catalog, float(np.median(frequencies)))
     beams = load_beams(beam, observation.dish_diameter, frequencies, feeds, observation.orientation)
-    seen = [site.to_local(sources.directions, time, observation.telescope.location) for time in observation.times]
+    layer = layer_of(sources, frequencies)
     for feed, pattern in enumerate(AntennaBeams.alike(power, observation.pointing) for power in beams):
         good = _screen(read_feed(observation, find_groups(positions), feed))
         alive = good.any(axis=(0, 1))
         first, second = np.nonzero(np.triu(np.outer(alive, alive), 1))
         groups = find_groups(positions, first, second)
         model = [
-            visibilities(positions, directions, lambda rows: sources[rows].spectra(frequencies), pattern, frequencies)[
+            visibilities(positions, layer, pattern, frequencies, time, observation.telescope.location)[
                 :, groups.ant1, groups.ant2
             ]
-            for directions in seen
+            for time in observation.times
         ]
         by_feed.append(Problem(read_feed(observation, groups, feed), np.array(model), good, uvdata, feeds[feed]))
     return by_feed
