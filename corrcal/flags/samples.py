@@ -69,7 +69,8 @@ def peaks_in_small_groups(samples: Samples, groups: Groups, typical: np.ndarray)
         amplitude = np.abs(samples.vis[:, small]) / np.sqrt(np.where(typical > 0, typical, 1.0))[:, None]
         amplitude = np.where(amplitude > 0, amplitude, np.nan)
         nearby = quantile(windows(amplitude, REACH))
-        peaks = is_outlier(running_score(amplitude, amplitude - nearby) ** 2, 2) & (amplitude > 2 * nearby)
+        rise = np.where(amplitude > 2 * nearby, amplitude - nearby, np.nan)
+        peaks = is_outlier(running_score(amplitude, rise) ** 2, 2)
         is_peak[:, small] = peaks & (peaks.mean(axis=1, keepdims=True) < 1 - PEER)
     return is_peak
 

@@ -110,5 +110,7 @@ def running_score(values: np.ndarray, departures: np.ndarray) -> np.ndarray:
     the median step, and that of Gaussian noise is 0.95 of its standard deviation.
     """
     steps = np.abs(np.diff(values, axis=0, append=np.nan))
-    scatter = np.nan_to_num(quantile(windows(steps, 2 * REACH))) / 0.95
+    is_asked = ~np.isnan(departures)
+    scatter = np.zeros(steps.shape)
+    scatter[is_asked] = np.nan_to_num(quantile(windows(steps, 2 * REACH)[is_asked])) / 0.95
     return np.asarray(departures / np.maximum(scatter, 1e-30))

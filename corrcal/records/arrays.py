@@ -89,6 +89,7 @@ class Arrays:
     def put(self, part: Self, places: Places) -> None:
         """Copy in the arrays of a record that covers these places."""
         ours = self.arrays()
+        layout_of = layouts(self.__class__)
         for name, values in part.arrays().items():
             if name in ours:
-                ours[name][index_of(layouts(self.__class__)[name].axes, ours[name].shape, places)] = values
+                ours[name][index_of(layout_of[name].axes, ours[name].shape, places)] = values

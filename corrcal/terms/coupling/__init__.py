@@ -6,6 +6,7 @@
 | Weigh what lies beyond each baseline's horizon | `terms.horizon` |
 | Find the crosstalk | `crosstalk` |
 | Fit the coupling, and test it on times that it has not seen | `fit`, `steps`, `priors` |
+| Multiply the matrices of those steps quickly | `products` |
 | Undo both, in the fit and in `apply` | `model`, `correction` |
 """
 

@@ -5,8 +5,8 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import psutil
@@ -14,9 +14,12 @@ import psutil
 from corrcal.array.groups import Groups
 from corrcal.io.offline import offline
 from corrcal.io.sky.catalogs import load_catalog
-from corrcal_validation import Truth, simulate
+from corrcal_validation import Simulation, Truth, simulate
 from corrcal_validation.metrics.alignment import align
+from corrcal_validation.simulation import site
+from corrcal_validation.simulation.end_to_end import observe_scene
 from corrcal_validation.simulation.observations import catalog_text
+from corrcal_validation.simulation.scene import make_scene
 
 COMMAND = [sys.executable, "-m", "corrcal"]
 NO_DATA = "set CORRCAL_DATA to the folder of reference data"
@@ -28,15 +31,48 @@ def reference_file(name: str) -> Path | None:
     return Path(folder, name).resolve() if folder and Path(folder, name).exists() else None
 
 
+def _plain(layout_name: str, n_channels: int, n_times: int) -> Simulation:
+    return Simulation(
+        layout=layout_name,
+        frequency_mhz=140.0,
+        channels=n_channels,
+        channel_width_mhz=25 / max(n_channels, 256),
+        times=n_times,
+        snr=30.0,
+        diffuse_peak=0.0,
+        faintest_source=1.0,
+    )
+
+
 def observation(layout_name: str, n_channels: int, n_times: int = 1) -> tuple[Truth, Groups]:
     """Simulate a plain observation of point sources, and return it with its groups."""
-    band: dict[str, Any] = {
-        "frequency_mhz": 140.0,
-        "channels": n_channels,
-        "channel_width_mhz": 25 / max(n_channels, 256),
-    }
-    simulated = simulate(layout=layout_name, times=n_times, snr=30.0, diffuse_peak=0.0, faintest_source=1.0, **band)
+    simulated = simulate(_plain(layout_name, n_channels, n_times))
     return simulated, simulated.groups
+
+
+def _write(simulated: Truth, path: Path) -> None:
+    with offline():
+        simulated.uvdata.write_uvh5(str(path), run_check=False, data_write_dtype="c8")
+
+
+def write_night(folder: str, layout_name: str, n_channels: int, n_files: int) -> list[str]:
+    """Write such an observation as files of two integrations, as HERA's are, and return their paths.
+
+    Its catalogue is catalog.csv. Each file is simulated by itself, since a large array's night would not fit in memory.
+    """
+    whole = _plain(layout_name, n_channels, 2 * n_files)
+    scene = make_scene(whole)
+    paths = [Path(folder, f"zen.{number:03}.uvh5") for number in range(n_files)]
+    for number, path in enumerate(paths):
+        pair = slice(2 * number, 2 * number + 2)
+        # Another night has the same instrument and new noise. It is then given this pair's times.
+        simulated = observe_scene(whole.but(times=2), replace(scene, vis=scene.vis[pair]), night=number)
+        simulated.uvdata.time_array = np.repeat(site.times_of(whole)[pair], simulated.uvdata.Nbls)
+        with offline():
+            simulated.uvdata.set_lsts_from_time_array()
+        _write(simulated, path)
+    write_catalog(simulated, Path(folder, "catalog.csv"))
+    return list(map(str, paths))
 
 
 def write_catalog(simulated: Truth, path: Path) -> None:
@@ -75,8 +111,7 @@ def save(simulated: Truth, folder: str) -> list[str]:
     """Write the inputs, and return the command that calibrates them into gains.calh5."""
     data = Path(folder, "data.uvh5")
     catalog = Path(folder, "catalog.csv")
-    with offline():
-        simulated.uvdata.write_uvh5(str(data), run_check=False, data_write_dtype="c8")
+    _write(simulated, data)
     write_catalog(simulated, catalog)
     return [
         *COMMAND,

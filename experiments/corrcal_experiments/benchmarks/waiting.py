@@ -4,12 +4,9 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 
-from corrcal.io.offline import offline
-from corrcal.io.visibilities.files import write_uvh5
 from corrcal_experiments.benchmarks import Row
 from corrcal_experiments.benchmarks.commands import (
     COMMAND,
@@ -18,7 +15,7 @@ from corrcal_experiments.benchmarks.commands import (
     observation,
     reference_file,
     save,
-    write_catalog,
+    write_night,
 )
 from corrcal_experiments.benchmarks.timing import best_time
 from corrcal_validation.methods import ours
@@ -32,15 +29,10 @@ def _shortest(command: list[str], times: int = 3, **environment: str) -> float:
 
 def night_rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
-        uvdata = observation("hex:37", 128, 200)[0].uvdata
-        paths = [Path(folder, f"zen.{number:03}.uvh5") for number in range(100)]
-        for number, path in enumerate(paths):
-            write_uvh5(
-                uvdata.select(blt_inds=2 * uvdata.Nbls * number + np.arange(2 * uvdata.Nbls), inplace=False), path
-            )
+        paths = write_night(folder, "hex:37", 128, 100)
         for name, words in (("", []), (", --smooth", ["--smooth"])):
             options = ["--output", f"{folder}/gains/", "--overwrite", "--workers", "2", *words]
-            few, many = (measure([*COMMAND, "calibrate", *map(str, paths[:count]), *options]) for count in (10, 100))
+            few, many = (measure([*COMMAND, "calibrate", *paths[:count], *options]) for count in (10, 100))
             yield Row(
                 f"memory of 100 files of 37 antennas × 128 channels{name}", many[1], "GB", "10 files", few[1], 1.15
             )
@@ -69,27 +61,13 @@ def reference_rows() -> Iterator[Row]:
     yield Row("four channels with a catalogue, as a whole process", seconds, "s", "import pyuvdata", importing)
 
 
-def _night_of_hera_350(folder: str, n_channels: int, n_files: int) -> list[str]:
-    """Write files of two integrations each, as HERA's are, and return the command that calibrates them."""
-    simulated = observation("hera350", n_channels, 2 * n_files)[0]
-    uvdata = simulated.uvdata
-    catalog = Path(folder, "catalog.csv")
-    write_catalog(simulated, catalog)
-    paths = [Path(folder, f"zen.{number}.uvh5") for number in range(n_files)]
-    for number, path in enumerate(paths):
-        with offline():
-            rows = 2 * uvdata.Nbls * number + np.arange(2 * uvdata.Nbls)
-            part = uvdata.select(blt_inds=rows, inplace=False, run_check=False)
-            part.write_uvh5(str(path), run_check=False, data_write_dtype="c8")
-    return [*COMMAND, "calibrate", *map(str, paths), "--catalog", str(catalog), "-o", f"{folder}/gains/", "--overwrite"]
-
-
 def hera_350_rows() -> Iterator[Row]:
     """The cores that keep up with the telescope, from file to file. Start-up is included."""
     n_channels = 192
     n_files = 8
     with tempfile.TemporaryDirectory() as folder:
-        command = _night_of_hera_350(folder, n_channels, n_files)
+        command = [*COMMAND, "calibrate", *write_night(folder, "hera350", n_channels, n_files)]
+        command += ["--catalog", f"{folder}/catalog.csv", "--output", f"{folder}/gains/", "--overwrite"]
         work = f"cores for HERA-350, from {n_files} files of {n_channels} channels"
         to_cores = _SOLVES_A_SECOND / (2 * n_files * n_channels)
         on_one_worker, memory = measure([*command, "--workers", "1"])
