@@ -5,9 +5,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.special import j1
 
 from corrcal.array.units import wavenumber
+from corrcal.sky.airy import airy_power
 
 _NAMES = {-5: "xx", -6: "yy", -7: "xy", -8: "yx", -1: "rr", -2: "ll", 1: "pI"}
 
@@ -42,8 +42,7 @@ class Beam:
         if not len(up):
             return np.zeros((len(frequencies), 0))
         if isinstance(self.source, float):
-            x = np.maximum(np.outer(wavenumber(frequencies), np.sqrt(east**2 + north**2) * self.source / 2), 1e-12)
-            return (2 * j1(x) / x) ** 2 * (up > 0)
+            return airy_power(self.source, wavenumber(frequencies), np.sqrt(east**2 + north**2)) * (up > 0)
         from pyuvdata import UVBeam
 
         where = {
