@@ -92,8 +92,14 @@ def with_methods(request: Request) -> Parameters:
 
 
 def search_limits(p: Parameters, scenario: BandScenario) -> Limits:
-    """Return the limits of the search for hera_cal's settings. Edges are flagged only where the band rolls off."""
-    return Limits(p["hera_scales_mhz"], p["hera_most_terms"], p["hera_edges_mhz"] if scenario.band_edges else [0])
+    """Return the limits of the search for hera_cal's settings.
+
+    Edges are flagged only where the band rolls off, and reflections are fitted at each time only where they drift.
+    """
+    edges = p["hera_edges_mhz"] if scenario.band_edges else [0]
+    return Limits(
+        p["hera_scales_mhz"], p["hera_most_terms"], edges, scenario.reflection_drift > 0 and scenario.times > 1
+    )
 
 
 def _observations(p: Parameters) -> Iterator[tuple[dict[str, Any], BandScenario]]:

@@ -20,6 +20,7 @@ _SHORTEST_SPAN = 0.02  # days
 FEW_TERMS = 6
 TERMS_AT_ONCE = 24  # its time grows as the square of the terms in one run
 _MAIN_LOBE = 3.7  # of the window, in units of 1/bandwidth: no reflection is sought inside it
+_PADDING = 8  # bands of zeros on each side: with 2, deep data leak three times more, and 16 gains nothing
 _INTERFERENCE_DELAY = 300e-9  # out to which HERA filters the array's mean autocorrelation
 _INTERFERENCE_SIGMAS = 4.0
 _FM_RADIO = 100e6  # HERA smooths the two sides of this frequency apart
@@ -76,8 +77,11 @@ def _inpainted_autos(problem: Problem) -> np.ndarray:
     return np.asarray(np.exp(logs))
 
 
-def _run(autos: Any, terms: int, shortest: float, longest: float) -> np.ndarray:
-    """Return the (N_freq, N_ant) gains that `auto_reflection_run` fits between these delays in nanoseconds."""
+def _run(autos: Any, terms: int, shortest: float, longest: float, each_time: bool) -> np.ndarray:
+    """Return the gains that `auto_reflection_run` fits between these delays in nanoseconds.
+
+    They are (N_times, N_freq, N_ant), with only one time unless they are fitted at `each_time`.
+    """
     from hera_cal.reflections import auto_reflection_run
 
     site = dict.fromkeys(("HERA", "hera", autos.telescope.name), autos.telescope.location)
@@ -89,10 +93,10 @@ def _run(autos: Any, terms: int, shortest: float, longest: float) -> np.ndarray:
             [data],
             [(shortest, longest)] * terms,
             output,
-            time_avg=autos.Ntimes > 1,
+            time_avg=autos.Ntimes > 1 and not each_time,
             compress_tavg_calfits=True,
             window="blackmanharris",
-            zeropad=2 * autos.Nfreqs,
+            zeropad=_PADDING * autos.Nfreqs,
             min_dly=shortest,
             tol=1e-9,
             Nphs=100,
@@ -104,14 +108,15 @@ def _run(autos: Any, terms: int, shortest: float, longest: float) -> np.ndarray:
         )
         uvcal = read_uvcal(output)
     numbers = np.unique(autos.ant_1_array)
-    gains = np.ones((autos.Nfreqs, len(numbers)), complex)
-    gains[:, np.searchsorted(numbers, uvcal.ant_array)] = uvcal.gain_array[:, :, 0, 0].T
+    gains = np.ones((autos.Ntimes if each_time else 1, autos.Nfreqs, len(numbers)), complex)
+    gains[..., np.searchsorted(numbers, uvcal.ant_array)] = uvcal.gain_array[:, :, : len(gains), 0].T
     return np.where(np.isfinite(gains), gains, 1)
 
 
-def more_reflections(problem: Problem, terms: int) -> Iterator[np.ndarray]:
-    """Yield (N_freq, N_ant) reflections from the mean of the autocorrelations, each time with so many more terms.
+def more_reflections(problem: Problem, terms: int, each_time: bool = False) -> Iterator[np.ndarray]:
+    """Yield (N_times, N_freq, N_ant) reflections from the autocorrelations, again and again with so many more terms.
 
+    They are fitted to the mean of the times. A fit at `each_time` is noisier, but follows reflections that drift.
     A few terms are for cables, and are refined. Many also follow the dish, and refining those makes them worse.
     """
     hera_extra.require("calibrating with hera_cal")
@@ -126,19 +131,19 @@ def more_reflections(problem: Problem, terms: int) -> Iterator[np.ndarray]:
     times = np.unique(autos.time_array, return_inverse=True)[1]
     powers = _inpainted_autos(problem)[times, :, antennas]
     autos.flag_array[..., 0] = np.isnan(powers)
-    gains = np.ones(problem.good.shape[1:], complex)
+    gains = np.ones(problem.good.shape, complex)
     while True:
         if terms and longest >= 2 * shortest:
-            autos.data_array[..., 0] = np.nan_to_num(powers, nan=1.0) / np.abs(gains[span].T[antennas]) ** 2
+            autos.data_array[..., 0] = np.nan_to_num(powers, nan=1.0) / np.abs(gains[:, span][times, :, antennas]) ** 2
             gains = gains.copy()
-            gains[span] *= _run(autos, terms, shortest, longest)
+            gains[:, span] *= _run(autos, terms, shortest, longest, each_time)
         yield gains
 
 
-def fit_reflections(problem: Problem, terms: int) -> np.ndarray:
-    """Return (N_freq, N_ant) reflections with about this many terms."""
+def fit_reflections(problem: Problem, terms: int, each_time: bool = False) -> np.ndarray:
+    """Return (N_times, N_freq, N_ant) reflections with about this many terms."""
     n_runs = max(-(-terms // TERMS_AT_ONCE), 1)
-    runs = more_reflections(problem, -(-terms // n_runs))
+    runs = more_reflections(problem, -(-terms // n_runs), each_time)
     return [next(runs) for _ in range(n_runs)][-1]
 
 

@@ -26,10 +26,12 @@ class Setting(NamedTuple):
     scale_mhz: float
     seconds: float = STEADY
     edges_mhz: float = 0.0  # that are flagged at each end of the band
+    each_time: bool = False  # whether the reflections are fitted at each time, and not to the times' mean
 
     def __str__(self) -> str:
         edges = f", with {self.edges_mhz:g} MHz of edges flagged" if self.edges_mhz else ""
-        return f"{self.terms} reflections, {self.scale_mhz:g} MHz and {self.seconds:g} s{edges}"
+        when = " at each time" if self.each_time else ""
+        return f"{self.terms} reflections{when}, {self.scale_mhz:g} MHz and {self.seconds:g} s{edges}"
 
 
 class Trial(NamedTuple):
@@ -57,19 +59,19 @@ class Peer:
     def __init__(self, problem: Problem, truth: Truth) -> None:
         self._problem = problem
         self._truth = truth
-        self._unrefined: dict[float, tuple[Iterator[np.ndarray], list[np.ndarray]]] = {}
-        self._refined: dict[tuple[float, int], np.ndarray] = {}
+        self._unrefined: dict[tuple[float, bool], tuple[Iterator[np.ndarray], list[np.ndarray]]] = {}
+        self._refined: dict[tuple[float, bool, int], np.ndarray] = {}
 
     def _reflections(self, problem: Problem, setting: Setting) -> np.ndarray | float:
         if not setting.terms:
             return 1.0
         if setting.terms < TERMS_AT_ONCE:
-            key = setting.edges_mhz, setting.terms
+            key = setting.edges_mhz, setting.each_time, setting.terms
             if key not in self._refined:
-                self._refined[key] = hera_smoothing.fit_reflections(problem, setting.terms)
+                self._refined[key] = hera_smoothing.fit_reflections(problem, setting.terms, setting.each_time)
             return self._refined[key]
-        new_runs = hera_smoothing.more_reflections(problem, TERMS_AT_ONCE)
-        runs, fitted = self._unrefined.setdefault(setting.edges_mhz, (new_runs, []))
+        new_runs = hera_smoothing.more_reflections(problem, TERMS_AT_ONCE, setting.each_time)
+        runs, fitted = self._unrefined.setdefault((setting.edges_mhz, setting.each_time), (new_runs, []))
         while len(fitted) < setting.terms // TERMS_AT_ONCE:
             fitted.append(next(runs))
         return fitted[setting.terms // TERMS_AT_ONCE - 1]
@@ -105,6 +107,7 @@ class Limits(NamedTuple):
     scales_mhz: list[float]
     most_terms: int
     edges_mhz: list[float]
+    each_time: bool = False  # whether reflections are also tried at each time
 
 
 def over_scales(tried: Callable[[Setting], Trial], limits: Limits, setting: Setting) -> Trials:
@@ -127,8 +130,10 @@ def with_reflections(tried: Callable[[Setting], Trial], limits: Limits) -> Trial
     """Try every width of flagged edges, then ever more reflections at the best widths, and then every scale."""
     first = [Setting(TERMS_AT_ONCE, _FIRST_SCALE, edges_mhz=edges) for edges in limits.edges_mhz]
     trials = {setting: tried(setting) for setting in first}
-    for start in dict.fromkeys(best(trials)):
-        of_terms = {start: trials[start], start._replace(terms=3): tried(start._replace(terms=3))}
+    starts = list(dict.fromkeys(best(trials)))
+    starts += [start._replace(each_time=True) for start in starts if limits.each_time]
+    for start in starts:
+        of_terms = {start: trials.get(start) or tried(start), start._replace(terms=3): tried(start._replace(terms=3))}
         more = start._replace(terms=2 * start.terms)
         while more.terms <= limits.most_terms:
             trial = tried(more)
