@@ -85,3 +85,15 @@ def test_hera_cal_leaks_far_less_once_the_bands_edges_are_flagged():
     peer, gains = Peer(problem, truth), hera.solve(problem)
     across, flagged = (peer.tried(gains, Setting(0, 20, edges_mhz=edges)) for edges in (0, 7))
     assert flagged.far < 1e-3 * across.far and flagged.uvcal.flag_array.mean() == pytest.approx(14 / 40, abs=0.02)
+
+
+@pytest.mark.hera
+@pytest.mark.slow
+def test_hera_cal_follows_drifting_reflections_if_it_fits_each_time():
+    settings = {"layout": "hex:7", "channels": 64, "bandwidth_mhz": 28.0, "faintest_source": 2.0, "diffuse_peak": 0.0}
+    drifting = {"reflection": 0.01, "reflection_drift": 0.5, "times": 3, "cadence_s": 900.0}
+    truth = simulate(**settings, **drifting, reflection_delay_ns=900.0, snr=1e4)
+    problem = told_of_interference(truth)
+    peer, gains = Peer(problem, truth), hera.solve(problem)
+    of_the_mean, of_each = (peer.tried(gains, Setting(24, 20, each_time=choice)) for choice in (False, True))
+    assert of_each.far < 0.1 * of_the_mean.far
